@@ -1,0 +1,75 @@
+# Envoy with Postern in front of a location hub. Copy it, and change the lines marked "yours".
+static_resources:
+  listeners:
+    - address:
+        socket_address: { address: 0.0.0.0, port_value: 8080 }
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: hub
+                upgrade_configs: [{ upgrade_type: websocket }] # a socket's messages pass through the same filters
+                http_filters:
+                  # Ahead of Postern, so that it answers preflights and a page can read a 401 or 403.
+                  - name: envoy.filters.http.cors
+                    typed_config: { "@type": type.googleapis.com/envoy.extensions.filters.http.cors.v3.Cors }
+                  - name: postern
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.wasm.v3.Wasm
+                      config:
+                        name: postern
+                        vm_config:
+                          runtime: envoy.wasm.runtime.v8
+                          code: { local: { filename: /etc/envoy/postern.wasm } }
+                        # With hold_headers below, the hub sees nothing of a request until its body is checked.
+                        allow_on_headers_stop_iteration: true
+                        configuration:
+                          "@type": type.googleapis.com/google.protobuf.StringValue
+                          value: |
+                            issuers:
+                              - issuer: http://issuer:8081 # yours; its keys are found by discovery
+                                audiences: [deephub-service] # yours
+                            policy:
+                              url: http://policies:8181/warehouse.yaml # yours: `postern serve`, or any web server
+                              poll_seconds: 1
+                            hold_headers: true
+                  - name: envoy.filters.http.router
+                    typed_config: { "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router }
+                route_config:
+                  virtual_hosts:
+                    - name: hub
+                      domains: ["*"]
+                      routes:
+                        - match: { prefix: / }
+                          route: { cluster: hub, timeout: 0s } # a long list streams for as long as it takes
+                      typed_per_filter_config:
+                        envoy.filters.http.cors:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.cors.v3.CorsPolicy
+                          allow_origin_string_match:
+                            - safe_regex: { regex: 'http://(localhost|127\.0\.0\.1):\d+' } # yours: your pages' origins
+                          allow_methods: GET, POST, PUT, PATCH, DELETE
+                          allow_headers: authorization, content-type
+                          expose_headers: www-authenticate
+
+  # Yours. Postern fetches a URL through the cluster named host:port, so each URL above needs one.
+  # For https, name it host:443 and give it a TLS transport_socket that checks the certificate.
+  clusters:
+    - name: hub
+      type: STRICT_DNS
+      dns_lookup_family: V4_PREFERRED
+      load_assignment:
+        cluster_name: hub
+        endpoints: [{ lb_endpoints: [{ endpoint: { address: { socket_address: { address: hub, port_value: 8082 } } } }] }]
+    - name: issuer:8081
+      type: STRICT_DNS
+      dns_lookup_family: V4_PREFERRED
+      load_assignment:
+        cluster_name: issuer:8081
+        endpoints: [{ lb_endpoints: [{ endpoint: { address: { socket_address: { address: issuer, port_value: 8081 } } } }] }]
+    - name: policies:8181
+      type: STRICT_DNS
+      dns_lookup_family: V4_PREFERRED
+      load_assignment:
+        cluster_name: policies:8181
+        endpoints: [{ lb_endpoints: [{ endpoint: { address: { socket_address: { address: policies, port_value: 8181 } } } }] }]
