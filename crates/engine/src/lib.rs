@@ -1,1 +1,3 @@
 //! Decides requests.
+
+pub mod json;

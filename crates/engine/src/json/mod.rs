@@ -1,0 +1,59 @@
+//! Reads JSON in the three ways that authorization needs.
+//!
+//! - What a service sends is filtered as a stream, and kept items stay byte for byte: [`ListFilter`].
+//! - What a client sends is read so that the service cannot read it differently: [`ClientObject`].
+//! - Small documents that are needed whole refuse every repeated key: [`strict_value`].
+
+mod carry;
+mod client;
+mod item;
+mod list;
+pub mod scan;
+mod strict;
+mod walk;
+
+use std::fmt;
+
+pub use client::{ClientObject, document};
+pub use item::{Item, Owner, OwnerField, Step};
+pub use list::{ListFilter, Tally, filter_whole};
+pub use strict::strict_value;
+
+/// The deepest nesting that is read, whatever limit is asked for. It is also `serde_json`'s.
+pub const MAX_DEPTH: usize = 127;
+
+/// Why a document was not read. It never quotes the document.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum JsonFault {
+    Malformed,
+    NotUtf8,
+    Incomplete,
+    TooDeep,
+    ItemTooLarge,
+    /// Neither an array nor a FeatureCollection.
+    UnknownShape,
+    NotAnObject,
+    RepeatedMember,
+    MemberInOtherCase,
+}
+
+impl fmt::Display for JsonFault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Malformed => "it is not valid JSON",
+            Self::NotUtf8 => "it is not valid UTF-8",
+            Self::Incomplete => "the JSON breaks off",
+            Self::TooDeep => "the JSON is nested deeper than `limits.json_depth`",
+            Self::ItemTooLarge => "an item is larger than `limits.item_bytes`",
+            Self::UnknownShape => "it is neither an array nor a FeatureCollection",
+            Self::NotAnObject => "a JSON object was expected",
+            Self::RepeatedMember => "a member comes twice",
+            Self::MemberInOtherCase => "a member comes in other letter case",
+        })
+    }
+}
+
+impl std::error::Error for JsonFault {}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,99 @@
+//! Parses a whole document, refusing a repeated key at any level.
+
+use std::cell::Cell;
+use std::fmt;
+
+use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
+use serde_json::{Map, Value};
+
+use super::{JsonFault, MAX_DEPTH};
+
+/// Parses UTF-8 JSON that is nested no deeper than `depth` and repeats no key within an object.
+pub fn strict_value(bytes: &[u8], depth: usize) -> Result<Value, JsonFault> {
+    let text = str::from_utf8(bytes).map_err(|_| JsonFault::NotUtf8)?;
+    let fault = Cell::new(JsonFault::Malformed);
+    let mut parser = serde_json::Deserializer::from_str(text);
+    Strict { depth: depth.min(MAX_DEPTH), fault: &fault }
+        .deserialize(&mut parser)
+        .and_then(|value| parser.end().map(|()| value))
+        .map_err(|error| if error.is_eof() { JsonFault::Incomplete } else { fault.get() })
+}
+
+#[derive(Clone, Copy)]
+struct Strict<'a> {
+    depth: usize,
+    /// The cause, which serde's errors can carry only as text.
+    fault: &'a Cell<JsonFault>,
+}
+
+impl Strict<'_> {
+    fn inside<E: Error>(self) -> Result<Self, E> {
+        let depth = self.depth.checked_sub(1).ok_or_else(|| self.fail(JsonFault::TooDeep))?;
+        Ok(Self { depth, ..self })
+    }
+
+    fn fail<E: Error>(self, fault: JsonFault) -> E {
+        self.fault.set(fault);
+        E::custom(fault)
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for Strict<'_> {
+    type Value = Value;
+
+    fn deserialize<D: Deserializer<'de>>(self, parser: D) -> Result<Value, D::Error> {
+        parser.deserialize_any(self)
+    }
+}
+
+impl<'de> Visitor<'de> for Strict<'_> {
+    type Value = Value;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a JSON value")
+    }
+
+    fn visit_unit<E>(self) -> Result<Value, E> {
+        Ok(Value::Null)
+    }
+
+    fn visit_bool<E>(self, value: bool) -> Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_i64<E>(self, value: i64) -> Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_u64<E>(self, value: u64) -> Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_f64<E>(self, value: f64) -> Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_str<E>(self, value: &str) -> Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut seq: A) -> Result<Value, A::Error> {
+        let inside = self.inside()?;
+        let mut elements = Vec::new();
+        while let Some(element) = seq.next_element_seed(inside)? {
+            elements.push(element);
+        }
+        Ok(Value::Array(elements))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Value, A::Error> {
+        let inside = self.inside()?;
+        let mut members = Map::new();
+        while let Some(name) = map.next_key::<String>()? {
+            if members.insert(name, map.next_value_seed(inside)?).is_some() {
+                return Err(self.fail(JsonFault::RepeatedMember));
+            }
+        }
+        Ok(Value::Object(members))
+    }
+}

@@ -1,0 +1,3 @@
+mod documents;
+mod lists;
+mod random;
