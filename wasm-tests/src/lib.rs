@@ -1,1 +1,28 @@
-//! The harness for tests of the built module.
+//! A harness for black-box tests: it knows the module only through its configuration and HTTP.
+//!
+//! Everything runs on loopback. A helper that cannot do its job panics, which fails the test that called it.
+
+pub mod cases;
+mod client;
+pub mod envoy;
+mod gateway;
+mod issuer;
+mod keys;
+mod mock;
+mod process;
+mod reply;
+mod tls;
+mod wait;
+mod wire;
+
+pub use client::{Connection, Request, Response};
+pub use envoy::{Envoy, OnEnvoy, Served, Site};
+pub use gateway::{Gateway, Guarded, Host, config, merge};
+pub use issuer::{AUDIENCE, Issuer, now};
+pub use keys::{Alg, Key, base64url, jwks};
+pub use mock::{Mock, Received};
+pub use process::{Process, cli_path, envoy_path, free_port, module_path, repository, vectors};
+pub use reply::Reply;
+pub use tls::Certificate;
+pub use wait::{PATIENCE, wait_for, wait_until};
+pub use wire::{Headers, Wire};
