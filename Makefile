@@ -1,0 +1,55 @@
+# Each target first gets the tools that it lacks into .tools/. `make help` lists the targets.
+
+# Going through env makes old versions of make honour the PATH below.
+SHELL := /usr/bin/env sh
+export PATH := $(CURDIR)/.tools/rust/bin:$(CURDIR)/.tools/bin:$(PATH):$(HOME)/.cargo/bin
+
+# conda-forge's Rust would link against its own, older C library.
+export CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_LINKER ?= cc
+export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER ?= cc
+
+WASM := wasm32-unknown-unknown
+TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
+
+# The cargo profile of dist/postern.
+CLI_PROFILE ?= release
+
+.PHONY: build module cli quick lint test test-unit test-envoy help rust envoy
+.NOTPARALLEL:
+
+build: module cli ## Write dist/postern.wasm and dist/postern
+
+module: rust
+	cargo build --locked --package postern-filter --target $(WASM) --profile wasm
+	@mkdir -p dist
+	install -m 644 $(TARGET_DIR)/$(WASM)/wasm/postern_filter.wasm dist/postern.wasm
+
+cli: rust
+	cargo build --locked --package postern-cli --profile $(CLI_PROFILE)
+	@mkdir -p dist
+	install $(TARGET_DIR)/$(CLI_PROFILE:dev=debug)/postern dist/postern
+
+quick: rust ## Write dist/quick.wasm, a slower module that builds faster
+	cargo build --locked --package postern-filter --target $(WASM) --profile wasm-quick
+	@mkdir -p dist
+	install -m 644 $(TARGET_DIR)/$(WASM)/wasm-quick/postern_filter.wasm dist/quick.wasm
+
+test: lint test-unit test-envoy ## Run the lints and every test
+
+lint: rust ## Check formatting and run clippy
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --package postern-filter --target $(WASM) -- -D warnings
+
+test-unit: rust ## Run the unit and property tests
+	cargo test --locked --workspace --exclude postern-wasm-tests
+
+test-envoy: CLI_PROFILE = dev
+test-envoy: build envoy ## Test the module on Envoy; ONLY=text picks tests by name
+	cargo test --locked --package postern-wasm-tests -- $(ONLY)
+
+help: ## List the targets
+	@sed -n 's/^\([a-z0-9-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-12s %s\n", $$1, $$2 }'
+
+rust envoy:
+	@scripts/setup.sh $@
