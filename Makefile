@@ -14,7 +14,7 @@ TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 # The cargo profile of dist/postern.
 CLI_PROFILE ?= release
 
-.PHONY: build module cli quick lint test test-unit test-envoy help rust envoy
+.PHONY: build module cli quick lint test test-unit test-envoy test-kong help rust envoy
 .NOTPARALLEL:
 
 build: module cli ## Write dist/postern.wasm and dist/postern
@@ -34,7 +34,7 @@ quick: rust ## Write dist/quick.wasm, a slower module that builds faster
 	@mkdir -p dist
 	install -m 644 $(TARGET_DIR)/$(WASM)/wasm-quick/postern_filter.wasm dist/quick.wasm
 
-test: lint test-unit test-envoy ## Run the lints and every test
+test: lint test-unit test-envoy test-kong ## Run the lints and every test
 
 lint: rust ## Check formatting and run clippy
 	cargo fmt --all --check
@@ -42,11 +42,14 @@ lint: rust ## Check formatting and run clippy
 	cargo clippy --locked --package postern-filter --target $(WASM) -- -D warnings
 
 test-unit: rust ## Run the unit and property tests
-	cargo test --locked --workspace --exclude postern-wasm-tests
+	cargo test --locked --workspace --exclude postern-wasm-tests --exclude postern-kong-tests
 
 test-envoy: CLI_PROFILE = dev
 test-envoy: build envoy ## Test the module on Envoy; ONLY=text picks tests by name
 	cargo test --locked --package postern-wasm-tests -- $(ONLY)
+
+test-kong: module ## Test the module on a strict stand-in for Kong, and on the nginx in POSTERN_NGINX
+	cargo test --locked --package postern-kong-tests -- $(ONLY)
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-12s %s\n", $$1, $$2 }'

@@ -26,16 +26,16 @@ impl Headers {
         named.map(|(_, value)| str::from_utf8(value).unwrap_or("(not UTF-8)")).collect()
     }
 
-    pub(crate) fn is_chunked(&self) -> bool {
+    pub fn is_chunked(&self) -> bool {
         self.get("transfer-encoding").is_some_and(|coding| coding.eq_ignore_ascii_case("chunked"))
     }
 
-    pub(crate) fn length(&self) -> Option<u64> {
+    pub fn length(&self) -> Option<u64> {
         self.get("content-length").and_then(|length| length.parse().ok())
     }
 
     /// The lines and the empty line after them, following `first_line`.
-    pub(crate) fn encode(&self, first_line: &[u8]) -> Vec<u8> {
+    pub fn encode(&self, first_line: &[u8]) -> Vec<u8> {
         let mut bytes = [first_line, b"\r\n"].concat();
         for (name, value) in &self.0 {
             bytes.extend([name.as_bytes(), b": ", value, b"\r\n"].concat());
