@@ -1,0 +1,3 @@
+//! Every test here runs on the strict host, and on Kong's runtime when `POSTERN_NGINX` names an nginx that has it.
+
+mod runtime;
