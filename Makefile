@@ -15,6 +15,7 @@ TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 CLI_PROFILE ?= release
 
 .PHONY: build module cli quick lint test test-unit test-envoy test-kong help rust envoy
+.PHONY: dist deny cargo-deny oras
 .NOTPARALLEL:
 
 build: module cli ## Write dist/postern.wasm and dist/postern
@@ -24,10 +25,15 @@ module: rust
 	@mkdir -p dist
 	install -m 644 $(TARGET_DIR)/$(WASM)/wasm/postern_filter.wasm dist/postern.wasm
 
-cli: rust
+# A release build carries the module, and would compile it again if it were not given this one.
+cli: module
+	POSTERN_MODULE=$(abspath $(TARGET_DIR)/$(WASM)/wasm/postern_filter.wasm) \
 	cargo build --locked --package postern-cli --profile $(CLI_PROFILE)
 	@mkdir -p dist
 	install $(TARGET_DIR)/$(CLI_PROFILE:dev=debug)/postern dist/postern
+
+dist: build ## Add an OCI image, the crates and checksums to dist/
+	scripts/dist.sh
 
 quick: rust ## Write dist/quick.wasm, a slower module that builds faster
 	cargo build --locked --package postern-filter --target $(WASM) --profile wasm-quick
@@ -51,8 +57,11 @@ test-envoy: build envoy ## Test the module on Envoy; ONLY=text picks tests by na
 test-kong: module ## Test the module on a strict stand-in for Kong, and on the nginx in POSTERN_NGINX
 	cargo test --locked --package postern-kong-tests -- $(ONLY)
 
+deny: rust cargo-deny ## Check the licences and sources of all dependencies
+	cargo deny --locked check licenses sources
+
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-12s %s\n", $$1, $$2 }'
 
-rust envoy:
+rust envoy cargo-deny oras:
 	@scripts/setup.sh $@

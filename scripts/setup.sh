@@ -1,7 +1,7 @@
 #!/bin/sh
 # Makes sure that a tool is there, getting it into .tools/ if it is not. The Makefile puts that folder on PATH.
 #
-#   scripts/setup.sh rust | envoy | wasm-bindgen
+#   scripts/setup.sh rust | envoy | wasm-bindgen | cargo-deny | oras
 #
 # ENVOY names an Envoy to use. ENVOY_VERSION picks a release, even where another is on PATH.
 set -eu
@@ -88,9 +88,22 @@ setup_wasm_bindgen() {
         --bin wasm-bindgen-test-runner --version "$version" wasm-bindgen-cli
 }
 
+# from_conda PROGRAM VERSION OTHERWISE
+from_conda() {
+    have "$1" && return
+    have micromamba || fail "$1 is needed: $3, or install micromamba"
+    say "getting $1 $2 from conda-forge into .tools/$1"
+    rm -rf "${tools:?}/$1"
+    micromamba create --yes --quiet --prefix "$tools/$1" --channel conda-forge "$1=$2" >&2
+    mkdir -p "$tools/bin"
+    ln -sf "$tools/$1/bin/$1" "$tools/bin/$1"
+}
+
 case ${1:-} in
     rust) setup_rust ;;
     envoy) setup_envoy ;;
     wasm-bindgen) setup_wasm_bindgen ;;
-    *) fail "usage: scripts/setup.sh rust | envoy | wasm-bindgen" ;;
+    cargo-deny) from_conda cargo-deny 0.19.0 "run 'cargo install --locked cargo-deny'" ;;
+    oras) from_conda oras 1.2.3 "get it from https://oras.land" ;;
+    *) fail "usage: scripts/setup.sh rust | envoy | wasm-bindgen | cargo-deny | oras" ;;
 esac
