@@ -1,3 +1,29 @@
-//! Decides requests.
+//! Postern's decisions. The filter, the `postern` command and the tests all drive this one engine.
+//!
+//! It opens no socket and reads no clock. It borrows the time, a log and shared memory from a [`Platform`], and
+//! whatever must be fetched comes back as a [`job::Want`]. Start at [`Gate`] and [`Inquiry`].
 
+pub mod answer;
+pub mod bundle;
+pub mod config;
+mod decision;
+pub mod diagnostic;
+pub mod feed;
+pub mod gate;
+pub mod http;
+pub mod job;
+pub mod jose;
 pub mod json;
+pub mod model;
+pub mod platform;
+#[cfg(test)]
+mod testing;
+pub mod text;
+mod time;
+pub mod token;
+pub mod yaml;
+
+pub use decision::{Denial, Permit, Reason, Rule, Then};
+pub use gate::{Gate, Inquiry};
+pub use platform::Platform;
+pub use time::Time;

@@ -1,0 +1,122 @@
+//! Bundles: a checked policy in one file, with its model and a revision, as plain JSON or as a JWS of that.
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use crate::jose::{Jws, KeySet, SigningKey};
+use crate::model::ModelName;
+use crate::{Platform, yaml};
+
+/// The newest format that this release reads, and the one that it writes.
+pub const FORMAT: u32 = 1;
+
+/// The `typ` of a signed bundle, so that nothing else its key has signed can pass for one.
+const MEDIA_TYPE: &str = "postern-bundle+json";
+
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+pub struct Bundle {
+    /// The format's version, and the mark that tells a bundle from a policy written as JSON.
+    #[serde(rename = "postern_bundle")]
+    pub format: u32,
+    pub model: ModelName,
+    /// Grows with every build.
+    pub revision: u64,
+    /// The policy file's text.
+    pub policy: String,
+}
+
+/// What a policy server may send.
+#[derive(Debug, PartialEq)]
+pub enum PolicyDocument {
+    Plain(String),
+    Bundle(Bundle),
+}
+
+impl Bundle {
+    pub fn new(model: ModelName, revision: u64, policy: String) -> Self {
+        Self { format: FORMAT, model, revision, policy }
+    }
+
+    pub fn encode(&self, key: Option<&SigningKey>) -> Result<String, String> {
+        let json = serde_json::to_string(self).map_err(|error| error.to_string())?;
+        match key {
+            Some(key) => key.sign(json!({ "typ": MEDIA_TYPE }), json.as_bytes()),
+            None => Ok(json),
+        }
+    }
+
+    /// `None` where `json` does not claim to be a bundle.
+    fn from_json(json: &[u8]) -> Option<Result<Self, String>> {
+        #[derive(Deserialize)]
+        struct Mark {
+            postern_bundle: u64,
+        }
+        let json = Some(json).filter(|json| json.trim_ascii_start().starts_with(b"{"))?;
+        Some(match serde_json::from_slice::<Mark>(json).ok()?.postern_bundle {
+            1 => serde_json::from_slice(json).map_err(|error| format!("the bundle is damaged: {error}")),
+            format => Err(format!("the bundle has format {format}, and this release reads up to {FORMAT}")),
+        })
+    }
+}
+
+impl PolicyDocument {
+    /// With `signers`, only a bundle that one of them signed opens. Without, a signature is not checked.
+    pub fn open(bytes: &[u8], signers: Option<&KeySet>, platform: &dyn Platform) -> Result<Self, String> {
+        let jws = Jws::parse(bytes.trim_ascii()).ok().filter(|jws| jws.media_type().as_deref() == Some(MEDIA_TYPE));
+        match (jws, signers) {
+            (Some(jws), Some(signers)) if signers.verify(&jws, platform).is_err() => {
+                Err("the bundle is not signed by any of `signing_keys`".into())
+            }
+            (Some(jws), _) => Bundle::from_json(&jws.payload).ok_or("the bundle is damaged")?.map(Self::Bundle),
+            (None, Some(_)) => Err("it is unsigned or damaged, and `signing_keys` asks for a signed bundle".into()),
+            (None, None) => match Bundle::from_json(bytes) {
+                Some(bundle) => bundle.map(Self::Bundle),
+                None => yaml::decode(bytes).map(Self::Plain).map_err(|fault| fault.to_string()),
+            },
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::platform::Offline;
+    use crate::testing::{NOON, key, key_set};
+
+    fn open(text: &str, signers: Option<&KeySet>) -> Result<PolicyDocument, String> {
+        PolicyDocument::open(text.as_bytes(), signers, &Offline::at(NOON))
+    }
+
+    #[test]
+    fn format_1_opens() {
+        let stored = r#"{"postern_bundle":1,"model":"deephub","revision":7,"policy":"guest: {}\n"}"#;
+        let bundle = Bundle::new(ModelName::DeepHub, 7, "guest: {}\n".into());
+        assert_eq!(bundle.encode(None).unwrap(), stored);
+        assert_eq!(open(stored, None), Ok(PolicyDocument::Bundle(bundle)));
+    }
+
+    #[test]
+    fn a_newer_format_is_refused_by_name() {
+        assert!(open(r#"{"postern_bundle":2}"#, None).unwrap_err().contains("format 2"));
+    }
+
+    #[test]
+    fn a_policy_in_json_is_no_bundle() {
+        let policy = r#"{"postern_bundle":{"/a":["READ_ANY"]}}"#;
+        assert_eq!(open(policy, None), Ok(PolicyDocument::Plain(policy.into())));
+    }
+
+    #[test]
+    fn with_signers_only_their_bundles_open() {
+        let (bundle, signers) = (Bundle::new(ModelName::DeepHub, 7, "{}".into()), key_set(&[1]));
+        let signed = bundle.encode(Some(&key(1))).unwrap();
+        assert_eq!(open(&format!("{signed}\n"), Some(&signers)), Ok(PolicyDocument::Bundle(bundle.clone())));
+        let unsigned = bundle.encode(None).unwrap();
+        let as_a_token = key(1).sign(json!({ "typ": "JWT" }), unsigned.as_bytes()).unwrap();
+        for refused in
+            [&bundle.encode(Some(&key(2))).unwrap(), &unsigned, &as_a_token, "{}", signed.split_at(signed.len() - 2).0]
+        {
+            assert!(open(refused, Some(&signers)).is_err(), "{refused}");
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! One entry of `issuers`.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::Seconds;
+use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::http::Url;
+use crate::jose::{Algorithm, KeySet, PublicKey};
+use crate::yaml::Node;
+
+#[derive(Clone, Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct IssuerConfig {
+    /// Must equal a token's `iss`.
+    pub issuer: String,
+    /// A token must be meant for one of these.
+    pub audiences: Vec<String>,
+    /// The claim that names the audience: `aud` by default, `azp` or `client_id` where a provider sends none.
+    pub audience_claim: Option<String>,
+    /// The discovery document, where it is not below `issuer`.
+    pub openid_config_url: Option<Url>,
+    /// The key set's URL, to do without discovery.
+    pub jwks_url: Option<Url>,
+    /// The key set itself.
+    pub jwks: Option<Value>,
+    /// One public key or certificate, as PEM.
+    pub public_key: Option<String>,
+    /// How often fetched keys are fetched again. Default 60.
+    pub refresh_seconds: Option<Seconds>,
+    /// The only algorithms to accept. Default: all that fit the key.
+    pub algorithms: Option<Vec<Algorithm>>,
+    /// Accept only tokens with `typ: at+jwt`, which keeps ID tokens out.
+    #[serde(default)]
+    pub require_at_jwt: bool,
+    /// Where the roles are, each a path of claim names. Default `[[realm_access, roles]]`.
+    pub roles_claims: Option<Vec<Vec<String>>>,
+    /// Splits a roles claim that is one string, such as `" "` for `scope`.
+    pub roles_separator: Option<String>,
+    /// The claim that lists owned resources. Default `https://deephub.io/owned_resources`.
+    pub ownership_claim: Option<String>,
+}
+
+pub enum KeySource {
+    Fixed(KeySet),
+    Jwks(Url),
+    Discovery(Url),
+}
+
+/// Where an issuer's tokens keep roles and owned resources.
+#[derive(Clone)]
+pub struct ClaimRules {
+    pub roles_claims: Vec<Vec<String>>,
+    pub roles_separator: Option<String>,
+    pub ownership_claim: String,
+}
+
+impl IssuerConfig {
+    /// `warn` hears of keys that are skipped. An error comes with the configuration key to blame.
+    pub fn key_source(&self, warn: &mut dyn FnMut(String)) -> Result<KeySource, (&'static str, String)> {
+        match (&self.openid_config_url, &self.jwks_url, &self.jwks, &self.public_key) {
+            (Some(url), None, None, None) => Ok(KeySource::Discovery(url.clone())),
+            (None, Some(url), None, None) => Ok(KeySource::Jwks(url.clone())),
+            (None, None, Some(jwks), None) => {
+                inline_keys(jwks, warn).map(KeySource::Fixed).map_err(|why| ("jwks", why))
+            }
+            (None, None, None, Some(pem)) => {
+                PublicKey::from_pem(pem).map(|key| KeySource::Fixed(KeySet::of(key))).map_err(|why| ("public_key", why))
+            }
+            (None, None, None, None) => match self.issuer.parse::<Url>() {
+                Ok(url) => Ok(KeySource::Discovery(url.join("/.well-known/openid-configuration"))),
+                Err(_) => Err(("issuer", "it is no URL, so give `jwks_url`, `jwks` or `public_key`".into())),
+            },
+            _ => Err(("issuer", "give only one of `openid_config_url`, `jwks_url`, `jwks` and `public_key`".into())),
+        }
+    }
+
+    pub fn claim_rules(&self) -> ClaimRules {
+        let default_paths = || vec![vec!["realm_access".to_owned(), "roles".to_owned()]];
+        ClaimRules {
+            roles_claims: self.roles_claims.clone().unwrap_or_else(default_paths),
+            roles_separator: self.roles_separator.clone(),
+            ownership_claim: self.ownership_claim.as_deref().unwrap_or("https://deephub.io/owned_resources").to_owned(),
+        }
+    }
+
+    pub(super) fn check(&self, node: &Node, found: &mut Diagnostics) {
+        let mut warn = |message| found.add(Diagnostic::warning(node.place_of(&["jwks"]), message));
+        match self.key_source(&mut warn) {
+            Ok(KeySource::Fixed(keys)) if keys.is_empty() => warn("`jwks` has no usable key".into()),
+            Ok(_) => {}
+            Err((key, cause)) => found.add(Diagnostic::error(node.place_of(&[key]), format!("`{key}`: {cause}"))),
+        }
+        for (key, is_empty) in [
+            ("issuer", self.issuer.is_empty()),
+            ("audiences", self.audiences.is_empty() || self.audiences.iter().any(String::is_empty)),
+            ("algorithms", node.get("algorithms").and_then(Node::items).is_some_and(<[Node]>::is_empty)),
+            ("roles_claims", self.roles_claims.iter().flatten().any(Vec::is_empty)),
+            ("roles_separator", self.roles_separator.as_deref() == Some("")),
+        ] {
+            if is_empty {
+                found.add(Diagnostic::error(node.place_of(&[key]), format!("`{key}` is empty, or has an empty entry")));
+            }
+        }
+    }
+}
+
+/// A key set in the configuration: a mapping, or its JSON pasted as text.
+pub(super) fn inline_keys(jwks: &Value, warn: &mut dyn FnMut(String)) -> Result<KeySet, String> {
+    let pasted = jwks.as_str().and_then(|text| serde_json::from_str::<Value>(text).ok());
+    Ok(KeySet::from_jwks(pasted.as_ref().unwrap_or(jwks), warn)?)
+}

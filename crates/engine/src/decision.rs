@@ -1,0 +1,154 @@
+//! Verdicts and their reasons. Replies, logs, metrics and `postern explain` are views of these values.
+
+use std::fmt;
+use std::rc::Rc;
+
+use serde::Serialize;
+
+use crate::answer::AnswerGuard;
+use crate::http::Response;
+
+/// A request may go on.
+pub struct Permit {
+    pub rule: Option<Rule>,
+    pub then: Then,
+}
+
+/// What is still to be done for a permitted request.
+pub enum Then {
+    Forward,
+    /// Forward it, and let the client see only what the guard passes. Audit mode drops the guard.
+    Filter(Box<dyn AnswerGuard>),
+    /// Forward it, and show the answer to a guard that changes nothing. Audit mode keeps the guard.
+    Observe(Box<dyn AnswerGuard>),
+    /// Answer in place of the service.
+    Reply(Response),
+}
+
+impl Permit {
+    pub fn forward(rule: Option<Rule>) -> Self {
+        Self { rule, then: Then::Forward }
+    }
+}
+
+/// The entry of a policy that decided.
+#[derive(Clone, Debug, Eq, Hash, PartialEq, Serialize)]
+pub struct Rule {
+    /// To whom the entry belongs: a role, a repository, an assignee.
+    pub role: Rc<str>,
+    /// The entry as its author knows it, such as a path pattern.
+    pub name: Rc<str>,
+    /// `None` for a rule that stands in no file.
+    pub line: Option<u32>,
+}
+
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.role, self.name)?;
+        self.line.iter().try_for_each(|line| write!(f, " (line {line})"))
+    }
+}
+
+/// A refusal. It never holds a token.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Denial {
+    pub reason: Reason,
+    /// For the client and the log.
+    pub message: String,
+    /// For the log alone: what would help the operator, but is not the client's business.
+    pub hint: Option<String>,
+    /// The rule that came nearest to allowing it.
+    pub rule: Option<Rule>,
+}
+
+impl Denial {
+    pub fn no_token() -> Self {
+        Reason::NoToken.because("this needs a bearer token")
+    }
+
+    pub fn hint(self, hint: impl Into<String>) -> Self {
+        Self { hint: Some(hint.into()), ..self }
+    }
+
+    pub fn rule(self, rule: Rule) -> Self {
+        Self { rule: Some(rule), ..self }
+    }
+
+    pub fn status(&self) -> u16 {
+        self.reason.status()
+    }
+
+    /// RFC 6750's `WWW-Authenticate`.
+    pub fn challenge(&self) -> Option<&'static str> {
+        match self.reason {
+            Reason::NoToken => Some("Bearer"),
+            Reason::AmbiguousToken => Some(r#"Bearer error="invalid_request""#),
+            reason => (reason.status() == 401).then_some(r#"Bearer error="invalid_token""#),
+        }
+    }
+}
+
+macro_rules! reasons {
+    ($($status:literal $variant:ident $label:literal,)*) => {
+        /// Why something was refused. The labels are a closed set, fit for metrics.
+        #[derive(Clone, Copy, Debug, Eq, PartialEq)]
+        pub enum Reason {
+            $($variant,)*
+        }
+
+        impl Reason {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub fn status(self) -> u16 {
+                match self {
+                    $(Self::$variant => $status,)*
+                }
+            }
+
+            pub fn label(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $label,)*
+                }
+            }
+        }
+    };
+}
+
+reasons! {
+    400 AmbiguousPath "ambiguous_path",
+    400 AmbiguousToken "ambiguous_token",
+    400 AmbiguousHeader "ambiguous_header",
+    400 ReservedHeader "reserved_header",
+    401 NoToken "no_token",
+    401 MalformedToken "malformed_token",
+    401 UnknownIssuer "unknown_issuer",
+    401 UnknownKey "unknown_key",
+    401 WrongAlgorithm "wrong_algorithm",
+    401 BadSignature "bad_signature",
+    401 WrongAudience "wrong_audience",
+    401 Expired "expired",
+    401 NotYetValid "not_yet_valid",
+    403 PlainHttp "plain_http",
+    403 OutsidePrefix "outside_prefix",
+    403 NoRule "no_rule",
+    403 NoRight "no_right",
+    403 NotOwner "not_owner",
+    403 UnreadableBody "unreadable_body",
+    403 EarlyAnswer "early_answer",
+    403 Unenforceable "unenforceable",
+    413 BodyTooLarge "body_too_large",
+    502 UnfilterableAnswer "unfilterable_answer",
+    503 KeysUnavailable "keys_unavailable",
+    503 PolicyUnavailable "policy_unavailable",
+}
+
+impl Reason {
+    pub fn because(self, message: impl Into<String>) -> Denial {
+        Denial { reason: self, message: message.into(), hint: None, rule: None }
+    }
+
+    /// Audit mode lets everything through but what would have the service trust a forgery.
+    pub fn holds_in_audit_mode(self) -> bool {
+        self == Self::ReservedHeader
+    }
+}

@@ -1,0 +1,230 @@
+//! One request's way through a gate, and all that a model may ask for on the way.
+
+use std::cell::{OnceCell, RefCell};
+use std::rc::Rc;
+
+use super::screening::{self, SUBJECT_HEADER, is_reserved_header};
+use super::{Gate, PolicyInForce, Record};
+use crate::answer::{Answer, AnswerGuard};
+use crate::config::Mode;
+use crate::http::{Edit, Headers, Request, Response};
+use crate::job::{Given, Job, Port, Step, Want};
+use crate::model::Case;
+use crate::text::Quoted;
+use crate::token::{self, Caller};
+use crate::{Denial, Permit, Reason, Then};
+
+pub struct Inquiry {
+    pub gate: Rc<Gate>,
+    pub request: Request,
+    pub port: Port,
+    /// Taken at the start, so that one policy judges the request from start to end.
+    policy: Option<Rc<PolicyInForce>>,
+    caller: OnceCell<Option<Rc<Caller>>>,
+    edits: RefCell<Vec<Edit>>,
+    /// The way to the verdict, where someone asked for it.
+    notes: Option<RefCell<Vec<String>>>,
+}
+
+/// What the host is to do with a request.
+pub enum Outcome {
+    Reply(Response),
+    /// After applying [`Inquiry::take_edits`].
+    Forward(Option<Box<dyn AnswerGuard>>),
+}
+
+/// For the host.
+impl Inquiry {
+    pub fn new(gate: &Rc<Gate>, request: Request) -> Rc<Self> {
+        Rc::new(Self::blank(gate, request))
+    }
+
+    /// An inquiry that takes `caller` on trust, in place of any token, and keeps [notes](Self::notes).
+    pub fn presuming(gate: &Rc<Gate>, request: Request, caller: Option<Rc<Caller>>) -> Rc<Self> {
+        Rc::new(Self { caller: caller.into(), notes: Some(RefCell::default()), ..Self::blank(gate, request) })
+    }
+
+    /// Works out what enforcing would do. It has no effect until it is [concluded](Self::conclude).
+    pub fn decide(self: &Rc<Self>) -> Step<Result<Permit, Denial>> {
+        let inquiry = self.clone();
+        Job::start(self.port.clone(), async move { inquiry.verdict().await })
+    }
+
+    /// Logs and counts a verdict, and says what follows from it in the configured mode.
+    pub fn conclude(&self, verdict: Result<Permit, Denial>) -> Outcome {
+        Record::of(self, verdict.as_ref().map(|permit| permit.rule.as_ref())).publish(&self.gate);
+        match verdict.map(|permit| permit.then) {
+            Ok(Then::Observe(guard)) => Outcome::Forward(Some(guard)),
+            Ok(Then::Filter(guard)) if self.enforces() => Outcome::Forward(Some(guard)),
+            Ok(Then::Reply(reply)) if self.enforces() => Outcome::Reply(reply),
+            Err(denial) if self.enforces() || denial.reason.holds_in_audit_mode() => {
+                Outcome::Reply(self.gate.reply(&denial))
+            }
+            Ok(Then::Forward | Then::Filter(_) | Then::Reply(_)) | Err(_) => Outcome::Forward(None),
+        }
+    }
+
+    /// Edits not yet applied. Apply them whenever the request's headers are about to leave.
+    pub fn take_edits(&self) -> Vec<Edit> {
+        self.edits.take()
+    }
+
+    /// Starts `guard` on the service's answer.
+    pub fn guard_answer(
+        self: &Rc<Self>,
+        guard: Box<dyn AnswerGuard>,
+        status: u16,
+        headers: Headers,
+    ) -> (Rc<Answer>, Step<Result<(), Denial>>) {
+        let answer = Rc::new(Answer::new(self.clone(), status, headers));
+        (answer.clone(), Job::start(self.port.clone(), async move { guard.guard(&answer).await }))
+    }
+
+    /// Logs and counts the refusal of an answer, and gives the reply that takes its place.
+    pub fn withhold_answer(&self, denial: &Denial) -> Response {
+        Record::of(self, Err(denial)).publish(&self.gate);
+        self.gate.reply(denial)
+    }
+
+    pub fn notes(&self) -> Vec<String> {
+        self.notes.as_ref().map(|notes| notes.borrow().clone()).unwrap_or_default()
+    }
+
+    /// Known once the token has been verified.
+    pub fn caller(&self) -> Option<&Rc<Caller>> {
+        self.caller.get()?.as_ref()
+    }
+
+    pub fn policy(&self) -> Option<&Rc<PolicyInForce>> {
+        self.policy.as_ref()
+    }
+
+    pub fn enforces(&self) -> bool {
+        self.gate.config.mode == Mode::Enforce
+    }
+}
+
+/// For models.
+impl Inquiry {
+    /// Verifies the request's bearer token against the configured issuers.
+    pub async fn bearer(&self) -> Result<Option<Rc<Caller>>, Denial> {
+        let Some(presented) = token::find(&self.request, &self.gate.config.token)? else { return Ok(None) };
+        if let Some(name) = presented.parameter {
+            self.edit(Edit::Target(self.request.target_without(name)));
+        }
+        self.gate.verifier.verify(&presented.token, &self.port).await.map(Some)
+    }
+
+    /// The request's whole body. Ask last: without `hold_headers` this lets the headers reach the service.
+    pub async fn body(&self) -> Result<Vec<u8>, Denial> {
+        let announced = self.request.headers.content_length();
+        // Over HTTP/2 an empty body may end later, yet its headers would be a whole request to the service.
+        if !self.request.has_body || announced == Some(0) {
+            return Ok(Vec::new());
+        }
+        self.check_body_length(announced.unwrap_or(0))?;
+        screening::check_body_coding(&self.request.headers)?;
+        self.check_edits()?;
+        match self.port.ask(Want::Body).await {
+            Some(Given::Body(body)) => body.and_then(|body| self.check_body_length(body.len() as u64).map(|()| body)),
+            _ => Err(Reason::UnreadableBody.because("the body could not be read")),
+        }
+    }
+
+    pub fn check_body_length(&self, bytes: u64) -> Result<(), Denial> {
+        let limit = self.gate.config.limits.body_bytes;
+        if bytes > limit as u64 {
+            return Err(Reason::BodyTooLarge.because(format!("the body must be checked, and is over {limit} bytes")));
+        }
+        Ok(())
+    }
+
+    /// Changes the request, except in audit mode. Make every edit before asking for the [body](Self::body).
+    pub fn edit(&self, edit: Edit) {
+        if self.enforces() {
+            self.edits.borrow_mut().push(edit);
+        }
+    }
+
+    pub fn remove_header(&self, name: &str) {
+        if self.request.headers.first(name).is_some() {
+            self.edit(Edit::Remove(name.to_owned()));
+        }
+    }
+
+    /// Adds a step to the explanation. `note` runs only where one is wanted.
+    pub fn note(&self, note: impl FnOnce() -> String) {
+        if let Some(notes) = &self.notes {
+            notes.borrow_mut().push(note());
+        }
+    }
+}
+
+impl Inquiry {
+    fn blank(gate: &Rc<Gate>, request: Request) -> Self {
+        let (port, caller, edits) = Default::default();
+        Self { gate: gate.clone(), request, port, policy: gate.policy(), caller, edits, notes: None }
+    }
+
+    async fn verdict(&self) -> Result<Permit, Denial> {
+        let (request, config, model) = (&self.request, &self.gate.config, &self.gate.model);
+        self.remove_reserved_headers()?;
+        screening::check_head(request, config)?;
+        let path = screening::clean_path(request, config, model.slashes());
+        if config.allow_preflight && request.is_preflight() && !request.is_upgrade() {
+            self.note(|| "a CORS preflight passes under `allow_preflight`".into());
+            return path.map(|_| Permit::forward(None));
+        }
+        if let Some(denial) = path.as_ref().err().filter(|_| !model.checks_token_first()) {
+            return Err(denial.clone());
+        }
+        let caller = self.identify().await?;
+        let path =
+            path.map_err(
+                |denial| if caller.is_some() || !model.checks_token_first() { denial } else { Denial::no_token() },
+            )?;
+        let policy =
+            self.policy.as_ref().ok_or_else(|| Reason::PolicyUnavailable.because("no policy has been loaded yet"))?;
+        if request.is_upgrade() {
+            return Err(Reason::Unenforceable.because("upgrades are refused, since their messages cannot be checked"));
+        }
+        let permit = policy.policy.decide(Case { inquiry: self, path: &path, caller }).await?;
+        self.check_edits().map(|()| permit)
+    }
+
+    async fn identify(&self) -> Result<Option<&Rc<Caller>>, Denial> {
+        if self.caller.get().is_none() {
+            let caller = self.gate.model.identify(self).await?;
+            self.caller.get_or_init(|| caller);
+        }
+        if let Some(subject) = self.caller().and_then(|caller| caller.subject()).filter(|subject| !subject.is_empty()) {
+            self.edits.borrow_mut().push(Edit::Set(SUBJECT_HEADER.into(), screening::subject_header_value(subject)));
+        }
+        Ok(self.caller())
+    }
+
+    fn remove_reserved_headers(&self) -> Result<(), Denial> {
+        for (name, _) in self.request.headers.iter().filter(|(name, _)| is_reserved_header(name)) {
+            if !self.gate.platform.abilities().removes_headers {
+                return Err(
+                    Reason::ReservedHeader.because(format!("a client may not send the header {}", Quoted(name)))
+                );
+            }
+            self.edits.borrow_mut().push(Edit::Remove(name.to_owned()));
+        }
+        Ok(())
+    }
+
+    /// A host that cannot remove headers can overwrite only the first copy of one.
+    fn check_edits(&self) -> Result<(), Denial> {
+        if self.gate.platform.abilities().removes_headers {
+            return Ok(());
+        }
+        self.edits.borrow().iter().try_for_each(|edit| match edit {
+            Edit::Set(name, _) | Edit::Remove(name) if self.request.headers.all(name).nth(1).is_some() => {
+                Err(Reason::AmbiguousHeader.because(format!("the header {} is repeated", Quoted(name))))
+            }
+            _ => Ok(()),
+        })
+    }
+}

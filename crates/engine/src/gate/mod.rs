@@ -1,0 +1,85 @@
+//! One configuration at work: its issuers, its model and the policy in force.
+
+mod inquiry;
+mod policies;
+mod record;
+mod screening;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::rc::Rc;
+
+pub use inquiry::{Inquiry, Outcome};
+use policies::Policies;
+pub use policies::PolicyInForce;
+pub use record::Record;
+pub use screening::is_reserved_header;
+
+use crate::config::Config;
+use crate::diagnostic::Diagnostics;
+use crate::http::Response;
+use crate::job::Step;
+use crate::model::Model;
+use crate::token::Verifier;
+use crate::{Denial, Platform};
+
+pub struct Gate {
+    pub config: Config,
+    pub platform: Rc<dyn Platform>,
+    pub verifier: Verifier,
+    model: Rc<dyn Model>,
+    policies: Policies,
+}
+
+#[derive(Debug)]
+pub enum LoadFault {
+    /// Only for a [`Config`] that did not come from [`Config::parse`].
+    Config(String),
+    /// Lines count from the start of the inline text.
+    InlinePolicy(Diagnostics),
+}
+
+impl Gate {
+    pub fn new(mut config: Config, platform: Rc<dyn Platform>) -> Result<Rc<Self>, LoadFault> {
+        let model = config.policy.model.build(&config);
+        let inline = config.policy.inline.take();
+        let policies = Policies::new(&config, inline, model.clone(), platform.clone())?;
+        let verifier = Verifier::new(&config, platform.clone()).map_err(LoadFault::Config)?;
+        Ok(Rc::new(Self { config, platform, verifier, model, policies }))
+    }
+
+    /// `None` until a first policy has come.
+    pub fn policy(&self) -> Option<Rc<PolicyInForce>> {
+        self.policies.current()
+    }
+
+    /// Call this several times a second, and see each job that it starts to its end.
+    pub fn tick(&self) -> Vec<Step<()>> {
+        self.verifier.tick().chain(self.policies.tick()).collect()
+    }
+
+    /// What the client is told.
+    pub fn reply(&self, denial: &Denial) -> Response {
+        let mut reply = self.model.render(denial);
+        if let Some(challenge) = denial.challenge() {
+            reply.headers.push("www-authenticate", challenge);
+        }
+        if reply.status == 503 {
+            reply.headers.push("retry-after", "1");
+        }
+        reply.headers.push("cache-control", "no-store");
+        reply
+    }
+}
+
+impl fmt::Display for LoadFault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Config(cause) => write!(f, "the configuration is refused: {cause}"),
+            Self::InlinePolicy(found) => write!(f, "the policy in `policy.inline` is refused: {found}"),
+        }
+    }
+}
+
+impl std::error::Error for LoadFault {}

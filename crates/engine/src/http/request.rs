@@ -1,0 +1,94 @@
+//! A request's head, as the client sent it.
+
+use percent_encoding::percent_decode;
+
+use super::Headers;
+
+#[derive(Clone, Debug, Default)]
+pub struct Request {
+    pub method: String,
+    /// The path and query, byte for byte.
+    pub target: Vec<u8>,
+    pub headers: Headers,
+    /// Whether the client's connection is TLS. A host need only find out under `force_https`.
+    pub tls: bool,
+    /// Whether a body may follow.
+    pub has_body: bool,
+}
+
+/// One `name=value` of a query, still encoded.
+#[derive(Clone, Copy)]
+pub struct Parameter<'a> {
+    whole: &'a [u8],
+    pub raw_name: &'a [u8],
+    pub raw_value: &'a [u8],
+}
+
+impl Request {
+    pub fn new(method: &str, target: &str) -> Self {
+        Self { method: method.to_owned(), target: target.into(), ..Self::default() }
+    }
+
+    pub fn raw_path(&self) -> &[u8] {
+        split_at_first(&self.target, b'?').0
+    }
+
+    pub fn parameters(&self) -> impl Iterator<Item = Parameter<'_>> {
+        let pairs = split_at_first(&self.target, b'?').1.split(|byte| *byte == b'&');
+        pairs.filter(|whole| !whole.is_empty()).map(|whole| {
+            let (raw_name, raw_value) = split_at_first(whole, b'=');
+            Parameter { whole, raw_name, raw_value }
+        })
+    }
+
+    /// The target with every parameter called `name` taken out, and the rest as it was.
+    pub fn target_without(&self, name: &str) -> Vec<u8> {
+        let mut target = self.raw_path().to_vec();
+        for (position, kept) in self.parameters().filter(|parameter| !parameter.is(name)).enumerate() {
+            target.push(if position == 0 { b'?' } else { b'&' });
+            target.extend_from_slice(kept.whole);
+        }
+        target
+    }
+
+    /// Every value of the cookie `name`.
+    pub fn cookies<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
+        let pairs = self.headers.all("cookie").flat_map(|header| header.split(|byte| *byte == b';'));
+        pairs.filter_map(move |pair| {
+            let (found, value) = split_at_first(pair, b'=');
+            let value = value.trim_ascii();
+            let unquoted = value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\""));
+            (found.trim_ascii() == name.as_bytes()).then_some(unquoted.unwrap_or(value))
+        })
+    }
+
+    /// Whether this asks to switch protocols. Offers of `h2c` and TLS do not count: a proxy never passes them on.
+    pub fn is_upgrade(&self) -> bool {
+        let is_for_the_proxy = |offer: &[u8]| {
+            let protocol = split_at_first(offer, b'/').0;
+            protocol.eq_ignore_ascii_case(b"h2c") || protocol.eq_ignore_ascii_case(b"tls")
+        };
+        self.method == "CONNECT" || !self.headers.entries("upgrade").all(is_for_the_proxy)
+    }
+
+    pub fn is_preflight(&self) -> bool {
+        let has = |name| self.headers.first(name).is_some();
+        self.method == "OPTIONS" && has("origin") && has("access-control-request-method") && !has("authorization")
+    }
+}
+
+impl Parameter<'_> {
+    pub fn is(&self, name: &str) -> bool {
+        percent_decode(self.raw_name).eq(name.bytes())
+    }
+
+    /// Percent-decoded, with `+` left as it is.
+    pub fn value(&self) -> Vec<u8> {
+        percent_decode(self.raw_value).collect()
+    }
+}
+
+fn split_at_first(bytes: &[u8], separator: u8) -> (&[u8], &[u8]) {
+    let mut parts = bytes.splitn(2, |byte| *byte == separator);
+    (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
+}

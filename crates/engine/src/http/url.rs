@@ -1,0 +1,112 @@
+//! The URLs that the filter calls.
+
+use std::fmt;
+use std::str::FromStr;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+/// An absolute `http` or `https` URL without user information.
+#[derive(Clone, Debug, Deserialize, Eq, Hash, JsonSchema, PartialEq)]
+#[serde(try_from = "String")]
+#[schemars(with = "String")]
+pub struct Url {
+    pub tls: bool,
+    /// In lower case.
+    pub host: String,
+    pub port: u16,
+    /// The path and query.
+    pub target: String,
+}
+
+impl Url {
+    pub fn scheme(&self) -> &'static str {
+        if self.tls { "https" } else { "http" }
+    }
+
+    /// `host:port`, which is also the default name of the URL's cluster.
+    pub fn address(&self) -> String {
+        format!("{}:{}", self.host, self.port)
+    }
+
+    /// For the `Host` header: without the port where that is the scheme's own.
+    pub fn authority(&self) -> String {
+        if self.port == default_port(self.tls) { self.host.clone() } else { self.address() }
+    }
+
+    /// This URL with `suffix`, which is encoded and starts with `/`, added to its path.
+    pub fn join(&self, suffix: &str) -> Self {
+        Self { target: format!("{}{suffix}", self.target.trim_end_matches('/')), ..self.clone() }
+    }
+}
+
+fn default_port(tls: bool) -> u16 {
+    if tls { 443 } else { 80 }
+}
+
+impl FromStr for Url {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const EXPECTED: &str = "expected a URL that starts with http:// or https://";
+        let uri: ::http::Uri = text.parse().map_err(|_| EXPECTED)?;
+        let (Some(scheme @ ("http" | "https")), Some(authority)) = (uri.scheme_str(), uri.authority()) else {
+            return Err(EXPECTED);
+        };
+        let (tls, host) = (scheme == "https", authority.host());
+        if authority.as_str().contains('@') {
+            return Err("a URL may not hold a user name or password");
+        }
+        let is_host_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-._[:]".contains(&byte);
+        if host.is_empty() || !host.bytes().all(is_host_byte) {
+            return Err("the URL has no valid host");
+        }
+        let port = match authority.port_u16() {
+            Some(port @ 1..) => port,
+            None if authority.as_str() == host => default_port(tls),
+            _ => return Err("the URL has no valid port"),
+        };
+        let target = uri.query().map_or_else(|| uri.path().to_owned(), |query| format!("{}?{query}", uri.path()));
+        Ok(Self { tls, host: host.to_ascii_lowercase(), port, target })
+    }
+}
+
+impl TryFrom<String> for Url {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+/// For logs, so without the query, which may hold a credential.
+impl fmt::Display for Url {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}{}", self.scheme(), self.authority(), self.target.split('?').next().unwrap_or_default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn knows_its_address_and_hides_its_query() {
+        let url: Url = "https://ID.example/certs?signature=secret".parse().unwrap();
+        assert_eq!((url.address().as_str(), url.authority().as_str()), ("id.example:443", "id.example"));
+        assert_eq!(
+            (url.target.as_str(), url.to_string().as_str()),
+            ("/certs?signature=secret", "https://id.example/certs")
+        );
+        assert_eq!("http://[::1]:81".parse::<Url>().unwrap().join("/a").to_string(), "http://[::1]:81/a");
+    }
+
+    #[test]
+    fn refuses_what_cannot_be_called_safely() {
+        for text in
+            ["", "/a", "a:80", "ftp://a", "http://", "http://u@a", "http://a:0", "http://a:99999", "http://a/\r\n"]
+        {
+            assert!(text.parse::<Url>().is_err(), "{text}");
+        }
+    }
+}

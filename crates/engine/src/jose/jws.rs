@@ -1,0 +1,77 @@
+//! The compact form of a JWS, taken apart but not yet trusted.
+
+use std::fmt;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::{Map, Value};
+
+use super::Algorithm;
+use crate::json;
+
+const HEADER_DEPTH: usize = 8;
+
+pub struct Jws<'a> {
+    pub algorithm: Algorithm,
+    pub header: Map<String, Value>,
+    pub payload: Vec<u8>,
+    pub signature: Vec<u8>,
+    /// The bytes that the signature covers.
+    pub signed: &'a [u8],
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum JwsFault {
+    NotCompact,
+    BadEncoding,
+    BadHeader,
+    Critical,
+    Algorithm,
+}
+
+impl<'a> Jws<'a> {
+    pub fn parse(compact: &'a [u8]) -> Result<Self, JwsFault> {
+        let mut parts = compact.split(|byte| *byte == b'.');
+        let (Some(header), Some(payload), Some(signature), None) =
+            (parts.next(), parts.next(), parts.next(), parts.next())
+        else {
+            return Err(JwsFault::NotCompact);
+        };
+        let signed = compact.get(..header.len() + 1 + payload.len()).ok_or(JwsFault::NotCompact)?;
+        let decode = |part| URL_SAFE_NO_PAD.decode(part).map_err(|_| JwsFault::BadEncoding);
+        let Ok(Value::Object(header)) = json::strict_value(&decode(header)?, HEADER_DEPTH) else {
+            return Err(JwsFault::BadHeader);
+        };
+        if ["kid", "typ"].iter().filter_map(|name| header.get(*name)).any(|value| !value.is_string()) {
+            return Err(JwsFault::BadHeader);
+        }
+        if header.contains_key("crit") {
+            return Err(JwsFault::Critical);
+        }
+        let algorithm = header.get("alg").and_then(Value::as_str).and_then(Algorithm::from_name);
+        let algorithm = algorithm.ok_or(JwsFault::Algorithm)?;
+        Ok(Self { algorithm, header, payload: decode(payload)?, signature: decode(signature)?, signed })
+    }
+
+    pub fn key_id(&self) -> Option<&str> {
+        self.header.get("kid")?.as_str()
+    }
+
+    /// `typ` in lower case, without `application/`.
+    pub fn media_type(&self) -> Option<String> {
+        let media_type = self.header.get("typ")?.as_str()?.to_ascii_lowercase();
+        Some(media_type.strip_prefix("application/").unwrap_or(&media_type).to_owned())
+    }
+}
+
+impl fmt::Display for JwsFault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NotCompact => "it is not three parts joined by dots",
+            Self::BadEncoding => "a part of it is not unpadded base64url",
+            Self::BadHeader => "its header is not a well-formed JSON object",
+            Self::Critical => "its header has `crit`, and no extension is supported",
+            Self::Algorithm => "its `alg` is not an RSA, ECDSA or EdDSA signature",
+        })
+    }
+}

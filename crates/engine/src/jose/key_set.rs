@@ -1,0 +1,129 @@
+//! A signer's keys, and the choice among them. The key decides which algorithms count, never the token.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use serde_json::Value;
+
+use super::{Algorithm, Jws, PublicKey};
+use crate::Platform;
+use crate::text::Quoted;
+
+/// Bounds the work that one token without a telling `kid` can cause.
+const MOST_TRIES: usize = 10;
+
+#[derive(Default)]
+pub struct KeySet(Vec<Rc<Key>>);
+
+pub struct Key {
+    id: Option<String>,
+    only_for: Option<Algorithm>,
+    public: PublicKey,
+    withdrawn: Cell<bool>,
+}
+
+/// Why no key of a set vouches for a signature.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Mismatch {
+    /// The set may just lack the key, so a newer one could help.
+    UnknownKey,
+    WrongAlgorithm,
+    BadSignature,
+}
+
+impl KeySet {
+    /// Reads a JWKS key by key, so that one odd key does not lose the rest. `warn` hears of each that is skipped.
+    pub fn from_jwks(jwks: &Value, warn: &mut dyn FnMut(String)) -> Result<Self, &'static str> {
+        let jwks = jwks.get("keys").and_then(Value::as_array).ok_or("a key set is an object with a list `keys`")?;
+        let mut keys = Vec::new();
+        for (position, jwk) in jwks.iter().enumerate().filter(|(_, jwk)| is_for_signatures(jwk)) {
+            match Key::from_jwk(jwk) {
+                Ok(key) => keys.push(Rc::new(key)),
+                Err(cause) => {
+                    let name = key_id(jwk).map_or((position + 1).to_string(), |id| Quoted(&id).to_string());
+                    warn(format!("key {name} is skipped: {cause}"));
+                }
+            }
+        }
+        Ok(Self(keys))
+    }
+
+    pub fn of(public: PublicKey) -> Self {
+        Self(vec![Rc::new(Key { id: None, only_for: None, public, withdrawn: Cell::new(false) })])
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Takes on the keys of `newer`. Those that it lacks are withdrawn, which whoever holds one sees at once.
+    pub fn update(&mut self, mut newer: Self) {
+        for old in &self.0 {
+            let mut copies = newer.0.iter_mut().filter(|new| new.same_as(old)).peekable();
+            old.withdrawn.set(copies.peek().is_none());
+            copies.for_each(|new| *new = old.clone());
+        }
+        *self = newer;
+    }
+
+    /// The key that made this signature.
+    pub fn verify(&self, jws: &Jws<'_>, platform: &dyn Platform) -> Result<Rc<Key>, Mismatch> {
+        let wanted = jws.key_id();
+        let is_named = wanted.is_some() && self.0.iter().any(|key| key.id.as_deref() == wanted);
+        let may_be_meant = |key: &&Rc<Key>| match is_named {
+            true => key.id.as_deref() == wanted,
+            false => wanted.is_none() || key.id.is_none(),
+        };
+        let mut fitting = self.0.iter().filter(may_be_meant).filter(|key| key.fits(jws.algorithm)).peekable();
+        let mismatch = match (is_named, fitting.peek()) {
+            (false, _) => Mismatch::UnknownKey,
+            (true, None) => Mismatch::WrongAlgorithm,
+            (true, Some(_)) => Mismatch::BadSignature,
+        };
+        let signed = |key: &&Rc<Key>| key.public.verify(jws.algorithm, jws.signed, &jws.signature, platform);
+        fitting.take(MOST_TRIES).find(signed).cloned().ok_or(mismatch)
+    }
+}
+
+impl Key {
+    pub fn is_withdrawn(&self) -> bool {
+        self.withdrawn.get()
+    }
+
+    fn from_jwk(jwk: &Value) -> Result<Self, String> {
+        let public = PublicKey::from_jwk(jwk)?;
+        let only_for = member(jwk, "alg").map(|name| {
+            let algorithm = name.as_str().and_then(Algorithm::from_name).filter(|algorithm| public.fits(*algorithm));
+            algorithm.ok_or("its `alg` is no signature algorithm that fits it")
+        });
+        Ok(Self { id: key_id(jwk), only_for: only_for.transpose()?, public, withdrawn: Cell::new(false) })
+    }
+
+    fn fits(&self, algorithm: Algorithm) -> bool {
+        self.public.fits(algorithm) && self.only_for.is_none_or(|only| only == algorithm)
+    }
+
+    fn same_as(&self, other: &Self) -> bool {
+        (&self.id, self.only_for, self.public.der()) == (&other.id, other.only_for, other.public.der())
+    }
+}
+
+fn is_for_signatures(jwk: &Value) -> bool {
+    let verifies = |operations: &Vec<Value>| operations.is_empty() || operations.iter().any(|name| name == "verify");
+    member(jwk, "use").is_none_or(|purpose| purpose == "sig")
+        && member(jwk, "key_ops").and_then(Value::as_array).is_none_or(verifies)
+}
+
+/// YAML makes a number of `kid: 2024`.
+fn key_id(jwk: &Value) -> Option<String> {
+    member(jwk, "kid").map(|id| id.as_str().map_or_else(|| id.to_string(), str::to_owned))
+}
+
+/// Some providers write `null` or `""` for a member that they do not have.
+fn member<'a>(jwk: &'a Value, name: &str) -> Option<&'a Value> {
+    jwk.get(name).filter(|value| !value.is_null() && *value != "")
+}

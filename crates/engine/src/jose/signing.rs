@@ -1,0 +1,107 @@
+//! Private keys, for signing bundles.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use p256::ecdsa::signature::Signer as _;
+use p256::pkcs8::DecodePrivateKey as _;
+use rsa::pkcs1::DecodeRsaPrivateKey;
+use rsa::pkcs8::DecodePrivateKey as _;
+use rsa::signature::Signer as _;
+use rsa::traits::PublicKeyParts;
+use serde_json::{Value, json};
+use sha2::Sha256;
+
+use super::key::Material;
+use super::{Algorithm, PublicKey, pem_blocks};
+
+pub struct SigningKey(Secret);
+
+enum Secret {
+    Rsa(rsa::PrivateKey),
+    P256(p256::ecdsa::SigningKey),
+    P384(p384::ecdsa::SigningKey),
+    P521(p521::ecdsa::SigningKey),
+    Ed25519(ed25519_dalek::SigningKey),
+}
+
+impl SigningKey {
+    /// An RSA, EC or Ed25519 key, as PKCS#8 or in OpenSSL's older forms. Errors never repeat the text.
+    pub fn from_pem(text: &str) -> Result<Self, String> {
+        let block = pem_blocks(text).find(|(label, _)| label.ends_with("PRIVATE KEY"));
+        let secret = match block.ok_or("expected a private key in PEM form")? {
+            ("PRIVATE KEY", Some(der)) => (rsa::PrivateKey::from_pkcs8_der(&der).ok().map(Secret::Rsa))
+                .or_else(|| p256::ecdsa::SigningKey::from_pkcs8_der(&der).ok().map(Secret::P256))
+                .or_else(|| p384::ecdsa::SigningKey::from_pkcs8_der(&der).ok().map(Secret::P384))
+                .or_else(|| p521::ecdsa::SigningKey::from_pkcs8_der(&der).ok().map(Secret::P521))
+                .or_else(|| ed25519_dalek::SigningKey::from_pkcs8_der(&der).ok().map(Secret::Ed25519)),
+            ("RSA PRIVATE KEY", Some(der)) => rsa::PrivateKey::from_pkcs1_der(&der).ok().map(Secret::Rsa),
+            ("EC PRIVATE KEY", Some(der)) => {
+                (p256::SecretKey::from_sec1_der(&der).ok().map(|key| Secret::P256(key.into())))
+                    .or_else(|| p384::SecretKey::from_sec1_der(&der).ok().map(|key| Secret::P384(key.into())))
+                    .or_else(|| p521::SecretKey::from_sec1_der(&der).ok().map(|key| Secret::P521(key.into())))
+            }
+            _ => {
+                return Err("the private key is encrypted, damaged or in OpenSSH's form; give it as plain PKCS#8".into());
+            }
+        };
+        let key = Self(secret.ok_or("it is no RSA, P-256, P-384, P-521 or Ed25519 private key")?);
+        // What it signs must be verifiable, so it has to meet the rules for public keys.
+        key.public_key().map(|_| key)
+    }
+
+    pub fn ed25519(seed: &[u8; 32]) -> Self {
+        Self(Secret::Ed25519(ed25519_dalek::SigningKey::from_bytes(seed)))
+    }
+
+    pub fn algorithm(&self) -> Algorithm {
+        match self.0 {
+            Secret::Rsa(_) => Algorithm::Rs256,
+            Secret::P256(_) => Algorithm::Es256,
+            Secret::P384(_) => Algorithm::Es384,
+            Secret::P521(_) => Algorithm::Es512,
+            Secret::Ed25519(_) => Algorithm::EdDsa,
+        }
+    }
+
+    pub fn public_jwk(&self) -> Value {
+        let encode = |bytes: &[u8]| URL_SAFE_NO_PAD.encode(bytes);
+        let curve = |name: &str, point: &[u8]| {
+            let (x, y) = point.get(1..).unwrap_or_default().split_at(point.len() / 2);
+            json!({ "kty": "EC", "crv": name, "x": encode(x), "y": encode(y) })
+        };
+        match &self.0 {
+            Secret::Rsa(key) => json!({ "kty": "RSA", "n": encode(&key.n_bytes()), "e": encode(&key.e_bytes()) }),
+            Secret::P256(key) => curve("P-256", key.verifying_key().to_encoded_point(false).as_bytes()),
+            Secret::P384(key) => curve("P-384", key.verifying_key().to_sec1_point(false).as_bytes()),
+            Secret::P521(key) => curve("P-521", key.verifying_key().to_sec1_point(false).as_bytes()),
+            Secret::Ed25519(key) => {
+                json!({ "kty": "OKP", "crv": "Ed25519", "x": encode(key.verifying_key().as_bytes()) })
+            }
+        }
+    }
+
+    /// A compact JWS of `payload`, with `alg` added to the members of `header`.
+    pub fn sign(&self, mut header: Value, payload: &[u8]) -> Result<String, String> {
+        header.as_object_mut().ok_or("a JWS header is an object")?.insert("alg".into(), self.algorithm().name().into());
+        let signed = format!("{}.{}", URL_SAFE_NO_PAD.encode(header.to_string()), URL_SAFE_NO_PAD.encode(payload));
+        let message = signed.as_bytes();
+        let signature = match &self.0 {
+            Secret::Rsa(key) => key.pkcs1v15_sign::<Sha256>(message).ok(),
+            Secret::P256(key) => key.try_sign(message).ok().map(|made: p256::ecdsa::Signature| made.to_vec()),
+            Secret::P384(key) => key.try_sign(message).ok().map(|made: p384::ecdsa::Signature| made.to_vec()),
+            Secret::P521(key) => key.try_sign(message).ok().map(|made: p521::ecdsa::Signature| made.to_vec()),
+            Secret::Ed25519(key) => key.try_sign(message).ok().map(|made| made.to_vec()),
+        };
+        Ok(format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature.ok_or("the key cannot sign")?)))
+    }
+
+    fn public_key(&self) -> Result<PublicKey, String> {
+        PublicKey::new(match &self.0 {
+            Secret::Rsa(key) => Material::Rsa(key.into()),
+            Secret::P256(key) => Material::P256(*key.verifying_key()),
+            Secret::P384(key) => Material::P384(*key.verifying_key()),
+            Secret::P521(key) => Material::P521(*key.verifying_key()),
+            Secret::Ed25519(key) => Material::Ed25519(key.verifying_key()),
+        })
+    }
+}

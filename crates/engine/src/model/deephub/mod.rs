@@ -1,0 +1,57 @@
+//! The `deephub` model: roles with rights on paths, and tokens that list what their holders own.
+
+mod body;
+mod config;
+mod endpoints;
+mod file;
+mod index;
+mod list;
+mod pattern;
+mod permission;
+mod policy;
+mod rest;
+#[cfg(test)]
+mod tests;
+
+use std::rc::Rc;
+
+pub use config::{Collection, DeepHubConfig, Item, Operation, Reference};
+pub use endpoints::{Endpoint, Endpoints};
+pub use index::Lookup;
+pub use pattern::{Pattern, PatternFault, Segment};
+pub use permission::{Permission, Rights, Scope, Verb};
+pub use policy::{DeepHubPolicy, GUEST, PathRule, Role};
+use serde_json::json;
+
+use super::{Model, Policy};
+use crate::Denial;
+use crate::diagnostic::Diagnostics;
+use crate::http::Response;
+use crate::yaml::Node;
+
+pub struct DeepHub {
+    endpoints: Rc<Endpoints>,
+}
+
+impl DeepHub {
+    pub fn new(config: &DeepHubConfig) -> Self {
+        Self { endpoints: Rc::new(Endpoints::new(config)) }
+    }
+}
+
+impl Model for DeepHub {
+    fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<Box<dyn Policy>> {
+        Some(Box::new(file::read(file, &self.endpoints, found)?))
+    }
+
+    fn render(&self, denial: &Denial) -> Response {
+        let kind = match denial.status() {
+            401 => "com.flowcate.auth.authenticated",
+            403 => "com.flowcate.auth.permission",
+            400..500 => "com.flowcate.http.bad_request",
+            502 => "postern.bad_gateway",
+            _ => "postern.unavailable",
+        };
+        Response::json(denial.status(), &json!({ "type": kind, "code": denial.status(), "message": denial.message }))
+    }
+}

@@ -1,0 +1,133 @@
+//! A path as a policy writes it: literals, `:placeholders` and a final `*`.
+
+use std::borrow::Cow;
+use std::cmp::Ordering;
+use std::fmt;
+use std::rc::Rc;
+
+use percent_encoding::percent_decode_str;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+/// `matchit` takes about this many placeholders in a route.
+const DEEPEST: usize = 24;
+
+/// Only the text is kept, since a policy may hold a hundred thousand of these.
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "String")]
+pub struct Pattern(Rc<str>);
+
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub enum Segment<'a> {
+    /// One or more segments.
+    Wildcard,
+    /// Its name, without the colon.
+    Placeholder(&'a str),
+    /// Percent-decoded, as a request's segments are.
+    Literal(Cow<'a, str>),
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum PatternFault {
+    NotAbsolute,
+    MisplacedWildcard,
+    NamelessPlaceholder,
+    EmptySegment,
+    DotSegment,
+    TooDeep,
+}
+
+impl Pattern {
+    pub fn parse(text: Rc<str>) -> Result<Self, PatternFault> {
+        let pattern = text.starts_with('/').then_some(Self(text)).ok_or(PatternFault::NotAbsolute)?;
+        let depth = pattern.parts().count();
+        for (position, (part, segment)) in pattern.parts().zip(pattern.segments()).enumerate() {
+            return Err(match segment {
+                Segment::Wildcard if position + 1 == depth => continue,
+                _ if part.contains('*') => PatternFault::MisplacedWildcard,
+                Segment::Placeholder("") => PatternFault::NamelessPlaceholder,
+                Segment::Literal(text) if text.is_empty() => PatternFault::EmptySegment,
+                Segment::Literal(text) if text == "." || text == ".." => PatternFault::DotSegment,
+                _ => continue,
+            });
+        }
+        if depth > DEEPEST { Err(PatternFault::TooDeep) } else { Ok(pattern) }
+    }
+
+    pub fn text(&self) -> &Rc<str> {
+        &self.0
+    }
+
+    pub fn segments(&self) -> impl Iterator<Item = Segment<'_>> {
+        self.parts().map(|part| match part.strip_prefix(':') {
+            Some(name) => Segment::Placeholder(name),
+            None if part == "*" => Segment::Wildcard,
+            None => Segment::Literal(percent_decode_str(part).decode_utf8().unwrap_or(part.into())),
+        })
+    }
+
+    /// Each placeholder's name, with the segment of `path` that it stands for.
+    pub fn bindings<'a>(&'a self, path: &'a [&str]) -> impl Iterator<Item = (&'a str, &'a str)> {
+        self.parts().zip(path).filter_map(|(part, value)| Some((part.strip_prefix(':')?, *value)))
+    }
+
+    /// No placeholder matches the segment at `reserved`.
+    pub fn matches(&self, path: &[&str], reserved: &[usize]) -> bool {
+        let mut values = path.iter().enumerate();
+        for segment in self.segments() {
+            match (segment, values.next()) {
+                (Segment::Wildcard, Some(_)) => return true,
+                (Segment::Placeholder(_), Some((position, _))) if !reserved.contains(&position) => {}
+                (Segment::Literal(text), Some((_, value))) if text == *value => {}
+                _ => return false,
+            }
+        }
+        values.next().is_none()
+    }
+
+    /// Of two patterns that match one path, the greater decides: at their first difference from the left, a
+    /// literal beats a placeholder, which beats `*`.
+    pub fn compare_specificity(&self, other: &Self) -> Ordering {
+        let rank = |part: &str| (part != "*", !part.starts_with(':'));
+        self.parts().map(rank).cmp(other.parts().map(rank))
+    }
+
+    fn parts(&self) -> impl Iterator<Item = &str> {
+        self.0.strip_suffix('/').unwrap_or(&self.0).split('/').skip(1)
+    }
+}
+
+impl TryFrom<String> for Pattern {
+    type Error = PatternFault;
+
+    fn try_from(text: String) -> Result<Self, PatternFault> {
+        Self::parse(text.into())
+    }
+}
+
+impl PatternFault {
+    pub fn help(self) -> &'static str {
+        match self {
+            Self::NotAbsolute => "put `/` in front",
+            Self::MisplacedWildcard => "for one segment, write a placeholder such as `:id`",
+            Self::NamelessPlaceholder => "name it after its id, as in `:provider_id`",
+            Self::EmptySegment => "remove one of the slashes",
+            Self::DotSegment => "write the path that it leads to",
+            Self::TooDeep => "end it earlier, with `*`",
+        }
+    }
+}
+
+impl fmt::Display for PatternFault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotAbsolute => f.write_str("a path starts with `/`"),
+            Self::MisplacedWildcard => f.write_str("`*` can only be a path's whole last segment"),
+            Self::NamelessPlaceholder => f.write_str("a placeholder needs a name after its `:`"),
+            Self::EmptySegment => f.write_str("a path cannot have an empty segment"),
+            Self::DotSegment => f.write_str("a path cannot have a `.` or `..` segment"),
+            Self::TooDeep => write!(f, "a path can have at most {DEEPEST} segments"),
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! The eight permissions.
+
+use std::fmt;
+
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub enum Verb {
+    Create,
+    Read,
+    Update,
+    Delete,
+}
+
+/// Later variants allow more.
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub enum Scope {
+    Own,
+    Any,
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Permission(pub Verb, pub Scope);
+
+/// What one path of a role allows.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub struct Rights([Option<Scope>; 4]);
+
+impl Verb {
+    pub const ALL: [Self; 4] = [Self::Create, Self::Read, Self::Update, Self::Delete];
+
+    pub fn of_method(method: &str) -> Option<Self> {
+        match method {
+            "GET" | "HEAD" => Some(Self::Read),
+            "POST" => Some(Self::Create),
+            "PUT" | "PATCH" => Some(Self::Update),
+            "DELETE" => Some(Self::Delete),
+            _ => None,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Create => "CREATE",
+            Self::Read => "READ",
+            Self::Update => "UPDATE",
+            Self::Delete => "DELETE",
+        }
+    }
+}
+
+impl Permission {
+    pub fn all() -> impl Iterator<Item = Self> {
+        Verb::ALL.into_iter().flat_map(|verb| [Self(verb, Scope::Any), Self(verb, Scope::Own)])
+    }
+
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::all().find(|permission| name.strip_prefix(permission.0.name()) == Some(permission.suffix()))
+    }
+
+    fn suffix(self) -> &'static str {
+        match self.1 {
+            Scope::Any => "_ANY",
+            Scope::Own => "_OWN",
+        }
+    }
+}
+
+impl Rights {
+    pub fn scope(self, verb: Verb) -> Option<Scope> {
+        self.0.get(verb as usize).copied().flatten()
+    }
+
+    pub fn permissions(self) -> impl Iterator<Item = Permission> {
+        Verb::ALL.into_iter().filter_map(move |verb| Some(Permission(verb, self.scope(verb)?)))
+    }
+
+    /// Returns the scope that the verb had before.
+    pub(super) fn grant(&mut self, Permission(verb, scope): Permission) -> Option<Scope> {
+        self.0.get_mut(verb as usize)?.replace(scope)
+    }
+}
+
+impl fmt::Display for Permission {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.0.name(), self.suffix())
+    }
+}
+
+/// As a policy has it: `[READ_ANY, UPDATE_OWN]`.
+impl fmt::Display for Rights {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "[{}]", self.permissions().map(|permission| permission.to_string()).collect::<Vec<_>>().join(", "))
+    }
+}

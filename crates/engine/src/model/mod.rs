@@ -1,0 +1,118 @@
+//! The seam behind which each policy model lives, in a folder of its own.
+
+pub mod deephub;
+
+use std::any::Any;
+use std::fmt;
+use std::rc::Rc;
+use std::str::FromStr;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::config::Config;
+use crate::diagnostic::Diagnostics;
+use crate::http::{CleanPath, Response, Slashes};
+use crate::job::Pending;
+use crate::token::Caller;
+use crate::yaml::{self, Node};
+use crate::{Denial, Inquiry, Permit};
+
+/// One for each configuration. It holds what outlives a policy: settings and caches.
+pub trait Model {
+    /// Adds every fault of the file to `found`. Where there is one, the result is not used.
+    fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<Box<dyn Policy>>;
+
+    /// The error body in the form that this model's clients expect. The standard headers are added later.
+    fn render(&self, denial: &Denial) -> Response;
+
+    /// `None` for a request without a token.
+    fn identify<'a>(&'a self, inquiry: &'a Inquiry) -> Pending<'a, Result<Option<Rc<Caller>>, Denial>> {
+        Box::pin(inquiry.bearer())
+    }
+
+    /// Whether a missing or bad token is reported ahead of an ambiguous path.
+    fn checks_token_first(&self) -> bool {
+        false
+    }
+
+    fn slashes(&self) -> Slashes {
+        Slashes::Refused
+    }
+}
+
+/// A compiled policy file.
+pub trait Policy: Any {
+    fn decide<'a>(&'a self, case: Case<'a>) -> Pending<'a, Result<Permit, Denial>>;
+}
+
+/// A request whose path and token have passed their checks. Only the engine's own pipeline makes one.
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub struct Case<'a> {
+    pub inquiry: &'a Inquiry,
+    /// Without `strip_prefix`.
+    pub path: &'a CleanPath,
+    pub caller: Option<&'a Rc<Caller>>,
+}
+
+/// Compiles a policy file's text. Warnings come with the result.
+pub fn compile(
+    model: &dyn Model,
+    text: &str,
+    most_bytes: usize,
+) -> Result<(Box<dyn Policy>, Diagnostics), Diagnostics> {
+    let mut found = Diagnostics::default();
+    let policy = yaml::parse(text, most_bytes, &mut found).and_then(|file| model.compile(&file, &mut found));
+    found.conclude(policy)
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ModelName {
+    #[default]
+    DeepHub,
+}
+
+impl ModelName {
+    pub const ALL: &[Self] = &[Self::DeepHub];
+
+    pub fn build(self, config: &Config) -> Rc<dyn Model> {
+        match self {
+            Self::DeepHub => Rc::new(deephub::DeepHub::new(&config.deephub)),
+        }
+    }
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::DeepHub => "deephub",
+        }
+    }
+
+    pub(crate) fn needs_issuers(self) -> bool {
+        true
+    }
+
+    pub(crate) fn needs_policy_file(self) -> bool {
+        true
+    }
+}
+
+impl fmt::Display for ModelName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+impl FromStr for ModelName {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        let names = || Self::ALL.iter().map(|model| model.as_str()).collect::<Vec<_>>().join(", ");
+        Self::ALL
+            .iter()
+            .copied()
+            .find(|model| model.as_str() == name)
+            .ok_or_else(|| format!("the models are {}", names()))
+    }
+}

@@ -1,0 +1,143 @@
+//! What the engine borrows from whoever runs it: the time, a log, metrics, shared memory and native crypto.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, HashMap};
+
+use crate::Time;
+
+/// Implemented by the proxy adapter, and by [`Offline`] for commands and tests.
+pub trait Platform {
+    fn now(&self) -> Time;
+
+    fn log(&self, level: Level, line: &str);
+
+    /// Adds to the counter `postern.<name>`.
+    fn count(&self, name: &str, amount: u64);
+
+    /// Sets the gauge `postern.<name>`.
+    fn gauge(&self, name: &str, value: u64);
+
+    fn shelf(&self) -> &dyn Shelf;
+
+    fn abilities(&self) -> Abilities;
+
+    /// The host's verdict on a signature, or `None` where it has none to give.
+    fn verify_signature(&self, _check: &SignatureCheck<'_>) -> Option<bool> {
+        None
+    }
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Level {
+    Info,
+    Warn,
+    Error,
+}
+
+/// What a host can do. Whatever needs more is refused there.
+#[derive(Clone, Copy, Debug)]
+pub struct Abilities {
+    /// A request can be paused until a later tick.
+    pub waits: bool,
+    /// A request header that the filter removes stays away from the service, every copy of it.
+    pub removes_headers: bool,
+    /// A call can be made while the service's answer is passing.
+    pub calls_during_answers: bool,
+}
+
+impl Abilities {
+    pub const ALL: Self = Self { waits: true, removes_headers: true, calls_during_answers: true };
+}
+
+/// An RSA PKCS#1 v1.5 or ECDSA signature, in the forms that OpenSSL and its kin take.
+pub struct SignatureCheck<'a> {
+    /// `sha256`, `sha384` or `sha512`.
+    pub hash: &'static str,
+    /// A DER `SubjectPublicKeyInfo`.
+    pub public_key: &'a [u8],
+    /// DER for ECDSA.
+    pub signature: &'a [u8],
+    pub message: &'a [u8],
+}
+
+/// Memory that all of a proxy's workers see.
+pub trait Shelf {
+    fn read(&self, key: &str) -> Option<(Vec<u8>, Version)>;
+
+    /// Stores `value` unless the entry has changed since it was read as `seen` (`None`: there was none).
+    fn replace(&self, key: &str, value: &[u8], seen: Option<Version>) -> bool;
+
+    /// Stores `value` over whatever is there.
+    fn write(&self, key: &str, value: &[u8]) -> bool {
+        self.replace(key, value, self.read(key).map(|(_, version)| version))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Version(pub u32);
+
+/// A shelf for one worker alone.
+#[derive(Default)]
+pub struct LocalShelf(RefCell<HashMap<String, (Vec<u8>, Version)>>);
+
+impl Shelf for LocalShelf {
+    fn read(&self, key: &str) -> Option<(Vec<u8>, Version)> {
+        self.0.borrow().get(key).cloned()
+    }
+
+    fn replace(&self, key: &str, value: &[u8], seen: Option<Version>) -> bool {
+        let mut entries = self.0.borrow_mut();
+        if entries.get(key).map(|(_, version)| *version) != seen {
+            return false;
+        }
+        entries.insert(key.to_owned(), (value.to_vec(), Version(seen.map_or(1, |seen| seen.0.wrapping_add(1)))));
+        true
+    }
+}
+
+/// A platform without a proxy: its owner sets the time, and reads the log and the metrics afterwards.
+pub struct Offline {
+    pub time: Cell<Time>,
+    pub abilities: Cell<Abilities>,
+    pub lines: RefCell<Vec<(Level, String)>>,
+    pub metrics: RefCell<BTreeMap<String, u64>>,
+    shelf: LocalShelf,
+}
+
+impl Offline {
+    pub fn at(time: Time) -> Self {
+        Self {
+            time: Cell::new(time),
+            abilities: Cell::new(Abilities::ALL),
+            lines: RefCell::default(),
+            metrics: RefCell::default(),
+            shelf: LocalShelf::default(),
+        }
+    }
+}
+
+impl Platform for Offline {
+    fn now(&self) -> Time {
+        self.time.get()
+    }
+
+    fn log(&self, level: Level, line: &str) {
+        self.lines.borrow_mut().push((level, line.to_owned()));
+    }
+
+    fn count(&self, name: &str, amount: u64) {
+        *self.metrics.borrow_mut().entry(name.to_owned()).or_default() += amount;
+    }
+
+    fn gauge(&self, name: &str, value: u64) {
+        self.metrics.borrow_mut().insert(name.to_owned(), value);
+    }
+
+    fn shelf(&self) -> &dyn Shelf {
+        &self.shelf
+    }
+
+    fn abilities(&self) -> Abilities {
+        self.abilities.get()
+    }
+}

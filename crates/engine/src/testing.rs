@@ -1,0 +1,108 @@
+//! What the engine's tests share: keys, tokens, and a gate with a stand-in for its host.
+
+use std::rc::Rc;
+
+use serde_json::{Value, json};
+
+use crate::config::Config;
+use crate::http::{Request, Response};
+use crate::job::{Call, Given, Step, Want};
+use crate::jose::{KeySet, SigningKey};
+use crate::platform::Offline;
+use crate::{Denial, Gate, Inquiry, Permit, Time};
+
+pub const NOON: Time = Time(1_800_000_000.0);
+pub const ISSUER: &str = "https://id.example";
+
+pub fn key(seed: u8) -> SigningKey {
+    SigningKey::ed25519(&[seed; 32])
+}
+
+/// The key of each seed, with that seed as its `kid`.
+pub fn jwks(seeds: &[u8]) -> Value {
+    let keys = seeds.iter().map(|seed| merged(key(*seed).public_jwk(), json!({ "kid": seed.to_string() })));
+    json!({ "keys": keys.collect::<Vec<_>>() })
+}
+
+pub fn key_set(seeds: &[u8]) -> KeySet {
+    KeySet::from_jwks(&jwks(seeds), &mut drop).unwrap()
+}
+
+/// `base` with the members of `changes`; a `null` there removes one.
+pub fn merged(mut base: Value, changes: Value) -> Value {
+    let members = base.as_object_mut().unwrap();
+    members.extend(changes.as_object().unwrap().clone());
+    members.retain(|_, value| !value.is_null());
+    base
+}
+
+/// Signed by the key of `seed`, and valid at noon unless `claims` say otherwise.
+pub fn token(seed: u8, claims: Value) -> String {
+    let claims = merged(json!({ "iss": ISSUER, "aud": "hub", "exp": NOON.0 + 300.0 }), claims);
+    key(seed).sign(json!({ "kid": seed.to_string() }), claims.to_string().as_bytes()).unwrap()
+}
+
+pub fn request(method: &str, target: &str, token: Option<&str>) -> Request {
+    let mut request = Request::new(method, target);
+    token.iter().for_each(|token| request.headers.push("authorization", format!("Bearer {token}")));
+    request
+}
+
+pub struct Rig {
+    pub gate: Rc<Gate>,
+    pub platform: Rc<Offline>,
+}
+
+impl Rig {
+    /// `config` goes over one that trusts key 1 and lets guests read everything.
+    pub fn new(config: Value) -> Self {
+        Self::on(Rc::new(Offline::at(NOON)), config)
+    }
+
+    /// Rigs on one platform share its memory, as a proxy's workers do.
+    pub fn on(platform: Rc<Offline>, config: Value) -> Self {
+        let base = json!({
+            "issuers": [{ "issuer": ISSUER, "audiences": ["hub"], "jwks": jwks(&[1]) }],
+            "policy": { "inline": "guest: { '/*': [READ_ANY] }" },
+        });
+        let (config, _) = Config::parse(merged(base, config).to_string().as_bytes()).unwrap();
+        Self { gate: Gate::new(config, platform.clone()).unwrap(), platform }
+    }
+
+    pub fn pass_time(&self, seconds: f64) {
+        self.platform.time.set(self.platform.time.get() + seconds);
+    }
+
+    pub fn tick(&self, server: &dyn Fn(&Call) -> Response) {
+        self.gate.tick().into_iter().for_each(|job| self.finish(job, &[], server));
+    }
+
+    /// For a request that needs no call.
+    pub fn decide(&self, request: Request, body: &[u8]) -> Result<Permit, Denial> {
+        let request = Request { has_body: !body.is_empty(), ..request };
+        self.finish(Inquiry::new(&self.gate, request).decide(), body, &|call| panic!("unexpected {call:?}"))
+    }
+
+    /// 200 for a request that may go on.
+    pub fn status(&self, request: Request, server: &dyn Fn(&Call) -> Response) -> u16 {
+        self.finish(Inquiry::new(&self.gate, request).decide(), &[], server)
+            .map_or_else(|denial| denial.status(), |_| 200)
+    }
+
+    pub fn finish<T>(&self, job: Step<T>, body: &[u8], server: &dyn Fn(&Call) -> Response) -> T {
+        job.finish(|want| match want {
+            Want::Call(call) => Given::Call(Ok(server(&call))),
+            Want::Body => Given::Body(Ok(body.to_vec())),
+            Want::Chunk => Given::Chunk(None),
+            Want::Tick => {
+                self.pass_time(0.1);
+                self.tick(server);
+                Given::Tick
+            }
+        })
+    }
+
+    pub fn logged(&self, text: &str) -> usize {
+        self.platform.lines.borrow().iter().filter(|(_, line)| line.contains(text)).count()
+    }
+}

@@ -1,0 +1,81 @@
+//! One trusted issuer: what its tokens must claim, and which keys must have signed them.
+
+use std::rc::Rc;
+
+use serde_json::{Map, Value};
+
+use super::keys::IssuerKeys;
+use super::{Lifetime, malformed};
+use crate::config::{ClaimRules, Config, IssuerConfig};
+use crate::job::{Port, Step};
+use crate::jose::{Jws, Key, Mismatch};
+use crate::text::Quoted;
+use crate::{Denial, Platform, Reason};
+
+pub(super) struct Issuer {
+    pub claim_rules: ClaimRules,
+    config: IssuerConfig,
+    keys: IssuerKeys,
+}
+
+impl Issuer {
+    pub fn new(issuer: &IssuerConfig, config: &Config, platform: &Rc<dyn Platform>) -> Result<Self, String> {
+        let keys = IssuerKeys::new(issuer, config, platform)?;
+        Ok(Self { claim_rules: issuer.claim_rules(), config: issuer.clone(), keys })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.config.issuer
+    }
+
+    pub fn tick(&self) -> Option<Step<()>> {
+        self.keys.tick()
+    }
+
+    pub fn check_claims(&self, jws: &Jws<'_>, claims: &Map<String, Value>) -> Result<Lifetime, Denial> {
+        if self.config.algorithms.as_ref().is_some_and(|allowed| !allowed.contains(&jws.algorithm)) {
+            return Err(wrong_algorithm(jws).hint("it is not among the issuer's `algorithms`"));
+        }
+        match jws.media_type().as_deref() {
+            Some("at+jwt") => {}
+            _ if self.config.require_at_jwt => return Err(malformed("its `typ` is not `at+jwt`")),
+            None | Some("jwt" | "jose") => {}
+            Some(_) => return Err(malformed("its `typ` says that it is no access token")),
+        }
+        self.check_audience(claims)?;
+        Lifetime::of(claims)
+    }
+
+    pub async fn check_signature(&self, jws: &Jws<'_>, port: &Port) -> Result<Rc<Key>, Denial> {
+        self.keys.verify(jws, port).await?.map_err(|mismatch| {
+            let forged = Reason::BadSignature.because("the token's signature is not the issuer's");
+            match (mismatch, jws.key_id()) {
+                (Mismatch::WrongAlgorithm, _) => wrong_algorithm(jws).hint("the key that it names is for another"),
+                (Mismatch::UnknownKey, Some(id)) => Reason::UnknownKey
+                    .because("the token is signed with a key that its issuer does not publish")
+                    .hint(format!("`kid` is {}", Quoted(id))),
+                _ if jws.header.contains_key("nonce") => {
+                    forged.hint("its header has a `nonce`: a Microsoft Graph token verifies nowhere else")
+                }
+                _ => forged,
+            }
+        })
+    }
+
+    fn check_audience(&self, claims: &Map<String, Value>) -> Result<(), Denial> {
+        let name = self.config.audience_claim.as_deref().unwrap_or("aud");
+        let claim = claims.get(name);
+        let named = claim.map(|claim| claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice));
+        if named.unwrap_or_default().iter().any(|named| self.config.audiences.iter().any(|ours| named == ours)) {
+            return Ok(());
+        }
+        Err(Reason::WrongAudience.because("the token is meant for another audience").hint(match claim {
+            Some(claim) => format!("`{name}` is {}", Quoted(&claim.to_string())),
+            None => format!("the token has no `{name}`; see `audience_claim`"),
+        }))
+    }
+}
+
+fn wrong_algorithm(jws: &Jws<'_>) -> Denial {
+    Reason::WrongAlgorithm.because(format!("the algorithm {} is not accepted for this token", jws.algorithm.name()))
+}

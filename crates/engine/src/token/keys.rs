@@ -1,0 +1,136 @@
+//! An issuer's keys: fixed in the configuration, or fetched and kept fresh.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use serde_json::Value;
+
+use crate::config::{Config, IssuerConfig, KeySource};
+use crate::feed::{Attempt, Download, Feed, Schedule, Source, expect_ok};
+use crate::http::Url;
+use crate::job::{Call, Pending, Port, Step};
+use crate::jose::{Jws, Key, KeySet, Mismatch};
+use crate::platform::Level;
+use crate::text::Quoted;
+use crate::{Denial, Platform, Reason};
+
+const MOST_BYTES: usize = 1 << 20;
+
+pub(super) struct IssuerKeys {
+    current: Rc<RefCell<Option<KeySet>>>,
+    feed: Option<Rc<Feed>>,
+    platform: Rc<dyn Platform>,
+}
+
+impl IssuerKeys {
+    pub fn new(issuer: &IssuerConfig, config: &Config, platform: &Rc<dyn Platform>) -> Result<Self, String> {
+        let current = Rc::new(RefCell::new(None));
+        let (url, discovers) = match issuer.key_source(&mut drop).map_err(|(key, why)| format!("`{key}`: {why}"))? {
+            KeySource::Jwks(url) => (url, false),
+            KeySource::Discovery(url) => (url, true),
+            KeySource::Fixed(keys) => {
+                current.replace(Some(keys));
+                return Ok(Self { current, feed: None, platform: platform.clone() });
+            }
+        };
+        let timeout = config.limits.call_seconds.0;
+        let schedule = Schedule {
+            subject: format!("the keys of {}", Quoted(&issuer.issuer)),
+            metric: format!("issuer.{}", metric_label(&issuer.issuer)),
+            interval: issuer.refresh_seconds.map_or(60.0, |seconds| seconds.0),
+            longest_retry: 2.0,
+            longest_fetch: 2.0 * timeout,
+        };
+        let source = Provider { issuer: issuer.issuer.clone(), url, discovers, timeout, current: current.clone() };
+        let feed = Feed::new(config, schedule, source, platform.clone());
+        Ok(Self { current, feed: Some(feed), platform: platform.clone() })
+    }
+
+    pub fn tick(&self) -> Option<Step<()>> {
+        self.feed.as_ref()?.tick()
+    }
+
+    /// The outer error means that there is no telling yet.
+    pub async fn verify(&self, jws: &Jws<'_>, port: &Port) -> Result<Result<Rc<Key>, Mismatch>, Denial> {
+        let attempt = || self.current.borrow().as_ref().map(|keys| keys.verify(jws, &*self.platform));
+        let is_final = |verdict: &Option<_>| !matches!(verdict, None | Some(Err(Mismatch::UnknownKey)));
+        let mut verdict = attempt();
+        if let Some(feed) = self.feed.as_ref().filter(|_| !is_final(&verdict)) {
+            // Another worker may have the key already; only then is it worth a fetch.
+            if feed.catch_up() {
+                verdict = attempt();
+            }
+            if !is_final(&verdict) {
+                let before = feed.generation();
+                let is_current = feed.demand(port).await;
+                if feed.generation() != before {
+                    verdict = attempt();
+                }
+                verdict = verdict.filter(|found| is_current || !matches!(found, Err(Mismatch::UnknownKey)));
+            }
+        }
+        verdict
+            .ok_or_else(|| Reason::KeysUnavailable.because("the keys of the token's issuer could not be fetched yet"))
+    }
+}
+
+struct Provider {
+    issuer: String,
+    url: Url,
+    /// Whether `url` is of the discovery document, and not of the key set.
+    discovers: bool,
+    timeout: f64,
+    current: Rc<RefCell<Option<KeySet>>>,
+}
+
+impl Provider {
+    async fn get(&self, url: &Url, port: &Port) -> Result<Vec<u8>, String> {
+        let call = Call::get(url.clone(), self.timeout, MOST_BYTES).header("accept", "application/json");
+        expect_ok(url, port.call(call).await).map(|response| response.body)
+    }
+
+    async fn discover(&self, port: &Port) -> Result<String, String> {
+        let document: Value = serde_json::from_slice(&self.get(&self.url, port).await?)
+            .map_err(|_| format!("{} is no discovery document: it is not JSON", self.url))?;
+        let member = |name| document.get(name).and_then(Value::as_str).ok_or(format!("{} has no `{name}`", self.url));
+        match member("issuer")? {
+            named if named == self.issuer => member("jwks_uri").map(str::to_owned),
+            named => Err(format!("{} is for the issuer {}, not {}", self.url, Quoted(named), Quoted(&self.issuer))),
+        }
+    }
+}
+
+impl Source for Provider {
+    /// The memo is the discovered `jwks_uri`, which spares a waiting request one call.
+    fn download<'a>(&'a self, attempt: Attempt, port: &'a Port) -> Pending<'a, Result<Option<Download>, String>> {
+        Box::pin(async move {
+            if !self.discovers {
+                return Ok(Some(Download { bytes: self.get(&self.url, port).await?, memo: None }));
+            }
+            let jwks_uri = match attempt.memo {
+                Some(known) if attempt.is_urgent => known,
+                _ => self.discover(port).await?,
+            };
+            let url: Url = jwks_uri.parse().map_err(|fault| format!("`jwks_uri` of {}: {fault}", self.url))?;
+            if self.url.tls && !url.tls {
+                return Err(format!("{} names keys without TLS, at {url}; set `jwks_url` if that is meant", self.url));
+            }
+            Ok(Some(Download { bytes: self.get(&url, port).await?, memo: Some(jwks_uri) }))
+        })
+    }
+
+    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<(), String> {
+        let jwks = serde_json::from_slice(bytes).map_err(|_| "the key set is not JSON")?;
+        let keys = KeySet::from_jwks(&jwks, &mut |warning| report(Level::Warn, warning))?;
+        report(if keys.is_empty() { Level::Warn } else { Level::Info }, format!("{} in force", keys.len()));
+        self.current.borrow_mut().get_or_insert_default().update(keys);
+        Ok(())
+    }
+}
+
+/// `https://id.example/realms/a` becomes `id_example_realms_a`.
+fn metric_label(issuer: &str) -> String {
+    let name = issuer.split_once("://").map_or(issuer, |(_, rest)| rest);
+    let words = name.split(|character: char| !character.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
+    words.collect::<Vec<_>>().join("_")
+}

@@ -1,0 +1,114 @@
+//! From a bearer token to a verified [`Caller`].
+
+mod cache;
+mod caller;
+mod find;
+mod issuer;
+mod keys;
+mod roles;
+#[cfg(test)]
+mod tests;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+pub use cache::TokenCache;
+pub use caller::{Caller, Lifetime};
+pub use find::{Presented, bearer, find};
+use issuer::Issuer;
+pub use roles::{RoleFinding, roles_at};
+use serde_json::{Map, Value};
+
+use crate::config::{Config, Limits};
+use crate::job::{Port, Step};
+use crate::jose::{Jws, JwsFault};
+use crate::text::Quoted;
+use crate::{Denial, Platform, Reason, json};
+
+/// The configured issuers, their keys, and the tokens that these have verified.
+pub struct Verifier {
+    issuers: Vec<Issuer>,
+    cache: RefCell<TokenCache<Rc<Caller>>>,
+    limits: Limits,
+    clock_skew: f64,
+    platform: Rc<dyn Platform>,
+}
+
+impl Verifier {
+    pub fn new(config: &Config, platform: Rc<dyn Platform>) -> Result<Self, String> {
+        let issuers = config.issuers.iter().map(|issuer| Issuer::new(issuer, config, &platform));
+        Ok(Self {
+            issuers: issuers.collect::<Result<_, _>>()?,
+            cache: RefCell::new(TokenCache::new(config.limits.token_cache_bytes)),
+            limits: config.limits,
+            clock_skew: config.clock_skew(),
+            platform,
+        })
+    }
+
+    /// Waits on `port` only for a key that has to be fetched first.
+    pub async fn verify(&self, token: &[u8], port: &Port) -> Result<Rc<Caller>, Denial> {
+        let cached = self.cache.borrow_mut().get(token).filter(|caller| !caller.key_is_withdrawn());
+        let caller = match cached {
+            Some(caller) => {
+                self.platform.count("token_cache.hits", 1);
+                caller
+            }
+            // Boxed, so that a request with a known token does not carry this one's state.
+            None => Box::pin(self.verify_unknown(token, port)).await?,
+        };
+        caller.lifetime.check(self.platform.now(), self.clock_skew)?;
+        Ok(caller)
+    }
+
+    /// Takes up keys that other workers have fetched, and starts the fetches that are due.
+    pub fn tick(&self) -> impl Iterator<Item = Step<()>> {
+        self.issuers.iter().filter_map(Issuer::tick)
+    }
+
+    async fn verify_unknown(&self, token: &[u8], port: &Port) -> Result<Rc<Caller>, Denial> {
+        self.platform.count("token_cache.misses", 1);
+        let (jws, claims) = decode(token, &self.limits)?;
+        let issuer = self.issuer_of(&claims)?;
+        // The cheap checks go first: a token that fails them costs neither a signature check nor a fetch.
+        let lifetime = issuer.check_claims(&jws, &claims)?;
+        lifetime.check(self.platform.now(), self.clock_skew)?;
+        let key = issuer.check_signature(&jws, port).await?;
+        let caller = Rc::new(Caller::verified(claims, &issuer.claim_rules, lifetime, key));
+        self.cache.borrow_mut().insert(token, caller.clone(), caller.weight());
+        Ok(caller)
+    }
+
+    fn issuer_of(&self, claims: &Map<String, Value>) -> Result<&Issuer, Denial> {
+        let unknown = || Reason::UnknownIssuer.because("the token's issuer is not trusted");
+        let named =
+            claims.get("iss").and_then(Value::as_str).ok_or_else(|| unknown().hint("the token has no `iss`"))?;
+        self.issuers.iter().find(|issuer| issuer.name() == named).ok_or_else(|| {
+            let near =
+                self.issuers.iter().find(|issuer| issuer.name().trim_end_matches('/') == named.trim_end_matches('/'));
+            let difference =
+                near.map(|near| format!(", which differs from {} only by a trailing slash", Quoted(near.name())));
+            unknown().hint(format!("`iss` is {}{}", Quoted(named), difference.unwrap_or_default()))
+        })
+    }
+}
+
+/// Takes a token apart, and verifies nothing.
+pub fn decode<'a>(token: &'a [u8], limits: &Limits) -> Result<(Jws<'a>, Map<String, Value>), Denial> {
+    if token.len() > limits.token_bytes {
+        return Err(malformed(format_args!("it is longer than the limit of {} bytes", limits.token_bytes)));
+    }
+    let jws = Jws::parse(token).map_err(|fault| match fault {
+        JwsFault::Algorithm => Denial { reason: Reason::WrongAlgorithm, ..malformed(fault) },
+        _ => malformed(fault),
+    })?;
+    match json::strict_value(&jws.payload, limits.json_depth) {
+        Ok(Value::Object(claims)) => Ok((jws, claims)),
+        Ok(_) => Err(malformed("its payload is not a JSON object")),
+        Err(fault) => Err(malformed(format_args!("in its payload, {fault}"))),
+    }
+}
+
+fn malformed(cause: impl std::fmt::Display) -> Denial {
+    Reason::MalformedToken.because(format!("the token is not an acceptable JWT: {cause}"))
+}

@@ -1,0 +1,56 @@
+//! Makes the engine's calls through the proxy, and reads their answers.
+
+use std::time::Duration;
+
+use postern_engine::config::Config;
+use postern_engine::http::Response;
+use postern_engine::job::{Call, CallFault};
+use proxy_wasm::hostcalls;
+use proxy_wasm::types::{BufferType, MapType};
+
+use crate::host::{self, Host};
+
+/// Kong traps on listing more, and no answer that the filter reads needs as many.
+const MOST_HEADERS: usize = 96;
+
+/// A call that is under way.
+#[derive(Clone, Copy)]
+pub struct Ticket {
+    pub token: u32,
+    most_bytes: usize,
+}
+
+pub fn dispatch(call: &Call, host: &dyn Host, config: &Config) -> Result<Ticket, CallFault> {
+    let (upstream, authority) = (host.upstream(&call.url, config), call.url.authority());
+    let request_line = [
+        (":method", call.method),
+        (":scheme", call.url.scheme()),
+        (":authority", &authority),
+        (":path", &call.url.target),
+    ];
+    let headers = request_line.into_iter().chain(host::text_pairs(&call.headers)).collect();
+    let body = Some(call.body.as_slice()).filter(|body| !body.is_empty());
+    let timeout = Duration::from_millis((call.timeout_seconds * 1000.0) as u64);
+    match hostcalls::dispatch_http_call(&upstream, headers, body, Vec::new(), timeout) {
+        Ok(token) => Ok(Ticket { token, most_bytes: call.most_bytes }),
+        Err(_) => Err(CallFault::NotSent(host.explain_refused_call(&upstream))),
+    }
+}
+
+impl Ticket {
+    /// Only in the callback that announces the answer.
+    pub fn collect(self, header_count: usize, body_size: usize) -> Result<Response, CallFault> {
+        // Both hosts report a failed call with no headers, though Kong may leave a `:status` behind.
+        if !(1..=MOST_HEADERS).contains(&header_count) {
+            return Err(CallFault::NoAnswer);
+        }
+        if body_size > self.most_bytes {
+            return Err(CallFault::TooLarge(self.most_bytes));
+        }
+        Ok(Response {
+            status: host::status(MapType::HttpCallResponseHeaders).ok_or(CallFault::NoAnswer)?,
+            headers: host::headers(MapType::HttpCallResponseHeaders),
+            body: host::read_buffer(BufferType::HttpCallResponseBody, body_size).ok_or(CallFault::NoAnswer)?,
+        })
+    }
+}

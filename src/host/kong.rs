@@ -1,0 +1,109 @@
+//! The ways of Kong's runtime, `ngx_wasm_module`. It traps on much that Envoy serves, and lets an undecided request go on.
+
+use postern_engine::config::Config;
+use postern_engine::http::{Edit, Headers, Request, Url};
+use postern_engine::platform::Abilities;
+use postern_engine::{Denial, Reason};
+use proxy_wasm::hostcalls;
+use proxy_wasm::types::MapType;
+
+use super::{Host, edit_headers, header, headers, property};
+
+/// Listing more drops entries, and then traps.
+const MOST_HEADERS: usize = 96;
+
+const UPSTREAM_SCHEME: [&str; 2] = ["ngx", "upstream_scheme"];
+const UPSTREAM_URI: [&str; 2] = ["ngx", "upstream_uri"];
+
+pub struct Kong;
+
+impl Host for Kong {
+    fn abilities(&self) -> Abilities {
+        Abilities { waits: false, removes_headers: false, calls_during_answers: false }
+    }
+
+    /// Using it traps unless the operator has declared a zone.
+    fn has_shared_memory(&self) -> bool {
+        false
+    }
+
+    fn holds_answers(&self) -> bool {
+        false
+    }
+
+    /// nginx sends the service nothing until the body's callback has returned, so there is no need.
+    fn holds_headers(&self, _: &Config) -> bool {
+        false
+    }
+
+    /// With a scheme that it does not know, nginx answers 500 and calls nobody.
+    fn bar_request(&self) -> Option<Vec<u8>> {
+        // Setting a property that does not exist would trap.
+        let scheme = property(&UPSTREAM_SCHEME)?;
+        set_property(&UPSTREAM_SCHEME, b"undecided");
+        Some(scheme)
+    }
+
+    fn unbar_request(&self, scheme: &[u8]) {
+        set_property(&UPSTREAM_SCHEME, scheme);
+    }
+
+    fn read_request(&self, header_count: usize, _: bool, config: &Config) -> (Request, Result<(), Denial>) {
+        let is_listable = header_count <= MOST_HEADERS;
+        let headers = if is_listable { headers(MapType::HttpRequestHeaders) } else { Headers::default() };
+        let method = header(MapType::HttpRequestHeaders, ":method").unwrap_or_default();
+        let request = Request {
+            method: String::from_utf8_lossy(&method).into_owned(),
+            // `:path` has been decoded and normalised.
+            target: property(&["request", "path"]).unwrap_or_default(),
+            tls: config.force_https && property(&["ngx", "scheme"]).as_deref() == Some(b"https"),
+            // The callback never says that the request has ended.
+            has_body: headers.content_length().is_some() || headers.first("transfer-encoding").is_some(),
+            headers,
+        };
+        let too_many = || Reason::ReservedHeader.because(format!("the request has more than {MOST_HEADERS} headers"));
+        (request, is_listable.then_some(()).ok_or_else(too_many))
+    }
+
+    fn edit_request(&self, edit: &Edit) {
+        match edit {
+            Edit::Set(..) => edit_headers(MapType::HttpRequestHeaders, edit),
+            // A removed header would still reach the service.
+            Edit::Remove(name) => edit_headers(MapType::HttpRequestHeaders, &Edit::Set(name.clone(), String::new())),
+            Edit::Target(target) => replace_query(target),
+        }
+    }
+
+    fn answer_headers(&self, header_count: usize) -> Option<Headers> {
+        (header_count <= MOST_HEADERS).then(|| headers(MapType::HttpResponseHeaders))
+    }
+
+    fn answer_is_proxy_error(&self) -> bool {
+        false
+    }
+
+    /// Resetting a stream traps. The rest of the body is dropped, which leaves its JSON unfinished.
+    fn cut_off_answer(&self) {}
+
+    fn upstream(&self, url: &Url, _: &Config) -> String {
+        url.address()
+    }
+
+    fn explain_refused_call(&self, upstream: &str) -> String {
+        format!("Kong would not call `{upstream}`")
+    }
+}
+
+/// Kong may have changed the path that the service gets, so only the query is taken from `target`.
+fn replace_query(target: &[u8]) {
+    let query_start = |target: &[u8]| target.iter().position(|byte| *byte == b'?').unwrap_or(target.len());
+    if let Some(mut uri) = property(&UPSTREAM_URI) {
+        uri.truncate(query_start(&uri));
+        uri.extend(target.iter().skip(query_start(target)));
+        set_property(&UPSTREAM_URI, &uri);
+    }
+}
+
+fn set_property(path: &[&str], value: &[u8]) {
+    _ = hostcalls::set_property(path.to_vec(), Some(value));
+}

@@ -1,0 +1,118 @@
+//! The seam behind which each proxy keeps its ways. They share an ABI, and little else.
+
+mod envoy;
+mod kong;
+
+use postern_engine::config::{Config, HostName};
+use postern_engine::http::{Edit, Headers, Request, Response, Url};
+use postern_engine::platform::{Abilities, SignatureCheck};
+use postern_engine::{Denial, Permit};
+use proxy_wasm::hostcalls;
+use proxy_wasm::types::{BufferType, MapType};
+
+pub trait Host {
+    fn abilities(&self) -> Abilities;
+
+    /// Whether shared memory is sure to exist.
+    fn has_shared_memory(&self) -> bool;
+
+    /// Whether a response can be paused in its body.
+    fn holds_answers(&self) -> bool;
+
+    /// Whether the body keeps coming while headers are paused.
+    fn holds_headers(&self, config: &Config) -> bool;
+
+    /// Makes a request fail rather than go on if the filter never gets to decide it. Returns what undoes that.
+    fn bar_request(&self) -> Option<Vec<u8>> {
+        None
+    }
+
+    fn unbar_request(&self, _undo: &[u8]) {}
+
+    /// An error still comes with what could be read, for the log.
+    fn read_request(&self, header_count: usize, ends: bool, config: &Config) -> (Request, Result<(), Denial>);
+
+    fn edit_request(&self, edit: &Edit);
+
+    /// Offers a verdict to the proxy's access log.
+    fn publish_verdict(&self, _verdict: &Result<Permit, Denial>) {}
+
+    /// `None` where they cannot be listed.
+    fn answer_headers(&self, header_count: usize) -> Option<Headers>;
+
+    /// Whether the response now passing is an error of the proxy's own, and so shows nothing of the service.
+    fn answer_is_proxy_error(&self) -> bool;
+
+    /// Ends a response whose headers have left, so that the client sees an error where that can be done.
+    fn cut_off_answer(&self);
+
+    /// What names the server of `url` in a call.
+    fn upstream(&self, url: &Url, config: &Config) -> String;
+
+    /// Why a call to `upstream` may have been refused.
+    fn explain_refused_call(&self, upstream: &str) -> String;
+
+    fn verify_signature(&self, _check: &SignatureCheck<'_>) -> Option<bool> {
+        None
+    }
+}
+
+pub fn detect(config: &Config) -> &'static dyn Host {
+    // No other property can be asked of both: some crash Kong's worker.
+    let guess =
+        || if property(&["plugin_root_id"]).as_deref() == Some(b"0") { HostName::Kong } else { HostName::Envoy };
+    match config.host.unwrap_or_else(guess) {
+        HostName::Envoy => &envoy::Envoy,
+        HostName::Kong => &kong::Kong,
+    }
+}
+
+/// As bytes: the SDK's `String` getters abort on a value that is not UTF-8.
+pub fn headers(map: MapType) -> Headers {
+    Headers::new(hostcalls::get_map_bytes(map).unwrap_or_default())
+}
+
+pub fn header(map: MapType, name: &str) -> Option<Vec<u8>> {
+    hostcalls::get_map_value_bytes(map, name).ok().flatten()
+}
+
+pub fn status(map: MapType) -> Option<u16> {
+    str::from_utf8(&header(map, ":status")?).ok()?.parse().ok()
+}
+
+pub fn edit_headers(map: MapType, edit: &Edit) {
+    _ = match edit {
+        Edit::Set(name, value) => hostcalls::set_map_value(map, name, Some(value)),
+        Edit::Remove(name) => hostcalls::remove_map_value(map, name),
+        Edit::Target(target) => hostcalls::set_map_value_bytes(map, ":path", Some(target)),
+    };
+}
+
+/// `None` unless all `size` bytes can be had: Kong gives nothing of a body that it has put in a file.
+pub fn read_buffer(buffer: BufferType, size: usize) -> Option<Vec<u8>> {
+    match size {
+        0 => Some(Vec::new()),
+        _ => hostcalls::get_buffer(buffer, 0, size).ok().flatten().filter(|bytes| bytes.len() == size),
+    }
+}
+
+/// Kong cuts the new bytes to the size named, and hangs the client if nothing is written over nothing.
+pub fn replace_buffer(buffer: BufferType, old_size: usize, bytes: &[u8]) {
+    let size = old_size.max(bytes.len());
+    if size > 0 {
+        _ = hostcalls::set_buffer(buffer, 0, size, bytes);
+    }
+}
+
+/// Only while the request is being judged: Kong cannot reply in place of a response.
+pub fn send_reply(reply: &Response) {
+    _ = hostcalls::send_http_response(reply.status.into(), text_pairs(&reply.headers).collect(), Some(&reply.body));
+}
+
+pub fn text_pairs(headers: &Headers) -> impl Iterator<Item = (&str, &str)> {
+    headers.iter().filter_map(|(name, value)| Some((name, str::from_utf8(value).ok()?)))
+}
+
+fn property(path: &[&str]) -> Option<Vec<u8>> {
+    hostcalls::get_property(path.to_vec()).ok().flatten()
+}

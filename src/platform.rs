@@ -1,0 +1,98 @@
+//! Lends the engine the proxy's clock, log, metrics, shared memory and crypto.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
+use postern_engine::config::Config;
+use postern_engine::platform::{Abilities, Level, LocalShelf, Shelf, SignatureCheck, Version};
+use postern_engine::{Platform, Time};
+use proxy_wasm::hostcalls;
+use proxy_wasm::types::{LogLevel, MetricType};
+
+use crate::host::Host;
+
+pub struct ProxyPlatform {
+    host: &'static dyn Host,
+    shelf: Box<dyn Shelf>,
+    native_crypto: bool,
+    metric_ids: RefCell<BTreeMap<String, u32>>,
+}
+
+impl ProxyPlatform {
+    pub fn new(host: &'static dyn Host, config: &Config) -> Self {
+        let shares = config.shared_memory.unwrap_or(host.has_shared_memory());
+        Self {
+            host,
+            shelf: if shares { Box::new(SharedShelf) } else { Box::new(LocalShelf::default()) },
+            native_crypto: config.native_crypto.unwrap_or(true),
+            metric_ids: RefCell::default(),
+        }
+    }
+
+    fn metric(&self, kind: MetricType, name: &str) -> Option<u32> {
+        let mut ids = self.metric_ids.borrow_mut();
+        if let Some(id) = ids.get(name) {
+            return Some(*id);
+        }
+        let id = hostcalls::define_metric(kind, &format!("postern.{name}")).ok()?;
+        ids.insert(name.to_owned(), id);
+        Some(id)
+    }
+}
+
+impl Platform for ProxyPlatform {
+    fn now(&self) -> Time {
+        // Were the clock ever to fail, every token should count as expired.
+        hostcalls::get_current_time().map_or(Time(f64::MAX), Time::from)
+    }
+
+    fn log(&self, level: Level, line: &str) {
+        log(level, line);
+    }
+
+    fn count(&self, name: &str, amount: u64) {
+        if let Some(id) = self.metric(MetricType::Counter, name).filter(|_| amount > 0) {
+            _ = hostcalls::increment_metric(id, amount as i64);
+        }
+    }
+
+    fn gauge(&self, name: &str, value: u64) {
+        if let Some(id) = self.metric(MetricType::Gauge, name) {
+            _ = hostcalls::record_metric(id, value);
+        }
+    }
+
+    fn shelf(&self) -> &dyn Shelf {
+        &*self.shelf
+    }
+
+    fn abilities(&self) -> Abilities {
+        self.host.abilities()
+    }
+
+    fn verify_signature(&self, check: &SignatureCheck<'_>) -> Option<bool> {
+        self.native_crypto.then(|| self.host.verify_signature(check))?
+    }
+}
+
+pub fn log(level: Level, line: &str) {
+    let level = match level {
+        Level::Info => LogLevel::Info,
+        Level::Warn => LogLevel::Warn,
+        Level::Error => LogLevel::Error,
+    };
+    _ = hostcalls::log(level, line);
+}
+
+struct SharedShelf;
+
+impl Shelf for SharedShelf {
+    fn read(&self, key: &str) -> Option<(Vec<u8>, Version)> {
+        let (value, version) = hostcalls::get_shared_data(key).ok()?;
+        Some((value.unwrap_or_default(), Version(version?)))
+    }
+
+    fn replace(&self, key: &str, value: &[u8], seen: Option<Version>) -> bool {
+        hostcalls::set_shared_data(key, Some(value), seen.map(|version| version.0)).is_ok()
+    }
+}

@@ -1,0 +1,118 @@
+//! A request from its headers to its verdict. Until then nothing that would complete it may reach the service.
+
+use std::rc::Rc;
+
+use postern_engine::gate::Outcome;
+use postern_engine::job::{Given, Job, Step};
+use postern_engine::{Denial, Inquiry, Permit, Reason};
+use proxy_wasm::types::BufferType;
+
+use crate::host;
+use crate::worker::{Progress, Wait, Worker};
+
+type Verdict = Result<Permit, Denial>;
+
+pub struct Trial {
+    pub inquiry: Rc<Inquiry>,
+    /// What lifts the host's bar on an undecided request.
+    unbar: Option<Vec<u8>>,
+    headers_have_left: bool,
+    /// What the host has buffered of the body, once it has shown any.
+    body: Option<Buffered>,
+}
+
+#[derive(Clone, Copy)]
+struct Buffered {
+    size: usize,
+    is_whole: bool,
+}
+
+/// A trial that is waiting for something.
+pub struct Undecided {
+    pub trial: Trial,
+    pub wait: Wait,
+    job: Job<Verdict>,
+}
+
+pub enum Judged {
+    /// The request stays paused.
+    Hold(Undecided),
+    /// The headers must go on for the body to come.
+    ReleaseHeaders(Undecided),
+    /// For a request that is forwarded, its edits have been applied.
+    Decided(Rc<Inquiry>, Outcome),
+}
+
+impl Trial {
+    pub fn begin(worker: &Worker, header_count: usize, ends: bool) -> Judged {
+        let unbar = worker.host.bar_request();
+        let (request, legible) = worker.host.read_request(header_count, ends, &worker.gate.config);
+        let inquiry = Inquiry::new(&worker.gate, request);
+        let step = legible.map_or_else(|denial| Step::Done(Err(denial)), |()| inquiry.decide());
+        Self { inquiry, unbar, headers_have_left: false, body: None }.pursue(worker, step)
+    }
+
+    fn pursue(mut self, worker: &Worker, step: Step<Verdict>) -> Judged {
+        let (wait, job) = match worker.pursue(step) {
+            Progress::Done(verdict) => return self.conclude(worker, verdict),
+            Progress::Waiting(wait, job) => (wait, job),
+        };
+        if let Wait::Bytes = wait {
+            if let Some(body) = self.read_body() {
+                return self.pursue(worker, job.resume(Given::Body(body)));
+            }
+            // A body that came while the headers were paused shows that the host holds them, whatever is configured.
+            if !self.headers_have_left && self.body.is_none() && !worker.host.holds_headers(&worker.gate.config) {
+                self.release_headers(worker);
+                return Judged::ReleaseHeaders(Undecided { trial: self, wait, job });
+            }
+        }
+        Judged::Hold(Undecided { trial: self, wait, job })
+    }
+
+    /// `None` while more of it is to come.
+    fn read_body(&self) -> Option<Result<Vec<u8>, Denial>> {
+        let Buffered { size, is_whole } = self.body?;
+        let unreadable = || {
+            let hint = "raise the proxy's buffer for request bodies: on Kong, `client_body_buffer_size`";
+            Reason::BodyTooLarge.because("the body must be checked, and is too large for the proxy to hold").hint(hint)
+        };
+        match self.inquiry.check_body_length(size as u64) {
+            Ok(()) => is_whole.then(|| host::read_buffer(BufferType::HttpRequestBody, size).ok_or_else(unreadable)),
+            Err(denial) => Some(Err(denial)),
+        }
+    }
+
+    fn conclude(mut self, worker: &Worker, verdict: Verdict) -> Judged {
+        worker.host.publish_verdict(&verdict);
+        let outcome = self.inquiry.conclude(verdict);
+        if let Outcome::Forward(_) = outcome {
+            self.release_headers(worker);
+            self.unbar.iter().for_each(|undo| worker.host.unbar_request(undo));
+        }
+        Judged::Decided(self.inquiry, outcome)
+    }
+
+    fn release_headers(&mut self, worker: &Worker) {
+        if !self.headers_have_left {
+            self.inquiry.take_edits().iter().for_each(|edit| worker.host.edit_request(edit));
+            self.headers_have_left = true;
+        }
+    }
+}
+
+impl Undecided {
+    pub fn resume(self, worker: &Worker, given: Given) -> Judged {
+        self.trial.pursue(worker, self.job.resume(given))
+    }
+
+    /// `size` is all that the host has buffered so far. `None`: trailers have come, and nothing was added.
+    pub fn on_body(mut self, worker: &Worker, size: Option<usize>, is_whole: bool) -> Judged {
+        let size = size.or(self.trial.body.map(|body| body.size)).unwrap_or(0);
+        self.trial.body = Some(Buffered { size, is_whole });
+        match matches!(self.wait, Wait::Bytes).then(|| self.trial.read_body()).flatten() {
+            Some(body) => self.resume(worker, Given::Body(body)),
+            None => Judged::Hold(self),
+        }
+    }
+}

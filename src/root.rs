@@ -1,0 +1,119 @@
+//! The root context: loads the configuration, and runs on its ticks whatever belongs to no request.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::mem;
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use postern_engine::Gate;
+use postern_engine::config::Config;
+use postern_engine::job::{Given, Job, Step};
+use postern_engine::platform::Level;
+use proxy_wasm::hostcalls;
+use proxy_wasm::traits::{Context, HttpContext, RootContext};
+use proxy_wasm::types::{BufferType, ContextType};
+
+use crate::call::Ticket;
+use crate::host;
+use crate::platform::{ProxyPlatform, log};
+use crate::stream::{Stream, StreamContext, Unconfigured};
+use crate::worker::{Progress, Wait, Worker};
+
+/// The longest that a worker lags behind a fetch, and that a held request sleeps.
+const TICK: Duration = Duration::from_millis(100);
+
+pub struct Root {
+    id: u32,
+    worker: Option<Rc<Worker>>,
+    /// Jobs to go on with at the next tick. A call made from a root's call response would crash Kong.
+    ready: Vec<Step<()>>,
+    sleeping: Vec<Job<()>>,
+    calls: BTreeMap<u32, (Ticket, Waiter)>,
+}
+
+enum Waiter {
+    Job(Job<()>),
+    /// The SDK gives the root the answer to a call that a stream made while the root had woken it.
+    Stream(Weak<RefCell<Stream>>),
+}
+
+impl Root {
+    pub fn new(id: u32) -> Self {
+        Self { id, worker: None, ready: Vec::new(), sleeping: Vec::new(), calls: BTreeMap::new() }
+    }
+
+    fn wake(&mut self, stream: Weak<RefCell<Stream>>, given: Given) {
+        let Some(awake) = stream.upgrade() else { return };
+        let mut awake = awake.borrow_mut();
+        if hostcalls::set_effective_context(awake.id).is_ok() {
+            awake.wake(given);
+            self.calls.extend(awake.pending_call().map(|ticket| (ticket.token, (ticket, Waiter::Stream(stream)))));
+            _ = hostcalls::set_effective_context(self.id);
+        }
+    }
+}
+
+impl RootContext for Root {
+    fn on_configure(&mut self, size: usize) -> bool {
+        match load(&host::read_buffer(BufferType::PluginConfiguration, size).unwrap_or_default()) {
+            Ok(worker) => {
+                // Setting the period a second time would trap on Kong.
+                if self.worker.replace(Rc::new(worker)).is_none() {
+                    _ = hostcalls::set_tick_period(TICK);
+                }
+                true
+            }
+            Err(cause) => {
+                log(Level::Error, &format!("postern: {cause}"));
+                false
+            }
+        }
+    }
+
+    fn on_tick(&mut self) {
+        let Some(worker) = self.worker.clone() else { return };
+        let woken = mem::take(&mut self.sleeping).into_iter().map(|job| job.resume(Given::Tick));
+        for step in mem::take(&mut self.ready).into_iter().chain(woken).chain(worker.gate.tick()) {
+            match worker.pursue(step) {
+                Progress::Done(()) => {}
+                Progress::Waiting(Wait::Call(ticket), job) => {
+                    _ = self.calls.insert(ticket.token, (ticket, Waiter::Job(job)))
+                }
+                Progress::Waiting(Wait::Tick | Wait::Bytes, job) => self.sleeping.push(job),
+            }
+        }
+        worker.sleepers.take().into_iter().for_each(|stream| self.wake(stream, Given::Tick));
+    }
+
+    fn create_http_context(&self, id: u32) -> Option<Box<dyn HttpContext>> {
+        Some(match &self.worker {
+            Some(worker) => Box::new(StreamContext::new(id, worker.clone())),
+            None => Box::new(Unconfigured),
+        })
+    }
+
+    fn get_type(&self) -> Option<ContextType> {
+        Some(ContextType::HttpContext)
+    }
+}
+
+impl Context for Root {
+    fn on_http_call_response(&mut self, token: u32, header_count: usize, body_size: usize, _: usize) {
+        let Some((ticket, waiter)) = self.calls.remove(&token) else { return };
+        let answer = Given::Call(ticket.collect(header_count, body_size));
+        match waiter {
+            Waiter::Job(job) => self.ready.push(job.resume(answer)),
+            Waiter::Stream(stream) => self.wake(stream, answer),
+        }
+    }
+}
+
+fn load(text: &[u8]) -> Result<Worker, String> {
+    let (config, warnings) = Config::parse(text).map_err(|found| format!("the configuration is refused: {found}"))?;
+    warnings.iter().for_each(|warning| log(Level::Warn, &format!("postern: the configuration: {warning}")));
+    let host = host::detect(&config);
+    let platform = Rc::new(ProxyPlatform::new(host, &config));
+    let gate = Gate::new(config, platform).map_err(|fault| fault.to_string())?;
+    Ok(Worker { gate, host, sleepers: RefCell::default() })
+}

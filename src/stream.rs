@@ -1,0 +1,245 @@
+//! One request and its response: hands each of the host's callbacks to the stage that they are in.
+
+use std::cell::RefCell;
+use std::mem;
+use std::rc::{Rc, Weak};
+
+use postern_engine::answer::AnswerGuard;
+use postern_engine::config::Mode;
+use postern_engine::gate::{Outcome, is_reserved_header};
+use postern_engine::http::{Edit, Response};
+use postern_engine::job::Given;
+use postern_engine::{Inquiry, Reason};
+use proxy_wasm::hostcalls;
+use proxy_wasm::traits::{Context, HttpContext};
+use proxy_wasm::types::{Action, BufferType, MapType};
+
+use crate::answer::Passage;
+use crate::call::Ticket;
+use crate::host;
+use crate::request::{Judged, Trial, Undecided};
+use crate::worker::{Wait, Worker};
+
+pub struct Stream {
+    pub id: u32,
+    worker: Rc<Worker>,
+    itself: Weak<RefCell<Self>>,
+    stage: Stage,
+}
+
+enum Stage {
+    /// No headers have come. After a trap, Kong puts requests that were under way here too.
+    Unseen,
+    Judging(Box<Undecided>),
+    /// The filter has answered, and nothing more of the request may pass.
+    Replied,
+    /// Allowed, with nothing left to check.
+    Open,
+    /// Allowed, and the answer is still to come.
+    Expecting(Rc<Inquiry>, Box<dyn AnswerGuard>),
+    Answering(Box<Passage>),
+    /// An answer came ahead of the verdict: nothing more of either direction may pass.
+    Overtaken(Box<Passage>),
+}
+
+impl Stream {
+    pub fn pending_call(&self) -> Option<Ticket> {
+        match self.wait()? {
+            Wait::Call(ticket) => Some(ticket),
+            Wait::Bytes | Wait::Tick => None,
+        }
+    }
+
+    /// Brings the tick or the answer that the stream was waiting for, outside any of its own HTTP callbacks.
+    pub fn wake(&mut self, given: Given) {
+        if !matches!((self.wait(), &given), (Some(Wait::Tick), Given::Tick) | (Some(Wait::Call(_)), Given::Call(_))) {
+            return;
+        }
+        match mem::replace(&mut self.stage, Stage::Replied) {
+            Stage::Judging(undecided) => {
+                let judged = undecided.resume(&self.worker, given);
+                if self.follow(judged) == Action::Continue {
+                    _ = hostcalls::resume_http_request();
+                }
+            }
+            Stage::Answering(mut passage) => {
+                if passage.wake(&self.worker, given) {
+                    _ = hostcalls::resume_http_response();
+                }
+                self.stage = Stage::Answering(passage);
+            }
+            other => self.stage = other,
+        }
+        self.ask_for_tick();
+    }
+
+    fn wait(&self) -> Option<Wait> {
+        match &self.stage {
+            Stage::Judging(undecided) => Some(undecided.wait),
+            Stage::Answering(passage) => passage.wait(),
+            _ => None,
+        }
+    }
+
+    /// Runs a callback, and has the stream woken if that left it newly waiting for a tick.
+    fn step(&mut self, callback: impl FnOnce(&mut Self) -> Action) -> Action {
+        let was_asleep = matches!(self.wait(), Some(Wait::Tick));
+        let action = callback(self);
+        if !was_asleep {
+            self.ask_for_tick();
+        }
+        action
+    }
+
+    fn ask_for_tick(&self) {
+        if let Some(Wait::Tick) = self.wait() {
+            self.worker.sleepers.borrow_mut().push(self.itself.clone());
+        }
+    }
+
+    fn follow(&mut self, judged: Judged) -> Action {
+        let action;
+        (self.stage, action) = match judged {
+            Judged::Hold(undecided) => (Stage::Judging(Box::new(undecided)), Action::Pause),
+            Judged::ReleaseHeaders(undecided) => (Stage::Judging(Box::new(undecided)), Action::Continue),
+            Judged::Decided(_, Outcome::Forward(None)) => (Stage::Open, Action::Continue),
+            Judged::Decided(inquiry, Outcome::Forward(Some(guard))) => {
+                (Stage::Expecting(inquiry, guard), Action::Continue)
+            }
+            Judged::Decided(_, Outcome::Reply(reply)) => return self.reply(&reply),
+        };
+        action
+    }
+
+    fn reply(&mut self, reply: &Response) -> Action {
+        self.stage = Stage::Replied;
+        host::send_reply(reply);
+        Action::Pause
+    }
+
+    fn on_request_body(&mut self, size: Option<usize>, ends: bool) -> Action {
+        match mem::replace(&mut self.stage, Stage::Replied) {
+            Stage::Judging(undecided) => {
+                let judged = undecided.on_body(&self.worker, size, ends);
+                self.follow(judged)
+            }
+            Stage::Unseen => self.reply(&self.unjudged()),
+            stage => {
+                let is_barred = matches!(stage, Stage::Replied | Stage::Overtaken(_));
+                self.stage = stage;
+                if is_barred { Action::Pause } else { Action::Continue }
+            }
+        }
+    }
+
+    fn on_answer_headers(&mut self, count: usize, ends: bool) -> Action {
+        let worker = &self.worker;
+        let overtaken = |reply| {
+            let (passage, action) = Passage::replace(worker, reply, count, ends);
+            (Stage::Overtaken(Box::new(passage)), action)
+        };
+        let action;
+        (self.stage, action) = match mem::replace(&mut self.stage, Stage::Replied) {
+            Stage::Expecting(inquiry, guard) => {
+                let (passage, action) = Passage::guard(worker, &inquiry, guard, count, ends);
+                (Stage::Answering(Box::new(passage)), action)
+            }
+            stage @ (Stage::Unseen | Stage::Judging(_)) if worker.gate.config.mode == Mode::Audit => {
+                (stage, Action::Continue)
+            }
+            Stage::Unseen | Stage::Judging(_) if worker.host.answer_is_proxy_error() => {
+                (Stage::Replied, Action::Continue)
+            }
+            Stage::Unseen => overtaken(self.unjudged()),
+            Stage::Judging(undecided) => {
+                let denial =
+                    Reason::EarlyAnswer.because("the service answered before the request's body could be checked");
+                overtaken(undecided.trial.inquiry.withhold_answer(&denial.hint("`hold_headers` prevents this")))
+            }
+            stage => (stage, Action::Continue),
+        };
+        action
+    }
+
+    fn on_answer_body(&mut self, size: usize, ends: bool) -> Action {
+        match &mut self.stage {
+            Stage::Answering(passage) | Stage::Overtaken(passage) => passage.on_body(&self.worker, size, ends),
+            Stage::Unseen | Stage::Expecting(..) if self.worker.gate.config.mode == Mode::Enforce => {
+                host::replace_buffer(BufferType::HttpResponseBody, size, &[]);
+                Action::Continue
+            }
+            _ => Action::Continue,
+        }
+    }
+
+    fn unjudged(&self) -> Response {
+        self.worker.gate.reply(&Reason::PolicyUnavailable.because("the filter was restarted during this request"))
+    }
+}
+
+/// The SDK owns this, and the root keeps weak handles to the stream inside.
+pub struct StreamContext(Rc<RefCell<Stream>>);
+
+impl StreamContext {
+    pub fn new(id: u32, worker: Rc<Worker>) -> Self {
+        Self(Rc::new_cyclic(|itself| RefCell::new(Stream { id, worker, itself: itself.clone(), stage: Stage::Unseen })))
+    }
+}
+
+impl HttpContext for StreamContext {
+    fn on_http_request_headers(&mut self, count: usize, ends: bool) -> Action {
+        self.0.borrow_mut().step(|stream| stream.follow(Trial::begin(&stream.worker, count, ends)))
+    }
+
+    fn on_http_request_body(&mut self, size: usize, ends: bool) -> Action {
+        self.0.borrow_mut().step(|stream| stream.on_request_body(Some(size), ends))
+    }
+
+    fn on_http_request_trailers(&mut self, _: usize) -> Action {
+        for (name, _) in host::headers(MapType::HttpRequestTrailers).iter().filter(|(name, _)| is_reserved_header(name))
+        {
+            host::edit_headers(MapType::HttpRequestTrailers, &Edit::Remove(name.to_owned()));
+        }
+        self.0.borrow_mut().step(|stream| stream.on_request_body(None, true))
+    }
+
+    fn on_http_response_headers(&mut self, count: usize, ends: bool) -> Action {
+        self.0.borrow_mut().step(|stream| stream.on_answer_headers(count, ends))
+    }
+
+    fn on_http_response_body(&mut self, size: usize, ends: bool) -> Action {
+        self.0.borrow_mut().step(|stream| stream.on_answer_body(size, ends))
+    }
+
+    fn on_http_response_trailers(&mut self, _: usize) -> Action {
+        self.0.borrow_mut().step(|stream| match &mut stream.stage {
+            Stage::Answering(passage) | Stage::Overtaken(passage) => passage.on_trailers(&stream.worker),
+            _ => Action::Continue,
+        })
+    }
+}
+
+impl Context for StreamContext {
+    fn on_http_call_response(&mut self, token: u32, header_count: usize, body_size: usize, _: usize) {
+        let mut stream = self.0.borrow_mut();
+        if let Some(ticket) = stream.pending_call().filter(|ticket| ticket.token == token) {
+            stream.wake(Given::Call(ticket.collect(header_count, body_size)));
+        }
+    }
+}
+
+/// For a host that sends requests although the configuration was refused.
+pub struct Unconfigured;
+
+impl Context for Unconfigured {}
+
+impl HttpContext for Unconfigured {
+    fn on_http_request_headers(&mut self, _: usize, _: bool) -> Action {
+        host::send_reply(&Response::new(503, "text/plain", "the authorization filter has no valid configuration\n"));
+        Action::Pause
+    }
+
+    fn on_http_request_body(&mut self, _: usize, _: bool) -> Action {
+        Action::Pause
+    }
+}

@@ -1,0 +1,49 @@
+//! What one configuration's root context and its streams share, in one worker.
+
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
+
+use postern_engine::Gate;
+use postern_engine::job::{Given, Job, Step, Want};
+
+use crate::call::{self, Ticket};
+use crate::host::Host;
+use crate::stream::Stream;
+
+pub struct Worker {
+    pub gate: Rc<Gate>,
+    pub host: &'static dyn Host,
+    /// Only a root context gets ticks, so it passes the next one on to these.
+    pub sleepers: RefCell<Vec<Weak<RefCell<Stream>>>>,
+}
+
+/// How far a job has come.
+pub enum Progress<T> {
+    Done(T),
+    Waiting(Wait, Job<T>),
+}
+
+#[derive(Clone, Copy)]
+pub enum Wait {
+    Call(Ticket),
+    /// For the request's body, or the answer's next chunk.
+    Bytes,
+    Tick,
+}
+
+impl Worker {
+    /// Sends the call that `step` wants, if it wants one. A call that cannot be sent fails at once.
+    pub fn pursue<T>(&self, mut step: Step<T>) -> Progress<T> {
+        loop {
+            step = match step {
+                Step::Done(result) => return Progress::Done(result),
+                Step::Wants(Want::Tick, job) => return Progress::Waiting(Wait::Tick, job),
+                Step::Wants(Want::Body | Want::Chunk, job) => return Progress::Waiting(Wait::Bytes, job),
+                Step::Wants(Want::Call(call), job) => match call::dispatch(&call, self.host, &self.gate.config) {
+                    Ok(ticket) => return Progress::Waiting(Wait::Call(ticket), job),
+                    Err(fault) => job.resume(Given::Call(Err(fault))),
+                },
+            };
+        }
+    }
+}
