@@ -15,6 +15,7 @@ pub mod job;
 pub mod jose;
 pub mod json;
 pub mod model;
+pub mod ngsi;
 pub mod platform;
 #[cfg(test)]
 mod testing;

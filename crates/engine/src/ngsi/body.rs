@@ -1,0 +1,101 @@
+//! Entities and batches, in a body that [`strict_value`](crate::json::strict_value) has parsed.
+
+use serde_json::{Map, Value};
+
+use super::NgsiFault;
+
+/// An entity, or a fragment of one.
+#[derive(Clone, Copy, Debug)]
+pub struct Entity<'a>(&'a Map<String, Value>);
+
+impl<'a> Entity<'a> {
+    pub fn of(value: &'a Value) -> Result<Self, NgsiFault> {
+        value.as_object().map(Self).ok_or(NgsiFault::NotAnEntity)
+    }
+
+    /// A list of at least one entity.
+    pub fn batch(value: &'a Value) -> Result<Vec<Self>, NgsiFault> {
+        elements(value)?.iter().map(Self::of).collect()
+    }
+
+    /// JSON-LD reads `id` and `@id` alike, so an entity with both has no one id.
+    pub fn id(self) -> Result<&'a str, NgsiFault> {
+        match (self.member("id"), self.member("@id")) {
+            (Some(id), None) | (None, Some(id)) => id_text(id),
+            _ => Err(NgsiFault::NoSingleId),
+        }
+    }
+
+    pub fn member(self, name: &str) -> Option<&'a Value> {
+        self.0.get(name)
+    }
+
+    /// The names of all members but `id`, `type` and `@context`.
+    pub fn attributes(self) -> impl Iterator<Item = &'a str> {
+        self.0.keys().map(String::as_str).filter(|name| !matches!(*name, "id" | "type" | "@context"))
+    }
+}
+
+/// The body of a batch delete: at least one id.
+pub fn id_list(value: &Value) -> Result<Vec<&str>, NgsiFault> {
+    elements(value)?.iter().map(id_text).collect()
+}
+
+/// The strings of a member such as `type` or `scope`, which is one string or a list. `None` for any other shape.
+pub fn one_or_many(value: &Value) -> Option<Vec<&str>> {
+    match value {
+        Value::Array(values) => values.iter().map(Value::as_str).collect(),
+        one => Some(vec![one.as_str()?]),
+    }
+}
+
+fn elements(batch: &Value) -> Result<&[Value], NgsiFault> {
+    match batch.as_array().ok_or(NgsiFault::NotAList)?.as_slice() {
+        [] => Err(NgsiFault::EmptyBatch),
+        elements => Ok(elements),
+    }
+}
+
+fn id_text(id: &Value) -> Result<&str, NgsiFault> {
+    id.as_str().filter(|id| !id.is_empty()).ok_or(NgsiFault::IdNotText)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn an_entity_has_one_id_in_either_spelling() {
+        for (entity, want) in [
+            (json!({"id": "a"}), Ok("a")),
+            (json!({"@id": "a"}), Ok("a")),
+            (json!({"id": "a", "@id": "a"}), Err(NgsiFault::NoSingleId)),
+            (json!({"ID": "a"}), Err(NgsiFault::NoSingleId)),
+            (json!({"id": ["a"]}), Err(NgsiFault::IdNotText)),
+            (json!({"id": ""}), Err(NgsiFault::IdNotText)),
+            (json!([{"id": "a"}]), Err(NgsiFault::NotAnEntity)),
+        ] {
+            assert_eq!(Entity::of(&entity).and_then(Entity::id), want, "{entity}");
+        }
+    }
+
+    #[test]
+    fn a_batch_is_a_list_with_something_in_it() {
+        assert_eq!(Entity::batch(&json!([])).unwrap_err(), NgsiFault::EmptyBatch);
+        assert_eq!(Entity::batch(&json!({"id": "a"})).unwrap_err(), NgsiFault::NotAList);
+        assert_eq!(Entity::batch(&json!([{}, "a"])).unwrap_err(), NgsiFault::NotAnEntity);
+        assert_eq!(id_list(&json!(["a", "b"])).unwrap(), ["a", "b"]);
+        assert_eq!(id_list(&json!(["a", {"id": "b"}])), Err(NgsiFault::IdNotText));
+    }
+
+    #[test]
+    fn reads_attributes_and_lists() {
+        let entity = json!({"id": "a", "type": "T", "@context": [], "scope": "/x", "speed": 1});
+        assert_eq!(Entity::of(&entity).unwrap().attributes().collect::<Vec<_>>(), ["scope", "speed"]);
+        assert_eq!(one_or_many(&json!("T")).unwrap(), ["T"]);
+        assert_eq!(one_or_many(&json!(["T", "U"])).unwrap(), ["T", "U"]);
+        assert_eq!(one_or_many(&json!(["T", 1])), None);
+    }
+}
