@@ -1,1 +1,89 @@
+use serde_json::{Value, json};
 
+use super::*;
+use crate::http::{Edit, Request};
+use crate::platform::Abilities;
+use crate::testing::{Rig, request, token};
+
+/// The reply's status, or the edits with which the request is forwarded.
+fn outcome(rig: &Rig, mut request: Request, headers: &[(&str, &str)]) -> Result<Vec<Edit>, u16> {
+    headers.iter().for_each(|(name, value)| request.headers.push(name, *value));
+    let inquiry = Inquiry::new(&rig.gate, request);
+    match inquiry.conclude(rig.finish(inquiry.decide(), b"", &|call| panic!("{call:?}"))) {
+        Outcome::Reply(reply) => Err(reply.status),
+        Outcome::Forward(_) => Ok(inquiry.take_edits()),
+    }
+}
+
+fn get(target: &str) -> Request {
+    Request::new("GET", target)
+}
+
+#[test]
+fn no_two_subjects_share_a_header() {
+    let rig = Rig::new(json!({}));
+    for (subject, want) in [("a b|c", "a b|c"), ("ü\r\n", "%C3%BC%0D%0A"), ("%C3", "%25C3"), ("admin ", "admin%20")] {
+        let got = outcome(&rig, request("GET", "/a", Some(&token(1, json!({ "sub": subject })))), &[]);
+        assert_eq!(got, Ok(vec![Edit::Set("x-postern-subject".into(), want.into())]));
+    }
+    assert_eq!(outcome(&rig, request("GET", "/a", Some(&token(1, json!({ "sub": 7 })))), &[]), Ok(vec![]));
+}
+
+#[test]
+fn a_clients_identity_header_never_arrives_in_any_mode() {
+    for mode in ["enforce", "audit"] {
+        let (rig, forged) = (Rig::new(json!({ "mode": mode })), [("X_Postern.Subject", "admin")]);
+        assert_eq!(outcome(&rig, get("/a"), &forged), Ok(vec![Edit::Remove("x_postern.subject".into())]));
+        rig.platform.abilities.set(Abilities { removes_headers: false, ..Abilities::ALL });
+        assert_eq!(outcome(&rig, get("/a"), &forged), Err(400));
+    }
+}
+
+#[test]
+fn only_a_trusted_header_stands_in_for_tls() {
+    for (trusts, tls, header, passes) in [
+        (false, true, "http", true),
+        (false, false, "https", false),
+        (true, false, "https", true),
+        (true, false, "https, http", false),
+        (true, true, "http", false),
+    ] {
+        let rig = Rig::new(json!({ "force_https": true, "trust_forwarded_proto": trusts }));
+        let got = outcome(&rig, Request { tls, ..get("/a") }, &[("x-forwarded-proto", header)]);
+        assert_eq!(got, if passes { Ok(vec![]) } else { Err(403) }, "{trusts} {tls} {header}");
+    }
+}
+
+#[test]
+fn the_head_is_screened_before_any_rule() {
+    let rig = Rig::new(json!({ "strip_prefix": "/hub/", "allow_preflight": true }));
+    let preflight = [("origin", "https://a"), ("access-control-request-method", "PUT")];
+    assert_eq!(outcome(&rig, get("/hub/a"), &[("upgrade", "h2c")]), Ok(vec![]));
+    assert_eq!(outcome(&rig, get("/hubs/a"), &[]), Err(403));
+    assert_eq!(outcome(&rig, get("/hub/a"), &[("x_http_method_override", "DELETE")]), Err(400));
+    assert_eq!(outcome(&rig, Request::new("OPTIONS", "/hub/a"), &preflight), Ok(vec![]));
+    assert_eq!(outcome(&rig, Request::new("OPTIONS", "/hub/../a"), &preflight), Err(400));
+    assert_eq!(outcome(&rig, Request::new("OPTIONS", "/hub/a"), &preflight[..1]), Err(401));
+}
+
+#[test]
+fn a_query_token_reaches_neither_the_service_nor_the_log() {
+    let rig = Rig::new(json!({ "token": { "query_parameter": "jwt" }, "log": { "decisions": "all" } }));
+    let token = token(1, json!({}));
+    assert_eq!(outcome(&rig, get(&format!("/a?jwt={token}&b=%20")), &[]), Ok(vec![Edit::Target("/a?b=%20".into())]));
+    assert_eq!((rig.logged("\"verdict\":\"allow\""), rig.logged(&token)), (1, 0));
+}
+
+#[test]
+fn audit_mode_logs_what_it_would_have_refused() {
+    let rig = Rig::new(json!({ "mode": "audit" }));
+    assert_eq!(outcome(&rig, Request::new("PUT", "/a\"?secret"), &[("x-request-id", "r1")]), Ok(vec![]));
+    let line: Value = serde_json::from_str(&rig.platform.lines.borrow().last().unwrap().1).unwrap();
+    let want = json!({
+        "time": "2027-01-15T08:00:00.000Z", "request_id": "r1", "subject": null, "method": "PUT", "path": "/a\"",
+        "verdict": "deny", "enforced": false, "status": 401, "reason": "no_token", "message": "this needs a bearer token",
+        "hint": null, "rule": "guest /* (line 1)", "revision": rig.gate.policy().unwrap().revision,
+    });
+    assert_eq!(line, want);
+    assert_eq!(rig.platform.metrics.borrow()["decisions.denied.no_token"], 1);
+}

@@ -41,7 +41,9 @@ impl SigningKey {
                     .or_else(|| p521::SecretKey::from_sec1_der(&der).ok().map(|key| Secret::P521(key.into())))
             }
             _ => {
-                return Err("the private key is encrypted, damaged or in OpenSSH's form; give it as plain PKCS#8".into());
+                return Err(
+                    "the private key is encrypted, damaged or in OpenSSH's form; give it as plain PKCS#8".into()
+                );
             }
         };
         let key = Self(secret.ok_or("it is no RSA, P-256, P-384, P-521 or Ed25519 private key")?);

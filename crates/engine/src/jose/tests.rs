@@ -1,1 +1,117 @@
+use std::cell::Cell;
 
+use serde_json::{Value, json};
+
+use super::*;
+use crate::platform::{Abilities, Level, Offline, Shelf, SignatureCheck};
+use crate::testing::{NOON, jwks, key, key_set, merged};
+use crate::{Platform, Time};
+
+fn verdict(keys: &KeySet, compact: &str, platform: &dyn Platform) -> Result<(), Mismatch> {
+    keys.verify(&Jws::parse(compact.as_bytes()).unwrap(), platform).map(drop)
+}
+
+fn set_of(keys: &[Value]) -> (KeySet, Vec<String>) {
+    let mut warnings = Vec::new();
+    (KeySet::from_jwks(&json!({ "keys": keys }), &mut |warning| warnings.push(warning)).unwrap(), warnings)
+}
+
+/// One key on each NIST curve, through the PEM reader.
+fn curve_keys() -> [SigningKey; 3] {
+    let pems = [
+        p256::SecretKey::from_slice(&[1; 32]).unwrap().to_sec1_pem(Default::default()).unwrap(),
+        p384::SecretKey::from_slice(&[1; 48]).unwrap().to_sec1_pem(Default::default()).unwrap(),
+        p521::SecretKey::from_slice(&[1; 66]).unwrap().to_sec1_pem(Default::default()).unwrap(),
+    ];
+    pems.map(|pem| SigningKey::from_pem(&pem.replace('\n', " ")).unwrap())
+}
+
+#[test]
+fn each_key_verifies_its_own_signature_and_no_other() {
+    let keys: Vec<_> = curve_keys().into_iter().chain([key(1), key(2)]).collect();
+    for (signer, signing) in keys.iter().enumerate() {
+        let compact = signing.sign(json!({}), b"prose").unwrap();
+        for (checker, checking) in keys.iter().enumerate() {
+            let got = verdict(&set_of(&[checking.public_jwk()]).0, &compact, &Offline::at(NOON));
+            assert_eq!(got.is_ok(), signer == checker, "{signer} {checker}");
+        }
+    }
+}
+
+#[test]
+fn a_key_id_narrows_the_choice() {
+    let [p256, ..] = curve_keys();
+    for (signer, header, want) in [
+        (&key(1), json!({ "kid": "1" }), Ok(())),
+        (&key(2), json!({}), Ok(())),
+        (&key(2), json!({ "kid": "1" }), Err(Mismatch::BadSignature)),
+        (&key(1), json!({ "kid": "3" }), Err(Mismatch::UnknownKey)),
+        (&p256, json!({ "kid": "1" }), Err(Mismatch::WrongAlgorithm)),
+    ] {
+        assert_eq!(verdict(&key_set(&[1, 2]), &signer.sign(header, b"").unwrap(), &Offline::at(NOON)), want);
+    }
+}
+
+#[test]
+fn one_odd_key_does_not_spoil_the_set() {
+    let good = |changes| merged(key(1).public_jwk(), changes);
+    let modulus = |characters| json!({ "kty": "RSA", "e": "AQAB", "n": format!("{}w", "_".repeat(characters)) });
+    let (keys, warnings) = set_of(&[
+        good(json!({ "status": "active", "alg": "" })),
+        modulus(341),
+        good(json!({ "use": "enc" })),
+        good(json!({ "key_ops": ["encrypt"] })),
+        good(json!({ "alg": "RS256", "kid": "a\nb" })),
+        modulus(337),
+        json!({ "kty": "RSA", "e": "", "n": "" }),
+        json!({ "kty": "EC", "crv": "P-256", "x": "AQ", "y": "AQ" }),
+        json!({ "kty": "OKP", "crv": "Ed25519", "x": format!("AQ{}", "A".repeat(41)) }),
+        json!({ "kty": "oct", "k": "AQ" }),
+        json!(7),
+    ]);
+    assert_eq!((keys.len(), warnings.len()), (2, 7), "{warnings:?}");
+    assert!(warnings[0].starts_with("key `a\\nb` is skipped") && warnings[1].contains("2024 bits is too weak"));
+}
+
+#[test]
+fn a_key_that_leaves_the_set_is_withdrawn() {
+    let mut keys = key_set(&[1, 2]);
+    let used = [1, 2].map(|seed| key(seed).sign(json!({}), b"").unwrap());
+    let used = used.map(|compact| keys.verify(&Jws::parse(compact.as_bytes()).unwrap(), &Offline::at(NOON)).unwrap());
+    keys.update(KeySet::from_jwks(&jwks(&[2, 2, 3]), &mut drop).unwrap());
+    assert_eq!(used.each_ref().map(|key| key.is_withdrawn()), [true, false]);
+    keys.update(key_set(&[3]));
+    assert!(used[1].is_withdrawn());
+}
+
+/// Gives the same verdict on every signature.
+struct Host(Offline, Cell<bool>);
+
+impl Platform for Host {
+    fn now(&self) -> Time {
+        self.0.now()
+    }
+    fn log(&self, _: Level, _: &str) {}
+    fn count(&self, _: &str, _: u64) {}
+    fn gauge(&self, _: &str, _: u64) {}
+    fn shelf(&self) -> &dyn Shelf {
+        self.0.shelf()
+    }
+    fn abilities(&self) -> Abilities {
+        self.0.abilities()
+    }
+    fn verify_signature(&self, _: &SignatureCheck<'_>) -> Option<bool> {
+        Some(self.1.get())
+    }
+}
+
+#[test]
+fn a_host_that_cannot_use_a_key_does_not_lock_its_callers_out() {
+    let ([signer, ..], host) = (curve_keys(), Host(Offline::at(NOON), Cell::new(false)));
+    let (keys, compact) = (set_of(&[signer.public_jwk()]).0, signer.sign(json!({}), b"").unwrap());
+    let verdicts = [false, true, false].map(|says| {
+        host.1.set(says);
+        verdict(&keys, &compact, &host).is_ok()
+    });
+    assert_eq!(verdicts, [true, true, false]);
+}

@@ -96,7 +96,7 @@ impl<'a> Reader<'a> {
     }
 
     fn list(&mut self, depth: usize) -> Result<Content, Diagnostic> {
-        self.expanded += 1;
+        (self.expanded, self.deepest) = (self.expanded + 1, depth);
         let mut items = Vec::new();
         loop {
             match self.event()? {
@@ -107,7 +107,7 @@ impl<'a> Reader<'a> {
     }
 
     fn mapping(&mut self, depth: usize) -> Result<Content, Diagnostic> {
-        self.expanded += 1;
+        (self.expanded, self.deepest) = (self.expanded + 1, depth);
         let (mut own, mut merged) = (Vec::new(), Vec::new());
         loop {
             let key = match self.event()? {
