@@ -5,6 +5,7 @@
 pub mod cases;
 mod client;
 pub mod envoy;
+pub mod examples;
 mod gateway;
 mod issuer;
 mod keys;
