@@ -1,1 +1,75 @@
-fn main() {}
+//! The `postern` command. Each subcommand is a module with its `Args` and a `run`.
+
+mod bundle;
+mod check;
+mod console;
+mod document;
+mod files;
+mod policy;
+mod serve;
+mod settings;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use console::Console;
+
+/// Tools for the policies and the configuration of the Postern filter.
+#[derive(Parser)]
+#[command(name = "postern", version, after_help = AFTER_HELP)]
+struct Call {
+    #[command(subcommand)]
+    command: Command,
+    /// Print the result as JSON
+    #[arg(long, global = true, display_order = 900)]
+    json: bool,
+}
+
+const AFTER_HELP: &str = "\
+Example:
+  postern check permissions.yaml
+
+Exit status: 0 for yes, 1 for no, 2 for a wrong call or an unreadable file.";
+
+#[derive(Subcommand)]
+enum Command {
+    Check(check::Args),
+    Bundle(bundle::Args),
+    PublicKey(bundle::PublicKeyArgs),
+    Serve(serve::Args),
+}
+
+/// A command's answer to the question that it was asked.
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Exit {
+    Yes = 0,
+    No = 1,
+}
+
+impl From<bool> for Exit {
+    fn from(yes: bool) -> Self {
+        if yes { Self::Yes } else { Self::No }
+    }
+}
+
+fn main() -> ExitCode {
+    let call = Call::parse();
+    let console = Console { json: call.json };
+    match run(call.command, console) {
+        Ok(exit) => ExitCode::from(exit as u8),
+        Err(error) => {
+            console.fail(&error);
+            ExitCode::from(2)
+        }
+    }
+}
+
+fn run(command: Command, console: Console) -> Result<Exit> {
+    match command {
+        Command::Check(args) => check::run(&args, console),
+        Command::Bundle(args) => bundle::run(&args, console),
+        Command::PublicKey(args) => bundle::print_public_key(&args, console),
+        Command::Serve(args) => serve::run(&args, console),
+    }
+}

@@ -1,0 +1,106 @@
+//! `postern bundle` and `postern public-key`.
+
+use std::path::{Path, PathBuf};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use postern_engine::bundle::Bundle;
+use postern_engine::config::Config;
+use postern_engine::diagnostic::{Diagnostic, Place};
+use postern_engine::jose::SigningKey;
+use serde_json::json;
+
+use crate::console::Console;
+use crate::document::Findings;
+use crate::policy::{self, PolicyFile, Reader};
+use crate::{Exit, files};
+
+/// Check a policy and write it as a bundle, with a revision and an optional signature
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  postern bundle permissions.yaml --key signing.pem --output permissions.bundle")]
+pub struct Args {
+    /// The policy, or an old bundle to roll back to
+    file: PathBuf,
+    /// Where to write the bundle. An older one is replaced in one step
+    #[arg(long, short, value_name = "OUT")]
+    output: PathBuf,
+    /// Sign with this RSA, EC or Ed25519 private key
+    #[arg(long, value_name = "PEM_FILE")]
+    key: Option<PathBuf>,
+    #[command(flatten)]
+    policy: policy::Options,
+}
+
+/// Print the public half of signing keys, as the value of `policy.signing_keys`
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  openssl genpkey -algorithm ed25519 -out signing.pem\n  postern public-key signing.pem"
+)]
+pub struct PublicKeyArgs {
+    /// The private key. Give the old and the new one while you rotate
+    #[arg(required = true, value_name = "PEM_FILE")]
+    keys: Vec<PathBuf>,
+}
+
+pub fn run(args: &Args, console: Console) -> Result<Exit> {
+    let (reader, bytes) = (args.policy.reader()?, files::read(&args.file)?);
+    let key = args.key.as_deref().map(read_key).transpose()?;
+    for input in [Some(&args.file), args.key.as_ref(), args.policy.config.as_ref()].into_iter().flatten() {
+        ensure!(!files::is_same(input, &args.output), "the bundle would overwrite {}", input.display());
+    }
+    let config = reader.settings.config();
+    let built = reader.open(&args.file, &bytes).and_then(|file| {
+        console.findings(&file.compile(&config)?.1);
+        let revision = revision_after(file.revision.max(revision_in(&args.output)));
+        Ok((pack(&file, revision, key.as_ref(), &config)?, file.model, revision))
+    });
+    let (bundle, model, revision) = match built {
+        Ok(built) => built,
+        Err(faults) => {
+            console.fail(&faults.into());
+            return Ok(Exit::No);
+        }
+    };
+    files::write(&args.output, bundle.as_bytes())?;
+    let output = args.output.display().to_string();
+    let signature = key.as_ref().map_or("unsigned".into(), |key| format!("signed with {}", key.algorithm().name()));
+    console.result(
+        &json!({ "output": output, "model": model, "revision": revision, "signed": key.is_some() }),
+        format_args!("wrote {output}: {model}, revision {revision}, {signature}"),
+    )?;
+    Ok(Exit::Yes)
+}
+
+pub fn print_public_key(args: &PublicKeyArgs, console: Console) -> Result<Exit> {
+    let keys = args.keys.iter().map(|path| read_key(path).map(|key| key.public_jwk()));
+    let key_set = json!({ "keys": keys.collect::<Result<Vec<_>>>()? });
+    console.result(&key_set, &key_set).map(|()| Exit::Yes)
+}
+
+pub fn read_key(path: &Path) -> Result<SigningKey> {
+    let key = SigningKey::from_pem(&String::from_utf8_lossy(&files::read(path)?));
+    key.map_err(|cause| anyhow!(cause)).with_context(|| format!("cannot sign with {}", path.display()))
+}
+
+/// The time in milliseconds, or more where the clock is behind the `last` revision.
+pub fn revision_after(last: Option<u64>) -> u64 {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+    now.max(last.unwrap_or(0).saturating_add(1))
+}
+
+/// The bundle of a policy that has passed its check.
+pub fn pack(file: &PolicyFile, revision: u64, key: Option<&SigningKey>, config: &Config) -> Result<String, Findings> {
+    let fault = |message| Diagnostic::error(Place::START, message);
+    let bundle = Bundle::new(file.model, revision, file.document.text.clone()).encode(key);
+    let (bundle, limit) = (bundle.map_err(|cause| file.document.fault(fault(cause)))?, config.limits.policy_bytes);
+    if bundle.len() > limit {
+        let too_large = fault(format!("its bundle has {} bytes, and the filter takes at most {limit}", bundle.len()));
+        return Err(file.document.fault(too_large.help("raise `limits.policy_bytes`, and give `--config`")));
+    }
+    Ok(bundle)
+}
+
+fn revision_in(path: &Path) -> Option<u64> {
+    let bytes = path.is_file().then(|| files::read(path).ok())??;
+    Reader::default().open(path, &bytes).ok()?.revision
+}

@@ -1,0 +1,109 @@
+//! `postern check`: every fault of a file at once.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use postern_engine::diagnostic::Severity;
+use postern_engine::model::ModelName;
+use serde::Serialize;
+use serde_json::json;
+
+use crate::console::{BAD, Console, GOOD, counted};
+use crate::document::{Document, Findings};
+use crate::policy::{self, PolicyFile, Reader};
+use crate::settings::{self, Settings};
+use crate::{Exit, files};
+
+/// Check policies, bundles and filter configurations
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  postern check permissions.yaml\n  postern check envoy.yaml")]
+pub struct Args {
+    /// A policy, a bundle, the filter's configuration, or Envoy's with it inside
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    policy: policy::Options,
+    /// Fail on warnings too
+    #[arg(long)]
+    strict: bool,
+}
+
+#[derive(Serialize)]
+struct Checked {
+    file: String,
+    kind: &'static str,
+    model: Option<ModelName>,
+    revision: Option<u64>,
+    valid: bool,
+    findings: Findings,
+}
+
+pub fn run(args: &Args, console: Console) -> Result<Exit> {
+    let reader = args.policy.reader()?;
+    let mut results = Vec::new();
+    for path in &args.files {
+        let mut checked = check(path, &files::read(path)?, &reader);
+        let count = |severity| checked.findings.count(severity);
+        checked.valid = count(Severity::Error) == 0 && !(args.strict && count(Severity::Warning) > 0);
+        console.findings(&checked.findings);
+        results.push(checked);
+    }
+    let valid = results.iter().all(|checked| checked.valid);
+    let text: String = results.iter().map(|checked| format!("{checked}\n")).collect();
+    console.result(&json!({ "valid": valid, "files": results }), text)?;
+    Ok(valid.into())
+}
+
+fn check(path: &Path, bytes: &[u8], reader: &Reader) -> Checked {
+    let (file, findings) = (path.display().to_string(), Findings::default());
+    let mut checked = Checked { file, kind: "policy", model: None, revision: None, valid: false, findings };
+    match reader.open(path, bytes) {
+        Err(faults) => checked.findings = faults,
+        Ok(policy) if policy.revision.is_some() => {
+            (checked.kind, checked.revision) = ("bundle", policy.revision);
+            checked.add_policy(&policy, &reader.settings);
+        }
+        Ok(policy) => match settings::configurations_in(&policy.document) {
+            none if none.is_empty() => checked.add_policy(&policy, &reader.settings),
+            found => found.into_iter().for_each(|configuration| checked.add_configuration(configuration)),
+        },
+    }
+    checked
+}
+
+impl Checked {
+    fn add_policy(&mut self, file: &PolicyFile, settings: &Settings) {
+        self.model = Some(file.model);
+        self.findings.extend(file.compile(&settings.config()).map_or_else(|faults| faults, |(_, warnings)| warnings));
+    }
+
+    /// The inline policy is checked even where the rest has faults.
+    fn add_configuration(&mut self, document: Document) {
+        self.kind = "configuration";
+        let named = document.outline().and_then(|root| Some(root.get("policy")?.get("model")?.text()?.parse()));
+        let inline = settings::inline_policy(&document);
+        let (settings, findings) = Settings::of(document).unwrap_or_else(|faults| (Settings::default(), faults));
+        self.findings.extend(findings);
+        self.model = settings.is_given().then(|| settings.config().policy.model);
+        if let (Some(document), Ok(model)) = (inline, named.unwrap_or(Ok(ModelName::default()))) {
+            self.add_policy(&PolicyFile { document, model, revision: None }, &settings);
+        }
+    }
+}
+
+impl fmt::Display for Checked {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (style, verdict) = if self.valid { (GOOD, "ok") } else { (BAD, "failed") };
+        let model = self.model.map(|model| format!("{model} ")).unwrap_or_default();
+        write!(f, "{style}{verdict}{style:#}: {}, a {model}{}", self.file, self.kind)?;
+        self.revision.iter().try_for_each(|revision| write!(f, " of revision {revision}"))?;
+        for (severity, noun) in [(Severity::Error, "error"), (Severity::Warning, "warning")] {
+            match self.findings.count(severity) {
+                0 => {}
+                count => write!(f, ", {}", counted(count, noun))?,
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,58 @@
+//! All output. Colour is dropped where it is not a terminal or `NO_COLOR` is set, and a closed pipe is no error.
+
+use std::fmt::Display;
+use std::io::{self, ErrorKind, Write};
+
+use anstyle::{AnsiColor, Style};
+use anyhow::{Context, Result};
+use serde::Serialize;
+use serde_json::json;
+
+use crate::document::Findings;
+
+pub const GOOD: Style = AnsiColor::Green.on_default().bold();
+pub const BAD: Style = AnsiColor::Red.on_default().bold();
+
+#[derive(Clone, Copy)]
+pub struct Console {
+    pub json: bool,
+}
+
+impl Console {
+    /// Prints a command's result: `data` under `--json`, and else `text`.
+    pub fn result(self, data: &impl Serialize, text: impl Display) -> Result<()> {
+        let text = text.to_string();
+        let written = match text.trim_end() {
+            _ if self.json => writeln!(io::stdout(), "{}", serde_json::to_string_pretty(data)?),
+            "" => Ok(()),
+            text => writeln!(anstream::stdout(), "{text}"),
+        };
+        match written {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+            written => written.context("cannot write to standard output"),
+        }
+    }
+
+    /// Prints to standard error, with or without `--json`.
+    pub fn remark(self, text: impl Display) {
+        _ = writeln!(anstream::stderr(), "{}", text.to_string().trim_end());
+    }
+
+    pub fn findings(self, findings: &Findings) {
+        findings.rendered().for_each(|finding| _ = writeln!(anstream::stderr(), "{finding}\n"));
+    }
+
+    pub fn fail(self, error: &anyhow::Error) {
+        let findings = error.downcast_ref::<Findings>();
+        match findings {
+            Some(findings) => self.findings(findings),
+            None => self.remark(format_args!("{BAD}error{BAD:#}: {error:#}")),
+        }
+        _ = self.result(&json!({ "error": format!("{error:#}"), "findings": findings }), "");
+    }
+}
+
+/// `1 rule`, `2 rules`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

@@ -1,0 +1,99 @@
+//! A policy on disk, plain or as a bundle, and the model that it is written for.
+
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use anyhow::Result;
+use postern_engine::bundle::PolicyDocument;
+use postern_engine::config::Config;
+use postern_engine::diagnostic::{Diagnostic, Place};
+use postern_engine::model::{self, ModelName, Policy};
+use postern_engine::platform::Offline;
+
+use crate::document::{Document, Findings};
+use crate::settings::Settings;
+
+/// Starts a comment that names a file's model.
+const MODEL_COMMENT: &str = "postern-model:";
+
+/// How to read a policy. Shared by every command that reads one.
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Options {
+    /// The policy model [default: the one that the file or the configuration names, else deephub]
+    #[arg(long, value_name = "M")]
+    pub model: Option<ModelName>,
+    /// The filter's configuration, or Envoy's with it inside, where it differs from the defaults
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+}
+
+/// [`Options`], with the configuration read.
+#[derive(Clone, Default)]
+pub struct Reader {
+    /// Holds whatever a plain file says.
+    pub model: Option<ModelName>,
+    /// For a file that names none.
+    pub default_model: ModelName,
+    pub settings: Settings,
+}
+
+pub struct PolicyFile {
+    pub document: Document,
+    pub model: ModelName,
+    /// Only a bundle has one.
+    pub revision: Option<u64>,
+}
+
+impl Options {
+    pub fn reader(&self) -> Result<Reader> {
+        Ok(Reader::new(self.model, Settings::read(self.config.as_deref())?))
+    }
+}
+
+impl Reader {
+    pub fn new(model: Option<ModelName>, settings: Settings) -> Self {
+        Self { model, default_model: settings.config().policy.model, settings }
+    }
+
+    /// Unpacks a file, without checking the policy in it.
+    pub fn open(&self, path: &Path, bytes: &[u8]) -> Result<PolicyFile, Findings> {
+        let name = path.to_string_lossy();
+        let refuse = |cause| Document::new(&name, String::new()).fault(Diagnostic::error(Place::START, cause));
+        let plain = Document::decode(&name, bytes)?;
+        let platform = Offline::at(SystemTime::now().into());
+        let PolicyDocument::Bundle(bundle) = PolicyDocument::open(bytes, None, &platform).map_err(refuse)? else {
+            let named = if self.model.is_some() { self.model } else { model_named_by(path, &plain)? };
+            return Ok(PolicyFile { document: plain, model: named.unwrap_or(self.default_model), revision: None });
+        };
+        if let Some(wanted) = self.model.filter(|wanted| *wanted != bundle.model) {
+            return Err(refuse(format!("the bundle is for the model `{}`, not `{wanted}`", bundle.model)));
+        }
+        if let Some(signers) = self.settings.config().policy.signers(&mut drop).map_err(refuse)? {
+            PolicyDocument::open(bytes, Some(&signers), &platform).map_err(refuse)?;
+        }
+        let document = Document::new(&name, bundle.policy);
+        Ok(PolicyFile { document, model: bundle.model, revision: Some(bundle.revision) })
+    }
+}
+
+impl PolicyFile {
+    /// As the filter would under `config`. With the warnings.
+    pub fn compile(&self, config: &Config) -> Result<(Box<dyn Policy>, Findings), Findings> {
+        let compiled = model::compile(&*self.model.build(config), &self.document.text, config.limits.policy_bytes);
+        let (policy, warnings) = compiled.map_err(|found| self.document.findings(&found))?;
+        Ok((policy, self.document.findings(&warnings)))
+    }
+}
+
+/// By a comment above the content, or else by a part of the file's name, as in `city.orchestra.json`.
+fn model_named_by(path: &Path, file: &Document) -> Result<Option<ModelName>, Findings> {
+    let head = file.text.lines().map(str::trim).take_while(|line| matches!(*line, "" | "---") || line.starts_with('#'));
+    for (line, text) in (1..).zip(head) {
+        if let Some(name) = text.trim_start_matches(['#', ' ']).strip_prefix(MODEL_COMMENT) {
+            let unknown = Diagnostic::error(Place { line, column: 1 }, "this names no model");
+            return name.trim().parse().map(Some).map_err(|known: String| file.fault(unknown.help(known)));
+        }
+    }
+    Ok(path.file_name().unwrap_or_default().to_string_lossy().rsplit('.').find_map(|part| part.parse().ok()))
+}

@@ -1,0 +1,82 @@
+//! The bundles on offer, and the routes that give them out.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use axum::body::Bytes;
+use axum::extract::{Path, State};
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG, IF_NONE_MATCH, RETRY_AFTER};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+use postern_engine::model::ModelName;
+use postern_engine::text::digest;
+use serde_json::{Map, Value, json};
+
+#[derive(Default)]
+pub struct Catalog(Mutex<BTreeMap<String, Entry>>);
+
+#[derive(Clone, Default)]
+pub struct Entry {
+    /// The last version of the file that passed the check.
+    pub offer: Option<Offer>,
+    /// The file as it is now does not.
+    pub is_refused: bool,
+}
+
+#[derive(Clone)]
+pub struct Offer {
+    pub model: ModelName,
+    pub revision: u64,
+    bundle: Bytes,
+    etag: String,
+}
+
+pub fn routes(catalog: Arc<Catalog>) -> Router {
+    Router::new().route("/health", get(health)).route("/{name}", get(bundle)).with_state(catalog)
+}
+
+impl Catalog {
+    /// By file name.
+    pub fn entries(&self) -> MutexGuard<'_, BTreeMap<String, Entry>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Offer {
+    pub fn new(model: ModelName, revision: u64, bundle: Vec<u8>) -> Self {
+        Self { model, revision, etag: format!("\"{}\"", digest(&bundle)), bundle: bundle.into() }
+    }
+
+    fn is_known_to(&self, headers: &HeaderMap) -> bool {
+        let lists = headers.get_all(IF_NONE_MATCH).iter().filter_map(|list| list.to_str().ok());
+        let mut tags = lists.flat_map(|list| list.split(',')).map(|tag| tag.trim().trim_start_matches("W/"));
+        tags.any(|tag| tag == self.etag || tag == "*")
+    }
+}
+
+/// Always 200: a refused edit is no reason to restart a server that holds the last good version.
+async fn health(State(catalog): State<Arc<Catalog>>) -> Json<Value> {
+    let describe = |(name, Entry { offer, is_refused }): (&String, &Entry)| {
+        let (model, revision) = offer.as_ref().map(|offer| (offer.model, offer.revision)).unzip();
+        (name.clone(), json!({ "model": model, "revision": revision, "refused": is_refused }))
+    };
+    Json(json!({ "status": "ok", "policies": catalog.entries().iter().map(describe).collect::<Map<_, _>>() }))
+}
+
+async fn bundle(State(catalog): State<Arc<Catalog>>, Path(name): Path<String>, headers: HeaderMap) -> Response {
+    let Some(entry) = catalog.entries().get(&name).cloned() else {
+        return (StatusCode::NOT_FOUND, "the folder has no such policy\n").into_response();
+    };
+    let Some(offer) = entry.offer else {
+        let cause = "this policy fails its check; see the server's log\n";
+        return (StatusCode::SERVICE_UNAVAILABLE, [(RETRY_AFTER, "1")], cause).into_response();
+    };
+    let validators = [(ETAG, offer.etag.as_str()), (CACHE_CONTROL, "no-cache")];
+    if offer.is_known_to(&headers) {
+        return (StatusCode::NOT_MODIFIED, validators).into_response();
+    }
+    let media_type = if offer.bundle.starts_with(b"{") { "application/json" } else { "application/jose" };
+    (validators, [(CONTENT_TYPE, media_type)], offer.bundle.clone()).into_response()
+}

@@ -1,0 +1,109 @@
+//! `postern serve`: an HTTP server for what proxies poll. Each topic is a module with a router, merged in [`run`].
+
+mod catalog;
+mod folder;
+mod log;
+
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use axum::Router;
+use catalog::Catalog;
+use folder::Folder;
+use log::Log;
+use postern_engine::model::ModelName;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::oneshot;
+
+use crate::console::Console;
+use crate::policy::Reader;
+use crate::settings::Settings;
+use crate::{Exit, bundle};
+
+/// How long open requests may take once the server is told to stop.
+const GRACE: Duration = Duration::from_secs(3);
+
+/// Serve each policy in a folder as a bundle, and follow its edits
+#[derive(clap::Args)]
+#[command(after_help = "\
+Example:
+  postern serve policies --key signing.pem
+  curl http://127.0.0.1:8181/warehouse.yaml")]
+pub struct Args {
+    /// Each .yaml, .yml, .json or .bundle file in it is served at /<file name>
+    folder: PathBuf,
+    /// The address and port to listen on
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8181")]
+    listen: String,
+    /// Sign bundles with this RSA, EC or Ed25519 private key
+    #[arg(long, value_name = "PEM_FILE")]
+    key: Option<PathBuf>,
+    /// The model of the files that name none [default: the configuration's, else deephub]
+    #[arg(long, value_name = "M")]
+    model: Option<ModelName>,
+    /// The filter's configuration, or Envoy's with it inside, where it differs from the defaults
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// How long a file must stay unchanged before it is served
+    #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
+    settle: Duration,
+}
+
+pub fn run(args: &Args, console: Console) -> Result<Exit> {
+    let log = Log(console);
+    let mut reader = Reader::new(None, Settings::read(args.config.as_deref())?);
+    reader.default_model = args.model.unwrap_or(reader.default_model);
+    let key = args.key.as_deref().map(bundle::read_key).transpose()?;
+    let catalog = Arc::new(Catalog::default());
+    let mut folder = Folder::new(&args.folder, args.settle, reader, key, catalog.clone(), log)?;
+    let listener = TcpListener::bind(&args.listen).with_context(|| format!("cannot listen on {}", args.listen))?;
+
+    let routes = Router::new().merge(catalog::routes(catalog));
+
+    let runtime = tokio::runtime::Runtime::new()?;
+    let stop = runtime.block_on(async { stop_signal() })?;
+    folder.load();
+    let address = listener.local_addr()?;
+    log.event("listening", format_args!("listening on http://{address}"), &[("address", address.to_string().into())]);
+    let server = runtime.spawn(serve(listener, routes, stop));
+    // Compiled policies cannot change threads, and checking a large one must not hold up a request.
+    while !server.is_finished() {
+        folder.wait_and_look();
+    }
+    runtime.block_on(server)??;
+    log.event("stopped", "stopped", &[]);
+    Ok(Exit::Yes)
+}
+
+async fn serve(listener: TcpListener, routes: Router, stop: impl Future<Output = ()>) -> Result<()> {
+    listener.set_nonblocking(true)?;
+    let (begin_closing, closing) = oneshot::channel::<()>();
+    let server = axum::serve(tokio::net::TcpListener::from_std(listener)?, routes);
+    let deadline = async {
+        stop.await;
+        drop(begin_closing);
+        tokio::time::sleep(GRACE).await;
+    };
+    tokio::select! {
+        served = server.with_graceful_shutdown(async { _ = closing.await }) => Ok(served?),
+        () = deadline => Ok(()),
+    }
+}
+
+fn stop_signal() -> Result<impl Future<Output = ()> + use<>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.0..=3600.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("expected seconds, from 0 to 3600")
+}

@@ -1,0 +1,77 @@
+//! The filter's configuration, as a file of its own or inside Envoy's.
+
+use std::path::Path;
+
+use anyhow::{Result, bail};
+use postern_engine::config::Config;
+use postern_engine::yaml::Node;
+
+use crate::document::{Document, Findings};
+
+/// A configuration that has passed its checks, or the defaults.
+#[derive(Clone, Default)]
+pub struct Settings(Option<Document>);
+
+impl Settings {
+    pub fn read(path: Option<&Path>) -> Result<Self> {
+        let Some(path) = path else { return Ok(Self::default()) };
+        let file = Document::read(path)?;
+        let mut found = configurations_in(&file);
+        if found.len() > 1 {
+            bail!("{} configures the filter {} times; put the one to use in a file of its own", file.name, found.len());
+        }
+        Ok(Self::of(found.pop().unwrap_or(file))?.0)
+    }
+
+    /// With the warnings.
+    pub fn of(document: Document) -> Result<(Self, Findings), Findings> {
+        let (_, warnings) = Config::parse(document.text.as_bytes()).map_err(|found| document.findings(&found))?;
+        let warnings = document.findings(&warnings);
+        Ok((Self(Some(document)), warnings))
+    }
+
+    /// A new one each time, since a gate consumes its configuration.
+    pub fn config(&self) -> Config {
+        let parsed = self.0.as_ref().and_then(|document| Config::parse(document.text.as_bytes()).ok());
+        parsed.map(|(config, _)| config).unwrap_or_default()
+    }
+
+    pub fn is_given(&self) -> bool {
+        self.0.is_some()
+    }
+}
+
+/// The filter configurations that `file` is or holds. None in a policy.
+pub fn configurations_in(file: &Document) -> Vec<Document> {
+    let Some(root) = file.outline() else { return Vec::new() };
+    if is_configuration(&root) {
+        return vec![file.clone()];
+    }
+    let mut found = Vec::new();
+    collect_from_envoy(file, &root, &mut found);
+    found
+}
+
+pub fn inline_policy(configuration: &Document) -> Option<Document> {
+    let root = configuration.outline()?;
+    let inline = root.get("policy")?.get("inline").filter(|inline| inline.text().is_some() && !inline.is_null())?;
+    Some(configuration.inner(inline))
+}
+
+/// A role may be called `policy` or `issuers` too, but it holds only paths and a description.
+fn is_configuration(root: &Node) -> bool {
+    let has_source = |policy: &Node| ["inline", "url", "model"].iter().any(|key| policy.get(key).is_some());
+    root.get("policy").is_some_and(has_source) || root.get("issuers").and_then(Node::items).is_some()
+}
+
+fn collect_from_envoy(file: &Document, node: &Node, found: &mut Vec<Document>) {
+    if let Some(value) = node.get("configuration").and_then(|configuration| configuration.get("value")) {
+        let document = file.inner(value);
+        let is_named = node.get("name").and_then(Node::text) == Some("postern");
+        if is_named || document.outline().is_some_and(|root| is_configuration(&root)) {
+            return found.push(document);
+        }
+    }
+    let values = node.members().unwrap_or_default().iter().map(|member| &member.value);
+    values.chain(node.items().unwrap_or_default()).for_each(|child| collect_from_envoy(file, child, found));
+}
