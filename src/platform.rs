@@ -14,6 +14,7 @@ use crate::host::Host;
 pub struct ProxyPlatform {
     host: &'static dyn Host,
     shelf: Box<dyn Shelf>,
+    shares_memory: bool,
     native_crypto: bool,
     metric_ids: RefCell<BTreeMap<String, u32>>,
 }
@@ -24,6 +25,7 @@ impl ProxyPlatform {
         Self {
             host,
             shelf: if shares { Box::new(SharedShelf) } else { Box::new(LocalShelf::default()) },
+            shares_memory: shares,
             native_crypto: config.native_crypto.unwrap_or(true),
             metric_ids: RefCell::default(),
         }
@@ -66,8 +68,16 @@ impl Platform for ProxyPlatform {
         &*self.shelf
     }
 
+    fn shares_memory(&self) -> bool {
+        self.shares_memory
+    }
+
     fn abilities(&self) -> Abilities {
         self.host.abilities()
+    }
+
+    fn routes_to(&self, cluster: &str) -> bool {
+        self.host.routed_cluster().is_some_and(|routed| routed == cluster.as_bytes())
     }
 
     fn verify_signature(&self, check: &SignatureCheck<'_>) -> Option<bool> {

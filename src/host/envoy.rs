@@ -46,6 +46,10 @@ impl Host for Envoy {
         edit_headers(MapType::HttpRequestHeaders, edit);
     }
 
+    fn routed_cluster(&self) -> Option<Vec<u8>> {
+        property(&["xds", "cluster_name"])
+    }
+
     fn publish_verdict(&self, verdict: &Result<Permit, Denial>) {
         let publish = |name, value: &str| _ = hostcalls::set_property(vec![name], Some(value.as_bytes()));
         let rule = match verdict {

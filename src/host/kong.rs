@@ -19,7 +19,7 @@ pub struct Kong;
 
 impl Host for Kong {
     fn abilities(&self) -> Abilities {
-        Abilities { waits: false, removes_headers: false, calls_during_answers: false }
+        Abilities { waits: false, removes_headers: false, calls_during_answers: false, streams_requests: false }
     }
 
     /// Using it traps unless the operator has declared a zone.

@@ -34,6 +34,11 @@ pub trait Host {
 
     fn edit_request(&self, edit: &Edit);
 
+    /// The cluster that the request's route names, where the host tells.
+    fn routed_cluster(&self) -> Option<Vec<u8>> {
+        None
+    }
+
     /// Offers a verdict to the proxy's access log.
     fn publish_verdict(&self, _verdict: &Result<Permit, Denial>) {}
 

@@ -19,7 +19,17 @@ pub trait Platform {
 
     fn shelf(&self) -> &dyn Shelf;
 
+    /// Whether other workers see the shelf.
+    fn shares_memory(&self) -> bool {
+        true
+    }
+
     fn abilities(&self) -> Abilities;
+
+    /// Whether the proxy is known to send the request at hand to `cluster`.
+    fn routes_to(&self, _cluster: &str) -> bool {
+        false
+    }
 
     /// The host's verdict on a signature, or `None` where it has none to give.
     fn verify_signature(&self, _check: &SignatureCheck<'_>) -> Option<bool> {
@@ -43,10 +53,13 @@ pub struct Abilities {
     pub removes_headers: bool,
     /// A call can be made while the service's answer is passing.
     pub calls_during_answers: bool,
+    /// Without `hold_headers`, a request's headers go on to the service while its body is still coming.
+    pub streams_requests: bool,
 }
 
 impl Abilities {
-    pub const ALL: Self = Self { waits: true, removes_headers: true, calls_during_answers: true };
+    pub const ALL: Self =
+        Self { waits: true, removes_headers: true, calls_during_answers: true, streams_requests: true };
 }
 
 /// An RSA PKCS#1 v1.5 or ECDSA signature, in the forms that OpenSSL and its kin take.

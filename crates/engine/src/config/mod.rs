@@ -3,6 +3,7 @@
 mod issuer;
 mod limits;
 mod policy;
+mod store;
 #[cfg(test)]
 mod tests;
 
@@ -13,6 +14,7 @@ pub use limits::{Limits, Seconds};
 pub use policy::PolicyConfig;
 use schemars::JsonSchema;
 use serde::Deserialize;
+pub use store::StoreConfig;
 
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::http::{CleanPath, Slashes, Url};
@@ -30,6 +32,8 @@ pub struct Config {
     /// Whose tokens are accepted.
     pub issuers: Vec<IssuerConfig>,
     pub policy: PolicyConfig,
+    /// The `postern serve` that keeps the rules which a management API changes.
+    pub store: Option<StoreConfig>,
     /// Where else a token may be, besides the `Authorization` header.
     pub token: TokenPlaces,
     /// Whole segments that paths in the policy leave out. Any other path gets 403.
@@ -163,6 +167,12 @@ impl Config {
             }
         }
         self.policy.check(root, is_whole, found);
+        match (&self.store, root.get("store")) {
+            (Some(store), _) => store.check(self, root, found),
+            // A template that rendered to nothing must not leave stored rules out.
+            (None, Some(blank)) if is_whole => found.add(Diagnostic::error(blank.place, "`store` is empty")),
+            (None, _) => {}
+        }
         for address in self.clusters.keys() {
             if address.rsplit_once(':').is_none_or(|(host, port)| host.contains('/') || port.parse::<u16>().is_err()) {
                 let fault =

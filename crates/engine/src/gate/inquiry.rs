@@ -7,7 +7,7 @@ use super::screening::{self, SUBJECT_HEADER, is_reserved_header};
 use super::{Gate, PolicyInForce, Record};
 use crate::answer::{Answer, AnswerGuard};
 use crate::config::Mode;
-use crate::http::{Edit, Headers, Request, Response};
+use crate::http::{CleanPath, Edit, Headers, Request, Response};
 use crate::job::{Given, Job, Port, Step, Want};
 use crate::model::Case;
 use crate::text::Quoted;
@@ -24,6 +24,8 @@ pub struct Inquiry {
     edits: RefCell<Vec<Edit>>,
     /// The way to the verdict, where someone asked for it.
     notes: Option<RefCell<Vec<String>>>,
+    is_managed: OnceCell<bool>,
+    is_at_store: bool,
 }
 
 /// What the host is to do with a request.
@@ -52,7 +54,7 @@ impl Inquiry {
 
     /// Logs and counts a verdict, and says what follows from it in the configured mode.
     pub fn conclude(&self, verdict: Result<Permit, Denial>) -> Outcome {
-        Record::of(self, verdict.as_ref().map(|permit| permit.rule.as_ref())).publish(&self.gate);
+        Record::of(self, verdict.as_ref().map(|permit| permit.rule.as_ref())).publish_as(&self.gate, self.enforces());
         match verdict.map(|permit| permit.then) {
             Ok(Then::Observe(guard)) => Outcome::Forward(Some(guard)),
             Ok(Then::Filter(guard)) if self.enforces() => Outcome::Forward(Some(guard)),
@@ -100,7 +102,36 @@ impl Inquiry {
     }
 
     pub fn enforces(&self) -> bool {
-        self.gate.config.mode == Mode::Enforce
+        self.gate.config.mode == Mode::Enforce || self.is_managed()
+    }
+
+    /// Whether the request is for the model's management API or, with an ambiguous path, could be taken for it.
+    pub fn is_managed(&self) -> bool {
+        *self.is_managed.get_or_init(|| {
+            let (raw, model) = (self.request.raw_path(), &self.gate.model);
+            let path = CleanPath::parse(raw, model.slashes()).unwrap_or_else(|_| CleanPath::guess(raw));
+            let policy = self.policy.as_ref().map(|in_force| &*in_force.policy);
+            path.strip_prefix(&self.gate.config.strip_prefix.0)
+                .is_some_and(|path| model.manages(&path.segments(), policy))
+        })
+    }
+}
+
+/// For `postern serve`, which puts a management request through the same checks as the filter has.
+impl Inquiry {
+    pub fn at_store(gate: &Rc<Gate>, request: Request) -> Rc<Self> {
+        Rc::new(Self { is_at_store: true, ..Self::blank(gate, request) })
+    }
+
+    /// The path without `strip_prefix`, and the verified caller, of a [managed](Self::is_managed) request.
+    pub async fn admit_to_store(&self) -> Result<(CleanPath, Rc<Caller>), Denial> {
+        self.verdict().await?;
+        let path = screening::clean_path(&self.request, &self.gate.config, self.gate.model.slashes())?;
+        Ok((path, self.caller().cloned().ok_or_else(Denial::no_token)?))
+    }
+
+    pub(crate) fn is_at_store(&self) -> bool {
+        self.is_at_store
     }
 }
 
@@ -162,8 +193,18 @@ impl Inquiry {
 
 impl Inquiry {
     fn blank(gate: &Rc<Gate>, request: Request) -> Self {
-        let (port, caller, edits) = Default::default();
-        Self { gate: gate.clone(), request, port, policy: gate.policy(), caller, edits, notes: None }
+        let (port, caller, edits, is_managed) = Default::default();
+        Self {
+            gate: gate.clone(),
+            request,
+            port,
+            policy: gate.policy(),
+            caller,
+            edits,
+            notes: None,
+            is_managed,
+            is_at_store: false,
+        }
     }
 
     async fn verdict(&self) -> Result<Permit, Denial> {
@@ -171,7 +212,7 @@ impl Inquiry {
         self.remove_reserved_headers()?;
         screening::check_head(request, config)?;
         let path = screening::clean_path(request, config, model.slashes());
-        if config.allow_preflight && request.is_preflight() && !request.is_upgrade() {
+        if config.allow_preflight && request.is_preflight() && !request.is_upgrade() && !self.is_managed() {
             self.note(|| "a CORS preflight passes under `allow_preflight`".into());
             return path.map(|_| Permit::forward(None));
         }

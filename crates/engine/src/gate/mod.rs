@@ -21,6 +21,7 @@ use crate::diagnostic::Diagnostics;
 use crate::http::Response;
 use crate::job::Step;
 use crate::model::Model;
+use crate::store::Replica;
 use crate::token::Verifier;
 use crate::{Denial, Platform};
 
@@ -28,6 +29,8 @@ pub struct Gate {
     pub config: Config,
     pub platform: Rc<dyn Platform>,
     pub verifier: Verifier,
+    /// `None` where no `store` is configured.
+    pub store: Option<Rc<Replica>>,
     model: Rc<dyn Model>,
     policies: Policies,
 }
@@ -46,7 +49,9 @@ impl Gate {
         let inline = config.policy.inline.take();
         let policies = Policies::new(&config, inline, model.clone(), platform.clone())?;
         let verifier = Verifier::new(&config, platform.clone()).map_err(LoadFault::Config)?;
-        Ok(Rc::new(Self { config, platform, verifier, model, policies }))
+        let replica = |store| Rc::new(Replica::new(&config, store, model.clone(), platform.clone()));
+        let store = config.store.as_ref().map(replica);
+        Ok(Rc::new(Self { config, platform, verifier, store, model, policies }))
     }
 
     /// `None` until a first policy has come.
@@ -54,9 +59,14 @@ impl Gate {
         self.policies.current()
     }
 
+    /// Puts a policy file's text in force, or keeps the last.
+    pub fn load_policy(&self, text: &str) -> Result<(), Diagnostics> {
+        self.policies.load(self, text)
+    }
+
     /// Call this several times a second, and see each job that it starts to its end.
     pub fn tick(&self) -> Vec<Step<()>> {
-        self.verifier.tick().chain(self.policies.tick()).collect()
+        self.verifier.tick().chain(self.policies.tick()).chain(self.store.iter().flat_map(Replica::tick)).collect()
     }
 
     /// What the client is told.

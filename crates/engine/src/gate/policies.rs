@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use super::LoadFault;
+use super::{Gate, LoadFault};
 use crate::Platform;
 use crate::bundle::PolicyDocument;
 use crate::config::Config;
@@ -72,6 +72,11 @@ impl Policies {
 
     pub fn current(&self) -> Option<Rc<PolicyInForce>> {
         self.current.borrow().clone()
+    }
+
+    pub fn load(&self, gate: &Gate, text: &str) -> Result<(), Diagnostics> {
+        let most_bytes = gate.config.limits.policy_bytes;
+        Loader { model: gate.model.clone(), most_bytes, current: self.current.clone() }.load(text, None, &mut |_, _| {})
     }
 
     pub fn tick(&self) -> Option<Step<()>> {

@@ -54,6 +54,10 @@ impl<'a> Record<'a> {
     }
 
     pub fn publish(&self, gate: &Gate) {
+        self.publish_as(gate, gate.config.mode == Mode::Enforce);
+    }
+
+    pub(super) fn publish_as(&self, gate: &Gate, is_enforced: bool) {
         match self.verdict {
             Ok(_) => gate.platform.count("decisions.allowed", 1),
             Err(denial) => gate.platform.count(&format!("decisions.denied.{}", denial.reason.label()), 1),
@@ -63,12 +67,12 @@ impl<'a> Record<'a> {
             (Logged::All | Logged::Denials, Err(_)) => Level::Warn,
             (Logged::Denials, Ok(_)) | (Logged::None, _) => return,
         };
-        if let Ok(line) = serde_json::to_string(&self.line(gate)) {
+        if let Ok(line) = serde_json::to_string(&self.line(gate, is_enforced)) {
             gate.platform.log(level, &line);
         }
     }
 
-    fn line(&self, gate: &Gate) -> Line<'a> {
+    fn line(&self, gate: &Gate, is_enforced: bool) -> Line<'a> {
         let denial = self.verdict.err();
         Line {
             time: gate.platform.now().to_string(),
@@ -77,8 +81,7 @@ impl<'a> Record<'a> {
             method: field(self.method.as_bytes()),
             path: field(self.path),
             verdict: if denial.is_some() { "deny" } else { "allow" },
-            enforced: gate.config.mode == Mode::Enforce
-                || denial.is_some_and(|denial| denial.reason.holds_in_audit_mode()),
+            enforced: is_enforced || denial.is_some_and(|denial| denial.reason.holds_in_audit_mode()),
             status: denial.map(Denial::status),
             reason: denial.map(|denial| denial.reason.label()),
             message: denial.map(|denial| denial.message.as_str()),

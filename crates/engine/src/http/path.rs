@@ -37,6 +37,20 @@ impl CleanPath {
         segments.map(|segment| decode(segment, slashes)).collect::<Result<_, _>>().map(Self)
     }
 
+    /// What a lenient server might make of a path that [`Self::parse`] refuses. Never a ground for allowing it.
+    pub(crate) fn guess(raw: &[u8]) -> Self {
+        let decoded = percent_decode(raw).decode_utf8_lossy();
+        let mut segments = Vec::new();
+        for segment in decoded.split(['/', '\\']).filter_map(|segment| segment.split([';', '#']).next()) {
+            match segment {
+                "" | "." => {}
+                ".." => _ = segments.pop(),
+                _ => segments.push(segment.to_owned()),
+            }
+        }
+        Self(segments)
+    }
+
     pub fn segments(&self) -> Vec<&str> {
         self.0.iter().map(String::as_str).collect()
     }

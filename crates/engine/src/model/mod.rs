@@ -14,6 +14,7 @@ use crate::config::Config;
 use crate::diagnostic::Diagnostics;
 use crate::http::{CleanPath, Response, Slashes};
 use crate::job::Pending;
+use crate::store::StoredRules;
 use crate::token::Caller;
 use crate::yaml::{self, Node};
 use crate::{Denial, Inquiry, Permit};
@@ -38,6 +39,17 @@ pub trait Model {
 
     fn slashes(&self) -> Slashes {
         Slashes::Refused
+    }
+
+    /// An empty index of stored records, for a model that has any.
+    fn stored_rules(&self) -> Option<Box<dyn StoredRules>> {
+        None
+    }
+
+    /// Whether `path` belongs to the model's management API, which `decide` hands to [`relay`](crate::store::relay).
+    /// Such a request never reaches the service, even in audit mode. `policy` is `None` until one has come.
+    fn manages(&self, _path: &[&str], _policy: Option<&dyn Policy>) -> bool {
+        false
     }
 }
 

@@ -1,0 +1,102 @@
+//! Takes a request for a management API to `postern serve`, and never to the guarded service.
+
+use percent_encoding::{CONTROLS, percent_encode};
+
+use crate::gate::is_reserved_header;
+use crate::http::{Edit, Headers, Response};
+use crate::job::{Call, CallFault};
+use crate::model::Case;
+use crate::{Denial, Inquiry, Permit, Reason, Then, token};
+
+const METHODS: [&str; 5] = ["GET", "POST", "PUT", "PATCH", "DELETE"];
+
+/// Those that belong to one connection, or that the relay sets itself.
+const UNRELAYED_HEADERS: [&str; 15] = [
+    "accept-encoding",
+    "authorization",
+    "connection",
+    "content-length",
+    "cookie",
+    "date",
+    "expect",
+    "host",
+    "keep-alive",
+    "proxy-authorization",
+    "server",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
+/// The server may have to ask the issuer and a broker before it answers.
+const CALLS_WORTH_OF_TIME: f64 = 4.0;
+
+/// The verdict on a request that the model [manages](crate::model::Model::manages), once its own checks have passed.
+pub async fn relay(case: Case<'_>) -> Result<Permit, Denial> {
+    let Case { inquiry, caller, .. } = case;
+    let (gate, request) = (&inquiry.gate, &inquiry.request);
+    caller.ok_or_else(Denial::no_token)?;
+    if inquiry.is_at_store() {
+        return Ok(Permit::forward(None));
+    }
+    let (Some(store), Some(replica)) = (&gate.config.store, &gate.store) else {
+        let denial = Reason::NoStore.because("the management API needs a rule store, and none is set up");
+        return Err(denial.hint("run `postern serve` with a store, and name it under `store`"));
+    };
+    let method = METHODS.into_iter().find(|known| *known == request.method);
+    let method = method.ok_or_else(|| Reason::WrongMethod.because("the management API has no such method"))?;
+    let token = token::find(request, &gate.config.token)?.ok_or_else(Denial::no_token)?;
+    let authorization = format!("Bearer {}", String::from_utf8_lossy(&token.token));
+    if gate.platform.routes_to(&gate.config.cluster(&store.url)) {
+        inquiry.edit(Edit::Set("authorization".into(), authorization));
+        return Ok(Permit::forward(None));
+    }
+    let target = token.parameter.map_or_else(|| request.target.clone(), |name| request.target_without(name));
+    let call = Call {
+        method,
+        url: store.url.join(&percent_encode(&target, CONTROLS).to_string()),
+        headers: relayed(&request.headers),
+        body: body_unseen_by_service(inquiry).await?,
+        timeout_seconds: CALLS_WORTH_OF_TIME * gate.config.limits.call_seconds.0,
+        most_bytes: gate.config.limits.policy_bytes,
+    };
+    let response = servers_own(inquiry.port.call(call.header("authorization", &authorization)).await)?;
+    if method != "GET" && response.status < 300 {
+        replica.refresh(&inquiry.port).await;
+    }
+    Ok(Permit { rule: None, then: Then::Reply(Response { headers: relayed(&response.headers), ..response }) })
+}
+
+async fn body_unseen_by_service(inquiry: &Inquiry) -> Result<Vec<u8>, Denial> {
+    let (gate, request) = (&inquiry.gate, &inquiry.request);
+    let has_body = request.has_body && request.headers.content_length() != Some(0);
+    if has_body && gate.platform.abilities().streams_requests && !gate.config.hold_headers {
+        let denial = Reason::NoStore.because("this gateway is not set up to pass a body to the management API");
+        return Err(
+            denial.hint("set `hold_headers`, or route the management API's paths to the cluster of `store.url`")
+        );
+    }
+    inquiry.body().await
+}
+
+/// Envoy reports a failed call as a 503 or 504 in plain text. The server's errors are JSON.
+fn servers_own(answer: Result<Response, CallFault>) -> Result<Response, Denial> {
+    let cause = match answer {
+        Ok(Response { status: status @ 502..=504, body, .. }) if !body.starts_with(b"{") => format!("status {status}"),
+        Ok(response) => return Ok(response),
+        Err(fault) => fault.to_string(),
+    };
+    Err(Reason::StoreUnavailable.because("the rule store does not answer").hint(cause))
+}
+
+fn relayed(headers: &Headers) -> Headers {
+    let is_relayed = |name: &str| {
+        !(UNRELAYED_HEADERS.contains(&name)
+            || name.starts_with(':')
+            || name.starts_with("x-envoy-")
+            || is_reserved_header(name))
+    };
+    let kept = headers.iter().filter(|(name, _)| is_relayed(name));
+    Headers::new(kept.map(|(name, value)| (name.to_owned(), value.to_vec())).collect())
+}

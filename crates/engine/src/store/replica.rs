@@ -1,0 +1,232 @@
+//! One worker's copy of the stored rules, kept fresh by one fetch for all workers.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::rc::Rc;
+
+use super::journal::{Head, Journal};
+use super::outbox::Outbox;
+use super::{PAGE_BYTES, PROTOCOL_PATH, Page, RECORD_BYTES, RuleCopy, StoredRules, collection};
+use crate::config::{Config, StoreConfig};
+use crate::feed::{Attempt, Download, Feed, Schedule, Source, expect_ok};
+use crate::http::{Response, Url};
+use crate::job::{Call, CallFault, Job, Pending, Port, Step};
+use crate::model::Model;
+use crate::platform::{Level, Version};
+use crate::text::{Quoted, digest};
+use crate::{Denial, Platform, Reason, Time};
+
+const SUBJECT: &str = "the stored rules";
+
+const LONGEST_RETRY_SECONDS: f64 = 3.0;
+
+/// A claimed page that has not appeared after this long never will.
+const SECONDS_UNTIL_LOST: f64 = 5.0;
+
+/// Each lost race means that a newer page has come, so a request seldom needs a second try.
+const MOST_TRIES: usize = 4;
+
+pub struct Replica {
+    link: Rc<Link>,
+    feed: Rc<Feed>,
+    outbox: Rc<Outbox>,
+}
+
+impl Replica {
+    pub(crate) fn new(config: &Config, store: &StoreConfig, model: Rc<dyn Model>, platform: Rc<dyn Platform>) -> Self {
+        let key = format!("postern.{}.journal", digest(config.fingerprint.as_bytes()));
+        let link = Rc::new(Link {
+            url: store.url.join(&format!("{PROTOCOL_PATH}/{}", collection(config.policy.model, store.name()))),
+            authorization: format!("Bearer {}", store.credential),
+            timeout: config.limits.call_seconds.0,
+            journal: Journal::open(key, platform.clone()),
+            copy: RefCell::new(RuleCopy::new(model)),
+            next: Cell::default(),
+            seen: Cell::default(),
+            stuck_since: Cell::default(),
+            platform: platform.clone(),
+        });
+        let schedule = Schedule {
+            subject: SUBJECT.into(),
+            metric: "store".into(),
+            interval: store.poll_seconds.or(config.policy.poll_seconds).map_or(5.0, |seconds| seconds.0),
+            longest_retry: LONGEST_RETRY_SECONDS,
+            longest_fetch: link.timeout.max(10.0),
+        };
+        link.catch_up();
+        Self { feed: Feed::new(config, schedule, link.clone(), platform), outbox: Rc::new(Outbox::new(&link)), link }
+    }
+
+    /// The rules with all that any worker has fetched, or 503 before a first whole copy. Drop them before an `await`.
+    pub fn rules<T: StoredRules>(&self) -> Result<Ref<'_, T>, Denial> {
+        self.link.catch_up();
+        let rules = self.link.copy.try_borrow().ok().and_then(|copy| Ref::filter_map(copy, RuleCopy::rules).ok());
+        rules.ok_or_else(|| Reason::StoreUnavailable.because("the stored rules have not been fetched yet"))
+    }
+
+    /// Tells the server of something that happened, as JSON that the model's side there understands.
+    ///
+    /// When this returns true, what the server stored holds on every worker that shares this one's memory.
+    /// Otherwise the report is retried from later ticks, so the server may get it twice.
+    pub async fn report(&self, report: Vec<u8>, port: &Port) -> bool {
+        self.outbox.send(report, port).await && self.refresh(port).await
+    }
+
+    /// As [`Self::report`], where no call can be made now.
+    pub fn report_later(&self, report: Vec<u8>) {
+        self.outbox.queue(report);
+    }
+
+    /// Fetches the latest changes ahead of the next poll, and returns whether that worked.
+    pub async fn refresh(&self, port: &Port) -> bool {
+        for _ in 0..MOST_TRIES {
+            let head = self.link.journal.head();
+            // A whole copy takes too long for a waiting request.
+            if !head.complete || head.cursor.is_empty() {
+                break;
+            }
+            match self.link.fetch(&head, &head.cursor, port).await {
+                Ok(Fetched::UpToDate) => return true,
+                Ok(Fetched::More | Fetched::Overtaken) => {}
+                Err(_) => break,
+            }
+        }
+        false
+    }
+
+    pub(crate) fn tick(self: &Rc<Self>) -> impl Iterator<Item = Step<()>> {
+        self.link.catch_up();
+        let resend = self.outbox.begin_resending().then(|| {
+            let (replica, port) = (self.clone(), Port::default());
+            Job::start(port.clone(), async move {
+                if replica.outbox.resend(&port).await {
+                    replica.refresh(&port).await;
+                }
+            })
+        });
+        self.feed.tick().into_iter().chain(resend)
+    }
+}
+
+/// The way from the server, through the journal, to this worker's copy.
+pub(super) struct Link {
+    url: Url,
+    authorization: String,
+    timeout: f64,
+    journal: Journal,
+    copy: RefCell<RuleCopy>,
+    /// The journal's copy and page that this worker reads next.
+    next: Cell<(u64, u64)>,
+    /// The head that this worker has read up to.
+    seen: Cell<Option<Version>>,
+    stuck_since: Cell<Option<Time>>,
+    pub platform: Rc<dyn Platform>,
+}
+
+enum Fetched {
+    UpToDate,
+    More,
+    /// Another fetch was added to the journal first, and has less than this one.
+    Overtaken,
+}
+
+impl Link {
+    pub fn call(&self, suffix: &str) -> Call {
+        Call::get(self.url.join(suffix), self.timeout, 2 * (PAGE_BYTES + RECORD_BYTES))
+            .header("authorization", &self.authorization)
+    }
+
+    /// The answer if it is a 200, else a cause for the log, in the server's own words where it gave any.
+    pub fn expect_ok(&self, answer: Result<Response, CallFault>) -> Result<Response, String> {
+        let explanation = answer.as_ref().ok().filter(|response| response.status != 200).and_then(|response| {
+            let problem: serde_json::Value = serde_json::from_slice(&response.body).ok()?;
+            let detail = Quoted(problem.get("detail")?.as_str()?);
+            Some(format!("{} answered with status {}: {detail}", self.url, response.status))
+        });
+        explanation.map_or_else(|| expect_ok(&self.url, answer), Err)
+    }
+
+    pub fn log(&self, level: Level, line: &str) {
+        self.platform.log(level, &format!("postern: {SUBJECT}: {line}"));
+    }
+
+    fn catch_up(&self) {
+        let version = self.journal.version();
+        if version == self.seen.get() {
+            return;
+        }
+        let Ok(mut copy) = self.copy.try_borrow_mut() else { return };
+        let head = self.journal.head();
+        let (reading, next) = self.next.get();
+        for number in if reading == head.copy { next } else { 0 }..head.pages {
+            let Some(page) = self.journal.page(head.copy, number) else { return self.miss_page(&head) };
+            let (mut first_fault, mut faults) = (None, 0);
+            copy.take(page, &mut |fault| (first_fault, faults) = (first_fault.take().or(Some(fault)), faults + 1));
+            if let Some(fault) = first_fault {
+                self.platform.count("store.unreadable_records", faults);
+                self.log(Level::Error, &fault);
+            }
+            self.next.set((head.copy, number + 1));
+            self.stuck_since.set(None);
+        }
+        self.seen.set(version);
+    }
+
+    fn miss_page(&self, head: &Head) {
+        let now = self.platform.now();
+        let since = self.stuck_since.get().unwrap_or(now);
+        self.stuck_since.set(Some(since));
+        if (now - since).abs() > SECONDS_UNTIL_LOST && !head.cursor.is_empty() {
+            self.log(Level::Error, "the host's shared memory has lost a page, so a fresh copy is taken");
+            self.journal.ask_for_fresh_copy(head);
+            self.stuck_since.set(None);
+        }
+    }
+
+    async fn fetch(&self, head: &Head, cursor: &str, port: &Port) -> Result<Fetched, String> {
+        let response = self.expect_ok(port.call(self.call(&format!("/changes?cursor={cursor}"))).await)?;
+        let is_sound = |page: &Page| {
+            let is_cursor_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+            (page.fresh || !cursor.is_empty()) && page.cursor.bytes().all(is_cursor_byte)
+        };
+        let page = serde_json::from_slice(&response.body).ok().filter(is_sound);
+        let page = page.ok_or_else(|| format!("{} sent something other than a page of rules", self.url))?;
+        let is_news = page.fresh || page.cursor != cursor || page.complete != head.complete;
+        let fetched = if !is_news || self.journal.append(head, &page, &response.body) {
+            if page.fresh && !cursor.is_empty() {
+                self.log(Level::Warn, "the store was restored or replaced, or is far ahead, so a fresh copy is taken");
+            }
+            if page.complete { Fetched::UpToDate } else { Fetched::More }
+        } else {
+            let newer = self.journal.head();
+            let has_it = !page.fresh && newer.complete && newer.sequence >= page.sequence;
+            if has_it { Fetched::UpToDate } else { Fetched::Overtaken }
+        };
+        self.catch_up();
+        Ok(fetched)
+    }
+}
+
+/// The feed brings the schedule, the lease and the account of failures. The pages go through the journal.
+impl Source for Rc<Link> {
+    fn download<'a>(&'a self, _: Attempt, port: &'a Port) -> Pending<'a, Result<Option<Download>, String>> {
+        Box::pin(async move {
+            loop {
+                let head = self.journal.head();
+                let starts_anew = head.is_overgrown() && self.platform.shares_memory();
+                match self.fetch(&head, if starts_anew { "" } else { &head.cursor }, port).await? {
+                    Fetched::More => {}
+                    Fetched::Overtaken if self.journal.head().complete => {}
+                    // Where it was overtaken, another worker is in the middle of a copy.
+                    Fetched::UpToDate | Fetched::Overtaken => {
+                        return Ok(Some(Download { bytes: b"copied".into(), memo: None }));
+                    }
+                }
+            }
+        })
+    }
+
+    fn install(&self, _: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<(), String> {
+        report(Level::Info, "a first copy has come".into());
+        Ok(())
+    }
+}
