@@ -15,7 +15,7 @@ TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 CLI_PROFILE ?= release
 
 .PHONY: build module cli quick lint test test-unit test-envoy test-kong help rust envoy
-.PHONY: dist deny cargo-deny oras
+.PHONY: dist deny cargo-deny oras bench nginx wrk opa
 .NOTPARALLEL:
 
 build: module cli ## Write dist/postern.wasm and dist/postern
@@ -57,11 +57,14 @@ test-envoy: build envoy ## Test the module on Envoy; ONLY=text picks tests by na
 test-kong: module ## Test the module on a strict stand-in for Kong, and on the nginx in POSTERN_NGINX
 	cargo test --locked --package postern-kong-tests -- $(ONLY)
 
+bench: module envoy nginx wrk opa ## Measure speed and memory; ONLY=name picks suites
+	CHART=dist/performance.svg cargo run --locked --quiet --release --package postern-bench -- $(ONLY)
+
 deny: rust cargo-deny ## Check the licences and sources of all dependencies
 	cargo deny --locked check licenses sources
 
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-12s %s\n", $$1, $$2 }'
 
-rust envoy cargo-deny oras:
+rust envoy cargo-deny oras nginx wrk opa:
 	@scripts/setup.sh $@

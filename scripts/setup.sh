@@ -1,7 +1,7 @@
 #!/bin/sh
 # Makes sure that a tool is there, getting it into .tools/ if it is not. The Makefile puts that folder on PATH.
 #
-#   scripts/setup.sh rust | envoy | wasm-bindgen | cargo-deny | oras
+#   scripts/setup.sh rust | envoy | wasm-bindgen | cargo-deny | oras | nginx | wrk | opa
 #
 # ENVOY names an Envoy to use. ENVOY_VERSION picks a release, even where another is on PATH.
 set -eu
@@ -105,5 +105,8 @@ case ${1:-} in
     wasm-bindgen) setup_wasm_bindgen ;;
     cargo-deny) from_conda cargo-deny 0.19.0 "run 'cargo install --locked cargo-deny'" ;;
     oras) from_conda oras 1.2.3 "get it from https://oras.land" ;;
-    *) fail "usage: scripts/setup.sh rust | envoy | wasm-bindgen | cargo-deny | oras" ;;
+    nginx) from_conda nginx 1.31.1 "run 'apt install nginx-light'" ;;
+    wrk) from_conda wrk 4.2.0 "run 'apt install wrk'" ;;
+    opa) from_conda opa 1.17.0 "get it from https://www.openpolicyagent.org" ;;
+    *) fail "usage: scripts/setup.sh rust | envoy | wasm-bindgen | cargo-deny | oras | nginx | wrk | opa" ;;
 esac

@@ -3,7 +3,7 @@
 //! Envoy takes seconds to compile the module but keeps it for as long as a listener uses it. So tests share one
 //! process and one VM, and each adds its own filter configuration through Envoy's file-based discovery.
 
-mod resources;
+pub mod resources;
 mod served;
 mod site;
 
