@@ -8,6 +8,7 @@ use anyhow::Result;
 use postern_engine::diagnostic::{Diagnostic, Diagnostics, Place, Severity};
 use postern_engine::yaml::{self, Node};
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use crate::files;
 
@@ -77,6 +78,14 @@ impl Document {
     /// As much of the tree as can be had, for telling what kind of file this is.
     pub fn outline(&self) -> Option<Node> {
         yaml::parse(&self.text, MOST_BYTES, &mut Diagnostics::default())
+    }
+
+    /// Reads the document as a `T`. The tree gives the places of later findings.
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<(T, Node), Findings> {
+        let mut found = Diagnostics::default();
+        let root = yaml::parse(&self.text, MOST_BYTES, &mut found);
+        let value = root.as_ref().and_then(|root| yaml::read(root, &mut found));
+        found.conclude(value.zip(root)).map(|(parsed, _)| parsed).map_err(|found| self.findings(&found))
     }
 
     pub fn fault(&self, diagnostic: Diagnostic) -> Findings {

@@ -2,12 +2,14 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
 /// Far above any limit of the filter's, and a stop to reading a device without end.
 const MOST_BYTES: u64 = 256 << 20;
+
+const EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
 
 /// `-` is standard input.
 pub fn read(path: &Path) -> Result<Vec<u8>> {
@@ -28,7 +30,24 @@ pub fn is_same(one: &Path, other: &Path) -> bool {
     fs::canonicalize(one).is_ok_and(|one| fs::canonicalize(other).is_ok_and(|other| one == other))
 }
 
-pub fn folder_of(path: &Path) -> &Path {
+/// Whether the name is like `NAME.test.yaml`.
+pub fn is_test(path: &Path) -> bool {
+    let name = path.to_string_lossy();
+    EXTENSIONS.iter().any(|extension| name.ends_with(&format!(".test.{extension}")))
+}
+
+/// The test file that stands beside a policy.
+pub fn tests_of(policy: &Path) -> Option<PathBuf> {
+    EXTENSIONS.iter().map(|extension| policy.with_extension(format!("test.{extension}"))).find(|path| path.is_file())
+}
+
+/// The policy that stands beside a test file.
+pub fn tested_by(test: &Path) -> Option<PathBuf> {
+    let stem = is_test(test).then(|| test.with_extension(""))?;
+    EXTENSIONS.iter().map(|extension| stem.with_extension(extension)).find(|path| path.is_file())
+}
+
+fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."))
 }
 

@@ -4,10 +4,14 @@ mod bundle;
 mod check;
 mod console;
 mod document;
+mod explain;
 mod files;
+mod models;
 mod policy;
 mod serve;
 mod settings;
+mod test;
+mod trial;
 
 use std::process::ExitCode;
 
@@ -35,6 +39,8 @@ Exit status: 0 for yes, 1 for no, 2 for a wrong call or an unreadable file.";
 #[derive(Subcommand)]
 enum Command {
     Check(check::Args),
+    Explain(explain::Args),
+    Test(test::Args),
     Bundle(bundle::Args),
     PublicKey(bundle::PublicKeyArgs),
     Serve(serve::Args),
@@ -68,6 +74,8 @@ fn main() -> ExitCode {
 fn run(command: Command, console: Console) -> Result<Exit> {
     match command {
         Command::Check(args) => check::run(&args, console),
+        Command::Explain(args) => explain::run(&args, console),
+        Command::Test(args) => test::run(&args, console),
         Command::Bundle(args) => bundle::run(&args, console),
         Command::PublicKey(args) => bundle::print_public_key(&args, console),
         Command::Serve(args) => serve::run(&args, console),

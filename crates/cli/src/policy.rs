@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use postern_engine::bundle::PolicyDocument;
 use postern_engine::config::Config;
 use postern_engine::diagnostic::{Diagnostic, Place};
@@ -11,7 +11,8 @@ use postern_engine::model::{self, ModelName, Policy};
 use postern_engine::platform::Offline;
 
 use crate::document::{Document, Findings};
-use crate::settings::Settings;
+use crate::files;
+use crate::settings::{self, Settings};
 
 /// Starts a comment that names a file's model.
 const MODEL_COMMENT: &str = "postern-model:";
@@ -54,6 +55,23 @@ impl Options {
 impl Reader {
     pub fn new(model: Option<ModelName>, settings: Settings) -> Self {
         Self { model, default_model: settings.config().policy.model, settings }
+    }
+
+    /// The policy in a file of any kind. A configuration brings its own settings.
+    pub fn load(&self, path: &Path) -> Result<(PolicyFile, Settings)> {
+        let file = self.open(path, &files::read(path)?)?;
+        let Some(configuration) = settings::configurations_in(&file.document).pop() else {
+            return Ok((file, self.settings.clone()));
+        };
+        let own = Settings::found_in(file.document)?;
+        let (source, name) = (own.config().policy, path.display());
+        let document = match (settings::inline_policy(&configuration), source.url) {
+            (Some(inline), None) => inline,
+            (None, None) => Document::new(&configuration.name, "{}".into()),
+            (_, Some(url)) => bail!("{name} gets its policy from {url}; give that file, and `--config {name}`"),
+        };
+        let settings = if self.settings.is_given() { self.settings.clone() } else { own };
+        Ok((PolicyFile { document, model: source.model, revision: None }, settings))
     }
 
     /// Unpacks a file, without checking the policy in it.

@@ -4,18 +4,28 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use postern_engine::config::Config;
-use postern_engine::yaml::Node;
+use postern_engine::diagnostic::Diagnostics;
+use postern_engine::yaml::{self, Node};
 
 use crate::document::{Document, Findings};
 
-/// A configuration that has passed its checks, or the defaults.
+/// A configuration that has passed its checks.
 #[derive(Clone, Default)]
-pub struct Settings(Option<Document>);
+pub enum Settings {
+    #[default]
+    Defaults,
+    Whole(Document),
+    /// Some of its keys, in a test file.
+    Part(Node),
+}
 
 impl Settings {
     pub fn read(path: Option<&Path>) -> Result<Self> {
         let Some(path) = path else { return Ok(Self::default()) };
-        let file = Document::read(path)?;
+        Self::found_in(Document::read(path)?)
+    }
+
+    pub fn found_in(file: Document) -> Result<Self> {
         let mut found = configurations_in(&file);
         if found.len() > 1 {
             bail!("{} configures the filter {} times; put the one to use in a file of its own", file.name, found.len());
@@ -27,17 +37,20 @@ impl Settings {
     pub fn of(document: Document) -> Result<(Self, Findings), Findings> {
         let (_, warnings) = Config::parse(document.text.as_bytes()).map_err(|found| document.findings(&found))?;
         let warnings = document.findings(&warnings);
-        Ok((Self(Some(document)), warnings))
+        Ok((Self::Whole(document), warnings))
     }
 
     /// A new one each time, since a gate consumes its configuration.
     pub fn config(&self) -> Config {
-        let parsed = self.0.as_ref().and_then(|document| Config::parse(document.text.as_bytes()).ok());
-        parsed.map(|(config, _)| config).unwrap_or_default()
+        match self {
+            Self::Defaults => Config::default(),
+            Self::Whole(document) => Config::parse(document.text.as_bytes()).unwrap_or_default().0,
+            Self::Part(keys) => yaml::read(keys, &mut Diagnostics::default()).unwrap_or_default(),
+        }
     }
 
     pub fn is_given(&self) -> bool {
-        self.0.is_some()
+        !matches!(self, Self::Defaults)
     }
 }
 

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use postern_engine::diagnostic::Severity;
+use postern_engine::diagnostic::{Diagnostics, Severity};
 use postern_engine::model::ModelName;
 use serde::Serialize;
 use serde_json::json;
@@ -13,13 +13,14 @@ use crate::console::{BAD, Console, GOOD, counted};
 use crate::document::{Document, Findings};
 use crate::policy::{self, PolicyFile, Reader};
 use crate::settings::{self, Settings};
-use crate::{Exit, files};
+use crate::test::Suite;
+use crate::{Exit, files, models};
 
-/// Check policies, bundles and filter configurations
+/// Check policies, bundles, test files and filter configurations
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  postern check permissions.yaml\n  postern check envoy.yaml")]
 pub struct Args {
-    /// A policy, a bundle, the filter's configuration, or Envoy's with it inside
+    /// A policy, a bundle, a test file, the filter's configuration, or Envoy's with it inside
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     #[command(flatten)]
@@ -64,6 +65,10 @@ fn check(path: &Path, bytes: &[u8], reader: &Reader) -> Checked {
             (checked.kind, checked.revision) = ("bundle", policy.revision);
             checked.add_policy(&policy, &reader.settings);
         }
+        Ok(tests) if files::is_test(path) => {
+            checked.kind = "test file";
+            checked.findings = Suite::read(path, &tests.document).err().unwrap_or_default();
+        }
         Ok(policy) => match settings::configurations_in(&policy.document) {
             none if none.is_empty() => checked.add_policy(&policy, &reader.settings),
             found => found.into_iter().for_each(|configuration| checked.add_configuration(configuration)),
@@ -75,7 +80,14 @@ fn check(path: &Path, bytes: &[u8], reader: &Reader) -> Checked {
 impl Checked {
     fn add_policy(&mut self, file: &PolicyFile, settings: &Settings) {
         self.model = Some(file.model);
-        self.findings.extend(file.compile(&settings.config()).map_or_else(|faults| faults, |(_, warnings)| warnings));
+        let (policy, warnings) = match file.compile(&settings.config()) {
+            Ok(compiled) => compiled,
+            Err(faults) => return self.findings.extend(faults),
+        };
+        let mut found = Diagnostics::default();
+        models::tools(file.model).lint(&*policy, &mut found);
+        self.findings.extend(warnings);
+        self.findings.extend(file.document.findings(&found));
     }
 
     /// The inline policy is checked even where the rest has faults.

@@ -182,8 +182,10 @@ fn candidates(folder: &Path) -> io::Result<BTreeSet<String>> {
     let mut names = BTreeSet::new();
     for entry in fs::read_dir(folder)? {
         names.extend(entry?.file_name().into_string().ok().filter(|name| {
-            let (stem, extension) = name.rsplit_once('.').unwrap_or_default();
-            EXTENSIONS.contains(&&*extension.to_lowercase()) && !name.starts_with('.') && !stem.ends_with(".test")
+            let (_, extension) = name.rsplit_once('.').unwrap_or_default();
+            EXTENSIONS.contains(&&*extension.to_lowercase())
+                && !name.starts_with('.')
+                && !files::is_test(Path::new(name))
         }));
     }
     Ok(names)

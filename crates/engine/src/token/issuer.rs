@@ -62,7 +62,7 @@ impl Issuer {
         })
     }
 
-    fn check_audience(&self, claims: &Map<String, Value>) -> Result<(), Denial> {
+    pub fn check_audience(&self, claims: &Map<String, Value>) -> Result<(), Denial> {
         let name = self.config.audience_claim.as_deref().unwrap_or("aud");
         let claim = claims.get(name);
         let named = claim.map(|claim| claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice));

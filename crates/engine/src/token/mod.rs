@@ -19,7 +19,7 @@ use issuer::Issuer;
 pub use roles::{RoleFinding, roles_at};
 use serde_json::{Map, Value};
 
-use crate::config::{Config, Limits};
+use crate::config::{Config, IssuerConfig, Limits};
 use crate::job::{Port, Step};
 use crate::jose::{Jws, JwsFault};
 use crate::text::Quoted;
@@ -59,6 +59,19 @@ impl Verifier {
         };
         caller.lifetime.check(self.platform.now(), self.clock_skew)?;
         Ok(caller)
+    }
+
+    /// Takes `claims` on trust, for `postern explain` and `test`. With the caller comes why a token with these claims
+    /// would be refused. Without `iss` they count as the first issuer's, and without `exp` as current.
+    pub fn presume(&self, claims: Map<String, Value>) -> (Caller, Option<Denial>) {
+        let named = (claims.contains_key("iss") && !self.issuers.is_empty()).then(|| self.issuer_of(&claims));
+        let issuer = named.clone().and_then(Result::ok).or(self.issuers.first());
+        let rules = issuer.map_or_else(|| IssuerConfig::default().claim_rules(), |issuer| issuer.claim_rules.clone());
+        let foreign = named.and_then(|issuer| issuer.and_then(|issuer| issuer.check_audience(&claims)).err());
+        let lifetime = claims.contains_key("exp").then(|| Lifetime::of(&claims));
+        let untimely =
+            lifetime.and_then(|lifetime| lifetime.and_then(|it| it.check(self.platform.now(), self.clock_skew)).err());
+        (Caller::presumed(claims, &rules), foreign.or(untimely))
     }
 
     /// Takes up keys that other workers have fetched, and starts the fetches that are due.

@@ -1,0 +1,108 @@
+//! `postern explain`: one request's verdict, and the way to it.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use postern_engine::config::Limits;
+use postern_engine::http::Response;
+use postern_engine::token;
+use serde_json::{Map, Value};
+
+use crate::console::Console;
+use crate::document::Document;
+use crate::trial::{Bench, CannedCall, Trial};
+use crate::{Exit, files, policy};
+
+/// Show the verdict on one request, and the way to it
+#[derive(clap::Args)]
+#[command(after_help = r#"Examples:
+  postern explain permissions.yaml --claims anna.json GET /v2/providers/p1
+  echo "$TOKEN" | postern explain envoy.yaml --token - PUT /v2/trackables/t1 --body '{"id":"t1"}'
+
+Exit status: 0 for allow, 1 for deny, 2 for a wrong call or a faulty file."#)]
+pub struct Args {
+    /// A policy, a bundle, or a configuration with an inline policy
+    file: PathBuf,
+    method: String,
+    /// The path and query as the client sends them, or the whole URL
+    path: String,
+    /// The caller's claims; - is standard input. With neither this nor --token, the caller has no token
+    #[arg(long, value_name = "JSON_FILE", conflicts_with = "token")]
+    claims: Option<PathBuf>,
+    /// A file with the caller's JWT; - is standard input. Its signature is not checked
+    #[arg(long, value_name = "FILE")]
+    token: Option<PathBuf>,
+    /// A request header; may be repeated
+    #[arg(long = "header", short = 'H', value_name = "NAME: VALUE")]
+    headers: Vec<String>,
+    /// The request's body, or @FILE
+    #[arg(long, value_name = "TEXT")]
+    body: Option<String>,
+    /// The body of the service's 200 answer, or @FILE, to see what the client gets of it
+    #[arg(long, value_name = "TEXT")]
+    answer: Option<String>,
+    /// A list of answers to the filter's own calls, as `calls` in a test file
+    #[arg(long, value_name = "FILE")]
+    calls: Option<PathBuf>,
+    #[command(flatten)]
+    policy: policy::Options,
+}
+
+pub fn run(args: &Args, console: Console) -> Result<Exit> {
+    let (file, settings) = args.policy.reader()?.load(&args.file)?;
+    let mut bench = Bench::new(file, settings)?;
+    let account = bench.run(&trial(args, &bench.gate.config.limits)?)?;
+    console.result(&account, &account)?;
+    Ok(account.verdict.allowed.into())
+}
+
+fn trial(args: &Args, limits: &Limits) -> Result<Trial> {
+    let mut trial = Trial::new(&args.method, &args.path)?;
+    for header in &args.headers {
+        let (name, value) = header.split_once(':').context("write a header as `Name: value`")?;
+        trial.add_header(name.trim(), value.trim())?;
+    }
+    if let Some(body) = &args.body {
+        trial.set_body(text_or_file(body)?);
+    }
+    if let Some(answer) = &args.answer {
+        trial.answer = Some(Response::new(200, "application/json", text_or_file(answer)?));
+    }
+    if let Some(calls) = &args.calls {
+        trial.calls = Document::read(calls)?.parse::<Vec<CannedCall>>()?.0;
+    }
+    trial.claims = match (&args.claims, &args.token) {
+        (Some(claims), _) => read_claims(claims)?,
+        (None, Some(token)) => Some(read_token(token, limits)?),
+        (None, None) => None,
+    };
+    Ok(trial)
+}
+
+/// `null` stands for no token.
+fn read_claims(path: &Path) -> Result<Option<Map<String, Value>>> {
+    let file = Document::read(path)?;
+    if file.text.trim() == "null" {
+        return Ok(None);
+    }
+    match file.parse()?.0 {
+        Value::Object(claims) => Ok(Some(claims)),
+        Value::String(text) if text.contains("eyJ") => bail!("{} seems to hold a token; give it as --token", file.name),
+        _ => bail!("{} must hold an object of claims", file.name),
+    }
+}
+
+/// Takes the token alone, a pasted `Authorization` header, or a token endpoint's whole answer.
+fn read_token(path: &Path, limits: &Limits) -> Result<Map<String, Value>> {
+    let is_a_token = path.to_string_lossy().contains("eyJ") && !path.exists();
+    ensure!(!is_a_token, "--token takes a file, or - for standard input, to keep tokens out of the shell's history");
+    let file = Document::read(path)?;
+    let answer = serde_json::from_str::<Value>(&file.text).unwrap_or_default();
+    let token = answer.get("access_token").unwrap_or(&answer).as_str().or(file.text.split_whitespace().last());
+    let decoded = token::decode(token.unwrap_or_default().as_bytes(), limits);
+    decoded.map(|(_, claims)| claims).map_err(|denial| anyhow!("{}: {}", file.name, denial.message))
+}
+
+fn text_or_file(argument: &str) -> Result<Vec<u8>> {
+    argument.strip_prefix('@').map_or_else(|| Ok(argument.into()), |path| files::read(Path::new(path)))
+}

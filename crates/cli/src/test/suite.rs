@@ -1,0 +1,158 @@
+//! One test file: loaded, checked and run.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use postern_engine::Reason;
+use postern_engine::diagnostic::{Diagnostic, Diagnostics};
+use postern_engine::text::{Quoted, nearest};
+use postern_engine::yaml::Node;
+use serde::Serialize;
+
+use super::file::{Expected, Test, TestFile, VERSION};
+use crate::document::{Document, Findings};
+use crate::files;
+use crate::policy::{Options, Reader};
+use crate::settings::Settings;
+use crate::trial::{Account, Bench, CannedAnswer, Content, Trial};
+
+pub struct Suite {
+    path: PathBuf,
+    file: TestFile,
+    root: Node,
+}
+
+#[derive(Serialize)]
+pub struct Outcome {
+    pub name: String,
+    pub line: u32,
+    pub passed: bool,
+    /// Each expectation that was not met.
+    pub failures: Vec<String>,
+    pub account: Account,
+}
+
+impl Suite {
+    pub fn read(path: &Path, document: &Document) -> Result<Self, Findings> {
+        // A newer format has keys that would only be reported as unknown.
+        let version = document.outline().and_then(|root| root.get("version").cloned());
+        if let Some(newer) = version.filter(|node| node.text().and_then(|text| text.parse().ok()) > Some(VERSION)) {
+            return Err(
+                document.fault(Diagnostic::error(newer.place, format!("this release reads up to version {VERSION}")))
+            );
+        }
+        let (file, root) = document.parse()?;
+        let suite = Self { path: path.to_owned(), file, root };
+        let found = suite.faults();
+        if found.has_errors() { Err(document.findings(&found)) } else { Ok(suite) }
+    }
+
+    /// The command's `options` and `policy` go ahead of the file's.
+    pub fn bench(&self, options: &Options, policy: Option<&Path>) -> Result<Bench> {
+        let beside = |path: &PathBuf| self.path.with_file_name(path);
+        let settings =
+            match (options.config.clone().or(self.file.config.as_ref().map(beside)), self.root.get("settings")) {
+                (None, Some(part)) => Settings::Part(part.clone()),
+                (config, _) => Settings::read(config.as_deref())?,
+            };
+        let path = policy
+            .map(Path::to_owned)
+            .or(self.file.policy.as_ref().map(beside))
+            .or_else(|| files::tested_by(&self.path));
+        let path =
+            path.with_context(|| format!("{} names no `policy`, and none stands beside it", self.path.display()))?;
+        let (file, settings) = Reader::new(options.model.or(self.file.model), settings).load(&path)?;
+        Bench::new(file, settings)
+    }
+
+    pub fn run(&self, bench: &mut Bench) -> Result<Vec<Outcome>> {
+        let outcome = |(position, test): (usize, &Test)| {
+            let mut trial = trial_of(test)?;
+            trial.calls.extend(self.file.calls.iter().cloned());
+            let caller = test.caller.as_ref().and_then(|name| self.file.callers.get_key_value(name));
+            trial.claims = caller.map(|(name, caller)| caller.token_claims(name, &bench.claim_rules(&caller.claims)));
+            let account = bench.run(&trial)?;
+            let described = || format!("{}: {}", test.caller.as_deref().unwrap_or("no token"), test.request);
+            let line = self.root.place_of(&["tests", &position.to_string()]).line;
+            let failures = failures(test, &trial, &account);
+            Ok(Outcome {
+                name: test.name.clone().unwrap_or_else(described),
+                line,
+                passed: failures.is_empty(),
+                failures,
+                account,
+            })
+        };
+        self.file.tests.iter().enumerate().map(outcome).collect()
+    }
+
+    fn faults(&self) -> Diagnostics {
+        let (file, mut found) = (&self.file, Diagnostics::default());
+        let fault = |path: &[&str], message: String| Diagnostic::error(self.root.place_of(path), message);
+        for (key, is_wrong, message) in [
+            ("version", file.version == Some(0), "versions start at 1"),
+            ("tests", file.tests.is_empty(), "there are no tests"),
+            ("settings", file.config.is_some() && file.settings.is_some(), "give `config` or `settings`, not both"),
+        ] {
+            is_wrong.then(|| found.add(fault(&[key], message.into())));
+        }
+        for (position, test) in file.tests.iter().enumerate() {
+            let fault = |key, message| fault(&["tests", &position.to_string(), key], message);
+            let unknown = |key, word: &Option<String>, known: Vec<&str>| {
+                let word = word.as_deref().filter(|word| !known.contains(word))?;
+                let help = nearest(word, known).map(|near| format!("did you mean {}?", Quoted(near)));
+                Some(Diagnostic { help, ..fault(key, format!("unknown {key} {}", Quoted(word))) })
+            };
+            let faults = [
+                unknown("caller", &test.caller, file.callers.keys().map(String::as_str).collect()),
+                unknown("reason", &test.reason, Reason::ALL.iter().map(|reason| reason.label()).collect()),
+                trial_of(test).err().map(|cause| fault("request", cause.to_string())),
+            ];
+            faults.into_iter().flatten().for_each(|fault| found.add(fault));
+        }
+        found
+    }
+}
+
+fn trial_of(test: &Test) -> Result<Trial> {
+    let (method, target) = test.request.trim().split_once(' ').context("write a request as `GET /v2/zones`")?;
+    let mut trial = Trial::new(method, target.trim_start())?;
+    test.headers.iter().try_for_each(|(name, value)| trial.add_header(name, value))?;
+    test.body.iter().for_each(|body| trial.set_body(body.bytes()));
+    Ok(Trial { answer: test.answer.as_ref().map(CannedAnswer::response), calls: test.calls.clone(), ..trial })
+}
+
+fn failures(test: &Test, trial: &Trial, account: &Account) -> Vec<String> {
+    let verdict = &account.verdict;
+    let mut failures = Vec::new();
+    let mut compare = |what: &str, expected: Option<String>, got: Option<String>| {
+        if expected != got {
+            let shown = |value: Option<String>| value.unwrap_or("none".into());
+            failures.push(format!("{what}: expected {}, got {}", shown(expected), shown(got)));
+        }
+    };
+    let word = |allowed| Some(if allowed { "allow" } else { "deny" }.to_owned());
+    compare("verdict", word(test.expect == Expected::Allow), word(verdict.allowed));
+    let rule = verdict.rule.as_ref().map(|rule| format!("{} {}", rule.role, rule.name));
+    let body = test.client_gets.as_ref().map(|body| Content::of(&body.bytes()).0.to_string());
+    for (what, expected, got) in [
+        (
+            "status",
+            test.status.map(|status| status.to_string()),
+            verdict.status.or(Some(200)).map(|status| status.to_string()),
+        ),
+        ("reason", test.reason.clone(), verdict.reason.map(str::to_owned)),
+        ("rule", test.rule.clone(), rule),
+        ("client_gets", body, account.client_gets.as_ref().map(ToString::to_string)),
+    ] {
+        expected.is_some().then(|| compare(what, expected, got));
+    }
+    for (name, expected) in &test.service_gets {
+        let name = name.to_ascii_lowercase();
+        let sent = if name == ":path" { Some(&*trial.request.target) } else { trial.request.headers.first(&name) };
+        let sent = sent.map(|sent| String::from_utf8_lossy(sent).into_owned());
+        let got = account.service_gets.get(&name).cloned().unwrap_or(sent).filter(|_| verdict.allowed);
+        compare(&format!("service_gets {name}"), expected.clone(), got);
+    }
+    failures
+}

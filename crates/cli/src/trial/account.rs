@@ -1,0 +1,132 @@
+//! The verdict of a trial and the way to it, as JSON and as text.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use postern_engine::config::ClaimRules;
+use postern_engine::text::Quoted;
+use postern_engine::token::{Caller, RoleFinding, roles_at};
+use postern_engine::{Denial, Rule};
+use serde::Serialize;
+use serde_json::Value;
+
+use crate::console::{BAD, GOOD, printable};
+
+#[derive(Default, Serialize)]
+pub struct Account {
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// Where the token itself is refused: what the policy says.
+    pub with_a_good_token: Option<Verdict>,
+    pub caller: Option<CallerView>,
+    pub steps: Vec<String>,
+    pub calls: Vec<String>,
+    /// The headers that the filter sets, or with `None` removes.
+    pub service_gets: BTreeMap<String, Option<String>>,
+    /// Whether the service's answer is filtered.
+    pub filtered: bool,
+    pub client_gets: Option<Value>,
+}
+
+#[derive(Default, Serialize)]
+pub struct Verdict {
+    pub allowed: bool,
+    /// `None` where it is the service's to choose.
+    pub status: Option<u16>,
+    pub reason: Option<&'static str>,
+    pub message: Option<String>,
+    pub hint: Option<String>,
+    /// The rule that allowed it, or that came nearest.
+    pub rule: Option<Rule>,
+}
+
+#[derive(Serialize)]
+pub struct CallerView {
+    /// Always false: no signature is checked here.
+    verified: bool,
+    subject: Option<String>,
+    /// By the claim that they were found in.
+    roles: BTreeMap<String, Vec<String>>,
+    roles_missing: Vec<String>,
+    owns: Option<Value>,
+}
+
+impl Verdict {
+    pub fn allowed(rule: Option<Rule>) -> Self {
+        Self { allowed: true, rule, ..Self::default() }
+    }
+
+    pub fn denied(denial: Denial) -> Self {
+        let (status, reason) = (Some(denial.status()), Some(denial.reason.label()));
+        Self { allowed: false, status, reason, message: Some(denial.message), hint: denial.hint, rule: denial.rule }
+    }
+}
+
+impl CallerView {
+    pub fn of(caller: &Caller, rules: &ClaimRules) -> Self {
+        let found = |path: &Vec<String>| match roles_at(&caller.claims, path, rules.roles_separator.as_deref()) {
+            RoleFinding::Roles(roles) => Some((path.join("."), roles)),
+            RoleFinding::Nothing(_) => None,
+        };
+        Self {
+            verified: false,
+            subject: caller.subject().map(str::to_owned),
+            roles: rules.roles_claims.iter().filter_map(found).collect(),
+            roles_missing: caller.role_gaps.clone(),
+            owns: caller.claims.get(&rules.ownership_claim).cloned(),
+        }
+    }
+
+    fn rows(&self) -> Vec<(&'static str, String)> {
+        let subject = self.subject.as_ref().map_or("no `sub`".into(), |subject| Quoted(subject).to_string());
+        let mut rows = vec![("caller", format!("{subject} (unverified: no signature is checked here)"))];
+        rows.extend(self.roles.iter().map(|(claim, roles)| {
+            let roles: Vec<_> = roles.iter().map(|role| Quoted(role).to_string()).collect();
+            ("roles", format!("{}, from {claim}", if roles.is_empty() { "none".into() } else { roles.join(", ") }))
+        }));
+        rows.extend(self.roles_missing.iter().map(|gap| ("roles", gap.clone())));
+        rows.extend(self.owns.iter().map(|owned| ("owns", shortened(owned.to_string()))));
+        rows
+    }
+}
+
+impl fmt::Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if self.allowed { "allow" } else { "deny" })?;
+        self.status.iter().try_for_each(|status| write!(f, " {status}"))?;
+        self.reason.iter().try_for_each(|reason| write!(f, " {reason}"))?;
+        self.message.iter().try_for_each(|message| write!(f, ": {}", printable(message)))
+    }
+}
+
+impl fmt::Display for Account {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let verdict = &self.verdict;
+        let style = if verdict.allowed { GOOD } else { BAD };
+        writeln!(f, "{style}{verdict}{style:#}")?;
+        let mut rows = Vec::from_iter(verdict.hint.iter().map(|hint| ("hint", hint.clone())));
+        rows.extend(self.caller.as_ref().map_or_else(|| vec![("caller", "no token".into())], CallerView::rows));
+        rows.extend(self.steps.iter().map(|step| ("steps", step.clone())));
+        rows.extend(self.calls.iter().map(|call| ("calls", call.clone())));
+        let by_policy = self.with_a_good_token.as_ref().unwrap_or(verdict);
+        let label = if by_policy.allowed { "rule" } else { "nearest rule" };
+        rows.extend(by_policy.rule.iter().map(|rule| (label, rule.to_string())));
+        rows.extend(self.with_a_good_token.iter().map(|verdict| ("a good token", format!("would get: {verdict}"))));
+        rows.extend(self.service_gets.iter().filter(|_| verdict.allowed).map(|(name, value)| {
+            ("service gets", value.as_ref().map_or(format!("no {name}"), |value| format!("{name}: {value}")))
+        }));
+        rows.extend(self.client_gets.iter().map(|body| ("client gets", body.to_string())));
+        let mut above = "";
+        for (label, text) in rows {
+            writeln!(f, "  {:12}  {}", if label == above { "" } else { label }, printable(&text))?;
+            above = label;
+        }
+        Ok(())
+    }
+}
+
+/// A token may list thousands of ids.
+fn shortened(text: String) -> String {
+    const LONGEST: usize = 300;
+    if text.chars().count() > LONGEST { text.chars().take(LONGEST).chain(['…']).collect() } else { text }
+}

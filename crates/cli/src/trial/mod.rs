@@ -1,0 +1,211 @@
+//! Runs one request through the engine without a proxy, for `explain` and `test`.
+
+mod account;
+mod canned;
+
+use std::rc::Rc;
+use std::time::SystemTime;
+
+pub use account::{Account, CallerView, Verdict};
+use anyhow::{Result, anyhow, bail, ensure};
+pub use canned::{CannedAnswer, CannedCall, Content};
+use postern_engine::answer::AnswerGuard;
+use postern_engine::config::{ClaimRules, IssuerConfig, Mode};
+use postern_engine::http::{Edit, Request, Response, Url};
+use postern_engine::job::{Call, CallFault, Given, Step, Want};
+use postern_engine::platform::Offline;
+use postern_engine::text::Quoted;
+use postern_engine::token::Caller;
+use postern_engine::{Denial, Gate, Inquiry, Then};
+use serde_json::{Map, Value};
+
+use crate::policy::PolicyFile;
+use crate::settings::Settings;
+
+/// A minute of waiting, in ticks.
+const MOST_STEPS: usize = 600;
+
+/// A request, and all that the world around the filter would answer.
+#[derive(Default)]
+pub struct Trial {
+    /// Taken as the claims of a token with a good signature. `None`: no token.
+    pub claims: Option<Map<String, Value>>,
+    pub request: Request,
+    pub body: Vec<u8>,
+    /// What the service answers.
+    pub answer: Option<Response>,
+    pub calls: Vec<CannedCall>,
+}
+
+/// A policy under a configuration, always enforced.
+pub struct Bench {
+    pub file: PolicyFile,
+    settings: Settings,
+    platform: Rc<Offline>,
+    pub gate: Rc<Gate>,
+}
+
+/// The stand-in for the host during one trial.
+struct Host<'a> {
+    bench: &'a Bench,
+    trial: &'a Trial,
+    unread_answer: Option<Vec<u8>>,
+    calls: Vec<String>,
+}
+
+impl Trial {
+    /// `target` is a path or a whole URL. Only an `http://` URL counts as unencrypted.
+    pub fn new(method: &str, target: &str) -> Result<Self> {
+        ensure!(
+            !method.is_empty() && method.bytes().all(|byte| byte.is_ascii_alphabetic()),
+            "{} is no method",
+            Quoted(method)
+        );
+        let (target, tls) = match target.parse::<Url>() {
+            _ if target.starts_with('/') => (target.to_owned(), true),
+            Ok(url) => (url.target, url.tls),
+            Err(_) => bail!("expected a path that starts with `/`, or a URL"),
+        };
+        Ok(Self { request: Request { tls, ..Request::new(&method.to_ascii_uppercase(), &target) }, ..Self::default() })
+    }
+
+    pub fn add_header(&mut self, name: &str, value: &str) -> Result<()> {
+        ensure!(!name.eq_ignore_ascii_case("authorization"), "give the caller's claims in place of `Authorization`");
+        self.request.headers.push(name, value);
+        Ok(())
+    }
+
+    pub fn set_body(&mut self, body: Vec<u8>) {
+        if self.request.headers.first("content-type").is_none() {
+            self.request.headers.push("content-type", "application/json");
+        }
+        (self.request.has_body, self.body) = (true, body);
+    }
+}
+
+impl Bench {
+    pub fn new(file: PolicyFile, settings: Settings) -> Result<Self> {
+        let (platform, gate) = start(&file, &settings)?;
+        Ok(Self { file, settings, platform, gate })
+    }
+
+    pub fn run(&mut self, trial: &Trial) -> Result<Account> {
+        let (caller, token_fault) = trial.claims.clone().map(|claims| self.gate.verifier.presume(claims)).unzip();
+        let mut host = Host { bench: self, trial, unread_answer: None, calls: Vec::new() };
+        let mut account = host.carry(caller.map(Rc::new))?;
+        if let Some(denial) = token_fault.flatten() {
+            account.with_a_good_token = Some(std::mem::replace(&mut account.verdict, Verdict::denied(denial)));
+        }
+        // A model may have kept what it fetched, and the next trial has other answers.
+        if !account.calls.is_empty() {
+            (self.platform, self.gate) = start(&self.file, &self.settings)?;
+        }
+        Ok(account)
+    }
+
+    /// Where tokens of the issuer named in `claims`, or else of the first, keep roles and owned ids.
+    pub fn claim_rules(&self, claims: &Map<String, Value>) -> ClaimRules {
+        let issuers = &self.gate.config.issuers;
+        let named = issuers.iter().find(|issuer| claims.get("iss").is_some_and(|name| *name == issuer.issuer));
+        named.or(issuers.first()).unwrap_or(&IssuerConfig::default()).claim_rules()
+    }
+}
+
+impl Host<'_> {
+    fn carry(&mut self, caller: Option<Rc<Caller>>) -> Result<Account> {
+        let view = caller.as_ref().map(|caller| CallerView::of(caller, &self.bench.claim_rules(&caller.claims)));
+        let mut account = Account { caller: view, ..Account::default() };
+        let inquiry = Inquiry::presuming(&self.bench.gate, self.trial.request.clone(), caller);
+        match self.finish(inquiry.decide())? {
+            Err(denial) => account.verdict = Verdict::denied(denial),
+            Ok(permit) => {
+                account.verdict = Verdict::allowed(permit.rule);
+                note_edits(inquiry.take_edits(), &mut account);
+                self.follow(&inquiry, permit.then, &mut account)?;
+            }
+        }
+        Ok(Account { steps: inquiry.notes(), calls: std::mem::take(&mut self.calls), ..account })
+    }
+
+    fn follow(&mut self, inquiry: &Rc<Inquiry>, then: Then, account: &mut Account) -> Result<()> {
+        account.filtered = matches!(then, Then::Filter(_));
+        let answer = match (then, self.trial.answer.clone()) {
+            (Then::Reply(reply), _) => Some(Ok(reply)),
+            (Then::Filter(guard) | Then::Observe(guard), Some(answer)) => Some(self.guard(inquiry, guard, answer)?),
+            (_, answer) => answer.map(Ok),
+        };
+        match answer {
+            Some(Ok(answer)) => {
+                account.verdict.status = Some(answer.status);
+                account.client_gets = Some(Content::of(&answer.body).0);
+            }
+            Some(Err(denial)) => {
+                account.verdict = Verdict::denied(Denial { rule: account.verdict.rule.take(), ..denial })
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn guard(
+        &mut self,
+        inquiry: &Rc<Inquiry>,
+        guard: Box<dyn AnswerGuard>,
+        answer: Response,
+    ) -> Result<Result<Response, Denial>> {
+        self.unread_answer = Some(answer.body.clone()).filter(|body| !body.is_empty());
+        let (passing, job) = inquiry.guard_answer(guard, answer.status, answer.headers.clone());
+        let guarded = self.finish(job)?;
+        let body = [passing.take_sent(), self.unread_answer.take().unwrap_or_default()].concat();
+        Ok(guarded.map(|()| Response { body, ..answer }))
+    }
+
+    fn finish<T>(&mut self, mut step: Step<T>) -> Result<T> {
+        for _ in 0..MOST_STEPS {
+            let (want, job) = match step {
+                Step::Done(result) => return Ok(result),
+                Step::Wants(want, job) => (want, job),
+            };
+            step = job.resume(match want {
+                Want::Call(call) => Given::Call(self.answer(&call)),
+                Want::Body => Given::Body(Ok(self.trial.body.clone())),
+                Want::Chunk => Given::Chunk(self.unread_answer.take()),
+                Want::Tick => {
+                    self.bench.platform.time.set(self.bench.platform.time.get() + 0.1);
+                    Given::Tick
+                }
+            });
+        }
+        bail!("the decision does not end without a proxy")
+    }
+
+    fn answer(&mut self, call: &Call) -> Result<Response, CallFault> {
+        let answer = self.trial.calls.iter().find_map(|canned| canned.answer(call));
+        let outcome = answer.as_ref().map_or("no answer is given for it".into(), |answer| answer.status.to_string());
+        let url = &call.url;
+        self.calls.push(format!("{} {}://{}{}: {outcome}", call.method, url.scheme(), url.authority(), url.target));
+        answer.ok_or(CallFault::NoAnswer)
+    }
+}
+
+fn start(file: &PolicyFile, settings: &Settings) -> Result<(Rc<Offline>, Rc<Gate>)> {
+    let mut config = settings.config();
+    (config.mode, config.policy.model) = (Mode::Enforce, file.model);
+    (config.policy.inline, config.policy.url) = (Some(file.document.text.clone()), None);
+    let platform = Rc::new(Offline::at(SystemTime::now().into()));
+    match Gate::new(config, platform.clone()) {
+        Ok(gate) => Ok((platform, gate)),
+        Err(fault) => Err(file.compile(&settings.config()).err().map_or_else(|| anyhow!("{fault}"), Into::into)),
+    }
+}
+
+fn note_edits(edits: Vec<Edit>, account: &mut Account) {
+    for edit in edits {
+        let (name, value) = match edit {
+            Edit::Set(name, value) => (name, Some(value)),
+            Edit::Remove(name) => (name, None),
+            Edit::Target(target) => (":path".into(), Some(String::from_utf8_lossy(&target).into_owned())),
+        };
+        account.service_gets.insert(name, value);
+    }
+}

@@ -1,0 +1,62 @@
+# Run these with `postern test policies`.
+version: 1
+
+callers:
+  root: { roles: [admin] }
+  anna: { roles: [driver], owns: { provider_ids: [tag-1], trackable_ids: [forklift-1] } }
+  sam: { roles: [supervisor], owns: { fence_ids: [dock] } }
+  radio: { roles: [positioning] }
+
+tests:
+  - { request: GET /health, expect: allow }
+  - { request: GET /version, expect: allow }
+  - { request: GET /v2/zones/summary, expect: deny, status: 401 }
+  - { caller: root, request: DELETE /v2/providers, expect: allow }
+
+  - { caller: anna, request: GET /v2/zones/summary, expect: allow }
+  - { caller: anna, request: GET /v2/fences/summary, expect: allow }
+  - { caller: anna, request: GET /v2/providers/tag-1, expect: allow, service_gets: { x-postern-subject: anna } }
+  - { caller: anna, request: GET /v2/providers/tag-2/location, expect: deny, reason: not_owner }
+  - { caller: anna, request: DELETE /v2/trackables/forklift-1, expect: deny, reason: no_right }
+  - { caller: anna, request: GET /v2/trackables/forklift-1/location, expect: allow }
+  - name: a driver's list holds only their own tags
+    caller: anna
+    request: GET /v2/providers
+    answer: { body: [tag-1, tag-2] }
+    expect: allow
+    client_gets: [tag-1]
+  - caller: anna
+    request: GET /v2/providers/summary
+    answer: { body: [{ id: tag-1 }, { id: tag-2 }] }
+    expect: allow
+    client_gets: [{ id: tag-1 }]
+  - { caller: anna, request: GET /v2/trackables, answer: { body: [forklift-2] }, expect: allow, client_gets: [] }
+  - &own-forklifts
+    caller: anna
+    request: GET /v2/trackables/summary
+    answer: { body: [{ id: forklift-1 }, { id: forklift-2 }] }
+    expect: allow
+    client_gets: [{ id: forklift-1 }]
+  - { <<: *own-forklifts, request: GET /v2/trackables/motions }
+  - name: a driver reports their own tag
+    caller: anna
+    request: PUT /v2/providers/locations
+    body: [{ provider_id: tag-1 }]
+    expect: allow
+  - name: one foreign tag refuses the whole batch
+    caller: anna
+    request: PUT /v2/providers/locations
+    body: [{ provider_id: tag-1 }, { provider_id: tag-2 }]
+    expect: deny
+    reason: not_owner
+
+  - { caller: sam, request: GET /v2/zones/summary, expect: allow }
+  - { caller: sam, request: GET /v2/fences, answer: { body: [dock, yard] }, expect: allow, client_gets: [dock] }
+  - { caller: sam, request: GET /v2/fences/summary, answer: { body: [{ id: yard }] }, expect: allow, client_gets: [] }
+  - { caller: sam, request: PUT /v2/fences/dock, body: { id: dock }, expect: allow }
+  - { caller: sam, request: GET /v2/fences/dock/providers, expect: allow }
+  - { caller: sam, request: GET /v2/fences/yard/providers, expect: deny, reason: not_owner }
+
+  - { caller: radio, request: POST /v2/providers, body: { id: tag-9 }, expect: allow }
+  - { caller: radio, request: PUT /v2/providers/locations, body: [{ provider_id: tag-9 }], expect: allow }
+  - { name: the radio system reads nothing, caller: radio, request: GET /v2/providers/locations, expect: deny }
