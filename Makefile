@@ -15,7 +15,7 @@ TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 CLI_PROFILE ?= release
 
 .PHONY: build module cli quick lint test test-unit test-envoy test-kong help rust envoy
-.PHONY: dist deny cargo-deny oras bench nginx wrk opa
+.PHONY: dist test-packages test-oldest-envoy deny cargo-deny oras bench nginx wrk opa
 .NOTPARALLEL:
 
 build: module cli ## Write dist/postern.wasm and dist/postern
@@ -57,6 +57,12 @@ test-envoy: build envoy ## Test the module on Envoy; ONLY=text picks tests by na
 test-kong: module ## Test the module on a strict stand-in for Kong, and on the nginx in POSTERN_NGINX
 	cargo test --locked --package postern-kong-tests -- $(ONLY)
 
+test-oldest-envoy: ## Test the module on the oldest Envoy that the manual promises
+	ENVOY= ENVOY_VERSION=1.36.2 $(MAKE) test-envoy
+
+test-packages: dist envoy oras ## Test the release files, and both ways to install the CLI
+	cargo test --locked --package postern-wasm-tests --test packages -- --ignored
+
 bench: module envoy nginx wrk opa ## Measure speed and memory; ONLY=name picks suites
 	CHART=dist/performance.svg cargo run --locked --quiet --release --package postern-bench -- $(ONLY)
 
@@ -64,7 +70,7 @@ deny: rust cargo-deny ## Check the licences and sources of all dependencies
 	cargo deny --locked check licenses sources
 
 help: ## List the targets
-	@sed -n 's/^\([a-z0-9-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-12s %s\n", $$1, $$2 }'
+	@sed -n 's/^\([a-z0-9-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-18s %s\n", $$1, $$2 }'
 
 rust envoy cargo-deny oras nginx wrk opa:
 	@scripts/setup.sh $@
