@@ -6,6 +6,7 @@ mod host;
 mod platform;
 mod request;
 mod root;
+mod socket;
 mod stream;
 mod worker;
 

@@ -64,6 +64,12 @@ impl Platform for ProxyPlatform {
         }
     }
 
+    fn adjust(&self, name: &str, change: i64) {
+        if let Some(id) = self.metric(MetricType::Gauge, name) {
+            _ = hostcalls::increment_metric(id, change);
+        }
+    }
+
     fn shelf(&self) -> &dyn Shelf {
         &*self.shelf
     }

@@ -23,6 +23,9 @@ use crate::worker::{Progress, Wait, Worker};
 /// The longest that a worker lags behind a fetch, and that a held request sleeps.
 const TICK: Duration = Duration::from_millis(100);
 
+/// Every so many ticks, each socket is judged again.
+const TICKS_A_SWEEP: u8 = 4;
+
 pub struct Root {
     id: u32,
     worker: Option<Rc<Worker>>,
@@ -30,6 +33,7 @@ pub struct Root {
     ready: Vec<Step<()>>,
     sleeping: Vec<Job<()>>,
     calls: BTreeMap<u32, (Ticket, Waiter)>,
+    ticks_since_sweep: u8,
 }
 
 enum Waiter {
@@ -40,7 +44,7 @@ enum Waiter {
 
 impl Root {
     pub fn new(id: u32) -> Self {
-        Self { id, worker: None, ready: Vec::new(), sleeping: Vec::new(), calls: BTreeMap::new() }
+        Self { id, worker: None, ready: Vec::new(), sleeping: Vec::new(), calls: BTreeMap::new(), ticks_since_sweep: 0 }
     }
 
     fn wake(&mut self, stream: Weak<RefCell<Stream>>, given: Given) {
@@ -51,6 +55,21 @@ impl Root {
             self.calls.extend(awake.pending_call().map(|ticket| (ticket.token, (ticket, Waiter::Stream(stream)))));
             _ = hostcalls::set_effective_context(self.id);
         }
+    }
+
+    fn sweep(&self, worker: &Worker) {
+        let now = worker.gate.platform.now();
+        worker.sockets.borrow_mut().retain(|stream| {
+            let Some(stream) = stream.upgrade() else { return false };
+            let stream = &mut *stream.borrow_mut();
+            let id = stream.id;
+            let Some(relay) = stream.relay() else { return false };
+            if relay.needs_sweep(now) && hostcalls::set_effective_context(id).is_ok() {
+                relay.on_sweep();
+                _ = hostcalls::set_effective_context(self.id);
+            }
+            true
+        });
     }
 }
 
@@ -84,6 +103,10 @@ impl RootContext for Root {
             }
         }
         worker.sleepers.take().into_iter().for_each(|stream| self.wake(stream, Given::Tick));
+        self.ticks_since_sweep = (self.ticks_since_sweep + 1) % TICKS_A_SWEEP;
+        if self.ticks_since_sweep == 0 {
+            self.sweep(&worker);
+        }
     }
 
     fn create_http_context(&self, id: u32) -> Option<Box<dyn HttpContext>> {
@@ -115,5 +138,5 @@ fn load(text: &[u8]) -> Result<Worker, String> {
     let host = host::detect(&config);
     let platform = Rc::new(ProxyPlatform::new(host, &config));
     let gate = Gate::new(config, platform).map_err(|fault| fault.to_string())?;
-    Ok(Worker { gate, host, sleepers: RefCell::default() })
+    Ok(Worker { gate, host, sleepers: RefCell::default(), sockets: RefCell::default() })
 }

@@ -18,6 +18,7 @@ use crate::answer::Passage;
 use crate::call::Ticket;
 use crate::host;
 use crate::request::{Judged, Trial, Undecided};
+use crate::socket::{Declined, Relay};
 use crate::worker::{Wait, Worker};
 
 pub struct Stream {
@@ -25,13 +26,15 @@ pub struct Stream {
     worker: Rc<Worker>,
     itself: Weak<RefCell<Self>>,
     stage: Stage,
+    /// How many of the client's bytes the host holds behind undecided headers.
+    buffered: usize,
 }
 
 enum Stage {
     /// No headers have come. After a trap, Kong puts requests that were under way here too.
     Unseen,
     Judging(Box<Undecided>),
-    /// The filter has answered, and nothing more of the request may pass.
+    /// The filter has answered, or the service has declined an upgrade: nothing more of the request may pass.
     Replied,
     /// Allowed, with nothing left to check.
     Open,
@@ -40,9 +43,18 @@ enum Stage {
     Answering(Box<Passage>),
     /// An answer came ahead of the verdict: nothing more of either direction may pass.
     Overtaken(Box<Passage>),
+    /// An allowed upgrade, before and after its 101.
+    Socket(Box<Relay>),
 }
 
 impl Stream {
+    pub fn relay(&mut self) -> Option<&mut Relay> {
+        match &mut self.stage {
+            Stage::Socket(relay) => Some(relay),
+            _ => None,
+        }
+    }
+
     pub fn pending_call(&self) -> Option<Ticket> {
         match self.wait()? {
             Wait::Call(ticket) => Some(ticket),
@@ -68,6 +80,10 @@ impl Stream {
                 }
                 self.stage = Stage::Answering(passage);
             }
+            Stage::Socket(mut relay) => {
+                relay.wake(&self.worker, given);
+                self.stage = Stage::Socket(relay);
+            }
             other => self.stage = other,
         }
         self.ask_for_tick();
@@ -77,6 +93,7 @@ impl Stream {
         match &self.stage {
             Stage::Judging(undecided) => Some(undecided.wait),
             Stage::Answering(passage) => passage.wait(),
+            Stage::Socket(relay) => relay.wait(),
             _ => None,
         }
     }
@@ -106,6 +123,13 @@ impl Stream {
             Judged::Decided(inquiry, Outcome::Forward(Some(guard))) => {
                 (Stage::Expecting(inquiry, guard), Action::Continue)
             }
+            Judged::Decided(inquiry, Outcome::Socket(socket)) => {
+                inquiry.take_edits().iter().for_each(|edit| self.worker.host.edit_request(edit));
+                self.worker.sockets.borrow_mut().push(self.itself.clone());
+                let mut relay = Box::new(Relay::new(socket));
+                let action = relay.start(&self.worker, self.buffered);
+                (Stage::Socket(relay), action)
+            }
             Judged::Decided(_, Outcome::Reply(reply)) => return self.reply(&reply),
         };
         action
@@ -118,8 +142,15 @@ impl Stream {
     }
 
     fn on_request_body(&mut self, size: Option<usize>, ends: bool) -> Action {
+        if let Stage::Socket(relay) = &mut self.stage {
+            return match size {
+                Some(size) => relay.on_request_body(&self.worker, size),
+                None => relay.on_request_trailers(),
+            };
+        }
         match mem::replace(&mut self.stage, Stage::Replied) {
             Stage::Judging(undecided) => {
+                self.buffered = size.unwrap_or(self.buffered);
                 let judged = undecided.on_body(&self.worker, size, ends);
                 self.follow(judged)
             }
@@ -144,6 +175,12 @@ impl Stream {
                 let (passage, action) = Passage::guard(worker, &inquiry, guard, count, ends);
                 (Stage::Answering(Box::new(passage)), action)
             }
+            Stage::Socket(mut relay) => match relay.on_answer_headers(worker) {
+                Ok(action) => (Stage::Socket(relay), action),
+                Err(Declined::Withheld(reply)) => overtaken(reply),
+                Err(Declined::Passes) if worker.gate.config.mode == Mode::Audit => (Stage::Open, Action::Continue),
+                Err(Declined::Passes) => (Stage::Replied, Action::Continue),
+            },
             stage @ (Stage::Unseen | Stage::Judging(_)) if worker.gate.config.mode == Mode::Audit => {
                 (stage, Action::Continue)
             }
@@ -164,6 +201,7 @@ impl Stream {
     fn on_answer_body(&mut self, size: usize, ends: bool) -> Action {
         match &mut self.stage {
             Stage::Answering(passage) | Stage::Overtaken(passage) => passage.on_body(&self.worker, size, ends),
+            Stage::Socket(relay) => relay.on_answer_body(size, ends),
             Stage::Unseen | Stage::Expecting(..) if self.worker.gate.config.mode == Mode::Enforce => {
                 host::replace_buffer(BufferType::HttpResponseBody, size, &[]);
                 Action::Continue
@@ -182,7 +220,9 @@ pub struct StreamContext(Rc<RefCell<Stream>>);
 
 impl StreamContext {
     pub fn new(id: u32, worker: Rc<Worker>) -> Self {
-        Self(Rc::new_cyclic(|itself| RefCell::new(Stream { id, worker, itself: itself.clone(), stage: Stage::Unseen })))
+        Self(Rc::new_cyclic(|itself| {
+            RefCell::new(Stream { id, worker, itself: itself.clone(), stage: Stage::Unseen, buffered: 0 })
+        }))
     }
 }
 

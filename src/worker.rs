@@ -15,6 +15,8 @@ pub struct Worker {
     pub host: &'static dyn Host,
     /// Only a root context gets ticks, so it passes the next one on to these.
     pub sleepers: RefCell<Vec<Weak<RefCell<Stream>>>>,
+    /// The root looks at these on a timer, since an idle socket gets no callback.
+    pub sockets: RefCell<Vec<Weak<RefCell<Stream>>>>,
 }
 
 /// How far a job has come.

@@ -19,7 +19,13 @@ pub struct Kong;
 
 impl Host for Kong {
     fn abilities(&self) -> Abilities {
-        Abilities { waits: false, removes_headers: false, calls_during_answers: false, streams_requests: false }
+        Abilities {
+            waits: false,
+            removes_headers: false,
+            calls_during_answers: false,
+            guards_sockets: false,
+            streams_requests: false,
+        }
     }
 
     /// Using it traps unless the operator has declared a zone.

@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use crate::answer::AnswerGuard;
 use crate::http::Response;
+use crate::socket::Socket;
 
 /// A request may go on.
 pub struct Permit {
@@ -23,6 +24,8 @@ pub enum Then {
     Observe(Box<dyn AnswerGuard>),
     /// Answer in place of the service.
     Reply(Response),
+    /// Forward the upgrade, and pass the socket's bytes through this.
+    Socket(Box<Socket>),
 }
 
 impl Permit {
@@ -119,6 +122,8 @@ reasons! {
     400 AmbiguousToken "ambiguous_token",
     400 AmbiguousHeader "ambiguous_header",
     400 ReservedHeader "reserved_header",
+    400 BadFrame "bad_frame",
+    400 BadMessage "bad_message",
     400 BadRequest "bad_request",
     401 NoToken "no_token",
     401 MalformedToken "malformed_token",
@@ -138,10 +143,12 @@ reasons! {
     403 UnreadableBody "unreadable_body",
     403 EarlyAnswer "early_answer",
     403 Unenforceable "unenforceable",
+    403 NothingAuthorized "nothing_authorized",
     404 NotFound "not_found",
     405 WrongMethod "wrong_method",
     409 Conflict "conflict",
     413 BodyTooLarge "body_too_large",
+    413 MessageTooLarge "message_too_large",
     415 WrongMediaType "wrong_media_type",
     501 NoStore "no_store",
     502 UnfilterableAnswer "unfilterable_answer",

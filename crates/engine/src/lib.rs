@@ -17,6 +17,7 @@ pub mod json;
 pub mod model;
 pub mod ngsi;
 pub mod platform;
+pub mod socket;
 pub mod store;
 #[cfg(test)]
 mod testing;

@@ -17,6 +17,9 @@ pub trait Platform {
     /// Sets the gauge `postern.<name>`.
     fn gauge(&self, name: &str, value: u64);
 
+    /// Adds to the gauge `postern.<name>`, which all workers share.
+    fn adjust(&self, _name: &str, _change: i64) {}
+
     fn shelf(&self) -> &dyn Shelf;
 
     /// Whether other workers see the shelf.
@@ -53,13 +56,20 @@ pub struct Abilities {
     pub removes_headers: bool,
     /// A call can be made while the service's answer is passing.
     pub calls_during_answers: bool,
+    /// The filter sees a socket's frames, and can close it.
+    pub guards_sockets: bool,
     /// Without `hold_headers`, a request's headers go on to the service while its body is still coming.
     pub streams_requests: bool,
 }
 
 impl Abilities {
-    pub const ALL: Self =
-        Self { waits: true, removes_headers: true, calls_during_answers: true, streams_requests: true };
+    pub const ALL: Self = Self {
+        waits: true,
+        removes_headers: true,
+        calls_during_answers: true,
+        guards_sockets: true,
+        streams_requests: true,
+    };
 }
 
 /// An RSA PKCS#1 v1.5 or ECDSA signature, in the forms that OpenSSL and its kin take.

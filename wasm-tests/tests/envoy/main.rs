@@ -2,3 +2,4 @@
 
 mod harness;
 mod istio;
+mod sockets;

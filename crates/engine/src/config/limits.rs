@@ -19,6 +19,8 @@ pub struct Limits {
     pub item_bytes: usize,
     /// The largest socket message that can be checked. Default 1 MiB.
     pub message_bytes: usize,
+    /// The most subscriptions on one socket, unanswered requests included. Default 1024.
+    pub subscriptions: usize,
     /// The deepest nesting of JSON. Default 64, at most 127.
     #[serde(deserialize_with = "json_depth")]
     pub json_depth: usize,
@@ -38,6 +40,7 @@ impl Default for Limits {
             body_bytes: 1 << 20,
             item_bytes: 1 << 20,
             message_bytes: 1 << 20,
+            subscriptions: 1024,
             json_depth: 64,
             token_cache_bytes: 16 << 20,
             unauthorized_socket_seconds: Seconds(30.0),

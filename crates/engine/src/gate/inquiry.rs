@@ -10,6 +10,7 @@ use crate::config::Mode;
 use crate::http::{CleanPath, Edit, Headers, Request, Response};
 use crate::job::{Given, Job, Port, Step, Want};
 use crate::model::Case;
+use crate::socket::{self, Socket};
 use crate::text::Quoted;
 use crate::token::{self, Caller};
 use crate::{Denial, Permit, Reason, Then};
@@ -33,6 +34,8 @@ pub enum Outcome {
     Reply(Response),
     /// After applying [`Inquiry::take_edits`].
     Forward(Option<Box<dyn AnswerGuard>>),
+    /// As `Forward`, and the socket's bytes must pass through this.
+    Socket(Box<Socket>),
 }
 
 /// For the host.
@@ -56,6 +59,7 @@ impl Inquiry {
     pub fn conclude(&self, verdict: Result<Permit, Denial>) -> Outcome {
         Record::of(self, verdict.as_ref().map(|permit| permit.rule.as_ref())).publish_as(&self.gate, self.enforces());
         match verdict.map(|permit| permit.then) {
+            Ok(Then::Socket(socket)) => Outcome::Socket(socket),
             Ok(Then::Observe(guard)) => Outcome::Forward(Some(guard)),
             Ok(Then::Filter(guard)) if self.enforces() => Outcome::Forward(Some(guard)),
             Ok(Then::Reply(reply)) if self.enforces() => Outcome::Reply(reply),
@@ -227,7 +231,8 @@ impl Inquiry {
         let policy =
             self.policy.as_ref().ok_or_else(|| Reason::PolicyUnavailable.because("no policy has been loaded yet"))?;
         if request.is_upgrade() {
-            return Err(Reason::Unenforceable.because("upgrades are refused, since their messages cannot be checked"));
+            let permit = socket::handshake::decide(&*policy.policy, Case { inquiry: self, path: &path, caller })?;
+            return self.check_edits().map(|()| permit);
         }
         let permit = policy.policy.decide(Case { inquiry: self, path: &path, caller }).await?;
         self.check_edits().map(|()| permit)

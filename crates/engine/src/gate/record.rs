@@ -57,11 +57,15 @@ impl<'a> Record<'a> {
         self.publish_as(gate, gate.config.mode == Mode::Enforce);
     }
 
-    pub(super) fn publish_as(&self, gate: &Gate, is_enforced: bool) {
+    pub fn count(&self, gate: &Gate) {
         match self.verdict {
             Ok(_) => gate.platform.count("decisions.allowed", 1),
             Err(denial) => gate.platform.count(&format!("decisions.denied.{}", denial.reason.label()), 1),
         }
+    }
+
+    pub(super) fn publish_as(&self, gate: &Gate, is_enforced: bool) {
+        self.count(gate);
         let level = match (gate.config.log.decisions, self.verdict) {
             (Logged::All, Ok(_)) => Level::Info,
             (Logged::All | Logged::Denials, Err(_)) => Level::Warn,

@@ -2,10 +2,13 @@
 
 use std::borrow::Cow;
 
+use serde::Deserialize;
+
 use super::{JsonFault, MAX_DEPTH, scan};
 
 /// Where an item names its owner: a member, and any steps below it, as in `collisions[0].id`.
-#[derive(Clone, Debug, Eq, PartialEq)]
+#[derive(Clone, Debug, Deserialize, Eq, PartialEq)]
+#[serde(try_from = "String")]
 pub struct OwnerField {
     pub member: Box<str>,
     pub below: Box<[Step]>,
@@ -36,6 +39,14 @@ impl OwnerField {
         let mut steps = steps.into_iter();
         let Step::Member(member) = steps.next()? else { return None };
         Some(Self { member, below: steps.collect() })
+    }
+}
+
+impl TryFrom<String> for OwnerField {
+    type Error = &'static str;
+
+    fn try_from(path: String) -> Result<Self, Self::Error> {
+        Self::parse(&path).ok_or("expected a member's name, or a way down such as `collisions[0].id`")
     }
 }
 

@@ -14,6 +14,7 @@ use crate::config::Config;
 use crate::diagnostic::Diagnostics;
 use crate::http::{CleanPath, Response, Slashes};
 use crate::job::Pending;
+use crate::socket::Admission;
 use crate::store::StoredRules;
 use crate::token::Caller;
 use crate::yaml::{self, Node};
@@ -56,6 +57,11 @@ pub trait Model {
 /// A compiled policy file.
 pub trait Policy: Any {
     fn decide<'a>(&'a self, case: Case<'a>) -> Pending<'a, Result<Permit, Denial>>;
+
+    /// Decides a WebSocket upgrade.
+    fn admit(&self, _case: Case<'_>) -> Result<Admission, Denial> {
+        Err(crate::Reason::Unenforceable.because("upgrades are refused, since this model has no rules for sockets"))
+    }
 }
 
 /// A request whose path and token have passed their checks. Only the engine's own pipeline makes one.

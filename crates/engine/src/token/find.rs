@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use super::malformed;
 use crate::config::TokenPlaces;
 use crate::http::Request;
+use crate::socket::handshake::{self, Offer};
 use crate::{Denial, Reason};
 
 /// RFC 6750's parameter, which a service may honour whether or not the filter does.
@@ -35,8 +36,14 @@ pub fn find<'a>(request: &'a Request, places: &'a TokenPlaces) -> Result<Option<
         }
         _ => None,
     };
+    for token in Offer::of(request).tokens {
+        if presented.replace(Presented { token: token.into(), parameter: None }).is_some() || parameter.is_some() {
+            return Err(ambiguous("the request has a token in a subprotocol, and another one"));
+        }
+    }
+    let cookie_name = places.cookie.iter().filter(|_| !handshake::is_cross_origin(request));
     // A browser sends its cookie unasked, so one that repeats the same token does no harm. An empty one was cleared.
-    for cookie in places.cookie.iter().flat_map(|name| request.cookies(name)).filter(|value| !value.is_empty()) {
+    for cookie in cookie_name.flat_map(|name| request.cookies(name)).filter(|value| !value.is_empty()) {
         match &presented {
             Some(other) if *other.token == *cookie => {}
             None if parameter.is_none() => presented = Some(Presented { token: cookie.into(), parameter: None }),

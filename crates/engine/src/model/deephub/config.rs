@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::Pattern;
+use super::{Pattern, Topic};
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -14,6 +14,8 @@ pub struct DeepHubConfig {
     pub items: Vec<Item>,
     /// Paths whose last segment is an endpoint's name where an id could stand. No placeholder matches it.
     pub reserved: Vec<Pattern>,
+    /// Topics of the socket whose items have an owner.
+    pub topics: Vec<Topic>,
 }
 
 #[derive(Clone, Deserialize, JsonSchema)]

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::config::{Collection, DeepHubConfig, Item, Operation, Reference};
 use super::index::{Lookup, PathIndex};
-use super::{Pattern, Segment};
+use super::{Pattern, Segment, Topics};
 
 /// Each kind's path, and the name of its id.
 const RESOURCES: [(&str, &str); 5] = [
@@ -28,6 +28,7 @@ const RESERVED: [&str; 8] = [
 ];
 
 pub struct Endpoints {
+    pub topics: Topics,
     known: PathIndex<Endpoint>,
     reserved: PathIndex<()>,
     /// Each reserved word, with its position in a path.
@@ -41,8 +42,12 @@ pub enum Endpoint {
 
 impl Endpoints {
     pub(super) fn new(config: &DeepHubConfig) -> Self {
-        let mut endpoints =
-            Self { known: PathIndex::new(), reserved: PathIndex::new(), reserved_words: BTreeSet::new() };
+        let mut endpoints = Self {
+            topics: Topics::new(&config.topics),
+            known: PathIndex::new(),
+            reserved: PathIndex::new(),
+            reserved_words: BTreeSet::new(),
+        };
         // Of two entries for one path the first stays, so the operator's go in ahead of the built-in ones.
         [config, &omlox("v1"), &omlox("v2")].into_iter().for_each(|source| endpoints.add(source));
         endpoints
@@ -130,6 +135,7 @@ fn omlox(version: &str) -> DeepHubConfig {
         collections: collections.into_iter().flatten().collect(),
         items: items.into_iter().flatten().collect(),
         reserved: reserved.into_iter().flatten().collect(),
+        topics: Vec::new(),
     }
 }
 

@@ -51,7 +51,7 @@ fn read_role(role: &Member, endpoints: &Endpoints, found: &mut Diagnostics) -> R
             }
         }
     }
-    Role { name: role.key.clone(), place: role.place, paths }
+    Role { name: role.key.clone(), place: role.place, paths, topics_with_ids: Default::default() }
 }
 
 fn read_rights(entry: &Member, found: &mut Diagnostics) -> Rights {

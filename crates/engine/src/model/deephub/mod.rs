@@ -10,6 +10,7 @@ mod pattern;
 mod permission;
 mod policy;
 mod rest;
+mod socket;
 #[cfg(test)]
 mod tests;
 
@@ -22,6 +23,7 @@ pub use pattern::{Pattern, PatternFault, Segment};
 pub use permission::{Permission, Rights, Scope, Verb};
 pub use policy::{DeepHubPolicy, GUEST, PathRule, Role};
 use serde_json::json;
+pub use socket::{OtherId, Topic, Topics};
 
 use super::{Model, Policy};
 use crate::Denial;

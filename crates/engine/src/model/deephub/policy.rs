@@ -1,13 +1,16 @@
 //! A compiled `permissions.yaml`, and the one rule of each role that counts for a path.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::index::{Lookup, PathIndex};
+use super::socket::{self, TopicsWithIds};
 use super::{Endpoints, Pattern, Rights, rest};
 use crate::diagnostic::Place;
 use crate::job::Pending;
 use crate::model::{Case, Policy};
+use crate::socket::Admission;
 use crate::token::Caller;
 use crate::{Denial, Permit, Rule};
 
@@ -23,6 +26,8 @@ pub struct Role {
     pub name: Rc<str>,
     pub place: Place,
     pub(super) paths: PathIndex<(Rights, Place)>,
+    /// Worked out when a socket first needs it.
+    pub(super) topics_with_ids: OnceCell<TopicsWithIds>,
 }
 
 /// One path of one role.
@@ -46,6 +51,10 @@ impl DeepHubPolicy {
 impl Policy for DeepHubPolicy {
     fn decide<'a>(&'a self, case: Case<'a>) -> Pending<'a, Result<Permit, Denial>> {
         Box::pin(rest::decide(self, case))
+    }
+
+    fn admit(&self, case: Case<'_>) -> Result<Admission, Denial> {
+        socket::admit(self, case)
     }
 }
 

@@ -43,14 +43,14 @@ pub(super) async fn decide(policy: &DeepHubPolicy, case: Case<'_>) -> Result<Per
 }
 
 /// What is left to do once a rule has allowed the method and path.
-enum Duty<'a> {
+pub(super) enum Duty<'a> {
     None,
     Filter(&'a Collection, &'a Rc<Caller>),
     Check(BodyCheck<'a>, &'a Caller),
 }
 
 /// Roles add up: any `_ANY` is enough, and else the first `_OWN` that holds.
-fn choose<'a>(
+pub(super) fn choose<'a>(
     policy: &'a DeepHubPolicy,
     case: Case<'a>,
     path: &[&str],
@@ -139,10 +139,14 @@ fn no_right(case: Case<'_>, verb: Verb, nearest: Option<PathRule<'_>>) -> Denial
         None => Reason::NoRule.because(message),
     };
     match case.caller {
-        Some(caller) if caller.roles.is_empty() => {
-            denial.hint(format!("the token has no roles: {}", caller.role_gaps.join("; ")))
-        }
-        Some(caller) => denial.hint(format!("the token's roles are {}", Quoted(&caller.roles.join(", ")))),
+        Some(caller) => with_roles_hint(denial, caller),
         None => denial,
     }
+}
+
+pub(super) fn with_roles_hint(denial: Denial, caller: &Caller) -> Denial {
+    if caller.roles.is_empty() {
+        return denial.hint(format!("the token has no roles: {}", caller.role_gaps.join("; ")));
+    }
+    denial.hint(format!("the token's roles are {}", Quoted(&caller.roles.join(", "))))
 }

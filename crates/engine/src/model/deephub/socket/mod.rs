@@ -1,0 +1,84 @@
+//! The hub's sockets: which upgrades are allowed, and what guards each from then on.
+
+mod asker;
+mod event;
+mod guard;
+mod ledger;
+mod request;
+mod rights;
+#[cfg(test)]
+mod tests;
+mod topics;
+
+use guard::HubGuard;
+pub(super) use rights::TopicsWithIds;
+pub use topics::{OtherId, Topic, Topics};
+
+use super::rest::{Duty, choose};
+use super::{DeepHubPolicy, Endpoint, PathRule, Scope, Verb};
+use crate::model::Case;
+use crate::socket::{Admission, Traffic};
+use crate::{Denial, Reason, Rule};
+
+const VERSIONS: [&str; 2] = ["v1", "v2"];
+
+pub(super) fn admit(policy: &DeepHubPolicy, case: Case<'_>) -> Result<Admission, Denial> {
+    admission(policy, case).map_err(|denial| match case.caller {
+        Some(_) => denial,
+        None => Denial { rule: denial.rule, ..Denial::no_token() },
+    })
+}
+
+fn admission(policy: &DeepHubPolicy, case: Case<'_>) -> Result<Admission, Denial> {
+    let path = case.path.segments();
+    let version = VERSIONS.into_iter().find(|version| path.first() == Some(version));
+    let guard = |version| HubGuard::new(version, case.caller.cloned());
+    let (rule, traffic) = match (version, path.as_slice()) {
+        (Some(version), [_, "ws", "socket"]) => {
+            case.inquiry.note(|| "this upgrade needs no rule, since each message is judged".into());
+            (None, Traffic::Judged { guard: Box::new(guard(version)), is_authorized: false })
+        }
+        (Some(version), [_, "ws", "socket", topic, ..]) => {
+            let rule = check_read(policy, case, &path)?.cite();
+            let guard = Box::new(guard(version).subscribed(policy, topic, case.path));
+            (Some(rule), Traffic::Judged { guard, is_authorized: true })
+        }
+        (Some(_), [_, "ws", "rpc"]) => {
+            (Some(check_rpc(policy, case, &path)?), Traffic::Unread { client_may_write: true })
+        }
+        _ => {
+            let rule = check_read(policy, case, &path)?.cite();
+            (Some(rule), Traffic::Unread { client_may_write: may_write(policy, case, &path) })
+        }
+    };
+    Ok(Admission { rule, traffic })
+}
+
+fn check_read<'a>(policy: &'a DeepHubPolicy, case: Case<'a>, path: &[&str]) -> Result<PathRule<'a>, Denial> {
+    match choose(policy, case, path, "GET")? {
+        (rule, Duty::None) => Ok(rule),
+        (rule, Duty::Filter(..) | Duty::Check(..)) => Err(Reason::NoRight
+            .because("this path's answer must be filtered, which a socket's cannot be")
+            .rule(rule.cite())),
+    }
+}
+
+/// `_OWN` on a collection rests on the body alone, and nobody reads these messages.
+fn may_write(policy: &DeepHubPolicy, case: Case<'_>, path: &[&str]) -> bool {
+    let is_collection = matches!(policy.endpoints.at(path), Some(Endpoint::Collection(_)));
+    let allows =
+        |method| choose(policy, case, path, method).is_ok_and(|(_, duty)| !is_collection || matches!(duty, Duty::None));
+    allows("POST") || allows("PUT")
+}
+
+/// A call can change a device, so reading is not enough.
+fn check_rpc(policy: &DeepHubPolicy, case: Case<'_>, path: &[&str]) -> Result<Rule, Denial> {
+    let with_any = |method, verb| {
+        let (rule, _) = choose(policy, case, path, method).ok()?;
+        (rule.rights.scope(verb) == Some(Scope::Any)).then_some(rule)
+    };
+    let rule = with_any("GET", Verb::Read)
+        .and_then(|_| with_any("POST", Verb::Create).or_else(|| with_any("PUT", Verb::Update)));
+    let refusal = || Reason::NoRight.because("the RPC socket needs READ_ANY, and CREATE_ANY or UPDATE_ANY");
+    rule.map(|rule| rule.cite()).ok_or_else(refusal)
+}

@@ -1,0 +1,207 @@
+//! Passes a WebSocket's two directions through the engine, from the allowed upgrade on.
+//!
+//! The host lets a filter write to a direction only in that direction's callback, or while it has paused it. So a
+//! direction that may have to be written to later is paused, with the host's buffer left empty.
+
+use std::mem;
+
+use postern_engine::Time;
+use postern_engine::http::Response;
+use postern_engine::job::{Given, Job, Step};
+use postern_engine::socket::{Flow, Socket, Verification};
+use proxy_wasm::hostcalls;
+use proxy_wasm::types::{Action, BufferType, MapType};
+
+use crate::host;
+use crate::worker::{Progress, Wait, Worker};
+
+pub struct Relay {
+    /// `None` once it has been closed, or in audit mode would have been.
+    socket: Option<Box<Socket>>,
+    enforces: bool,
+    is_accepted: bool,
+    verifying: Option<(Wait, Job<Verification>)>,
+    /// From the client, and not yet shown to the socket.
+    inbox: Vec<u8>,
+    request_is_paused: bool,
+    response_is_paused: bool,
+}
+
+/// What became of an upgrade that the service did not accept.
+pub enum Declined {
+    Passes,
+    Withheld(Response),
+}
+
+impl Relay {
+    pub fn new(socket: Box<Socket>) -> Self {
+        Self {
+            enforces: socket.enforces(),
+            socket: Some(socket),
+            is_accepted: false,
+            verifying: None,
+            inbox: Vec::new(),
+            request_is_paused: false,
+            response_is_paused: false,
+        }
+    }
+
+    pub fn wait(&self) -> Option<Wait> {
+        self.verifying.as_ref().map(|(wait, _)| *wait)
+    }
+
+    /// Judges the frames that the host buffered while the upgrade was undecided: they leave along with it.
+    pub fn start(&mut self, worker: &Worker, buffered: usize) -> Action {
+        if buffered == 0 {
+            return Action::Continue;
+        }
+        self.read_client(worker, buffered, true)
+    }
+
+    /// Frames sent ahead of the 101 wait for it. A service that dropped some of them with the handshake's bytes
+    /// would start reading in the middle of a frame.
+    pub fn on_request_body(&mut self, worker: &Worker, size: usize) -> Action {
+        self.read_client(worker, size, self.is_accepted)
+    }
+
+    /// Trailers end the request, and would release it from a pause.
+    pub fn on_request_trailers(&self) -> Action {
+        if self.request_is_paused || self.socket.is_none() { self.after_close() } else { Action::Continue }
+    }
+
+    pub fn on_answer_headers(&mut self, worker: &Worker) -> Result<Action, Declined> {
+        let Some(socket) = &mut self.socket else { return Ok(self.after_close()) };
+        let status = host::status(MapType::HttpResponseHeaders).unwrap_or(200);
+        if status != 101 {
+            return Err(socket
+                .declined(status)
+                .map_or_else(|denial| Declined::Withheld(worker.gate.reply(&denial)), |()| Declined::Passes));
+        }
+        if let Some(edit) = socket.accept(&host::headers(MapType::HttpResponseHeaders)) {
+            host::edit_headers(MapType::HttpResponseHeaders, &edit);
+        }
+        self.is_accepted = true;
+        if !self.inbox.is_empty() && self.verifying.is_none() {
+            let early = mem::take(&mut self.inbox);
+            let flow = match socket.read_client(&early) {
+                Flow::Unchanged => Flow::Send(early),
+                flow => flow,
+            };
+            self.go_on(worker, flow);
+        }
+        Ok(Action::Continue)
+    }
+
+    pub fn on_answer_body(&mut self, size: usize, ends: bool) -> Action {
+        let Some(socket) = &mut self.socket else { return self.after_close() };
+        let flow = match socket.reads_service().then(|| host::read_buffer(BufferType::HttpResponseBody, size)) {
+            Some(None) => Flow::Close,
+            bytes => socket.read_service(&bytes.flatten().unwrap_or_default()),
+        };
+        self.response_is_paused = false;
+        match flow {
+            Flow::Close | Flow::Verify(_) => return self.close(),
+            Flow::Send(bytes) if self.enforces => {
+                host::replace_buffer(BufferType::HttpResponseBody, size, &bytes);
+                self.response_is_paused = bytes.is_empty() && socket.holds_replies() && !ends;
+            }
+            Flow::Send(_) | Flow::Unchanged => {}
+        }
+        if self.response_is_paused { Action::Pause } else { Action::Continue }
+    }
+
+    /// Brings what the token of a waiting message needed.
+    pub fn wake(&mut self, worker: &Worker, given: Given) {
+        if let Some((_, job)) = self.verifying.take() {
+            self.go_on(worker, Flow::Verify(job.resume(given)));
+        }
+    }
+
+    /// Whether [`Self::on_sweep`] has work. This makes no call that needs the stream's context.
+    pub fn needs_sweep(&mut self, now: Time) -> bool {
+        let is_ending = self.socket.take_if(|socket| !socket.may_stay_open(now)).is_some();
+        is_ending || (self.socket.is_some() && self.response_is_paused)
+    }
+
+    /// Closes the socket, or sends the replies that have waited long enough.
+    pub fn on_sweep(&mut self) {
+        match self.socket.as_mut().map(|socket| socket.read_service(&[])) {
+            Some(Flow::Unchanged) => {}
+            Some(Flow::Send(bytes)) => {
+                host::replace_buffer(BufferType::HttpResponseBody, 0, &bytes);
+                self.response_is_paused = false;
+                _ = hostcalls::resume_http_response();
+            }
+            Some(Flow::Close | Flow::Verify(_)) | None => _ = self.close(),
+        }
+    }
+
+    fn read_client(&mut self, worker: &Worker, size: usize, may_leave: bool) -> Action {
+        let Some(socket) = &mut self.socket else { return self.after_close() };
+        let Some(bytes) = host::read_buffer(BufferType::HttpRequestBody, size) else { return self.close() };
+        if may_leave && self.verifying.is_none() {
+            let flow = socket.read_client(&bytes);
+            return self.follow(worker, flow, size);
+        }
+        self.inbox.extend(bytes);
+        if socket.may_hold(self.inbox.len()) { self.write_request(size, Some(&[]), true) } else { self.close() }
+    }
+
+    /// Follows `flow` from outside the request's callbacks.
+    fn go_on(&mut self, worker: &Worker, flow: Flow) {
+        let was_paused = self.request_is_paused;
+        if self.follow(worker, flow, 0) == Action::Continue && was_paused {
+            _ = hostcalls::resume_http_request();
+        }
+    }
+
+    /// `size` is that of the host's buffer for the client's bytes.
+    fn follow(&mut self, worker: &Worker, mut flow: Flow, size: usize) -> Action {
+        loop {
+            flow = match flow {
+                Flow::Unchanged => return self.write_request(size, None, false),
+                Flow::Send(bytes) => return self.write_request(size, Some(&bytes), false),
+                Flow::Close => return self.close(),
+                Flow::Verify(step) => match self.verify(worker, step) {
+                    Some(flow) => flow,
+                    None => return self.write_request(size, Some(&[]), true),
+                },
+            };
+        }
+    }
+
+    /// `None` while the key is still to come.
+    fn verify(&mut self, worker: &Worker, step: Step<Verification>) -> Option<Flow> {
+        match worker.pursue(step) {
+            Progress::Done(verification) => {
+                let later = mem::take(&mut self.inbox);
+                Some(self.socket.as_mut().map_or(Flow::Close, |socket| socket.resume(verification, &later)))
+            }
+            Progress::Waiting(wait, job) => {
+                self.verifying = Some((wait, job));
+                None
+            }
+        }
+    }
+
+    fn write_request(&mut self, size: usize, bytes: Option<&[u8]>, pauses: bool) -> Action {
+        if let Some(bytes) = bytes.filter(|_| self.enforces) {
+            host::replace_buffer(BufferType::HttpRequestBody, size, bytes);
+        }
+        self.request_is_paused = pauses && self.enforces;
+        if self.request_is_paused { Action::Pause } else { Action::Continue }
+    }
+
+    /// A Close frame cannot be written from every place that ends a socket, so the connection is dropped.
+    fn close(&mut self) -> Action {
+        (self.socket, self.verifying, self.inbox) = (None, None, Vec::new());
+        if self.enforces {
+            _ = hostcalls::reset_http_request();
+        }
+        self.after_close()
+    }
+
+    fn after_close(&self) -> Action {
+        if self.enforces { Action::Pause } else { Action::Continue }
+    }
+}

@@ -1,0 +1,8 @@
+//! WebSockets, with tungstenite as the client and as the hub.
+
+mod cases;
+mod frames;
+mod lifetime;
+mod order;
+mod pair;
+mod upgrades;

@@ -1,0 +1,116 @@
+//! Refusals and waits keep a socket's messages in order.
+
+use std::sync::{Arc, Mutex};
+
+use postern_wasm_tests::{Alg, Guarded, Issuer, Key, OnEnvoy, Reply, Request, config, jwks, wait_until};
+use serde_json::json;
+use tungstenite::Message;
+
+use super::pair::{POLICY, Pair, SOCKET, claims, guarded, locations, masked, publish, subscribe, subscribed};
+
+#[test]
+fn a_refusal_waits_for_the_answer_to_an_earlier_request_but_events_do_not() {
+    let (issuer, guarded) = guarded(json!({}));
+    let driver = issuer.token(claims("driver"));
+    let mut pair = Pair::subscribed(&guarded, &driver);
+    pair.passes(&subscribe(&driver));
+    pair.client.send(&publish(&driver, "p1"));
+    pair.hub.answer_ping();
+    pair.passes(&subscribe(&driver));
+    pair.delivers(&locations(&["p1"]), &locations(&["p1"]));
+    pair.hub.send(&subscribed(2));
+    pair.hub.send(&subscribed(3));
+    assert_eq!(pair.client.receive(), subscribed(2));
+    pair.client.receive_refusal();
+    assert_eq!(pair.client.receive(), subscribed(3));
+}
+
+#[test]
+fn a_refusal_still_comes_when_the_hub_never_answers() {
+    for host in OnEnvoy::ALL {
+        let issuer = Issuer::start();
+        let guarded = Guarded::on(&host, &config(&issuer, POLICY, json!({})));
+        let driver = issuer.token(claims("driver"));
+        let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
+        pair.passes(&subscribe(&driver));
+        pair.refuses("{}");
+        pair.delivers(&subscribed(1), &subscribed(1));
+    }
+}
+
+#[test]
+fn every_message_of_a_burst_gets_its_own_refusal() {
+    let (issuer, guarded) = guarded(json!({ "log": { "decisions": "none" } }));
+    let driver = issuer.token(claims("driver"));
+    let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
+    pair.client.write(&[masked(&locations(&["p1"])).repeat(2000), masked(&subscribe(&driver))].concat());
+    assert_eq!(pair.hub.receive(), subscribe(&driver));
+    pair.hub.send(&subscribed(1));
+    (0..2000).for_each(|_| drop(pair.client.receive_refusal()));
+    assert_eq!(pair.client.receive(), subscribed(1));
+}
+
+#[test]
+fn a_client_gets_its_pong_from_a_hub_that_answers_only_the_latest_ping() {
+    let (_issuer, guarded) = guarded(json!({}));
+    let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
+    pair.client.socket.send(Message::Ping("mine".into())).unwrap();
+    pair.client.send(&json!({}));
+    // Two masked pings: the client's, with 4 bytes, and the filter's, with 15.
+    let mut pings = [0; 6 + 4 + 6 + 15];
+    std::io::Read::read_exact(pair.hub.socket.get_mut(), &mut pings).unwrap();
+    let payload = pings[16..].iter().zip(pings[12..16].iter().cycle()).map(|(byte, key)| byte ^ key);
+    pair.hub.socket.send(Message::Pong(payload.collect())).unwrap();
+    assert_eq!(pair.client.socket.read().unwrap(), Message::Pong("mine".into()));
+    pair.client.receive_refusal();
+}
+
+#[test]
+fn a_message_whose_key_must_be_fetched_waits_and_so_do_those_behind_it() {
+    for host in OnEnvoy::ALL {
+        let (issuer, guarded, new_key) = rotating(host);
+        let (known, rotated) = (issuer.token(claims("tag")), new_key.sign(&issuer.claims(claims("driver"))));
+        let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
+        pair.passes(&publish(&known, "p1"));
+
+        let (gate, fetches) = (Arc::new(Mutex::new(())), issuer.key_fetches());
+        let (shut, keys) = (gate.lock().unwrap(), Reply::json(200, &jwks(&[&issuer.key, &new_key])));
+        let passage = gate.clone();
+        issuer.server.handle(move |_| passage.lock().map(|_| keys.clone()).unwrap());
+        pair.client.write(&[masked(&publish(&known, "p1")), masked(&subscribe(&rotated))].concat());
+        wait_until("the fetch", || issuer.key_fetches() > fetches);
+        pair.client.send(&publish(&known, "p2"));
+        pair.client.send(&publish(&known, "p1"));
+        drop(shut);
+
+        for message in [publish(&known, "p1"), subscribe(&rotated), publish(&known, "p1")] {
+            assert_eq!(pair.hub.receive(), message, "{host:?}");
+        }
+        pair.delivers(&subscribed(1), &subscribed(1));
+        pair.client.receive_refusal();
+    }
+}
+
+#[test]
+fn frames_that_come_while_the_upgrade_waits_for_a_key_are_judged() {
+    for host in OnEnvoy::ALL {
+        let (issuer, guarded, new_key) = rotating(host);
+        issuer.publish(&[&issuer.key, &new_key]);
+        let upgrade = Request::upgrade(SOCKET).bearer(&new_key.sign(&issuer.claims(claims("tag"))));
+        let early = [masked(&locations(&["p2"])), masked(&locations(&["p1"]))].concat();
+        let mut pair = Pair::open_with(&guarded, upgrade, &early, |reply| reply);
+        assert_eq!(pair.hub.receive(), locations(&["p1"]), "{host:?}");
+        pair.client.receive_refusal();
+    }
+}
+
+/// A filter that has fetched its issuer's keys, and a key that is not among them.
+fn rotating(host: OnEnvoy) -> (Issuer, Guarded, Key) {
+    let issuer = Issuer::start();
+    let entry = issuer.entry(json!({ "jwks_url": issuer.server.url(Issuer::JWKS) }));
+    let changes = json!({ "issuers": [entry], "limits": { "call_seconds": 60 } });
+    let guarded = Guarded::on(&host, &config(&issuer, POLICY, changes));
+    wait_until("the first keys", || issuer.key_fetches() > 0);
+    guarded.passes(Request::get("/").bearer(&issuer.token(claims("admin"))));
+    (issuer, guarded, Key::new(Alg::ES256, "k2"))
+}

@@ -1,0 +1,201 @@
+//! Both ends of a socket that runs through the filter.
+
+use std::io::{ErrorKind, Write};
+use std::sync::mpsc::{self, Receiver};
+use std::time::{Duration, Instant};
+
+use postern_wasm_tests::{Guarded, Issuer, PATIENCE, Received, Reply, Request, Response, Wire, config};
+use serde_json::{Value, json};
+use tungstenite::protocol::frame::Frame;
+use tungstenite::protocol::frame::coding::{Data, OpCode};
+use tungstenite::{Error, Message, WebSocket};
+
+pub const SOCKET: &str = "/v2/ws/socket";
+pub const TOPIC: &str = "location_updates";
+pub const POLICY: &str = "
+admin:
+  '/*': [CREATE_ANY, READ_ANY, UPDATE_ANY, DELETE_ANY]
+reader:
+  '/*': [READ_ANY]
+driver:
+  '/v2/providers/summary': [READ_OWN]
+  '/v2/ws/socket/location_updates/:provider_id': [READ_OWN]
+  '/v1/ws/socket/location_updates/:provider_id': [READ_OWN]
+tag:
+  '/v2/ws/socket/location_updates/:provider_id': [UPDATE_OWN]
+";
+
+/// The filter with [`POLICY`] and these changes to its configuration.
+pub fn guarded(changes: Value) -> (Issuer, Guarded) {
+    let issuer = Issuer::start();
+    let guarded = Guarded::new(&config(&issuer, POLICY, changes));
+    (issuer, guarded)
+}
+
+/// The claims of someone with this role who owns the provider `p1`.
+pub fn claims(role: &str) -> Value {
+    let owned = json!({ "provider_ids": ["p1"] });
+    json!({ "sub": "u1", "realm_access": { "roles": [role] }, "https://deephub.io/owned_resources": owned })
+}
+
+pub fn subscribe(token: &str) -> Value {
+    json!({ "event": "subscribe", "topic": TOPIC, "params": { "token": token } })
+}
+
+pub fn subscribed(id: i64) -> Value {
+    json!({ "event": "subscribed", "topic": TOPIC, "subscription_id": id })
+}
+
+/// The locations of these providers, as the hub sends them or a client publishes them.
+pub fn locations(providers: &[&str]) -> Value {
+    let payload: Vec<_> = providers.iter().map(|id| json!({ "provider_id": id })).collect();
+    json!({ "event": "message", "topic": TOPIC, "payload": payload })
+}
+
+pub fn publish(token: &str, provider: &str) -> Value {
+    let mut message = locations(&[provider]);
+    message["params"] = json!({ "token": token });
+    message
+}
+
+/// A client's text frame, as it is on the wire.
+pub fn masked(message: &Value) -> Vec<u8> {
+    let mut frame = Frame::message(message.to_string(), OpCode::Data(Data::Text), true);
+    frame.header_mut().mask = Some([1, 2, 3, 4]);
+    let mut bytes = Vec::new();
+    frame.format(&mut bytes).unwrap();
+    bytes
+}
+
+pub struct Pair {
+    pub client: End,
+    pub hub: End,
+    /// The upgrade as the hub got it.
+    pub upgrade: Received,
+    pub accepted: Response,
+}
+
+impl Pair {
+    #[track_caller]
+    pub fn open(guarded: &Guarded, upgrade: Request) -> Self {
+        Self::open_with(guarded, upgrade, &[], |reply| reply)
+    }
+
+    /// Sends `early` together with the upgrade, and lets `change` add to the hub's 101.
+    #[track_caller]
+    pub fn open_with(guarded: &Guarded, upgrade: Request, early: &[u8], change: impl Fn(Reply) -> Reply) -> Self {
+        let (reply, hubs) = accepting();
+        guarded.service.reply(change(reply));
+        let mut connection = guarded.connect();
+        connection.wire.write_all(&[&upgrade.head(), early].concat()).unwrap();
+        let accepted = connection.receive(&upgrade);
+        assert_eq!(accepted.status, 101, "{upgrade:?} got {accepted:?}");
+        let hub = End::new(hubs.recv_timeout(PATIENCE).unwrap());
+        let upgrade = guarded.service.seen(&upgrade).unwrap();
+        Self { client: End::new(connection.into_websocket()), hub, upgrade, accepted }
+    }
+
+    /// A socket on which `token` has subscription 1.
+    #[track_caller]
+    pub fn subscribed(guarded: &Guarded, token: &str) -> Self {
+        let mut pair = Self::open(guarded, Request::upgrade(SOCKET));
+        pair.passes(&subscribe(token));
+        pair.delivers(&subscribed(1), &subscribed(1));
+        pair
+    }
+
+    #[track_caller]
+    pub fn passes(&mut self, message: &Value) {
+        self.client.send(message);
+        assert_eq!(self.hub.receive(), *message);
+    }
+
+    #[track_caller]
+    pub fn delivers(&mut self, sent: &Value, received: &Value) {
+        self.hub.send(sent);
+        assert_eq!(self.client.receive(), *received);
+    }
+
+    /// Asserts that the hub gets only a ping, and the client an error. Returns the error.
+    #[track_caller]
+    pub fn refuses(&mut self, message: impl Into<Message>) -> Value {
+        self.client.socket.send(message.into()).unwrap();
+        self.hub.answer_ping();
+        self.client.receive_refusal()
+    }
+
+    /// Asserts that the socket ends with no further message in either direction. Returns how long that took.
+    #[track_caller]
+    pub fn closes(&mut self) -> Duration {
+        let start = Instant::now();
+        self.client.ends();
+        let waited = start.elapsed();
+        self.hub.ends();
+        waited
+    }
+}
+
+/// A reply that accepts upgrades, and the hub's end of each.
+fn accepting() -> (Reply, Receiver<WebSocket<Wire>>) {
+    let (sender, receiver) = mpsc::channel();
+    (Reply::websocket(move |socket| drop(sender.send(socket))), receiver)
+}
+
+pub struct End {
+    pub socket: WebSocket<Wire>,
+}
+
+impl End {
+    fn new(socket: WebSocket<Wire>) -> Self {
+        socket.get_ref().stream().set_read_timeout(Some(PATIENCE)).unwrap();
+        Self { socket }
+    }
+
+    #[track_caller]
+    pub fn send(&mut self, message: &Value) {
+        self.socket.send(message.to_string().into()).unwrap();
+    }
+
+    /// Writes bytes past the library.
+    #[track_caller]
+    pub fn write(&mut self, bytes: &[u8]) {
+        self.socket.get_mut().write_all(bytes).unwrap();
+    }
+
+    /// The next message. Pings on the way are answered.
+    #[track_caller]
+    pub fn receive(&mut self) -> Value {
+        loop {
+            match self.socket.read().unwrap() {
+                Message::Ping(_) => self.socket.flush().unwrap(),
+                Message::Text(text) => return serde_json::from_str(&text).unwrap(),
+                other => panic!("expected a text message, but got {other:?}"),
+            }
+        }
+    }
+
+    #[track_caller]
+    pub fn receive_refusal(&mut self) -> Value {
+        let error = self.receive();
+        assert_eq!((&error["event"], &error["code"]), (&json!("error"), &json!(10004)), "{error}");
+        error
+    }
+
+    #[track_caller]
+    pub fn answer_ping(&mut self) {
+        let next = self.socket.read().unwrap();
+        assert!(next.is_ping(), "expected only a ping, but got {next:?}");
+        self.socket.flush().unwrap();
+    }
+
+    #[track_caller]
+    pub fn ends(&mut self) {
+        match self.socket.read() {
+            Ok(message) => panic!("expected the socket to end, but got {message:?}"),
+            Err(Error::Io(error)) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut) => {
+                panic!("the socket stayed open")
+            }
+            Err(_) => {}
+        }
+    }
+}
