@@ -6,11 +6,21 @@ use std::rc::Rc;
 use postern_engine::answer::{Answer, AnswerGuard, unfilterable};
 use postern_engine::http::{Edit, Headers, Response};
 use postern_engine::job::{Given, Job, Step};
+use postern_engine::platform::Level;
 use postern_engine::{Denial, Inquiry};
 use proxy_wasm::types::{Action, BufferType, MapType};
 
 use crate::host;
+use crate::parking::{BodyBuffer, USUAL_BUFFER_LIMIT};
+use crate::platform::log;
 use crate::worker::{Progress, Wait, Worker};
+
+/// How much of an unfinished answer may wait in the proxy's buffer, or leave through it along with held headers.
+/// Envoy fails an answer that overfills that buffer, and advises 32 KiB for it at the edge.
+const MOST_PAUSED_BYTES: usize = 24 << 10;
+
+/// Room for an error reply, or for what a guard adds to the service's bytes.
+const SPARE_ROOM: usize = 4 << 10;
 
 pub struct Passage {
     state: State,
@@ -23,7 +33,11 @@ pub struct Passage {
     /// Kong may never say that an answer of known length has ended.
     still_announced: Option<u64>,
     has_ended: bool,
-    paused: Option<Paused>,
+    /// Taken from the service, less what has left: the most that can still come out of it.
+    owed: usize,
+    buffer: BodyBuffer,
+    has_shown_body: bool,
+    is_paused: bool,
 }
 
 enum State {
@@ -32,13 +46,8 @@ enum State {
     Cleared,
     /// The rest is dropped.
     Withheld,
-}
-
-#[derive(Clone, Copy, Eq, PartialEq)]
-enum Paused {
-    InHeaders,
-    /// The host's buffer, which is empty, can be written to.
-    InBody,
+    /// The same, once the host was told to end the answer.
+    CutOff,
 }
 
 impl Passage {
@@ -74,18 +83,21 @@ impl Passage {
     pub fn wait(&self) -> Option<Wait> {
         match self.state {
             State::Guarded(_, wait, _) => Some(wait),
-            State::Cleared | State::Withheld => None,
+            State::Cleared | State::Withheld | State::CutOff => None,
         }
     }
 
     pub fn on_body(&mut self, worker: &Worker, size: usize, ends: bool) -> Action {
-        if matches!(self.state, State::Cleared) && self.outbox.is_empty() {
+        if matches!(self.state, State::Cleared) && self.outbox.is_empty() && !self.is_paused {
             return Action::Continue;
         }
-        self.still_announced = self.still_announced.map(|bytes| bytes.saturating_sub(size as u64));
+        self.has_shown_body = true;
+        let fresh = self.buffer.fresh(size);
+        self.owed = self.owed.saturating_add(fresh);
+        self.still_announced = self.still_announced.map(|bytes| bytes.saturating_sub(fresh as u64));
         self.has_ended |= ends || self.still_announced == Some(0);
-        if !matches!(self.state, State::Withheld) {
-            self.take_in(worker, host::read_buffer(BufferType::HttpResponseBody, size));
+        if !matches!(self.state, State::Withheld | State::CutOff) {
+            self.take_in(worker, self.buffer.read(size));
         }
         self.settle(worker, Some(size))
     }
@@ -97,20 +109,33 @@ impl Passage {
         }
         self.has_ended = true;
         self.take_in(worker, Some(Vec::new()));
-        self.settle(worker, self.paused_buffer())
+        self.settle(worker, self.buffer.parked())
     }
 
     /// Returns whether the response is paused and may now go on.
     pub fn wake(&mut self, worker: &Worker, given: Given) -> bool {
-        if let State::Guarded(answer, _, job) = mem::replace(&mut self.state, State::Withheld) {
-            self.pursue(worker, answer, job.resume(given));
+        match mem::replace(&mut self.state, State::Withheld) {
+            State::Guarded(answer, _, job) => self.pursue(worker, answer, job.resume(given)),
+            other => self.state = other,
         }
-        self.paused.is_some() && self.settle(worker, self.paused_buffer()) == Action::Continue
+        // After a resume Envoy treats the next chunk as paused, with no room kept. So that chunk does the resuming.
+        let awaits_chunk = self.buffer.parked().is_some() && (self.wait().is_some() || !self.has_ended);
+        self.is_paused && !awaits_chunk && self.settle(worker, self.buffer.parked()) == Action::Continue
     }
 
     fn new(headers: Headers, has_ended: bool) -> Self {
-        let (inbox, outbox, still_announced) = (Vec::new(), Vec::new(), headers.content_length());
-        Self { state: State::Withheld, headers: Some(headers), inbox, outbox, still_announced, has_ended, paused: None }
+        Self {
+            state: State::Withheld,
+            still_announced: headers.content_length(),
+            headers: Some(headers),
+            inbox: Vec::new(),
+            outbox: Vec::new(),
+            has_ended,
+            owed: 0,
+            buffer: BodyBuffer::new(BufferType::HttpResponseBody),
+            has_shown_body: false,
+            is_paused: false,
+        }
     }
 
     fn take_in(&mut self, worker: &Worker, chunk: Option<Vec<u8>>) {
@@ -131,8 +156,8 @@ impl Passage {
                 self.outbox.extend(chunk);
                 self.state = State::Cleared;
             }
-            (State::Cleared, None) => worker.host.cut_off_answer(),
-            (State::Withheld, _) => {}
+            (State::Cleared, None) => self.cut_off(worker),
+            (over @ (State::Withheld | State::CutOff), _) => self.state = over,
         }
     }
 
@@ -156,7 +181,7 @@ impl Passage {
                 self.state = State::Cleared;
             }
             Progress::Done(Err(denial)) => {
-                let has_room_for_body = answer.may_have_body() && (!self.has_ended || self.paused.is_some());
+                let has_room_for_body = answer.may_have_body() && (!self.has_ended || self.has_shown_body);
                 self.withhold(worker, answer.inquiry.withhold_answer(&denial), has_room_for_body);
             }
         }
@@ -165,7 +190,7 @@ impl Passage {
     /// `has_room_for_body`: a body callback is running, or will come.
     fn withhold(&mut self, worker: &Worker, reply: Response, has_room_for_body: bool) {
         (self.state, self.inbox, self.outbox) = (State::Withheld, Vec::new(), Vec::new());
-        let Some(headers) = &self.headers else { return worker.host.cut_off_answer() };
+        let Some(headers) = &self.headers else { return self.cut_off(worker) };
         let edit = |edit| host::edit_headers(MapType::HttpResponseHeaders, &edit);
         let removable = headers.iter().filter(|(name, _)| !name.starts_with(':'));
         removable.for_each(|(name, _)| edit(Edit::Remove(name.to_owned())));
@@ -175,32 +200,62 @@ impl Passage {
         edit(Edit::Set("content-length".into(), self.outbox.len().to_string()));
     }
 
-    /// Hands the host what may leave. `buffer` is the size of its body buffer, where that can be written to.
-    fn settle(&mut self, worker: &Worker, buffer: Option<usize>) -> Action {
-        let must_pause = match (self.wait(), buffer) {
-            (None, _) => false,
-            (Some(_), _) if !worker.host.holds_answers() => false,
-            // Holding on until there is something to send keeps a 502 possible.
-            (Some(Wait::Bytes), Some(_)) => self.outbox.is_empty(),
-            (Some(_), Some(_)) => self.outbox.is_empty() || self.has_ended,
-            (Some(_), None) if self.headers.is_none() => self.has_ended,
-            (Some(Wait::Bytes), None) => worker.host.holds_headers(&worker.gate.config),
-            (Some(_), None) => true,
-        };
-        if let Some(size) = buffer {
-            let leaving = if must_pause { Vec::new() } else { mem::take(&mut self.outbox) };
-            host::replace_buffer(BufferType::HttpResponseBody, size, &leaving);
-        }
-        if must_pause {
-            self.paused = Some(if buffer.is_some() { Paused::InBody } else { Paused::InHeaders });
+    /// Hands the host what may leave. `size` is that of its body buffer, where that can be written to.
+    fn settle(&mut self, worker: &Worker, size: Option<usize>) -> Action {
+        self.is_paused = self.must_pause(worker, size.is_some());
+        if self.is_paused {
+            let room =
+                self.owed.saturating_add(SPARE_ROOM).min(worker.gate.config.limits.body_bytes.max(USUAL_BUFFER_LIMIT));
+            size.into_iter().for_each(|size| self.buffer.park(size, room));
             return Action::Pause;
         }
-        (self.paused, self.headers) = (None, None);
-        Action::Continue
+        let must_ration = self.headers.is_some() && !self.has_ended;
+        let later =
+            if must_ration { self.outbox.split_off(self.outbox.len().min(MOST_PAUSED_BYTES)) } else { Vec::new() };
+        let is_stranded = match size {
+            Some(size) => !self.buffer.has_room(size, &self.outbox),
+            None => self.has_ended && self.headers.is_none() && !self.outbox.is_empty(),
+        };
+        if is_stranded {
+            log(Level::Warn, "postern: an answer is cut off: more of it had to wait than the proxy can hold");
+            self.cut_off(worker);
+        }
+        if let Some(size) = size {
+            self.owed = self.owed.saturating_sub(self.outbox.len());
+            self.buffer.release(size, &mem::take(&mut self.outbox));
+        }
+        if !is_stranded {
+            append(&mut self.outbox, later);
+        }
+        self.headers = None;
+        // Envoy crashes if trailers go on in a stream that was reset.
+        if matches!(self.state, State::CutOff) && worker.host.holds_answers() {
+            Action::Pause
+        } else {
+            Action::Continue
+        }
     }
 
-    fn paused_buffer(&self) -> Option<usize> {
-        (self.paused == Some(Paused::InBody)).then_some(0)
+    fn cut_off(&mut self, worker: &Worker) {
+        (self.state, self.outbox) = (State::CutOff, Vec::new());
+        worker.host.cut_off_answer();
+    }
+
+    fn must_pause(&self, worker: &Worker, is_in_body: bool) -> bool {
+        let Some(wait) = self.wait().filter(|_| worker.host.holds_answers()) else { return false };
+        let awaits_bytes = matches!(wait, Wait::Bytes);
+        match (is_in_body, &self.headers) {
+            (true, _) if self.has_ended => true,
+            (true, None) if awaits_bytes => false,
+            // Holding on until there is something to send keeps a 502 possible.
+            (true, _) => self.outbox.is_empty() && self.owed <= MOST_PAUSED_BYTES,
+            (false, None) => self.has_ended,
+            (false, Some(_)) if !awaits_bytes => true,
+            (false, Some(_)) => {
+                let is_long = self.still_announced.is_some_and(|bytes| bytes > MOST_PAUSED_BYTES as u64);
+                worker.host.holds_headers(&worker.gate.config) && !is_long
+            }
+        }
     }
 }
 

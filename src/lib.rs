@@ -3,6 +3,7 @@
 mod answer;
 mod call;
 mod host;
+mod parking;
 mod platform;
 mod request;
 mod root;

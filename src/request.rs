@@ -19,6 +19,8 @@ pub struct Trial {
     headers_have_left: bool,
     /// What the host has buffered of the body, once it has shown any.
     body: Option<Buffered>,
+    /// In audit mode, the part of the body that has gone on to the service.
+    passed: Vec<u8>,
 }
 
 #[derive(Clone, Copy)]
@@ -37,7 +39,7 @@ pub struct Undecided {
 pub enum Judged {
     /// The request stays paused.
     Hold(Undecided),
-    /// The headers must go on for the body to come.
+    /// The headers must go on for the body to come, or in audit mode what has come of it.
     ReleaseHeaders(Undecided),
     /// For a request that is forwarded, its edits have been applied.
     Decided(Rc<Inquiry>, Outcome),
@@ -49,7 +51,7 @@ impl Trial {
         let (request, legible) = worker.host.read_request(header_count, ends, &worker.gate.config);
         let inquiry = Inquiry::new(&worker.gate, request);
         let step = legible.map_or_else(|denial| Step::Done(Err(denial)), |()| inquiry.decide());
-        Self { inquiry, unbar, headers_have_left: false, body: None }.pursue(worker, step)
+        Self { inquiry, unbar, headers_have_left: false, body: None, passed: Vec::new() }.pursue(worker, step)
     }
 
     fn pursue(mut self, worker: &Worker, step: Step<Verdict>) -> Judged {
@@ -61,6 +63,9 @@ impl Trial {
             if let Some(body) = self.read_body() {
                 return self.pursue(worker, job.resume(Given::Body(body)));
             }
+            if !self.inquiry.enforces() {
+                return self.let_pass(worker, job);
+            }
             // A body that came while the headers were paused shows that the host holds them, whatever is configured.
             if !self.headers_have_left && self.body.is_none() && !worker.host.holds_headers(&worker.gate.config) {
                 self.release_headers(worker);
@@ -70,6 +75,14 @@ impl Trial {
         Judged::Hold(Undecided { trial: self, wait, job })
     }
 
+    /// Audit mode judges a copy of the body, since the proxy itself refuses one that outgrows its buffer.
+    fn let_pass(mut self, worker: &Worker, job: Job<Verdict>) -> Judged {
+        let size = self.body.take().map_or(0, |body| body.size);
+        self.passed.extend(host::read_buffer(BufferType::HttpRequestBody, size).unwrap_or_default());
+        self.release_headers(worker);
+        Judged::ReleaseHeaders(Undecided { trial: self, wait: Wait::Bytes, job })
+    }
+
     /// `None` while more of it is to come.
     fn read_body(&self) -> Option<Result<Vec<u8>, Denial>> {
         let Buffered { size, is_whole } = self.body?;
@@ -77,8 +90,11 @@ impl Trial {
             let hint = "raise the proxy's buffer for request bodies: on Kong, `client_body_buffer_size`";
             Reason::BodyTooLarge.because("the body must be checked, and is too large for the proxy to hold").hint(hint)
         };
-        match self.inquiry.check_body_length(size as u64) {
-            Ok(()) => is_whole.then(|| host::read_buffer(BufferType::HttpRequestBody, size).ok_or_else(unreadable)),
+        let whole = |last: Vec<u8>| if self.passed.is_empty() { last } else { [&self.passed[..], &last].concat() };
+        match self.inquiry.check_body_length((self.passed.len() + size) as u64) {
+            Ok(()) => {
+                is_whole.then(|| host::read_buffer(BufferType::HttpRequestBody, size).map(whole).ok_or_else(unreadable))
+            }
             Err(denial) => Some(Err(denial)),
         }
     }
@@ -112,6 +128,9 @@ impl Undecided {
         self.trial.body = Some(Buffered { size, is_whole });
         match matches!(self.wait, Wait::Bytes).then(|| self.trial.read_body()).flatten() {
             Some(body) => self.resume(worker, Given::Body(body)),
+            None if matches!(self.wait, Wait::Bytes) && !self.trial.inquiry.enforces() => {
+                self.trial.let_pass(worker, self.job)
+            }
             None => Judged::Hold(self),
         }
     }
