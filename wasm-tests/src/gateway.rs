@@ -5,6 +5,7 @@ use std::sync::Mutex;
 
 use serde_json::{Value, json};
 
+use crate::process::tail;
 use crate::{Issuer, Mock, Received, Reply, Request, Response, wait_for};
 
 /// A proxy that can run the module.
@@ -110,7 +111,7 @@ impl<G: Gateway> Deref for Guarded<G> {
 impl<G: Gateway> Drop for Guarded<G> {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("the filter's log:\n{}", self.gateway.log());
+            eprintln!("the filter's log ends:\n{}", tail(&self.gateway.log()));
             return;
         }
         for request in self.refused.lock().unwrap().iter() {

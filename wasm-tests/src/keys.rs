@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use rsa::traits::PublicKeyParts as _;
+use rsa::traits::{PrivateKeyParts as _, PublicKeyParts as _};
 use serde_json::{Value, json};
 use sha2::{Sha256, Sha384, Sha512};
 // Two generations of the RustCrypto traits are in use, and each key type has one of them.
@@ -93,6 +93,18 @@ impl Key {
             Secret::Ed25519(key) => json!({ "kty": "OKP", "crv": "Ed25519", "x": base64url(key.verifying_key()) }),
         };
         crate::merge(&mut jwk, json!({ "kid": self.kid, "alg": self.alg.name(), "use": "sig" }));
+        jwk
+    }
+
+    /// An RSA key as a JWK with its private members.
+    pub fn private_rsa_jwk(&self) -> Value {
+        let Secret::Rsa(key) = &*self.secret else { panic!("{} is no RSA key", self.kid) };
+        let (primes, qi) = (key.primes(), key.crt_coefficient().unwrap());
+        let numbers = [key.d(), &primes[0], &primes[1], key.dp().unwrap(), key.dq().unwrap(), &qi];
+        let mut jwk = self.jwk();
+        for (name, number) in ["d", "p", "q", "dp", "dq", "qi"].into_iter().zip(numbers) {
+            jwk[name] = base64url(number.to_be_bytes_trimmed_vartime()).into();
+        }
         jwk
     }
 

@@ -57,7 +57,7 @@ impl Process {
     #[track_caller]
     pub fn assert_running(&self) {
         if let Some(status) = self.exit_status() {
-            panic!("the program ended with {status}:\n{}", self.log());
+            panic!("the program ended with {status}:\n{}", tail(&self.log()));
         }
     }
 
@@ -122,6 +122,12 @@ pub fn free_port() -> u16 {
     let _client = TcpStream::connect(address).unwrap();
     drop(listener.accept().unwrap());
     address.port()
+}
+
+/// The last lines of a log, for a failure message.
+pub(crate) fn tail(log: &str) -> String {
+    let lines: Vec<_> = log.lines().collect();
+    lines[lines.len().saturating_sub(20)..].join("\n")
 }
 
 fn built(variable: &str, default: &str) -> PathBuf {

@@ -81,6 +81,7 @@ impl Envoy {
             command.args(["--config-yaml", &json!({ "admin": { "address": loopback(0) } }).to_string()]);
             command.args(["--concurrency", &workers.to_string(), "--disable-hot-restart", "--drain-time-s", "0"]);
             command.args(["--log-level", "warn", "--component-log-level", "wasm:info"]);
+            command.args(["--log-format", "[%T.%e][%l][%n] %v"]);
             command.args(["--file-flush-interval-msec", "50"]);
             command
         });
@@ -103,7 +104,9 @@ impl Envoy {
 
     /// The body of an admin page, such as `/stats/prometheus`.
     pub fn admin(&self, target: &str) -> String {
-        self.process().assert_running();
+        if self.process().exit_status().is_some() {
+            self.assert_healthy();
+        }
         Request::get(target).send(self.0.admin_port).text()
     }
 
@@ -130,7 +133,7 @@ impl Envoy {
         if !self.publish(&live) {
             live.remove(&name);
             let logged =
-                || self.process().log().get(log_start..).filter(|log| log.contains("config")).map(String::from);
+                || self.process().log().get(log_start..).filter(|log| log.contains("config update")).map(String::from);
             return Err(wait_for("Envoy to say why it rejects a listener", logged));
         }
         let port = wait_for("a new listener", || self.ports().get(&name).copied());
@@ -175,11 +178,11 @@ impl Envoy {
 impl Inner {
     #[track_caller]
     fn assert_healthy(&self) {
-        self.process.assert_running();
         let log = self.process.log();
         if let Some(at) = CRASHES.iter().filter_map(|mark| log.find(mark)).min() {
-            panic!("the module trapped:\n{}", log[at..].lines().take(30).collect::<Vec<_>>().join("\n"));
+            panic!("the module trapped:\n{}", log[at..].lines().take(12).collect::<Vec<_>>().join("\n"));
         }
+        self.process.assert_running();
     }
 }
 

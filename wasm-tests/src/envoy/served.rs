@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::{Envoy, Listener, Site, resources};
 use crate::{Connection, Gateway, Guarded, Host, Request, Response, wait_for};
@@ -77,7 +77,7 @@ impl Envoy {
             if site.tls {
                 cluster = resources::with_tls(cluster);
             }
-            let bridge = resources::http_listener(Vec::new(), resources::host(&listener.name), json!({}));
+            let bridge = resources::http_listener(Vec::new(), resources::host(&listener.name), site.manager());
             self.listen(vec![cluster], |_| bridge).unwrap()
         });
         Ok(Served { bridge, listener, hold_headers: site.hold_headers })

@@ -91,6 +91,10 @@ impl Site {
         Self { manager: Some(changes), ..self }
     }
 
+    pub(super) fn manager(&self) -> Value {
+        self.manager.clone().unwrap_or(json!({}))
+    }
+
     pub(super) fn clusters(&self) -> Vec<Value> {
         let mut clusters = self.clusters.clone();
         clusters.push(cluster(&self.service_cluster(), self.service_port));
@@ -114,7 +118,7 @@ impl Site {
             let policy = typed("envoy.extensions.filters.http.cors.v3.CorsPolicy", policy);
             host["typed_per_filter_config"] = json!({ "cors": policy });
         }
-        let mut manager = self.manager.clone().unwrap_or(json!({}));
+        let mut manager = self.manager();
         if let Some(format) = &self.access_log {
             let format = json!({ "text_format_source": { "inline_string": format!("{format}\n") } });
             let log = json!({ "path": folder.join(name), "log_format": format });

@@ -37,7 +37,7 @@ fn a_stopped_mock_refuses_connections_and_comes_back_on_its_port() {
 
 #[test]
 fn bodies_and_sockets_get_through_each_kind_of_listener() {
-    let config = config(&Issuer::start(), OPEN, json!({}));
+    let config = config(&Issuer::start(), OPEN, json!({ "mode": "audit" }));
     for hub in [
         Guarded::new(&config),
         Guarded::with(&config, |site| site.http2().hold_headers()),

@@ -1,0 +1,144 @@
+//! A real OpenID provider: Debian's Glewlwyd.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::process::Command;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use postern_wasm_tests::{Alg, Connection, Guarded, Key, Process, Request, Response, free_port, wait_until};
+use serde_json::{Value, json};
+
+use crate::fixtures::{trusting, until_all_answer, zones};
+
+const SCHEMA: &str = "/usr/share/dbconfig-common/data/glewlwyd/install/sqlite3";
+const API: &str = "https://api.example.test";
+
+#[test]
+fn discovery_its_own_tokens_and_a_rotation() {
+    if !Path::new(SCHEMA).exists() {
+        return println!("skipped: Debian's glewlwyd package is not installed");
+    }
+    let (old, new) = (Key::new(Alg::RS256, "k1"), Key::new(Alg::RS256, "k2"));
+    let provider = Glewlwyd::start(&old);
+    let hub = Guarded::new(&trusting(&[json!({
+        "issuer": provider.issuer(),
+        "audiences": [API],
+        "require_at_jwt": true,
+        "roles_claims": [["roles"]],
+        "roles_separator": ",",
+        "refresh_seconds": 1,
+    })]));
+    let old_token = provider.token();
+    assert_eq!(hub.passes(zones(&old_token)).header("x-postern-subject"), Some("svc"));
+    hub.refuses(Request::get("/v2/fences").bearer(&old_token), 403);
+
+    provider.rotate(&[&new, &old]);
+    let new_token = provider.token();
+    hub.passes(zones(&new_token));
+    hub.passes(zones(&old_token));
+
+    provider.rotate(&[&new]);
+    until_all_answer(&mut hub.connect_to_each_worker(), 401, || zones(&old_token));
+    hub.passes(zones(&new_token));
+}
+
+struct Glewlwyd {
+    _process: Process,
+    port: u16,
+    cookie: String,
+}
+
+impl Glewlwyd {
+    fn start(key: &Key) -> Self {
+        let port = free_port();
+        let process = Process::start(|folder| command(folder, port));
+        wait_until("Glewlwyd to start", || {
+            process.assert_running();
+            Connection::try_open(port).is_ok_and(|mut server| server.send(&Request::get("/config")).status == 200)
+        });
+        let mut provider = Self { _process: process, port, cookie: String::new() };
+        // The account that a new database comes with.
+        let login = provider.call("POST", "/auth/", json!({ "username": "admin", "password": "password" }));
+        provider.cookie = login.header("set-cookie").unwrap().split(';').next().unwrap().into();
+
+        let mut clients = provider.call("GET", "/mod/client/database", Value::Null).json();
+        clients["parameters"]["data-format"]["roles"] = json!({ "multiple": true, "read": true, "write": true });
+        provider.call("PUT", "/mod/client/database", clients);
+        provider.call("PUT", "/mod/client/database/reset", Value::Null);
+        provider.call("POST", "/scope/", json!({ "name": "postern", "password_required": false }));
+        provider.call("POST", "/mod/plugin/", provider.plugin(&[key]));
+        let client = json!({
+            "client_id": "svc",
+            "confidential": true,
+            "password": "test-secret",
+            "token_endpoint_auth_method": ["client_secret_basic"],
+            "authorization_type": ["client_credentials"],
+            "scope": ["postern"],
+            "roles": ["other", "reader"],
+        });
+        provider.call("POST", "/client/", client);
+        provider
+    }
+
+    fn issuer(&self) -> String {
+        format!("http://127.0.0.1:{}/api/oidc", self.port)
+    }
+
+    fn token(&self) -> String {
+        let request = Request::new("POST", "/api/oidc/token")
+            .header("authorization", format!("Basic {}", STANDARD.encode("svc:test-secret")))
+            .header("content-type", "application/x-www-form-urlencoded")
+            .body(format!("grant_type=client_credentials&scope=postern&resource={API}"));
+        request.send(self.port).json()["access_token"].as_str().unwrap().into()
+    }
+
+    /// Publishes these keys. The first signs.
+    fn rotate(&self, keys: &[&Key]) {
+        self.call("PUT", "/mod/plugin/oidc", self.plugin(keys));
+        self.call("PUT", "/mod/plugin/oidc/reset", Value::Null);
+    }
+
+    fn plugin(&self, keys: &[&Key]) -> Value {
+        let keys: Vec<_> = keys.iter().map(|key| key.private_rsa_jwk()).collect();
+        let parameters = json!({
+            "iss": self.issuer(),
+            "jwks-private": json!({ "keys": keys }).to_string(),
+            "access-token-duration": 3600,
+            "allow-non-oidc": true,
+            "auth-type-client-enabled": true,
+            "resource-allowed": true,
+            "resource-scope": { "postern": [API] },
+            "additional-parameters": [{ "user-parameter": "roles", "client-parameter": "roles", "token-parameter": "roles" }],
+        });
+        json!({ "module": "oidc", "name": "oidc", "display_name": "oidc", "parameters": parameters })
+    }
+
+    #[track_caller]
+    fn call(&self, method: &str, path: &str, body: Value) -> Response {
+        let request = Request::new(method, format!("/api{path}")).header("cookie", &self.cookie);
+        let response = if body.is_null() { request.body("") } else { request.json(&body) }.send(self.port);
+        assert_eq!(response.status, 200, "{method} {path}: {response:?}");
+        response
+    }
+}
+
+fn command(folder: &Path, port: u16) -> Command {
+    let (database, settings) = (folder.join("idp.db"), folder.join("idp.conf"));
+    let mut sqlite = Command::new("sqlite3");
+    sqlite.args(["-cmd", "PRAGMA synchronous=OFF"]).arg(&database).stdin(File::open(SCHEMA).unwrap());
+    assert!(sqlite.status().unwrap().success());
+    let text = format!(
+        r#"port={port}; bind_address="127.0.0.1"; external_url="http://127.0.0.1:{port}"; api_prefix="api"
+        login_url="login.html"; log_mode="console"; log_level="INFO"; cookie_secure=0; hash_algorithm="SHA512"
+        admin_scope="g_admin"; profile_scope="g_profile"
+        user_module_path="/usr/lib/glewlwyd/user"; client_module_path="/usr/lib/glewlwyd/client"
+        user_auth_scheme_module_path="/usr/lib/glewlwyd/scheme"; plugin_module_path="/usr/lib/glewlwyd/plugin"
+        database={{ type="sqlite3"; path={database:?}; }}
+        "#
+    );
+    fs::write(&settings, text).unwrap();
+    let mut command = Command::new("glewlwyd");
+    command.arg(format!("--config-file={}", settings.display()));
+    command
+}

@@ -1,0 +1,97 @@
+//! Where providers keep roles and owned resources.
+
+use postern_wasm_tests::{Gateway, Guarded, Issuer, Request, merge};
+use serde_json::{Value, json};
+
+use crate::fixtures::{driver_of, holder_of, trusting, zones};
+
+fn hub_with(settings: Value) -> (Issuer, Guarded) {
+    let issuer = Issuer::start();
+    let mut entry = issuer.inline();
+    merge(&mut entry, settings);
+    let hub = Guarded::new(&trusting(&[entry]));
+    (issuer, hub)
+}
+
+/// With these issuer settings, each of `readers` holds the role `reader` and none of `others` does.
+fn check(settings: Value, readers: &[Value], others: &[Value]) {
+    let (issuer, hub) = hub_with(settings);
+    for claims in readers {
+        hub.passes(zones(&issuer.token(claims.clone())));
+    }
+    for claims in others {
+        hub.refuses(zones(&issuer.token(claims.clone())), 403);
+    }
+}
+
+#[test]
+fn only_the_configured_paths_are_merged() {
+    let client = |name: &str| json!({ "resource_access": { name: { "roles": ["reader"] } } });
+    check(json!({}), &[holder_of("reader")], &[client("hub"), json!({ "roles": ["reader"] }), json!({})]);
+    let paths = json!({ "roles_claims": [["realm_access", "roles"], ["resource_access", "hub", "roles"]] });
+    check(paths, &[holder_of("reader"), client("hub")], &[client("other")]);
+}
+
+#[test]
+fn a_path_reaches_names_with_dots_slashes_and_colons() {
+    for name in ["groups", "cognito:groups", "https://app.example/roles", "realm_access.roles"] {
+        check(json!({ "roles_claims": [[name]] }), &[json!({ name: ["other", "reader"] })], &[holder_of("reader")]);
+    }
+    check(json!({}), &[], &[json!({ "realm_access.roles": ["reader"] })]);
+}
+
+#[test]
+fn roles_are_a_list_a_string_or_an_objects_keys() {
+    let roles = |roles: Value| json!({ "roles": roles });
+    let readers = [json!("reader"), json!([1, null, "reader"]), json!({ "reader": { "1": "org.example" } })];
+    let others = [
+        json!("Reader"),
+        json!("other reader"),
+        json!("other,reader"),
+        json!([["reader"]]),
+        json!({ "other": "reader" }),
+        json!(true),
+        Value::Null,
+    ];
+    check(json!({ "roles_claims": [["roles"]] }), &readers.map(roles), &others.map(roles));
+}
+
+#[test]
+fn a_string_is_split_only_at_the_configured_separator() {
+    let settings = json!({ "roles_claims": [["scp"]], "roles_separator": " " });
+    check(settings, &[json!({ "scp": "openid  reader" })], &[json!({ "scp": "openid,reader" })]);
+}
+
+#[test]
+fn a_claim_that_is_absent_or_stands_elsewhere_is_named_in_the_log() {
+    let (issuer, hub) = hub_with(json!({ "roles_claims": [["groups"]] }));
+    hub.refuses(Request::get("/absent").bearer(&issuer.token(json!({}))), 403);
+    hub.logged(&["/absent", "groups", "is absent"]);
+
+    let overage =
+        json!({ "_claim_names": { "groups": "src1" }, "_claim_sources": { "src1": { "endpoint": issuer.url() } } });
+    hub.refuses(zones(&issuer.token(overage)), 403);
+    hub.logged(&["/v2/zones", "_claim_names"]);
+    assert!(issuer.server.received().is_empty());
+}
+
+#[test]
+fn the_ownership_claim_is_a_setting() {
+    let (issuer, hub) = hub_with(json!({ "ownership_claim": "owns" }));
+    let mut claims = driver_of(&["p2"]);
+    claims["owns"] = json!({ "provider_ids": ["p1"] });
+    let token = issuer.token(claims);
+    hub.passes(Request::get("/v2/providers/p1").bearer(&token));
+    hub.refuses(Request::get("/v2/providers/p2").bearer(&token), 403);
+}
+
+#[test]
+fn each_issuer_has_its_own_audiences_and_claim_paths() {
+    let (first, second) = (Issuer::start(), Issuer::start());
+    let mut entry = second.inline();
+    merge(&mut entry, json!({ "audiences": ["second"], "roles_claims": [["groups"]] }));
+    let hub = Guarded::new(&trusting(&[first.inline(), entry]));
+    hub.passes(zones(&second.token(json!({ "aud": "second", "groups": ["reader"] }))));
+    hub.refuses(zones(&second.token(json!({ "groups": ["reader"] }))), 401);
+    hub.refuses(zones(&first.token(json!({ "groups": ["reader"] }))), 403);
+}
