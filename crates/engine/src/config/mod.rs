@@ -19,6 +19,8 @@ pub use store::StoreConfig;
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::http::{CleanPath, Slashes, Url};
 use crate::model::deephub::DeepHubConfig;
+use crate::model::ishare::IshareConfig;
+use crate::model::stellio::StellioConfig;
 use crate::text::{self, Quoted};
 use crate::yaml::{self, Node};
 
@@ -61,6 +63,8 @@ pub struct Config {
     /// Whether to check signatures with the host's own crypto, where it has some. Default true.
     pub native_crypto: Option<bool>,
     pub deephub: DeepHubConfig,
+    pub stellio: StellioConfig,
+    pub ishare: IshareConfig,
     /// Tells this configuration's entries in shared memory from those of others.
     #[serde(skip)]
     pub fingerprint: String,

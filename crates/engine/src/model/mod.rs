@@ -1,6 +1,10 @@
 //! The seam behind which each policy model lives, in a folder of its own.
 
 pub mod deephub;
+pub mod ishare;
+pub mod orchestra;
+pub mod stellio;
+pub mod webtsm;
 
 use std::any::Any;
 use std::fmt;
@@ -90,29 +94,41 @@ pub fn compile(
 pub enum ModelName {
     #[default]
     DeepHub,
+    Orchestra,
+    WebTsm,
+    Stellio,
+    Ishare,
 }
 
 impl ModelName {
-    pub const ALL: &[Self] = &[Self::DeepHub];
+    pub const ALL: &[Self] = &[Self::DeepHub, Self::Orchestra, Self::WebTsm, Self::Stellio, Self::Ishare];
 
     pub fn build(self, config: &Config) -> Rc<dyn Model> {
         match self {
             Self::DeepHub => Rc::new(deephub::DeepHub::new(&config.deephub)),
+            Self::Orchestra => Rc::new(orchestra::Orchestra::new(config)),
+            Self::WebTsm => Rc::new(webtsm::WebTsm::new(config)),
+            Self::Stellio => Rc::new(stellio::Stellio::new(config)),
+            Self::Ishare => Rc::new(ishare::Ishare::new(config)),
         }
     }
 
     pub fn as_str(self) -> &'static str {
         match self {
             Self::DeepHub => "deephub",
+            Self::Orchestra => "orchestra",
+            Self::WebTsm => "webtsm",
+            Self::Stellio => "stellio",
+            Self::Ishare => "ishare",
         }
     }
 
     pub(crate) fn needs_issuers(self) -> bool {
-        true
+        self != Self::Ishare
     }
 
     pub(crate) fn needs_policy_file(self) -> bool {
-        true
+        self != Self::Ishare
     }
 }
 

@@ -1,0 +1,27 @@
+//! The `webtsm` model: rights on repositories for whoever holds a claim.
+
+use super::{Model, Policy};
+use crate::Denial;
+use crate::config::Config;
+use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::http::Response;
+use crate::yaml::Node;
+
+pub struct WebTsm;
+
+impl WebTsm {
+    pub fn new(_: &Config) -> Self {
+        Self
+    }
+}
+
+impl Model for WebTsm {
+    fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<Box<dyn Policy>> {
+        found.add(Diagnostic::error(file.place, "this release cannot enforce the model `webtsm`"));
+        None
+    }
+
+    fn render(&self, denial: &Denial) -> Response {
+        Response::new(denial.status(), "text/plain", denial.message.clone())
+    }
+}
