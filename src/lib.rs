@@ -9,6 +9,7 @@ mod request;
 mod root;
 mod socket;
 mod stream;
+mod wasi;
 mod worker;
 
 use proxy_wasm::traits::RootContext;

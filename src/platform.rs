@@ -10,6 +10,7 @@ use proxy_wasm::hostcalls;
 use proxy_wasm::types::{LogLevel, MetricType};
 
 use crate::host::Host;
+use crate::wasi;
 
 pub struct ProxyPlatform {
     host: &'static dyn Host,
@@ -88,6 +89,18 @@ impl Platform for ProxyPlatform {
 
     fn verify_signature(&self, check: &SignatureCheck<'_>) -> Option<bool> {
         self.native_crypto.then(|| self.host.verify_signature(check))?
+    }
+
+    fn sign_rs256(&self, private_key: &[u8], message: &[u8]) -> Option<Vec<u8>> {
+        self.native_crypto.then(|| self.host.sign_rs256(private_key, message))?
+    }
+
+    fn fill_random(&self, bytes: &mut [u8]) -> bool {
+        wasi::fill_random(bytes)
+    }
+
+    fn environment(&self, name: &str) -> Option<String> {
+        wasi::environment(name)
     }
 }
 

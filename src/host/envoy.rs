@@ -9,6 +9,9 @@ use proxy_wasm::types::MapType;
 
 use super::{Host, edit_headers, headers, property, status};
 
+/// Protobuf's wire type of strings and bytes.
+const LENGTH_DELIMITED: u8 = 2;
+
 pub struct Envoy;
 
 impl Host for Envoy {
@@ -94,11 +97,17 @@ impl Host for Envoy {
         // Field 1, `result`, is written first, and only when it is true.
         Some(result.is_some_and(|result| result.starts_with(&[1 << 3, 1])))
     }
+
+    fn sign_rs256(&self, private_key: &[u8], message: &[u8]) -> Option<Vec<u8>> {
+        let result =
+            hostcalls::call_foreign_function("sign", Some(&protobuf(&[b"sha256", private_key, message]))).ok()??;
+        // After a true `result` comes field 2, the signature, whose length takes two bytes.
+        result.strip_prefix(&[1 << 3, 1, 2 << 3 | LENGTH_DELIMITED])?.get(2..).map(<[u8]>::to_vec)
+    }
 }
 
 /// A protobuf message whose fields, numbered from 1, are all strings or bytes.
 fn protobuf(fields: &[&[u8]]) -> Vec<u8> {
-    const LENGTH_DELIMITED: u8 = 2;
     let mut message = Vec::with_capacity(fields.iter().map(|field| field.len() + 6).sum());
     for (number, field) in (1..).zip(fields) {
         message.push(number << 3 | LENGTH_DELIMITED);

@@ -60,6 +60,10 @@ pub trait Host {
     fn verify_signature(&self, _check: &SignatureCheck<'_>) -> Option<bool> {
         None
     }
+
+    fn sign_rs256(&self, _private_key: &[u8], _message: &[u8]) -> Option<Vec<u8>> {
+        None
+    }
 }
 
 pub fn detect(config: &Config) -> &'static dyn Host {

@@ -38,6 +38,21 @@ pub trait Platform {
     fn verify_signature(&self, _check: &SignatureCheck<'_>) -> Option<bool> {
         None
     }
+
+    /// The host's RS256 signature of `message` with a PKCS#8 key, or `None` where it has none to give.
+    fn sign_rs256(&self, _private_key: &[u8], _message: &[u8]) -> Option<Vec<u8>> {
+        None
+    }
+
+    /// Returns false where the host has no random bytes.
+    fn fill_random(&self, _bytes: &mut [u8]) -> bool {
+        false
+    }
+
+    /// An environment variable that the host lets the filter see.
+    fn environment(&self, _name: &str) -> Option<String> {
+        None
+    }
 }
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

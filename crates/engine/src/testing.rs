@@ -8,6 +8,7 @@ use crate::config::Config;
 use crate::http::{Request, Response};
 use crate::job::{Call, Given, Step, Want};
 use crate::jose::{KeySet, SigningKey};
+use crate::model::{self, ModelName};
 use crate::platform::Offline;
 use crate::{Denial, Gate, Inquiry, Permit, Time};
 
@@ -48,6 +49,12 @@ pub fn request(method: &str, target: &str, token: Option<&str>) -> Request {
     request
 }
 
+/// The errors in a policy of `model`, on one line.
+pub fn faults(model: &str, policy: &str) -> String {
+    let model = model.parse::<ModelName>().unwrap().build(&Config::default());
+    model::compile(&*model, policy, 1 << 20).err().map(|found| found.to_string()).unwrap_or_default()
+}
+
 pub struct Rig {
     pub gate: Rc<Gate>,
     pub platform: Rc<Offline>,
@@ -81,6 +88,11 @@ impl Rig {
     pub fn decide(&self, request: Request, body: &[u8]) -> Result<Permit, Denial> {
         let request = Request { has_body: !body.is_empty(), ..request };
         self.finish(Inquiry::new(&self.gate, request).decide(), body, &|call| panic!("unexpected {call:?}"))
+    }
+
+    /// As [`Self::status`], for a request that needs no call.
+    pub fn plain_status(&self, request: Request) -> u16 {
+        self.decide(request, &[]).map_or_else(|denial| denial.status(), |_| 200)
     }
 
     /// 200 for a request that may go on.

@@ -2,11 +2,16 @@
 
 use postern_wasm_tests::module_path;
 
+/// The proxy-wasm ABI lists these among its host functions.
+const FROM_WASI: [&str; 3] = ["environ_sizes_get", "environ_get", "random_get"];
+
 #[test]
 fn the_module_imports_only_proxy_wasm_functions() {
     let imports = imports(&std::fs::read(module_path()).unwrap());
     assert!(imports.contains(&"env.proxy_log".to_owned()), "{imports:?}");
-    let foreign: Vec<_> = imports.iter().filter(|name| !name.starts_with("env.proxy_")).collect();
+    let is_wasi =
+        |name: &str| name.strip_prefix("wasi_snapshot_preview1.").is_some_and(|name| FROM_WASI.contains(&name));
+    let foreign: Vec<_> = imports.iter().filter(|name| !name.starts_with("env.proxy_") && !is_wasi(name)).collect();
     assert!(foreign.is_empty(), "Envoy would refuse {foreign:?}");
     assert!(!imports.contains(&"env.proxy_get_log_level".to_owned()), "Kong would refuse the module");
 }

@@ -40,6 +40,9 @@ pub struct IssuerConfig {
     pub roles_separator: Option<String>,
     /// The claim that lists owned resources. Default `https://deephub.io/owned_resources`.
     pub ownership_claim: Option<String>,
+    /// For `orchestra`: ask the issuer's userinfo endpoint where a token has no `tenants`.
+    #[serde(default)]
+    pub userinfo: bool,
 }
 
 pub enum KeySource {
@@ -49,7 +52,7 @@ pub enum KeySource {
 }
 
 /// Where an issuer's tokens keep roles and owned resources.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct ClaimRules {
     pub roles_claims: Vec<Vec<String>>,
     pub roles_separator: Option<String>,
@@ -68,12 +71,15 @@ impl IssuerConfig {
             (None, None, None, Some(pem)) => {
                 PublicKey::from_pem(pem).map(|key| KeySource::Fixed(KeySet::of(key))).map_err(|why| ("public_key", why))
             }
-            (None, None, None, None) => match self.issuer.parse::<Url>() {
-                Ok(url) => Ok(KeySource::Discovery(url.join("/.well-known/openid-configuration"))),
-                Err(_) => Err(("issuer", "it is no URL, so give `jwks_url`, `jwks` or `public_key`".into())),
-            },
+            (None, None, None, None) => (self.discovery_url().map(KeySource::Discovery))
+                .ok_or(("issuer", "it is no URL, so give `jwks_url`, `jwks` or `public_key`".into())),
             _ => Err(("issuer", "give only one of `openid_config_url`, `jwks_url`, `jwks` and `public_key`".into())),
         }
+    }
+
+    pub fn discovery_url(&self) -> Option<Url> {
+        let below_issuer = || Some(self.issuer.parse::<Url>().ok()?.join("/.well-known/openid-configuration"));
+        self.openid_config_url.clone().or_else(below_issuer)
     }
 
     pub fn claim_rules(&self) -> ClaimRules {
@@ -91,6 +97,10 @@ impl IssuerConfig {
             Ok(KeySource::Fixed(keys)) if keys.is_empty() => warn("`jwks` has no usable key".into()),
             Ok(_) => {}
             Err((key, cause)) => found.add(Diagnostic::error(node.place_of(&[key]), format!("`{key}`: {cause}"))),
+        }
+        if self.userinfo && self.discovery_url().is_none() {
+            let message = "`userinfo` needs a discovery document, and `issuer` is no URL";
+            found.add(Diagnostic::error(node.place_of(&["userinfo"]), message));
         }
         for (key, is_empty) in [
             ("issuer", self.issuer.is_empty()),

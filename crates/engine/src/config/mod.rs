@@ -18,6 +18,7 @@ pub use store::StoreConfig;
 
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::http::{CleanPath, Slashes, Url};
+use crate::model::ModelName;
 use crate::model::deephub::DeepHubConfig;
 use crate::model::ishare::IshareConfig;
 use crate::model::stellio::StellioConfig;
@@ -171,6 +172,9 @@ impl Config {
             }
         }
         self.policy.check(root, is_whole, found);
+        if self.policy.model == ModelName::Ishare {
+            self.ishare.check(root, is_whole, found);
+        }
         match (&self.store, root.get("store")) {
             (Some(store), _) => store.check(self, root, found),
             // A template that rendered to nothing must not leave stored rules out.

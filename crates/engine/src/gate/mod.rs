@@ -37,7 +37,7 @@ pub struct Gate {
 
 #[derive(Debug)]
 pub enum LoadFault {
-    /// Only for a [`Config`] that did not come from [`Config::parse`].
+    /// What [`Config::parse`] could not know, such as a missing environment variable.
     Config(String),
     /// Lines count from the start of the inline text.
     InlinePolicy(Diagnostics),
@@ -46,6 +46,7 @@ pub enum LoadFault {
 impl Gate {
     pub fn new(mut config: Config, platform: Rc<dyn Platform>) -> Result<Rc<Self>, LoadFault> {
         let model = config.policy.model.build(&config);
+        model.start(&config, &*platform).map_err(LoadFault::Config)?;
         let inline = config.policy.inline.take();
         let policies = Policies::new(&config, inline, model.clone(), platform.clone())?;
         let verifier = Verifier::new(&config, platform.clone()).map_err(LoadFault::Config)?;

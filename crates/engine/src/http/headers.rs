@@ -1,5 +1,27 @@
 //! Header lists. Values are bytes, since clients send more than UTF-8.
 
+use crate::gate::is_reserved_header;
+use crate::{Denial, Reason};
+
+/// Those that belong to one connection, or hold credentials.
+const UNRELAYED_HEADERS: [&str; 15] = [
+    "accept-encoding",
+    "authorization",
+    "connection",
+    "content-length",
+    "cookie",
+    "date",
+    "expect",
+    "host",
+    "keep-alive",
+    "proxy-authorization",
+    "server",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
 /// In the order sent, repeats kept, names in lower case.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Headers(Vec<(String, Vec<u8>)>);
@@ -45,6 +67,38 @@ impl Headers {
     pub fn entries<'a, 'n>(&'a self, name: &'n str) -> impl Iterator<Item = &'a [u8]> + use<'a, 'n> {
         let entries = self.all(name).flat_map(|value| value.split(|byte| *byte == b','));
         entries.map(<[u8]>::trim_ascii).filter(|entry| !entry.is_empty())
+    }
+
+    /// The value of a header that a decision rests on. It is refused where the service could get another, or none.
+    pub fn sole(&self, name: &str) -> Result<Option<&str>, Denial> {
+        let mut alike = self.iter().filter(|(found, _)| same_header(found, name));
+        let Some((found, value)) = alike.next() else { return Ok(None) };
+        let is_hop_by_hop = self.entries("connection").any(|entry| entry.eq_ignore_ascii_case(name.as_bytes()));
+        match str::from_utf8(value) {
+            Ok(value) if found == name && alike.next().is_none() && !is_hop_by_hop => Ok(Some(value)),
+            _ => Err(Reason::AmbiguousHeader.because(format!("the header `{name}` is repeated or unreadable"))),
+        }
+    }
+
+    /// Those that may go on where the filter carries a message itself.
+    pub fn end_to_end(&self) -> Self {
+        let is_own = |name: &str| name.starts_with(':') || name.starts_with("x-envoy-") || is_reserved_header(name);
+        Self(
+            self.0
+                .iter()
+                .filter(|(name, _)| !UNRELAYED_HEADERS.contains(&name.as_str()) && !is_own(name))
+                .cloned()
+                .collect(),
+        )
+    }
+
+    pub fn apply(&mut self, edit: &Edit) {
+        if let Edit::Set(name, _) | Edit::Remove(name) = edit {
+            self.0.retain(|(found, _)| found != name);
+        }
+        if let Edit::Set(name, value) = edit {
+            self.push(name, value.as_str());
+        }
     }
 
     pub fn content_length(&self) -> Option<u64> {

@@ -3,11 +3,13 @@
 mod headers;
 mod path;
 mod request;
+mod template;
 mod url;
 
 pub use headers::{Edit, Headers, same_header};
 pub use path::{CleanPath, PathFault, Slashes};
-pub use request::{Parameter, Request};
+pub use request::{Method, Parameter, Request, for_call};
+pub use template::PathTemplate;
 pub use url::Url;
 
 /// A whole response: one that the filter gives itself, or the answer to a call that it made.

@@ -4,6 +4,8 @@ use std::fmt;
 
 use percent_encoding::percent_decode;
 
+use crate::{Denial, Reason};
+
 /// A path that has one meaning: split at `/`, and each segment decoded once.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
 pub struct CleanPath(Vec<String>);
@@ -53,6 +55,20 @@ impl CleanPath {
 
     pub fn segments(&self) -> Vec<&str> {
         self.0.iter().map(String::as_str).collect()
+    }
+
+    /// What is left of `path` below this `base_path`. `same` compares two segments.
+    pub fn strip_from<'s, 'a>(
+        &self,
+        path: &'s [&'a str],
+        same: impl Fn(&str, &str) -> bool,
+    ) -> Result<&'s [&'a str], Denial> {
+        match path.split_at_checked(self.0.len()) {
+            Some((start, rest)) if self.0.iter().zip(start).all(|(own, given)| same(own, given)) => Ok(rest),
+            _ => Err(Reason::OutsidePrefix
+                .because("the path is outside the guarded API")
+                .hint(format!("`base_path` is {self}"))),
+        }
     }
 
     /// What is left after the whole segments of `prefix`; `None` for a path outside it.

@@ -1,6 +1,8 @@
 //! A request's head, as the client sent it.
 
-use percent_encoding::percent_decode;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
+use schemars::JsonSchema;
+use serde::Deserialize;
 
 use super::Headers;
 
@@ -24,6 +26,27 @@ pub struct Parameter<'a> {
     pub raw_value: &'a [u8],
 }
 
+/// A method as a policy names it.
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "String")]
+pub struct Method(String);
+
+impl Method {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for Method {
+    type Error = &'static str;
+
+    fn try_from(name: String) -> Result<Self, Self::Error> {
+        let is_method = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'-');
+        is_method.then_some(Self(name)).ok_or("expected one method in capitals, such as `GET`")
+    }
+}
+
 impl Request {
     pub fn new(method: &str, target: &str) -> Self {
         Self { method: method.to_owned(), target: target.into(), ..Self::default() }
@@ -31,6 +54,11 @@ impl Request {
 
     pub fn raw_path(&self) -> &[u8] {
         split_at_first(&self.target, b'?').0
+    }
+
+    /// The query with its `?`, or nothing.
+    pub fn query_for_call(&self) -> String {
+        for_call(self.target.get(self.raw_path().len()..).unwrap_or_default())
     }
 
     pub fn parameters(&self) -> impl Iterator<Item = Parameter<'_>> {
@@ -86,6 +114,12 @@ impl Parameter<'_> {
     pub fn value(&self) -> Vec<u8> {
         percent_decode(self.raw_value).collect()
     }
+}
+
+/// A client's target, or a part of it, as text that is safe in a request line.
+pub fn for_call(target: &[u8]) -> String {
+    const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'#');
+    percent_encode(target, ENCODED).to_string()
 }
 
 fn split_at_first(bytes: &[u8], separator: u8) -> (&[u8], &[u8]) {

@@ -34,6 +34,10 @@ impl Url {
         if self.port == default_port(self.tls) { self.host.clone() } else { self.address() }
     }
 
+    pub fn shares_origin(&self, other: &Self) -> bool {
+        (self.tls, &self.host, self.port) == (other.tls, &other.host, other.port)
+    }
+
     /// This URL with `suffix`, which is encoded and starts with `/`, added to its path.
     pub fn join(&self, suffix: &str) -> Self {
         Self { target: format!("{}{suffix}", self.target.trim_end_matches('/')), ..self.clone() }

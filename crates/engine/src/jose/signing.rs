@@ -1,11 +1,12 @@
-//! Private keys, for signing bundles.
+//! Private keys, for signing bundles and client assertions.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use p256::ecdsa::signature::Signer as _;
 use p256::pkcs8::DecodePrivateKey as _;
 use rsa::pkcs1::DecodeRsaPrivateKey;
-use rsa::pkcs8::DecodePrivateKey as _;
+use rsa::pkcs8::{DecodePrivateKey as _, EncodePrivateKey as _};
+use rsa::rand_core::{TryCryptoRng, TryRng, utils};
 use rsa::signature::Signer as _;
 use rsa::traits::PublicKeyParts;
 use serde_json::{Value, json};
@@ -13,6 +14,7 @@ use sha2::Sha256;
 
 use super::key::Material;
 use super::{Algorithm, PublicKey, pem_blocks};
+use crate::Platform;
 
 pub struct SigningKey(Secret);
 
@@ -83,21 +85,43 @@ impl SigningKey {
     }
 
     /// A compact JWS of `payload`, with `alg` added to the members of `header`.
-    pub fn sign(&self, mut header: Value, payload: &[u8]) -> Result<String, String> {
-        header.as_object_mut().ok_or("a JWS header is an object")?.insert("alg".into(), self.algorithm().name().into());
-        let signed = format!("{}.{}", URL_SAFE_NO_PAD.encode(header.to_string()), URL_SAFE_NO_PAD.encode(payload));
-        let message = signed.as_bytes();
-        let signature = match &self.0 {
+    pub fn sign(&self, header: Value, payload: &[u8]) -> Result<String, String> {
+        self.compact(header, payload, |message| match &self.0 {
             Secret::Rsa(key) => key.pkcs1v15_sign::<Sha256>(message).ok(),
             Secret::P256(key) => key.try_sign(message).ok().map(|made: p256::ecdsa::Signature| made.to_vec()),
             Secret::P384(key) => key.try_sign(message).ok().map(|made: p384::ecdsa::Signature| made.to_vec()),
             Secret::P521(key) => key.try_sign(message).ok().map(|made: p521::ecdsa::Signature| made.to_vec()),
             Secret::Ed25519(key) => key.try_sign(message).ok().map(|made| made.to_vec()),
-        };
-        Ok(format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature.ok_or("the key cannot sign")?)))
+        })
     }
 
-    fn public_key(&self) -> Result<PublicKey, String> {
+    /// As [`Self::sign`] with an RSA key, where strangers can time it: by the host where it can, and else blinded.
+    pub fn sign_on(&self, platform: &dyn Platform, header: Value, payload: &[u8]) -> Result<String, String> {
+        let Secret::Rsa(key) = &self.0 else { return Err("it is no RSA key".into()) };
+        let (public, der) = (self.public_key()?, key.to_pkcs8_der().or(Err("the key cannot be encoded"))?);
+        self.compact(header, payload, |message| {
+            let is_right = |signature: &Vec<u8>| public.verify(Algorithm::Rs256, message, signature, platform);
+            let by_host = platform.sign_rs256(der.as_bytes(), message).filter(is_right);
+            by_host.or_else(|| {
+                platform.count("signatures.in_module", 1);
+                key.pkcs1v15_sign_with_rng::<Sha256, _>(&mut HostRandom(platform), message).ok()
+            })
+        })
+    }
+
+    fn compact(
+        &self,
+        mut header: Value,
+        payload: &[u8],
+        sign: impl FnOnce(&[u8]) -> Option<Vec<u8>>,
+    ) -> Result<String, String> {
+        header.as_object_mut().ok_or("a JWS header is an object")?.insert("alg".into(), self.algorithm().name().into());
+        let signed = format!("{}.{}", URL_SAFE_NO_PAD.encode(header.to_string()), URL_SAFE_NO_PAD.encode(payload));
+        let signature = sign(signed.as_bytes()).ok_or("the key cannot sign")?;
+        Ok(format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)))
+    }
+
+    pub fn public_key(&self) -> Result<PublicKey, String> {
         PublicKey::new(match &self.0 {
             Secret::Rsa(key) => Material::Rsa(key.into()),
             Secret::P256(key) => Material::P256(*key.verifying_key()),
@@ -107,3 +131,23 @@ impl SigningKey {
         })
     }
 }
+
+struct HostRandom<'a>(&'a dyn Platform);
+
+impl TryRng for HostRandom<'_> {
+    type Error = std::fmt::Error;
+
+    fn try_next_u32(&mut self) -> Result<u32, Self::Error> {
+        utils::next_word_via_fill(self)
+    }
+
+    fn try_next_u64(&mut self) -> Result<u64, Self::Error> {
+        utils::next_word_via_fill(self)
+    }
+
+    fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), Self::Error> {
+        self.0.fill_random(bytes).then_some(()).ok_or(std::fmt::Error)
+    }
+}
+
+impl TryCryptoRng for HostRandom<'_> {}

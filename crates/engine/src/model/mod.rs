@@ -19,13 +19,18 @@ use crate::diagnostic::Diagnostics;
 use crate::http::{CleanPath, Response, Slashes};
 use crate::job::Pending;
 use crate::socket::Admission;
-use crate::store::StoredRules;
+use crate::store::{Manager, StoredRules};
 use crate::token::Caller;
 use crate::yaml::{self, Node};
-use crate::{Denial, Inquiry, Permit};
+use crate::{Denial, Inquiry, Permit, Platform};
 
 /// One for each configuration. It holds what outlives a policy: settings and caches.
 pub trait Model {
+    /// Runs once, before the model judges anything. An error refuses the configuration.
+    fn start(&self, _config: &Config, _platform: &dyn Platform) -> Result<(), String> {
+        Ok(())
+    }
+
     /// Adds every fault of the file to `found`. Where there is one, the result is not used.
     fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<Box<dyn Policy>>;
 
@@ -78,6 +83,11 @@ pub struct Case<'a> {
     pub caller: Option<&'a Rc<Caller>>,
 }
 
+/// A compiled policy as its model's own type.
+pub fn concrete<T: Policy>(policy: &dyn Policy) -> Option<&T> {
+    (policy as &dyn Any).downcast_ref()
+}
+
 /// Compiles a policy file's text. Warnings come with the result.
 pub fn compile(
     model: &dyn Model,
@@ -110,6 +120,15 @@ impl ModelName {
             Self::WebTsm => Rc::new(webtsm::WebTsm::new(config)),
             Self::Stellio => Rc::new(stellio::Stellio::new(config)),
             Self::Ishare => Rc::new(ishare::Ishare::new(config)),
+        }
+    }
+
+    /// The server's side of a model that stores rules. It is no part of [`Model`], which keeps it out of the module.
+    pub fn manager(self) -> Option<Box<dyn Manager>> {
+        match self {
+            Self::WebTsm => Some(Box::new(webtsm::StoredEntries::default())),
+            Self::Stellio => Some(Box::new(stellio::Book::default())),
+            Self::DeepHub | Self::Orchestra | Self::Ishare => None,
         }
     }
 

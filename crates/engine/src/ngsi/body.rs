@@ -1,8 +1,19 @@
-//! Entities and batches, in a body that [`strict_value`](crate::json::strict_value) has parsed.
+//! Entities and batches in a request's body.
 
 use serde_json::{Map, Value};
 
 use super::NgsiFault;
+use crate::{Denial, Inquiry, Reason, json};
+
+/// The request's body, and the JSON in it, whatever its content type.
+pub async fn read_body(inquiry: &Inquiry) -> Result<(Vec<u8>, Value), Denial> {
+    let body = inquiry.body().await.map_err(|denial| match denial.reason {
+        Reason::UnreadableBody => Denial { reason: Reason::BadRequest, ..denial },
+        _ => denial,
+    })?;
+    let document = json::strict_value(&body, inquiry.gate.config.limits.json_depth);
+    Ok((body, document.map_err(|fault| Reason::BadRequest.because(format!("the body is refused: {fault}")))?))
+}
 
 /// An entity, or a fragment of one.
 #[derive(Clone, Copy, Debug)]

@@ -7,9 +7,11 @@ mod query;
 
 use std::fmt;
 
-pub use body::{Entity, id_list, one_or_many};
+pub use body::{Entity, id_list, one_or_many, read_body};
 pub use operation::{Batch, Operation, Temporal};
 pub use query::Query;
+
+use crate::{Denial, Reason};
 
 /// The segments with which the API's paths start.
 pub const ROOT: [&str; 2] = ["ngsi-ld", "v1"];
@@ -25,6 +27,7 @@ pub fn split_at_root<'s, 'a>(segments: &'s [&'a str]) -> Option<(&'s [&'a str], 
 pub enum NgsiFault {
     QueryNotText,
     RepeatedParameter,
+    HiddenParameter,
     NotAnEntity,
     NotAList,
     EmptyBatch,
@@ -37,6 +40,7 @@ impl fmt::Display for NgsiFault {
         f.write_str(match self {
             Self::QueryNotText => "the query is not UTF-8",
             Self::RepeatedParameter => "the query repeats a parameter",
+            Self::HiddenParameter => "some brokers would read a `;` in the query as the start of a parameter",
             Self::NotAnEntity => "an entity must be a JSON object",
             Self::NotAList => "a batch must be a JSON array",
             Self::EmptyBatch => "the batch is empty",
@@ -47,6 +51,12 @@ impl fmt::Display for NgsiFault {
 }
 
 impl std::error::Error for NgsiFault {}
+
+impl From<NgsiFault> for Denial {
+    fn from(fault: NgsiFault) -> Self {
+        Reason::BadRequest.because(fault.to_string())
+    }
+}
 
 #[cfg(test)]
 mod tests {

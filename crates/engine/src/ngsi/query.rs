@@ -11,6 +11,9 @@ pub struct Query(Vec<(String, String)>);
 
 impl Query {
     pub fn of(request: &Request) -> Result<Self, NgsiFault> {
+        if request.parameters().any(|given| given.raw_name.contains(&b';') || hides_parameter(given.raw_value)) {
+            return Err(NgsiFault::HiddenParameter);
+        }
         let pairs = request.parameters().map(|given| Ok((decode(given.raw_name)?, decode(given.raw_value)?)));
         pairs.collect::<Result<_, _>>().map(Self)
     }
@@ -41,6 +44,16 @@ impl Query {
     }
 }
 
+/// Netty splits a query at `;` as at `&`. In `q` and `georel`, a name after a `;` is followed by an operator.
+fn hides_parameter(raw_value: &[u8]) -> bool {
+    raw_value.split(|byte| *byte == b';').skip(1).any(|piece| {
+        let (name, value) = piece.split_at(piece.iter().position(|byte| *byte == b'=').unwrap_or(piece.len()));
+        let name: Vec<u8> = percent_decode(name).collect();
+        let is_distance = name == b"maxDistance" || name == b"minDistance";
+        value.get(1).is_some_and(|next| *next != b'=') && name.iter().all(u8::is_ascii_alphabetic) && !is_distance
+    })
+}
+
 fn decode(raw: &[u8]) -> Result<String, NgsiFault> {
     let spaced: Vec<u8> = raw.iter().map(|byte| if *byte == b'+' { b' ' } else { *byte }).collect();
     String::from_utf8(percent_decode(&spaced).collect()).map_err(|_| NgsiFault::QueryNotText)
@@ -62,6 +75,16 @@ mod tests {
         assert_eq!(query.list("attrs").unwrap(), [""]);
         assert_eq!(query.names().collect::<Vec<_>>(), ["type", "q", "attrs", "count"]);
         assert_eq!(query.list("id"), None);
+    }
+
+    #[test]
+    fn a_semicolon_may_join_conditions_but_not_parameters() {
+        for text in ["q=a==1;b==2;c>=3;d!=4;e", "georel=near;maxDistance=5", "type=(A;B)", "q=a%3Bjoin=b"] {
+            assert!(query(text).is_ok(), "{text}");
+        }
+        for text in ["limit=1;join=inline", "q=a==1;%69d=b", "a;join=inline"] {
+            assert_eq!(query(text).unwrap_err(), NgsiFault::HiddenParameter, "{text}");
+        }
     }
 
     #[test]

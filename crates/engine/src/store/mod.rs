@@ -1,11 +1,12 @@
-//! The filter's side of the rules that `postern serve` stores.
+//! The rules that `postern serve` stores.
 //!
 //! A store holds records, each a key with a JSON value, that only their model understands. A [`Replica`] takes a
 //! first copy in [`Page`]s, then only changes, and hands each record to the model's [`StoredRules`]. Requests to the
-//! model's management API go to the server through [`relay`].
+//! model's management API go through [`relay`] to the server, where the model's [`Manager`] answers them.
 
 mod copy;
 mod journal;
+mod manager;
 mod outbox;
 mod relay;
 mod replica;
@@ -15,6 +16,7 @@ mod tests;
 use std::any::Any;
 
 pub use copy::RuleCopy;
+pub use manager::{Calls, Handled, Managed, Manager, Office, Write};
 pub use relay::relay;
 pub use replica::Replica;
 use serde::{Deserialize, Serialize};

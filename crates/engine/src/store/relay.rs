@@ -1,33 +1,11 @@
 //! Takes a request for a management API to `postern serve`, and never to the guarded service.
 
-use percent_encoding::{CONTROLS, percent_encode};
-
-use crate::gate::is_reserved_header;
-use crate::http::{Edit, Headers, Response};
+use crate::http::{Edit, Response, for_call};
 use crate::job::{Call, CallFault};
 use crate::model::Case;
 use crate::{Denial, Inquiry, Permit, Reason, Then, token};
 
 const METHODS: [&str; 5] = ["GET", "POST", "PUT", "PATCH", "DELETE"];
-
-/// Those that belong to one connection, or that the relay sets itself.
-const UNRELAYED_HEADERS: [&str; 15] = [
-    "accept-encoding",
-    "authorization",
-    "connection",
-    "content-length",
-    "cookie",
-    "date",
-    "expect",
-    "host",
-    "keep-alive",
-    "proxy-authorization",
-    "server",
-    "te",
-    "trailer",
-    "transfer-encoding",
-    "upgrade",
-];
 
 /// The server may have to ask the issuer and a broker before it answers.
 const CALLS_WORTH_OF_TIME: f64 = 4.0;
@@ -55,8 +33,8 @@ pub async fn relay(case: Case<'_>) -> Result<Permit, Denial> {
     let target = token.parameter.map_or_else(|| request.target.clone(), |name| request.target_without(name));
     let call = Call {
         method,
-        url: store.url.join(&percent_encode(&target, CONTROLS).to_string()),
-        headers: relayed(&request.headers),
+        url: store.url.join(&for_call(&target)),
+        headers: request.headers.end_to_end(),
         body: body_unseen_by_service(inquiry).await?,
         timeout_seconds: CALLS_WORTH_OF_TIME * gate.config.limits.call_seconds.0,
         most_bytes: gate.config.limits.policy_bytes,
@@ -65,7 +43,7 @@ pub async fn relay(case: Case<'_>) -> Result<Permit, Denial> {
     if method != "GET" && response.status < 300 {
         replica.refresh(&inquiry.port).await;
     }
-    Ok(Permit { rule: None, then: Then::Reply(Response { headers: relayed(&response.headers), ..response }) })
+    Ok(Permit { rule: None, then: Then::Reply(Response { headers: response.headers.end_to_end(), ..response }) })
 }
 
 async fn body_unseen_by_service(inquiry: &Inquiry) -> Result<Vec<u8>, Denial> {
@@ -88,15 +66,4 @@ fn servers_own(answer: Result<Response, CallFault>) -> Result<Response, Denial> 
         Err(fault) => fault.to_string(),
     };
     Err(Reason::StoreUnavailable.because("the rule store does not answer").hint(cause))
-}
-
-fn relayed(headers: &Headers) -> Headers {
-    let is_relayed = |name: &str| {
-        !(UNRELAYED_HEADERS.contains(&name)
-            || name.starts_with(':')
-            || name.starts_with("x-envoy-")
-            || is_reserved_header(name))
-    };
-    let kept = headers.iter().filter(|(name, _)| is_relayed(name));
-    Headers::new(kept.map(|(name, value)| (name.to_owned(), value.to_vec())).collect())
 }

@@ -11,6 +11,7 @@ use crate::config::ClaimRules;
 use crate::jose::Key;
 use crate::{Denial, Reason, Time};
 
+#[derive(Clone)]
 pub struct Caller {
     pub claims: Map<String, Value>,
     /// Sorted, without repeats.
@@ -53,6 +54,13 @@ impl Caller {
 
     pub(super) fn verified(claims: Map<String, Value>, rules: &ClaimRules, lifetime: Lifetime, key: Rc<Key>) -> Self {
         Self { lifetime, key: Some(key), ..Self::presumed(claims, rules) }
+    }
+
+    /// This caller with further claims that the issuer has vouched for. Roles and owned ids stay.
+    pub fn with_claims(&self, more: impl IntoIterator<Item = (String, Value)>) -> Self {
+        let mut caller = self.clone();
+        caller.claims.extend(more);
+        caller
     }
 
     /// A top-level claim that is a string.

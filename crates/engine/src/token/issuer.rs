@@ -4,8 +4,9 @@ use std::rc::Rc;
 
 use serde_json::{Map, Value};
 
+use super::discovery::Discovery;
 use super::keys::IssuerKeys;
-use super::{Lifetime, malformed};
+use super::{Lifetime, Userinfo, malformed};
 use crate::config::{ClaimRules, Config, IssuerConfig};
 use crate::job::{Port, Step};
 use crate::jose::{Jws, Key, Mismatch};
@@ -14,6 +15,7 @@ use crate::{Denial, Platform, Reason};
 
 pub(super) struct Issuer {
     pub claim_rules: ClaimRules,
+    pub userinfo: Option<Userinfo>,
     config: IssuerConfig,
     keys: IssuerKeys,
 }
@@ -21,7 +23,10 @@ pub(super) struct Issuer {
 impl Issuer {
     pub fn new(issuer: &IssuerConfig, config: &Config, platform: &Rc<dyn Platform>) -> Result<Self, String> {
         let keys = IssuerKeys::new(issuer, config, platform)?;
-        Ok(Self { claim_rules: issuer.claim_rules(), config: issuer.clone(), keys })
+        let timeout = config.limits.call_seconds.0;
+        let url = issuer.discovery_url().filter(|_| issuer.userinfo);
+        let userinfo = url.map(|url| Userinfo::new(Discovery { issuer: issuer.issuer.clone(), url, timeout }));
+        Ok(Self { claim_rules: issuer.claim_rules(), userinfo, config: issuer.clone(), keys })
     }
 
     pub fn name(&self) -> &str {

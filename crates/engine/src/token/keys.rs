@@ -3,18 +3,14 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use serde_json::Value;
-
+use super::discovery::{Discovery, json_call};
 use crate::config::{Config, IssuerConfig, KeySource};
 use crate::feed::{Attempt, Download, Feed, Schedule, Source, expect_ok};
-use crate::http::Url;
-use crate::job::{Call, Pending, Port, Step};
+use crate::job::{Pending, Port, Step};
 use crate::jose::{Jws, Key, KeySet, Mismatch};
 use crate::platform::Level;
 use crate::text::Quoted;
 use crate::{Denial, Platform, Reason};
-
-const MOST_BYTES: usize = 1 << 20;
 
 pub(super) struct IssuerKeys {
     current: Rc<RefCell<Option<KeySet>>>,
@@ -41,7 +37,8 @@ impl IssuerKeys {
             longest_retry: 2.0,
             longest_fetch: 2.0 * timeout,
         };
-        let source = Provider { issuer: issuer.issuer.clone(), url, discovers, timeout, current: current.clone() };
+        let discovery = Discovery { issuer: issuer.issuer.clone(), url, timeout };
+        let source = Provider { discovery, discovers, current: current.clone() };
         let feed = Feed::new(config, schedule, source, platform.clone());
         Ok(Self { current, feed: Some(feed), platform: platform.clone() })
     }
@@ -75,47 +72,26 @@ impl IssuerKeys {
 }
 
 struct Provider {
-    issuer: String,
-    url: Url,
-    /// Whether `url` is of the discovery document, and not of the key set.
+    discovery: Discovery,
+    /// Whether the URL is of the discovery document, and not of the key set.
     discovers: bool,
-    timeout: f64,
     current: Rc<RefCell<Option<KeySet>>>,
-}
-
-impl Provider {
-    async fn get(&self, url: &Url, port: &Port) -> Result<Vec<u8>, String> {
-        let call = Call::get(url.clone(), self.timeout, MOST_BYTES).header("accept", "application/json");
-        expect_ok(url, port.call(call).await).map(|response| response.body)
-    }
-
-    async fn discover(&self, port: &Port) -> Result<String, String> {
-        let document: Value = serde_json::from_slice(&self.get(&self.url, port).await?)
-            .map_err(|_| format!("{} is no discovery document: it is not JSON", self.url))?;
-        let member = |name| document.get(name).and_then(Value::as_str).ok_or(format!("{} has no `{name}`", self.url));
-        match member("issuer")? {
-            named if named == self.issuer => member("jwks_uri").map(str::to_owned),
-            named => Err(format!("{} is for the issuer {}, not {}", self.url, Quoted(named), Quoted(&self.issuer))),
-        }
-    }
 }
 
 impl Source for Provider {
     /// The memo is the discovered `jwks_uri`, which spares a waiting request one call.
     fn download<'a>(&'a self, attempt: Attempt, port: &'a Port) -> Pending<'a, Result<Option<Download>, String>> {
         Box::pin(async move {
-            if !self.discovers {
-                return Ok(Some(Download { bytes: self.get(&self.url, port).await?, memo: None }));
-            }
-            let jwks_uri = match attempt.memo {
-                Some(known) if attempt.is_urgent => known,
-                _ => self.discover(port).await?,
+            let memo = match attempt.memo {
+                _ if !self.discovers => None,
+                Some(known) if attempt.is_urgent => Some(known),
+                _ => Some(self.discovery.look_up("jwks_uri", port).await?),
             };
-            let url: Url = jwks_uri.parse().map_err(|fault| format!("`jwks_uri` of {}: {fault}", self.url))?;
-            if self.url.tls && !url.tls {
-                return Err(format!("{} names keys without TLS, at {url}; set `jwks_url` if that is meant", self.url));
-            }
-            Ok(Some(Download { bytes: self.get(&url, port).await?, memo: Some(jwks_uri) }))
+            let named = memo.as_ref().map(|text| self.discovery.endpoint("jwks_uri", text)).transpose();
+            let url = named.map_err(|cause| format!("{cause}; `jwks_url` can name the keys"))?;
+            let url = url.as_ref().unwrap_or(&self.discovery.url);
+            let bytes = expect_ok(url, port.call(json_call(url, self.discovery.timeout)).await)?.body;
+            Ok(Some(Download { bytes, memo }))
         })
     }
 

@@ -2,12 +2,15 @@
 
 mod cache;
 mod caller;
+mod discovery;
 mod find;
 mod issuer;
 mod keys;
 mod roles;
 #[cfg(test)]
 mod tests;
+mod timed;
+mod userinfo;
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -18,6 +21,8 @@ pub use find::{Presented, bearer, find};
 use issuer::Issuer;
 pub use roles::{RoleFinding, roles_at};
 use serde_json::{Map, Value};
+pub use timed::{TimedCache, cache_key};
+pub use userinfo::Userinfo;
 
 use crate::config::{Config, IssuerConfig, Limits};
 use crate::job::{Port, Step};
@@ -63,7 +68,7 @@ impl Verifier {
 
     /// Takes `claims` on trust, for `postern explain` and `test`. With the caller comes why a token with these claims
     /// would be refused. Without `iss` they count as the first issuer's, and without `exp` as current.
-    pub fn presume(&self, claims: Map<String, Value>) -> (Caller, Option<Denial>) {
+    pub fn presume(&self, mut claims: Map<String, Value>) -> (Caller, Option<Denial>) {
         let named = (claims.contains_key("iss") && !self.issuers.is_empty()).then(|| self.issuer_of(&claims));
         let issuer = named.clone().and_then(Result::ok).or(self.issuers.first());
         let rules = issuer.map_or_else(|| IssuerConfig::default().claim_rules(), |issuer| issuer.claim_rules.clone());
@@ -71,7 +76,13 @@ impl Verifier {
         let lifetime = claims.contains_key("exp").then(|| Lifetime::of(&claims));
         let untimely =
             lifetime.and_then(|lifetime| lifetime.and_then(|it| it.check(self.platform.now(), self.clock_skew)).err());
+        issuer.into_iter().for_each(|issuer| _ = claims.entry("iss").or_insert(issuer.name().into()));
         (Caller::presumed(claims, &rules), foreign.or(untimely))
+    }
+
+    /// `None` unless the caller's issuer is configured with `userinfo`.
+    pub fn userinfo(&self, caller: &Caller) -> Option<&Userinfo> {
+        self.issuer_of(&caller.claims).ok()?.userinfo.as_ref()
     }
 
     /// Takes up keys that other workers have fetched, and starts the fetches that are due.

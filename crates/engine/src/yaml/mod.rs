@@ -14,6 +14,7 @@ use std::collections::hash_map::Entry;
 use std::rc::Rc;
 
 pub use encoding::decode;
+use serde::de::DeserializeOwned;
 pub use typed::read;
 
 use crate::diagnostic::{Diagnostic, Diagnostics, Place};
@@ -33,6 +34,26 @@ pub fn parse(text: &str, most_bytes: usize, found: &mut Diagnostics) -> Option<N
     let text = text.strip_prefix('\u{feff}').unwrap_or(text);
     let tree = from_json::parse(text, found).unwrap_or_else(|| from_yaml::parse(text, most_bytes, found));
     tree.map_err(|fault| found.add(fault)).ok()
+}
+
+/// As [`read`], for a policy whose keys are all optional. An empty file is more likely a failed write than a policy.
+pub fn read_policy<T: DeserializeOwned>(root: &Node, found: &mut Diagnostics) -> Option<T> {
+    if root.is_null() {
+        found.add(Diagnostic::error(root.place, "the policy is empty").help("write `{}` for the defaults"));
+        return None;
+    }
+    read(root, found)
+}
+
+/// Refuses each member of `mapping` that is there but empty, for places where leaving one out widens access.
+pub fn refuse_blanks(mapping: &Node, found: &mut Diagnostics) {
+    for Member { key, place, value } in mapping.members().unwrap_or_default() {
+        if value.is_null() || value.text() == Some("") || value.items().is_some_and(<[Node]>::is_empty) {
+            found.add(
+                Diagnostic::error(*place, format!("{} is empty", Quoted(key))).help("fill it in, or leave it out"),
+            );
+        }
+    }
 }
 
 /// Cheap to clone: an alias shares its anchor's content.

@@ -58,15 +58,29 @@ const FUNCTIONS: &[(&str, usize, HostFunction)] = &[
 const METRIC_FUNCTIONS: &[(&str, HostFunction)] =
     &[("increment_metric", increment_metric), ("record_metric", record_metric)];
 
+/// These take two 32-bit parameters. nginx clears the environment, and no `env` directive is set.
+const WASI_FUNCTIONS: &[(&str, HostFunction)] = &[
+    ("environ_get", |_| OK),
+    ("environ_sizes_get", |guest| guest.store(0, &[0; 4]).and_then(|_| guest.store(1, &[0; 4]))),
+    ("random_get", |guest| {
+        guest.store(0, &std::iter::repeat_with(|| fastrand::u8(..)).take(guest.number(1)).collect::<Vec<_>>())
+    }),
+];
+
 pub fn linker(engine: &Engine) -> Linker<State> {
     let plain = FUNCTIONS.iter().map(|&(name, count, function)| (name, vec![ValType::I32; count], function));
     let metric = METRIC_FUNCTIONS.iter().map(|&(name, function)| (name, vec![ValType::I32, ValType::I64], function));
     let mut linker = Linker::new(engine);
-    for (name, parameters, function) in plain.chain(metric) {
+    let own =
+        plain.chain(metric).map(|(name, parameters, function)| ("env", format!("proxy_{name}"), parameters, function));
+    let wasi = WASI_FUNCTIONS
+        .iter()
+        .map(|&(name, function)| ("wasi_snapshot_preview1", name.into(), vec![ValType::I32; 2], function));
+    for (module, name, parameters, function) in own.chain(wasi) {
         let signature = FuncType::new(parameters, [ValType::I32]);
-        let defined = linker.func_new("env", &format!("proxy_{name}"), signature, move |caller, arguments, results| {
+        let defined = linker.func_new(module, &name.clone(), signature, move |caller, arguments, results| {
             let status = function(&mut Guest { caller, arguments: arguments.to_vec() });
-            results[0] = Val::I32(status.map_err(|error| Error::new(format!("proxy_{name}: {error}")))?);
+            results[0] = Val::I32(status.map_err(|error| Error::new(format!("{name}: {error}")))?);
             Ok(())
         });
         defined.expect("each name is listed once");

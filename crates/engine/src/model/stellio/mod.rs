@@ -1,31 +1,116 @@
-//! The `stellio` model: per-entity permissions for an NGSI-LD broker.
+//! The `stellio` model: permissions on the entities of an NGSI-LD broker, by id or by type and scope.
+
+mod bodies;
+mod broker;
+mod contexts;
+mod detour;
+mod file;
+mod index;
+mod list;
+mod management;
+mod owners;
+mod permission;
+mod policy;
+mod rights;
+#[cfg(test)]
+mod tests;
+
+use std::rc::Rc;
+
+pub use file::PolicyFile;
+pub use management::Book;
+pub use policy::StellioPolicy;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::json;
 
 use super::{Model, Policy};
-use crate::Denial;
 use crate::config::Config;
-use crate::diagnostic::{Diagnostic, Diagnostics};
-use crate::http::Response;
+use crate::diagnostic::Diagnostics;
+use crate::http::{Response, Slashes, Url};
+use crate::job::Pending;
+use crate::store::StoredRules;
+use crate::token::Caller;
 use crate::yaml::Node;
+use crate::{Denial, Inquiry, Reason};
 
-#[derive(Clone, Default, serde::Deserialize, schemars::JsonSchema)]
+const MANAGEMENT: [&str; 3] = ["ngsi-ld", "v1", "auth"];
+
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct StellioConfig {}
+pub struct StellioConfig {
+    /// Where entities' types and scopes are looked up, without `/ngsi-ld/v1`.
+    pub broker_url: Option<Url>,
+}
 
-pub struct Stellio;
+pub struct Stellio {
+    has_several_issuers: bool,
+}
 
 impl Stellio {
-    pub fn new(_: &Config) -> Self {
-        Self
+    pub fn new(config: &Config) -> Self {
+        Self { has_several_issuers: config.issuers.len() > 1 }
     }
 }
 
 impl Model for Stellio {
     fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<Box<dyn Policy>> {
-        found.add(Diagnostic::error(file.place, "this release cannot enforce the model `stellio`"));
-        None
+        Some(Box::new(file::read(file, self.has_several_issuers, found)?))
     }
 
     fn render(&self, denial: &Denial) -> Response {
-        Response::new(denial.status(), "text/plain", denial.message.clone())
+        let kind = match (denial.reason, denial.status()) {
+            (Reason::UnknownTenant, _) => "NonexistentTenant",
+            (Reason::AlreadyExists, _) => "AlreadyExists",
+            (Reason::TooManyResults, _) => "TooManyResults",
+            (_, 401 | 403) => "AccessDenied",
+            (_, 404) => "ResourceNotFound",
+            (_, 405) => "MethodNotAllowed",
+            (_, 409) => "Conflict",
+            (_, 415) => "UnsupportedMediaType",
+            (_, 400..=499) => "BadRequestData",
+            (_, 501) => "NotImplemented",
+            (_, 502) => "BadGateway",
+            _ => "InternalError",
+        };
+        problem(kind, denial.status(), &denial.message)
     }
+
+    fn identify<'a>(&'a self, inquiry: &'a Inquiry) -> Pending<'a, Result<Option<Rc<Caller>>, Denial>> {
+        Box::pin(async move {
+            let caller = inquiry.bearer().await?;
+            caller.iter().try_for_each(|caller| subject_of(caller).map(drop)).map(|()| caller)
+        })
+    }
+
+    fn checks_token_first(&self) -> bool {
+        true
+    }
+
+    fn slashes(&self) -> Slashes {
+        Slashes::InsideIds
+    }
+
+    fn stored_rules(&self) -> Option<Box<dyn StoredRules>> {
+        Some(Box::new(index::StoredPermissions::default()))
+    }
+
+    fn manages(&self, path: &[&str], _: Option<&dyn Policy>) -> bool {
+        path.starts_with(&MANAGEMENT)
+    }
+}
+
+/// What follows the first colon of `message` is the detail.
+fn problem(kind: &str, status: u16, message: &str) -> Response {
+    let kind = format!("https://uri.etsi.org/ngsi-ld/errors/{kind}");
+    let body = match message.split_once(": ") {
+        Some((title, detail)) => json!({ "type": kind, "title": title, "status": status, "detail": detail }),
+        None => json!({ "type": kind, "title": message, "status": status }),
+    };
+    Response::json(status, &body)
+}
+
+fn subject_of(caller: &Caller) -> Result<&str, Denial> {
+    let subject = caller.subject().filter(|subject| !subject.is_empty());
+    subject.ok_or_else(|| Reason::MalformedToken.because("the token has no `sub`"))
 }

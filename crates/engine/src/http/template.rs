@@ -1,0 +1,105 @@
+//! Paths in which `*` stands for one segment, and a final `**` for none or more.
+
+use std::fmt;
+use std::rc::Rc;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{CleanPath, Slashes};
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "String")]
+pub struct PathTemplate {
+    text: Rc<str>,
+    /// `None` is a `*`.
+    segments: Vec<Option<String>>,
+    is_open_ended: bool,
+}
+
+impl PathTemplate {
+    /// `same` compares a literal with a segment.
+    pub fn matches(&self, path: &[&str], same: impl Fn(&str, &str) -> bool) -> bool {
+        let fits = |(wanted, given): (&Option<String>, &&str)| wanted.as_ref().is_none_or(|wanted| same(wanted, given));
+        self.takes_length(path.len()) && self.segments.iter().zip(path).all(fits)
+    }
+
+    /// Whether this matches every path that `other` does.
+    pub fn includes(&self, other: &Self) -> bool {
+        self.takes_length(other.segments.len())
+            && (self.is_open_ended || !other.is_open_ended)
+            && self.segments.iter().zip(&other.segments).all(|(own, other)| own.is_none() || own == other)
+    }
+
+    fn takes_length(&self, length: usize) -> bool {
+        length == self.segments.len() || (self.is_open_ended && length > self.segments.len())
+    }
+}
+
+impl TryFrom<String> for PathTemplate {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        if text.contains('?') || text.to_ascii_lowercase().contains("%2a") {
+            return Err("a path here has no query and no encoded `*`".into());
+        }
+        let path = CleanPath::parse(text.as_bytes(), Slashes::Refused).map_err(|fault| fault.to_string())?;
+        let mut segments = path.segments();
+        let is_open_ended = segments.pop_if(|last| *last == "**").is_some();
+        if segments.iter().any(|segment| *segment != "*" && segment.contains('*')) {
+            return Err("`*` stands for a whole segment, and `**` only for the end of a path".into());
+        }
+        let segments = segments.into_iter().map(|segment| (segment != "*").then(|| segment.to_owned())).collect();
+        Ok(Self { text: text.into(), segments, is_open_ended })
+    }
+}
+
+impl fmt::Display for PathTemplate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn recursively_matches(template: &[&str], path: &[&str]) -> bool {
+        match (template, path) {
+            (["**"], _) | ([], []) => true,
+            ([wanted, template @ ..], [given, path @ ..]) => {
+                (wanted == given || *wanted == "*") && recursively_matches(template, path)
+            }
+            _ => false,
+        }
+    }
+
+    #[test]
+    fn matching_and_inclusion_agree_with_brute_force() {
+        let mut paths = vec![vec![]];
+        for position in 0..40 {
+            paths.extend(["a", "b", "c"].map(|last| [paths[position].clone(), vec![last]].concat()));
+        }
+        let mut random = fastrand::Rng::with_seed(8);
+        let mut draw = || {
+            let mut parts: Vec<_> = (0..random.usize(..4)).map(|_| ["a", "b", "*"][random.usize(..3)]).collect();
+            parts.extend(random.bool().then_some("**"));
+            (PathTemplate::try_from(format!("/{}", parts.join("/"))).unwrap(), parts)
+        };
+        for _ in 0..300 {
+            let ((one, parts), (other, _)) = (draw(), draw());
+            let matches = |template: &PathTemplate, path: &[&str]| template.matches(path, str::eq);
+            paths.iter().for_each(|path| assert_eq!(matches(&one, path), recursively_matches(&parts, path), "{one}"));
+            let includes = paths.iter().all(|path| matches(&one, path) || !matches(&other, path));
+            assert_eq!(one.includes(&other), includes, "{one} and {other}");
+        }
+    }
+
+    #[test]
+    fn refuses_what_would_not_match_as_its_author_thinks() {
+        for text in ["a", "/a*", "/**/a", "/***", "/a?b=c", "/a/../b", "/%2A", "//"] {
+            assert!(PathTemplate::try_from(text.to_owned()).is_err(), "{text}");
+        }
+    }
+}

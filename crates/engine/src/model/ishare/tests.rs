@@ -1,0 +1,233 @@
+use std::rc::Rc;
+
+use serde_json::{Value, json};
+
+use crate::config::{ClaimRules, Config};
+use crate::http::Request;
+use crate::model::ModelName;
+use crate::platform::Offline;
+use crate::testing::{NOON, merged};
+use crate::token::Caller;
+use crate::{Gate, Inquiry};
+
+const ORDER: &str = "urn:ngsi-ld:Order:1";
+
+fn policy(resource: Value, actions: &[&str], denied: &[Value]) -> Value {
+    let resource = merged(json!({ "type": "Order", "identifiers": ["*"] }), resource);
+    let denied = denied.iter().map(|target| json!({ "effect": "Deny", "target": target }));
+    let rules: Vec<_> = [json!({ "effect": "Permit" })].into_iter().chain(denied).collect();
+    json!({ "target": { "resource": resource, "actions": actions }, "rules": rules })
+}
+
+fn evidence(from: &str, to: &str, sets: Value) -> Value {
+    let target = json!({ "accessSubject": to });
+    json!({ "notBefore": 0, "notOnOrAfter": NOON.0 + 1.0, "policyIssuer": from, "target": target, "policySets": sets })
+}
+
+/// The status, and the needs that were found.
+fn judge(settings: Value, held: Value, claims: Value, line: &str, body: Value) -> (u16, Vec<String>) {
+    let settings = merged(json!({ "jws": { "identifier": "P" }, "notification_paths": ["/notify"] }), settings);
+    let mut config = Config { ishare: serde_json::from_value(settings).unwrap(), ..Config::default() };
+    (config.policy.model, config.policy.inline) = (ModelName::Ishare, Some(held.to_string()));
+    let gate = Gate::new(config, Rc::new(Offline::at(NOON))).unwrap();
+    let (method, target) = line.split_once(' ').unwrap();
+    let target = if target.starts_with('/') { target.to_owned() } else { format!("/ngsi-ld/v1/{target}") };
+    let caller = Caller::presumed(claims.as_object().unwrap().clone(), &ClaimRules::default());
+    let request = Request { has_body: true, ..Request::new(method, &target) };
+    let inquiry = Inquiry::presuming(&gate, request, Some(Rc::new(caller)));
+    let verdict = inquiry.decide().finish(|_| crate::job::Given::Body(Ok(body.to_string().into())));
+    let needs = inquiry.notes().into_iter().filter_map(|note| Some(note.strip_prefix("this needs ")?.replace('`', "")));
+    (verdict.map_or_else(|denial| denial.status(), |_| 200), needs.collect())
+}
+
+fn needs(line: &str, body: Value) -> Result<Vec<String>, u16> {
+    match judge(json!({}), json!({}), json!({ "iss": "P", "sub": "P" }), line, body) {
+        (200, needs) => Ok(needs),
+        (status, _) => Err(status),
+    }
+}
+
+fn status(policies: Value, line: &str) -> u16 {
+    let held = evidence("P", "C", json!([{ "policies": policies }]));
+    judge(json!({}), held, json!({ "iss": "P", "sub": "C" }), line, json!(null)).0
+}
+
+#[test]
+fn each_request_has_its_needs() {
+    let order = json!({ "id": ORDER, "type": "Order", "eta": 1, "@context": "x" });
+    let subscription =
+        |more| merged(json!({ "entities": [{ "type": "A" }], "notification": { "attributes": ["a"] } }), more);
+    for (line, body, want) in [
+        (
+            "GET entities?type=A,B&attrs=b,a,b",
+            json!(null),
+            vec!["GET on A *, attributes a,b", "GET on B *, attributes a,b"],
+        ),
+        ("GET entities?type=A&id=x&idPattern=.*&jwt=t&attrs=a", json!(null), vec!["GET on A *, attributes a"]),
+        ("GET entities?type=A&id=x&attrs=a&pick=b", json!(null), vec!["GET on A x, attributes *"]),
+        (
+            "POST entities/urn:ngsi-ld:Order:1/attrs",
+            order.clone(),
+            vec!["POST on Order urn:ngsi-ld:Order:1, attributes eta"],
+        ),
+        (
+            "POST entityOperations/update",
+            json!([order, order]),
+            vec!["PATCH on Order urn:ngsi-ld:Order:1, attributes eta"],
+        ),
+        (
+            "POST entityOperations/upsert",
+            json!([{ "id": "x", "type": "A" }]),
+            vec!["PATCH on A x, attributes *", "POST on A x, attributes *"],
+        ),
+        (
+            "POST subscriptions",
+            subscription(json!({ "watchedAttributes": ["w"] })),
+            vec!["POST:Subscription on A *, attributes a,w"],
+        ),
+        (
+            "POST subscriptions",
+            subscription(json!({ "id": "s", "q": "b>1" })),
+            vec!["POST:Subscription on A s, attributes *"],
+        ),
+        ("PATCH subscriptions/s", json!({ "isActive": false }), vec!["PATCH:Subscription on * s, attributes *"]),
+        ("GET subscriptions", json!(null), vec!["GET:Subscription on * *, attributes *"]),
+        (
+            "POST /notify",
+            json!({ "type": "Notification", "data": [{ "type": "A" }] }),
+            vec!["POST:Notification on A *, attributes *"],
+        ),
+    ] {
+        assert_eq!(needs(line, body).unwrap(), want, "{line}");
+    }
+}
+
+#[test]
+fn what_is_ambiguous_too_large_or_undescribed_is_refused() {
+    let many: Vec<_> = (0..1001).map(|number| format!("urn:ngsi-ld:A:{number}")).collect();
+    for (line, body, want) in [
+        ("GET entities?type=A&type=B", json!(null), 400),
+        ("GET entities?type=A&limit=1;q=price>1", json!(null), 400),
+        ("GET entities?type=A&attrs=", json!(null), 403),
+        ("GET entities?type=A&attrs=*", json!(null), 403),
+        ("GET entities?type=A|B", json!(null), 403),
+        ("GET entities?type=A&join=inline", json!(null), 403),
+        ("GET entities/urn:x:A:1", json!(null), 403),
+        ("GET temporal/entities/urn:ngsi-ld:A:1", json!(null), 403),
+        ("GET /v2/entities/ngsi-ld/v1/subscriptions", json!(null), 403),
+        ("DELETE entities?type=A", json!(null), 403),
+        ("POST entities", json!({ "id": ORDER, "type": "Invoice" }), 400),
+        ("POST entities", json!({ "id": ORDER, "type": ["Order"] }), 403),
+        ("POST entities", json!({ "id": ORDER, "type": "Order", "@type": "Invoice" }), 400),
+        ("PATCH entities/urn:ngsi-ld:Order:1/attrs", json!({ "id": "urn:ngsi-ld:Order:2", "eta": 1 }), 400),
+        ("PATCH entities/urn:ngsi-ld:Order:1/attrs", json!({ "type": "Order" }), 403),
+        ("POST entityOperations/merge", json!([{ "id": ORDER, "type": "Order" }]), 403),
+        ("POST entityOperations/delete", json!(many), 413),
+        ("POST subscriptions", json!({ "watchedAttributes": ["a"] }), 403),
+        ("POST subscriptions", json!({ "entities": [] }), 400),
+        ("POST subscriptions", json!({ "entities": [{ "type": "A" }], "ngsi-ld:q": "b>1" }), 400),
+        ("POST subscriptions", json!({ "entities": [{ "type": "A" }], "notification": { "join": "flat" } }), 403),
+        ("POST /notify", json!({ "type": "Notification", "data": [] }), 400),
+        ("POST /other", json!({ "type": "Notification", "data": [{ "type": "A" }] }), 403),
+    ] {
+        assert_eq!(needs(line, body), Err(want), "{line}");
+    }
+}
+
+#[test]
+fn one_policy_must_permit_the_whole_of_a_need() {
+    let get = |resource| policy(resource, &["GET"], &[]);
+    let with = |member: &str, value: Value| {
+        let mut changed = get(json!({}));
+        *changed.pointer_mut(member).unwrap() = value;
+        changed
+    };
+    let mut elsewhere = get(json!({}));
+    elsewhere["target"]["environment"] = json!({ "serviceProviders": ["Q"] });
+    for (policies, want) in [
+        (json!([policy(json!({}), &["*"], &[])]), 200),
+        (json!([7, with("/rules/0/effect", json!("Deny")), get(json!({}))]), 200),
+        (json!([get(json!({ "attributes": ["a"] })), get(json!({ "attributes": ["b"] }))]), 403),
+        (json!([get(json!({ "attributes": [] }))]), 403),
+        (json!([get(json!({ "attributes": "*" }))]), 403),
+        (json!([get(json!({ "type": "*" }))]), 403),
+        (json!([get(json!({ "identifiers": null }))]), 403),
+        (json!([get(json!({ "identifiers": ["urn:ngsi-ld:Order:*"] }))]), 403),
+        (json!([elsewhere]), 403),
+        (json!([with("/rules", json!([]))]), 403),
+        (json!([with("/rules", json!([{ "effect": "Permit" }, { "effect": "deny" }]))]), 403),
+        (json!([with("/rules", json!([{ "effect": "Permit" }, { "effect": "Deny" }]))]), 403),
+    ] {
+        assert_eq!(status(policies.clone(), &format!("GET entities/{ORDER}?attrs=a,b")), want, "{policies}");
+    }
+}
+
+#[test]
+fn a_deny_stops_exactly_the_requests_that_could_reach_what_it_names() {
+    let mut random = fastrand::Rng::with_seed(10);
+    let lists: [&[&str]; 5] = [&[], &["*"], &["a"], &["b"], &["a", "b"]];
+    let means = |list: &[&str], name| list.is_empty() || list.contains(&"*") || list.contains(&name);
+    for _ in 0..300 {
+        let [denied_ids, denied_attributes] = [(); 2].map(|()| lists[random.usize(..5)]);
+        let [ids, attributes] = [(); 2].map(|()| lists[[0, 2, 3, 4][random.usize(..4)]]);
+        let parameter =
+            |name, list: &[&str]| if list.is_empty() { String::new() } else { format!("&{name}={}", list.join(",")) };
+        let line = format!("GET entities?type=Order{}{}", parameter("id", ids), parameter("attrs", attributes));
+        let meet = |one, other| ["a", "b", "c"].into_iter().any(|name| means(one, name) && means(other, name));
+        let want = if meet(ids, denied_ids) && meet(attributes, denied_attributes) { 403 } else { 200 };
+        let deny = json!({ "resource": { "identifiers": denied_ids, "attributes": denied_attributes } });
+        assert_eq!(
+            status(json!([policy(json!({}), &["GET"], std::slice::from_ref(&deny))]), &line),
+            want,
+            "{line} {deny}"
+        );
+    }
+}
+
+#[test]
+fn depth_binds_only_a_right_that_is_passed_on() {
+    let sets = |depth: &Value| json!([{ "maxDelegationDepth": depth, "policies": [policy(json!({}), &["GET"], &[])] }]);
+    let user = json!({ "iss": "C", "sub": "U", "delegationEvidence": evidence("C", "U", sets(&json!(0))) });
+    let machine = json!({ "iss": "P", "sub": "C", "delegationEvidence": {}, "authorisationRegistry": null });
+    for (depth, relaxed, claims, want) in [
+        (json!(0), false, &machine, 200),
+        (json!(0), false, &user, 403),
+        (json!(0), true, &user, 200),
+        (json!(-1), true, &user, 403),
+        (json!(1), false, &user, 200),
+        (json!(null), false, &user, 200),
+        (json!("1"), false, &user, 403),
+    ] {
+        let (settings, held) = (json!({ "allow_delegation_depth_zero": relaxed }), evidence("P", "C", sets(&depth)));
+        let (status, _) = judge(settings, held, claims.clone(), "GET entities?type=Order", json!(null));
+        assert_eq!(status, want, "{depth} {relaxed} {claims}");
+    }
+}
+
+#[test]
+fn a_token_cannot_steer_the_providers_credentials() {
+    let sets = json!([{ "policies": [policy(json!({}), &["GET"], &[])] }]);
+    let held = json!({ "evidence": [evidence("P", "C", sets.clone()), evidence("C", "U", sets)] });
+    let pin = |origin: &str| json!({ "origin": origin, "identifier": "PINNED" });
+    let settings = json!({
+        "trusted_registries": ["https://a", "https://b:8443", pin("https://c"), pin("https://d")],
+        "satellite": { "identifier": "S", "token_endpoint": "https://a/s", "trusted_list_endpoint": "https://a/l" },
+    });
+    for (identifier, token, delegation, want) in [
+        ("R", "https://A:443/t", "https://a/d", 200),
+        ("R", "http://a:443/t", "https://a/d", 403),
+        ("R", "https://b/t", "https://b/d", 403),
+        ("R", "https://a@e/t", "https://a/d", 403),
+        ("R", "https://a/t", "https://b:8443/d", 403),
+        ("R", "https://c/t", "https://c/d", 403),
+        ("PINNED", "https://c/t", "https://d/d", 200),
+        ("S", "https://a/s", "https://a/d", 200),
+        ("S", "https://a/t", "https://a/d", 403),
+        ("P", "https://a/t", "https://a/d", 403),
+    ] {
+        let registry = json!({ "identifier": identifier, "token_endpoint": token, "delegation_endpoint": delegation });
+        let claims = json!({ "iss": "C", "sub": "U", "authorisationRegistry": registry });
+        let (status, _) = judge(settings.clone(), held.clone(), claims, "GET entities?type=Order", json!(null));
+        assert_eq!(status, want, "{registry}");
+    }
+}

@@ -1,0 +1,109 @@
+//! Decides a request from its route and the token.
+
+use super::claims;
+use super::file::RightsFrom;
+use super::reach::Reach;
+use super::routes::{Need, Route};
+use super::service_path::ServicePath;
+use crate::diagnostic::{Diagnostic, Diagnostics};
+use crate::http::CleanPath;
+use crate::job::Pending;
+use crate::model::{Case, Policy};
+use crate::socket::{Admission, Traffic};
+use crate::text::Quoted;
+use crate::token::Caller;
+use crate::{Denial, Permit, Reason, Rule};
+
+pub struct OrchestraPolicy {
+    pub(super) base_path: CleanPath,
+    pub(super) rights_from: RightsFrom,
+    pub(super) tenant_wide_roles: Vec<String>,
+    pub(super) routes: Vec<Route>,
+}
+
+impl OrchestraPolicy {
+    /// The file's own routes.
+    pub fn rules(&self) -> Vec<Rule> {
+        self.routes.iter().filter(|route| route.place.is_some()).map(|route| route.rule.clone()).collect()
+    }
+
+    pub fn warn_of_shadowed_routes(&self, found: &mut Diagnostics) {
+        for (position, route) in self.routes.iter().enumerate() {
+            let shadow = self.routes.iter().take(position).find(|earlier| earlier.shadows(route));
+            if let Some((place, shadow)) = route.place.zip(shadow) {
+                let message = format!("no request reaches this route, since {} comes first", shadow.rule);
+                found.add(Diagnostic::warning(place, message).help("put the narrower route first"));
+            }
+        }
+    }
+
+    fn judge(&self, case: Case<'_>, method: &str) -> Result<&Route, Denial> {
+        let caller = case.caller.ok_or_else(Denial::no_token)?;
+        let segments = case.path.segments();
+        let path = self.base_path.strip_from(&segments, str::eq)?;
+        let route = self.routes.iter().find(|route| route.matches(method, path));
+        let route = route.ok_or_else(|| Reason::NoRule.because("no route covers this method and path"))?;
+        let checked = match &route.need {
+            Need::RealmRole { role, tenant } => check_realm_role(caller, role, tenant.as_deref()),
+            Need::Scope(scope, api) => {
+                Reach::of(&case.inquiry.request, *api).and_then(|reach| self.check_reach(case, caller, scope, &reach))
+            }
+        };
+        checked.map(|()| route).map_err(|denial| denial.rule(route.rule.clone()))
+    }
+
+    fn check_reach(&self, case: Case<'_>, caller: &Caller, scope: &str, reach: &Reach) -> Result<(), Denial> {
+        let (roles, tenant) = (claims::roles_in(caller, &reach.tenant), Quoted(&reach.tenant));
+        let mut granted = claims::granted_paths(caller, &reach.tenant);
+        if self.tenant_wide_roles.iter().any(|wide| roles.contains(&wide.as_str())) {
+            granted.push(ServicePath::default());
+        }
+        let holdings = || {
+            let paths: Vec<_> = granted.iter().map(ServicePath::to_string).collect();
+            let (roles, paths) = (roles.join(", "), paths.join(", "));
+            format!("in {tenant} the caller has the roles {} and the paths {}", Quoted(&roles), Quoted(&paths))
+        };
+        case.inquiry.note(holdings);
+        if roles.is_empty() && granted.is_empty() {
+            return Err(Reason::WrongTenant.because(format!("the caller has no rights in the tenant {tenant}")));
+        }
+        if self.rights_from != RightsFrom::Scope && !roles.contains(&scope) {
+            let message = format!("the caller lacks the role {} in the tenant {tenant}", Quoted(scope));
+            return Err(Reason::NoRight.because(message).hint(holdings()));
+        }
+        if self.rights_from != RightsFrom::Roles && !claims::has_token_scope(caller, scope) {
+            return Err(Reason::NoRight.because(format!("the token lacks the scope {}", Quoted(scope))));
+        }
+        match reach.paths.iter().find(|path| !granted.iter().any(|grant| grant.covers(path))) {
+            Some(path) => Err(Reason::WrongServicePath
+                .because(format!("the service path {path} is not granted"))
+                .hint(holdings())),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Policy for OrchestraPolicy {
+    fn decide<'a>(&'a self, case: Case<'a>) -> Pending<'a, Result<Permit, Denial>> {
+        let route = self.judge(case, &case.inquiry.request.method);
+        Box::pin(std::future::ready(route.map(|route| Permit::forward(Some(route.rule.clone())))))
+    }
+
+    /// A web application behind the gate may have sockets. A socket's messages could name any tenant.
+    fn admit(&self, case: Case<'_>) -> Result<Admission, Denial> {
+        let route = self.judge(case, "GET")?;
+        // Whoever may open the socket may write on it, so a route for reads alone admits none.
+        if matches!(route.need, Need::Scope(..)) || self.judge(case, "POST").is_err() {
+            return Err(Reason::Unenforceable.because("an upgrade needs a `realm_role` route for both GET and POST"));
+        }
+        Ok(Admission { rule: Some(route.rule.clone()), traffic: Traffic::Unread { client_may_write: true } })
+    }
+}
+
+fn check_realm_role(caller: &Caller, role: &str, tenant: Option<&str>) -> Result<(), Denial> {
+    if claims::has_realm_role(caller, role, tenant) {
+        return Ok(());
+    }
+    let within = tenant.map(|tenant| format!(" in the tenant {}", Quoted(tenant))).unwrap_or_default();
+    Err(Reason::NoRight.because(format!("the caller lacks the realm role {}{within}", Quoted(role))))
+}

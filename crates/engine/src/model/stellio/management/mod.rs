@@ -1,0 +1,166 @@
+//! The API at `/ngsi-ld/v1/auth`, as `postern serve` answers it.
+
+mod changes;
+mod listing;
+mod paging;
+mod reports;
+mod selection;
+mod showing;
+mod subjects;
+
+use std::collections::HashMap;
+
+use super::broker::{Broker, Found};
+use super::file::Subject;
+use super::index::{RecordKey, StoredPermissions};
+use super::permission::{Action, Permission, Target};
+use super::rights::{Asker, Demand, Rights};
+use super::{MANAGEMENT, StellioPolicy};
+use crate::ngsi::Query;
+use crate::store::{Handled, Managed, Manager, Office, StoredRules, Write};
+use crate::text::Quoted;
+use crate::{Denial, Reason};
+
+/// All that the store holds, where a filter keeps only what decisions need.
+#[derive(Default)]
+pub struct Book {
+    index: StoredPermissions,
+    tenants: HashMap<String, Records>,
+}
+
+/// One tenant's, each by the id in its key.
+#[derive(Default)]
+struct Records {
+    permissions: HashMap<String, Permission>,
+    users: HashMap<String, Subject>,
+}
+
+/// One request, with all that answering it needs.
+struct Session<'a> {
+    managed: &'a Managed<'a>,
+    office: &'a Office<'a>,
+    policy: &'a StellioPolicy,
+    asker: &'a Asker<'a>,
+    rights: Rights<'a>,
+    records: Option<&'a Records>,
+    query: Query,
+}
+
+impl StoredRules for Book {
+    fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String> {
+        match RecordKey::parse(key)? {
+            RecordKey::Permission(tenant, id) => {
+                let permissions = &mut self.tenants.entry(tenant.to_owned()).or_default().permissions;
+                permissions.remove(id);
+                permissions.extend(self.index.put(tenant, id, value)?.map(|permission| (id.to_owned(), permission)));
+            }
+            RecordKey::User(tenant, id) => {
+                let users = &mut self.tenants.entry(tenant.to_owned()).or_default().users;
+                users.remove(id);
+                let user = value.map(serde_json::from_str).transpose().map_err(|error| error.to_string())?;
+                users.extend(user.map(|user| (id.to_owned(), user)));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Manager for Book {
+    fn handle(&self, managed: &Managed<'_>, office: &Office<'_>) -> Result<Handled, Denial> {
+        let (policy, segments) = (office.policy()?, managed.path.segments());
+        let asker = &Asker::new(policy, managed.request, Some(managed.caller))?;
+        let (rights, records) = (asker.rights(Some(&self.index)), self.tenants.get(asker.tenant_name));
+        let query = Query::of(managed.request)?.without_repeats()?;
+        let session = Session { managed, office, policy, asker, rights, records, query };
+        match (managed.request.method.as_str(), segments.strip_prefix(&MANAGEMENT).unwrap_or_default()) {
+            ("POST", ["permissions"]) => session.create(),
+            ("GET", ["permissions"]) => session.list_administered().map(Handled::from),
+            ("GET", ["permissions", "assigned"]) => session.list_assigned().map(Handled::from),
+            ("GET", ["permissions", id]) => session.retrieve(id).map(Handled::from),
+            ("PATCH", ["permissions", id]) => session.change(id),
+            ("DELETE", ["permissions", id]) => session.delete(id),
+            ("GET", ["subjects", "groups"]) => session.list_groups().map(Handled::from),
+            ("GET", ["subjects", "users"]) => session.list_users().map(Handled::from),
+            (_, ["permissions"] | ["permissions", _] | ["subjects", "groups" | "users"]) => {
+                Err(Reason::WrongMethod.because("this path does not take that method"))
+            }
+            _ => Err(Reason::NotFound.because("the management API has no such path")),
+        }
+    }
+
+    fn receive(&self, report: &[u8], office: &Office<'_>) -> Result<Handled, Denial> {
+        reports::receive(self, report, office)
+    }
+
+    fn remember(&self, managed: &Managed<'_>, office: &Office<'_>) -> Vec<Write> {
+        let asker = office.policy().and_then(|policy| Asker::new(policy, managed.request, Some(managed.caller)));
+        let news = |asker: Asker<'_>| {
+            subjects::news_of(managed.caller, asker.tenant_name, self.tenants.get(asker.tenant_name))
+        };
+        asker.ok().and_then(news).into_iter().collect()
+    }
+}
+
+impl Session<'_> {
+    /// With whether it stands in the policy file.
+    fn find(&self, id: &str) -> Result<(&Permission, bool), Denial> {
+        let tenant = self.asker.tenant;
+        let listed = tenant.index.has(id).then(|| tenant.permissions.iter().find(|permission| permission.id == id));
+        let stored = || Some((self.records?.permissions.get(id)?, false));
+        let found = listed.flatten().map(|permission| (permission, true)).or_else(stored);
+        found.ok_or_else(|| Reason::NotFound.because(format!("there is no such permission: {}", Quoted(id))))
+    }
+
+    /// For each target, whether the caller administers it.
+    fn administered(&self, targets: &[&Target]) -> Result<Vec<bool>, Denial> {
+        if self.asker.is_admin {
+            return Ok(vec![true; targets.len()]);
+        }
+        let ids = targets.iter().filter_map(|target| target.id());
+        let found = self.look_up(ids.filter(|id| self.rights.needs_look_up(Demand::May(Action::Admin), id)))?;
+        let verdicts = targets.iter().map(|target| match target {
+            Target::Id(id) => self.rights.may(Action::Admin, id, &found).is_some(),
+            Target::Class(class) => self.rights.administers_class(class),
+        });
+        Ok(verdicts.collect())
+    }
+
+    fn check_administered(&self, target: &Target) -> Result<(), Denial> {
+        let is_administered = self.administered(&[target])? == [true];
+        is_administered
+            .then_some(())
+            .ok_or_else(|| Reason::NoRight.because("the caller does not administer the target"))
+    }
+
+    fn broker(&self) -> Broker<'_> {
+        Broker { config: self.office.config, tenant_header: self.asker.tenant_header }
+    }
+
+    fn look_up<'i>(&self, ids: impl IntoIterator<Item = &'i str>) -> Result<Found, Denial> {
+        let (broker, mut found) = (self.broker(), Found::default());
+        let plan = broker.plan(ids)?;
+        // Every call is named before the first fails, so that one more run has all the answers.
+        let answers: Vec<_> = plan.iter().map(|look_up| self.office.calls.get(broker.call(look_up.url()))).collect();
+        plan.iter().zip(answers).try_for_each(|(look_up, answer)| found.add(look_up, answer))?;
+        Ok(found)
+    }
+
+    fn check_parameters(&self, known: &[&[&str]]) -> Result<(), Denial> {
+        let own = self.office.config.token.query_parameter.as_deref();
+        match self.query.names().find(|name| Some(*name) != own && !known.iter().any(|known| known.contains(name))) {
+            Some(name) => Err(bad_request(format!("a parameter is unknown here: {}", Quoted(name)))),
+            None => Ok(()),
+        }
+    }
+
+    fn flag(&self, name: &str) -> Result<bool, Denial> {
+        self.query
+            .first(name)
+            .map_or(Ok(false), str::parse)
+            .map_err(|_| bad_request(format!("`{name}` must be `true` or `false`")))
+    }
+}
+
+fn bad_request(message: impl Into<String>) -> Denial {
+    Reason::BadRequest.because(message)
+}

@@ -1,0 +1,133 @@
+//! Decides a request from the entries of its repository.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use serde_json::Value;
+
+use super::entry::{Entry, Right};
+use super::file::{Operation, WhenNoRules};
+use super::{MANAGEMENT, StoredEntries, below};
+use crate::http::{CleanPath, Response};
+use crate::job::Pending;
+use crate::model::{Case, Policy};
+use crate::text::Quoted;
+use crate::token::{self, Caller};
+use crate::{Denial, Permit, Reason, Rule, Then, store};
+
+pub struct WebTsmPolicy {
+    pub(super) base_path: CleanPath,
+    pub(super) when_no_rules: WhenNoRules,
+    pub(super) disable_owner_check: bool,
+    pub(super) authenticated_reads: Vec<CleanPath>,
+    pub(super) operations: Vec<Operation>,
+    /// By name in lower case.
+    pub(super) repositories: BTreeMap<String, Repository>,
+}
+
+pub(super) struct Repository {
+    pub name: Rc<str>,
+    /// Each with its line.
+    pub entries: Vec<(Entry, u32)>,
+}
+
+impl WebTsmPolicy {
+    /// The file's entries that grant something.
+    pub fn rules(&self) -> Vec<Rule> {
+        let grants = |entry: &Entry| [Right::Read, Right::Write, Right::Delete].iter().any(|it| entry.grants(*it));
+        let rules = self.repositories.values().flat_map(|Repository { name, entries }| {
+            entries.iter().filter(|(entry, _)| grants(entry)).map(|(entry, line)| cite(name, entry, Some(*line)))
+        });
+        rules.collect()
+    }
+
+    pub(super) fn below_base<'s, 'a>(&self, path: &'s [&'a str]) -> Result<&'s [&'a str], Denial> {
+        self.base_path.strip_from(path, str::eq_ignore_ascii_case)
+    }
+
+    async fn judge(&self, case: Case<'_>) -> Result<Permit, Denial> {
+        let (caller, segments) = (case.caller.ok_or_else(Denial::no_token)?, case.path.segments());
+        let (method, path) = (case.inquiry.request.method.as_str(), self.below_base(&segments)?);
+        if below(&MANAGEMENT, path).is_some() {
+            return store::relay(case).await;
+        }
+        if let Some([name, rest @ ..]) = below(&["repositories"], path) {
+            let right = self.right_for(method, rest)?;
+            case.inquiry.note(|| format!("this needs {right:?} in the repository {}", Quoted(name)));
+            return self.check(case, caller, name, right).map(Permit::forward);
+        }
+        let is_exactly = |words: &[&str]| below(words, path).is_some_and(<[_]>::is_empty);
+        if method == "GET" && is_exactly(&["auth", "current-id"]) {
+            return Ok(Permit { rule: None, then: Then::Reply(payload(case, caller)) });
+        }
+        if matches!(method, "GET" | "HEAD") && self.authenticated_reads.iter().any(|open| is_exactly(&open.segments()))
+        {
+            case.inquiry.note(|| "the path is one of `authenticated_reads`".into());
+            return Ok(Permit::forward(None));
+        }
+        Err(Reason::NoRule.because("no rule covers this method and path"))
+    }
+
+    fn right_for(&self, method: &str, path: &[&str]) -> Result<Right, Denial> {
+        let is_it = |it: &&Operation| it.method.as_str() == method && it.path.matches(path, str::eq_ignore_ascii_case);
+        match (self.operations.iter().find(is_it), method) {
+            (Some(operation), _) => Ok(operation.needs),
+            (None, "GET" | "HEAD") => Ok(Right::Read),
+            (None, "POST" | "PUT" | "PATCH") => Ok(Right::Write),
+            (None, "DELETE") => Ok(Right::Delete),
+            (None, _) => Err(Reason::NoRight.because(format!("no right covers the method {}", Quoted(method)))),
+        }
+    }
+
+    fn check(&self, case: Case<'_>, caller: &Caller, name: &str, right: Right) -> Result<Option<Rule>, Denial> {
+        let key = name.to_ascii_lowercase();
+        let listed = self.repositories.get(&key);
+        let (shown, entries) = listed.map_or((name, &[][..]), |listed| (&listed.name, &listed.entries));
+        let mut nearest = None;
+        let mut allowing = |entry: &Entry, line| {
+            let rule = entry.claim.is_held_by(caller).then(|| cite(shown, entry, line))?;
+            case.inquiry.note(|| format!("{rule} applies, and has {right:?}: {}", entry.grants(right)));
+            nearest.get_or_insert_with(|| rule.clone());
+            entry.grants(right).then_some(rule)
+        };
+        if let Some(rule) = entries.iter().find_map(|(entry, line)| allowing(entry, Some(*line))) {
+            return Ok(Some(rule));
+        }
+        let stored = case.inquiry.gate.store.as_ref().map(|store| store.rules::<StoredEntries>()).transpose()?;
+        if let Some(rule) = stored.iter().flat_map(|all| all.of(&key)).find_map(|it| allowing(&it.entry, None)) {
+            return Ok(Some(rule));
+        }
+        // The service may take another spelling of an odd name for a repository that has rules.
+        let is_plain =
+            listed.is_some() || name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
+        let has_no_rules = entries.is_empty() && stored.is_none_or(|all| all.count(&key) == 0);
+        if self.when_no_rules == WhenNoRules::ReadWrite && has_no_rules && is_plain && right != Right::Delete {
+            case.inquiry.note(|| "the repository has no entry, and `when_no_rules` is `read_write`".into());
+            return Ok(None);
+        }
+        let reason = if nearest.is_some() { Reason::NoRight } else { Reason::NoRule };
+        let denial = reason.because(format!("the caller lacks the right {right:?} in the repository {}", Quoted(name)));
+        Err(Denial { rule: nearest, ..denial })
+    }
+}
+
+impl Policy for WebTsmPolicy {
+    fn decide<'a>(&'a self, case: Case<'a>) -> Pending<'a, Result<Permit, Denial>> {
+        Box::pin(self.judge(case))
+    }
+}
+
+fn cite(repository: &str, entry: &Entry, line: Option<u32>) -> Rule {
+    Rule { role: repository.into(), name: entry.claim.to_string().into(), line }
+}
+
+/// The token's payload byte for byte, or the claims where they came without a token.
+fn payload(case: Case<'_>, caller: &Caller) -> Response {
+    let config = &case.inquiry.gate.config;
+    let token = token::find(&case.inquiry.request, &config.token).ok().flatten();
+    let signed = token.and_then(|found| token::decode(&found.token, &config.limits).map(|(jws, _)| jws.payload).ok());
+    let body = signed.unwrap_or_else(|| Value::Object(caller.claims.clone()).to_string().into());
+    let mut response = Response::new(200, "application/json", body);
+    response.headers.push("cache-control", "no-store");
+    response
+}

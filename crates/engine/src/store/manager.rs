@@ -1,0 +1,135 @@
+//! The server's side of a model: its management API and what it makes of filters' reports.
+//!
+//! A manager does no I/O and changes nothing. It says what to answer and what to write, and may be run more than
+//! once for one request: after each call that it needed, and again under the store's lock.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+
+use serde_json::{Map, Value};
+
+use super::StoredRules;
+use crate::config::Config;
+use crate::http::{CleanPath, Request, Response};
+use crate::job::{Call, CallFault, Port};
+use crate::model::{Policy, concrete};
+use crate::token::Caller;
+use crate::{Denial, Reason, Time, json};
+
+pub trait Manager: StoredRules {
+    fn handle(&self, managed: &Managed<'_>, office: &Office<'_>) -> Result<Handled, Denial>;
+
+    /// Takes what a filter has [reported](super::Replica::report). The same report may come twice.
+    fn receive(&self, _report: &[u8], _office: &Office<'_>) -> Result<Handled, Denial> {
+        Err(Reason::BadRequest.because("this model takes no reports"))
+    }
+
+    /// What to keep of a caller's token, whatever becomes of the request.
+    fn remember(&self, _managed: &Managed<'_>, _office: &Office<'_>) -> Vec<Write> {
+        Vec::new()
+    }
+}
+
+/// A management request whose token and path have passed their checks.
+pub struct Managed<'a> {
+    pub request: &'a Request,
+    /// Without `strip_prefix`.
+    pub path: &'a CleanPath,
+    pub caller: &'a Caller,
+    pub body: &'a [u8],
+}
+
+/// What a manager may use.
+pub struct Office<'a> {
+    pub config: &'a Config,
+    pub policy: &'a dyn Policy,
+    pub now: Time,
+    /// A random UUID.
+    pub fresh_id: String,
+    pub calls: &'a Calls,
+    /// For the server's log.
+    pub warnings: RefCell<Vec<String>>,
+}
+
+pub struct Handled {
+    pub response: Response,
+    pub writes: Vec<Write>,
+}
+
+/// Each holds a record's key.
+pub enum Write {
+    Set(String, Value),
+    /// Has no effect where the key has ever been used, so that a repeated report brings nothing back.
+    SetOnce(String, Value),
+    Remove(String),
+}
+
+/// The answers to one request's calls. A call that has none yet fails, and the run that made it is void.
+#[derive(Default)]
+pub struct Calls {
+    answers: RefCell<HashMap<String, Result<Response, CallFault>>>,
+    wanted: RefCell<Vec<(String, Call)>>,
+}
+
+impl Calls {
+    pub fn get(&self, call: Call) -> Result<Response, CallFault> {
+        let key = format!("{} {} {:?}", call.url.address(), call.url.target, call.headers);
+        self.answers.borrow().get(&key).cloned().unwrap_or_else(|| {
+            self.wanted.borrow_mut().push((key, call));
+            Err(CallFault::NoAnswer)
+        })
+    }
+
+    pub fn are_wanted(&self) -> bool {
+        !self.wanted.borrow().is_empty()
+    }
+
+    /// Makes the calls that had no answer. After one failure, the rest fail with it.
+    pub async fn make(&self, port: &Port) {
+        let mut failure = None;
+        for (key, call) in self.wanted.take() {
+            if self.answers.borrow().contains_key(&key) {
+                continue;
+            }
+            let answer = match failure.clone() {
+                Some(fault) => Err(fault),
+                None => port.call(call).await,
+            };
+            failure = answer.as_ref().err().cloned();
+            self.answers.borrow_mut().insert(key, answer);
+        }
+    }
+}
+
+impl Managed<'_> {
+    pub fn json_object(&self, office: &Office<'_>) -> Result<Map<String, Value>, Denial> {
+        match json::strict_value(self.body, office.config.limits.json_depth) {
+            Ok(Value::Object(members)) => Ok(members),
+            Ok(_) => Err(Reason::BadRequest.because("the body must be a JSON object")),
+            Err(fault) => Err(Reason::BadRequest.because(format!("the body is refused: {fault}"))),
+        }
+    }
+}
+
+impl<'a> Office<'a> {
+    pub fn warn(&self, warning: String) {
+        self.warnings.borrow_mut().push(warning);
+    }
+
+    pub fn policy<T: Policy>(&self) -> Result<&'a T, Denial> {
+        concrete(self.policy).ok_or_else(|| Reason::PolicyUnavailable.because("the policy is of another model"))
+    }
+}
+
+impl Handled {
+    /// Answers 204.
+    pub fn done(writes: Vec<Write>) -> Self {
+        Self { response: Response { status: 204, ..Response::default() }, writes }
+    }
+}
+
+impl From<Response> for Handled {
+    fn from(response: Response) -> Self {
+        Self { response, writes: Vec::new() }
+    }
+}
