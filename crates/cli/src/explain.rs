@@ -10,6 +10,7 @@ use serde_json::{Map, Value};
 
 use crate::console::Console;
 use crate::document::Document;
+use crate::store::transfer::Export;
 use crate::trial::{Bench, CannedCall, Trial};
 use crate::{Exit, files, policy};
 
@@ -18,10 +19,12 @@ use crate::{Exit, files, policy};
 #[command(after_help = r#"Examples:
   postern explain permissions.yaml --claims anna.json GET /v2/providers/p1
   echo "$TOKEN" | postern explain envoy.yaml --token - PUT /v2/trackables/t1 --body '{"id":"t1"}'
+  postern explain permissions.yaml --claims anna.json GET /v2/ws/socket \
+    --message '{"event":"subscribe","topic":"location_updates"}'
 
 Exit status: 0 for allow, 1 for deny, 2 for a wrong call or a faulty file."#)]
 pub struct Args {
-    /// A policy, a bundle, or a configuration with an inline policy
+    /// A policy, a bundle, a configuration with an inline policy, or for ishare a file of evidence
     file: PathBuf,
     method: String,
     /// The path and query as the client sends them, or the whole URL
@@ -38,6 +41,12 @@ pub struct Args {
     /// The request's body, or @FILE
     #[arg(long, value_name = "TEXT")]
     body: Option<String>,
+    /// Judge this message of the client's, or @FILE, on a WebSocket at PATH
+    #[arg(long, value_name = "TEXT", conflicts_with_all = ["body", "answer"])]
+    message: Option<String>,
+    /// The stored rules, from `postern serve export`
+    #[arg(long, value_name = "FILE")]
+    stored: Option<PathBuf>,
     /// The body of the service's 200 answer, or @FILE, to see what the client gets of it
     #[arg(long, value_name = "TEXT")]
     answer: Option<String>,
@@ -50,7 +59,7 @@ pub struct Args {
 
 pub fn run(args: &Args, console: Console) -> Result<Exit> {
     let (file, settings) = args.policy.reader()?.load(&args.file)?;
-    let mut bench = Bench::new(file, settings)?;
+    let mut bench = Bench::new(file, settings, args.stored.as_deref().map(Export::read).transpose()?)?;
     let account = bench.run(&trial(args, &bench.gate.config.limits)?)?;
     console.result(&account, &account)?;
     Ok(account.verdict.allowed.into())
@@ -65,6 +74,9 @@ fn trial(args: &Args, limits: &Limits) -> Result<Trial> {
     if let Some(body) = &args.body {
         trial.set_body(text_or_file(body)?);
     }
+    if let Some(message) = &args.message {
+        trial.set_message(text_or_file(message)?);
+    }
     if let Some(answer) = &args.answer {
         trial.answer = Some(Response::new(200, "application/json", text_or_file(answer)?));
     }
@@ -73,7 +85,7 @@ fn trial(args: &Args, limits: &Limits) -> Result<Trial> {
     }
     trial.claims = match (&args.claims, &args.token) {
         (Some(claims), _) => read_claims(claims)?,
-        (None, Some(token)) => Some(read_token(token, limits)?),
+        (None, Some(token)) => Some(decode_token(token, limits)?),
         (None, None) => None,
     };
     Ok(trial)
@@ -93,14 +105,19 @@ fn read_claims(path: &Path) -> Result<Option<Map<String, Value>>> {
 }
 
 /// Takes the token alone, a pasted `Authorization` header, or a token endpoint's whole answer.
-fn read_token(path: &Path, limits: &Limits) -> Result<Map<String, Value>> {
+pub fn read_token(path: &Path) -> Result<String> {
     let is_a_token = path.to_string_lossy().contains("eyJ") && !path.exists();
     ensure!(!is_a_token, "--token takes a file, or - for standard input, to keep tokens out of the shell's history");
     let file = Document::read(path)?;
     let answer = serde_json::from_str::<Value>(&file.text).unwrap_or_default();
     let token = answer.get("access_token").unwrap_or(&answer).as_str().or(file.text.split_whitespace().last());
-    let decoded = token::decode(token.unwrap_or_default().as_bytes(), limits);
-    decoded.map(|(_, claims)| claims).map_err(|denial| anyhow!("{}: {}", file.name, denial.message))
+    Ok(token.unwrap_or_default().to_owned())
+}
+
+fn decode_token(path: &Path, limits: &Limits) -> Result<Map<String, Value>> {
+    let token = read_token(path)?;
+    let decoded = token::decode(token.as_bytes(), limits);
+    decoded.map(|(_, claims)| claims).map_err(|denial| anyhow!("{}: {}", path.display(), denial.message))
 }
 
 fn text_or_file(argument: &str) -> Result<Vec<u8>> {

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -23,7 +24,12 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
 
 /// Replaces the file in one step, so that a reader sees the old content or the new, and a failure leaves the old.
 pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
-    replace(path, bytes).with_context(|| format!("cannot write {}", path.display()))
+    replace(path, bytes, false).with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// As [`write`], for a file that only its owner may read.
+pub fn write_secret(path: &Path, bytes: &[u8]) -> Result<()> {
+    replace(path, bytes, true).with_context(|| format!("cannot write {}", path.display()))
 }
 
 pub fn is_same(one: &Path, other: &Path) -> bool {
@@ -51,15 +57,18 @@ fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."))
 }
 
-fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+fn replace(path: &Path, bytes: &[u8], is_secret: bool) -> io::Result<()> {
     let old = fs::metadata(path).ok();
     // Renaming over /dev/stdout or a pipe would remove it.
     if old.as_ref().is_some_and(|old| !old.is_file()) {
         return fs::write(path, bytes);
     }
     let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-    let mut new = tempfile::Builder::new().make_in(folder_of(&path), |draft| File::create_new(draft))?;
-    if let Some(old) = old {
+    let create = |draft: &Path| {
+        File::options().write(true).create_new(true).mode(if is_secret { 0o600 } else { 0o666 }).open(draft)
+    };
+    let mut new = tempfile::Builder::new().make_in(folder_of(&path), create)?;
+    if let Some(old) = old.filter(|_| !is_secret) {
         new.as_file().set_permissions(old.permissions())?;
     }
     new.write_all(bytes)?;

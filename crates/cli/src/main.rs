@@ -3,15 +3,22 @@
 mod bundle;
 mod check;
 mod console;
+mod diff;
 mod document;
 mod explain;
 mod files;
+mod init;
 mod models;
+mod module;
 mod policy;
+mod purge;
+mod schema;
 mod serve;
 mod settings;
+mod store;
 mod test;
 mod trial;
+mod web;
 
 use std::process::ExitCode;
 
@@ -38,12 +45,16 @@ Exit status: 0 for yes, 1 for no, 2 for a wrong call or an unreadable file.";
 
 #[derive(Subcommand)]
 enum Command {
+    Init(Box<init::Args>),
     Check(check::Args),
     Explain(explain::Args),
     Test(test::Args),
+    Diff(diff::Args),
+    Schema(schema::Args),
     Bundle(bundle::Args),
     PublicKey(bundle::PublicKeyArgs),
     Serve(serve::Args),
+    PurgeUser(purge::Args),
 }
 
 /// A command's answer to the question that it was asked.
@@ -73,11 +84,15 @@ fn main() -> ExitCode {
 
 fn run(command: Command, console: Console) -> Result<Exit> {
     match command {
+        Command::Init(args) => init::run(&args, console),
+        Command::Diff(args) => diff::run(&args, console),
+        Command::Schema(args) => schema::run(&args, console),
         Command::Check(args) => check::run(&args, console),
         Command::Explain(args) => explain::run(&args, console),
         Command::Test(args) => test::run(&args, console),
         Command::Bundle(args) => bundle::run(&args, console),
         Command::PublicKey(args) => bundle::print_public_key(&args, console),
         Command::Serve(args) => serve::run(&args, console),
+        Command::PurgeUser(args) => purge::run(&args, console),
     }
 }

@@ -3,14 +3,15 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use postern_engine::diagnostic::{Diagnostics, Severity};
-use postern_engine::model::ModelName;
+use postern_engine::model::{ModelName, concrete};
 use serde::Serialize;
 use serde_json::json;
 
 use crate::console::{BAD, Console, GOOD, counted};
 use crate::document::{Document, Findings};
+use crate::models::deephub::Api;
 use crate::policy::{self, PolicyFile, Reader};
 use crate::settings::{self, Settings};
 use crate::test::Suite;
@@ -18,13 +19,16 @@ use crate::{Exit, files, models};
 
 /// Check policies, bundles, test files and filter configurations
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  postern check permissions.yaml\n  postern check envoy.yaml")]
+#[command(after_help = "Examples:\n  postern check permissions.yaml --openapi hub.json\n  postern check envoy.yaml")]
 pub struct Args {
     /// A policy, a bundle, a test file, the filter's configuration, or Envoy's with it inside
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     #[command(flatten)]
     policy: policy::Options,
+    /// Name the rules that match no endpoint of this OpenAPI description, and the endpoints that no role reaches
+    #[arg(long, value_name = "FILE")]
+    openapi: Option<PathBuf>,
     /// Fail on warnings too
     #[arg(long)]
     strict: bool,
@@ -42,9 +46,12 @@ struct Checked {
 
 pub fn run(args: &Args, console: Console) -> Result<Exit> {
     let reader = args.policy.reader()?;
+    let api = args.openapi.as_deref().map(Api::read).transpose()?;
     let mut results = Vec::new();
     for path in &args.files {
-        let mut checked = check(path, &files::read(path)?, &reader);
+        let mut checked = check(path, &files::read(path)?, &reader, api.as_ref());
+        let is_comparable = checked.model.is_none_or(|model| model == ModelName::DeepHub);
+        ensure!(api.is_none() || is_comparable, "--openapi works only with the model `deephub`");
         let count = |severity| checked.findings.count(severity);
         checked.valid = count(Severity::Error) == 0 && !(args.strict && count(Severity::Warning) > 0);
         console.findings(&checked.findings);
@@ -56,42 +63,47 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
     Ok(valid.into())
 }
 
-fn check(path: &Path, bytes: &[u8], reader: &Reader) -> Checked {
+fn check(path: &Path, bytes: &[u8], reader: &Reader, api: Option<&Api>) -> Checked {
     let (file, findings) = (path.display().to_string(), Findings::default());
     let mut checked = Checked { file, kind: "policy", model: None, revision: None, valid: false, findings };
     match reader.open(path, bytes) {
         Err(faults) => checked.findings = faults,
         Ok(policy) if policy.revision.is_some() => {
             (checked.kind, checked.revision) = ("bundle", policy.revision);
-            checked.add_policy(&policy, &reader.settings);
+            checked.add_policy(&policy, &reader.settings, api);
         }
         Ok(tests) if files::is_test(path) => {
             checked.kind = "test file";
             checked.findings = Suite::read(path, &tests.document).err().unwrap_or_default();
         }
         Ok(policy) => match settings::configurations_in(&policy.document) {
-            none if none.is_empty() => checked.add_policy(&policy, &reader.settings),
-            found => found.into_iter().for_each(|configuration| checked.add_configuration(configuration)),
+            none if none.is_empty() => checked.add_policy(&policy, &reader.settings, api),
+            found => found.into_iter().for_each(|configuration| checked.add_configuration(configuration, api)),
         },
     }
     checked
 }
 
 impl Checked {
-    fn add_policy(&mut self, file: &PolicyFile, settings: &Settings) {
+    fn add_policy(&mut self, file: &PolicyFile, settings: &Settings, api: Option<&Api>) {
         self.model = Some(file.model);
         let (policy, warnings) = match file.compile(&settings.config()) {
             Ok(compiled) => compiled,
             Err(faults) => return self.findings.extend(faults),
         };
         let mut found = Diagnostics::default();
-        models::tools(file.model).lint(&*policy, &mut found);
+        models::lint(&*policy, &mut found);
         self.findings.extend(warnings);
         self.findings.extend(file.document.findings(&found));
+        if let Some((api, policy)) = api.zip(concrete(&*policy)) {
+            let [of_policy, of_api] = api.compare(policy, &settings.config().strip_prefix.0.segments());
+            self.findings.extend(file.document.findings(&of_policy));
+            self.findings.extend(api.document.findings(&of_api));
+        }
     }
 
     /// The inline policy is checked even where the rest has faults.
-    fn add_configuration(&mut self, document: Document) {
+    fn add_configuration(&mut self, document: Document, api: Option<&Api>) {
         self.kind = "configuration";
         let named = document.outline().and_then(|root| Some(root.get("policy")?.get("model")?.text()?.parse()));
         let inline = settings::inline_policy(&document);
@@ -99,7 +111,7 @@ impl Checked {
         self.findings.extend(findings);
         self.model = settings.is_given().then(|| settings.config().policy.model);
         if let (Some(document), Ok(model)) = (inline, named.unwrap_or(Ok(ModelName::default()))) {
-            self.add_policy(&PolicyFile { document, model, revision: None }, &settings);
+            self.add_policy(&PolicyFile { document, model, revision: None }, &settings, api);
         }
     }
 }

@@ -1,34 +1,28 @@
-//! What the commands know of one model beyond the engine's interface. A model needs an entry only to add something.
+//! What the commands know of each model beyond the engine's interface.
 
 pub mod deephub;
 
-use std::any::Any;
-
 use postern_engine::Rule;
 use postern_engine::diagnostic::Diagnostics;
-use postern_engine::model::{ModelName, Policy};
+use postern_engine::model::deephub::DeepHubPolicy;
+use postern_engine::model::orchestra::OrchestraPolicy;
+use postern_engine::model::stellio::StellioPolicy;
+use postern_engine::model::webtsm::WebTsmPolicy;
+use postern_engine::model::{Policy, concrete};
 
-const TOOLS: &[(ModelName, &dyn Tools)] = &[(ModelName::DeepHub, &deephub::DeepHub)];
-
-pub trait Tools {
-    /// Every rule, as a verdict would cite it. `test` lists those that none did.
-    fn rules(&self, _policy: &dyn Policy) -> Vec<Rule> {
-        Vec::new()
-    }
-
-    /// Adds `check`'s warnings of what is legal but surely wrong.
-    fn lint(&self, _policy: &dyn Policy, _found: &mut Diagnostics) {}
+/// The file's rules, as a verdict would cite them. `test` lists those that none did.
+pub fn rules(policy: &dyn Policy) -> Vec<Rule> {
+    let mut rules = (concrete::<DeepHubPolicy>(policy).map(deephub::rules))
+        .or_else(|| concrete(policy).map(OrchestraPolicy::rules))
+        .or_else(|| concrete(policy).map(WebTsmPolicy::rules))
+        .or_else(|| concrete(policy).map(StellioPolicy::rules))
+        .unwrap_or_default();
+    rules.sort_by_key(|rule| rule.line);
+    rules
 }
 
-struct Plain;
-
-impl Tools for Plain {}
-
-pub fn tools(model: ModelName) -> &'static dyn Tools {
-    TOOLS.iter().find(|(name, _)| *name == model).map_or(&Plain, |(_, tools)| *tools)
-}
-
-/// A compiled policy as its model's own type.
-pub fn concrete<T: Policy>(policy: &dyn Policy) -> Option<&T> {
-    (policy as &dyn Any).downcast_ref()
+/// Adds `check`'s warnings of what is legal but surely wrong.
+pub fn lint(policy: &dyn Policy, found: &mut Diagnostics) {
+    concrete(policy).into_iter().for_each(|policy| deephub::lint(policy, found));
+    concrete::<OrchestraPolicy>(policy).into_iter().for_each(|policy| policy.warn_of_shadowed_routes(found));
 }

@@ -29,7 +29,7 @@ pub struct Entry {
 pub struct Offer {
     pub model: ModelName,
     pub revision: u64,
-    bundle: Bytes,
+    pub bundle: Bytes,
     etag: String,
 }
 

@@ -1,11 +1,16 @@
-//! `postern serve`: an HTTP server for what proxies poll. Each topic is a module with a router, merged in [`run`].
+//! `postern serve`: an HTTP server for what proxies poll. Each topic is a module with a router, merged here.
 
 mod catalog;
+mod desk;
 mod folder;
+mod keeper;
 mod log;
+mod platform;
+mod rules;
+mod runner;
 
 use std::net::TcpListener;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,20 +26,28 @@ use tokio::sync::oneshot;
 use crate::console::Console;
 use crate::policy::Reader;
 use crate::settings::Settings;
+use crate::store::{self, transfer};
 use crate::{Exit, bundle};
 
 /// How long open requests may take once the server is told to stop.
 const GRACE: Duration = Duration::from_secs(3);
 
-/// Serve each policy in a folder as a bundle, and follow its edits
+/// Serve each policy in a folder as a bundle, and keep the rules of a management API
 #[derive(clap::Args)]
-#[command(after_help = "\
-Example:
+#[command(
+    args_conflicts_with_subcommands = true,
+    subcommand_negates_reqs = true,
+    after_help = "\
+Examples:
   postern serve policies --key signing.pem
-  curl http://127.0.0.1:8181/warehouse.yaml")]
+  postern serve policies --config envoy.yaml --store postern.db"
+)]
 pub struct Args {
+    #[command(subcommand)]
+    transfer: Option<Transfer>,
     /// Each .yaml, .yml, .json or .bundle file in it is served at /<file name>
-    folder: PathBuf,
+    #[arg(required = true)]
+    folder: Option<PathBuf>,
     /// The address and port to listen on
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8181")]
     listen: String,
@@ -44,28 +57,42 @@ pub struct Args {
     /// The model of the files that name none [default: the configuration's, else deephub]
     #[arg(long, value_name = "M")]
     model: Option<ModelName>,
-    /// The filter's configuration, or Envoy's with it inside, where it differs from the defaults
+    /// The filter's configuration, or Envoy's with it inside. With `store` in it, the management API is served
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// How long a file must stay unchanged before it is served
     #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
     settle: Duration,
+    #[command(flatten)]
+    location: store::Location,
+}
+
+#[derive(clap::Subcommand)]
+enum Transfer {
+    Export(transfer::ExportArgs),
+    Import(transfer::ImportArgs),
 }
 
 pub fn run(args: &Args, console: Console) -> Result<Exit> {
-    let log = Log(console);
-    let mut reader = Reader::new(None, Settings::read(args.config.as_deref())?);
+    match &args.transfer {
+        Some(Transfer::Export(args)) => transfer::export(args, console),
+        Some(Transfer::Import(args)) => transfer::import(args, console),
+        None => serve_folder(args, args.folder.as_deref().context("name a folder")?, Log(console)),
+    }
+}
+
+fn serve_folder(args: &Args, folder: &Path, log: Log) -> Result<Exit> {
+    let settings = Settings::read(args.config.as_deref())?;
+    let mut reader = Reader::new(None, settings.clone());
     reader.default_model = args.model.unwrap_or(reader.default_model);
     let key = args.key.as_deref().map(bundle::read_key).transpose()?;
     let catalog = Arc::new(Catalog::default());
-    let mut folder = Folder::new(&args.folder, args.settle, reader, key, catalog.clone(), log)?;
+    let mut folder = Folder::new(folder, args.settle, reader, key, catalog.clone(), log)?;
     let listener = TcpListener::bind(&args.listen).with_context(|| format!("cannot listen on {}", args.listen))?;
-
-    let routes = Router::new().merge(catalog::routes(catalog));
-
     let runtime = tokio::runtime::Runtime::new()?;
     let stop = runtime.block_on(async { stop_signal() })?;
     folder.load();
+    let routes = rules::routes(&settings, &args.location.store, catalog.clone(), log)?.merge(catalog::routes(catalog));
     let address = listener.local_addr()?;
     log.event("listening", format_args!("listening on http://{address}"), &[("address", address.to_string().into())]);
     let server = runtime.spawn(serve(listener, routes, stop));

@@ -61,6 +61,8 @@ pub struct Test {
     #[serde(default)]
     pub headers: BTreeMap<String, String>,
     pub body: Option<Content>,
+    /// Makes the request a WebSocket upgrade, and judges this message of the client's.
+    pub message: Option<Content>,
     pub answer: Option<CannedAnswer>,
     /// Answers to the filter's own calls. They go ahead of the file's.
     #[serde(default)]

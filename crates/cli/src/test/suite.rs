@@ -62,7 +62,7 @@ impl Suite {
         let path =
             path.with_context(|| format!("{} names no `policy`, and none stands beside it", self.path.display()))?;
         let (file, settings) = Reader::new(options.model.or(self.file.model), settings).load(&path)?;
-        Bench::new(file, settings)
+        Bench::new(file, settings, None)
     }
 
     pub fn run(&self, bench: &mut Bench) -> Result<Vec<Outcome>> {
@@ -119,6 +119,7 @@ fn trial_of(test: &Test) -> Result<Trial> {
     let mut trial = Trial::new(method, target.trim_start())?;
     test.headers.iter().try_for_each(|(name, value)| trial.add_header(name, value))?;
     test.body.iter().for_each(|body| trial.set_body(body.bytes()));
+    test.message.iter().for_each(|message| trial.set_message(message.bytes()));
     Ok(Trial { answer: test.answer.as_ref().map(CannedAnswer::response), calls: test.calls.clone(), ..trial })
 }
 

@@ -72,7 +72,7 @@ impl CallerView {
             verified: false,
             subject: caller.subject().map(str::to_owned),
             roles: rules.roles_claims.iter().filter_map(found).collect(),
-            roles_missing: caller.role_gaps.clone(),
+            roles_missing: if rules.roles_claims.is_empty() { Vec::new() } else { caller.role_gaps.clone() },
             owns: caller.claims.get(&rules.ownership_claim).cloned(),
         }
     }

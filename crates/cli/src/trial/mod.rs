@@ -2,17 +2,18 @@
 
 mod account;
 mod canned;
+mod setup;
 
 use std::rc::Rc;
-use std::time::SystemTime;
 
 pub use account::{Account, CallerView, Verdict};
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, bail, ensure};
 pub use canned::{CannedAnswer, CannedCall, Content};
 use postern_engine::answer::AnswerGuard;
-use postern_engine::config::{ClaimRules, IssuerConfig, Mode};
+use postern_engine::config::{ClaimRules, IssuerConfig};
 use postern_engine::http::{Edit, Request, Response, Url};
 use postern_engine::job::{Call, CallFault, Given, Step, Want};
+use postern_engine::model::ModelName;
 use postern_engine::platform::Offline;
 use postern_engine::text::Quoted;
 use postern_engine::token::Caller;
@@ -21,6 +22,7 @@ use serde_json::{Map, Value};
 
 use crate::policy::PolicyFile;
 use crate::settings::Settings;
+use crate::store::transfer::Export;
 
 /// A minute of waiting, in ticks.
 const MOST_STEPS: usize = 600;
@@ -32,6 +34,8 @@ pub struct Trial {
     pub claims: Option<Map<String, Value>>,
     pub request: Request,
     pub body: Vec<u8>,
+    /// From the client, on the socket that the request opens.
+    pub message: Option<Vec<u8>>,
     /// What the service answers.
     pub answer: Option<Response>,
     pub calls: Vec<CannedCall>,
@@ -41,6 +45,7 @@ pub struct Trial {
 pub struct Bench {
     pub file: PolicyFile,
     settings: Settings,
+    stored: Option<Export>,
     platform: Rc<Offline>,
     pub gate: Rc<Gate>,
 }
@@ -75,6 +80,13 @@ impl Trial {
         Ok(())
     }
 
+    pub fn set_message(&mut self, message: Vec<u8>) {
+        if !self.request.is_upgrade() {
+            self.request.headers.push("upgrade", "websocket");
+        }
+        self.message = Some(message);
+    }
+
     pub fn set_body(&mut self, body: Vec<u8>) {
         if self.request.headers.first("content-type").is_none() {
             self.request.headers.push("content-type", "application/json");
@@ -84,21 +96,24 @@ impl Trial {
 }
 
 impl Bench {
-    pub fn new(file: PolicyFile, settings: Settings) -> Result<Self> {
-        let (platform, gate) = start(&file, &settings)?;
-        Ok(Self { file, settings, platform, gate })
+    pub fn new(file: PolicyFile, settings: Settings, stored: Option<Export>) -> Result<Self> {
+        let (platform, gate) = setup::start(&file, &settings, stored.as_ref())?;
+        Ok(Self { file, settings, stored, platform, gate })
     }
 
     pub fn run(&mut self, trial: &Trial) -> Result<Account> {
         let (caller, token_fault) = trial.claims.clone().map(|claims| self.gate.verifier.presume(claims)).unzip();
         let mut host = Host { bench: self, trial, unread_answer: None, calls: Vec::new() };
         let mut account = host.carry(caller.map(Rc::new))?;
+        if self.stored.is_none() && self.settings.config().store.is_some() {
+            account.steps.push("the stored rules are left out here; `--stored` takes an export of them".into());
+        }
         if let Some(denial) = token_fault.flatten() {
             account.with_a_good_token = Some(std::mem::replace(&mut account.verdict, Verdict::denied(denial)));
         }
         // A model may have kept what it fetched, and the next trial has other answers.
         if !account.calls.is_empty() {
-            (self.platform, self.gate) = start(&self.file, &self.settings)?;
+            (self.platform, self.gate) = setup::start(&self.file, &self.settings, self.stored.as_ref())?;
         }
         Ok(account)
     }
@@ -113,7 +128,12 @@ impl Bench {
 
 impl Host<'_> {
     fn carry(&mut self, caller: Option<Rc<Caller>>) -> Result<Account> {
-        let view = caller.as_ref().map(|caller| CallerView::of(caller, &self.bench.claim_rules(&caller.claims)));
+        // The other models read their own claims, and say so in the steps.
+        let rules = |caller: &Caller| match self.bench.file.model {
+            ModelName::DeepHub => self.bench.claim_rules(&caller.claims),
+            _ => ClaimRules::default(),
+        };
+        let view = caller.as_ref().map(|caller| CallerView::of(caller, &rules(caller)));
         let mut account = Account { caller: view, ..Account::default() };
         let inquiry = Inquiry::presuming(&self.bench.gate, self.trial.request.clone(), caller);
         match self.finish(inquiry.decide())? {
@@ -130,6 +150,14 @@ impl Host<'_> {
     fn follow(&mut self, inquiry: &Rc<Inquiry>, then: Then, account: &mut Account) -> Result<()> {
         account.filtered = matches!(then, Then::Filter(_));
         let answer = match (then, self.trial.answer.clone()) {
+            (Then::Socket(mut socket), _) => {
+                match self.trial.message.as_ref().and_then(|message| socket.explain(message, inquiry)) {
+                    Some(Ok(rule)) => account.verdict.rule = rule,
+                    Some(Err(denial)) => account.verdict = Verdict::denied(denial),
+                    None => {}
+                }
+                None
+            }
             (Then::Reply(reply), _) => Some(Ok(reply)),
             (Then::Filter(guard) | Then::Observe(guard), Some(answer)) => Some(self.guard(inquiry, guard, answer)?),
             (_, answer) => answer.map(Ok),
@@ -185,17 +213,6 @@ impl Host<'_> {
         let url = &call.url;
         self.calls.push(format!("{} {}://{}{}: {outcome}", call.method, url.scheme(), url.authority(), url.target));
         answer.ok_or(CallFault::NoAnswer)
-    }
-}
-
-fn start(file: &PolicyFile, settings: &Settings) -> Result<(Rc<Offline>, Rc<Gate>)> {
-    let mut config = settings.config();
-    (config.mode, config.policy.model) = (Mode::Enforce, file.model);
-    (config.policy.inline, config.policy.url) = (Some(file.document.text.clone()), None);
-    let platform = Rc::new(Offline::at(SystemTime::now().into()));
-    match Gate::new(config, platform.clone()) {
-        Ok(gate) => Ok((platform, gate)),
-        Err(fault) => Err(file.compile(&settings.config()).err().map_or_else(|| anyhow!("{fault}"), Into::into)),
     }
 }
 

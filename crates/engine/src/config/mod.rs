@@ -148,6 +148,18 @@ impl Config {
         self.clock_skew_seconds.unwrap_or(30).into()
     }
 
+    /// The URLs that the filter calls, but for those that a discovery document names.
+    pub fn urls(&self) -> impl Iterator<Item = Url> {
+        let keys = self.issuers.iter().filter_map(|issuer| match issuer.key_source(&mut drop) {
+            Ok(KeySource::Jwks(url) | KeySource::Discovery(url)) => Some(url),
+            Ok(KeySource::Fixed(_)) | Err(_) => None,
+        });
+        let store = self.store.iter().map(|store| &store.url);
+        keys.chain(
+            self.policy.url.iter().chain(store).chain(&self.stellio.broker_url).chain(self.ishare.urls()).cloned(),
+        )
+    }
+
     pub fn cluster(&self, url: &Url) -> String {
         let address = url.address();
         let named = self.clusters.iter().find(|(known, _)| known.eq_ignore_ascii_case(&address));

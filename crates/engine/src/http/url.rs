@@ -34,6 +34,11 @@ impl Url {
         if self.port == default_port(self.tls) { self.host.clone() } else { self.address() }
     }
 
+    /// With the query, so not for a log.
+    pub fn in_full(&self) -> String {
+        format!("{}://{}{}", self.scheme(), self.authority(), self.target)
+    }
+
     pub fn shares_origin(&self, other: &Self) -> bool {
         (self.tls, &self.host, self.port) == (other.tls, &other.host, other.port)
     }

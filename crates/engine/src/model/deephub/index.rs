@@ -37,6 +37,10 @@ pub struct Lookup<'a> {
 }
 
 impl<'a> Lookup<'a> {
+    pub fn is_matched_by(&self, pattern: &Pattern) -> bool {
+        pattern.matches(self.segments, &self.reserved)
+    }
+
     /// An empty segment matches a placeholder or `*`, and no literal.
     pub(super) fn new(segments: &'a [&'a str]) -> Self {
         let mut route = String::with_capacity(128);

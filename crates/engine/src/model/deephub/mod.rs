@@ -9,6 +9,7 @@ mod list;
 mod pattern;
 mod permission;
 mod policy;
+mod reach;
 mod rest;
 mod socket;
 #[cfg(test)]
@@ -22,6 +23,7 @@ pub use index::Lookup;
 pub use pattern::{Pattern, PatternFault, Segment};
 pub use permission::{Permission, Rights, Scope, Verb};
 pub use policy::{DeepHubPolicy, GUEST, PathRule, Role};
+pub use reach::{Act, Owned, Reach};
 use serde_json::json;
 pub use socket::{OtherId, Topic, Topics};
 

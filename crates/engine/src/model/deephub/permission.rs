@@ -69,7 +69,7 @@ impl Rights {
         self.0.get(verb as usize).copied().flatten()
     }
 
-    pub fn permissions(self) -> impl Iterator<Item = Permission> {
+    pub fn permissions(self) -> impl Iterator<Item = Permission> + Clone {
         Verb::ALL.into_iter().filter_map(move |verb| Some(Permission(verb, self.scope(verb)?)))
     }
 

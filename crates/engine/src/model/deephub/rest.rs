@@ -19,9 +19,10 @@ pub(super) async fn decide(policy: &DeepHubPolicy, case: Case<'_>) -> Result<Per
         Err(denial) if case.caller.is_none() => return Err(Denial { rule: denial.rule, ..Denial::no_token() }),
         Err(denial) => return Err(denial),
     };
+    let caller = || case.caller.ok_or_else(Denial::no_token);
     let then = match duty {
         Duty::None => Then::Forward,
-        Duty::Filter(collection, caller) => {
+        Duty::Filter(collection) => {
             case.inquiry.note(|| {
                 format!(
                     "the answer keeps only items whose `{}` is in `{}`",
@@ -29,13 +30,13 @@ pub(super) async fn decide(policy: &DeepHubPolicy, case: Case<'_>) -> Result<Per
                 )
             });
             ask_for_filterable_answer(case.inquiry);
-            Then::Filter(Box::new(OwnedItems::new(collection, caller)))
+            Then::Filter(Box::new(OwnedItems::new(collection, caller()?)))
         }
-        Duty::Check(check, caller) => {
+        Duty::Check(check) => {
             case.inquiry.note(|| format!("the body's `{}` must be in `{}`", check.owner_field, check.claim_list));
             let body = case.inquiry.body().await;
             let depth = case.inquiry.gate.config.limits.json_depth;
-            body.and_then(|body| check.apply(&body, caller, depth)).map_err(|denial| denial.rule(rule.cite()))?;
+            body.and_then(|body| check.apply(&body, caller()?, depth)).map_err(|denial| denial.rule(rule.cite()))?;
             Then::Forward
         }
     };
@@ -45,8 +46,8 @@ pub(super) async fn decide(policy: &DeepHubPolicy, case: Case<'_>) -> Result<Per
 /// What is left to do once a rule has allowed the method and path.
 pub(super) enum Duty<'a> {
     None,
-    Filter(&'a Collection, &'a Rc<Caller>),
-    Check(BodyCheck<'a>, &'a Caller),
+    Filter(&'a Collection),
+    Check(BodyCheck<'a>),
 }
 
 /// Roles add up: any `_ANY` is enough, and else the first `_OWN` that holds.
@@ -105,13 +106,24 @@ fn under_own<'a>(
     if let Some((list, id)) = rule.first_unowned(path, caller) {
         return Err(not_owner(id, &list, caller));
     }
+    own_duty(policy, rule, path, method, verb)
+}
+
+/// What `_OWN` comes to for a caller who owns every id in the path.
+pub(super) fn own_duty<'a>(
+    policy: &'a DeepHubPolicy,
+    rule: PathRule<'a>,
+    path: &[&str],
+    method: &str,
+    verb: Verb,
+) -> Result<Duty<'a>, Denial> {
     let permission = Permission(verb, Scope::Own);
     match policy.endpoints.at(path) {
         Some(Endpoint::Collection(collection)) => {
             let allows = |operation| collection.own.contains(&operation);
-            let check = |shape| Ok(Duty::Check(BodyCheck::of_collection(collection, shape), caller));
+            let check = |shape| Ok(Duty::Check(BodyCheck::of_collection(collection, shape)));
             match method {
-                "GET" | "HEAD" if allows(Operation::Read) => Ok(Duty::Filter(collection, caller)),
+                "GET" | "HEAD" if allows(Operation::Read) => Ok(Duty::Filter(collection)),
                 "POST" if allows(Operation::Create) => check(Shape::New),
                 "PUT" if allows(Operation::Batch) => check(Shape::Batch),
                 _ => {
@@ -122,7 +134,7 @@ fn under_own<'a>(
         _ if rule.pattern.bindings(path).next().is_none() => {
             Err(Reason::NoRight.because(format!("{permission} grants nothing here, as the rule names no id to own")))
         }
-        Some(Endpoint::Item(item)) if verb != Verb::Read => Ok(Duty::Check(BodyCheck::of_item(item), caller)),
+        Some(Endpoint::Item(item)) if verb != Verb::Read => Ok(Duty::Check(BodyCheck::of_item(item))),
         Some(Endpoint::Item(_)) | None => Ok(Duty::None),
     }
 }

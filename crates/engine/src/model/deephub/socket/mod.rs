@@ -15,7 +15,7 @@ pub(super) use rights::TopicsWithIds;
 pub use topics::{OtherId, Topic, Topics};
 
 use super::rest::{Duty, choose};
-use super::{DeepHubPolicy, Endpoint, PathRule, Scope, Verb};
+use super::{DeepHubPolicy, Endpoint, PathRule, Role, Scope, Verb};
 use crate::model::Case;
 use crate::socket::{Admission, Traffic};
 use crate::{Denial, Reason, Rule};
@@ -27,6 +27,12 @@ pub(super) fn admit(policy: &DeepHubPolicy, case: Case<'_>) -> Result<Admission,
         Some(_) => denial,
         None => Denial { rule: denial.rule, ..Denial::no_token() },
     })
+}
+
+/// The role's deciding rule, where `path` is that of a topic and an id.
+pub(super) fn topic_rule<'a>(policy: &'a DeepHubPolicy, role: &'a Role, path: &[&str]) -> Option<PathRule<'a>> {
+    let [version, "ws", "socket", topic, id] = path else { return None };
+    VERSIONS.contains(version).then(|| rights::deciding_rule(policy, role, version, topic, id))?.map(|(rule, _)| rule)
 }
 
 fn admission(policy: &DeepHubPolicy, case: Case<'_>) -> Result<Admission, Denial> {

@@ -96,11 +96,7 @@ impl<'a> Access<'a> {
 
     /// The role's deciding rule, and the topic under which it was found.
     pub fn rule(&self, role: &'a Role, id: &str) -> Option<(PathRule<'a>, &'a str)> {
-        let find = |topic| Some((role.rule_for(&self.policy.endpoints.lookup(&self.path(topic, id)))?, topic));
-        let Some(base) = topics::base_of(self.topic) else { return find(self.topic) };
-        let names_topic =
-            |rule: &PathRule<'_>| matches!(rule.pattern.segments().nth(TOPIC_POSITION), Some(Segment::Literal(_)));
-        find(self.topic).filter(|(rule, _)| names_topic(rule)).or_else(|| find(base))
+        deciding_rule(self.policy, role, self.version, self.topic, id)
     }
 
     fn grant(&self, role: &'a Role, id: &str) -> Option<Grant> {
@@ -126,10 +122,20 @@ impl<'a> Access<'a> {
             None => Reach::Own((list != known.claim_list).then(|| list.into())),
         })
     }
+}
 
-    fn path<'p>(&'p self, topic: &'p str, id: &'p str) -> [&'p str; 5] {
-        [self.version, "ws", "socket", topic, id]
-    }
+pub(super) fn deciding_rule<'a, 't>(
+    policy: &DeepHubPolicy,
+    role: &'a Role,
+    version: &str,
+    topic: &'t str,
+    id: &str,
+) -> Option<(PathRule<'a>, &'t str)> {
+    let find = |topic| Some((role.rule_for(&policy.endpoints.lookup(&[version, "ws", "socket", topic, id]))?, topic));
+    let Some(base) = topics::base_of(topic) else { return find(topic) };
+    let names_topic =
+        |rule: &PathRule<'_>| matches!(rule.pattern.segments().nth(TOPIC_POSITION), Some(Segment::Literal(_)));
+    find(topic).filter(|(rule, _)| names_topic(rule)).or_else(|| find(base))
 }
 
 impl View {

@@ -1,0 +1,190 @@
+//! Writes a plan as Envoy's configuration.
+
+use std::collections::BTreeMap;
+use std::env;
+use std::net::IpAddr;
+use std::path::{self, Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use postern_engine::config::Config;
+use postern_engine::http::Url;
+
+use super::Args;
+use super::plan::Plan;
+use super::yaml::{indented, mapping, scalar};
+use crate::document::Document;
+
+const EXTENSIONS: &str = "type.googleapis.com/envoy.extensions";
+
+const SYSTEM_AUTHORITIES: [&str; 3] =
+    ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
+
+pub fn render(plan: &Plan, args: &Args, module: &Path) -> Result<String> {
+    let filter = mapping(plan.filter.iter().map(|(key, value)| (*key, value)));
+    let (config, _) = Config::parse(filter.as_bytes())
+        .map_err(|found| Document::new("the filter's configuration", filter.clone()).findings(&found))?;
+    let upstream = plan.upstream.as_ref().context("name the service with --upstream")?;
+    let mut clusters = cluster("service", upstream, args.ca.as_deref())?;
+    for (name, url) in config.urls().map(|url| (url.address(), url)).collect::<BTreeMap<_, _>>() {
+        let is_issuer = plan.discovery.iter().chain(&args.jwks_url).any(|own| own.shares_origin(&url));
+        clusters += &cluster(&name, &url, args.ca.as_deref().or(plan.issuer_ca.as_deref().filter(|_| is_issuer)))?;
+    }
+    let admin =
+        args.admin_port.map(|port| format!("admin:\n  address: {}\n", address("127.0.0.1", port))).unwrap_or_default();
+    let listen = address(&args.listen.ip().to_string(), args.listen.port());
+    let tls = indented(&plan.tls.as_ref().map(listener_tls).transpose()?.unwrap_or_default(), 10);
+    let manager = indented(&connection_manager(plan, &filter, module), 16);
+    let clusters = indented(&clusters, 4);
+    Ok(format!(
+        r#"# Envoy with Postern in front of one service. `postern check` reads this file, and `envoy -c` runs it.
+{admin}static_resources:
+  listeners:
+    - name: gateway
+      address: {listen}
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+{manager}{tls}
+  # Postern calls a URL through the cluster named host:port.
+  clusters:
+{clusters}"#
+    ))
+}
+
+fn connection_manager(plan: &Plan, filter: &str, module: &Path) -> String {
+    let (module, filter) = (scalar(&module.to_string_lossy()), indented(filter, 12));
+    let variables = match plan.filter.iter().any(|(key, _)| *key == "ishare") {
+        true => "          environment_variables: { host_env_keys: [FIWARE_JWS_PRIVATE_KEY, FIWARE_JWS_X5C] }\n",
+        false => "",
+    };
+    let (mut routes, cors) = (plan.routes.clone(), indented(&cors(&plan.cors_origins), 6));
+    routes.sort_by_key(|(prefix, _)| std::cmp::Reverse(prefix.len()));
+    let routes = indented(&routes.iter().map(|(prefix, below)| route(prefix, below)).collect::<String>(), 8);
+    format!(
+        r#""@type": {EXTENSIONS}.filters.network.http_connection_manager.v3.HttpConnectionManager
+stat_prefix: gateway
+upgrade_configs: [{{ upgrade_type: websocket }}] # a socket's messages pass through the same filters
+stream_idle_timeout: 3600s # a quiet socket stays open
+http_filters:
+  # Ahead of Postern, so that it answers preflights and a page can read a 401 or 403.
+  - name: envoy.filters.http.cors
+    typed_config: {{ "@type": {EXTENSIONS}.filters.http.cors.v3.Cors }}
+  - name: postern
+    typed_config:
+      "@type": {EXTENSIONS}.filters.http.wasm.v3.Wasm
+      config:
+        name: postern
+        vm_config:
+          runtime: envoy.wasm.runtime.v8
+          code: {{ local: {{ filename: {module} }} }}
+{variables}        allow_on_headers_stop_iteration: true # goes with hold_headers
+        configuration:
+          "@type": type.googleapis.com/google.protobuf.StringValue
+          value: |
+{filter}  - name: envoy.filters.http.router
+    typed_config: {{ "@type": {EXTENSIONS}.filters.http.router.v3.Router }}
+route_config:
+  virtual_hosts:
+    - name: service
+      domains: ["*"]
+      routes:
+{routes}{cors}"#
+    )
+}
+
+/// The service gets `below` in place of `prefix`. A long list streams for as long as it takes.
+fn route(prefix: &str, below: &str) -> String {
+    let (prefix, below) = (prefix.trim_end_matches('/'), below.trim_end_matches('/'));
+    let entry = |condition: &str, from: &str, to: &str| {
+        let rewrite = if from == to { String::new() } else { format!(", prefix_rewrite: {}", scalar(to)) };
+        format!("- match: {{ {condition}: {} }}\n  route: {{ cluster: service, timeout: 0s{rewrite} }}\n", scalar(from))
+    };
+    let exact = (!prefix.is_empty()).then(|| entry("path", prefix, if below.is_empty() { "/" } else { below }));
+    exact.unwrap_or_default() + &entry("prefix", &format!("{prefix}/"), &format!("{below}/"))
+}
+
+fn cors(origins: &[String]) -> String {
+    if origins.is_empty() {
+        return String::new();
+    }
+    let matcher = |origin: &String| match origin.as_str() {
+        "*" => r#"{ safe_regex: { regex: ".*" } }"#.into(),
+        origin => format!("{{ exact: {} }}", scalar(origin.trim_end_matches('/'))),
+    };
+    let origins = origins.iter().map(matcher).collect::<Vec<_>>().join(", ");
+    format!(
+        r#"typed_per_filter_config:
+  envoy.filters.http.cors:
+    "@type": {EXTENSIONS}.filters.http.cors.v3.CorsPolicy
+    allow_origin_string_match: [{origins}]
+    allow_methods: GET, POST, PUT, PATCH, DELETE
+    allow_headers: authorization, content-type, link, ngsild-tenant, fiware-service, fiware-servicepath
+    expose_headers: www-authenticate, location, link
+"#
+    )
+}
+
+fn listener_tls((certificate, key): &(PathBuf, PathBuf)) -> Result<String> {
+    let (certificate, key) = (file(certificate)?, file(key)?);
+    Ok(format!(
+        r#"transport_socket:
+  name: envoy.transport_sockets.tls
+  typed_config:
+    "@type": {EXTENSIONS}.transport_sockets.tls.v3.DownstreamTlsContext
+    common_tls_context:
+      tls_certificates: [{{ certificate_chain: {certificate}, private_key: {key} }}]
+"#
+    ))
+}
+
+fn cluster(name: &str, url: &Url, authorities: Option<&Path>) -> Result<String> {
+    let (name, host) = (scalar(name), url.host.trim_matches(['[', ']']));
+    let (endpoint, is_address) = (address(host, url.port), host.parse::<IpAddr>().is_ok());
+    let discovery = if is_address { "STATIC" } else { "STRICT_DNS\n  dns_lookup_family: V4_PREFERRED" };
+    let plain = format!(
+        r#"- name: {name}
+  type: {discovery}
+  circuit_breakers: {{ thresholds: [{{ max_connections: 20000, max_pending_requests: 20000 }}] }}
+  load_assignment:
+    cluster_name: {name}
+    endpoints: [{{ lb_endpoints: [{{ endpoint: {{ address: {endpoint} }} }}] }}]
+"#
+    );
+    if !url.tls {
+        return Ok(plain);
+    }
+    let system = || {
+        env::var_os("SSL_CERT_FILE")
+            .map(PathBuf::from)
+            .into_iter()
+            .chain(SYSTEM_AUTHORITIES.map(PathBuf::from))
+            .find(|path| path.is_file())
+    };
+    let authorities = authorities.map(Path::to_owned).or_else(system);
+    let authorities =
+        file(&authorities.context("this system has no file of certificate authorities; name one with --ca")?)?;
+    let (host, kind) = (scalar(host), if is_address { "IP_ADDRESS" } else { "DNS" });
+    let server_name = if is_address { String::new() } else { format!("      sni: {host}\n") };
+    Ok(format!(
+        r#"{plain}  transport_socket:
+    name: envoy.transport_sockets.tls
+    typed_config:
+      "@type": {EXTENSIONS}.transport_sockets.tls.v3.UpstreamTlsContext
+{server_name}      common_tls_context:
+        tls_params: {{ tls_maximum_protocol_version: TLSv1_3 }}
+        validation_context:
+          trusted_ca: {authorities}
+          match_typed_subject_alt_names: [{{ san_type: {kind}, matcher: {{ exact: {host} }} }}]
+"#
+    ))
+}
+
+fn address(host: &str, port: u16) -> String {
+    format!("{{ socket_address: {{ address: {}, port_value: {port} }} }}", scalar(host))
+}
+
+fn file(path: &Path) -> Result<String> {
+    ensure!(path.is_file(), "there is no file {}", path.display());
+    Ok(format!("{{ filename: {} }}", scalar(&path::absolute(path)?.to_string_lossy())))
+}

@@ -1,0 +1,120 @@
+//! All that the new configuration will say, gathered from the flags and from the files that they name.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use postern_engine::config::Config;
+use postern_engine::http::Url;
+use postern_engine::model::ModelName;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::{Args, hub, kong};
+use crate::console::Console;
+use crate::policy::Reader;
+use crate::settings::Settings;
+use crate::store::random_hex;
+
+#[derive(Default)]
+pub struct Plan {
+    pub upstream: Option<Url>,
+    /// Each prefix of the clients' paths, and what the service gets in its place.
+    pub routes: Vec<(String, String)>,
+    pub issuer: Option<String>,
+    pub audiences: Vec<String>,
+    pub discovery: Option<Url>,
+    /// The authorities for the issuer's certificate, where they are its own.
+    pub issuer_ca: Option<PathBuf>,
+    /// The listener's certificate and key.
+    pub tls: Option<(PathBuf, PathBuf)>,
+    pub force_https: bool,
+    pub cors_origins: Vec<String>,
+    pub provider_key: Option<String>,
+    pub has_store: bool,
+    /// The filter's configuration, in the order in which it is written.
+    pub filter: Vec<(&'static str, Value)>,
+    pub notes: Vec<Note>,
+}
+
+/// What became of one setting of the system that is being replaced.
+#[derive(Serialize)]
+pub struct Note {
+    key: String,
+    done: String,
+    needs_decision: bool,
+}
+
+impl Plan {
+    pub fn of(args: &Args, console: Console) -> Result<Self> {
+        let mut plan = Self {
+            upstream: args.upstream.clone(),
+            issuer: args.issuer.clone(),
+            audiences: args.audiences.clone(),
+            tls: args.tls_cert.clone().zip(args.tls_key.clone()),
+            cors_origins: args.cors_origins.clone(),
+            ..Self::default()
+        };
+        args.hub_config.iter().try_for_each(|path| hub::carry_over(path, args, &mut plan))?;
+        match &args.kong {
+            Some(path) => kong::convert(path, args, &mut plan)?,
+            None => plan.add_issuer_and_policy(args, console)?,
+        }
+        let prefix = args.strip_prefix.as_ref().map(|prefix| format!("/{}", prefix.trim_matches('/')));
+        if plan.routes.is_empty() {
+            let below = plan.upstream.as_ref().map_or("", |url| &url.target);
+            plan.routes.push((prefix.clone().unwrap_or_default(), below.to_owned()));
+        }
+        plan.filter.extend([
+            ("strip_prefix", json!(prefix)),
+            ("force_https", json!(plan.force_https.then_some(true))),
+            ("trust_forwarded_proto", json!(args.behind_tls_proxy.then_some(true))),
+            ("mode", json!(args.audit.then_some("audit"))),
+            ("hold_headers", json!(true)),
+        ]);
+        Ok(plan)
+    }
+
+    pub fn note(&mut self, key: &str, done: impl Into<String>) {
+        self.notes.push(Note { key: key.to_owned(), done: done.into(), needs_decision: false });
+    }
+
+    pub fn ask(&mut self, key: &str, done: impl Into<String>) {
+        self.notes.push(Note { key: key.to_owned(), done: done.into(), needs_decision: true });
+    }
+
+    fn add_issuer_and_policy(&mut self, args: &Args, console: Console) -> Result<()> {
+        let file =
+            args.policy.as_ref().map(|path| Reader::new(args.model, Settings::Defaults).load(path)).transpose()?;
+        let model = file.as_ref().map_or(args.model.unwrap_or_default(), |(file, _)| file.model);
+        ensure!(model != ModelName::Ishare, "for the model `ishare`, give the plugin's settings with --kong");
+        if let Some((file, _)) = &file {
+            console.findings(&file.compile(&Config::default())?.1);
+        }
+        ensure!(!self.audiences.is_empty(), "name the tokens' audience with --audience");
+        let issuer = json!({
+            "issuer": self.issuer.as_ref().context("name the tokens' issuer with --issuer")?,
+            "audiences": self.audiences,
+            "audience_claim": (model == ModelName::Orchestra).then_some("azp"),
+            "jwks_url": args.jwks_url.as_ref().map(Url::in_full),
+            "openid_config_url": self.discovery.as_ref().filter(|_| args.jwks_url.is_none()).map(Url::in_full),
+        });
+        let inline = file.map(|(file, _)| file.document.text).filter(|_| args.policy_url.is_none());
+        let policy = json!({ "model": model, "inline": inline, "url": args.policy_url.as_ref().map(Url::in_full) });
+        self.filter.extend([("issuers", json!([issuer])), ("policy", policy)]);
+        if model == ModelName::Stellio {
+            self.filter.push(("stellio", json!({ "broker_url": self.upstream.as_ref().map(Url::in_full) })));
+        }
+        self.has_store = model.manager().is_some() && !args.no_store;
+        if self.has_store {
+            self.filter.push(("store", json!({ "url": args.store_url.in_full(), "credential": random_hex()? })));
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Note {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}: {}", if self.needs_decision { "TO DECIDE " } else { "" }, self.key, self.done)
+    }
+}

@@ -1,0 +1,111 @@
+//! Who gains and who loses which right, from one policy to the next.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+
+use postern_engine::Rule;
+use postern_engine::model::deephub::{Act, DeepHubPolicy, GUEST, Permission, Reach, Role, Scope};
+use postern_engine::text::path_segment;
+use serde::Serialize;
+
+use super::regions;
+use crate::console::{BAD, GOOD, printable};
+
+#[derive(Debug, Serialize)]
+pub struct Change {
+    pub role: String,
+    pub gains: bool,
+    pub permission: String,
+    /// The rule that gives the right: in the new policy for a gain, and in the old one for a loss.
+    pub rule: Rule,
+    /// The role's rule for the example in the other policy, where that gives a narrower right.
+    pub other_rule: Option<Rule>,
+    pub example: Example,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Example {
+    /// An HTTP method, `subscribe` or `publish`.
+    pub method: &'static str,
+    pub path: String,
+    /// What the caller owns.
+    pub owns: BTreeMap<String, Vec<String>>,
+}
+
+/// One change for each role, right and pair of rules. What `guest` gains or loses stands for every role.
+pub fn changes(old: &DeepHubPolicy, new: &DeepHubPolicy) -> Vec<Change> {
+    let (landmarks, mut found) = (regions::landmarks(&new.endpoints), BTreeMap::new());
+    for name in old.roles.keys().chain(new.roles.keys()).collect::<BTreeSet<_>>() {
+        let written = |policy: &DeepHubPolicy| {
+            let rules = policy.roles.get(name).into_iter().flat_map(Role::rules);
+            rules.map(|rule| (rule.pattern.text().clone(), rule.rights.to_string())).collect::<BTreeSet<_>>()
+        };
+        if written(old) == written(new) {
+            continue;
+        }
+        let roles = [old, new].into_iter().flat_map(|policy| [policy.roles.get(name), policy.roles.get(GUEST)]);
+        regions::explore(roles.flatten().flat_map(Role::rules), &landmarks, &mut |path, _| {
+            for (act, (gains, wide, narrow)) in
+                Act::ALL.into_iter().flat_map(|act| [(true, new, old), (false, old, new)].map(|way| (act, way)))
+            {
+                if let Some(change) = surplus(name, path, act, gains, [wide, narrow]) {
+                    let lines =
+                        [Some(&change.rule), change.other_rule.as_ref()].map(|rule| rule.map(|rule| rule.name.clone()));
+                    found.entry((name, !gains, change.rule.line, lines, change.permission.clone())).or_insert(change);
+                }
+            }
+        });
+    }
+    found.into_values().collect()
+}
+
+/// What the role gives in `wide` that neither it nor `guest` gives in `narrow`.
+fn surplus(role: &str, path: &[&str], act: Act, gains: bool, [wide, narrow]: [&DeepHubPolicy; 2]) -> Option<Change> {
+    fn reach<'a>(policy: &'a DeepHubPolicy, role: &str, path: &[&str], act: Act) -> Option<Reach<'a>> {
+        policy.reach(policy.roles.get(role)?, path, act)
+    }
+    let Reach { rule, owned } = reach(wide, role, path, act)?;
+    let (own, guests) = (reach(narrow, role, path, act), reach(narrow, GUEST, path, act));
+    let includes = |other: &Reach<'_>| {
+        other.owned.as_ref().is_none_or(|few| owned.as_ref().is_some_and(|many| few.is_subset(many)))
+    };
+    if own.iter().chain(&guests).any(includes) {
+        return None;
+    }
+    let scope = if owned.is_some() { Scope::Own } else { Scope::Any };
+    let verb = act.verbs().into_iter().find(|verb| rule.rights.scope(*verb) == Some(scope))?;
+    let mut owns = BTreeMap::<_, Vec<_>>::new();
+    owned.into_iter().flatten().for_each(|(list, id)| owns.entry(list).or_default().push(id));
+    let method = match act {
+        Act::Request(method) => method,
+        Act::Subscribe => "subscribe",
+        Act::Publish => "publish",
+    };
+    let path = format!("/{}", path.iter().map(|segment| path_segment(segment)).collect::<Vec<_>>().join("/"));
+    Some(Change {
+        role: role.to_owned(),
+        gains,
+        permission: Permission(verb, scope).to_string(),
+        rule: rule.cite(),
+        other_rule: own.map(|own| own.rule.cite()),
+        example: Example { method, path, owns },
+    })
+}
+
+impl fmt::Display for Change {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { role, permission, rule, example: Example { method, path, owns }, .. } = self;
+        let (style, sign, verb, file) =
+            if self.gains { (BAD, '+', "gains", "new") } else { (GOOD, '-', "loses", "old") };
+        let who = if role == GUEST { "guest, and so everyone,".into() } else { printable(role) };
+        let (name, line) = (printable(&rule.name), rule.line.unwrap_or(1));
+        writeln!(f, "{style}{sign} {who} {verb} {permission}{style:#} under {name} ({file} line {line})")?;
+        write!(f, "    as in {method} {path}")?;
+        owns.iter()
+            .try_for_each(|(list, ids)| write!(f, ", with {} in {}", printable(&ids.join(" and ")), printable(list)))?;
+        let when = if self.gains { "before" } else { "now" };
+        self.other_rule
+            .iter()
+            .try_for_each(|other| write!(f, "; {when} only what is owned under {}", printable(&other.name)))
+    }
+}

@@ -1,0 +1,101 @@
+//! What is legal in a policy but surely wrong.
+
+use std::collections::{BTreeSet, HashSet};
+
+use postern_engine::diagnostic::{Diagnostic, Diagnostics};
+use postern_engine::model::deephub::{
+    Act, DeepHubPolicy, Endpoint, Endpoints, GUEST, PathRule, Permission, Role, Scope, Segment, Verb,
+};
+use postern_engine::text::{Quoted, nearest};
+
+use super::regions;
+
+pub fn lint(policy: &DeepHubPolicy, found: &mut Diagnostics) {
+    let (landmarks, placeholders) = (regions::landmarks(&policy.endpoints), known_placeholders(&policy.endpoints));
+    for role in policy.roles.values() {
+        let mut granting = HashSet::new();
+        regions::explore(role.rules(), &landmarks, &mut |path, near| {
+            warn_of_taken_verbs(policy, role, path, near, found);
+            for act in Act::ALL {
+                let rule = policy.reach(role, path, act).map(|reach| reach.rule.pattern.text());
+                granting
+                    .extend(rule.into_iter().flat_map(|rule| act.verbs().into_iter().map(move |verb| (rule, verb))));
+            }
+        });
+        for rule in role.rules() {
+            let own = rule.rights.permissions().filter(|permission| permission.1 == Scope::Own);
+            if let Some(idle) = own.clone().find(|permission| !granting.contains(&(rule.pattern.text(), permission.0)))
+            {
+                let warning = Diagnostic::warning(rule.place, format!("{idle} can never grant anything on this path"));
+                found.add(
+                    warning.help("name the id with a placeholder, or add the endpoint under `deephub.collections`"),
+                );
+            }
+            if own.count() > 0 {
+                warn_of_unknown_lists(rule, &placeholders, found);
+            }
+            let write = rule.rights.permissions().find(|permission| permission.0 != Verb::Read);
+            if let Some(write @ Permission(_, scope)) = write.filter(|_| &*role.name == GUEST) {
+                let who = if scope == Scope::Any { "anyone, even without a token," } else { "every token holder" };
+                found.add(
+                    Diagnostic::warning(rule.place, format!("`guest` gives {who} {write}")).help("move it to a role"),
+                );
+            }
+        }
+    }
+}
+
+/// An empty list is left alone, since it plainly means to make a hole.
+fn warn_of_taken_verbs(
+    policy: &DeepHubPolicy,
+    role: &Role,
+    path: &[&str],
+    near: &[PathRule<'_>],
+    found: &mut Diagnostics,
+) {
+    let lookup = policy.endpoints.lookup(path);
+    let Some(narrow) = role.rule_for(&lookup).filter(|rule| rule.rights.permissions().count() > 0) else { return };
+    let others =
+        near.iter().filter(|rule| rule.pattern.text() != narrow.pattern.text() && lookup.is_matched_by(rule.pattern));
+    let Some(wide) = others.max_by(|one, other| one.pattern.compare_specificity(other.pattern)) else { return };
+    let is_taken = |Permission(verb, scope): &Permission| {
+        // An `_OWN` that grants nothing here is no loss.
+        let could_grant = *scope == Scope::Any || wide.pattern.bindings(path).next().is_some();
+        narrow.rights.scope(*verb).is_none() && could_grant
+    };
+    let taken: Vec<_> = wide.rights.permissions().filter(is_taken).map(|permission| permission.to_string()).collect();
+    if !taken.is_empty() {
+        let (taken, text, line) = (taken.join(", "), Quoted(wide.pattern.text()), wide.place.line);
+        let warning = Diagnostic::warning(
+            narrow.place,
+            format!("this path takes away {taken}, which {text} on line {line} gives"),
+        );
+        found.add(warning.help("only a role's most specific path counts, so repeat here what should stay"));
+    }
+}
+
+fn warn_of_unknown_lists(rule: PathRule<'_>, known: &BTreeSet<&str>, found: &mut Diagnostics) {
+    for segment in rule.pattern.segments() {
+        let Segment::Placeholder(name) = segment else { continue };
+        if !known.contains(name) {
+            let message =
+                format!("this looks in the list {}, which no known endpoint or topic has", Quoted(&format!("{name}s")));
+            let help = nearest(name, known.iter().copied()).map(|near| format!("did you mean `:{near}`?"));
+            found.add(Diagnostic { help, ..Diagnostic::warning(rule.place, message) });
+        }
+    }
+}
+
+/// The names whose claim list some endpoint or topic uses.
+fn known_placeholders(endpoints: &Endpoints) -> BTreeSet<&str> {
+    let of_endpoints = endpoints.all().map(|(_, endpoint)| match endpoint {
+        Endpoint::Collection(collection) => (&collection.claim_list, &collection.references),
+        Endpoint::Item(item) => (&item.claim_list, &item.references),
+    });
+    let topics = endpoints.topics.all();
+    let owners = of_endpoints.chain(topics.iter().map(|topic| (&topic.claim_list, &topic.references)));
+    let lists =
+        owners.flat_map(|(list, references)| references.iter().map(|reference| &reference.claim_list).chain([list]));
+    let other_ids = topics.iter().flat_map(|topic| &topic.other_ids).map(|other| other.placeholder.as_str());
+    lists.filter_map(|list| list.strip_suffix('s')).chain(other_ids).collect()
+}

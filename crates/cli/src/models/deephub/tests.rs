@@ -1,0 +1,92 @@
+//! `changes` against the filter's own verdicts on every request of a small world.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use postern_engine::config::Config;
+use postern_engine::http::Request;
+use postern_engine::job::Given;
+use postern_engine::model::concrete;
+use postern_engine::model::deephub::{Pattern, Verb};
+use postern_engine::platform::Offline;
+use postern_engine::{Gate, Inquiry, Reason, Then, Time};
+use serde_json::{Value, json};
+
+use super::changes;
+
+const WORDS: [&str; 3] = ["a", "b", "other"];
+const METHODS: [&str; 4] = ["GET", "POST", "PUT", "PATCH"];
+
+fn gate(policy: &Value) -> Rc<Gate> {
+    let collection = json!({ "path": "/a", "owner_field": "id", "claim_list": "ps", "own": ["read", "batch"] });
+    let deephub = serde_json::from_value(json!({ "collections": [collection], "reserved": ["/a/b"] })).unwrap();
+    let mut config = Config { deephub, ..Config::default() };
+    config.policy.inline = Some(policy.to_string());
+    Gate::new(config, Rc::new(Offline::at(Time(0.0)))).unwrap()
+}
+
+fn draw_role(random: &mut fastrand::Rng) -> Value {
+    let mut rules = BTreeMap::new();
+    for _ in 0..random.usize(..4) {
+        let mut path: String = (0..random.usize(..3)).map(|_| ["/a", "/b", "/:p", "/:q"][random.usize(..4)]).collect();
+        path += if path.is_empty() || random.bool() { "/*" } else { "" };
+        let rights = ["READ", "UPDATE"]
+            .map(|verb| ["_ANY", "_OWN"].get(random.usize(..3)).map(|scope| format!("{verb}{scope}")));
+        rules.insert(path.replace(":q", ":p"), (path, json!(rights.into_iter().flatten().collect::<Vec<_>>())));
+    }
+    rules.into_values().collect()
+}
+
+/// 0 for a refusal, 1 where a body is filtered or checked, and 2 for a request that just passes.
+fn level(gate: &Rc<Gate>, role: &str, owns: &Value, method: &str, path: &str) -> u8 {
+    let claims = json!({ "realm_access": { "roles": [role] }, "https://deephub.io/owned_resources": owns });
+    let caller = gate.verifier.presume(claims.as_object().unwrap().clone()).0;
+    let inquiry = Inquiry::presuming(gate, Request::new(method, path), Some(Rc::new(caller)));
+    match inquiry.decide().finish(|_| Given::Tick) {
+        Ok(permit) => 1 + u8::from(matches!(permit.then, Then::Forward)),
+        Err(denial) => u8::from(denial.reason == Reason::UnreadableBody),
+    }
+}
+
+#[test]
+fn every_change_is_real_and_none_is_missed() {
+    let mut paths = vec![String::new()];
+    for position in 0..13 {
+        paths.extend(WORDS.map(|word| format!("{}/{word}", paths[position])));
+    }
+    let lists = [json!([]), json!(["a"]), json!(["b", "other"]), json!(WORDS)];
+    let owners: Vec<_> =
+        lists.iter().flat_map(|ps| [&lists[0], &lists[3]].map(|qs| json!({ "ps": ps, "qs": qs }))).collect();
+    let (mut random, mut reported) = (fastrand::Rng::with_seed(5), 0);
+    for _ in 0..25 {
+        let old = json!({ "r": draw_role(&mut random), "guest": draw_role(&mut random) });
+        let mut new = old.clone();
+        new[["r", "r", "guest"][random.usize(..3)]] = draw_role(&mut random);
+        let (before, after, both) = (gate(&old), gate(&new), format!("{old} to {new}"));
+        let policies = [&before, &after].map(|gate| gate.policy().unwrap());
+        let found = changes(concrete(&*policies[0].policy).unwrap(), concrete(&*policies[1].policy).unwrap());
+        let direction = |role: &str, owns: &Value, method: &str, path: &str| {
+            let [was, is] = [&before, &after].map(|gate| level(gate, role, owns, method, path));
+            (was != is).then_some(is > was)
+        };
+        for change in found.iter().filter(|change| METHODS.contains(&change.example.method)) {
+            let example = &change.example;
+            let real = direction(&change.role, &json!(example.owns), example.method, &example.path);
+            assert_eq!(real, Some(change.gains), "{change:?} from {both}");
+            reported += 1;
+        }
+        for (path, owns) in paths.iter().skip(1).flat_map(|path| owners.iter().map(move |owns| (path, owns))) {
+            for method in METHODS {
+                let Some(gains) = direction("r", owns, method, path) else { continue };
+                let is_reported = found.iter().any(|change| {
+                    let pattern = Pattern::parse(change.rule.name.clone()).unwrap();
+                    change.gains == gains
+                        && change.permission.starts_with(Verb::of_method(method).unwrap().name())
+                        && pattern.matches(&path.split('/').skip(1).collect::<Vec<_>>(), &[])
+                });
+                assert!(is_reported, "{method} {path} owning {owns} from {both}");
+            }
+        }
+    }
+    assert!(reported > 25, "{reported}");
+}

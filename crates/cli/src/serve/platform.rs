@@ -1,0 +1,42 @@
+//! What the server lends the engine, with which it verifies tokens as a filter does.
+
+use std::time::SystemTime;
+
+use postern_engine::platform::{Abilities, Level, LocalShelf, Shelf};
+use postern_engine::{Platform, Time};
+
+use super::log::Log;
+
+pub struct ServerPlatform {
+    log: Log,
+    shelf: LocalShelf,
+}
+
+impl ServerPlatform {
+    pub fn new(log: Log) -> Self {
+        Self { log, shelf: LocalShelf::default() }
+    }
+}
+
+impl Platform for ServerPlatform {
+    fn now(&self) -> Time {
+        SystemTime::now().into()
+    }
+
+    fn log(&self, _: Level, line: &str) {
+        self.log.event("engine", line.trim_start_matches("postern: "), &[]);
+    }
+
+    /// The filters count decisions; the server only logs.
+    fn count(&self, _: &str, _: u64) {}
+
+    fn gauge(&self, _: &str, _: u64) {}
+
+    fn shelf(&self) -> &dyn Shelf {
+        &self.shelf
+    }
+
+    fn abilities(&self) -> Abilities {
+        Abilities::ALL
+    }
+}

@@ -1,0 +1,192 @@
+//! The database of `postern serve`: records under keys, and the numbered changes that filters follow.
+
+mod cursor;
+mod postgres;
+mod schema;
+mod sql;
+mod sqlite;
+pub mod transfer;
+
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow};
+use cursor::Cursor;
+use postern_engine::store::{PAGE_BYTES, Page, Write};
+use postern_engine::text::digest;
+use serde_json::value::RawValue;
+pub use sql::Full;
+use sql::Parameter::{Number, Text};
+use sql::{Access, Sql};
+
+/// The most changes in one page.
+const PAGE_ROWS: i64 = 4000;
+
+/// A reader that is further behind takes a fresh copy.
+const REMEMBERED_CHANGES: i64 = 100_000;
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Location {
+    /// Where stored rules are kept: a SQLite file, or a postgres:// URL
+    #[arg(
+        long,
+        value_name = "FILE_OR_URL",
+        env = "POSTERN_STORE",
+        hide_env_values = true,
+        default_value = "postern.db"
+    )]
+    pub store: String,
+}
+
+pub struct Store {
+    location: String,
+    /// `None` after a failure, until the next transaction connects again.
+    connection: Option<Box<dyn Sql>>,
+}
+
+pub struct Transaction<'a>(&'a mut dyn Sql);
+
+impl Store {
+    /// Migrates an older store. With `creates`, it makes one where there is none. Returns whether it did.
+    pub fn open(location: &str, creates: bool) -> Result<(Self, bool)> {
+        let opened = connect(location, creates).and_then(|mut sql| Ok((schema::migrate(&mut *sql, creates)?, sql)));
+        let (is_new, sql) = opened.with_context(|| format!("cannot open {}", describe(location)))?;
+        Ok((Self { location: location.to_owned(), connection: Some(sql) }, is_new))
+    }
+
+    /// Sees the store as it was at one moment.
+    pub fn read<T>(&mut self, work: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
+        self.transact(Access::Read, work)
+    }
+
+    /// Keeps all other writers out, in any replica. When this returns `Ok`, the writes are on disk.
+    pub fn write<T>(&mut self, work: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
+        self.transact(Access::Write, work)
+    }
+
+    /// A connection that is dropped rolls its transaction back.
+    fn transact<T>(&mut self, access: Access, work: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
+        let mut sql = match self.connection.take().and_then(|mut known| known.begin(access).ok().map(|()| known)) {
+            Some(known) => known,
+            None => connect(&self.location, false).and_then(|mut new| new.begin(access).map(|()| new))?,
+        };
+        // Another replica may have migrated the store since it was opened.
+        schema::check_current(&mut *sql)?;
+        let result = work(&mut Transaction(&mut *sql))?;
+        sql.run("COMMIT", &[])?;
+        self.connection = Some(sql);
+        Ok(result)
+    }
+}
+
+impl Transaction<'_> {
+    /// The changes after `cursor`, or the start of a fresh copy where that is empty or not of this store.
+    pub fn page(&mut self, collection: &str, cursor: &str) -> Result<Page> {
+        let (head, stamp) = self.head(collection)?;
+        let known = match Cursor::parse(cursor) {
+            Some(cursor) if self.stamp_at(collection, cursor.anchor)?.as_ref() == Some(&cursor.stamp) => Some(cursor),
+            _ => None,
+        };
+        let (mut position, floor) = known.as_ref().map_or((0, head), |cursor| (cursor.position, cursor.floor));
+        let rows = self.0.run(
+            "SELECT sequence, key, value FROM postern_records \
+             WHERE collection = $1 AND sequence > $2 AND (value IS NOT NULL OR sequence > $3) ORDER BY sequence LIMIT $4",
+            &[Text(Some(collection)), Number(position), Number(floor), Number(PAGE_ROWS)],
+        )?;
+        let (found, mut changes, mut bytes) = (rows.len(), Vec::new(), 0);
+        for sql::Row { number, texts: [key, value] } in rows {
+            if bytes >= PAGE_BYTES {
+                break;
+            }
+            let key = key.unwrap_or_default();
+            bytes += key.len() + value.as_ref().map_or(0, String::len);
+            // A damaged value goes out as a record that no model can read, and so grants nothing.
+            let value = value.map(|text| RawValue::from_string(text).or_else(|_| RawValue::from_string("0".into())));
+            changes.push((key, value.transpose()?));
+            position = number;
+        }
+        let complete = changes.len() == found && (found as i64) < PAGE_ROWS;
+        let (position, floor) = if complete { (head, 0) } else { (position, floor) };
+        let cursor = Cursor { position, floor, anchor: head, stamp }.to_string();
+        Ok(Page { fresh: known.is_none(), complete, sequence: head as u64, cursor, changes })
+    }
+
+    pub fn apply(&mut self, collection: &str, writes: &[Write]) -> Result<()> {
+        const SET: &str = "INSERT INTO postern_records (collection, key, value, sequence) VALUES ($1, $2, $3, $4) \
+                           ON CONFLICT (collection, key) DO UPDATE SET value = $3, sequence = $4";
+        const SET_ONCE: &str = "INSERT INTO postern_records (collection, key, value, sequence) VALUES ($1, $2, $3, $4) \
+                                ON CONFLICT (collection, key) DO NOTHING";
+        if writes.is_empty() {
+            return Ok(());
+        }
+        let ((mut sequence, _), collection) = (self.head(collection)?, Text(Some(collection)));
+        for write in writes {
+            let (statement, key, value) = match write {
+                Write::Set(key, value) => (SET, key, Some(value.to_string())),
+                Write::SetOnce(key, value) => (SET_ONCE, key, Some(value.to_string())),
+                Write::Remove(key) => (SET, key, None),
+            };
+            sequence += 1;
+            self.0.run(statement, &[collection, Text(Some(key)), Text(value.as_deref()), Number(sequence)])?;
+        }
+        let stamp = random_hex()?;
+        self.0.run(
+            "INSERT INTO postern_commits (collection, sequence, stamp) VALUES ($1, $2, $3)",
+            &[collection, Number(sequence), Text(Some(&stamp))],
+        )?;
+        let forgotten = [collection, Number(sequence - REMEMBERED_CHANGES)];
+        self.0.run("DELETE FROM postern_commits WHERE collection = $1 AND sequence < $2", &forgotten).map(drop)
+    }
+
+    /// Each record's key and value.
+    pub fn records(&mut self, collection: &str) -> Result<Vec<(String, String)>> {
+        let rows = self.0.run(
+            "SELECT sequence, key, value FROM postern_records WHERE collection = $1 AND value IS NOT NULL",
+            &[Text(Some(collection))],
+        )?;
+        Ok(rows.into_iter().filter_map(|sql::Row { texts: [key, value], .. }| key.zip(value)).collect())
+    }
+
+    pub fn collections(&mut self) -> Result<Vec<String>> {
+        let rows = self.0.run("SELECT MAX(sequence), collection FROM postern_commits GROUP BY collection", &[])?;
+        Ok(rows.into_iter().filter_map(sql::Row::into_text).collect())
+    }
+
+    /// The number and stamp of the latest change.
+    fn head(&mut self, collection: &str) -> Result<(i64, String)> {
+        let latest = "SELECT sequence, stamp FROM postern_commits WHERE collection = $1 ORDER BY sequence DESC LIMIT 1";
+        let row = self.0.run(latest, &[Text(Some(collection))])?.pop();
+        Ok(row.map(|row| (row.number, row.into_text().unwrap_or_default())).unwrap_or_default())
+    }
+
+    fn stamp_at(&mut self, collection: &str, sequence: i64) -> Result<Option<String>> {
+        if sequence == 0 {
+            return Ok(Some(String::new()));
+        }
+        let query = "SELECT sequence, stamp FROM postern_commits WHERE collection = $1 AND sequence = $2";
+        Ok(self.0.run(query, &[Text(Some(collection)), Number(sequence)])?.pop().and_then(sql::Row::into_text))
+    }
+}
+
+/// For messages, so without a URL's password.
+pub fn describe(location: &str) -> String {
+    if is_url(location) { "the PostgreSQL store".into() } else { format!("the store {location}") }
+}
+
+/// 128 random bits.
+pub fn random_hex() -> Result<String> {
+    let mut bytes = [0; 16];
+    getrandom::fill(&mut bytes).map_err(|error| anyhow!("the system gives no random bytes: {error}"))?;
+    Ok(digest(&bytes).chars().take(32).collect())
+}
+
+fn connect(location: &str, creates: bool) -> Result<Box<dyn Sql>> {
+    Ok(match is_url(location) {
+        true => Box::new(postgres::Postgres::connect(location)?),
+        false => Box::new(sqlite::Sqlite::open(Path::new(location), creates)?),
+    })
+}
+
+fn is_url(location: &str) -> bool {
+    location.contains("://")
+}

@@ -1,0 +1,60 @@
+//! Makes the gate for trials: the configured one, with files in place of the servers that it would follow.
+
+use std::rc::Rc;
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, anyhow};
+use postern_engine::Gate;
+use postern_engine::config::{Mode, StoreConfig};
+use postern_engine::http::{Response, Url};
+use postern_engine::job::{CallFault, Given, Want};
+use postern_engine::platform::Offline;
+use postern_engine::store::{Page, collection};
+use serde_json::value::to_raw_value;
+
+use crate::policy::PolicyFile;
+use crate::settings::Settings;
+use crate::store::transfer::Export;
+
+pub fn start(file: &PolicyFile, settings: &Settings, stored: Option<&Export>) -> Result<(Rc<Offline>, Rc<Gate>)> {
+    let (mut config, nowhere) = (settings.config(), "http://broker".parse::<Url>().map_err(|cause| anyhow!(cause))?);
+    (config.mode, config.policy.model) = (Mode::Enforce, file.model);
+    (config.policy.inline, config.policy.url) = (Some(file.document.text.clone()), None);
+    config.stellio.broker_url.get_or_insert_with(|| nowhere.clone());
+    // Evidence comes from the file, so the provider's key is not needed.
+    config.ishare.ar = None;
+    let store = config.store.take().unwrap_or(StoreConfig {
+        url: nowhere,
+        credential: String::new(),
+        name: None,
+        poll_seconds: None,
+    });
+    let pages = stored.map(|export| pages(export, &collection(file.model, store.name()))).transpose()?;
+    config.store = pages.as_ref().map(|_| store);
+    let platform = Rc::new(Offline::at(SystemTime::now().into()));
+    let gate = Gate::new(config, platform.clone())
+        .map_err(|fault| file.compile(&settings.config()).err().map_or_else(|| anyhow!("{fault}"), Into::into))?;
+    let mut pages = pages.into_iter().flatten();
+    for job in gate.store.iter().flat_map(|_| gate.tick()) {
+        job.finish(|want| match want {
+            Want::Call(call) if call.url.target.contains("/changes?") => {
+                Given::Call(pages.next().ok_or(CallFault::NoAnswer))
+            }
+            _ => Given::Call(Err(CallFault::NoAnswer)),
+        });
+    }
+    Ok((platform, gate))
+}
+
+/// As a server would send them.
+fn pages(export: &Export, collection: &str) -> Result<Vec<Response>> {
+    let records =
+        export.collections.get(collection).with_context(|| format!("the export has no rules of {collection}"))?;
+    let changes = records.iter().map(|(key, value)| Ok(vec![(key.clone(), Some(to_raw_value(value)?))]));
+    let pages = changes.chain([Ok(Vec::new())]).enumerate().map(|(number, changes): (_, Result<_>)| {
+        let (fresh, complete) = (number == 0, number == records.len());
+        let page = Page { fresh, complete, sequence: 0, cursor: number.to_string(), changes: changes? };
+        Ok(Response::new(200, "application/json", serde_json::to_vec(&page)?))
+    });
+    pages.collect()
+}

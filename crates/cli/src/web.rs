@@ -1,0 +1,67 @@
+//! HTTP calls of the command's own. Certificates are checked against the system's, or those in `SSL_CERT_FILE`.
+
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use anyhow::Result;
+use postern_engine::http::{Headers, Response};
+use postern_engine::job::{Call, CallFault};
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::CertificateDer;
+use rustls::{ClientConfig, RootCertStore};
+use ureq::Agent;
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
+
+static ROOTS: LazyLock<Vec<CertificateDer<'static>>> = LazyLock::new(|| rustls_native_certs::load_native_certs().certs);
+
+/// Like the filter, it follows no redirect and uses no proxy.
+static AGENT: LazyLock<Agent> = LazyLock::new(|| {
+    let roots: Vec<_> = ROOTS.iter().map(|der| Certificate::from_der(der)).collect();
+    let tls =
+        TlsConfig::builder().unversioned_rustls_crypto_provider(crypto()).root_certs(RootCerts::new_with_certs(&roots));
+    Agent::config_builder()
+        .tls_config(tls.build())
+        .http_status_as_error(false)
+        .max_redirects(0)
+        .proxy(None)
+        .build()
+        .into()
+});
+
+pub fn perform(call: &Call) -> Result<Response, CallFault> {
+    send(call).map_err(|error| match error {
+        ureq::Error::BodyExceedsLimit(_) => CallFault::TooLarge(call.most_bytes),
+        error => CallFault::NotSent(error.to_string()),
+    })
+}
+
+pub fn tls_settings() -> Result<ClientConfig> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(ROOTS.iter().cloned());
+    let builder = ClientConfig::builder_with_provider(crypto());
+    Ok(builder.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth())
+}
+
+/// In the engine's form.
+pub fn headers_of(map: &ureq::http::HeaderMap) -> Headers {
+    Headers::new(map.iter().map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())).collect())
+}
+
+fn send(call: &Call) -> Result<Response, ureq::Error> {
+    let url = format!("{}://{}{}", call.url.scheme(), call.url.authority(), call.url.target);
+    let request = ureq::http::Request::builder().method(call.method).uri(url);
+    let request = call.headers.iter().fold(request, |request, (name, value)| request.header(name, value));
+    let timeout = Some(Duration::from_secs_f64(call.timeout_seconds));
+    let response = match call.body.as_slice() {
+        [] => AGENT.run(AGENT.configure_request(request.body(())?).timeout_global(timeout).build()),
+        body => AGENT.run(AGENT.configure_request(request.body(body)?).timeout_global(timeout).build()),
+    };
+    let (head, body) = response?.into_parts();
+    let body = body.into_with_config().limit(call.most_bytes as u64 + 1).read_to_vec()?;
+    Ok(Response { status: head.status.as_u16(), headers: headers_of(&head.headers), body })
+}
+
+#[allow(deprecated, reason = "it lacks post-quantum key exchange; the provider that has it needs a large C build")]
+fn crypto() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
