@@ -14,8 +14,9 @@ TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 # The cargo profile of dist/postern.
 CLI_PROFILE ?= release
 
-.PHONY: build module cli quick lint test test-unit test-envoy test-kong help rust envoy
-.PHONY: dist test-packages test-oldest-envoy deny cargo-deny oras bench nginx wrk opa
+.PHONY: build module cli demo-program demo dist quick schemas images stack stack-down help
+.PHONY: test lint test-unit test-wasm32 test-envoy test-kong test-stack test-oldest-envoy test-packages deny
+.PHONY: bench stress fuzz rust envoy wasm-bindgen cargo-deny oras nginx wrk opa
 .NOTPARALLEL:
 
 build: module cli ## Write dist/postern.wasm and dist/postern
@@ -32,6 +33,30 @@ cli: module
 	@mkdir -p dist
 	install $(TARGET_DIR)/$(CLI_PROFILE:dev=debug)/postern dist/postern
 
+demo-program: rust
+	cargo build --locked --package postern-demo
+	@mkdir -p dist
+	install $(TARGET_DIR)/debug/postern-demo dist/postern-demo
+
+demo: CLI_PROFILE = dev
+demo: build demo-program envoy ## Tour a guarded hub; HUB, POLICY, ISSUER and AUDIENCE name your own
+	@dist/postern-demo run --envoy "$${ENVOY:-envoy}"
+
+images: CLI_PROFILE = dev
+images: build demo-program
+	scripts/stack.sh images
+
+stack: images ## Start the same in Docker, on policies/
+	@scripts/stack.sh up
+
+stack-down: ## Remove those containers
+	@scripts/stack.sh down
+
+schemas: CLI_PROFILE = dev
+schemas: cli ## Write schemas/ anew from the types
+	for kind in configuration test deephub orchestra webtsm stellio ishare; do \
+	dist/postern schema $$kind >schemas/$$kind.json; done
+
 dist: build ## Add an OCI image, the crates and checksums to dist/
 	scripts/dist.sh
 
@@ -40,7 +65,8 @@ quick: rust ## Write dist/quick.wasm, a slower module that builds faster
 	@mkdir -p dist
 	install -m 644 $(TARGET_DIR)/$(WASM)/wasm-quick/postern_filter.wasm dist/quick.wasm
 
-test: lint test-unit test-envoy test-kong ## Run the lints and every test
+test: lint test-unit test-wasm32 test-envoy test-kong ## Run the lints and the tests
+	@if docker info >/dev/null 2>&1; then $(MAKE) test-stack; else echo "skipped the stack: no Docker engine answers"; fi
 
 lint: rust ## Check formatting and run clippy
 	cargo fmt --all --check
@@ -50,12 +76,20 @@ lint: rust ## Check formatting and run clippy
 test-unit: rust ## Run the unit and property tests
 	cargo test --locked --workspace --exclude postern-wasm-tests --exclude postern-kong-tests
 
-test-envoy: CLI_PROFILE = dev
-test-envoy: build envoy ## Test the module on Envoy; ONLY=text picks tests by name
+test-wasm32: rust wasm-bindgen ## Run the engine's tests on wasm32, in Node.js
+	CARGO_TARGET_WASM32_UNKNOWN_UNKNOWN_RUNNER=wasm-bindgen-test-runner \
+	cargo test --locked --package postern-engine --lib --target $(WASM)
+
+test-envoy test-kong: CLI_PROFILE = dev
+test-envoy: build demo-program envoy ## Test the module on Envoy; ONLY=text picks tests by name
 	cargo test --locked --package postern-wasm-tests -- $(ONLY)
 
-test-kong: module ## Test the module on a strict stand-in for Kong, and on the nginx in POSTERN_NGINX
+test-kong: build ## Test the module on a strict stand-in for Kong, and on the nginx in POSTERN_NGINX
 	cargo test --locked --package postern-kong-tests -- $(ONLY)
+
+test-stack: export OFFLINE = 1
+test-stack: images ## Test the Docker stack, on images made from local files
+	cargo test --locked --package postern-wasm-tests --test stack -- --ignored
 
 test-oldest-envoy: ## Test the module on the oldest Envoy that the manual promises
 	ENVOY= ENVOY_VERSION=1.36.2 $(MAKE) test-envoy
@@ -63,8 +97,18 @@ test-oldest-envoy: ## Test the module on the oldest Envoy that the manual promis
 test-packages: dist envoy oras ## Test the release files, and both ways to install the CLI
 	cargo test --locked --package postern-wasm-tests --test packages -- --ignored
 
-bench: module envoy nginx wrk opa ## Measure speed and memory; ONLY=name picks suites
-	CHART=dist/performance.svg cargo run --locked --quiet --release --package postern-bench -- $(ONLY)
+# Both hold thousands of sockets.
+RUN_UNDER_LOAD := ulimit -n 32768 2>/dev/null || ulimit -n "$$(ulimit -H -n)"; \
+	CHART=dist/performance.svg cargo run --locked --quiet --release --package postern-bench --bin
+
+bench: build envoy nginx wrk opa ## Measure speed and memory; ONLY=name picks suites
+	$(RUN_UNDER_LOAD) bench -- $(ONLY)
+
+stress: module envoy nginx ## Run a million requests, and try each limit; ONLY=soak or limits
+	$(RUN_UNDER_LOAD) stress -- $(ONLY)
+
+fuzz: rust ## Fuzz each parser for FUZZ_SECONDS, 600 by default; ONLY=name picks targets
+	scripts/fuzz.sh $(ONLY)
 
 deny: rust cargo-deny ## Check the licences and sources of all dependencies
 	cargo deny --locked check licenses sources
@@ -72,5 +116,5 @@ deny: rust cargo-deny ## Check the licences and sources of all dependencies
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-18s %s\n", $$1, $$2 }'
 
-rust envoy cargo-deny oras nginx wrk opa:
+rust envoy wasm-bindgen cargo-deny oras nginx wrk opa:
 	@scripts/setup.sh $@

@@ -51,3 +51,10 @@ tests:
   - { caller: planner, request: GET /v2/fences/summary, expect: allow }
   - { caller: planner, request: PUT /v2/fences/ward-3, expect: allow }
   - { name: facilities see no positions, caller: planner, request: GET /v2/fences/ward-3/locations, expect: deny }
+
+  # Messages on the socket.
+  - { caller: nurse, request: GET /v2/ws/socket, message: { event: subscribe, topic: trackable_motions }, expect: allow }
+  - caller: nurse
+    request: GET /v2/ws/socket
+    message: { event: subscribe, topic: location_updates, params: { provider_id: badge-2 } }
+    expect: deny

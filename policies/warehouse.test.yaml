@@ -60,3 +60,16 @@ tests:
   - { caller: radio, request: POST /v2/providers, body: { id: tag-9 }, expect: allow }
   - { caller: radio, request: PUT /v2/providers/locations, body: [{ provider_id: tag-9 }], expect: allow }
   - { name: the radio system reads nothing, caller: radio, request: GET /v2/providers/locations, expect: deny }
+
+  # Messages on the socket.
+  - &tag
+    caller: anna
+    request: GET /v2/ws/socket
+    message: { event: subscribe, topic: location_updates, params: { provider_id: tag-1 } }
+    expect: allow
+  - { <<: *tag, message: { event: subscribe, topic: location_updates, params: { provider_id: tag-2 } }, expect: deny }
+  - { <<: *tag, message: { event: subscribe, topic: trackable_motions } }
+  - { <<: *tag, message: { event: subscribe, topic: fence_events } }
+  - { <<: *tag, caller: sam, message: { event: subscribe, topic: fence_events, params: { fence_id: dock } } }
+  - { <<: *tag, caller: radio, message: { event: message, topic: location_updates, payload: [{ provider_id: tag-9 }] } }
+  - { <<: *tag, caller: radio, expect: deny }

@@ -84,7 +84,7 @@ setup_wasm_bindgen() {
     version=$(sed -n '/^name = "wasm-bindgen"$/{n;s/version = "\(.*\)"/\1/p;}' Cargo.lock)
     [ "$(wasm-bindgen-test-runner --version 2>/dev/null | cut -d ' ' -f 2)" = "$version" ] && return
     say "building wasm-bindgen-test-runner $version into .tools/bin"
-    CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug --force --root "$tools" \
+    CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --debug --force --root "$tools" \
         --bin wasm-bindgen-test-runner --version "$version" wasm-bindgen-cli
 }
 

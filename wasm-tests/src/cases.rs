@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs;
+use std::rc::Rc;
 
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use crate::{Gateway, Guarded, Host, Issuer, Reply, Request, Response, config, repository};
+use crate::{Gateway, Guarded, Host, Issuer, Mock, Reply, Request, Response, config, repository};
 
 #[derive(Deserialize)]
 pub struct CaseFile {
@@ -14,6 +15,9 @@ pub struct CaseFile {
     #[serde(default)]
     pub policies: BTreeMap<String, String>,
     pub cases: Vec<Case>,
+    /// A server that may get an allowed request in place of the service.
+    #[serde(skip)]
+    pub stand_in: Option<Rc<Mock>>,
     /// The model's own top-level fields.
     #[serde(flatten)]
     pub extra: Map<String, Value>,
@@ -100,7 +104,7 @@ impl CaseFile {
             if let Some(claims) = &case.claims {
                 request = request.bearer(&issuer.token(claims.clone()));
             }
-            match case.check(guarded, &request) {
+            match case.check(guarded, &request, self.stand_in.as_deref()) {
                 Ok(()) if !case.expect.forwarded => refused.push((case, config.to_string(), request)),
                 outcome => report.record(&case.name, outcome),
             }
@@ -114,17 +118,30 @@ impl CaseFile {
 }
 
 impl Case {
+    /// What the service answers.
+    pub fn reply(&self) -> Reply {
+        self.upstream.as_ref().map_or(Reply::status(200), Upstream::reply)
+    }
+
     /// Sends `request`, and compares what the client and the service saw with `expect`.
-    pub fn check(&self, guarded: &Guarded<impl Gateway>, request: &Request) -> Result<(), String> {
-        guarded.service.reply(self.upstream.as_ref().map_or(Reply::status(200), Upstream::reply));
+    pub fn check(
+        &self,
+        guarded: &Guarded<impl Gateway>,
+        request: &Request,
+        stand_in: Option<&Mock>,
+    ) -> Result<(), String> {
+        guarded.service.reply(self.reply());
         let response = guarded.send(request);
-        let fault = match guarded.service.seen(request) {
-            _ if !self.expect.forwarded => guarded.leak(request),
+        let detoured = stand_in.and_then(|server| server.seen(request));
+        let fault = match guarded.service.seen(request).or(detoured.clone()) {
+            _ if !self.expect.forwarded => {
+                guarded.leak(request).or(detoured.map(|got| format!("the stand-in got {got:?}")))
+            }
             None => Some("the service did not get the request".into()),
             Some(got) if got.whole && got.body == request.body && got.method == request.method => None,
             Some(got) => Some(format!("the request arrived as {got:?}")),
         };
-        let fault = fault.or_else(|| self.expect.fault(&response, guarded.holds_response_headers()));
+        let fault = fault.or_else(|| self.expect.fault(&response, &guarded.gateway));
         fault.map_or(Ok(()), |fault| Err(format!("{fault}; the client got {response:?}")))
     }
 }
@@ -151,10 +168,13 @@ impl Upstream {
 }
 
 impl Expect {
-    fn fault(&self, response: &Response, holds_headers: bool) -> Option<String> {
+    fn fault(&self, response: &Response, gateway: &impl Gateway) -> Option<String> {
+        let is_withheld = self.status == Some(502) && !gateway.holds_response_headers() && response.body.is_empty();
+        if is_withheld && (!response.whole || !gateway.cuts_answers_off()) {
+            return None;
+        }
         if !response.whole {
-            let withheld = self.status == Some(502) && !holds_headers && response.body.is_empty();
-            return (!withheld).then(|| "the answer was cut off".into());
+            return Some("the answer was cut off".into());
         }
         if !self.status.map_or((400..500).contains(&response.status), |status| status == response.status) {
             return Some(format!("expected status {}", self.status.map_or("4xx".into(), |code| code.to_string())));

@@ -30,6 +30,11 @@ pub trait Gateway {
     /// Whether an answer's headers are kept from the client until the start of its body has been judged.
     fn holds_response_headers(&self) -> bool;
 
+    /// Where this is false, an answer that is withheld after its headers just ends, with no error.
+    fn cuts_answers_off(&self) -> bool {
+        true
+    }
+
     /// Waits for a log line that contains all of `words`, and returns it.
     #[track_caller]
     fn logged(&self, words: &[&str]) -> String {

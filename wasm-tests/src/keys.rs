@@ -120,6 +120,11 @@ impl Key {
     }
 
     /// The private key as PKCS #8 PEM.
+    pub fn pkcs1_pem(&self) -> String {
+        let Secret::Rsa(key) = &*self.secret else { panic!("only an RSA key has this form") };
+        rsa::pkcs1::EncodeRsaPrivateKey::to_pkcs1_pem(key, Default::default()).unwrap().to_string()
+    }
+
     pub fn private_pem(&self) -> String {
         match &*self.secret {
             Secret::Rsa(key) => key.to_pkcs8_pem(Default::default()).unwrap().to_string(),

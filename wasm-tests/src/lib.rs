@@ -2,28 +2,34 @@
 //!
 //! Everything runs on loopback. A helper that cannot do its job panics, which fails the test that called it.
 
+pub mod broker;
 pub mod cases;
 mod client;
 pub mod envoy;
 pub mod examples;
 mod gateway;
+pub mod ishare;
 mod issuer;
 mod keys;
 mod mock;
+pub mod models;
 mod process;
 mod reply;
+mod server;
 mod tls;
 mod wait;
 mod wire;
 
+pub use broker::Broker;
 pub use client::{Connection, Request, Response};
 pub use envoy::{Envoy, OnEnvoy, Served, Site};
 pub use gateway::{Gateway, Guarded, Host, config, merge};
 pub use issuer::{AUDIENCE, Issuer, now};
 pub use keys::{Alg, Key, base64url, jwks};
 pub use mock::{Mock, Received};
-pub use process::{Process, cli_path, envoy_path, free_port, module_path, repository, vectors};
+pub use process::{Process, cli_path, demo_path, envoy_path, free_port, module_path, repository, vectors};
 pub use reply::Reply;
+pub use server::{CREDENTIAL, Database, Server};
 pub use tls::Certificate;
 pub use wait::{PATIENCE, wait_for, wait_until};
 pub use wire::{Headers, Wire};

@@ -97,6 +97,11 @@ pub fn cli_path() -> PathBuf {
     built("POSTERN_BIN", "dist/postern")
 }
 
+/// `POSTERN_DEMO`, or `dist/postern-demo`.
+pub fn demo_path() -> PathBuf {
+    built("POSTERN_DEMO", "dist/postern-demo")
+}
+
 /// `ENVOY`, or the `envoy` on `PATH`.
 pub fn envoy_path() -> PathBuf {
     std::env::var_os("ENVOY").filter(|path| !path.is_empty()).unwrap_or("envoy".into()).into()

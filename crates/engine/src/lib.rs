@@ -3,6 +3,10 @@
 //! It opens no socket and reads no clock. It borrows the time, a log and shared memory from a [`Platform`], and
 //! whatever must be fetched comes back as a [`job::Want`]. Start at [`Gate`] and [`Inquiry`].
 
+#[cfg(all(test, target_arch = "wasm32"))]
+#[macro_use(test)]
+extern crate postern_wasm32_test;
+
 pub mod answer;
 pub mod bundle;
 pub mod config;

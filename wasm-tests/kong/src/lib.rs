@@ -114,6 +114,10 @@ impl Gateway for Kong {
         true
     }
 
+    fn cuts_answers_off(&self) -> bool {
+        false
+    }
+
     fn holds_response_headers(&self) -> bool {
         false
     }

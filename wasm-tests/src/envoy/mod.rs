@@ -74,9 +74,18 @@ impl Envoy {
     /// Starts Envoy on a whole configuration, in YAML or JSON. `bootstrap` is given Envoy's working directory.
     /// The admin interface is moved to a free port; give listeners port 0 and ask [`Envoy::ports`].
     pub fn with_bootstrap(workers: usize, bootstrap: impl FnOnce(&Path) -> String) -> Self {
+        Self::with_environment(workers, &[], bootstrap)
+    }
+
+    pub fn with_environment(
+        workers: usize,
+        variables: &[(&str, &str)],
+        bootstrap: impl FnOnce(&Path) -> String,
+    ) -> Self {
         let process = Process::start(|folder| {
             fs::write(folder.join("envoy.yaml"), bootstrap(folder)).unwrap();
             let mut command = Command::new(envoy_path());
+            command.envs(variables.iter().copied());
             command.current_dir(folder).args(["--config-path", "envoy.yaml", "--admin-address-path", "admin"]);
             command.args(["--config-yaml", &json!({ "admin": { "address": loopback(0) } }).to_string()]);
             command.args(["--concurrency", &workers.to_string(), "--disable-hot-restart", "--drain-time-s", "0"]);
@@ -144,6 +153,13 @@ impl Envoy {
     pub fn terminate_tls(&self, port: u16) -> Listener {
         let name = format!("plain-{port}");
         self.listen(vec![cluster(&name, port)], |_| resources::tls_terminator(&name)).unwrap()
+    }
+
+    /// Takes plain bytes to a loopback port that wants TLS, and has this certificate.
+    pub fn originate_tls(&self, port: u16, certificate_pem: &str) -> Listener {
+        let name = format!("tls-{port}");
+        self.listen(vec![resources::trusting(cluster(&name, port), certificate_pem)], |_| resources::tcp_proxy(&name))
+            .unwrap()
     }
 
     /// Fails the test if Envoy has ended, or its log shows a trap or a panic.

@@ -32,8 +32,17 @@ pub fn with_http2(mut cluster: Value) -> Value {
     cluster
 }
 
-pub fn with_tls(mut cluster: Value) -> Value {
-    let trust = json!({ "validation_context": { "trusted_ca": { "inline_string": CERTIFICATE.pem } } });
+/// The certificate of every TLS listener here.
+pub fn certificate_pem() -> &'static str {
+    &CERTIFICATE.pem
+}
+
+pub fn with_tls(cluster: Value) -> Value {
+    trusting(cluster, certificate_pem())
+}
+
+pub fn trusting(mut cluster: Value, certificate_pem: &str) -> Value {
+    let trust = json!({ "validation_context": { "trusted_ca": { "inline_string": certificate_pem } } });
     cluster["transport_socket"] = tls_socket("Upstream", json!({ "sni": "localhost", "common_tls_context": trust }));
     cluster
 }
@@ -73,9 +82,15 @@ pub fn host(cluster: &str) -> Value {
 }
 
 pub fn tls_terminator(cluster: &str) -> Value {
+    let mut listener = tcp_proxy(cluster);
+    listener["filter_chains"][0]["transport_socket"] = server_tls();
+    listener
+}
+
+pub fn tcp_proxy(cluster: &str) -> Value {
     let proxy = json!({ "stat_prefix": "tls", "cluster": cluster });
     let proxy = extension("tcp", "filters.network.tcp_proxy.v3.TcpProxy", proxy);
-    json!({ "filter_chains": [{ "filters": [proxy], "transport_socket": server_tls() }] })
+    json!({ "filter_chains": [{ "filters": [proxy] }] })
 }
 
 pub fn server_tls() -> Value {

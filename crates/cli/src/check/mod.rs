@@ -120,7 +120,7 @@ impl fmt::Display for Checked {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (style, verdict) = if self.valid { (GOOD, "ok") } else { (BAD, "failed") };
         let model = self.model.map(|model| format!("{model} ")).unwrap_or_default();
-        write!(f, "{style}{verdict}{style:#}: {}, a {model}{}", self.file, self.kind)?;
+        write!(f, "{style}{verdict}{style:#}: {} ({model}{})", self.file, self.kind)?;
         self.revision.iter().try_for_each(|revision| write!(f, " of revision {revision}"))?;
         for (severity, noun) in [(Severity::Error, "error"), (Severity::Warning, "warning")] {
             match self.findings.count(severity) {

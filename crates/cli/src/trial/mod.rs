@@ -140,7 +140,7 @@ impl Host<'_> {
             Err(denial) => account.verdict = Verdict::denied(denial),
             Ok(permit) => {
                 account.verdict = Verdict::allowed(permit.rule);
-                note_edits(inquiry.take_edits(), &mut account);
+                note_edits(inquiry.take_edits().to_vec(), &mut account);
                 self.follow(&inquiry, permit.then, &mut account)?;
             }
         }

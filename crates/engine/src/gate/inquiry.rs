@@ -1,6 +1,6 @@
 //! One request's way through a gate, and all that a model may ask for on the way.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, Ref, RefCell};
 use std::rc::Rc;
 
 use super::screening::{self, SUBJECT_HEADER, is_reserved_header};
@@ -23,6 +23,7 @@ pub struct Inquiry {
     policy: Option<Rc<PolicyInForce>>,
     caller: OnceCell<Option<Rc<Caller>>>,
     edits: RefCell<Vec<Edit>>,
+    edits_taken: Cell<usize>,
     /// The way to the verdict, where someone asked for it.
     notes: Option<RefCell<Vec<String>>>,
     is_managed: OnceCell<bool>,
@@ -71,8 +72,8 @@ impl Inquiry {
     }
 
     /// Edits not yet applied. Apply them whenever the request's headers are about to leave.
-    pub fn take_edits(&self) -> Vec<Edit> {
-        self.edits.take()
+    pub fn take_edits(&self) -> Ref<'_, [Edit]> {
+        Ref::map(self.edits.borrow(), |edits| edits.get(self.edits_taken.replace(edits.len())..).unwrap_or_default())
     }
 
     /// Starts `guard` on the service's answer.
@@ -181,6 +182,18 @@ impl Inquiry {
         }
     }
 
+    /// The request with every edit so far, for a model that carries it to the service itself.
+    pub fn edited_request(&self) -> Request {
+        let mut request = Request { headers: self.request.headers.end_to_end(), ..self.request.clone() };
+        for edit in self.edits.borrow().iter() {
+            match edit {
+                Edit::Target(target) => request.target.clone_from(target),
+                edit => request.headers.apply(edit),
+            }
+        }
+        request
+    }
+
     pub fn remove_header(&self, name: &str) {
         if self.request.headers.first(name).is_some() {
             self.edit(Edit::Remove(name.to_owned()));
@@ -205,6 +218,7 @@ impl Inquiry {
             policy: gate.policy(),
             caller,
             edits,
+            edits_taken: Cell::new(0),
             notes: None,
             is_managed,
             is_at_store: false,

@@ -1,6 +1,7 @@
 //! The URLs that the filter calls.
 
 use std::fmt;
+use std::net::Ipv6Addr;
 use std::str::FromStr;
 
 use schemars::JsonSchema;
@@ -66,15 +67,18 @@ impl FromStr for Url {
         if authority.as_str().contains('@') {
             return Err("a URL may not hold a user name or password");
         }
-        let is_host_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-._[:]".contains(&byte);
-        if host.is_empty() || !host.bytes().all(is_host_byte) {
+        let is_host = match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+            Some(address) => address.parse::<Ipv6Addr>().is_ok(),
+            None => !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte)),
+        };
+        if !is_host {
             return Err("the URL has no valid host");
         }
-        let port = match authority.port_u16() {
-            Some(port @ 1..) => port,
-            None if authority.as_str() == host => default_port(tls),
-            _ => return Err("the URL has no valid port"),
+        let port = match authority.as_str().strip_prefix(host) {
+            Some("") => Some(default_port(tls)),
+            rest => rest.and_then(|rest| rest.strip_prefix(':')?.parse().ok()).filter(|port| *port > 0),
         };
+        let port = port.ok_or("the URL has no valid port")?;
         let target = uri.query().map_or_else(|| uri.path().to_owned(), |query| format!("{}?{query}", uri.path()));
         Ok(Self { tls, host: host.to_ascii_lowercase(), port, target })
     }
@@ -115,6 +119,13 @@ mod tests {
         for text in
             ["", "/a", "a:80", "ftp://a", "http://", "http://u@a", "http://a:0", "http://a:99999", "http://a/\r\n"]
         {
+            assert!(text.parse::<Url>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn brackets_hold_a_whole_ipv6_address_and_nothing_else() {
+        for text in ["https://a[:b:1]:81/", "http://[a]", "http://[::1]x:81", "http://a[::1]"] {
             assert!(text.parse::<Url>().is_err(), "{text}");
         }
     }

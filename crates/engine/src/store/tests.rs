@@ -1,1 +1,97 @@
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::Rc;
 
+use serde_json::{Value, json};
+
+use crate::http::Response;
+use crate::job::Call;
+use crate::platform::Offline;
+use crate::testing::{ISSUER, NOON, Rig, request, token};
+
+/// Answers each call with the next of its answers, and with 503 after the last.
+#[derive(Default)]
+struct Server(RefCell<VecDeque<Response>>);
+
+impl Server {
+    fn will_send(&self, fresh: bool, complete: bool, changes: Value) {
+        let cursor = format!("{}", self.0.borrow().len() + changes.to_string().len());
+        let page = json!({ "fresh": fresh, "complete": complete, "sequence": 1, "cursor": cursor, "changes": changes });
+        self.0.borrow_mut().push_back(Response::json(200, &page));
+    }
+
+    fn poll(&self, rig: &Rig) {
+        rig.pass_time(6.0);
+        rig.tick(&|_: &Call| self.0.borrow_mut().pop_front().unwrap_or(Response::new(503, "text/plain", "")));
+    }
+}
+
+fn worker(platform: &Rc<Offline>) -> Rig {
+    let store = json!({ "url": "http://store", "credential": "0123456789abcdef" });
+    Rig::on(
+        platform.clone(),
+        json!({ "policy": { "model": "webtsm", "inline": "when_no_rules: read_write" }, "store": store }),
+    )
+}
+
+fn reader(subject: &str) -> Value {
+    let claim = json!({ "iss": ISSUER, "type": "sub", "value": subject });
+    json!([format!("r/{subject}"), { "repository": "r", "entry": { "ID": subject, "Owner": claim, "Claim": claim, "Read": true } }])
+}
+
+fn statuses(rig: &Rig) -> [u16; 2] {
+    ["ann", "bob"]
+        .map(|subject| rig.plain_status(request("GET", "/repositories/r", Some(&token(1, json!({ "sub": subject }))))))
+}
+
+#[test]
+fn only_a_whole_copy_decides_and_every_worker_gets_it_from_one_fetch() {
+    let (platform, server) = (Rc::new(Offline::at(NOON)), Server::default());
+    let (fetcher, other) = (worker(&platform), worker(&platform));
+    server.will_send(true, false, json!([reader("ann")]));
+    server.poll(&fetcher);
+    assert_eq!(statuses(&other), [503, 503]);
+    server.will_send(false, true, json!([]));
+    server.poll(&fetcher);
+    assert_eq!([statuses(&other), statuses(&worker(&platform))], [[200, 403]; 2]);
+
+    // The removal alone would open the repository to all.
+    server.will_send(false, false, json!([["r/ann", null]]));
+    server.poll(&fetcher);
+    assert_eq!(statuses(&other), [200, 403]);
+    server.will_send(false, true, json!([reader("bob")]));
+    server.poll(&fetcher);
+    assert_eq!(statuses(&other), [403, 200]);
+}
+
+#[test]
+fn the_last_copy_stays_until_a_fresh_one_is_whole() {
+    let (rig, server) = (worker(&Rc::new(Offline::at(NOON))), Server::default());
+    server.will_send(true, true, json!([reader("ann")]));
+    server.poll(&rig);
+    server.0.borrow_mut().push_back(Response::new(200, "text/html", "<html>"));
+    server.poll(&rig);
+    server.will_send(true, false, json!([]));
+    server.poll(&rig);
+    assert_eq!((statuses(&rig), rig.logged("something other than a page")), ([200, 403], 1));
+    server.will_send(false, true, json!([reader("bob")]));
+    server.poll(&rig);
+    assert_eq!(statuses(&rig), [403, 200]);
+}
+
+#[test]
+fn reports_are_retried_in_order_and_a_loss_is_logged_and_counted() {
+    let (rig, taken) = (worker(&Rc::new(Offline::at(NOON))), RefCell::new(Vec::new()));
+    let store = rig.gate.store.as_ref().unwrap();
+    [b"first".to_vec(), b"bad".to_vec(), vec![b'x'; 9 << 20], b"last".to_vec()]
+        .into_iter()
+        .for_each(|report| store.report_later(report));
+    Server::default().poll(&rig);
+    rig.pass_time(2.0);
+    rig.tick(&|call: &Call| {
+        taken.borrow_mut().extend((call.method == "POST").then(|| String::from_utf8(call.body.clone()).unwrap()));
+        Response::json(if call.body == b"bad" { 400 } else { 200 }, &json!({}))
+    });
+    assert_eq!(taken.into_inner(), ["first", "bad", "last"]);
+    assert_eq!((rig.logged("a report is lost"), rig.platform.metrics.borrow()["store.lost_reports"]), (2, 2));
+}

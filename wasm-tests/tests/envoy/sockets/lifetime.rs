@@ -6,6 +6,7 @@ use postern_wasm_tests::{
 use serde_json::{Value, json};
 
 use super::pair::{POLICY, Pair, SOCKET, claims, guarded, locations, publish, subscribe};
+use crate::fixtures::{until_all_answer, zones};
 
 /// Long enough to set a socket up on a busy machine.
 const LIFE: i64 = 6;
@@ -69,6 +70,7 @@ fn a_new_policy_narrows_a_stream_and_then_closes_it() {
     let source = json!({ "policy": { "inline": null, "url": server.url("/policy"), "poll_seconds": 0.2 } });
     let guarded = Guarded::new(&config(&issuer, "", source));
     let token = issuer.token(claims("driver"));
+    until_all_answer(&mut guarded.connect_to_each_worker(), 200, || zones(&token));
     let mut pair = Pair::subscribed(&guarded, &token);
     let mut foreign = Pair::open(&guarded, Request::upgrade(SOCKET));
     let mut for_p2 = subscribe(&token);

@@ -61,8 +61,8 @@ fn a_client_gets_its_pong_from_a_hub_that_answers_only_the_latest_ping() {
     std::io::Read::read_exact(pair.hub.socket.get_mut(), &mut pings).unwrap();
     let payload = pings[16..].iter().zip(pings[12..16].iter().cycle()).map(|(byte, key)| byte ^ key);
     pair.hub.socket.send(Message::Pong(payload.collect())).unwrap();
-    assert_eq!(pair.client.socket.read().unwrap(), Message::Pong("mine".into()));
     pair.client.receive_refusal();
+    assert_eq!(pair.client.socket.read().unwrap(), Message::Pong("mine".into()));
 }
 
 #[test]
@@ -111,6 +111,6 @@ fn rotating(host: OnEnvoy) -> (Issuer, Guarded, Key) {
     let changes = json!({ "issuers": [entry], "limits": { "call_seconds": 60 } });
     let guarded = Guarded::on(&host, &config(&issuer, POLICY, changes));
     wait_until("the first keys", || issuer.key_fetches() > 0);
-    guarded.passes(Request::get("/").bearer(&issuer.token(claims("admin"))));
+    guarded.passes(Request::get("/v2/zones").bearer(&issuer.token(claims("admin"))));
     (issuer, guarded, Key::new(Alg::ES256, "k2"))
 }

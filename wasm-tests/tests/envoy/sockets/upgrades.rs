@@ -153,7 +153,7 @@ fn audit_mode_logs_what_it_would_refuse_and_changes_nothing() {
     let driver = issuer.token(claims("driver"));
     let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
     pair.passes(&publish(&driver, "p2"));
-    guarded.logged(&["publish", TOPIC, "audit"]);
+    guarded.logged(&["publish", TOPIC, r#""enforced":false"#]);
     pair.passes(&subscribe(&driver));
     pair.delivers(&subscribed(1), &subscribed(1));
     pair.delivers(&locations(&["p1", "p2"]), &locations(&["p1", "p2"]));

@@ -2,7 +2,7 @@
 
 use super::broker::{Broker, unavailable};
 use crate::answer::unfilterable;
-use crate::http::{Edit, Response};
+use crate::http::Response;
 use crate::job::{Call, CallFault};
 use crate::model::Case;
 use crate::ngsi::ROOT;
@@ -20,14 +20,7 @@ pub(super) fn is_needed(inquiry: &Inquiry) -> bool {
 /// Sends an allowed request, with its edits, to `broker_url`.
 pub(super) async fn ask_broker(case: Case<'_>, body: Vec<u8>) -> Result<Response, Denial> {
     let (inquiry, config) = (case.inquiry, &case.inquiry.gate.config);
-    let (mut request, segments) = (inquiry.request.clone(), case.path.segments());
-    request.headers = request.headers.end_to_end();
-    for edit in inquiry.take_edits() {
-        match edit {
-            Edit::Target(target) => request.target = target,
-            edit => request.headers.apply(&edit),
-        }
-    }
+    let (request, segments) = (inquiry.edited_request(), case.path.segments());
     let path: Vec<_> = segments.iter().skip(ROOT.len()).map(|segment| path_segment(segment)).collect();
     let target = format!("{}{}", path.join("/"), request.query_for_call());
     let call = Call {

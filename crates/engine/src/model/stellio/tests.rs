@@ -1,1 +1,166 @@
+use serde_json::{Value, json};
 
+use super::index::StoredPermissions;
+use super::permission::{Class, Facts};
+use crate::http::{Request, Response};
+use crate::job::Call;
+use crate::store::StoredRules;
+use crate::testing::{Rig, faults, merged, request, token};
+
+const KNOWN: &str = "https://example.org/known";
+
+fn rig(policy: Value) -> Rig {
+    let policy = merged(json!({ "contexts": { KNOWN: {} } }), policy).to_string();
+    Rig::new(
+        json!({ "policy": { "model": "stellio", "inline": policy }, "stellio": { "broker_url": "http://broker" } }),
+    )
+}
+
+fn as_holder_of(role: &str, line: &str) -> Request {
+    let (method, path) = line.split_once(' ').unwrap();
+    request(
+        method,
+        &format!("/ngsi-ld/v1{path}"),
+        Some(&token(1, json!({ "sub": "u", "realm_access": { "roles": [role] } }))),
+    )
+}
+
+fn status(rig: &Rig, request: Request, body: &str) -> u16 {
+    rig.decide(request, body.as_bytes()).map_or_else(|denial| denial.status(), |_| 200)
+}
+
+#[test]
+fn a_class_covers_another_exactly_when_it_holds_all_its_entities() {
+    let lists = [None, Some(vec!["a"]), Some(vec!["b"]), Some(vec!["a", "b"])];
+    let owned = |names: &[&str]| names.iter().map(|name| (*name).to_owned()).collect::<Vec<_>>();
+    let class = |types: &Option<Vec<&str>>, scopes: &Option<Vec<&str>>| Class {
+        types: types.as_deref().map(owned),
+        scopes: scopes.as_deref().map(owned),
+    };
+    let classes: Vec<_> = lists.iter().flat_map(|types| lists.iter().map(|scopes| class(types, scopes))).collect();
+    let names = ["a", "b", "c"];
+    let entities: Vec<_> = names
+        .iter()
+        .flat_map(|kind| names.map(|scope| Facts { types: owned(&[kind]), scopes: owned(&[scope]) }))
+        .collect();
+    for (wide, narrow) in classes.iter().flat_map(|wide| classes.iter().map(move |narrow| (wide, narrow))) {
+        let holds_all = entities.iter().all(|entity| wide.holds(entity) || !narrow.holds(entity));
+        assert_eq!(wide.covers(narrow), holds_all, "{wide:?} {narrow:?}");
+    }
+}
+
+#[test]
+fn two_permissions_never_combine() {
+    let permission = |types: &str, scopes: &str| json!({ "target": { "types": types, "scopes": scopes }, "assignee": "r", "action": "read" });
+    let rig = rig(json!({ "permissions": [permission("A", "/x"), permission("B", "/y")] }));
+    for (kind, scope, want) in [("A", "/x", 200), ("A", "/y", 403)] {
+        let broker = |_: &Call| Response::json(200, &json!({ "id": "urn:e", "type": kind, "scope": scope }));
+        assert_eq!(rig.status(as_holder_of("r", "GET /entities/urn:e"), &broker), want);
+    }
+}
+
+#[test]
+fn a_body_that_names_entities_takes_only_known_contexts() {
+    let create = |link: &str, more: Value, rig: &Rig| {
+        let mut request = as_holder_of("stellio-creator", "POST /entities");
+        (!link.is_empty()).then(|| request.headers.push("link", link));
+        status(rig, request, &merged(json!({ "id": "urn:e" }), more).to_string())
+    };
+    let (strict, lenient) = (rig(json!({})), rig(json!({ "allow_unknown_contexts": true })));
+    assert_eq!(
+        create(&format!("<{KNOWN}>; rel=a"), json!({ "@context": [KNOWN], "a": { "@context": KNOWN } }), &strict),
+        200
+    );
+    for link in [
+        format!("<{KNOWN}>, <http://evil>"),
+        format!("<{KNOWN}>; a=<http://evil>"),
+        format!("<{KNOWN}>/../evil>"),
+        "http://evil".into(),
+    ] {
+        assert_eq!([create(&link, json!({}), &strict), create(&link, json!({}), &lenient)], [403, 200], "{link}");
+    }
+    for more in [
+        json!({ "@context": { "p": "urn:" } }),
+        json!({ "@context": [KNOWN, {}] }),
+        json!({ "a": [{ "@context": "http://evil" }] }),
+    ] {
+        assert_eq!([create("", more.clone(), &strict), create("", more.clone(), &lenient)], [403, 200], "{more}");
+    }
+}
+
+#[test]
+fn what_a_broker_could_read_differently_is_refused() {
+    let rig = rig(json!({}));
+    for (line, body, want) in [
+        ("GET /entities?type=A&join=@none", "", 200),
+        ("GET /entities?type=A&join=@none&%6Aoin=flat", "", 403),
+        ("GET /entities?type=A;join=flat", "", 400),
+        ("POST /entityOperations/query", r#"{"join":"flat"}"#, 403),
+        ("POST /entityOperations/query", r#"{"ngsi-ld:join":"flat"}"#, 403),
+        ("POST /entityOperations/query", "[]", 400),
+        ("POST /entities", r#"{"id":"urn:a","id":"urn:b"}"#, 400),
+        ("POST /entities", r#"{"id":"urn:a","@id":"urn:b"}"#, 400),
+        ("POST /entities", "", 400),
+        ("POST /entityOperations/create", "[]", 400),
+        ("HEAD /entities", "", 403),
+        ("GET /auth/permissions", "", 501),
+    ] {
+        assert_eq!(status(&rig, as_holder_of("stellio-creator", line), body), want, "{line} {body}");
+    }
+    for name in ["ngsild-tenant", "ngsild_tenant"] {
+        let mut request = as_holder_of("stellio-admin", "GET /types");
+        request.headers.push("ngsild-tenant", "urn:ngsi-ld:tenant:default");
+        request.headers.push(name, "b");
+        assert_eq!(status(&rig, request, ""), 400);
+    }
+    assert_eq!(status(&rig, request("GET", "/ngsi-ld/v1/types", Some(&token(1, json!({})))), ""), 401);
+}
+
+#[test]
+fn a_refused_batch_names_its_first_ten_ids() {
+    let (rig, ids) = (rig(json!({})), (0..12).map(|number| format!("urn:e:{number}")).collect::<Vec<_>>());
+    let denial = rig
+        .decide(as_holder_of("r", "POST /entityOperations/delete"), json!(ids).to_string().as_bytes())
+        .err()
+        .unwrap();
+    let detail = serde_json::from_slice::<Value>(&rig.gate.reply(&denial).body).unwrap()["detail"].to_string();
+    assert!(detail.contains("urn:e:9") && !detail.contains("urn:e:10"), "{detail}");
+}
+
+#[test]
+fn a_permission_that_breaks_a_rule_refuses_the_file() {
+    let good = json!({ "id": "urn:p", "target": { "types": "A" }, "assignee": "a", "action": "read" });
+    for (changes, cause) in [
+        (json!({ "id": "no uri" }), "absolute URI"),
+        (json!({ "id": "urn:first" }), "given twice"),
+        (json!({ "type": "Other" }), "Permission"),
+        (json!({ "target": {} }), "either `id`"),
+        (json!({ "target": { "id": "urn:e", "scopes": "/a" } }), "either `id`"),
+        (json!({ "target": { "types": [], "scopes": "/a" } }), "may not be empty"),
+        (json!({ "target": { "type": "A", "scopes": "/a" } }), "did you mean `types`"),
+        (json!({ "assignee": null, "action": "admin" }), "`write` at most"),
+        (json!({ "assignee": "urn:ngsi-ld:Subject:public", "action": "write" }), "only `read`"),
+        (json!({ "@context": "https://unknown" }), "not in `contexts`"),
+    ] {
+        let first = merged(good.clone(), json!({ "id": "urn:first" }));
+        let found = faults("stellio", &format!("permissions:\n- {first}\n- {}", merged(good.clone(), changes.clone())));
+        assert!(found.starts_with("line 3") && found.contains(cause), "{changes}: {found}");
+    }
+    assert!(faults("stellio", "issuer:").contains("`issuer` is empty"));
+    assert!(faults("stellio", "tenants: { 'urn:ngsi-ld:tenant:default': {} }").contains("further tenant"));
+}
+
+#[test]
+fn a_stored_permission_that_changes_or_is_damaged_leaves_nothing_behind() {
+    let mut stored = StoredPermissions::default();
+    let mut set = |target: Value| {
+        let record = json!({ "id": "urn:p", "target": target, "assignee": "a", "action": "read" });
+        let is_read = stored.apply("permission t urn:p", Some(&record.to_string())).is_ok();
+        let index = stored.of("t").unwrap();
+        (is_read, index.on_entity("urn:e").len(), index.classes_of("a").len())
+    };
+    assert_eq!(
+        [json!({ "id": "urn:e" }), json!({ "scopes": "/a" }), json!({})].map(&mut set),
+        [(true, 1, 0), (true, 0, 1), (false, 0, 0)]
+    );
+}

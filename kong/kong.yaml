@@ -1,0 +1,22 @@
+_format_version: "3.0"
+services:
+  - name: hub
+    url: http://hub:8082 # yours
+    routes:
+      - name: hub
+        paths: ["/"]
+        # Postern judges the client's path, so the service must get the same one.
+        strip_path: false
+    # On the service, so that a route added later is guarded too.
+    filter_chains:
+      - filters:
+          - name: postern
+            # A string reaches the filter unchanged. Kong would encode a mapping anew.
+            config: |
+              issuers:
+                - issuer: http://issuer:8081 # yours
+                  audiences: [deephub-service] # yours
+              policy:
+                url: http://policies:8181/warehouse.yaml # yours
+                poll_seconds: 1
+              shared_memory: true # needs nginx_wasm_shm_kv

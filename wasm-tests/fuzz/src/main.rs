@@ -1,0 +1,67 @@
+//! One fuzz target for each parser, picked by `FUZZ_TARGET`. `make fuzz` runs them. A panic is a finding.
+#![no_main]
+
+mod requests;
+mod streams;
+
+use std::sync::LazyLock;
+
+use postern_engine::Time;
+use postern_engine::bundle::{Bundle, PolicyDocument};
+use postern_engine::config::Config;
+use postern_engine::jose::{KeySet, SigningKey};
+use postern_engine::model::{self, ModelName};
+use postern_engine::platform::Offline;
+use postern_engine::yaml;
+use serde_json::json;
+
+static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_TARGET").as_deref() {
+    Ok("paths") => requests::paths,
+    Ok("tokens") => requests::tokens,
+    Ok("json") => streams::json,
+    Ok("frames") => streams::frames,
+    Ok("policy") => policy,
+    Ok("bundle") => bundle,
+    _ => panic!("FUZZ_TARGET must be paths, tokens, json, frames, policy or bundle"),
+});
+
+static KEY: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::ed25519(&[1; 32]));
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| TARGET(bytes));
+
+fn policy(bytes: &[u8]) {
+    thread_local!(static MODELS: Vec<std::rc::Rc<dyn model::Model>> = ModelName::ALL.iter().map(|name| name.build(&Config::default())).collect());
+    let Ok(text) = yaml::decode(bytes) else { return };
+    MODELS.with(|models| {
+        for refusal in models.iter().filter_map(|model| model::compile(&**model, &text, 1 << 16).err()) {
+            assert!(refusal.has_errors(), "a policy is refused without a cause");
+        }
+    });
+    // Aliases may grow a configuration to its limit, which is far above a policy's here.
+    if bytes.iter().filter(|byte| **byte == b'*').count() < 8 {
+        assert!(
+            Config::parse(bytes).err().is_none_or(|refusal| refusal.has_errors()),
+            "a configuration is refused without a cause"
+        );
+    }
+}
+
+/// The bytes alone, and laid over a signed bundle.
+fn bundle(bytes: &[u8]) {
+    static GENUINE: LazyLock<Bundle> = LazyLock::new(|| Bundle::new(ModelName::DeepHub, 7, "a: {}".into()));
+    static SIGNED: LazyLock<String> = LazyLock::new(|| GENUINE.encode(Some(&KEY)).unwrap());
+    thread_local!(static SIGNERS: KeySet = KeySet::from_jwks(&json!({ "keys": [KEY.public_jwk()] }), &mut drop).unwrap());
+    let platform = Offline::at(Time(0.0));
+    if let Ok(PolicyDocument::Bundle(opened)) = PolicyDocument::open(bytes, None, &platform) {
+        assert_eq!(
+            PolicyDocument::open(opened.encode(None).unwrap().as_bytes(), None, &platform),
+            Ok(PolicyDocument::Bundle(opened))
+        );
+    }
+    let altered: Vec<u8> =
+        SIGNED.bytes().zip(bytes.iter().chain(std::iter::repeat(&0))).map(|(byte, flip)| byte ^ flip).collect();
+    for candidate in [bytes, &altered] {
+        let opened = SIGNERS.with(|signers| PolicyDocument::open(candidate, Some(signers), &platform));
+        assert!(opened.is_err() || opened == Ok(PolicyDocument::Bundle(GENUINE.clone())), "a forged bundle opens");
+    }
+}

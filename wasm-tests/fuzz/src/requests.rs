@@ -1,0 +1,104 @@
+//! Paths, queries, headers and tokens, through a whole decision.
+
+use std::rc::Rc;
+
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use postern_engine::config::Config;
+use postern_engine::http::{CleanPath, Request, Slashes, Url};
+use postern_engine::job::{CallFault, Given, Want};
+use postern_engine::model::ModelName;
+use postern_engine::platform::Offline;
+use postern_engine::text::path_segment;
+use postern_engine::token::Caller;
+use postern_engine::{Denial, Gate, Inquiry, Permit, Time};
+use serde_json::{Value, json};
+
+use crate::KEY;
+
+const EXAMPLES: [&str; 5] = [
+    include_str!("../../../policies/warehouse.yaml"),
+    include_str!("../../../policies/orchestra.yaml"),
+    include_str!("../../../policies/webtsm.yaml"),
+    include_str!("../../../policies/stellio.yaml"),
+    include_str!("../../../policies/ishare.yaml"),
+];
+
+thread_local! {
+    /// One for each model, with its example. DeepHub's is the first.
+    pub static GATES: Vec<Rc<Gate>> = ModelName::ALL.iter().zip(EXAMPLES).map(|(model, policy)| gate(*model, policy)).collect();
+    pub static DRIVER: Rc<Caller> = {
+        let claims = json!({
+            "sub": "u", "realm_access": { "roles": ["driver", "north-keepers", "stellio-creator"] },
+            "https://deephub.io/owned_resources": { "provider_ids": ["p1"] },
+        });
+        GATES.with(|gates| Rc::new(gates[0].verifier.presume(claims.as_object().unwrap().clone()).0))
+    };
+}
+
+fn gate(model: ModelName, policy: &str) -> Rc<Gate> {
+    let issuer = json!({ "issuer": "EU.EORI.NLCARRIER", "audiences": ["a"], "jwks": { "keys": [KEY.public_jwk()] } });
+    let settings = json!({ "issuers": [issuer], "policy": { "inline": policy }, "log": { "decisions": "none" }, "token": { "cookie": "t" } });
+    let mut config = Config::parse(settings.to_string().as_bytes()).ok().unwrap().0;
+    config.policy.model = model;
+    Gate::new(config, Rc::new(Offline::at(Time(1.8e9)))).unwrap()
+}
+
+pub fn decide(inquiry: &Rc<Inquiry>, body: &[u8]) -> Result<Permit, Denial> {
+    inquiry.decide().finish(|want| match want {
+        Want::Body => Given::Body(Ok(body.to_vec())),
+        _ => Given::Call(Err(CallFault::NoAnswer)),
+    })
+}
+
+/// Lines: the method, the target, the body, and then headers.
+pub fn paths(bytes: &[u8]) {
+    let mut lines = bytes.split(|byte| *byte == b'\n');
+    let [method, target, body] = [(); 3].map(|()| lines.next().unwrap_or_default());
+    let mut request =
+        Request { target: target.into(), has_body: true, ..Request::new(&String::from_utf8_lossy(method), "") };
+    lines
+        .filter_map(|line| str::from_utf8(line).ok()?.split_once(':'))
+        .for_each(|(name, value)| request.headers.push(name, value));
+    if let Ok(path) = CleanPath::parse(request.raw_path(), Slashes::Refused) {
+        let segments = path.segments();
+        assert!(!segments.iter().any(|segment| matches!(*segment, "" | "." | "..") || segment.contains(['/', '\\'])));
+        let spelt = format!("/{}", segments.iter().map(|segment| path_segment(segment)).collect::<Vec<_>>().join("/"));
+        assert_eq!(CleanPath::parse(spelt.as_bytes(), Slashes::Refused).as_ref(), Ok(&path));
+    }
+    if let Some(url) = str::from_utf8(target).ok().and_then(|text| text.parse::<Url>().ok()) {
+        assert_eq!(url.in_full().parse(), Ok(url));
+    }
+    for gate in GATES.with(Vec::clone) {
+        _ = decide(&Inquiry::presuming(&gate, request.clone(), Some(DRIVER.with(Rc::clone))), body);
+    }
+}
+
+/// Lines: a header and a payload. They are tried as a token, unsigned, and signed with the issuer's key.
+pub fn tokens(bytes: &[u8]) {
+    let (header, payload) = bytes.split_at(bytes.iter().position(|byte| *byte == b'\n').unwrap_or(0));
+    let unsigned = format!("{}.{}.", URL_SAFE_NO_PAD.encode(header), URL_SAFE_NO_PAD.encode(payload));
+    let signed = serde_json::from_slice(header).ok().and_then(|header| KEY.sign(header, payload).ok());
+    for (gate, path) in GATES.with(Vec::clone).iter().zip([
+        "/v2/providers",
+        "/v2/entities",
+        "/repositories/Plant",
+        "/ngsi-ld/v1/entities",
+        "/",
+    ]) {
+        let caller = |token: &[u8]| {
+            let mut request = Request::new("GET", path);
+            request.headers.push("authorization", [b"Bearer ", token].concat());
+            request.headers.push("fiware-service", "T");
+            let inquiry = Inquiry::new(gate, request);
+            _ = decide(&inquiry, &[]);
+            inquiry.caller().cloned()
+        };
+        assert!(caller(bytes).or(caller(unsigned.as_bytes())).is_none(), "a token without a signature is accepted");
+        if let Some(accepted) = signed.as_ref().and_then(|token| caller(token.as_bytes())) {
+            let claims: Value = serde_json::from_slice(payload).unwrap();
+            assert!(claims["iss"] == "EU.EORI.NLCARRIER" && claims["exp"].as_f64().unwrap() > 1.8e9 - 30.0);
+            assert_eq!(accepted.subject(), claims["sub"].as_str());
+        }
+    }
+}

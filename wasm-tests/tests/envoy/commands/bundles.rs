@@ -1,0 +1,131 @@
+//! `bundle` and `serve`, with a filter that follows them.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::symlink;
+
+use postern_wasm_tests::{
+    Alg, Connection, Gateway, Guarded, Issuer, Key, Mock, Process, Reply, Request, config, free_port, wait_for,
+    wait_until,
+};
+use serde_json::{Value, json};
+
+use super::{Folder, assert_says};
+use crate::fixtures::until_all_answer;
+
+fn opening(path: &str) -> String {
+    format!("guest:\n  {path}: [READ_ANY]\n")
+}
+
+fn following(url: String, signers: Value) -> Guarded {
+    let source = json!({ "inline": null, "url": url, "poll_seconds": 0.1, "signing_keys": signers });
+    Guarded::new(&config(&Issuer::start(), "", json!({ "policy": source })))
+}
+
+#[track_caller]
+fn until_open(hub: &Guarded, path: &str) {
+    until_all_answer(&mut hub.connect_to_each_worker(), 200, || Request::get(path));
+}
+
+fn serve(folder: &Folder, flags: &str) -> (Process, u16) {
+    let port = free_port();
+    let server = Process::start(|_| folder.command(&format!("serve policies --listen 127.0.0.1:{port} {flags}")));
+    wait_until("the server", || {
+        Connection::try_open(port).is_ok_and(|mut it| it.send(&Request::get("/health")).status == 200)
+    });
+    (server, port)
+}
+
+#[test]
+fn a_filter_takes_only_its_signers_bundles_and_never_an_older_one() {
+    for alg in [Alg::RS256, Alg::ES256, Alg::ES384, Alg::EdDSA] {
+        let (folder, server) = (Folder::new(), Mock::replying(Reply::status(404)));
+        folder.write("key.pem", Key::new(alg, "k1").private_pem());
+        folder.write("other.pem", Key::new(Alg::ES256, "k1").private_pem());
+        let bundle = |path: &str, flags: &str| {
+            folder.write("p.yaml", opening(path));
+            folder.run(&format!("bundle p.yaml --output p.bundle {flags}"), 0);
+            folder.read("p.bundle")
+        };
+        let (old, new) = (bundle("/old", "--key key.pem"), bundle("/new", "--key key.pem"));
+        let hub = following(server.url("/p"), folder.json("public-key key.pem", 0));
+        server.reply(Reply::status(200).body(new));
+        until_open(&hub, "/new");
+        for (refused, cause) in [
+            (old.clone(), "older"),
+            (bundle("/old", ""), "unsigned"),
+            (bundle("/old", "--key other.pem"), "not signed by"),
+        ] {
+            server.reply(Reply::status(200).body(refused));
+            hub.logged(&["keeping the last good copy", cause]);
+            hub.refuses(Request::get("/old"), 401);
+        }
+        folder.write("old.bundle", old);
+        folder.run("bundle old.bundle --key key.pem --output p.bundle", 0);
+        server.reply(Reply::status(200).body(folder.read("p.bundle")));
+        until_open(&hub, "/old");
+    }
+}
+
+#[test]
+fn a_faulty_policy_leaves_the_last_bundle_alone() {
+    let folder = Folder::new();
+    folder.write("p.yaml", "{}");
+    assert_eq!(folder.json("bundle p.yaml --model webtsm --output p.bundle", 0)["model"], "webtsm");
+    let good = folder.read("p.bundle");
+    folder.write("p.yaml", "a: { /x: [READ] }");
+    assert_says(&folder.run("bundle p.yaml --output p.bundle", 1), &["p.yaml:1"]);
+    assert_eq!(folder.read("p.bundle"), good);
+}
+
+#[test]
+fn serve_follows_edits_renames_and_configmap_swaps_and_never_serves_a_faulty_file() {
+    let folder = Folder::new();
+    folder.write("key.pem", Key::new(Alg::EdDSA, "k1").private_pem());
+    folder.write("policies/p.yaml", opening("/first"));
+    let (server, port) = serve(&folder, "--key key.pem --settle 0.2");
+    let hub = following(format!("http://127.0.0.1:{port}/p.yaml"), folder.json("public-key key.pem", 0));
+    until_open(&hub, "/first");
+    let etag = Request::get("/p.yaml").send(port).header("etag").unwrap().to_owned();
+    assert_eq!(Request::get("/p.yaml").header("if-none-match", &etag).send(port).status, 304);
+    assert_eq!(Request::get("/..%2Fkey.pem").send(port).status, 404);
+
+    folder.write("policies/p.yaml", "guest: [");
+    wait_until("the refusal", || server.log().contains("/p.yaml is refused"));
+    assert_eq!(Request::get("/p.yaml").send(port).header("etag"), Some(&*etag));
+
+    let swap = |from: &str, to: &str| fs::rename(folder.path(from), folder.path(to)).unwrap();
+    swap("policies/p.yaml", "policies/p.yaml~");
+    folder.write("policies/.p.yaml.swp", opening("/renamed"));
+    swap("policies/.p.yaml.swp", "policies/p.yaml");
+    until_open(&hub, "/renamed");
+
+    symlink("..data/p.yaml", folder.path("link")).unwrap();
+    for version in ["v1", "v2"] {
+        folder.write(&format!("policies/..{version}/p.yaml"), opening(&format!("/{version}")));
+        symlink(format!("..{version}"), folder.path("policies/..next")).unwrap();
+        swap("policies/..next", "policies/..data");
+        (version == "v1").then(|| swap("link", "policies/p.yaml"));
+        until_open(&hub, &format!("/{version}"));
+    }
+    server.signal("TERM");
+    assert!(wait_for("the server to stop", || server.exit_status()).success());
+    hub.passes(Request::get("/v2"));
+}
+
+#[test]
+fn serve_waits_for_a_file_to_settle() {
+    let folder = Folder::new();
+    folder.write("policies/p.yaml", opening("/first"));
+    let (server, port) = serve(&folder, "--settle 3");
+    let mut file = fs::File::create(folder.path("policies/p.yaml")).unwrap();
+    // Without its last line, this file is valid and wider.
+    file.write_all(opening("/*").as_bytes()).unwrap();
+    (0..5).for_each(|_| {
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        assert!(Request::get("/p.yaml").send(port).text().contains("/first"));
+    });
+    file.write_all(b"  /secret: []\n").unwrap();
+    wait_until("the whole file", || Request::get("/p.yaml").send(port).text().contains("/secret"));
+    assert_eq!(server.log().matches("serving /p.yaml").count(), 2);
+}

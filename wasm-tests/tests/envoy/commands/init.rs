@@ -1,0 +1,225 @@
+//! `postern init`, with Envoy started on what it writes.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use postern_wasm_tests::ishare::{self, DataSpace, PROVIDER, pki};
+use postern_wasm_tests::{
+    AUDIENCE, Alg, Broker, Certificate, Connection, Envoy, Issuer, Key, Mock, Process, Reply, Request, envoy, examples,
+    free_port, module_path, wait_until,
+};
+use serde_json::json;
+
+use super::{Folder, assert_says, outcome};
+use crate::fixtures::{POLICY, driver_of, reader};
+
+const ANY_PORT: &str = "--listen 127.0.0.1:0";
+
+fn start(folder: &Folder) -> (Envoy, u16) {
+    let envoy = Envoy::with_bootstrap(1, |_| folder.read("envoy.yaml"));
+    let port = envoy.ports()["gateway"];
+    (envoy, port)
+}
+
+fn flags(service: &Mock, issuer: &Issuer) -> String {
+    format!("{ANY_PORT} --upstream {} --issuer {} --audience {AUDIENCE}", service.url(""), issuer.url())
+}
+
+#[test]
+fn a_hubs_two_files_become_a_guarded_hub_with_tls_cors_and_sockets() {
+    let (folder, issuer, hub) =
+        (Folder::new(), Issuer::start(), Mock::replying(Reply::json(200, &json!(["p1", "p2"]))));
+    let (certificate, secured) =
+        (Certificate::self_signed(&Key::new(Alg::RS256, "k1")), Envoy::shared().terminate_tls(issuer.server.port()));
+    let name = format!("https://localhost:{}", secured.port);
+    issuer.describe(json!({ "issuer": name, "jwks_uri": format!("{name}/jwks") }));
+    folder.write("hub/certificate.pem", &certificate.pem);
+    folder.write("hub/key.pem", &certificate.key_pem);
+    folder.write("hub/issuer.pem", envoy::resources::certificate_pem());
+    folder.write("permissions.yaml", format!("\u{feff}# \"ü\" ${{x}}\t\r\n{}", POLICY.replace('\n', "\r\n")));
+    let keys = [
+        ("require_authorization", "true"),
+        ("openid_config_url", &format!("{name}/.well-known/openid-configuration")),
+        ("openid_client_name", "overridden"),
+        ("openid_client_secret", "hunter2"),
+        ("openid_skip_issuer_verification", "true"),
+        ("verify_authserver", "true"),
+        ("authserver_public_key_path", "issuer.pem"),
+        ("force_https", "true"),
+        ("cors", "true"),
+        ("public_key_path", "certificate.pem"),
+        ("private_key_path", "key.pem"),
+        ("dh_params_path", "dh.pem"),
+    ];
+    folder.write("hub/hub_config.yaml", keys.map(|(key, value)| format!("{key}: {value}\n")).concat() + "port: 8081\n");
+    let call = format!(
+        "init {ANY_PORT} --hub-config hub/hub_config.yaml --policy permissions.yaml --upstream {} --strip-prefix /deephub",
+        hub.url("")
+    );
+    let said = outcome(folder.command(&call).env("DEEPHUB_OPENID_CLIENT_NAME", AUDIENCE), 0).0;
+    assert_says(&said, &keys.map(|(key, _)| key));
+    assert!(!(said + &folder.read("envoy.yaml")).contains("hunter2"));
+
+    let (_envoy, tls_port) = start(&folder);
+    let bridge = Envoy::shared().originate_tls(tls_port, &certificate.pem);
+    let token = issuer.token({
+        let mut claims = driver_of(&["p1"]);
+        claims["iss"] = name.into();
+        claims
+    });
+    let send = |request: Request| request.header("origin", "https://app.example").send(bridge.port);
+    wait_until("the keys", || send(Request::get("/deephub/v2/providers").bearer(&token)).text() == r#"["p1"]"#);
+    assert!(hub.count("/v2/providers") > 0);
+    let refused = send(Request::get("/deephub/v2/providers/p2").bearer(&token));
+    assert_eq!((refused.status, refused.header("access-control-allow-origin")), (403, Some("https://app.example")));
+    assert_eq!(hub.count("/v2/providers/p2"), 0);
+    hub.reply(Reply::websocket(drop));
+    assert_eq!(send(Request::upgrade("/deephub/v2/ws/socket")).status, 101);
+
+    folder.write("token", &token);
+    assert_says(
+        &folder.run("explain envoy.yaml --token token GET /deephub/v2/providers/p2", 1),
+        &["`p2` is not among"],
+    );
+}
+
+#[test]
+fn an_issuer_whose_certificate_is_not_trusted_gives_no_keys() {
+    let (folder, issuer, hub) = (Folder::new(), Issuer::start(), Mock::replying(Reply::status(200)));
+    let secured = Envoy::shared().terminate_tls(issuer.server.port());
+    folder.write("p.yaml", POLICY);
+    folder.write("other.pem", Certificate::self_signed(&Key::new(Alg::RS256, "other")).pem);
+    folder.run(
+        &format!(
+            "init {} --policy p.yaml --ca other.pem --jwks-url https://localhost:{}/jwks",
+            flags(&hub, &issuer),
+            secured.port
+        ),
+        0,
+    );
+    let (_envoy, port) = start(&folder);
+    assert_eq!(
+        (Request::get("/v2/zones").bearer(&issuer.token(reader())).send(port).status, hub.received().len()),
+        (503, 0)
+    );
+}
+
+#[test]
+fn nothing_is_written_over_a_file_or_from_a_faulty_input() {
+    let folder = Folder::new();
+    let call = "init --upstream http://hub --issuer http://id --audience a --policy p.yaml";
+    folder.write("p.yaml", "a: { /x: [READ] }");
+    assert_says(&folder.run(call, 2), &["p.yaml:1"]);
+    folder.write("p.yaml", POLICY);
+    folder.write("hub.yaml", "force_https: true");
+    assert_says(&folder.run(&format!("{call} --hub-config hub.yaml"), 2), &["would refuse every request"]);
+    folder.write("envoy.yaml", "mine");
+    assert_says(&folder.run(call, 2), &["envoy.yaml exists", "--force"]);
+    assert!(folder.read("envoy.yaml") == "mine" && !folder.path("postern.wasm").exists());
+    folder.run(&format!("{call} --force"), 0);
+    folder.run("check envoy.yaml", 0);
+}
+
+#[test]
+fn orchestra_takes_the_audience_from_azp() {
+    let (folder, issuer, broker) = (Folder::new(), Issuer::start(), Mock::replying(Reply::status(200)));
+    folder.write("p.yaml", examples::text("policies/orchestra.yaml"));
+    folder.run(&format!("init {} --policy p.yaml", flags(&broker, &issuer)), 0);
+    let (_envoy, port) = start(&folder);
+    let token =
+        issuer.token(json!({ "aud": "none", "azp": AUDIENCE, "tenants": { "Platform": { "roles": ["data-admin"] } } }));
+    wait_until("the keys", || Request::get("/pgadmin").bearer(&token).send(port).status == 200);
+}
+
+#[test]
+fn a_model_with_a_store_runs_by_the_commands_that_init_prints() {
+    let (folder, issuer, service, store_port) =
+        (Folder::new(), Issuer::start(), Mock::replying(Reply::status(500)), free_port());
+    Broker::default().serve_on(&service);
+    folder.write("p.yaml", examples::text("policies/stellio.yaml"));
+    let done = folder.json(
+        &format!("init {} --policy p.yaml --store-url http://127.0.0.1:{store_port}", flags(&service, &issuer)),
+        0,
+    );
+    assert_eq!(fs::metadata(folder.path("envoy.yaml")).unwrap().permissions().mode() & 0o077, 0);
+    let serve = done["next"][0].as_str().unwrap().trim_start_matches("postern ").trim_end_matches(" &").to_owned();
+    let (_server, (_envoy, port)) = (Process::start(|_| folder.command(&serve)), start(&folder));
+    let token = issuer.token(json!({ "sub": "ann", "realm_access": { "roles": ["stellio-creator"] } }));
+    let post = |path: &str, body| {
+        Request::new("POST", format!("/ngsi-ld/v1/{path}")).bearer(&token).json(&body).send(port).status
+    };
+    wait_until("the keys and the store", || post("entities", json!({ "id": "urn:e:1", "type": "T" })) == 201);
+    assert_eq!(
+        post("auth/permissions", json!({ "target": { "id": "urn:e:1" }, "assignee": "bob", "action": "read" })),
+        201
+    );
+    assert!(folder.path("postern.db").exists() && service.count("/ngsi-ld/v1/auth/permissions") == 0);
+}
+
+#[test]
+fn the_example_with_a_store_takes_management_requests_to_the_server() {
+    let (folder, issuer, service, store_port) =
+        (Folder::new(), Issuer::start(), Mock::replying(Reply::status(200)), free_port());
+    let changes = [
+        ("0.0.0.0, port_value: 8080", "127.0.0.1, port_value: 0".to_owned()),
+        ("/etc/envoy/postern.wasm", module_path().display().to_string()),
+        ("8181", store_port.to_string()),
+        ("8081", issuer.server.port().to_string()),
+        ("8082", service.port().to_string()),
+        ("credential: \"\"", "credential: a-long-enough-secret".into()),
+    ];
+    folder.write(
+        "envoy.yaml",
+        changes.iter().fold(examples::text("envoy/with-store.yaml"), |text, (old, new)| text.replace(old, new)),
+    );
+    folder.write(
+        "policies/webtsm.yaml",
+        examples::text("policies/webtsm.yaml").replace("https://id.example", &issuer.url()),
+    );
+    let _server = Process::start(|_| {
+        folder.command(&format!("serve policies --config envoy.yaml --listen 127.0.0.1:{store_port}"))
+    });
+    let (_envoy, port) = start(&folder);
+    let token = issuer.token(json!({ "sub": "ann", "aud": "webtsm", "role": "PlantLead" }));
+    let entry = json!({ "Claim": { "iss": issuer.url(), "type": "sub", "value": "ann" }, "Read": true });
+    wait_until("the grant", || {
+        Request::new("POST", "/authorization/repositories/Plant").bearer(&token).json(&entry).send(port).status == 201
+    });
+    wait_until("the right", || Request::get("/repositories/Plant/timeseries").bearer(&token).send(port).status == 200);
+    assert_eq!(service.received().len(), 1);
+}
+
+#[test]
+fn a_kong_file_with_the_ishare_plugin_is_converted_and_its_key_goes_into_the_environment() {
+    let (folder, space, broker) = (Folder::new(), DataSpace::start(), Mock::replying(Reply::status(200)));
+    space.registry.follow(json!({ "holds": ishare::reading(PROVIDER, "C") }));
+    let (mut settings, key) =
+        (space.config(json!({}))["ishare"].take(), pki::Credentials::of(PROVIDER, "").key.private_pem());
+    settings
+        .as_object_mut()
+        .unwrap()
+        .retain(|block, _| !matches!(block.as_str(), "trusted_registries" | "notification_paths"));
+    let plugin = json!({ "name": "ngsi-ishare-policies", "config": settings });
+    let routes = json!([{ "name": "orion", "paths": ["/orion"], "plugins": [plugin] }, { "name": "unguarded", "paths": ["/open"] }]);
+    folder.write(
+        "kong.json",
+        json!({ "services": [{ "name": "orion", "url": broker.url(""), "routes": routes }] }).to_string(),
+    );
+    let said = folder.run(&format!("init {ANY_PORT} --kong kong.json"), 0);
+    assert_says(
+        &said,
+        &["TO DECIDE trusted_registries", "TO DECIDE notification_paths", "export FIWARE_JWS_PRIVATE_KEY"],
+    );
+    assert_eq!(folder.read("provider-key.pem"), key);
+
+    let envoy = Envoy::with_environment(1, &[("FIWARE_JWS_PRIVATE_KEY", &key)], |_| folder.read("envoy.yaml"));
+    let mut gateway = Connection::open(envoy.ports()["gateway"]);
+    let (order, token) =
+        ("/ngsi-ld/v1/entities/urn:ngsi-ld:Order:1", ishare::token(PROVIDER, "", json!({ "sub": "C" })));
+    let mut status =
+        |method, prefix| gateway.send(&Request::new(method, format!("{prefix}{order}")).bearer(&token)).status;
+    assert_eq!([status("GET", "/orion"), status("DELETE", "/orion"), status("GET", "/open")], [200, 403, 404]);
+    assert_eq!((broker.received().len(), broker.count(order)), (1, 1));
+    let shown = [said, folder.read("envoy.yaml"), envoy.admin("/config_dump"), envoy.process().log()].concat();
+    assert!(!shown.contains(key.lines().nth(3).unwrap()));
+}

@@ -1,0 +1,60 @@
+//! The `orchestra` model.
+
+use postern_wasm_tests::{AUDIENCE, Gateway, Guarded, Issuer, OnEnvoy, Reply, Request, config, models};
+use serde_json::{Value, json};
+
+fn member() -> Value {
+    json!({ "tenants": { "Northport": { "roles": ["ngsi:entity:read"] } }, "fiware-services": { "Northport": ["/Waste"] }, "sub": "u1" })
+}
+
+fn read(token: &str, path: &str) -> Request {
+    Request::get("/v2/entities").bearer(token).header("Fiware-Service", "Northport").header("Fiware-ServicePath", path)
+}
+
+#[test]
+fn the_cases_pass() {
+    OnEnvoy::ALL.iter().for_each(|host| models::orchestra(host).assert_passed());
+}
+
+#[test]
+fn the_platforms_own_tokens_name_their_client_in_azp() {
+    let issuer = Issuer::start();
+    let mut config = config(&issuer, "{}", json!({ "policy": { "model": "orchestra" } }));
+    config["issuers"][0]["audience_claim"] = "azp".into();
+    let broker = Guarded::new(&config);
+    let token = |client: &str| {
+        let mut claims = issuer.claims(member());
+        postern_wasm_tests::merge(&mut claims, json!({ "aud": null, "azp": client }));
+        issuer.key.sign(&claims)
+    };
+    assert_eq!(broker.passes(read(&token(AUDIENCE), "/Waste")).header("fiware-servicepath"), Some("/Waste"));
+    assert_eq!(broker.refuses(read(&token("other"), "/Waste"), 401).json()["code"], "UNAUTHORISED");
+    let repeated = read(&token(AUDIENCE), "/Waste").header("fiware-servicepath", "/Parking");
+    assert_eq!(broker.refuses(repeated, 400).json()["code"], "BAD REQUEST");
+}
+
+#[test]
+fn userinfo_is_cached_and_its_failure_is_a_503() {
+    let issuer = Issuer::start();
+    issuer.describe(json!({ "userinfo_endpoint": issuer.server.url("/userinfo") }));
+    issuer.route("/userinfo", Reply::json(200, &member()));
+    let entries = [issuer.entry(json!({ "userinfo": true }))];
+    let broker = Guarded::new(&json!({ "issuers": entries, "policy": { "model": "orchestra", "inline": "{}" } }));
+    let (token, mut worker) = (issuer.token(json!({ "sub": "u1" })), broker.connect());
+    (0..3).for_each(|_| assert_eq!(worker.send(&read(&token, "/Waste")).status, 200));
+    let asked: Vec<_> = issuer.server.received().into_iter().filter(|call| call.path() == "/userinfo").collect();
+    assert_eq!((asked.len(), asked[0].header("authorization")), (1, Some(&*format!("Bearer {token}"))));
+
+    issuer.route("/userinfo", Reply::status(500));
+    let other = issuer.token(json!({ "sub": "u1" , "jti": "2" }));
+    assert_eq!(broker.refuses(read(&other, "/Waste"), 503).json()["code"], "UNAVAILABLE");
+    assert!(!broker.logged(&["userinfo_unavailable", "status 500"]).contains(&other));
+}
+
+#[test]
+fn audit_mode_logs_the_wrong_path_and_lets_it_pass() {
+    let issuer = Issuer::start();
+    let broker = Guarded::new(&config(&issuer, "{}", json!({ "policy": { "model": "orchestra" }, "mode": "audit" })));
+    broker.passes(read(&issuer.token(member()), "/Parking"));
+    broker.logged(&["wrong_service_path", r#""enforced":false"#, "entity:read GET /v2/entities/**"]);
+}

@@ -1,0 +1,131 @@
+//! Creating an entity or a scope makes an owner.
+
+use postern_wasm_tests::{Gateway, OnEnvoy, Request, Server, wait_until};
+use serde_json::json;
+
+use super::{City, PERMISSIONS, permission, sensor};
+use crate::commands::Folder;
+use crate::fixtures::assert_all_answer;
+
+const ANN: &str = "ann+stellio-creator";
+
+#[test]
+fn the_creators_very_next_request_works_on_every_worker() {
+    for host in OnEnvoy::ALL {
+        // No poll comes to the rescue.
+        let city = City::on(host, json!({}), json!({ "store": { "poll_seconds": 3600 } }));
+        city.broker.hold(sensor("old", json!({})));
+        let mut workers = city.gateway.connect_to_each_worker();
+        let new = |name| sensor(name, json!({}));
+        for (name, line, body, status) in [
+            ("1", "POST /entities", new("1"), 201),
+            ("2", "POST /entityOperations/create", json!([new("2")]), 201),
+            ("3", "POST /entityOperations/create", json!([new("old"), new("3")]), 207),
+            ("4", "POST /entityOperations/upsert", json!([new("1"), new("4")]), 201),
+        ] {
+            city.send(ANN, line, body, status);
+            assert_all_answer(&mut workers, 200, || city.request("ann", &format!("GET /entities/urn:s:{name}")));
+        }
+        city.send(ANN, "POST /entities", new("old"), 409);
+        city.ask(ANN, "GET /entities/urn:s:old", 403);
+    }
+}
+
+#[test]
+fn a_writer_does_not_become_an_owner_and_an_admin_does() {
+    let city = City::start(json!({ "permissions": [permission(json!({ "types": "Sensor" }), "ann", "write")] }));
+    city.broker.hold(sensor("old", json!({})));
+    let moved = sensor("old", json!({ "scope": "/Fresh", "specificAccessPolicy": "write" }));
+    city.send(ANN, "POST /entityOperations/upsert", json!([moved, sensor("new", json!({}))]), 201);
+    city.send("root+stellio-admin", "POST /entities", sensor("r", json!({ "specificAccessPolicy": "own" })), 201);
+    city.ask(ANN, "DELETE /entities/urn:s:old", 403);
+    city.ask("eve", "GET /entities/urn:s:old", 403);
+    city.ask("eve", "GET /entities/urn:s:r", 403);
+    city.ask(ANN, "DELETE /entities/urn:s:new", 204);
+    city.ask("root", "DELETE /entities/urn:s:r", 204);
+}
+
+#[test]
+fn only_a_scope_that_is_new_to_the_broker_and_the_rules_gets_an_owner() {
+    let city = City::start(json!({ "permissions": [permission(json!({ "scopes": "/Named" }), "x", "read")] }));
+    city.broker.hold(sensor("Used", json!({ "scope": "/Used" })));
+    let policy = json!({ "type": "Property", "value": "AUTH_READ" });
+    let scopes = ["/New", "/Used", "/Named", "@none", "/#", "/A,/B"];
+    city.send(ANN, "POST /entities", sensor("1", json!({ "scope": scopes, "specificAccessPolicy": policy })), 201);
+    let many: Vec<_> = (0..150).map(|number| sensor(&format!("m{number}"), json!({ "scope": "/Many" }))).collect();
+    city.send(ANN, "POST /entityOperations/create", json!(many), 201);
+    let owned = city.ask("ann", &format!("GET {PERMISSIONS}/assigned?targetScopeQ=/%23,@none"), 200).json();
+    let owned: Vec<_> = owned.as_array().unwrap().iter().map(|permission| &permission["target"]["scopes"][0]).collect();
+    assert_eq!(owned, ["/New", "/Many"]);
+    city.ask("eve", "GET /entities/urn:s:1", 200);
+    city.send("eve", "PATCH /entities/urn:s:1/attrs", json!({}), 403);
+}
+
+#[test]
+fn permissions_outlive_the_entity_and_go_with_its_history() {
+    let city = City::start(json!({}));
+    city.send(ANN, "POST /entities", sensor("1", json!({})), 201);
+    city.ask("ann", "DELETE /entities/urn:s:1", 204);
+    city.send("eve+stellio-creator", "POST /entities", sensor("1", json!({})), 403);
+    city.ask("ann", "DELETE /temporal/entities/urn:s:1", 204);
+    city.send("eve+stellio-creator", "POST /entities", sensor("1", json!({})), 201);
+    city.ask("ann", "GET /entities/urn:s:1", 403);
+}
+
+#[test]
+fn a_record_waits_for_a_server_that_is_down() {
+    let mut city = City::start(json!({}));
+    city.server.kill();
+    city.send(ANN, "POST /entities", sensor("1", json!({})), 201);
+    city.gateway.logged(&["a report will be retried"]);
+    city.server = Server::start(&city.config, &city.database, city.server.port);
+    wait_until("the owner", || city.gateway.send(&city.request("ann", "GET /entities/urn:s:1")).status == 200);
+}
+
+#[test]
+fn only_a_filter_records_owners_and_a_repeated_report_brings_nothing_back() {
+    let city = City::start(json!({}));
+    city.broker.hold(sensor("1", json!({})));
+    let created = json!({ "creator": "eve", "entities": [{ "id": "urn:s:1", "scopes": [], "access": "read" }] });
+    let report = json!({ "tenant": "urn:ngsi-ld:tenant:default", "at": 1.5, "event": { "created": created } });
+    let post = |token: &str| Request::new("POST", "/store/v1/stellio/default/reports").bearer(token).json(&report);
+    let admin = city.token("root+stellio-admin");
+    assert_eq!(post(&admin).send(city.server.port).status, 401);
+    city.gateway.refuses(post(&admin), 403);
+    assert_eq!(city.ids("root+stellio-admin", PERMISSIONS), [""; 0]);
+
+    let credential = city.config["store"]["credential"].as_str().unwrap();
+    assert_eq!(post(credential).send(city.server.port).status, 200);
+    let open = city.ids("bob", &format!("{PERMISSIONS}/assigned"));
+    city.ask("eve", &format!("DELETE {PERMISSIONS}/{}", open[0]), 204);
+    assert_eq!(post(credential).send(city.server.port).status, 200);
+    assert_eq!(city.ids("root+stellio-admin", PERMISSIONS).len(), 1);
+}
+
+#[test]
+fn audit_mode_records_only_what_enforcing_would_allow() {
+    let city = City::on(OnEnvoy::HoldHeaders, json!({}), json!({ "mode": "audit" }));
+    city.send("eve", "POST /entities", sensor("1", json!({})), 201);
+    city.send(ANN, "POST /entities", sensor("2", json!({})), 201);
+    assert_eq!(city.ids("bob", "/entities?type=Sensor").len(), 2);
+    assert_eq!((city.ids("eve", PERMISSIONS).len(), city.ids("ann", PERMISSIONS).len()), (0, 1));
+    city.gateway.logged(&["may not create", r#""enforced":false"#]);
+}
+
+#[test]
+fn purge_user_deletes_a_users_entities_only_when_told_to() {
+    let (city, folder) = (City::start(json!({})), Folder::new());
+    let many: Vec<_> = (0..120).map(|number| sensor(&number.to_string(), json!({}))).collect();
+    city.send(ANN, "POST /entityOperations/create", json!(many), 201);
+    city.send("bob+stellio-creator", "POST /entities", sensor("bob", json!({})), 201);
+    city.ask("ann", "DELETE /entities/urn:s:7", 204);
+    folder.write("admin.jwt", city.token("root+stellio-admin"));
+    folder.write("bob.jwt", city.token("bob"));
+    let purge = |words: &str, exit| {
+        folder.run(&format!("purge-user ann --gateway http://127.0.0.1:{} {words}", city.gateway.port()), exit)
+    };
+    assert!(purge("--token bob.jwt --delete", 2).contains("stellio-admin"));
+    assert!(purge("--token admin.jwt", 0).contains("found 120 owned ids") && city.broker.has("urn:s:119"));
+    purge("--token admin.jwt --delete", 0);
+    assert_eq!(city.ids("root+stellio-admin", "/entities?type=Sensor"), ["urn:s:bob"]);
+}
