@@ -16,6 +16,7 @@ mod key_fetching;
 mod key_sets;
 mod lists;
 mod loading;
+mod manual;
 mod monitoring;
 mod orchestra;
 mod paths;

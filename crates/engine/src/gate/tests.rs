@@ -11,7 +11,7 @@ fn outcome(rig: &Rig, mut request: Request, headers: &[(&str, &str)]) -> Result<
     let inquiry = Inquiry::new(&rig.gate, request);
     match inquiry.conclude(rig.finish(inquiry.decide(), b"", &|call| panic!("{call:?}"))) {
         Outcome::Reply(reply) => Err(reply.status),
-        Outcome::Forward(_) | Outcome::Socket(_) => Ok(inquiry.take_edits()),
+        Outcome::Forward(_) | Outcome::Socket(_) => Ok(inquiry.take_edits().to_vec()),
     }
 }
 
