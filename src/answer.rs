@@ -192,7 +192,8 @@ impl Passage {
         (self.state, self.inbox, self.outbox) = (State::Withheld, Vec::new(), Vec::new());
         let Some(headers) = &self.headers else { return self.cut_off(worker) };
         let edit = |edit| host::edit_headers(MapType::HttpResponseHeaders, &edit);
-        let removable = headers.iter().filter(|(name, _)| !name.starts_with(':'));
+        // Removing `connection` crashes Kong's worker.
+        let removable = headers.iter().filter(|(name, _)| !name.starts_with(':') && *name != "connection");
         removable.for_each(|(name, _)| edit(Edit::Remove(name.to_owned())));
         edit(Edit::Set(":status".into(), reply.status.to_string()));
         host::text_pairs(&reply.headers).for_each(|(name, value)| edit(Edit::Set(name.into(), value.into())));

@@ -17,6 +17,7 @@ const MOST_HEADERS: usize = 96;
 #[derive(Clone, Copy)]
 pub struct Ticket {
     pub token: u32,
+    pub sent_body: bool,
     most_bytes: usize,
 }
 
@@ -32,7 +33,7 @@ pub fn dispatch(call: &Call, host: &dyn Host, config: &Config) -> Result<Ticket,
     let body = Some(call.body.as_slice()).filter(|body| !body.is_empty());
     let timeout = Duration::from_millis((call.timeout_seconds * 1000.0) as u64);
     match hostcalls::dispatch_http_call(&upstream, headers, body, Vec::new(), timeout) {
-        Ok(token) => Ok(Ticket { token, most_bytes: call.most_bytes }),
+        Ok(token) => Ok(Ticket { token, sent_body: body.is_some(), most_bytes: call.most_bytes }),
         Err(_) => Err(CallFault::NotSent(host.explain_refused_call(&upstream))),
     }
 }

@@ -3,14 +3,17 @@
 use std::rc::Rc;
 
 use postern_engine::gate::Outcome;
-use postern_engine::job::{Given, Job, Step};
+use postern_engine::job::{CallFault, Given, Job, Step};
 use postern_engine::{Denial, Inquiry, Permit, Reason};
 use proxy_wasm::types::BufferType;
 
+use crate::call::Ticket;
 use crate::host;
 use crate::worker::{Progress, Wait, Worker};
 
 type Verdict = Result<Permit, Denial>;
+
+const NO_FURTHER_CALL: &str = "this host cannot make a call after one that failed or whose answer was empty";
 
 pub struct Trial {
     pub inquiry: Rc<Inquiry>,
@@ -21,6 +24,8 @@ pub struct Trial {
     body: Option<Buffered>,
     /// In audit mode, the part of the body that has gone on to the service.
     passed: Vec<u8>,
+    /// A call that this host [does not recover from](host::Host::recovers_from_empty_answers).
+    last_possible_call: Option<Ticket>,
 }
 
 #[derive(Clone, Copy)]
@@ -51,11 +56,16 @@ impl Trial {
         let (request, legible) = worker.host.read_request(header_count, ends, &worker.gate.config);
         let inquiry = Inquiry::new(&worker.gate, request);
         let step = legible.map_or_else(|denial| Step::Done(Err(denial)), |()| inquiry.decide());
-        Self { inquiry, unbar, headers_have_left: false, body: None, passed: Vec::new() }.pursue(worker, step)
+        Self { inquiry, unbar, headers_have_left: false, body: None, passed: Vec::new(), last_possible_call: None }
+            .pursue(worker, step)
     }
 
     fn pursue(mut self, worker: &Worker, step: Step<Verdict>) -> Judged {
-        let (wait, job) = match worker.pursue(step) {
+        let progress = match self.last_possible_call {
+            Some(_) => Worker::pursue_with(step, |_| Err(CallFault::NotSent(NO_FURTHER_CALL.into()))),
+            None => worker.pursue(step),
+        };
+        let (wait, job) = match progress {
             Progress::Done(verdict) => return self.conclude(worker, verdict),
             Progress::Waiting(wait, job) => (wait, job),
         };
@@ -101,10 +111,14 @@ impl Trial {
 
     fn conclude(mut self, worker: &Worker, verdict: Verdict) -> Judged {
         worker.host.publish_verdict(&verdict);
-        let outcome = self.inquiry.conclude(verdict);
-        if let Outcome::Forward(_) = outcome {
-            self.release_headers(worker);
-            self.unbar.iter().for_each(|undo| worker.host.unbar_request(undo));
+        let mut outcome = self.inquiry.conclude(verdict);
+        match &mut outcome {
+            Outcome::Forward(_) => {
+                self.release_headers(worker);
+                self.unbar.iter().for_each(|undo| worker.host.unbar_request(undo));
+            }
+            Outcome::Reply(reply) if self.last_possible_call.is_some_and(|call| call.sent_body) => reply.body.clear(),
+            Outcome::Reply(_) | Outcome::Socket(_) => {}
         }
         Judged::Decided(self.inquiry, outcome)
     }
@@ -118,7 +132,13 @@ impl Trial {
 }
 
 impl Undecided {
-    pub fn resume(self, worker: &Worker, given: Given) -> Judged {
+    pub fn resume(mut self, worker: &Worker, given: Given) -> Judged {
+        if let (Wait::Call(ticket), Given::Call(answer)) = (self.wait, &given)
+            && !worker.host.recovers_from_empty_answers()
+            && !answer.as_ref().is_ok_and(|response| !response.body.is_empty())
+        {
+            self.trial.last_possible_call = Some(ticket);
+        }
         self.trial.pursue(worker, self.job.resume(given))
     }
 

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
 use postern_engine::Gate;
-use postern_engine::job::{Given, Job, Step, Want};
+use postern_engine::job::{Call, CallFault, Given, Job, Step, Want};
 
 use crate::call::{self, Ticket};
 use crate::host::Host;
@@ -35,13 +35,17 @@ pub enum Wait {
 
 impl Worker {
     /// Sends the call that `step` wants, if it wants one. A call that cannot be sent fails at once.
-    pub fn pursue<T>(&self, mut step: Step<T>) -> Progress<T> {
+    pub fn pursue<T>(&self, step: Step<T>) -> Progress<T> {
+        Self::pursue_with(step, |call| call::dispatch(call, self.host, &self.gate.config))
+    }
+
+    pub fn pursue_with<T>(mut step: Step<T>, dispatch: impl Fn(&Call) -> Result<Ticket, CallFault>) -> Progress<T> {
         loop {
             step = match step {
                 Step::Done(result) => return Progress::Done(result),
                 Step::Wants(Want::Tick, job) => return Progress::Waiting(Wait::Tick, job),
                 Step::Wants(Want::Body | Want::Chunk, job) => return Progress::Waiting(Wait::Bytes, job),
-                Step::Wants(Want::Call(call), job) => match call::dispatch(&call, self.host, &self.gate.config) {
+                Step::Wants(Want::Call(call), job) => match dispatch(&call) {
                     Ok(ticket) => return Progress::Waiting(Wait::Call(ticket), job),
                     Err(fault) => job.resume(Given::Call(Err(fault))),
                 },

@@ -42,7 +42,7 @@ impl Host for Kong {
         false
     }
 
-    /// With a scheme that it does not know, nginx answers 500 and calls nobody.
+    /// With a scheme that it does not know, nginx calls nobody.
     fn bar_request(&self) -> Option<Vec<u8>> {
         // Setting a property that does not exist would trap.
         let scheme = property(&UPSTREAM_SCHEME)?;
@@ -90,6 +90,12 @@ impl Host for Kong {
 
     /// Resetting a stream traps. The rest of the body is dropped, which leaves its JSON unfinished.
     fn cut_off_answer(&self) {}
+
+    /// Such a call's buffers are handed out again while they are still in use. The next call then spins the
+    /// worker for good or reads freed memory, and the body of a reply is lost after its length has been sent.
+    fn recovers_from_empty_answers(&self) -> bool {
+        false
+    }
 
     fn upstream(&self, url: &Url, _: &Config) -> String {
         url.address()

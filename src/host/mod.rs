@@ -51,6 +51,11 @@ pub trait Host {
     /// Ends a response whose headers have left, so that the client sees an error where that can be done.
     fn cut_off_answer(&self);
 
+    /// Whether a request can go on as usual after a call that failed, or whose answer had no body.
+    fn recovers_from_empty_answers(&self) -> bool {
+        true
+    }
+
     /// What names the server of `url` in a call.
     fn upstream(&self, url: &Url, config: &Config) -> String;
 

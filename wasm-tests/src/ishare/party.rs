@@ -81,7 +81,7 @@ impl State {
             self.access_tokens.remove(token);
         }
         if !self.access_tokens.contains(token) {
-            return Ok(Reply::status(401));
+            return Ok(Reply::json(401, &json!({ "error": "invalid_token" })));
         }
         match (request.method.as_str(), request.path().rsplit('/').next().unwrap(), media_type) {
             ("GET", "trusted_list", _) => {

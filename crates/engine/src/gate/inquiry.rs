@@ -244,6 +244,9 @@ impl Inquiry {
             )?;
         let policy =
             self.policy.as_ref().ok_or_else(|| Reason::PolicyUnavailable.because("no policy has been loaded yet"))?;
+        if let Some(store) = self.gate.store.as_ref().filter(|store| store.is_behind()) {
+            Box::pin(store.make_up(&self.port)).await;
+        }
         if request.is_upgrade() {
             let permit = socket::handshake::decide(&*policy.policy, Case { inquiry: self, path: &path, caller })?;
             return self.check_edits().map(|()| permit);

@@ -20,15 +20,14 @@ pub(super) struct Outbox {
     link: Rc<Link>,
     waiting: RefCell<VecDeque<Vec<u8>>>,
     bytes: Cell<usize>,
-    is_resending: Cell<bool>,
     failed_at: Cell<Time>,
 }
 
 impl Outbox {
     pub fn new(link: &Rc<Link>) -> Self {
         link.platform.count("store.lost_reports", 0);
-        let (waiting, bytes, is_resending, failed_at) = Default::default();
-        Self { link: link.clone(), waiting, bytes, is_resending, failed_at }
+        let (waiting, bytes, failed_at) = Default::default();
+        Self { link: link.clone(), waiting, bytes, failed_at }
     }
 
     /// Returns whether the server has taken the report.
@@ -56,25 +55,19 @@ impl Outbox {
         self.waiting.borrow_mut().push_back(report);
     }
 
-    /// When this returns true, call [`Self::resend`].
-    pub fn begin_resending(&self) -> bool {
-        !self.waiting.borrow().is_empty()
-            && (self.link.platform.now() - self.failed_at.get()).abs() >= RETRY_SECONDS
-            && !self.is_resending.replace(true)
+    pub fn is_due(&self) -> bool {
+        !self.waiting.borrow().is_empty() && (self.link.platform.now() - self.failed_at.get()).abs() >= RETRY_SECONDS
     }
 
-    /// Returns whether the queue has been emptied.
+    /// Returns whether the queue has been emptied. A tick and requests may all be at it.
     pub async fn resend(&self, port: &Port) -> bool {
         let oldest = || self.waiting.borrow().front().cloned();
-        while let Some(report) = oldest() {
-            let bytes = report.len();
-            if self.post(report, port).await.is_err() {
-                break;
+        while let Some(report) = oldest().filter(|_| self.is_due()) {
+            if self.post(report.clone(), port).await.is_ok() && oldest().as_ref() == Some(&report) {
+                self.waiting.borrow_mut().pop_front();
+                self.bytes.set(self.bytes.get() - report.len());
             }
-            self.waiting.borrow_mut().pop_front();
-            self.bytes.set(self.bytes.get() - bytes);
         }
-        self.is_resending.set(false);
         self.waiting.borrow().is_empty()
     }
 

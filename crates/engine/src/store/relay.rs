@@ -40,8 +40,8 @@ pub async fn relay(case: Case<'_>) -> Result<Permit, Denial> {
         most_bytes: gate.config.limits.policy_bytes,
     };
     let response = servers_own(inquiry.port.call(call.header("authorization", &authorization)).await)?;
-    if method != "GET" && response.status < 300 {
-        replica.refresh(&inquiry.port).await;
+    if method != "GET" && response.status < 300 && !replica.refresh(&inquiry.port).await {
+        replica.refresh_later();
     }
     Ok(Permit { rule: None, then: Then::Reply(Response { headers: response.headers.end_to_end(), ..response }) })
 }

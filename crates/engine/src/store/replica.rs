@@ -28,7 +28,11 @@ const MOST_TRIES: usize = 4;
 pub struct Replica {
     link: Rc<Link>,
     feed: Rc<Feed>,
-    outbox: Rc<Outbox>,
+    outbox: Outbox,
+    /// How many changes this worker has made without fetching them, and how many it has since tried to fetch.
+    unfetched: Cell<u64>,
+    pursued: Cell<u64>,
+    is_making_up: Cell<bool>,
 }
 
 impl Replica {
@@ -53,7 +57,8 @@ impl Replica {
             longest_fetch: link.timeout.max(10.0),
         };
         link.catch_up();
-        Self { feed: Feed::new(config, schedule, link.clone(), platform), outbox: Rc::new(Outbox::new(&link)), link }
+        let (feed, outbox) = (Feed::new(config, schedule, link.clone(), platform), Outbox::new(&link));
+        Self { feed, outbox, link, unfetched: Cell::new(0), pursued: Cell::new(0), is_making_up: Cell::new(false) }
     }
 
     /// The rules with all that any worker has fetched, or 503 before a first whole copy. Drop them before an `await`.
@@ -74,6 +79,25 @@ impl Replica {
     /// As [`Self::report`], where no call can be made now.
     pub fn report_later(&self, report: Vec<u8>) {
         self.outbox.queue(report);
+        self.refresh_later();
+    }
+
+    /// Leaves a change for the next tick or request to fetch, whichever comes first.
+    pub fn refresh_later(&self) {
+        self.unfetched.set(self.unfetched.get() + 1);
+    }
+
+    pub(crate) fn is_behind(&self) -> bool {
+        self.pursued.get() < self.unfetched.get()
+    }
+
+    /// One try at what was left for later. After a failure, retries and polls take over.
+    pub(crate) async fn make_up(&self, port: &Port) {
+        let unfetched = self.unfetched.get();
+        if self.outbox.resend(port).await {
+            self.refresh(port).await;
+        }
+        self.pursued.set(self.pursued.get().max(unfetched));
     }
 
     /// Fetches the latest changes ahead of the next poll, and returns whether that worked.
@@ -95,12 +119,12 @@ impl Replica {
 
     pub(crate) fn tick(self: &Rc<Self>) -> impl Iterator<Item = Step<()>> {
         self.link.catch_up();
-        let resend = self.outbox.begin_resending().then(|| {
+        let is_due = (self.is_behind() || self.outbox.is_due()) && !self.is_making_up.replace(true);
+        let resend = is_due.then(|| {
             let (replica, port) = (self.clone(), Port::default());
             Job::start(port.clone(), async move {
-                if replica.outbox.resend(&port).await {
-                    replica.refresh(&port).await;
-                }
+                replica.make_up(&port).await;
+                replica.is_making_up.set(false);
             })
         });
         self.feed.tick().into_iter().chain(resend)

@@ -55,6 +55,10 @@ impl Call {
         Ok(Self { token, host: host.to_owned(), port, tls, head, body, timeout })
     }
 
+    pub fn has_body(&self) -> bool {
+        !self.body.is_empty()
+    }
+
     pub fn perform(self) -> Answer {
         let (pseudo, headers, body) = match self.exchange() {
             Ok((head, body)) => (Headers::of(&[(":status", &head.status.to_string())]), head.headers, body),

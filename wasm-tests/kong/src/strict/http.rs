@@ -70,6 +70,9 @@ pub fn replace_header(guest: &mut Guest<'_>) -> Outcome {
 pub fn remove_header(guest: &mut Guest<'_>) -> Outcome {
     let name = guest.text(1)?;
     let is_request = guest.number(0) == REQUEST_HEADERS;
+    if !is_request && name.eq_ignore_ascii_case("connection") {
+        return Err(guest.crash("a response's `connection` was removed"));
+    }
     let headers = writable_map(guest)?;
     if is_request {
         guest.exchange()?.hidden.push(name);

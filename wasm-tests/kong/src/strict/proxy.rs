@@ -85,10 +85,18 @@ impl Request<'_> {
         }
         // The request resumes by itself after its last call, even when the response to that call trapped.
         while let Some(call) = calls.pop_front() {
-            let answer = call.perform();
+            let (sent_body, answer) = (call.has_body(), call.perform());
+            let was_empty = answer.body.is_empty();
             let done = self.host.worker().answer(&mut self.context, &mut self.exchange, answer)?;
             calls.extend(done.into_iter().flat_map(|done| done.calls));
-            if self.exchange().reply.is_some() {
+            // An empty answer leaves the call's buffers both free and in use.
+            if was_empty && !calls.is_empty() {
+                return Err(self.host.worker().crash("a call followed an empty answer"));
+            }
+            if let Some((_, body)) = &mut self.exchange().reply {
+                if was_empty && sent_body {
+                    body.clear();
+                }
                 return Ok(Phase::Replied);
             }
         }
@@ -182,7 +190,8 @@ impl Request<'_> {
     }
 
     /// The headers leave whatever the callback answers, and even when it traps.
-    fn filter_head(&mut self, head: ResponseHead) -> io::Result<ResponseHead> {
+    fn filter_head(&mut self, mut head: ResponseHead) -> io::Result<ResponseHead> {
+        head.headers.set("Connection", if head.status == 101 { "upgrade" } else { "close" });
         let count = head.headers.0.len();
         self.exchange().response = Some(head);
         self.call(Step::ResponseHeaders, &[count, 0])?;

@@ -1,9 +1,13 @@
 //! The built module, at each point where Kong's runtime differs from Envoy.
 
+use std::io::Write;
+use std::time::Duration;
+
 use postern_kong_tests::{Kong, OnKong, each_host};
+use postern_wasm_tests::ishare::{DataSpace, PROVIDER, reading, token};
 use postern_wasm_tests::{
-    Alg, Broker, Database, Gateway, Guarded, Host, Issuer, Key, Mock, Reply, Request, Server, config, examples,
-    free_port, wait_until,
+    Alg, Broker, Connection, Database, Gateway, Guarded, Host, Issuer, Key, Mock, Reply, Request, Server, config,
+    examples, free_port, wait_until,
 };
 use serde_json::{Value, json};
 
@@ -71,8 +75,12 @@ fn a_body_that_the_filter_is_not_shown_never_passes() {
         hub.refuses(post().json(&json!({ "id": "p2" })).chunked(3), 403);
         hub.refuses(post().json(&json!({ "id": "p1", "pad": "x".repeat(50_000) })), 413);
         hub.refuses(post(), 403);
-        // No body callback comes, so the request stays undecided.
-        hub.refuses(post().body("").chunked(1), 500);
+        // No body callback comes, so the request stays undecided. The real runtime then sends no answer at all.
+        let (empty, mut client) = (post().body("").chunked(1), Connection::open(hub.port()));
+        client.wire.write_all(&[empty.head().as_slice(), b"0\r\n\r\n"].concat()).unwrap();
+        client.wire.stream().set_read_timeout(Some(Duration::from_secs(2))).unwrap();
+        assert!(client.wire.read_head().map_or(true, |(status_line, _)| status_line.contains("500")));
+        assert!(hub.service.seen(&empty).is_none());
     });
 }
 
@@ -165,37 +173,52 @@ fn a_request_whose_call_fails_is_refused_and_not_resumed() {
 }
 
 #[test]
+fn no_call_and_no_body_follows_an_empty_answer() {
+    each_host(|host| {
+        let space = DataSpace::start();
+        let broker = Guarded::on(host, &space.config(json!({})));
+        let read = |consumer| {
+            Request::get("/ngsi-ld/v1/entities/urn:ngsi-ld:Order:1").bearer(&token(
+                PROVIDER,
+                "",
+                json!({ "sub": consumer }),
+            ))
+        };
+        space.registry.follow(json!({ "holds": reading(PROVIDER, "known") }));
+        broker.passes(read("known"));
+        // After a 401 the filter would ask for a new access token.
+        space.registry.server.reply(Reply::status(401));
+        let response = broker.send(&read("another"));
+        assert_eq!((response.status, response.text().as_str()), (503, ""));
+        assert_eq!(broker.service.received().len(), 1);
+        broker.logged(&["cannot make a call after"]);
+        broker.passes(read("known"));
+    });
+}
+
+#[test]
 fn stellio_records_an_owner_and_relays_the_management_api() {
     each_host(|host| {
         let (issuer, broker, database, port) =
             (Issuer::start(), Mock::replying(Reply::status(500)), Database::sqlite(), free_port());
-        Broker::default().serve_on(&broker);
+        let entities = Broker::default();
+        entities.serve_on(&broker);
+        entities.hold(json!({ "id": "urn:e:1", "type": "T" }));
         let settings = json!({ "policy": { "model": "stellio" }, "store": Server::settings(port), "stellio": { "broker_url": broker.url("") } });
         let config = config(&issuer, "{}", settings);
         let (_server, gateway) = (Server::start(&config, &database, port), Guarded::on(host, &config));
         gateway.logged(&["a first copy has come"]);
         let token =
             |subject: &str| issuer.token(json!({ "sub": subject, "realm_access": { "roles": ["stellio-creator"] } }));
-        let post = |path: &str, body| {
-            gateway.refuses(
-                Request::new("POST", format!("/ngsi-ld/v1/{path}"))
-                    .bearer(&token("ann"))
-                    .header("Fiware-Service", "b")
-                    .json(&body),
-                201,
-            )
-        };
+        let post = |path, body| Request::new("POST", format!("/ngsi-ld/v1/{path}")).bearer(&token("ann")).json(&body);
         let read = |subject| Request::get("/ngsi-ld/v1/entities/urn:e:1").bearer(&token(subject));
-        post("entities?local=true", json!({ "id": "urn:e:1", "type": "T" }));
-        let created = broker.received().remove(0);
-        assert_eq!(
-            (created.target.as_str(), created.header("x-postern-subject")),
-            ("/ngsi-ld/v1/entities?local=true", Some("ann"))
-        );
-        assert_eq!(created.header("fiware-service"), None);
+        gateway.service.reply(Reply::status(201));
+        assert_eq!(gateway.send(&post("entities", json!({ "id": "urn:e:1", "type": "T" }))).status, 201);
+        gateway.service.reply(Reply::status(200));
         gateway.passes(read("ann"));
         gateway.refuses(read("bob"), 403);
-        post("auth/permissions", json!({ "target": { "id": "urn:e:1" }, "assignee": "bob", "action": "read" }));
+        let permission = json!({ "target": { "id": "urn:e:1" }, "assignee": "bob", "action": "read" });
+        gateway.refuses(post("auth/permissions", permission), 201);
         gateway.passes(read("bob"));
     });
 }

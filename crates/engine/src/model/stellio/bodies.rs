@@ -49,7 +49,7 @@ pub(super) async fn decide_write(
         checked => checked?,
     };
     match recorded {
-        Some((recorder, body)) => Ok(Permit { rule, then: recorder.attach(case, body).await? }),
+        Some(recorder) => Ok(Permit { rule, then: recorder.attach(case.inquiry) }),
         None => Ok(Permit::forward(rule)),
     }
 }
@@ -69,8 +69,6 @@ pub(super) fn join_refused() -> Denial {
     Reason::NoRight.because("`join` brings in linked entities, so it needs the role `stellio-admin`")
 }
 
-type Recorded = Option<(Recorder, Vec<u8>)>;
-
 async fn read_and_check(
     policy: &StellioPolicy,
     case: Case<'_>,
@@ -78,8 +76,8 @@ async fn read_and_check(
     written: Written,
     demand: Demand,
     records: bool,
-) -> Result<(Option<Rule>, Recorded), Denial> {
-    let (body, document) = read(policy, case.inquiry, written != Written::Ids && !asker.is_admin).await?;
+) -> Result<(Option<Rule>, Option<Recorder>), Denial> {
+    let (_, document) = read(policy, case.inquiry, written != Written::Ids && !asker.is_admin).await?;
     let entities = match written {
         Written::Entity => vec![Entity::of(&document)?],
         Written::Entities => Entity::batch(&document)?,
@@ -102,7 +100,7 @@ async fn read_and_check(
     new.retain(|entity| records && (!is_upsert || found.exists(&entity.id) == Some(false)));
     let Some(caller) = case.caller.filter(|_| !new.is_empty()) else { return Ok((rule, None)) };
     let recorder = Recorder::of_creation(asker, subject_of(caller)?, new, is_upsert && written == Written::Entities);
-    Ok((rule, Some((recorder, body))))
+    Ok((rule, Some(recorder)))
 }
 
 /// `is_json_ld`: a context could make one id in it read as another.

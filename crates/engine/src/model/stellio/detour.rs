@@ -17,14 +17,14 @@ pub(super) fn is_needed(inquiry: &Inquiry) -> bool {
     inquiry.enforces() && !inquiry.gate.platform.abilities().calls_during_answers
 }
 
-/// Sends an allowed request, with its edits, to `broker_url`.
+/// Sends an allowed query, with its edits, to `broker_url`.
 pub(super) async fn ask_broker(case: Case<'_>, body: Vec<u8>) -> Result<Response, Denial> {
     let (inquiry, config) = (case.inquiry, &case.inquiry.gate.config);
     let (request, segments) = (inquiry.edited_request(), case.path.segments());
     let path: Vec<_> = segments.iter().skip(ROOT.len()).map(|segment| path_segment(segment)).collect();
     let target = format!("{}{}", path.join("/"), request.query_for_call());
     let call = Call {
-        method: ["POST", "DELETE"].into_iter().find(|known| *known == request.method).unwrap_or("GET"),
+        method: if request.method == "POST" { "POST" } else { "GET" },
         url: Broker { config, tenant_header: None }.url(&target)?,
         headers: request.headers,
         body,

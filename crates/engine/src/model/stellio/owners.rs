@@ -5,12 +5,10 @@ use std::collections::HashSet;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::detour;
 use super::permission::Action;
 use super::rights::Asker;
 use crate::answer::{Answer, AnswerGuard};
 use crate::job::Pending;
-use crate::model::Case;
 use crate::platform::Level;
 use crate::{Denial, Inquiry, Then, Time};
 
@@ -59,18 +57,8 @@ impl Recorder {
         }
     }
 
-    /// `body` is the request's.
-    pub async fn attach(self, case: Case<'_>, body: Vec<u8>) -> Result<Then, Denial> {
-        let (inquiry, gate) = (case.inquiry, &case.inquiry.gate);
-        let Some(store) = &gate.store else { return Ok(Then::Forward) };
-        if !detour::is_needed(inquiry) || gate.config.stellio.broker_url.is_none() {
-            return Ok(Then::Observe(Box::new(self)));
-        }
-        let response = Box::pin(detour::ask_broker(case, body)).await?;
-        if let Some(report) = self.report(inquiry, response.status, &response.body) {
-            Box::pin(store.report(report, &inquiry.port)).await;
-        }
-        Ok(Then::Reply(response))
+    pub fn attach(self, inquiry: &Inquiry) -> Then {
+        if inquiry.gate.store.is_some() { Then::Observe(Box::new(self)) } else { Then::Forward }
     }
 
     fn needs_body(&self, status: u16) -> bool {

@@ -75,7 +75,7 @@ impl StellioPolicy {
             Row::Entity(action, id) => one(action, id).await.map(Permit::forward),
             Row::EraseHistory(id) => {
                 let rule = one(Action::Admin, id).await?;
-                Ok(Permit { rule, then: Recorder::of_erasure(&asker, id).attach(case, Vec::new()).await? })
+                Ok(Permit { rule, then: Recorder::of_erasure(&asker, id).attach(case.inquiry) })
             }
             Row::Write(written, demand) => bodies::decide_write(self, case, &asker, written, demand).await,
             Row::List if !asker.is_admin => list::decide(self, case, &asker).await,

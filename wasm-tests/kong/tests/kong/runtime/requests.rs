@@ -55,6 +55,17 @@ fn a_removed_header_still_reaches_the_service() {
 }
 
 #[test]
+fn removing_connection_from_a_response_crashes_the_worker() {
+    each_host(|host| {
+        let remove = Call("remove_header_map_value", vec![Number(2), text("connection")]);
+        let kong = on(ResponseHeaders, [remove]).start(host);
+        let mut client = Connection::open(kong.port());
+        client.wire.write_all(&Request::get("/").head()).unwrap();
+        super::assert_crashes(&kong);
+    });
+}
+
+#[test]
 fn replacing_a_header_leaves_its_other_copies() {
     each_host(|host| {
         let kong = on(RequestHeaders, [replace_header("x-role", "guest")]).start(host);
