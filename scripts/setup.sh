@@ -96,7 +96,10 @@ from_conda() {
     rm -rf "${tools:?}/$1"
     micromamba create --yes --quiet --prefix "$tools/$1" --channel conda-forge "$1=$2" >&2
     mkdir -p "$tools/bin"
-    ln -sf "$tools/$1/bin/$1" "$tools/bin/$1"
+    # nginx's file in bin/ is a script that does not work through a link.
+    folder=bin
+    [ ! -x "$tools/$1/sbin/$1" ] || folder=sbin
+    ln -sf "$tools/$1/$folder/$1" "$tools/bin/$1"
 }
 
 case ${1:-} in

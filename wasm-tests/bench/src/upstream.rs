@@ -18,8 +18,9 @@ impl Upstream {
             let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
                 .map(|kind| format!("{kind}_temp_path tmp;"))
                 .concat();
+            // Without a master process `user` changes nothing, but its default names a group that Debian lacks.
             let configuration = format!(
-                r#"daemon off; master_process off; pid nginx.pid; events {{}}
+                r#"user root; daemon off; master_process off; pid nginx.pid; events {{}}
                 http {{
                     access_log off; keepalive_requests 100000000; large_client_header_buffers 4 64k; {temporary}
                     server {{

@@ -15,7 +15,7 @@ fn demo(port: u16, serves: bool) -> Process {
     Process::start(|_| {
         let mut command = Command::new(demo_path());
         command.args(["run", "--port", &port.to_string()]).args(serves.then_some("--serve"));
-        command.arg("--module").arg(module_path()).arg("--postern").arg(cli_path()).arg("--envoy").arg(envoy_path());
+        command.env("POSTERN_WASM", module_path()).arg("--postern").arg(cli_path()).arg("--envoy").arg(envoy_path());
         command
     })
 }

@@ -60,7 +60,10 @@ fn connection_manager(plan: &Plan, filter: &str, module: &Path) -> String {
     };
     let (mut routes, cors) = (plan.routes.clone(), indented(&cors(&plan.cors_origins), 6));
     routes.sort_by_key(|(prefix, _)| std::cmp::Reverse(prefix.len()));
-    let routes = indented(&routes.iter().map(|(prefix, below)| route(prefix, below)).collect::<String>(), 8);
+    // A server behind TLS often serves several names, and expects the one that the handshake asked for.
+    let host = plan.upstream.as_ref().filter(|url| url.tls).map(Url::authority);
+    let routes = routes.iter().map(|(prefix, below)| route(prefix, below, host.as_deref())).collect::<String>();
+    let routes = indented(&routes, 8);
     format!(
         r#""@type": {EXTENSIONS}.filters.network.http_connection_manager.v3.HttpConnectionManager
 stat_prefix: gateway
@@ -94,11 +97,15 @@ route_config:
 }
 
 /// The service gets `below` in place of `prefix`. A long list streams for as long as it takes.
-fn route(prefix: &str, below: &str) -> String {
+fn route(prefix: &str, below: &str, host: Option<&str>) -> String {
+    let host = host.map(|host| format!(", host_rewrite_literal: {}", scalar(host))).unwrap_or_default();
     let (prefix, below) = (prefix.trim_end_matches('/'), below.trim_end_matches('/'));
     let entry = |condition: &str, from: &str, to: &str| {
         let rewrite = if from == to { String::new() } else { format!(", prefix_rewrite: {}", scalar(to)) };
-        format!("- match: {{ {condition}: {} }}\n  route: {{ cluster: service, timeout: 0s{rewrite} }}\n", scalar(from))
+        format!(
+            "- match: {{ {condition}: {} }}\n  route: {{ cluster: service, timeout: 0s{rewrite}{host} }}\n",
+            scalar(from)
+        )
     };
     let exact = (!prefix.is_empty()).then(|| entry("path", prefix, if below.is_empty() { "/" } else { below }));
     exact.unwrap_or_default() + &entry("prefix", &format!("{prefix}/"), &format!("{below}/"))

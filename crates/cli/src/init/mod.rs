@@ -38,6 +38,9 @@ pub struct Args {
     /// Poll the policy from here instead, so that edits take effect without a restart
     #[arg(long, value_name = "URL")]
     policy_url: Option<Url>,
+    /// With --policy-url: how often [default: 5]
+    #[arg(long, value_name = "SECONDS", requires = "policy_url")]
+    poll_seconds: Option<u32>,
     /// [default: the one that the policy names, else deephub]
     #[arg(long, value_name = "M")]
     model: Option<ModelName>,

@@ -100,7 +100,8 @@ impl Plan {
             "openid_config_url": self.discovery.as_ref().filter(|_| args.jwks_url.is_none()).map(Url::in_full),
         });
         let inline = file.map(|(file, _)| file.document.text).filter(|_| args.policy_url.is_none());
-        let policy = json!({ "model": model, "inline": inline, "url": args.policy_url.as_ref().map(Url::in_full) });
+        let url = args.policy_url.as_ref().map(Url::in_full);
+        let policy = json!({ "model": model, "inline": inline, "url": url, "poll_seconds": args.poll_seconds });
         self.filter.extend([("issuers", json!([issuer])), ("policy", policy)]);
         if model == ModelName::Stellio {
             self.filter.push(("stellio", json!({ "broker_url": self.upstream.as_ref().map(Url::in_full) })));

@@ -1,6 +1,5 @@
 //! `make demo`: starts every part on loopback, gives the tour, and takes it all down again.
 
-mod envoy;
 mod options;
 mod program;
 mod screen;
@@ -8,7 +7,7 @@ mod tour;
 
 use std::fs;
 use std::io::{self, ErrorKind, IsTerminal as _};
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{self, Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
@@ -22,9 +21,7 @@ use tokio::sync::oneshot;
 use crate::client::Client;
 use crate::issuer::{Caller, Issuer};
 use crate::{hub, stop_signal};
-use envoy::Wiring;
 pub use options::Options;
-use options::Url;
 pub use program::Program;
 use screen::Screen;
 use tour::Tour;
@@ -69,9 +66,9 @@ pub async fn run(options: Options) -> Result<()> {
 struct Demo {
     options: Options,
     tour: Tour,
-    gateway: Url,
+    gateway: SocketAddr,
     /// Absent with the user's issuer, as the page has only the demo's tokens.
-    page: Option<Url>,
+    page: Option<SocketAddr>,
     log: PathBuf,
 }
 
@@ -83,9 +80,7 @@ enum Next {
 
 impl Demo {
     async fn start(options: Options, folder: &Path) -> Result<(Self, [Program; 2])> {
-        for built in [&options.module, &options.postern] {
-            ensure!(built.is_file(), "{} is missing: `make build` makes it", built.display());
-        }
+        ensure!(options.postern.is_file(), "{} is missing: `make build` makes it", options.postern.display());
         let policies = folder.join("policies");
         let policy = place_policy(&options, &policies)?;
 
@@ -99,33 +94,29 @@ impl Demo {
         let hub = match &options.hub {
             Some(own) => own.clone(),
             None => {
-                let (socket, url) = listen(0).await?;
+                let (socket, address) = listen(0).await?;
                 tokio::spawn(axum::serve(socket, hub::start()?).into_future());
-                url
+                url(address)
             }
         };
         // With the user's issuer, this one only signs the forged token that the tour shows being refused.
-        let issuer_url = options.issuer.as_ref().unwrap_or(&page);
-        let issuer = Arc::new(Issuer::new(&issuer_url.text, &options.audience));
+        let issuer_url = options.issuer.clone().unwrap_or_else(|| url(page));
+        let issuer = Arc::new(Issuer::new(&issuer_url, &options.audience));
         if options.issuer.is_none() {
-            tokio::spawn(axum::serve(page_socket, Arc::clone(&issuer).router(gateway.port)).into_future());
+            tokio::spawn(axum::serve(page_socket, Arc::clone(&issuer).router(gateway.port())).into_future());
         }
 
-        let wiring = Wiring {
-            port: gateway.port,
-            module: &path::absolute(&options.module)?,
-            hub: &hub,
-            issuer: issuer_url,
-            jwks: options.jwks_url.as_ref(),
-            audience: &options.audience,
-            policy: &Url { text: format!("{}/{POLICY_NAME}", policy_server.text), ..policy_server.clone() },
-        };
+        let mut init = Command::new(path::absolute(&options.postern)?);
+        init.args(["init", "--upstream", &hub, "--issuer", &issuer_url, "--audience", &options.audience]);
+        init.args(options.jwks_url.iter().flat_map(|url| ["--jwks-url", url]));
+        init.args(["--policy-url", &format!("{}/{POLICY_NAME}", url(policy_server)), "--poll-seconds", "1"]);
+        init.args(["--listen", &gateway.to_string(), "--cors-origin", &url(page), "--output"]).arg(folder);
+        succeed(&mut init).context("HUB, ISSUER, JWKS_URL or AUDIENCE will not do")?;
         let (configuration, log) = (folder.join("envoy.yaml"), folder.join("envoy.log"));
-        fs::write(&configuration, wiring.configuration()?)?;
         drop((gateway_socket, policy_socket));
 
         let mut serve = Command::new(path::absolute(&options.postern)?);
-        serve.arg("serve").arg(policies).args(["--listen", &policy_server.authority]);
+        serve.arg("serve").arg(policies).args(["--listen", &policy_server.to_string()]);
         let mut envoy = Command::new(&options.envoy);
         envoy.arg("--config-path").arg(configuration).args(["--concurrency", "1", "--disable-hot-restart"]);
         envoy.args(["--log-level", "error", "--component-log-level", "wasm:info", "--log-format", "%T %l %v"]);
@@ -134,17 +125,16 @@ impl Demo {
             Program::start("postern serve", &serve, folder.join("serve.log"))?,
         ];
 
-        let tour = Tour { screen: Screen::detect(), gateway: Client::new(gateway.port), issuer, policy };
+        let tour = Tour { screen: Screen::detect(), gateway: Client::new(gateway.port()), issuer, policy };
         let page = options.issuer.is_none().then_some(page);
         Ok((Self { options, tour, gateway, page, log }, programs))
     }
 
     fn present(&self) -> Result<Next> {
         let screen = &self.tour.screen;
-        let hub =
-            self.options.hub.as_ref().map_or("a location hub that has no authorization of its own", |url| &url.text);
-        screen.line(&format!("\nEnvoy and Postern, at {}, guard\n{hub}.", screen.accent(&self.gateway.text)))?;
-        if self.options.port.is_none() && self.gateway.port != GATEWAY_PORT {
+        let hub = self.options.hub.as_deref().unwrap_or("a location hub that has no authorization of its own");
+        screen.line(&format!("\nEnvoy and Postern, at {}, guard\n{hub}.", screen.accent(&url(self.gateway))))?;
+        if self.options.port.is_none() && self.gateway.port() != GATEWAY_PORT {
             screen.line(
                 &screen.faint(&format!("Port {GATEWAY_PORT} is taken. `make demo PORT=9000` chooses another.")),
             )?;
@@ -193,7 +183,7 @@ impl Demo {
         let curl = |variable: &str| {
             screen.line(&format!(
                 "  curl -H \"Authorization: Bearer ${variable}\" {}/v2/providers/locations",
-                self.gateway.text
+                url(self.gateway)
             ))
         };
         if self.options.issuer.is_some() {
@@ -211,8 +201,8 @@ impl Demo {
     fn list_places(&self) -> io::Result<()> {
         let screen = &self.tour.screen;
         screen.heading("Serving until Ctrl-C")?;
-        if let Some(page) = &self.page {
-            screen.line(&format!("  Open the live floor plan  {}", screen.accent(&page.text)))?;
+        if let Some(page) = self.page {
+            screen.line(&format!("  Open the live floor plan  {}", screen.accent(&url(page))))?;
         }
         screen.line(&format!("  Edit the policy           {}", self.tour.policy.display()))?;
         screen.line(&format!("  See why Postern refuses   {}", self.log.display()))
@@ -227,19 +217,28 @@ fn place_policy(options: &Options, folder: &Path) -> Result<PathBuf> {
         fs::write(&served, STOCK_POLICY)?;
         return Ok(served);
     };
-    let check = Command::new(path::absolute(&options.postern)?).arg("check").arg(own).output()?;
-    ensure!(check.status.success(), "POLICY does not load\n\n{}", String::from_utf8_lossy(&check.stderr).trim_end());
+    succeed(Command::new(path::absolute(&options.postern)?).arg("check").arg(own)).context("POLICY does not load")?;
     std::os::unix::fs::symlink(path::absolute(own)?, served)?;
     Ok(own.clone())
 }
 
-async fn listen(port: u16) -> io::Result<(TcpListener, Url)> {
-    let socket = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await?;
-    let url = Url::loopback(socket.local_addr()?.port());
-    Ok((socket, url))
+fn succeed(command: &mut Command) -> Result<()> {
+    let output = command.output()?;
+    ensure!(output.status.success(), "\n\n{}", String::from_utf8_lossy(&output.stderr).trim_end());
+    Ok(())
 }
 
-async fn listen_preferably(port: u16) -> io::Result<(TcpListener, Url)> {
+fn url(address: SocketAddr) -> String {
+    format!("http://{address}")
+}
+
+async fn listen(port: u16) -> io::Result<(TcpListener, SocketAddr)> {
+    let socket = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await?;
+    let address = socket.local_addr()?;
+    Ok((socket, address))
+}
+
+async fn listen_preferably(port: u16) -> io::Result<(TcpListener, SocketAddr)> {
     match listen(port).await {
         Err(_) => listen(0).await,
         listening => listening,

@@ -157,6 +157,26 @@ fn a_model_with_a_store_runs_by_the_commands_that_init_prints() {
 }
 
 #[test]
+fn the_example_to_copy_guards_a_hub() {
+    let (issuer, hub) = (Issuer::start(), Mock::replying(Reply::status(200)));
+    let policies = Mock::replying(Reply::status(200).body(POLICY));
+    let mut text = examples::text("envoy/envoy.yaml")
+        .replace("0.0.0.0, port_value: 8080", "127.0.0.1, port_value: 0")
+        .replace("- address:", "- name: gateway\n      address:")
+        .replace("/etc/envoy/postern.wasm", &module_path().display().to_string())
+        .replace("deephub-service", AUDIENCE);
+    for (host, port, own) in [("hub", 8082, &hub), ("issuer", 8081, &issuer.server), ("policies", 8181, &policies)] {
+        text = text.replace(&format!("{host}:{port}"), &format!("127.0.0.1:{}", own.port()));
+        text = text.replace(&format!("{host}, port_value: {port}"), &format!("127.0.0.1, port_value: {}", own.port()));
+    }
+    let envoy = Envoy::with_bootstrap(1, |_| text);
+    let (port, token) = (envoy.ports()["gateway"], issuer.token(driver_of(&["p1"])));
+    let status = |path| Request::get(path).bearer(&token).send(port).status;
+    wait_until("keys and a policy", || status("/v2/providers/p1") == 200);
+    assert_eq!((status("/v2/providers/p2"), hub.count("/v2/providers/p2")), (403, 0));
+}
+
+#[test]
 fn the_example_with_a_store_takes_management_requests_to_the_server() {
     let (folder, issuer, service, store_port) =
         (Folder::new(), Issuer::start(), Mock::replying(Reply::status(200)), free_port());
