@@ -110,7 +110,9 @@ impl Trial {
     }
 
     fn conclude(mut self, worker: &Worker, verdict: Verdict) -> Judged {
-        worker.host.publish_verdict(&verdict);
+        if worker.gate.config.log.access_log {
+            worker.host.publish_verdict(&verdict);
+        }
         let mut outcome = self.inquiry.conclude(verdict);
         match &mut outcome {
             Outcome::Forward(_) => {

@@ -53,7 +53,8 @@ fn the_access_log_can_show_the_verdict_reason_and_rule() {
     let format =
         ["verdict", "reason", "rule"].map(|name| format!("%FILTER_STATE(wasm.postern.{name}:PLAIN)%")).join("|");
     let issuer = Issuer::start();
-    let hub = Guarded::with(&config(&issuer, POLICY, json!({})), |site| site.access_log(&format).hold_headers());
+    let config = config(&issuer, POLICY, json!({ "log": { "access_log": true } }));
+    let hub = Guarded::with(&config, |site| site.access_log(&format).hold_headers());
     let (driver, shows) = (issuer.token(driver_of(&["p1"])), |line: &str| {
         wait_until(line, || hub.access_log().lines().any(|logged| logged == line));
     });

@@ -114,6 +114,8 @@ pub enum OnExpiry {
 pub struct LogConfig {
     /// Which decisions get a line in the proxy's log.
     pub decisions: Logged,
+    /// Offer each verdict, reason and rule to Envoy's access log.
+    pub access_log: bool,
 }
 
 #[derive(Clone, Copy, Default, Deserialize, Eq, JsonSchema, PartialEq)]

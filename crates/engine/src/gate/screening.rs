@@ -1,5 +1,7 @@
 //! Checks on a request's head that hold under every model.
 
+use std::borrow::Cow;
+
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::config::Config;
@@ -21,7 +23,7 @@ pub fn is_reserved_header(name: &str) -> bool {
 /// `%` is encoded too, and so is a space that HTTP would trim: two subjects must never look alike.
 pub(super) fn subject_header_value(subject: &str) -> String {
     const ENCODED: &AsciiSet = &CONTROLS.add(b'%');
-    let encoded = utf8_percent_encode(subject, ENCODED).to_string();
+    let encoded = Cow::from(utf8_percent_encode(subject, ENCODED)).into_owned();
     if encoded.starts_with(' ') || encoded.ends_with(' ') { encoded.replace(' ', "%20") } else { encoded }
 }
 

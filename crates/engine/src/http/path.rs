@@ -84,6 +84,10 @@ fn decode(raw: &[u8], slashes: Slashes) -> Result<String, PathFault> {
     if raw.is_empty() {
         return Err(PathFault::EmptySegment);
     }
+    // Most segments can hold none of the faults below.
+    if raw.iter().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b':')) {
+        return String::from_utf8(raw.to_vec()).map_err(|_| PathFault::NotText);
+    }
     for (position, byte) in raw.iter().enumerate() {
         let is_escape = || raw.get(position + 1..position + 3).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit));
         match byte {

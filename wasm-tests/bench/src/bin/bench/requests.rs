@@ -51,20 +51,23 @@ pub fn known_token(report: &mut Report) {
     let (bare, (sidecar, opa)) = (peers::unguarded(envoy, port), peers::opa(envoy, port, &rig.issuer, 10));
     let natives = [10, 1000].map(|rules| peers::native_pair(envoy, port, &rig.issuer, rules));
     let posterns = [10, 1000].map(|rules| rig.postern(&policy(rules), json!({})));
+    let logging = rig.postern(&policy(10), json!({ "log": { "access_log": true } }));
     let (few, many) = (rig.requests(10, 10), rig.requests(1000, 10));
-    let [_, native, postern, opa, native_many, postern_many] = compare(
+    let [_, native, postern, logging, opa, native_many, postern_many] = compare(
         report,
         [
             rig.side("No filter", bare.port, &few),
             rig.guard("Native pair, 10 rules", natives[0].port, &few),
             rig.guard("Postern, 10 rules", posterns[0].port(), &few),
+            rig.guard("Postern, with the access log", logging.port(), &few),
             Side { processes: vec![envoy.process(), &opa], ..rig.guard("OPA sidecar, 10 rules", sidecar.port, &few) },
             rig.guard("Native pair, 1,000 rules", natives[1].port, &many),
             rig.guard("Postern, 1,000 rules", posterns[1].port(), &many),
         ],
     );
     report.add("Known token, 10 rules: CPU against the native pair", postern.over(&native), 0.0..=1.0);
-    report.add("Known token, 1,000 rules: the same", postern_many.over(&native_many), 0.0..=0.6);
+    report.add("The same with `log.access_log`", logging.over(&native), ANY);
+    report.add("Known token, 1,000 rules: CPU against the native pair", postern_many.over(&native_many), 0.0..=0.6);
     report.add("Requests for each CPU second, against OPA", opa.over(&postern), 4.0..=f64::INFINITY);
 }
 
