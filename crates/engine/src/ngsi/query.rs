@@ -5,14 +5,20 @@ use percent_encoding::percent_decode;
 use super::NgsiFault;
 use crate::http::Request;
 
+/// A broker that ends these at a `;` would act on another name than the one that was judged.
+const NAME_LISTS: [&str; 2] = ["attrs", "id"];
+
 /// In the order sent, repeats kept. Names and values are percent-decoded once, and `+` is a space.
 #[derive(Clone, Debug, Default)]
 pub struct Query(Vec<(String, String)>);
 
 impl Query {
     pub fn of(request: &Request) -> Result<Self, NgsiFault> {
-        if request.parameters().any(|given| given.raw_name.contains(&b';') || hides_parameter(given.raw_value)) {
-            return Err(NgsiFault::HiddenParameter);
+        for given in request.parameters() {
+            let cuts_a_name = NAME_LISTS.iter().any(|name| given.is(name)) && given.raw_value.contains(&b';');
+            if cuts_a_name || given.raw_name.contains(&b';') || hides_parameter(given.raw_value) {
+                return Err(NgsiFault::HiddenParameter);
+            }
         }
         let pairs = request.parameters().map(|given| Ok((decode(given.raw_name)?, decode(given.raw_value)?)));
         pairs.collect::<Result<_, _>>().map(Self)
@@ -79,10 +85,10 @@ mod tests {
 
     #[test]
     fn a_semicolon_may_join_conditions_but_not_parameters() {
-        for text in ["q=a==1;b==2;c>=3;d!=4;e", "georel=near;maxDistance=5", "type=(A;B)", "q=a%3Bjoin=b"] {
+        for text in ["q=a==1;b==2;c>=3;d!=4;e", "georel=near;maxDistance=5", "type=(A;B)", "q=a%3Bjoin=b", "id=a%3Bb"] {
             assert!(query(text).is_ok(), "{text}");
         }
-        for text in ["limit=1;join=inline", "q=a==1;%69d=b", "a;join=inline"] {
+        for text in ["limit=1;join=inline", "q=a==1;%69d=b", "a;join=inline", "attrs=price;x", "%69d=a;"] {
             assert_eq!(query(text).unwrap_err(), NgsiFault::HiddenParameter, "{text}");
         }
     }

@@ -14,6 +14,10 @@ pub(super) const ALL: &str = "*";
 
 const MOST_NEEDS: usize = 1000;
 
+/// For the names that many needs repeat, with [`NAME_OVERHEAD`] for each.
+const MOST_REPEATED_BYTES: usize = 2 << 20;
+const NAME_OVERHEAD: usize = 16;
+
 /// With any other parameter, a query may reveal attributes that it does not return.
 const PLAIN_PARAMETERS: [&str; 11] =
     ["type", "id", "idPattern", "attrs", "limit", "offset", "count", "options", "format", "lang", "local"];
@@ -121,7 +125,9 @@ fn of_query(query: &Query, attributes: &[&str]) -> Result<Vec<Need>, Denial> {
     let kinds = query.list("type").ok_or_else(|| undescribed("a query needs a `type`"))?;
     let listed = query.list("id").map(names).transpose()?;
     let ids = listed.filter(|_| query.first("idPattern").is_none()).unwrap_or(vec![ALL]);
-    check_count(kinds.len() * ids.len())?;
+    check_repeated(kinds.len().saturating_mul(ids.len()), attributes)?;
+    check_repeated(kinds.len(), &ids)?;
+    check_repeated(ids.len(), &kinds)?;
     let kinds = kinds.into_iter().map(type_name).collect::<Result<Vec<_>, _>>()?;
     Ok(kinds.iter().flat_map(|kind| ids.iter().map(|id| Need::new(kind, id, attributes, "GET"))).collect())
 }
@@ -214,6 +220,16 @@ fn third_field(id: &str) -> Option<&str> {
 pub(super) fn check_count(needs: usize) -> Result<(), Denial> {
     if needs > MOST_NEEDS {
         return Err(Reason::BodyTooLarge.because(format!("the request needs more than {MOST_NEEDS} rights")));
+    }
+    Ok(())
+}
+
+/// Call this before making so many `needs` that each hold a copy of `names`.
+pub(super) fn check_repeated(needs: usize, names: &[&str]) -> Result<(), Denial> {
+    check_count(needs)?;
+    if needs.saturating_mul(names.iter().map(|name| name.len() + NAME_OVERHEAD).sum()) > MOST_REPEATED_BYTES {
+        let message = format!("the rights that the request needs take more than {MOST_REPEATED_BYTES} bytes to name");
+        return Err(Reason::BodyTooLarge.because(message));
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::needs::{ALL, Need, ambiguous, check_count, names, plain, text, type_name, undescribed};
+use super::needs::{ALL, Need, ambiguous, check_count, check_repeated, names, plain, text, type_name, undescribed};
 use crate::Denial;
 use crate::ngsi::Entity;
 
@@ -19,7 +19,7 @@ pub(super) fn of_subscription(body: &Value, id_in_path: Option<&str>) -> Result<
         (None, Some(given)) => text(Some(given))?,
         (None, None) => ALL,
     };
-    let kinds = match (subscription.member("entities"), id_in_path) {
+    let kinds: Vec<_> = match (subscription.member("entities"), id_in_path) {
         (Some(entities), _) => {
             check_count(Entity::batch(entities)?.len())?;
             let selectors = entities.as_array().into_iter().flatten();
@@ -33,6 +33,7 @@ pub(super) fn of_subscription(body: &Value, id_in_path: Option<&str>) -> Result<
     let (attributes, action) =
         (attributes_of(subscription)?, id_in_path.map_or("POST:Subscription", |_| "PATCH:Subscription"));
     check_count(attributes.len())?;
+    check_repeated(kinds.len(), &[&[id], attributes.as_slice()].concat())?;
     Ok(kinds.into_iter().map(|kind| Need::new(kind, id, &attributes, action)).collect())
 }
 
@@ -48,7 +49,7 @@ pub(super) fn of_notification(body: &Value) -> Result<Vec<Need>, Denial> {
         Ok(Need::new(kind, id, &names(entity.attributes().collect())?, "POST:Notification"))
     };
     let entities = Entity::batch(notification.member("data").unwrap_or(&Value::Null))?;
-    check_count(entities.len())?;
+    check_repeated(entities.len(), &[id])?;
     entities.into_iter().map(need).collect()
 }
 

@@ -105,7 +105,16 @@ fn each_request_has_its_needs() {
 #[test]
 fn what_is_ambiguous_too_large_or_undescribed_is_refused() {
     let many: Vec<_> = (0..1001).map(|number| format!("urn:ngsi-ld:A:{number}")).collect();
+    let (long, kinds) = ("a".repeat(10_000), vec![json!({ "type": "A" }); 1000]);
+    let wide_query = format!("GET entities?type={}&attrs={long}", ["A"; 1000].join(","));
     for (line, body, want) in [
+        (wide_query.as_str(), json!(null), 413),
+        (&format!("GET entities?type={}&id={long}", ["A"; 1000].join(",")), json!(null), 413),
+        (&format!("GET entities?id={}&type={long}", ["a"; 1000].join(",")), json!(null), 413),
+        ("POST subscriptions", json!({ "id": long, "entities": kinds }), 413),
+        ("POST subscriptions", json!({ "entities": kinds, "notification": { "attributes": [long] } }), 413),
+        ("POST /notify", json!({ "subscriptionId": long, "data": kinds }), 413),
+        ("GET entities/urn:ngsi-ld:Order:1?attrs=price;x", json!(null), 400),
         ("GET entities?type=A&type=B", json!(null), 400),
         ("GET entities?type=A&limit=1;q=price>1", json!(null), 400),
         ("GET entities?type=A&attrs=", json!(null), 403),
