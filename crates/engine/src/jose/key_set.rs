@@ -35,9 +35,11 @@ impl KeySet {
     /// Reads a JWKS key by key, so that one odd key does not lose the rest. `warn` hears of each that is skipped.
     pub fn from_jwks(jwks: &Value, warn: &mut dyn FnMut(String)) -> Result<Self, &'static str> {
         let jwks = jwks.get("keys").and_then(Value::as_array).ok_or("a key set is an object with a list `keys`")?;
-        let mut keys = Vec::new();
+        let mut keys: Vec<Rc<Key>> = Vec::new();
         for (position, jwk) in jwks.iter().enumerate().filter(|(_, jwk)| is_for_signatures(jwk)) {
             match Key::from_jwk(jwk) {
+                // An update would lose track of one of the two, and never withdraw it.
+                Ok(key) if keys.iter().any(|earlier| earlier.same_as(&key)) => {}
                 Ok(key) => keys.push(Rc::new(key)),
                 Err(cause) => {
                     let name = key_id(jwk).map_or((position + 1).to_string(), |id| Quoted(&id).to_string());
@@ -63,9 +65,9 @@ impl KeySet {
     /// Takes on the keys of `newer`. Those that it lacks are withdrawn, which whoever holds one sees at once.
     pub fn update(&mut self, mut newer: Self) {
         for old in &self.0 {
-            let mut copies = newer.0.iter_mut().filter(|new| new.same_as(old)).peekable();
-            old.withdrawn.set(copies.peek().is_none());
-            copies.for_each(|new| *new = old.clone());
+            let same = newer.0.iter_mut().find(|new| new.same_as(old));
+            old.withdrawn.set(same.is_none());
+            same.into_iter().for_each(|new| *new = old.clone());
         }
         *self = newer;
     }

@@ -84,6 +84,19 @@ fn a_key_that_leaves_the_set_is_withdrawn() {
     assert!(used[1].is_withdrawn());
 }
 
+#[test]
+fn a_key_is_withdrawn_however_often_it_was_listed() {
+    let compact = key(1).sign(json!({}), b"").unwrap();
+    for (first, second) in [([1, 1], [1, 2]), ([1, 1], [1, 1]), ([1, 2], [1, 1])] {
+        let mut keys = key_set(&first);
+        let used = keys.verify(&Jws::parse(compact.as_bytes()).unwrap(), &Offline::at(NOON)).unwrap();
+        keys.update(key_set(&second));
+        assert!(!used.is_withdrawn(), "{first:?} {second:?}");
+        keys.update(key_set(&[2]));
+        assert!(used.is_withdrawn(), "{first:?} {second:?}");
+    }
+}
+
 /// Gives the same verdict on every signature.
 struct Host(Offline, Cell<bool>);
 

@@ -93,7 +93,8 @@ impl Policy for OrchestraPolicy {
     fn admit(&self, case: Case<'_>) -> Result<Admission, Denial> {
         let route = self.judge(case, "GET")?;
         // Whoever may open the socket may write on it, so a route for reads alone admits none.
-        if matches!(route.need, Need::Scope(..)) || self.judge(case, "POST").is_err() {
+        let is_gate = |route: &Route| !matches!(route.need, Need::Scope(..));
+        if !is_gate(route) || !self.judge(case, "POST").is_ok_and(is_gate) {
             return Err(Reason::Unenforceable.because("an upgrade needs a `realm_role` route for both GET and POST"));
         }
         Ok(Admission { rule: Some(route.rule.clone()), traffic: Traffic::Unread { client_may_write: true } })

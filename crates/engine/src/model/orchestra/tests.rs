@@ -137,6 +137,20 @@ fn only_the_gate_admits_an_upgrade() {
 }
 
 #[test]
+fn a_right_in_one_tenant_lets_nobody_write_on_a_socket() {
+    let rig = rig("routes: [{ path: /app, methods: [GET], realm_role: a }, { path: /app, scope: 'entity:read' }]");
+    let mut claims = member_of(json!([path_group("A", "T")]));
+    claims["realm_access"] = json!({ "roles": ["a"] });
+    let status = |method, more: &[(&str, &str)]| {
+        let mut request = request(method, "/app", Some(&token(1, claims.clone())));
+        let headers = [("fiware-service", "T"), ("fiware-servicepath", "/A")];
+        headers.iter().chain(more).for_each(|(name, value)| request.headers.push(name, *value));
+        rig.plain_status(request)
+    };
+    assert_eq!([status("GET", &[]), status("POST", &[]), status("GET", &[("upgrade", "websocket")])], [200, 200, 403]);
+}
+
+#[test]
 fn a_route_that_could_be_wider_than_meant_is_refused() {
     for (route, cause) in [
         ("{ path: /a }", "exactly one of"),
