@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 use postern_engine::config::{Config, Mode};
@@ -20,6 +21,9 @@ use crate::store::{Full, Store, describe, random_hex};
 
 /// Each round follows calls that the last one needed.
 const MOST_ROUNDS: usize = 200;
+
+/// How much of the time that a filter waits may go into calls for its report. Past its wait, it would retry for ever.
+const REPORT_SHARE: f64 = 0.5;
 
 pub enum Errand {
     Manage { request: Request, body: Vec<u8> },
@@ -59,8 +63,9 @@ impl Desk {
                 })
             }
             Errand::Report(report) => Job::start(port.clone(), async move {
+                let seconds = REPORT_SHARE * desk.gate.config.limits.call_seconds.0;
                 let handled =
-                    desk.settle(&port, |manager, office| (manager.receive(&report, office), Vec::new())).await;
+                    desk.settle(&port, seconds, |manager, office| (manager.receive(&report, office), Vec::new())).await;
                 _ = reply.send(handled.map_or_else(|denial| problem(&denial), |_| Response::json(200, &json!({}))));
             }),
             Errand::Changes { cursor } => {
@@ -81,7 +86,7 @@ impl Desk {
         let work = |manager: &dyn Manager, office: &Office<'_>| {
             (manager.handle(&managed, office), manager.remember(&managed, office))
         };
-        let mut response = self.settle(&inquiry.port, work).await?;
+        let mut response = self.settle(&inquiry.port, f64::INFINITY, work).await?;
         if inquiry.request.method != "GET" && response.status < 300 {
             let (method, subject) = (&inquiry.request.method, caller.subject().unwrap_or_default());
             let place = response.headers.text("location").map_or_else(|| path.to_string(), str::to_owned);
@@ -95,12 +100,15 @@ impl Desk {
     async fn settle(
         &self,
         port: &Port,
+        seconds_for_calls: f64,
         work: impl Fn(&dyn Manager, &Office<'_>) -> (Result<Handled, Denial>, Vec<Write>),
     ) -> Result<Response, Denial> {
         let policy =
             self.gate.policy().ok_or_else(|| Reason::PolicyUnavailable.because("no policy has been loaded yet"))?;
         let (calls, fresh_id) = (Calls::default(), uuid_of(&self.checked(random_hex())?));
-        for _ in 0..MOST_ROUNDS {
+        let start = Instant::now();
+        // The calls of the last round but one fail, so that `work` can finish without them.
+        for rounds_left in (0..MOST_ROUNDS).rev() {
             let consulted = self.keeper.borrow_mut().consult(|manager| {
                 let (config, now, fresh_id) = (&self.gate.config, self.gate.platform.now(), fresh_id.clone());
                 let office = Office {
@@ -124,7 +132,8 @@ impl Desk {
                 warnings.iter().for_each(|warning| self.log.event("warning", warning, &[]));
                 return response.inspect_err(|denial| self.log_outage(denial));
             }
-            calls.make(port).await;
+            let seconds = if rounds_left > 1 { seconds_for_calls } else { 0.0 };
+            calls.make(port, || seconds - start.elapsed().as_secs_f64()).await;
         }
         Err(Reason::BrokerUnavailable.because("the request needs too many calls to the broker"))
     }

@@ -49,6 +49,9 @@ pub struct Transaction<'a>(&'a mut dyn Sql);
 impl Store {
     /// Migrates an older store. With `creates`, it makes one where there is none. Returns whether it did.
     pub fn open(location: &str, creates: bool) -> Result<(Self, bool)> {
+        if !is_url(location) && location.contains("password=") {
+            return Err(anyhow!("the store looks like PostgreSQL's keywords; give it as a postgres:// URL"));
+        }
         let opened = connect(location, creates).and_then(|mut sql| Ok((schema::migrate(&mut *sql, creates)?, sql)));
         let (is_new, sql) = opened.with_context(|| format!("cannot open {}", describe(location)))?;
         Ok((Self { location: location.to_owned(), connection: Some(sql) }, is_new))

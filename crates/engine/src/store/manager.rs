@@ -84,16 +84,18 @@ impl Calls {
         !self.wanted.borrow().is_empty()
     }
 
-    /// Makes the calls that had no answer. After one failure, the rest fail with it.
-    pub async fn make(&self, port: &Port) {
+    /// Makes the calls that had no answer. After one failure, or once no seconds are left, the rest fail.
+    pub async fn make(&self, port: &Port, seconds_left: impl Fn() -> f64) {
         let mut failure = None;
         for (key, call) in self.wanted.take() {
             if self.answers.borrow().contains_key(&key) {
                 continue;
             }
+            let timeout_seconds = call.timeout_seconds.min(seconds_left());
             let answer = match failure.clone() {
                 Some(fault) => Err(fault),
-                None => port.call(call).await,
+                None if timeout_seconds <= 0.0 => Err(CallFault::NotSent("the calls before it took too long".into())),
+                None => port.call(Call { timeout_seconds, ..call }).await,
             };
             failure = answer.as_ref().err().cloned();
             self.answers.borrow_mut().insert(key, answer);

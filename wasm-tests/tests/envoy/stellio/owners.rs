@@ -1,6 +1,6 @@
 //! Creating an entity or a scope makes an owner.
 
-use postern_wasm_tests::{Gateway, OnEnvoy, Request, Server, wait_until};
+use postern_wasm_tests::{Gateway, OnEnvoy, Received, Reply, Request, Server, wait_until};
 use serde_json::json;
 
 use super::{City, PERMISSIONS, permission, sensor};
@@ -59,6 +59,20 @@ fn only_a_scope_that_is_new_to_the_broker_and_the_rules_gets_an_owner() {
     assert_eq!(owned, ["/New", "/Many"]);
     city.ask("eve", "GET /entities/urn:s:1", 200);
     city.send("eve", "PATCH /entities/urn:s:1/attrs", json!({}), 403);
+}
+
+#[test]
+fn a_broker_too_slow_to_vouch_for_a_scope_costs_no_entity_its_owner() {
+    let city = City::on(OnEnvoy::HoldHeaders, json!({}), json!({ "limits": { "call_seconds": 4 } }));
+    let broker = city.broker.clone();
+    let is_scope_query = |request: &Received| request.target.contains("scopeQ");
+    city.gateway.service.handle(move |it| if is_scope_query(it) { Reply::stall() } else { broker.answer(it) });
+    for name in ["1", "2"] {
+        city.send(ANN, "POST /entities", sensor(name, json!({ "scope": "/New" })), 201);
+        let read = || city.gateway.send(&city.request("ann", &format!("GET /entities/urn:s:{name}")));
+        wait_until("the owner", || read().status == 200);
+    }
+    assert_eq!(city.ids("root+stellio-admin", PERMISSIONS).len(), 2);
 }
 
 #[test]

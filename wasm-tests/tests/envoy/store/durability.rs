@@ -126,6 +126,15 @@ fn a_store_of_a_newer_release_is_refused_untouched() {
 }
 
 #[test]
+fn postgresqls_keywords_are_not_taken_for_a_file_name_or_shown() {
+    let folder = Folder::new();
+    folder.write("rules.json", include_str!("version-1.json"));
+    let refusal = folder.run("serve import rules.json --store password=hunter2", 2);
+    assert!(refusal.contains("postgres://") && !refusal.contains("hunter2"), "{refusal}");
+    assert!(!folder.path("password=hunter2").exists());
+}
+
+#[test]
 fn a_store_of_version_1_opens() {
     Database::each(|database| {
         database.run(include_str!("version-1.sql"));

@@ -41,8 +41,11 @@ pub(super) fn receive(book: &Book, report: &[u8], office: &Office<'_>) -> Result
         Event::Created { creator, entities } => {
             let indexes = policy.tenants.get(tenant).map(|listed| &listed.index).into_iter().chain(stored).collect();
             let creation = Creation { report: &report, creator, indexes, office };
-            let on_entities = entities.iter().flat_map(|entity| creation.on_entity(entity));
-            on_entities.chain(creation.on_scopes(entities)).collect()
+            let on_scopes = creation.on_scopes(entities);
+            if office.calls.are_wanted() {
+                return Ok(Handled::done(Vec::new()));
+            }
+            entities.iter().flat_map(|entity| creation.on_entity(entity)).chain(on_scopes).collect()
         }
     };
     Ok(Handled::done(writes))
