@@ -11,16 +11,9 @@ use postern_engine::{Denial, Inquiry};
 use proxy_wasm::types::{Action, BufferType, MapType};
 
 use crate::host;
-use crate::parking::{BodyBuffer, USUAL_BUFFER_LIMIT};
+use crate::parking::{BodyBuffer, MOST_PAUSED_BYTES, SPARE_ROOM, USUAL_BUFFER_LIMIT};
 use crate::platform::log;
 use crate::worker::{Progress, Wait, Worker};
-
-/// How much of an unfinished answer may wait in the proxy's buffer, or leave through it along with held headers.
-/// Envoy fails an answer that overfills that buffer, and advises 32 KiB for it at the edge.
-const MOST_PAUSED_BYTES: usize = 24 << 10;
-
-/// Room for an error reply, or for what a guard adds to the service's bytes.
-const SPARE_ROOM: usize = 4 << 10;
 
 pub struct Passage {
     state: State,

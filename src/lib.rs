@@ -3,6 +3,7 @@
 mod answer;
 mod call;
 mod host;
+mod lane;
 mod parking;
 mod platform;
 mod request;

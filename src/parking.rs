@@ -11,6 +11,12 @@ use crate::host;
 /// Envoy's default `per_connection_buffer_limit_bytes`.
 pub const USUAL_BUFFER_LIMIT: usize = 1 << 20;
 
+/// What any such buffer is taken to have room for: Envoy advises a limit of 32 KiB at the edge.
+pub const MOST_PAUSED_BYTES: usize = 24 << 10;
+
+/// Room for an error reply, or for what the filter adds to the bytes that it has read.
+pub const SPARE_ROOM: usize = 4 << 10;
+
 /// One direction's body buffer. `size` is always what the host holds now, filler included.
 pub struct BodyBuffer {
     kind: BufferType,

@@ -1,7 +1,7 @@
 //! Passes a WebSocket's two directions through the engine, from the allowed upgrade on.
 //!
 //! The host lets a filter write to a direction only in that direction's callback, or while it has paused it. So a
-//! direction that may have to be written to later is paused, with the host's buffer left empty.
+//! direction that may have to be written to later is paused, with only filler in the host's buffer.
 
 use std::mem;
 
@@ -13,6 +13,8 @@ use proxy_wasm::hostcalls;
 use proxy_wasm::types::{Action, BufferType, MapType};
 
 use crate::host;
+use crate::lane::Lane;
+use crate::parking::{MOST_PAUSED_BYTES, SPARE_ROOM};
 use crate::worker::{Progress, Wait, Worker};
 
 pub struct Relay {
@@ -23,8 +25,8 @@ pub struct Relay {
     verifying: Option<(Wait, Job<Verification>)>,
     /// From the client, and not yet shown to the socket.
     inbox: Vec<u8>,
-    request_is_paused: bool,
-    response_is_paused: bool,
+    request: Lane,
+    response: Lane,
 }
 
 /// What became of an upgrade that the service did not accept.
@@ -41,8 +43,8 @@ impl Relay {
             is_accepted: false,
             verifying: None,
             inbox: Vec::new(),
-            request_is_paused: false,
-            response_is_paused: false,
+            request: Lane::new(BufferType::HttpRequestBody),
+            response: Lane::new(BufferType::HttpResponseBody),
         }
     }
 
@@ -61,12 +63,16 @@ impl Relay {
     /// Frames sent ahead of the 101 wait for it. A service that dropped some of them with the handshake's bytes
     /// would start reading in the middle of a frame.
     pub fn on_request_body(&mut self, worker: &Worker, size: usize) -> Action {
-        self.read_client(worker, size, self.is_accepted)
+        let action = self.read_client(worker, size, self.is_accepted);
+        if action == Action::Continue {
+            self.request.note_flowing();
+        }
+        action
     }
 
     /// Trailers end the request, and would release it from a pause.
     pub fn on_request_trailers(&self) -> Action {
-        if self.request_is_paused || self.socket.is_none() { self.after_close() } else { Action::Continue }
+        if self.request.is_paused() || self.socket.is_none() { self.after_close() } else { Action::Continue }
     }
 
     pub fn on_answer_headers(&mut self, worker: &Worker) -> Result<Action, Declined> {
@@ -81,6 +87,7 @@ impl Relay {
             host::edit_headers(MapType::HttpResponseHeaders, &edit);
         }
         self.is_accepted = true;
+        self.response.note_flowing();
         if !self.inbox.is_empty() && self.verifying.is_none() {
             let early = mem::take(&mut self.inbox);
             let flow = match socket.read_client(&early) {
@@ -94,20 +101,26 @@ impl Relay {
 
     pub fn on_answer_body(&mut self, size: usize, ends: bool) -> Action {
         let Some(socket) = &mut self.socket else { return self.after_close() };
-        let flow = match socket.reads_service().then(|| host::read_buffer(BufferType::HttpResponseBody, size)) {
+        let flow = match socket.reads_service().then(|| self.response.read(size)) {
             Some(None) => Flow::Close,
             bytes => socket.read_service(&bytes.flatten().unwrap_or_default()),
         };
-        self.response_is_paused = false;
-        match flow {
+        let bytes = match flow {
             Flow::Close | Flow::Verify(_) => return self.close(),
-            Flow::Send(bytes) if self.enforces => {
-                host::replace_buffer(BufferType::HttpResponseBody, size, &bytes);
-                self.response_is_paused = bytes.is_empty() && socket.holds_replies() && !ends;
-            }
-            Flow::Send(_) | Flow::Unchanged => {}
+            Flow::Send(bytes) if self.enforces => Some(bytes),
+            Flow::Send(_) | Flow::Unchanged => None,
+        };
+        // More than any buffer is sure to take waits for the service's next read instead.
+        let may_pause = socket.holds_replies() && !ends && socket.owed_to_client() + SPARE_ROOM <= MOST_PAUSED_BYTES;
+        if may_pause && bytes.as_ref().is_some_and(Vec::is_empty) {
+            self.response.park(size, socket.owed_to_client());
+            return Action::Pause;
         }
-        if self.response_is_paused { Action::Pause } else { Action::Continue }
+        if !self.response.release(size, bytes) {
+            return self.overflow();
+        }
+        self.response.note_flowing();
+        Action::Continue
     }
 
     /// Brings what the token of a waiting message needed.
@@ -120,37 +133,36 @@ impl Relay {
     /// Whether [`Self::on_sweep`] has work. This makes no call that needs the stream's context.
     pub fn needs_sweep(&mut self, now: Time) -> bool {
         let is_ending = self.socket.take_if(|socket| !socket.may_stay_open(now)).is_some();
-        is_ending || (self.socket.is_some() && self.response_is_paused)
+        is_ending || (self.socket.is_some() && self.response.is_paused())
     }
 
     /// Closes the socket, or sends the replies that have waited long enough.
     pub fn on_sweep(&mut self) {
         match self.socket.as_mut().map(|socket| socket.read_service(&[])) {
             Some(Flow::Unchanged) => {}
-            Some(Flow::Send(bytes)) => {
-                host::replace_buffer(BufferType::HttpResponseBody, 0, &bytes);
-                self.response_is_paused = false;
-                _ = hostcalls::resume_http_response();
-            }
+            Some(Flow::Send(bytes)) => match self.response.release(self.response.held(), Some(bytes)) {
+                true => _ = hostcalls::resume_http_response(),
+                false => _ = self.overflow(),
+            },
             Some(Flow::Close | Flow::Verify(_)) | None => _ = self.close(),
         }
     }
 
     fn read_client(&mut self, worker: &Worker, size: usize, may_leave: bool) -> Action {
         let Some(socket) = &mut self.socket else { return self.after_close() };
-        let Some(bytes) = host::read_buffer(BufferType::HttpRequestBody, size) else { return self.close() };
+        let Some(bytes) = self.request.read(size) else { return self.close() };
         if may_leave && self.verifying.is_none() {
             let flow = socket.read_client(&bytes);
             return self.follow(worker, flow, size);
         }
         self.inbox.extend(bytes);
-        if socket.may_hold(self.inbox.len()) { self.write_request(size, Some(&[]), true) } else { self.close() }
+        if socket.may_hold(self.inbox.len()) { self.pause_request(size) } else { self.close() }
     }
 
     /// Follows `flow` from outside the request's callbacks.
     fn go_on(&mut self, worker: &Worker, flow: Flow) {
-        let was_paused = self.request_is_paused;
-        if self.follow(worker, flow, 0) == Action::Continue && was_paused {
+        let was_paused = self.request.is_paused();
+        if self.follow(worker, flow, self.request.held()) == Action::Continue && was_paused {
             _ = hostcalls::resume_http_request();
         }
     }
@@ -159,12 +171,12 @@ impl Relay {
     fn follow(&mut self, worker: &Worker, mut flow: Flow, size: usize) -> Action {
         loop {
             flow = match flow {
-                Flow::Unchanged => return self.write_request(size, None, false),
-                Flow::Send(bytes) => return self.write_request(size, Some(&bytes), false),
+                Flow::Unchanged => return self.release_request(size, None),
+                Flow::Send(bytes) => return self.release_request(size, Some(bytes)),
                 Flow::Close => return self.close(),
                 Flow::Verify(step) => match self.verify(worker, step) {
                     Some(flow) => flow,
-                    None => return self.write_request(size, Some(&[]), true),
+                    None => return self.pause_request(size),
                 },
             };
         }
@@ -184,12 +196,21 @@ impl Relay {
         }
     }
 
-    fn write_request(&mut self, size: usize, bytes: Option<&[u8]>, pauses: bool) -> Action {
-        if let Some(bytes) = bytes.filter(|_| self.enforces) {
-            host::replace_buffer(BufferType::HttpRequestBody, size, bytes);
+    fn pause_request(&mut self, size: usize) -> Action {
+        if !self.enforces {
+            return Action::Continue;
         }
-        self.request_is_paused = pauses && self.enforces;
-        if self.request_is_paused { Action::Pause } else { Action::Continue }
+        self.request.park(size, self.socket.as_ref().map_or(0, |socket| socket.owed_to_service()));
+        Action::Pause
+    }
+
+    fn release_request(&mut self, size: usize, bytes: Option<Vec<u8>>) -> Action {
+        if self.request.release(size, bytes.filter(|_| self.enforces)) { Action::Continue } else { self.overflow() }
+    }
+
+    fn overflow(&mut self) -> Action {
+        self.socket.iter_mut().for_each(|socket| socket.log_overflow());
+        self.close()
     }
 
     /// A Close frame cannot be written from every place that ends a socket, so the connection is dropped.

@@ -21,6 +21,8 @@ use crate::request::{Judged, Trial, Undecided};
 use crate::socket::{Declined, Relay};
 use crate::worker::{Wait, Worker};
 
+const UNANNOUNCED_BODY: &str = "the body must be checked, and on this host that needs a `Content-Length`";
+
 pub struct Stream {
     pub id: u32,
     worker: Rc<Worker>,
@@ -28,6 +30,8 @@ pub struct Stream {
     stage: Stage,
     /// How many of the client's bytes the host holds behind undecided headers.
     buffered: usize,
+    /// Allowed for having no body. Over HTTP/2, Kong does not tell beforehand of one without a length.
+    bodiless: Option<Rc<Inquiry>>,
 }
 
 enum Stage {
@@ -115,6 +119,9 @@ impl Stream {
     }
 
     fn follow(&mut self, judged: Judged) -> Action {
+        if let Judged::Decided(inquiry, Outcome::Forward(_)) = &judged {
+            self.bodiless = inquiry.rests_on_empty_body().then(|| inquiry.clone());
+        }
         let action;
         (self.stage, action) = match judged {
             Judged::Hold(undecided) => (Stage::Judging(Box::new(undecided)), Action::Pause),
@@ -147,6 +154,12 @@ impl Stream {
                 Some(size) => relay.on_request_body(&self.worker, size),
                 None => relay.on_request_trailers(),
             };
+        }
+        if let Some(inquiry) = self.bodiless.take_if(|_| size > Some(0)) {
+            let outcome = inquiry.conclude(Err(Reason::UnreadableBody.because(UNANNOUNCED_BODY)));
+            if let Outcome::Reply(reply) = outcome {
+                return self.reply(&reply);
+            }
         }
         match mem::replace(&mut self.stage, Stage::Replied) {
             Stage::Judging(undecided) => {
@@ -221,7 +234,14 @@ pub struct StreamContext(Rc<RefCell<Stream>>);
 impl StreamContext {
     pub fn new(id: u32, worker: Rc<Worker>) -> Self {
         Self(Rc::new_cyclic(|itself| {
-            RefCell::new(Stream { id, worker, itself: itself.clone(), stage: Stage::Unseen, buffered: 0 })
+            RefCell::new(Stream {
+                id,
+                worker,
+                itself: itself.clone(),
+                stage: Stage::Unseen,
+                buffered: 0,
+                bodiless: None,
+            })
         }))
     }
 }

@@ -63,7 +63,7 @@ impl Host for Kong {
             // `:path` has been decoded and normalised.
             target: property(&["request", "path"]).unwrap_or_default(),
             tls: config.force_https && property(&["ngx", "scheme"]).as_deref() == Some(b"https"),
-            // The callback never says that the request has ended.
+            // The callback never says that the request has ended. Over HTTP/2 a body may come without either.
             has_body: headers.content_length().is_some() || headers.first("transfer-encoding").is_some(),
             headers,
         };

@@ -19,13 +19,7 @@ const CRASH_MARK: &str = "the worker died";
 
 /// Runs `test` on the strict host, and then on Kong's real runtime if there is one.
 pub fn each_host(test: impl Fn(&OnKong)) {
-    let strict = OnKong {
-        nginx: None,
-        module: fs::read(module_path()).unwrap(),
-        shared_zone: false,
-        body_buffer_bytes: 1 << 20,
-        may_fail: false,
-    };
+    let strict = OnKong::strict();
     println!("on the strict host");
     test(&strict);
     let Some(nginx) = env::var_os("POSTERN_NGINX").filter(|path| !path.is_empty()) else {
@@ -43,9 +37,26 @@ pub struct OnKong {
     shared_zone: bool,
     body_buffer_bytes: usize,
     may_fail: bool,
+    hides_framing: bool,
 }
 
 impl OnKong {
+    fn strict() -> Self {
+        Self {
+            nginx: None,
+            module: fs::read(module_path()).unwrap(),
+            shared_zone: false,
+            body_buffer_bytes: 1 << 20,
+            may_fail: false,
+            hides_framing: false,
+        }
+    }
+
+    /// The strict host, showing a chunked request as the runtime shows one that came over HTTP/2 without a length.
+    pub fn as_over_http2() -> Self {
+        Self { hides_framing: true, ..Self::strict() }
+    }
+
     /// Runs another module, which may trap and crash the worker.
     pub fn module(&self, module: Vec<u8>) -> Self {
         Self { module, may_fail: true, ..self.clone() }

@@ -161,6 +161,14 @@ fn a_preflight_passes_only_where_allowed() {
 }
 
 #[test]
+fn a_preflight_does_not_carry_the_query_token_to_the_service() {
+    let (issuer, hub) = hub(json!({ "allow_preflight": true, "token": { "query_parameter": "t" } }));
+    let mut request = preflight();
+    request.target = format!("/v2/zones?a=1&t={}", issuer.token(reader())).into();
+    assert_eq!(hub.passes(request).target, "/v2/zones?a=1");
+}
+
+#[test]
 fn a_page_can_read_a_refusal_behind_the_cors_filter() {
     let issuer = Issuer::start();
     let hub = Guarded::with(&config(&issuer, POLICY, json!({})), |site| site.cors(ORIGIN));

@@ -21,6 +21,8 @@ pub struct Limits {
     pub message_bytes: usize,
     /// The most subscriptions on one socket, unanswered requests included. Default 1024.
     pub subscriptions: usize,
+    /// The memory for unfinished messages, waiting replies and subscriptions, of all a worker's sockets. Default 128 MiB.
+    pub socket_memory_bytes: usize,
     /// The deepest nesting of JSON. Default 64, at most 127.
     #[serde(deserialize_with = "json_depth")]
     pub json_depth: usize,
@@ -41,6 +43,7 @@ impl Default for Limits {
             item_bytes: 1 << 20,
             message_bytes: 1 << 20,
             subscriptions: 1024,
+            socket_memory_bytes: 128 << 20,
             json_depth: 64,
             token_cache_bytes: 16 << 20,
             unauthorized_socket_seconds: Seconds(30.0),

@@ -24,6 +24,7 @@ pub struct Inquiry {
     caller: OnceCell<Option<Rc<Caller>>>,
     edits: RefCell<Vec<Edit>>,
     edits_taken: Cell<usize>,
+    rests_on_empty_body: Cell<bool>,
     /// The way to the verdict, where someone asked for it.
     notes: Option<RefCell<Vec<String>>>,
     is_managed: OnceCell<bool>,
@@ -74,6 +75,11 @@ impl Inquiry {
     /// Edits not yet applied. Apply them whenever the request's headers are about to leave.
     pub fn take_edits(&self) -> Ref<'_, [Edit]> {
         Ref::map(self.edits.borrow(), |edits| edits.get(self.edits_taken.replace(edits.len())..).unwrap_or_default())
+    }
+
+    /// Whether the body was judged as empty because the headers announce none. If one comes, the verdict is void.
+    pub fn rests_on_empty_body(&self) -> bool {
+        self.rests_on_empty_body.get()
     }
 
     /// Starts `guard` on the service's answer.
@@ -156,6 +162,7 @@ impl Inquiry {
         let announced = self.request.headers.content_length();
         // Over HTTP/2 an empty body may end later, yet its headers would be a whole request to the service.
         if !self.request.has_body || announced == Some(0) {
+            self.rests_on_empty_body.set(true);
             return Ok(Vec::new());
         }
         self.check_body_length(announced.unwrap_or(0))?;
@@ -219,6 +226,7 @@ impl Inquiry {
             caller,
             edits,
             edits_taken: Cell::new(0),
+            rests_on_empty_body: Cell::new(false),
             notes: None,
             is_managed,
             is_at_store: false,
@@ -232,6 +240,10 @@ impl Inquiry {
         let path = screening::clean_path(request, config, model.slashes());
         if config.allow_preflight && request.is_preflight() && !request.is_upgrade() && !self.is_managed() {
             self.note(|| "a CORS preflight passes under `allow_preflight`".into());
+            let has = |name: &&str| request.parameters().any(|given| given.is(name));
+            if let Some(name) = config.token.query_parameter.as_deref().filter(has) {
+                self.edit(Edit::Target(request.target_without(name)));
+            }
             return path.map(|_| Permit::forward(None));
         }
         if let Some(denial) = path.as_ref().err().filter(|_| !model.checks_token_first()) {

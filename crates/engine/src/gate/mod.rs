@@ -7,6 +7,7 @@ mod screening;
 #[cfg(test)]
 mod tests;
 
+use std::cell::Cell;
 use std::fmt;
 use std::rc::Rc;
 
@@ -31,6 +32,8 @@ pub struct Gate {
     pub verifier: Verifier,
     /// `None` where no `store` is configured.
     pub store: Option<Rc<Replica>>,
+    /// What all open sockets hold, in bytes.
+    pub(crate) socket_memory: Cell<usize>,
     model: Rc<dyn Model>,
     policies: Policies,
 }
@@ -52,7 +55,7 @@ impl Gate {
         let verifier = Verifier::new(&config, platform.clone()).map_err(LoadFault::Config)?;
         let replica = |store| Rc::new(Replica::new(&config, store, model.clone(), platform.clone()));
         let store = config.store.as_ref().map(replica);
-        Ok(Rc::new(Self { config, platform, verifier, store, model, policies }))
+        Ok(Rc::new(Self { config, platform, verifier, store, socket_memory: Cell::new(0), model, policies }))
     }
 
     /// `None` until a first policy has come.

@@ -38,6 +38,9 @@ pub trait MessageGuard {
     /// The oldest request that the service has yet to answer. Later refusals wait for that answer.
     fn oldest_unanswered(&self) -> Option<Turn>;
 
+    /// Roughly the bytes that the client's messages have made it keep.
+    fn weight(&mut self) -> usize;
+
     /// Runs before every read, after a renewal, and on a timer. An error closes the socket.
     fn review(&mut self, context: &Context<'_>, policy_is_new: bool) -> Result<(), Denial>;
 }

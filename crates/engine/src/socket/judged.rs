@@ -17,6 +17,8 @@ pub(super) struct Judged {
     turn: Turn,
     has_authorized: bool,
     parked: Option<Box<Parked>>,
+    /// As of the client's latest read, so that an event need not add it up.
+    guard_weight: usize,
 }
 
 struct Direction {
@@ -36,7 +38,8 @@ impl Judged {
     pub(super) fn new(guard: Box<dyn MessageGuard>, message_bytes: usize) -> Self {
         let direction = |sender| Direction { messages: Messages::new(sender, message_bytes), has_closed: false };
         let (client, service) = (direction(Sender::Client), direction(Sender::Service));
-        Self { guard, client, service, replies: Replies::default(), turn: 0, has_authorized: false, parked: None }
+        let replies = Replies::default();
+        Self { guard, client, service, replies, turn: 0, has_authorized: false, parked: None, guard_weight: 0 }
     }
 
     pub(super) fn has_authorized(&self) -> bool {
@@ -45,6 +48,19 @@ impl Judged {
 
     pub(super) fn holds_replies(&self) -> bool {
         !self.replies.is_empty() && !self.service.has_closed
+    }
+
+    pub(super) fn owed_to_service(&self) -> usize {
+        let parked = self.parked.iter().map(|it| it.before.len() + it.message.payload.len() + it.after.len());
+        self.client.messages.unfinished() + parked.sum::<usize>()
+    }
+
+    pub(super) fn owed_to_client(&self) -> usize {
+        self.service.messages.unfinished() + self.replies.wire_bytes()
+    }
+
+    pub(super) fn weight(&self) -> usize {
+        self.owed_to_service() + self.owed_to_client() + self.guard_weight
     }
 
     pub(super) fn review(&mut self, context: &Context<'_>, policy_is_new: bool) -> Result<(), Denial> {
@@ -131,6 +147,7 @@ impl Judged {
             self.carry_out(judgement, &message, context, &mut out)?;
         }
         self.replies.write_ping(&mut out);
+        self.guard_weight = self.guard.weight();
         Ok(out.finish().into())
     }
 

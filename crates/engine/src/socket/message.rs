@@ -42,6 +42,11 @@ impl Messages {
         Self { frames: Frames::new(sender), limit, opcode: Opcode::Text, data: Vec::new(), control: Vec::new() }
     }
 
+    /// The bytes of an unfinished message.
+    pub fn unfinished(&self) -> usize {
+        self.data.len()
+    }
+
     /// Takes the next message off `input`. `None` means that all of `input` was used. A control frame between
     /// fragments comes before their message.
     pub fn next<'a>(&mut self, input: &mut &'a [u8]) -> Result<Option<Message<'a>>, FrameFault> {

@@ -38,6 +38,10 @@ pub struct Socket {
     /// Until something has been authorized.
     deadline: Option<Time>,
     is_open: bool,
+    /// The client's bytes that wait with the host.
+    inbox_bytes: usize,
+    /// This socket's part of the gate's `socket_memory`.
+    charged: usize,
 }
 
 enum Carriage {
@@ -72,7 +76,17 @@ impl Socket {
         };
         let policy = inquiry.policy().map(Rc::downgrade).unwrap_or_default();
         let offer = handshake::Selection::of(&inquiry.request).map(Box::new);
-        Self { gate, policy, carriage, log: Log::new(inquiry), offer, deadline, is_open: false }
+        Self {
+            gate,
+            policy,
+            carriage,
+            log: Log::new(inquiry),
+            offer,
+            deadline,
+            is_open: false,
+            inbox_bytes: 0,
+            charged: 0,
+        }
     }
 
     /// Takes the service's 101, and gives the edits that it needs.
@@ -103,6 +117,7 @@ impl Socket {
     }
 
     pub fn read_client(&mut self, bytes: &[u8]) -> Flow {
+        self.inbox_bytes = 0;
         self.step(self.gate.platform.now(), |carriage, context, log| match carriage {
             Carriage::Judged(judged) => judged.read_client(bytes, context, log),
             Carriage::Unread(unread) => unread.read_client(bytes),
@@ -111,6 +126,7 @@ impl Socket {
 
     /// Goes on after [`Flow::Verify`], with the reads that have come since.
     pub fn resume(&mut self, verification: Verification, bytes: &[u8]) -> Flow {
+        self.inbox_bytes = 0;
         self.step(self.gate.platform.now(), |carriage, context, log| match carriage {
             Carriage::Judged(judged) => judged.resume(verification, bytes, context, log),
             Carriage::Unread(unread) => unread.read_client(bytes),
@@ -127,7 +143,16 @@ impl Socket {
 
     /// Whether replies to refused messages are waiting. The host should then stay able to write to the client.
     pub fn holds_replies(&self) -> bool {
-        matches!(&self.carriage, Carriage::Judged(judged) if judged.holds_replies())
+        self.judged().is_some_and(Judged::holds_replies)
+    }
+
+    /// About how many bytes are yet to leave for the service, of those that have been read.
+    pub fn owed_to_service(&self) -> usize {
+        self.inbox_bytes + self.judged().map_or(0, Judged::owed_to_service)
+    }
+
+    pub fn owed_to_client(&self) -> usize {
+        self.judged().map_or(0, Judged::owed_to_client)
     }
 
     /// Call this at least once a second. False means that the socket must be closed.
@@ -137,11 +162,15 @@ impl Socket {
 
     /// Whether the host may keep `bytes` of the client's while the socket cannot take them.
     pub fn may_hold(&mut self, bytes: usize) -> bool {
+        self.inbox_bytes = bytes;
         let fits = bytes / 2 <= self.gate.config.limits.message_bytes.max(1 << 20);
-        if !fits {
-            self.log.end(&self.gate, &Reason::MessageTooLarge.because("the client sent too much while it had to wait"));
-        }
-        fits
+        let held = if fits { self.charge() } else { Err(overflow()) };
+        held.inspect_err(|denial| self.log.end(&self.gate, denial)).is_ok()
+    }
+
+    /// Logs that the host ends the socket, since it cannot take what has waited.
+    pub fn log_overflow(&mut self) {
+        self.log.end(&self.gate, &overflow());
     }
 
     /// Judges one text message of the client's in the name of the upgrade's caller, whatever token it holds.
@@ -167,10 +196,7 @@ impl Socket {
         let context = &mut Context::new(&self.gate, &policy, now);
         let reviewed = match &mut self.carriage {
             Carriage::Unread(unread) => unread.review(context, is_new),
-            Carriage::Judged(judged) => {
-                self.deadline.take_if(|_| judged.has_authorized());
-                judged.review(context, is_new)
-            }
+            Carriage::Judged(judged) => judged.review(context, is_new),
         };
         let in_time =
             || match self.deadline {
@@ -179,15 +205,44 @@ impl Socket {
                 _ => Ok(()),
             };
         let flow = reviewed.and_then(|()| in_time()).and_then(|()| work(&mut self.carriage, context, &mut self.log));
-        flow.unwrap_or_else(|denial| {
+        if self.judged().is_some_and(Judged::has_authorized) {
+            self.deadline = None;
+        }
+        flow.and_then(|flow| self.charge().map(|()| flow)).unwrap_or_else(|denial| {
             self.log.end(&self.gate, &denial);
             Flow::Close
         })
     }
+
+    /// Many sockets, each within its own limits, could still use up the module's memory, which is a trap.
+    fn charge(&mut self) -> Result<(), Denial> {
+        let weight = self.inbox_bytes + self.judged().map_or(0, Judged::weight);
+        let before = std::mem::replace(&mut self.charged, weight);
+        self.gate.socket_memory.update(|total| total - before + weight);
+        // Strangers must not be able to crowd out the others.
+        let limit = self.gate.config.limits.socket_memory_bytes / if self.deadline.is_some() { 2 } else { 1 };
+        if weight > before && self.gate.socket_memory.get() > limit {
+            let denial = Reason::MessageTooLarge.because("this worker's sockets hold too much");
+            return Err(denial.hint("see `limits.socket_memory_bytes`"));
+        }
+        Ok(())
+    }
+
+    fn judged(&self) -> Option<&Judged> {
+        match &self.carriage {
+            Carriage::Judged(judged) => Some(judged),
+            Carriage::Unread(_) => None,
+        }
+    }
+}
+
+fn overflow() -> Denial {
+    Reason::MessageTooLarge.because("too much has piled up while the socket had to wait")
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
+        self.gate.socket_memory.update(|total| total - self.charged);
         if self.is_open {
             self.gate.platform.adjust("sockets.open", -1);
         }

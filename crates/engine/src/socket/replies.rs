@@ -18,6 +18,7 @@ pub type Turn = u64;
 const PATIENCE_SECONDS: f64 = 5.0;
 /// The memory that waiting replies may take.
 const HELD_BYTES: usize = 1 << 20;
+const FRAME_HEADER_BYTES: usize = 4;
 /// Starts the payload of the filter's own pings. The turn follows.
 const PING_MARK: &[u8] = b"postern";
 
@@ -25,6 +26,8 @@ const PING_MARK: &[u8] = b"postern";
 pub(super) struct Replies {
     held: VecDeque<Held>,
     held_bytes: usize,
+    /// What they will take as frames, where each repeats its text.
+    wire_bytes: usize,
     /// The latest passed message that the service answers only if it fails.
     last_told: Turn,
     /// The service has dealt with everything up to here.
@@ -49,6 +52,10 @@ impl Replies {
         self.held.is_empty()
     }
 
+    pub(super) fn wire_bytes(&self) -> usize {
+        self.wire_bytes
+    }
+
     fn is_overdue(&self, now: Time) -> bool {
         self.held.front().is_some_and(|held| held.deadline <= now)
     }
@@ -58,6 +65,7 @@ impl Replies {
     pub(super) fn hold(&mut self, turn: Turn, mask: Mask, text: &str, now: Time) -> bool {
         let repeated = self.held.back().filter(|last| *last.text == *text).map(|last| Rc::clone(&last.text));
         let bytes = size_of::<Held>() + if repeated.is_some() { 0 } else { text.len() };
+        self.wire_bytes += FRAME_HEADER_BYTES + text.len();
         let text = repeated.unwrap_or_else(|| text.into());
         self.held.push_back(Held { turn, after: self.last_told, deadline: now + PATIENCE_SECONDS, text, bytes });
         self.held_bytes += bytes;
@@ -124,6 +132,7 @@ impl Replies {
         while let Some(held) = self.held.pop_front_if(|held| is_due(held)) {
             frame::write(Opcode::Text, None, held.text.as_bytes(), out.bytes());
             self.held_bytes -= held.bytes;
+            self.wire_bytes -= FRAME_HEADER_BYTES + held.text.len();
         }
         if self.held.is_empty() {
             self.held = VecDeque::new();

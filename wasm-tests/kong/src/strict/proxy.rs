@@ -17,7 +17,8 @@ const HELD_BYTES: usize = 16 << 10;
 
 pub fn serve(host: &Shared, client: TcpStream) -> io::Result<()> {
     let mut client = Wire::new(client);
-    let exchange = Exchange::new(RequestHead::read(&mut client)?);
+    let mut exchange = Exchange::new(RequestHead::read(&mut client)?);
+    exchange.hidden.extend(host.setup.host.hides_framing.then(|| "transfer-encoding".to_owned()));
     let context = host.worker().new_context();
     let mut request = Request { host, client, context, exchange: Some(exchange) };
     let served = request.run();

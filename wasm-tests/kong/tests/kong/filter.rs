@@ -15,7 +15,7 @@ const POLICY: &str = "
 admin: { '/*': [CREATE_ANY, READ_ANY, UPDATE_ANY] }
 driver:
   /v2/providers: [READ_OWN, CREATE_OWN]
-  /v2/providers/:provider_id: [READ_OWN]
+  /v2/providers/:provider_id: [READ_OWN, UPDATE_OWN]
 ";
 
 fn claims(role: &str) -> Value {
@@ -82,6 +82,16 @@ fn a_body_that_the_filter_is_not_shown_never_passes() {
         assert!(client.wire.read_head().map_or(true, |(status_line, _)| status_line.contains("500")));
         assert!(hub.service.seen(&empty).is_none());
     });
+}
+
+#[test]
+fn a_body_that_no_header_announces_passes_only_where_it_needs_no_check() {
+    let (hub, driver, admin) = hub(&OnKong::as_over_http2(), json!({}));
+    let put = |token| Request::new("PUT", "/v2/providers/p1").bearer(token);
+    hub.refuses(put(&driver).json(&json!({ "id": "p2" })).chunked(3), 403);
+    hub.passes(put(&driver).json(&json!({ "id": "p1" })));
+    hub.passes(put(&driver));
+    hub.passes(put(&admin).json(&json!({ "id": "p2" })).chunked(3));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! WebSockets, with tungstenite as the client and as the hub.
 
+mod buffers;
 mod cases;
 mod frames;
 mod lifetime;

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use postern_wasm_tests::{Alg, Guarded, Issuer, Key, OnEnvoy, Reply, Request, config, jwks, wait_until};
+use postern_wasm_tests::{Alg, Guarded, Issuer, Key, OnEnvoy, Reply, Request, Site, config, jwks, wait_until};
 use serde_json::json;
 use tungstenite::Message;
 
@@ -106,10 +106,14 @@ fn frames_that_come_while_the_upgrade_waits_for_a_key_are_judged() {
 
 /// A filter that has fetched its issuer's keys, and a key that is not among them.
 fn rotating(host: OnEnvoy) -> (Issuer, Guarded, Key) {
+    rotating_on(|site| host.apply(site))
+}
+
+pub fn rotating_on(change: impl FnOnce(Site) -> Site) -> (Issuer, Guarded, Key) {
     let issuer = Issuer::start();
     let entry = issuer.entry(json!({ "jwks_url": issuer.server.url(Issuer::JWKS) }));
     let changes = json!({ "issuers": [entry], "limits": { "call_seconds": 60 } });
-    let guarded = Guarded::on(&host, &config(&issuer, POLICY, changes));
+    let guarded = Guarded::with(&config(&issuer, POLICY, changes), change);
     wait_until("the first keys", || issuer.key_fetches() > 0);
     guarded.passes(Request::get("/v2/zones").bearer(&issuer.token(claims("admin"))));
     (issuer, guarded, Key::new(Alg::ES256, "k2"))

@@ -80,7 +80,7 @@ impl HubGuard {
                 });
                 let asker =
                     Asker { caller: caller.cloned(), view, asked: Asked::ByMessage(ids.into()), is_renewed: false };
-                let weight = asker.weight() + self.ledger.askers().map(|(_, asker)| asker.weight()).sum::<usize>();
+                let weight = asker.weight() + self.weight();
                 if !has_room || weight > limits.message_bytes {
                     let hint = "see `limits.subscriptions`; all their ids together must fit `limits.message_bytes`";
                     return Err(Reason::MessageTooLarge.because("this socket has too many subscriptions").hint(hint));
@@ -183,6 +183,10 @@ impl MessageGuard for HubGuard {
 
     fn oldest_unanswered(&self) -> Option<Turn> {
         self.ledger.oldest_awaited()
+    }
+
+    fn weight(&mut self) -> usize {
+        self.ledger.askers().map(|(topic, asker)| topic.len() + asker.weight()).sum()
     }
 
     fn review(&mut self, context: &Context<'_>, policy_is_new: bool) -> Result<(), Denial> {

@@ -1,0 +1,102 @@
+//! What piles up on sockets overfills neither Envoy's buffers nor the module's memory.
+
+use std::io::Write;
+use std::sync::{Arc, Mutex};
+
+use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Reply, Request, Site, config, jwks, wait_until};
+use serde_json::{Value, json};
+
+use super::order::rotating_on;
+use super::pair::{POLICY, Pair, SOCKET, claims, locations, masked, publish, subscribe, subscribed};
+
+const EDGE_BUFFER: u32 = 32 << 10;
+const EMPTY_BINARY_FRAME: &[u8] = b"\x82\x80\0\0\0\0";
+
+fn padded(mut message: Value, bytes: usize) -> Value {
+    message["padding"] = "x".repeat(bytes).into();
+    message
+}
+
+#[test]
+fn messages_behind_one_that_waits_for_a_key_pass_or_end_only_their_socket() {
+    for (limit, fits) in [(1 << 20, true), (EDGE_BUFFER, false)] {
+        let (issuer, guarded, new_key) = rotating_on(|site| site.buffer_limit(limit));
+        let (known, rotated) = (issuer.token(claims("tag")), new_key.sign(&issuer.claims(claims("tag"))));
+        let (first, later) = (publish(&rotated, "p1"), padded(publish(&known, "p1"), 10_000));
+        let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
+        pair.passes(&later);
+
+        let (gate, fetches) = (Arc::new(Mutex::new(())), issuer.key_fetches());
+        let (shut, keys) = (gate.lock().unwrap(), Reply::json(200, &jwks(&[&issuer.key, &new_key])));
+        let passage = gate.clone();
+        issuer.server.handle(move |_| passage.lock().map(|_| keys.clone()).unwrap());
+        pair.client.send(&first);
+        wait_until("the fetch", || issuer.key_fetches() > fetches);
+        for _ in 0..20 {
+            _ = pair.client.socket.get_mut().write_all(&masked(&later));
+            std::thread::sleep(std::time::Duration::from_millis(10));
+        }
+        drop(shut);
+
+        if fits {
+            assert_eq!(pair.hub.receive(), first);
+            (0..20).for_each(|_| assert_eq!(pair.hub.receive(), later));
+            pair.passes(&later);
+        } else {
+            pair.closes();
+        }
+        Pair::open(&guarded, Request::upgrade(SOCKET)).passes(&first);
+    }
+}
+
+#[test]
+fn refusals_that_pile_up_behind_an_unanswered_request_all_arrive() {
+    let issuer = Issuer::start();
+    let config = config(&issuer, POLICY, json!({ "log": { "decisions": "none" } }));
+    let guarded = Guarded::with(&config, |site| site.buffer_limit(EDGE_BUFFER));
+    let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
+    pair.passes(&subscribe(&issuer.token(claims("driver"))));
+    pair.client.write(&EMPTY_BINARY_FRAME.repeat(1000));
+    pair.hub.answer_ping();
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    pair.delivers(&subscribed(1), &subscribed(1));
+    (0..1000).for_each(|_| drop(pair.client.receive_refusal()));
+}
+
+#[test]
+fn a_large_event_passes_a_refusal_that_is_waiting() {
+    let issuer = Issuer::start();
+    let (guarded, token) = (Guarded::new(&config(&issuer, POLICY, json!({}))), issuer.token(claims("driver")));
+    let (mut pair, event) = (Pair::subscribed(&guarded, &token), padded(locations(&["p1"]), 200_000));
+    pair.passes(&subscribe(&token));
+    pair.client.send(&json!({}));
+    pair.hub.answer_ping();
+    pair.delivers(&event, &event);
+    pair.delivers(&subscribed(2), &subscribed(2));
+    pair.client.receive_refusal();
+}
+
+#[test]
+fn unfinished_messages_share_one_budget_of_which_strangers_get_half() {
+    let (issuer, envoy) = (Issuer::start(), Envoy::start(1));
+    let config = config(&issuer, POLICY, json!({ "limits": { "socket_memory_bytes": 500_000 } }));
+    let guarded = Guarded::behind(|service| envoy.serve(Site::new(&config, service.port())));
+    let token = issuer.token(claims("tag"));
+    let message = padded(publish(&token, "p1"), 200_000);
+    // The ping shows that the first fragment has been read.
+    let unfinished = [&b"\x01\xFF\0\0\0\0\0\x03\x0D\x40\0\0\0\0"[..], &[b' '; 200_000], b"\x89\x80\0\0\0\0"].concat();
+    let stranger = || {
+        let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
+        _ = pair.client.socket.get_mut().write_all(&unfinished);
+        pair.hub.socket.read().is_ok_and(|next| next.is_ping()).then_some(pair)
+    };
+    let first = stranger().unwrap();
+    assert!(stranger().is_none());
+    guarded.logged(&["socket_memory_bytes"]);
+
+    let mut known = Pair::open(&guarded, Request::upgrade(SOCKET));
+    known.passes(&publish(&token, "p1"));
+    known.passes(&message);
+    drop(first);
+    wait_until("the budget to be free again", || stranger().is_some());
+}
