@@ -108,5 +108,6 @@ impl Source for Provider {
 fn metric_label(issuer: &str) -> String {
     let name = issuer.split_once("://").map_or(issuer, |(_, rest)| rest);
     let words = name.split(|character: char| !character.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
-    words.collect::<Vec<_>>().join("_")
+    // Kong traps on a metric whose name is over 256 bytes.
+    words.collect::<Vec<_>>().join("_").chars().take(160).collect()
 }

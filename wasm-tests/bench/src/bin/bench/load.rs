@@ -70,7 +70,7 @@ impl Side<'_> {
         self
     }
 
-    fn take_turn(&self) -> Turn {
+    pub fn take_turn(&self) -> Turn {
         let folder = tempfile::tempdir().unwrap();
         fs::write(folder.path().join("load.lua"), SCRIPT).unwrap();
         fs::write(

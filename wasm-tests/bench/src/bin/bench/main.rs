@@ -4,6 +4,7 @@ mod load;
 mod memory;
 mod models;
 mod peers;
+mod probe;
 mod report;
 mod requests;
 mod streams;
@@ -14,8 +15,9 @@ use report::Report;
 
 type Suite = fn(&mut Report);
 
-const SUITES: [(&str, Suite); 9] = [
+const SUITES: [(&str, Suite); 10] = [
     ("known", requests::known_token),
+    ("profile", requests::profile),
     ("new", requests::new_tokens),
     ("scale", requests::scale),
     ("reload", requests::reload_pause),

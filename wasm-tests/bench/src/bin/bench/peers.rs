@@ -98,7 +98,7 @@ pub fn opa(envoy: &Envoy, upstream: u16, issuer: &Issuer, rules: usize) -> (List
     (listen(envoy, upstream, vec![lua], Some(cluster("opa", port))), process)
 }
 
-fn listen(envoy: &Envoy, upstream: u16, filters: Vec<Value>, sidecar: Option<Value>) -> Listener {
+pub fn listen(envoy: &Envoy, upstream: u16, filters: Vec<Value>, sidecar: Option<Value>) -> Listener {
     let service = format!("service-{upstream}");
     let clusters = sidecar.into_iter().chain([cluster(&service, upstream)]).collect();
     envoy.listen(clusters, |_| http_listener(filters, host(&service), json!({}))).unwrap()

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use crate::load::{Side, compare};
 use crate::peers;
+use crate::probe::Probe;
 use crate::report::{ANY, Report, Series};
 
 /// One Envoy with one worker, in front of nginx. Every side is a listener of it.
@@ -69,6 +70,28 @@ pub fn known_token(report: &mut Report) {
     report.add("The same with `log.access_log`", logging.over(&native), ANY);
     report.add("Known token, 1,000 rules: CPU against the native pair", postern_many.over(&native_many), 0.0..=0.6);
     report.add("Requests for each CPU second, against OPA", opa.over(&postern), 4.0..=f64::INFINITY);
+}
+
+/// Where the time of a request with a known token goes.
+pub fn profile(report: &mut Report) {
+    let rig = Rig::start(Alg::RS256);
+    let (envoy, port, requests) = (&rig.envoy, rig.upstream.port, rig.requests(10, 10));
+    let (native, postern) = (peers::native_pair(envoy, port, &rig.issuer, 10), rig.postern(&policy(10), json!({})));
+    let [idle, listing, setting] =
+        [Probe::Idle, Probe::ListsHeaders, Probe::SetsSubject].map(|probe| probe.listen(envoy, port));
+    let bare = peers::unguarded(envoy, port);
+    let sides = [
+        rig.guard("the native pair", native.port, &requests),
+        rig.side("no filter", bare.port, &requests),
+        rig.side("a module that does nothing", idle.port, &requests),
+        rig.side("one that lists the headers", listing.port, &requests),
+        rig.side("one that also sets the subject header", setting.port, &requests),
+        rig.guard("Postern", postern.port(), &requests),
+    ];
+    let [native, others @ ..] = report.interleave::<_, 6>(|side| sides[side].take_turn().cpu).map(Series);
+    for (side, cpu) in sides[1..].iter().zip(others) {
+        report.add(&format!("Profile, against the native pair: {}", side.name), cpu.over(&native), ANY);
+    }
 }
 
 /// Far more tokens take turns than either cache holds, so each is verified, stored and dropped again.

@@ -12,6 +12,7 @@ use serde_json::json;
 use tungstenite::Message;
 
 use crate::peers;
+use crate::probe::Probe;
 use crate::report::{ANY, Report, Series};
 
 pub fn list(report: &mut Report) {
@@ -57,7 +58,8 @@ pub fn socket_events(report: &mut Report) {
     );
     let (driver, admin) =
         (issuer.token(claims(0, 10)), issuer.token(json!({ "realm_access": { "roles": ["admin"] } })));
-    let mut sides = [(bare.port, &admin), (gateway.port(), &driver), (gateway.port(), &admin)]
+    let probe = Probe::ReadsAnswers.listen(&envoy, hub.server.port());
+    let mut sides = [(bare.port, &admin), (gateway.port(), &driver), (gateway.port(), &admin), (probe.port, &admin)]
         .map(|(port, token)| [(); 16].map(|()| hub.subscribe(port, token)));
     assert_eq!(
         sides[1][0].deliver(&event(&[location(99), location(1)])),
@@ -67,7 +69,7 @@ pub fn socket_events(report: &mut Report) {
     let mut padded = location(1);
     padded["properties"]["name"] = "x".repeat(400 - event(&[location(1)]).to_string().len() + "forklift".len()).into();
     let message = Message::from(event(&[padded]).to_string());
-    let [bare, own, any] = report
+    let [bare, own, any, reading] = report
         .interleave(|side| {
             cpu_for_each(&[envoy.process()], || {
                 for _ in 0..2000 {
@@ -81,4 +83,5 @@ pub fn socket_events(report: &mut Report) {
     report.add("400-byte socket event with no filter, in µs", bare.clone(), ANY);
     report.add("Under `READ_OWN`: CPU against that", own.over(&bare), 0.0..=2.0);
     report.add("Under `READ_ANY`: CPU against that", any.over(&bare), 0.0..=1.3);
+    report.add("Profile, against that: a module that only reads each event", reading.over(&bare), ANY);
 }
