@@ -18,6 +18,8 @@ pub struct ProxyPlatform {
     shares_memory: bool,
     native_crypto: bool,
     metric_ids: RefCell<BTreeMap<String, u32>>,
+    /// Counted since the last tick. A call to the host for each would be felt in every request.
+    unsent: RefCell<Vec<(String, u64)>>,
 }
 
 impl ProxyPlatform {
@@ -29,6 +31,15 @@ impl ProxyPlatform {
             shares_memory: shares,
             native_crypto: config.native_crypto.unwrap_or(true),
             metric_ids: RefCell::default(),
+            unsent: RefCell::default(),
+        }
+    }
+
+    pub fn send_counts(&self) {
+        for (name, amount) in self.unsent.take() {
+            if let Some(id) = self.metric(MetricType::Counter, &name).filter(|_| amount > 0) {
+                _ = hostcalls::increment_metric(id, amount as i64);
+            }
         }
     }
 
@@ -54,8 +65,10 @@ impl Platform for ProxyPlatform {
     }
 
     fn count(&self, name: &str, amount: u64) {
-        if let Some(id) = self.metric(MetricType::Counter, name).filter(|_| amount > 0) {
-            _ = hostcalls::increment_metric(id, amount as i64);
+        let mut unsent = self.unsent.borrow_mut();
+        match unsent.iter_mut().find(|(known, _)| known == name) {
+            Some((_, sum)) => *sum = sum.saturating_add(amount),
+            None => unsent.push((name.to_owned(), amount)),
         }
     }
 

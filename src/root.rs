@@ -107,6 +107,7 @@ impl RootContext for Root {
         if self.ticks_since_sweep == 0 {
             self.sweep(&worker);
         }
+        worker.platform.send_counts();
     }
 
     fn create_http_context(&self, id: u32) -> Option<Box<dyn HttpContext>> {
@@ -137,6 +138,6 @@ fn load(text: &[u8]) -> Result<Worker, String> {
     warnings.iter().for_each(|warning| log(Level::Warn, &format!("postern: the configuration: {warning}")));
     let host = host::detect(&config);
     let platform = Rc::new(ProxyPlatform::new(host, &config));
-    let gate = Gate::new(config, platform).map_err(|fault| fault.to_string())?;
-    Ok(Worker { gate, host, sleepers: RefCell::default(), sockets: RefCell::default() })
+    let gate = Gate::new(config, platform.clone()).map_err(|fault| fault.to_string())?;
+    Ok(Worker { gate, host, platform, sleepers: RefCell::default(), sockets: RefCell::default() })
 }

@@ -8,11 +8,13 @@ use postern_engine::job::{Call, CallFault, Given, Job, Step, Want};
 
 use crate::call::{self, Ticket};
 use crate::host::Host;
+use crate::platform::ProxyPlatform;
 use crate::stream::Stream;
 
 pub struct Worker {
     pub gate: Rc<Gate>,
     pub host: &'static dyn Host,
+    pub platform: Rc<ProxyPlatform>,
     /// Only a root context gets ticks, so it passes the next one on to these.
     pub sleepers: RefCell<Vec<Weak<RefCell<Stream>>>>,
     /// The root looks at these on a timer, since an idle socket gets no callback.

@@ -96,6 +96,7 @@ fn defect_18_a_repeated_request_makes_no_call_and_envoy_does_the_signing() {
     for _ in 0..5 {
         assert_eq!(broker.passes(Request::get(ORDER).bearer(&token)).header("x-postern-subject"), Some(CONSUMER));
     }
+    wait_until("the counts", || envoy.stats("postern.decisions.allowed").into_values().eq([5]));
     let stats = envoy.stats("postern");
     let count = |name: &str| stats.get(&format!("wasmcustom.postern.{name}")).copied();
     assert_eq!((space.calls(), count("token_cache.misses"), count("signatures.in_module")), (4, Some(1), None));

@@ -194,7 +194,7 @@ fn a_failed_refresh_keeps_the_last_good_keys() {
         let (fetches, counted) = (issuer.key_fetches(), failures());
         wait_until("a fetch to meet the fault and end", || issuer.key_fetches() >= fetches + 2);
         hub.logged(&["fetch failed", cause]);
-        assert!(failures() > counted);
+        wait_until("the failure to be counted", || failures() > counted);
         let uncached = issuer.token(json!({ "jti": fetches, "realm_access": { "roles": ["reader"] } }));
         assert_all_answer(&mut workers, 200, || zones(&uncached));
     }

@@ -90,12 +90,13 @@ fn metrics_count_what_happened_under_a_bounded_set_of_names() {
         ("policy.failed_fetches", 0),
         (&format!("{keys}.failed_fetches"), 0),
     ] {
-        assert_eq!(metric(name), Some(value), "{name} in {:#?}", envoy.stats("postern"));
+        wait_until(&format!("{name} to be {value}"), || metric(name) == Some(value));
     }
 
-    let from_a_stranger = |number: usize| {
+    let from_a_stranger = |number: u64| {
         let token = issuer.token(json!({ "iss": format!("https://{number}.example"), "sub": number.to_string() }));
         hub.refuses(Request::get(format!("/{number}")).bearer(&token), 401);
+        wait_until("its count", || metric("decisions.denied.unknown_issuer") == Some(number));
         envoy.stats("postern").len()
     };
     assert_eq!(from_a_stranger(1), from_a_stranger(2));

@@ -52,7 +52,10 @@ impl Export {
         let read = || {
             let bytes = files::read(path)?;
             let document: Value = serde_json::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes))?;
-            let format = document.get("postern_export").and_then(Value::as_u64).context("it is no export")?;
+            let format = document
+                .get("postern_export")
+                .and_then(Value::as_u64)
+                .context("it is no export: `postern_export` is not a whole number")?;
             ensure!(format == FORMAT, "it has format {format}, and this release reads up to {FORMAT}");
             let export: Self = serde_json::from_value(document)?;
             export.collections.iter().try_for_each(|(name, records)| check(name, records)).map(|()| export)

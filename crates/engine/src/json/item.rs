@@ -222,7 +222,8 @@ impl<'a> Found<'a> {
 
     #[inline(always)]
     fn note(&mut self, name: &[u8], wanted: &str, value: &'a [u8]) {
-        if name.eq_ignore_ascii_case(wanted.as_bytes()) {
+        // The lengths spare most members a call.
+        if name.len() == wanted.len() && name.eq_ignore_ascii_case(wanted.as_bytes()) {
             if name == wanted.as_bytes() { self.add(value) } else { *self = Self::Ambiguous }
         }
     }

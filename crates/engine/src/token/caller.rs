@@ -73,7 +73,13 @@ impl Caller {
     }
 
     pub fn owns(&self, list: &str, id: &str) -> bool {
-        self.owned.get(list).is_some_and(|ids| ids.binary_search_by(|owned| (**owned).cmp(id)).is_ok())
+        self.owns_in(list)(id)
+    }
+
+    /// For asking about many ids of one list.
+    pub fn owns_in<'a>(&'a self, list: &str) -> impl Fn(&str) -> bool + use<'a> {
+        let ids = self.owned.get(list).map(Vec::as_slice).unwrap_or_default();
+        move |id| ids.binary_search_by(|owned| (**owned).cmp(id)).is_ok()
     }
 
     pub fn has_list(&self, list: &str) -> bool {

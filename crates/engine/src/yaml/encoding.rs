@@ -12,6 +12,8 @@ pub fn decode(bytes: &[u8]) -> Result<String, Diagnostic> {
             undecodable(good)
         })?,
     };
+    // YAML takes a lone carriage return for a line's end, and `str::lines` does not.
+    let text = if text.contains('\n') { text } else { text.replace('\r', "\n") };
     Ok(match text.strip_prefix('\u{feff}') {
         Some(rest) => rest.to_owned(),
         None => text,

@@ -142,6 +142,8 @@ impl<'a> Reader<'a> {
         let line = self.text.lines().nth((place.line as usize).saturating_sub(1)).unwrap_or_default();
         let help = if line.trim_start_matches(' ').starts_with('\t') {
             "indent with spaces, not tabs"
+        } else if self.text.lines().take(place.line as usize).any(|line| line.contains(":\u{a0}")) {
+            "a no-break space follows a colon here or above; type a plain space"
         } else {
             "check the indentation, quotes and brackets here and just above"
         };

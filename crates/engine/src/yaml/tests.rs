@@ -38,6 +38,13 @@ fn json_may_have_tabs_and_surrogate_pairs() {
 }
 
 #[test]
+fn what_an_editor_does_not_show_is_read_or_named() {
+    assert_eq!(super::decode(b"# a\rb: 1\r").unwrap(), "# a\nb: 1\n");
+    let fault = value("a:\n  b:\u{a0}x\n  c: 1").unwrap_err();
+    assert!(fault.contains("no-break space"), "{fault}");
+}
+
+#[test]
 fn each_fault_names_its_line() {
     let bomb =
         (1..20).fold("a0: &a0 [x, x]\n".to_owned(), |text, n| format!("{text}a{n}: &a{n} [*a{0}, *a{0}]\n", n - 1));

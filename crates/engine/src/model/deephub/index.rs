@@ -122,6 +122,9 @@ fn route_of(pattern: &Pattern) -> (String, Option<usize>) {
 
 fn push_literal(route: &mut String, segment: &str) {
     route.push_str(if segment.is_empty() { "/%" } else { "/" });
+    if segment.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') {
+        return route.push_str(segment);
+    }
     route.extend(utf8_percent_encode(segment, SPECIAL));
 }
 

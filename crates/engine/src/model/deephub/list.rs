@@ -35,9 +35,10 @@ impl OwnedItems {
         let gate = &answer.inquiry.gate;
         let mut filter =
             ListFilter::new(&self.owner_field, gate.config.limits.item_bytes, gate.config.limits.json_depth);
+        let mut is_owned = self.caller.owns_in(&self.claim_list);
         while let Some(chunk) = answer.next_chunk().await {
             let mut kept = Vec::new();
-            filter.push(&chunk, &mut |id| self.caller.owns(&self.claim_list, id), &mut kept).map_err(unfilterable)?;
+            filter.push(&chunk, &mut is_owned, &mut kept).map_err(unfilterable)?;
             answer.send(kept);
         }
         gate.platform.count("filtered.items", filter.removed());
