@@ -10,6 +10,7 @@ mod request;
 mod root;
 mod socket;
 mod stream;
+mod valve;
 mod wasi;
 mod worker;
 

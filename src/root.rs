@@ -66,6 +66,7 @@ impl Root {
             let Some(relay) = stream.relay() else { return false };
             if relay.needs_sweep(now) && hostcalls::set_effective_context(id).is_ok() {
                 relay.on_sweep();
+                stream.resume_socket();
                 _ = hostcalls::set_effective_context(self.id);
             }
             true

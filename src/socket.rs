@@ -25,8 +25,13 @@ pub struct Relay {
     verifying: Option<(Wait, Job<Verification>)>,
     /// From the client, and not yet shown to the socket.
     inbox: Vec<u8>,
+    /// Judged, and waiting for the rest of a message that came behind it.
+    outbox: Vec<u8>,
     request: Lane,
     response: Lane,
+    /// Set for the stream, which does the resuming.
+    pub resumes_request: bool,
+    pub resumes_response: bool,
 }
 
 /// What became of an upgrade that the service did not accept.
@@ -43,6 +48,9 @@ impl Relay {
             is_accepted: false,
             verifying: None,
             inbox: Vec::new(),
+            outbox: Vec::new(),
+            resumes_request: false,
+            resumes_response: false,
             request: Lane::new(BufferType::HttpRequestBody),
             response: Lane::new(BufferType::HttpResponseBody),
         }
@@ -111,9 +119,9 @@ impl Relay {
             Flow::Send(_) | Flow::Unchanged => None,
         };
         // More than any buffer is sure to take waits for the service's next read instead.
-        let may_pause = socket.holds_replies() && !ends && socket.owed_to_client() + SPARE_ROOM <= MOST_PAUSED_BYTES;
-        if may_pause && bytes.as_ref().is_some_and(Vec::is_empty) {
-            self.response.park(size, socket.owed_to_client());
+        let replies = socket.waiting_replies().filter(|bytes| !ends && bytes + SPARE_ROOM <= MOST_PAUSED_BYTES);
+        if let Some(owed) = replies.filter(|_| bytes.as_ref().is_some_and(Vec::is_empty)) {
+            self.response.park(size, owed);
             return Action::Pause;
         }
         if !self.response.release(size, bytes) {
@@ -121,6 +129,14 @@ impl Relay {
         }
         self.response.note_flowing();
         Action::Continue
+    }
+
+    /// Trailers end the response, and would take the filler along.
+    pub fn on_answer_trailers(&mut self) -> Action {
+        if self.socket.is_none() {
+            return self.after_close();
+        }
+        if self.response.release(self.response.held(), None) { Action::Continue } else { self.overflow() }
     }
 
     /// Brings what the token of a waiting message needed.
@@ -141,7 +157,7 @@ impl Relay {
         match self.socket.as_mut().map(|socket| socket.read_service(&[])) {
             Some(Flow::Unchanged) => {}
             Some(Flow::Send(bytes)) => match self.response.release(self.response.held(), Some(bytes)) {
-                true => _ = hostcalls::resume_http_response(),
+                true => self.resumes_response = true,
                 false => _ = self.overflow(),
             },
             Some(Flow::Close | Flow::Verify(_)) | None => _ = self.close(),
@@ -153,7 +169,8 @@ impl Relay {
         let Some(bytes) = self.request.read(size) else { return self.close() };
         if may_leave && self.verifying.is_none() {
             let flow = socket.read_client(&bytes);
-            return self.follow(worker, flow, size);
+            let flow = self.verify_all(worker, flow);
+            return self.follow(flow, size);
         }
         self.inbox.extend(bytes);
         if socket.may_hold(self.inbox.len()) { self.pause_request(size) } else { self.close() }
@@ -161,28 +178,34 @@ impl Relay {
 
     /// Follows `flow` from outside the request's callbacks.
     fn go_on(&mut self, worker: &Worker, flow: Flow) {
-        let was_paused = self.request.is_paused();
-        if self.follow(worker, flow, self.request.held()) == Action::Continue && was_paused {
-            _ = hostcalls::resume_http_request();
+        let (was_paused, size) = (self.request.is_paused(), self.request.held());
+        match self.verify_all(worker, flow) {
+            // After a resume, the read that finishes the message would find no room for all of it.
+            Some(Flow::Send(bytes)) if was_paused && self.owed_to_service() > self.outbox.len() => {
+                self.outbox.extend(bytes);
+            }
+            flow => self.resumes_request = self.follow(flow, size) == Action::Continue && was_paused,
         }
     }
 
     /// `size` is that of the host's buffer for the client's bytes.
-    fn follow(&mut self, worker: &Worker, mut flow: Flow, size: usize) -> Action {
-        loop {
-            flow = match flow {
-                Flow::Unchanged => return self.release_request(size, None),
-                Flow::Send(bytes) => return self.release_request(size, Some(bytes)),
-                Flow::Close => return self.close(),
-                Flow::Verify(step) => match self.verify(worker, step) {
-                    Some(flow) => flow,
-                    None => return self.pause_request(size),
-                },
-            };
+    fn follow(&mut self, flow: Option<Flow>, size: usize) -> Action {
+        match flow {
+            Some(Flow::Unchanged) => self.release_request(size, None),
+            Some(Flow::Send(bytes)) => self.release_request(size, Some(bytes)),
+            Some(Flow::Close | Flow::Verify(_)) => self.close(),
+            None => self.pause_request(size),
         }
     }
 
-    /// `None` while the key is still to come.
+    /// `None` while a key is still to come.
+    fn verify_all(&mut self, worker: &Worker, mut flow: Flow) -> Option<Flow> {
+        while let Flow::Verify(step) = flow {
+            flow = self.verify(worker, step)?;
+        }
+        Some(flow)
+    }
+
     fn verify(&mut self, worker: &Worker, step: Step<Verification>) -> Option<Flow> {
         match worker.pursue(step) {
             Progress::Done(verification) => {
@@ -200,11 +223,19 @@ impl Relay {
         if !self.enforces {
             return Action::Continue;
         }
-        self.request.park(size, self.socket.as_ref().map_or(0, |socket| socket.owed_to_service()));
+        self.request.park(size, self.owed_to_service());
         Action::Pause
     }
 
-    fn release_request(&mut self, size: usize, bytes: Option<Vec<u8>>) -> Action {
+    fn owed_to_service(&self) -> usize {
+        self.outbox.len() + self.socket.as_ref().map_or(0, |socket| socket.owed_to_service())
+    }
+
+    fn release_request(&mut self, size: usize, mut bytes: Option<Vec<u8>>) -> Action {
+        if !self.outbox.is_empty() {
+            self.outbox.extend(bytes.or_else(|| self.request.read(size)).unwrap_or_default());
+            bytes = Some(mem::take(&mut self.outbox));
+        }
         if self.request.release(size, bytes.filter(|_| self.enforces)) { Action::Continue } else { self.overflow() }
     }
 
@@ -215,7 +246,7 @@ impl Relay {
 
     /// A Close frame cannot be written from every place that ends a socket, so the connection is dropped.
     fn close(&mut self) -> Action {
-        (self.socket, self.verifying, self.inbox) = (None, None, Vec::new());
+        (self.socket, self.verifying, self.inbox, self.outbox) = (None, None, Vec::new(), Vec::new());
         if self.enforces {
             _ = hostcalls::reset_http_request();
         }

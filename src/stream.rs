@@ -10,7 +10,6 @@ use postern_engine::gate::{Outcome, is_reserved_header};
 use postern_engine::http::{Edit, Response};
 use postern_engine::job::Given;
 use postern_engine::{Inquiry, Reason};
-use proxy_wasm::hostcalls;
 use proxy_wasm::traits::{Context, HttpContext};
 use proxy_wasm::types::{Action, BufferType, MapType};
 
@@ -19,6 +18,7 @@ use crate::call::Ticket;
 use crate::host;
 use crate::request::{Judged, Trial, Undecided};
 use crate::socket::{Declined, Relay};
+use crate::valve::Valve;
 use crate::worker::{Wait, Worker};
 
 const UNANNOUNCED_BODY: &str = "the body must be checked, and on this host that needs a `Content-Length`";
@@ -32,6 +32,8 @@ pub struct Stream {
     buffered: usize,
     /// Allowed for having no body. Over HTTP/2, Kong does not tell beforehand of one without a length.
     bodiless: Option<Rc<Inquiry>>,
+    request: Valve,
+    response: Valve,
 }
 
 enum Stage {
@@ -75,12 +77,12 @@ impl Stream {
             Stage::Judging(undecided) => {
                 let judged = undecided.resume(&self.worker, given);
                 if self.follow(judged) == Action::Continue {
-                    _ = hostcalls::resume_http_request();
+                    self.request.resume();
                 }
             }
             Stage::Answering(mut passage) => {
                 if passage.wake(&self.worker, given) {
-                    _ = hostcalls::resume_http_response();
+                    self.response.resume();
                 }
                 self.stage = Stage::Answering(passage);
             }
@@ -90,7 +92,19 @@ impl Stream {
             }
             other => self.stage = other,
         }
+        self.resume_socket();
         self.ask_for_tick();
+    }
+
+    /// Resumes each direction that the socket has released outside that direction's callbacks.
+    pub fn resume_socket(&mut self) {
+        let Stage::Socket(relay) = &mut self.stage else { return };
+        if mem::take(&mut relay.resumes_request) {
+            self.request.resume();
+        }
+        if mem::take(&mut relay.resumes_response) {
+            self.response.resume();
+        }
     }
 
     fn wait(&self) -> Option<Wait> {
@@ -106,6 +120,7 @@ impl Stream {
     fn step(&mut self, callback: impl FnOnce(&mut Self) -> Action) -> Action {
         let was_asleep = matches!(self.wait(), Some(Wait::Tick));
         let action = callback(self);
+        self.resume_socket();
         if !was_asleep {
             self.ask_for_tick();
         }
@@ -241,6 +256,8 @@ impl StreamContext {
                 stage: Stage::Unseen,
                 buffered: 0,
                 bodiless: None,
+                request: Valve::of_request(),
+                response: Valve::of_response(),
             })
         }))
     }
@@ -252,7 +269,9 @@ impl HttpContext for StreamContext {
     }
 
     fn on_http_request_body(&mut self, size: usize, ends: bool) -> Action {
-        self.0.borrow_mut().step(|stream| stream.on_request_body(Some(size), ends))
+        let mut stream = self.0.borrow_mut();
+        let action = stream.step(|stream| stream.on_request_body(Some(size), ends));
+        stream.request.after_body(action, ends)
     }
 
     fn on_http_request_trailers(&mut self, _: usize) -> Action {
@@ -268,12 +287,15 @@ impl HttpContext for StreamContext {
     }
 
     fn on_http_response_body(&mut self, size: usize, ends: bool) -> Action {
-        self.0.borrow_mut().step(|stream| stream.on_answer_body(size, ends))
+        let mut stream = self.0.borrow_mut();
+        let action = stream.step(|stream| stream.on_answer_body(size, ends));
+        stream.response.after_body(action, ends)
     }
 
     fn on_http_response_trailers(&mut self, _: usize) -> Action {
         self.0.borrow_mut().step(|stream| match &mut stream.stage {
             Stage::Answering(passage) | Stage::Overtaken(passage) => passage.on_trailers(&stream.worker),
+            Stage::Socket(relay) => relay.on_answer_trailers(),
             _ => Action::Continue,
         })
     }

@@ -99,7 +99,9 @@ fn defect_18_a_repeated_request_makes_no_call_and_envoy_does_the_signing() {
     wait_until("the counts", || envoy.stats("postern.decisions.allowed").into_values().eq([5]));
     let stats = envoy.stats("postern");
     let count = |name: &str| stats.get(&format!("wasmcustom.postern.{name}")).copied();
-    assert_eq!((space.calls(), count("token_cache.misses"), count("signatures.in_module")), (4, Some(1), None));
+    // Envoy 1.36 has no `sign`, so the module signs the two assertions there.
+    let in_module = envoy.admin("/server_info").contains("/1.36.").then_some(2);
+    assert_eq!((space.calls(), count("token_cache.misses"), count("signatures.in_module")), (4, Some(1), in_module));
 }
 
 #[test]

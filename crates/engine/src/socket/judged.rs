@@ -46,7 +46,7 @@ impl Judged {
         self.has_authorized
     }
 
-    pub(super) fn holds_replies(&self) -> bool {
+    fn holds_replies(&self) -> bool {
         !self.replies.is_empty() && !self.service.has_closed
     }
 
@@ -55,12 +55,12 @@ impl Judged {
         self.client.messages.unfinished() + parked.sum::<usize>()
     }
 
-    pub(super) fn owed_to_client(&self) -> usize {
-        self.service.messages.unfinished() + self.replies.wire_bytes()
+    pub(super) fn waiting_replies(&self) -> Option<usize> {
+        (self.holds_replies() && self.service.messages.unfinished() == 0).then(|| self.replies.wire_bytes())
     }
 
     pub(super) fn weight(&self) -> usize {
-        self.owed_to_service() + self.owed_to_client() + self.guard_weight
+        self.owed_to_service() + self.service.messages.unfinished() + self.replies.wire_bytes() + self.guard_weight
     }
 
     pub(super) fn review(&mut self, context: &Context<'_>, policy_is_new: bool) -> Result<(), Denial> {

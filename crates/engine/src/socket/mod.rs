@@ -141,18 +141,14 @@ impl Socket {
         })
     }
 
-    /// Whether replies to refused messages are waiting. The host should then stay able to write to the client.
-    pub fn holds_replies(&self) -> bool {
-        self.judged().is_some_and(Judged::holds_replies)
+    /// The bytes of waiting replies, unless another read is sure to come. The host should stay able to write them.
+    pub fn waiting_replies(&self) -> Option<usize> {
+        self.judged()?.waiting_replies()
     }
 
     /// About how many bytes are yet to leave for the service, of those that have been read.
     pub fn owed_to_service(&self) -> usize {
         self.inbox_bytes + self.judged().map_or(0, Judged::owed_to_service)
-    }
-
-    pub fn owed_to_client(&self) -> usize {
-        self.judged().map_or(0, Judged::owed_to_client)
     }
 
     /// Call this at least once a second. False means that the socket must be closed.

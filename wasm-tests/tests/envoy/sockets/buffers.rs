@@ -1,9 +1,9 @@
 //! What piles up on sockets overfills neither Envoy's buffers nor the module's memory.
 
 use std::io::Write;
-use std::sync::{Arc, Mutex};
+use std::sync::{Mutex, mpsc};
 
-use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Reply, Request, Site, config, jwks, wait_until};
+use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Key, Reply, Request, Site, config, jwks, wait_until};
 use serde_json::{Value, json};
 
 use super::order::rotating_on;
@@ -17,6 +17,51 @@ fn padded(mut message: Value, bytes: usize) -> Value {
     message
 }
 
+/// Returns once `cause` has led to a fetch. That brings `new_key` when the result is dropped.
+fn stall_keys(issuer: &Issuer, new_key: &Key, cause: impl FnOnce()) -> mpsc::Sender<()> {
+    let ((shut, passage), fetches) = (mpsc::channel(), issuer.key_fetches());
+    let (passage, keys) = (Mutex::new(passage), Reply::json(200, &jwks(&[&issuer.key, new_key])));
+    issuer.server.handle(move |_| {
+        _ = passage.lock().unwrap().recv();
+        keys.clone()
+    });
+    cause();
+    wait_until("the fetch", || issuer.key_fetches() > fetches);
+    shut
+}
+
+#[test]
+fn a_message_that_straddles_the_end_of_a_wait_passes() {
+    let (issuer, guarded, new_key) = rotating_on(|site| site);
+    let rotated = new_key.sign(&issuer.claims(claims("tag")));
+    let (first, large) = (publish(&rotated, "p1"), padded(publish(&rotated, "p1"), 30_000));
+    let (mut pair, frame) = (Pair::open(&guarded, Request::upgrade(SOCKET)), masked(&large));
+    let (start, end) = frame.split_at(15_000);
+    drop(stall_keys(&issuer, &new_key, || pair.client.write(&[&masked(&first), start].concat())));
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    pair.client.write(end);
+    assert_eq!([pair.hub.receive(), pair.hub.receive()], [first, large]);
+}
+
+#[test]
+fn an_upload_that_straddles_the_end_of_a_wait_arrives_whole() {
+    for pieces in [2, 4] {
+        let (issuer, guarded, new_key) = rotating_on(|site| site.hold_headers());
+        let body: Vec<u8> = (0..4000).map(|number| b'a' + (number / 1000) as u8).collect();
+        let token = new_key.sign(&issuer.claims(claims("admin")));
+        let (upload, mut client) = (Request::new("PUT", "/v2/zones/z").bearer(&token).body(&*body), guarded.connect());
+        let mut pieces = body.chunks(body.len() / pieces);
+        let start = [&upload.head(), pieces.next().unwrap()].concat();
+        drop(stall_keys(&issuer, &new_key, || client.wire.write_all(&start).unwrap()));
+        for piece in pieces {
+            std::thread::sleep(std::time::Duration::from_millis(400));
+            client.wire.write_all(piece).unwrap();
+        }
+        assert_eq!(client.receive(&upload).status, 200);
+        assert_eq!(guarded.service.seen(&upload).unwrap().body, body);
+    }
+}
+
 #[test]
 fn messages_behind_one_that_waits_for_a_key_pass_or_end_only_their_socket() {
     for (limit, fits) in [(1 << 20, true), (EDGE_BUFFER, false)] {
@@ -26,12 +71,7 @@ fn messages_behind_one_that_waits_for_a_key_pass_or_end_only_their_socket() {
         let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
         pair.passes(&later);
 
-        let (gate, fetches) = (Arc::new(Mutex::new(())), issuer.key_fetches());
-        let (shut, keys) = (gate.lock().unwrap(), Reply::json(200, &jwks(&[&issuer.key, &new_key])));
-        let passage = gate.clone();
-        issuer.server.handle(move |_| passage.lock().map(|_| keys.clone()).unwrap());
-        pair.client.send(&first);
-        wait_until("the fetch", || issuer.key_fetches() > fetches);
+        let shut = stall_keys(&issuer, &new_key, || pair.client.send(&first));
         for _ in 0..20 {
             _ = pair.client.socket.get_mut().write_all(&masked(&later));
             std::thread::sleep(std::time::Duration::from_millis(10));
