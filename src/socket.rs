@@ -71,7 +71,8 @@ impl Relay {
     /// Frames sent ahead of the 101 wait for it. A service that dropped some of them with the handshake's bytes
     /// would start reading in the middle of a frame.
     pub fn on_request_body(&mut self, worker: &Worker, size: usize) -> Action {
-        let action = self.read_client(worker, size, self.is_accepted);
+        // Envoy follows an upgrade with an empty read. Pausing for it would put the first real one in the buffer.
+        let action = self.read_client(worker, size, self.is_accepted || (size == 0 && !self.request.is_paused()));
         if action == Action::Continue {
             self.request.note_flowing();
         }

@@ -104,6 +104,14 @@ fn refusals_that_pile_up_behind_an_unanswered_request_all_arrive() {
 }
 
 #[test]
+fn a_first_message_may_be_larger_than_the_buffer() {
+    let issuer = Issuer::start();
+    let guarded = Guarded::with(&config(&issuer, POLICY, json!({})), |site| site.buffer_limit(EDGE_BUFFER));
+    let message = padded(publish(&issuer.token(claims("tag")), "p1"), 60_000);
+    (0..5).for_each(|_| Pair::open(&guarded, Request::upgrade(SOCKET)).passes(&message));
+}
+
+#[test]
 fn a_large_event_passes_a_refusal_that_is_waiting() {
     let issuer = Issuer::start();
     let (guarded, token) = (Guarded::new(&config(&issuer, POLICY, json!({}))), issuer.token(claims("driver")));
