@@ -5,14 +5,11 @@
 
 use proxy_wasm::types::BufferType;
 
-use crate::host;
-use crate::parking::{MOST_PAUSED_BYTES, SPARE_ROOM};
+use crate::parking::{BodyBuffer, MOST_PAUSED_BYTES, SPARE_ROOM};
 
 /// `size` is always what the host holds now, filler included.
 pub struct Lane {
-    kind: BufferType,
-    /// The filler left in the buffer, while it is paused.
-    filler: Option<usize>,
+    buffer: BodyBuffer,
     /// The room that a write is known to have. `None` while reads bypass the buffer.
     room: Option<usize>,
 }
@@ -20,29 +17,27 @@ pub struct Lane {
 impl Lane {
     /// The host may have buffered reads while the upgrade was undecided.
     pub fn new(kind: BufferType) -> Self {
-        Self { kind, filler: None, room: Some(MOST_PAUSED_BYTES) }
+        Self { buffer: BodyBuffer::new(kind), room: Some(MOST_PAUSED_BYTES) }
     }
 
     pub fn is_paused(&self) -> bool {
-        self.filler.is_some()
+        self.buffer.parked().is_some()
     }
 
     /// The `size` outside a callback.
     pub fn held(&self) -> usize {
-        self.filler.unwrap_or(0)
+        self.buffer.parked().unwrap_or(0)
     }
 
     pub fn read(&self, size: usize) -> Option<Vec<u8>> {
-        let mut bytes = host::read_buffer(self.kind, size)?;
-        bytes.drain(..self.held().min(size));
-        Some(bytes)
+        self.buffer.read(size)
     }
 
     /// Prepares a pause, keeping room for the `owed` bytes.
     pub fn park(&mut self, size: usize, owed: usize) {
         let filler = (owed + SPARE_ROOM).min(self.room.map_or(usize::MAX, |room| room.max(size)));
-        host::replace_buffer(self.kind, size, &vec![b' '; filler]);
-        (self.filler, self.room) = (Some(filler), self.room.max(Some(filler.max(MOST_PAUSED_BYTES))));
+        self.buffer.fill(size, filler);
+        self.room = self.room.max(Some(filler.max(MOST_PAUSED_BYTES)));
     }
 
     /// Puts in what is to leave; `None` stands for the read as it came. Returns false where it does not fit.
@@ -53,9 +48,8 @@ impl Lane {
             if self.room.is_some_and(|room| bytes.len() > room.max(size)) {
                 return false;
             }
-            host::replace_buffer(self.kind, size, &bytes);
+            self.buffer.put(size, &bytes);
         }
-        self.filler = None;
         true
     }
 

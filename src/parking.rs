@@ -48,7 +48,11 @@ impl BodyBuffer {
 
     /// Prepares a pause, keeping `room` bytes for a later write. A buffer that is paused already cannot grow.
     pub fn park(&mut self, size: usize, room: usize) {
-        let filler = if self.parked.is_some() { size } else { room };
+        self.fill(size, if self.parked.is_some() { size } else { room });
+    }
+
+    /// Leaves only `filler` in the buffer. The caller must know that it fits.
+    pub fn fill(&mut self, size: usize, filler: usize) {
         host::replace_buffer(self.kind, size, &vec![b' '; filler]);
         self.parked = Some(filler);
     }
@@ -59,7 +63,12 @@ impl BodyBuffer {
 
     /// Puts in what is to leave. Without [room](Self::has_room), nothing leaves.
     pub fn release(&mut self, size: usize, bytes: &[u8]) {
-        host::replace_buffer(self.kind, size, if self.has_room(size, bytes) { bytes } else { &[] });
+        self.put(size, if self.has_room(size, bytes) { bytes } else { &[] });
+    }
+
+    /// Puts in what is to leave. The caller must know that it fits.
+    pub fn put(&mut self, size: usize, bytes: &[u8]) {
+        host::replace_buffer(self.kind, size, bytes);
         self.parked = None;
     }
 }

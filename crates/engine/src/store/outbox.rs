@@ -63,7 +63,7 @@ impl Outbox {
     pub async fn resend(&self, port: &Port) -> bool {
         let oldest = || self.waiting.borrow().front().cloned();
         while let Some(report) = oldest().filter(|_| self.is_due()) {
-            if self.post(report.clone(), port).await.is_ok() && oldest().as_ref() == Some(&report) {
+            if self.post(report.clone(), port).await.is_ok() && self.waiting.borrow().front() == Some(&report) {
                 self.waiting.borrow_mut().pop_front();
                 self.bytes.set(self.bytes.get() - report.len());
             }

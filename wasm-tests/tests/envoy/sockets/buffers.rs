@@ -1,12 +1,11 @@
 //! What piles up on sockets overfills neither Envoy's buffers nor the module's memory.
 
 use std::io::Write;
-use std::sync::{Mutex, mpsc};
 
-use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Key, Reply, Request, Site, config, jwks, wait_until};
+use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Request, Site, config, wait_until};
 use serde_json::{Value, json};
 
-use super::order::rotating_on;
+use super::order::{rotating_on, stall_keys};
 use super::pair::{POLICY, Pair, SOCKET, claims, locations, masked, publish, subscribe, subscribed};
 
 const EDGE_BUFFER: u32 = 32 << 10;
@@ -15,19 +14,6 @@ const EMPTY_BINARY_FRAME: &[u8] = b"\x82\x80\0\0\0\0";
 fn padded(mut message: Value, bytes: usize) -> Value {
     message["padding"] = "x".repeat(bytes).into();
     message
-}
-
-/// Returns once `cause` has led to a fetch. That brings `new_key` when the result is dropped.
-fn stall_keys(issuer: &Issuer, new_key: &Key, cause: impl FnOnce()) -> mpsc::Sender<()> {
-    let ((shut, passage), fetches) = (mpsc::channel(), issuer.key_fetches());
-    let (passage, keys) = (Mutex::new(passage), Reply::json(200, &jwks(&[&issuer.key, new_key])));
-    issuer.server.handle(move |_| {
-        _ = passage.lock().unwrap().recv();
-        keys.clone()
-    });
-    cause();
-    wait_until("the fetch", || issuer.key_fetches() > fetches);
-    shut
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Refusals and waits keep a socket's messages in order.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Mutex, mpsc};
 
 use postern_wasm_tests::{Alg, Guarded, Issuer, Key, OnEnvoy, Reply, Request, Site, config, jwks, wait_until};
 use serde_json::json;
@@ -73,12 +73,8 @@ fn a_message_whose_key_must_be_fetched_waits_and_so_do_those_behind_it() {
         let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
         pair.passes(&publish(&known, "p1"));
 
-        let (gate, fetches) = (Arc::new(Mutex::new(())), issuer.key_fetches());
-        let (shut, keys) = (gate.lock().unwrap(), Reply::json(200, &jwks(&[&issuer.key, &new_key])));
-        let passage = gate.clone();
-        issuer.server.handle(move |_| passage.lock().map(|_| keys.clone()).unwrap());
-        pair.client.write(&[masked(&publish(&known, "p1")), masked(&subscribe(&rotated))].concat());
-        wait_until("the fetch", || issuer.key_fetches() > fetches);
+        let messages = [masked(&publish(&known, "p1")), masked(&subscribe(&rotated))].concat();
+        let shut = stall_keys(&issuer, &new_key, || pair.client.write(&messages));
         pair.client.send(&publish(&known, "p2"));
         pair.client.send(&publish(&known, "p1"));
         drop(shut);
@@ -117,4 +113,17 @@ pub fn rotating_on(change: impl FnOnce(Site) -> Site) -> (Issuer, Guarded, Key) 
     wait_until("the first keys", || issuer.key_fetches() > 0);
     guarded.passes(Request::get("/v2/zones").bearer(&issuer.token(claims("admin"))));
     (issuer, guarded, Key::new(Alg::ES256, "k2"))
+}
+
+/// Returns once `cause` has led to a fetch. That brings `new_key` when the result is dropped.
+pub fn stall_keys(issuer: &Issuer, new_key: &Key, cause: impl FnOnce()) -> mpsc::Sender<()> {
+    let ((shut, passage), fetches) = (mpsc::channel(), issuer.key_fetches());
+    let (passage, keys) = (Mutex::new(passage), Reply::json(200, &jwks(&[&issuer.key, new_key])));
+    issuer.server.handle(move |_| {
+        _ = passage.lock().unwrap().recv();
+        keys.clone()
+    });
+    cause();
+    wait_until("the fetch", || issuer.key_fetches() > fetches);
+    shut
 }
