@@ -17,6 +17,7 @@ use tokio::sync::oneshot;
 use super::keeper::Keeper;
 use super::log::Log;
 use super::platform::ServerPlatform;
+use crate::store::origin::Replaced;
 use crate::store::{Full, Store, describe, random_hex};
 
 /// Each round follows calls that the last one needed.
@@ -150,6 +151,7 @@ impl Desk {
         }
         outcome.map_err(|error| match error.downcast_ref::<Full>() {
             Some(Full) => Reason::StoreFull.because("the rule store's disk is full, so nothing was changed"),
+            None if error.is::<Replaced>() => Reason::StoreUnavailable.because(Replaced.to_string()),
             None => Reason::StoreUnavailable.because("the rule store's database cannot be read or written"),
         })
     }

@@ -1,13 +1,14 @@
 //! One collection of the store, and the model's copy of it in memory.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use postern_engine::model::ModelName;
 use postern_engine::store::{Manager, Page, Write};
 use postern_engine::text::Quoted;
 use serde_json::value::RawValue;
 
 use super::log::Log;
-use crate::store::{Store, Transaction};
+use crate::store::origin::Replaced;
+use crate::store::{Cursor, Store, Transaction};
 
 pub struct Keeper {
     store: Store,
@@ -19,16 +20,32 @@ struct Mirror {
     collection: String,
     manager: Box<dyn Manager>,
     cursor: String,
+    /// The id of another store, from which a filter has shown that it holds rules.
+    missed_origin: Option<String>,
     log: Log,
 }
 
 impl Keeper {
     pub fn new(store: Store, model: ModelName, collection: String, log: Log) -> Result<Self> {
-        Ok(Self { store, mirror: Mirror { model, collection, manager: empty(model)?, cursor: String::new(), log } })
+        Ok(Self {
+            store,
+            mirror: Mirror {
+                model,
+                collection,
+                manager: empty(model)?,
+                cursor: String::new(),
+                missed_origin: None,
+                log,
+            },
+        })
     }
 
     pub fn page(&mut self, cursor: &str) -> Result<Page> {
-        self.store.read(|transaction| transaction.page(&self.mirror.collection, cursor))
+        let followed = Cursor::parse(cursor).filter(|cursor| cursor.anchor > 0).map(|cursor| cursor.origin);
+        self.store.read(|transaction| {
+            self.mirror.check_origin(followed, transaction)?;
+            transaction.page(&self.mirror.collection, cursor)
+        })
     }
 
     /// Runs `work` on the current rules. If it has writes, it runs again under the lock, and those are made.
@@ -48,8 +65,18 @@ impl Keeper {
 }
 
 impl Mirror {
+    /// Once one filter has shown that rules are missing, nobody is served: an empty store can allow more than a full one.
+    fn check_origin(&mut self, followed: Option<String>, transaction: &mut Transaction<'_>) -> Result<()> {
+        let origin = transaction.origin()?;
+        let is_missed = |id: &String| !origin.is_accepted && *id != origin.id;
+        self.missed_origin = self.missed_origin.take().into_iter().chain(followed).find(is_missed);
+        ensure!(self.missed_origin.is_none(), Replaced);
+        Ok(())
+    }
+
     /// Returns whether anything has changed.
     fn catch_up(&mut self, transaction: &mut Transaction<'_>) -> Result<bool> {
+        self.check_origin(None, transaction)?;
         let before = self.cursor.clone();
         loop {
             let page = transaction.page(&self.collection, &self.cursor)?;

@@ -26,7 +26,7 @@ use tokio::sync::oneshot;
 use crate::console::Console;
 use crate::policy::Reader;
 use crate::settings::Settings;
-use crate::store::{self, transfer};
+use crate::store::{self, origin, transfer};
 use crate::{Exit, bundle};
 
 /// How long open requests may take once the server is told to stop.
@@ -44,7 +44,7 @@ Examples:
 )]
 pub struct Args {
     #[command(subcommand)]
-    transfer: Option<Transfer>,
+    upkeep: Option<Upkeep>,
     /// Each .yaml, .yml, .json or .bundle file in it is served at /<file name>
     #[arg(required = true)]
     folder: Option<PathBuf>,
@@ -68,15 +68,17 @@ pub struct Args {
 }
 
 #[derive(clap::Subcommand)]
-enum Transfer {
+enum Upkeep {
     Export(transfer::ExportArgs),
     Import(transfer::ImportArgs),
+    Accept(origin::AcceptArgs),
 }
 
 pub fn run(args: &Args, console: Console) -> Result<Exit> {
-    match &args.transfer {
-        Some(Transfer::Export(args)) => transfer::export(args, console),
-        Some(Transfer::Import(args)) => transfer::import(args, console),
+    match &args.upkeep {
+        Some(Upkeep::Export(args)) => transfer::export(args, console),
+        Some(Upkeep::Import(args)) => transfer::import(args, console),
+        Some(Upkeep::Accept(args)) => origin::accept(args, console),
         None => serve_folder(args, args.folder.as_deref().context("name a folder")?, Log(console)),
     }
 }

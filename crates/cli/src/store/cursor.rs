@@ -10,18 +10,21 @@ pub struct Cursor {
     /// The latest change when the cursor was made, and its random stamp. A restored store knows no such pair.
     pub anchor: i64,
     pub stamp: String,
+    /// The id of the store.
+    pub origin: String,
 }
 
 impl Cursor {
     pub fn parse(text: &str) -> Option<Self> {
-        let mut parts = text.splitn(4, '.');
+        let mut parts = text.splitn(5, '.');
         let mut number = || parts.next()?.parse().ok();
-        Some(Self { position: number()?, floor: number()?, anchor: number()?, stamp: parts.next()?.to_owned() })
+        let (position, floor, anchor) = (number()?, number()?, number()?);
+        Some(Self { position, floor, anchor, stamp: parts.next()?.to_owned(), origin: parts.next()?.to_owned() })
     }
 }
 
 impl fmt::Display for Cursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}.{}.{}.{}", self.position, self.floor, self.anchor, self.stamp)
+        write!(f, "{}.{}.{}.{}.{}", self.position, self.floor, self.anchor, self.stamp, self.origin)
     }
 }

@@ -1,6 +1,7 @@
 //! The database of `postern serve`: records under keys, and the numbered changes that filters follow.
 
 mod cursor;
+pub mod origin;
 mod postgres;
 mod schema;
 mod sql;
@@ -10,7 +11,7 @@ pub mod transfer;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
-use cursor::Cursor;
+pub use cursor::Cursor;
 use postern_engine::store::{PAGE_BYTES, Page, Write};
 use postern_engine::text::digest;
 use serde_json::value::RawValue;
@@ -110,7 +111,7 @@ impl Transaction<'_> {
         }
         let complete = changes.len() == found && (found as i64) < PAGE_ROWS;
         let (position, floor) = if complete { (head, 0) } else { (position, floor) };
-        let cursor = Cursor { position, floor, anchor: head, stamp }.to_string();
+        let cursor = Cursor { position, floor, anchor: head, stamp, origin: self.origin()?.id }.to_string();
         Ok(Page { fresh: known.is_none(), complete, sequence: head as u64, cursor, changes })
     }
 

@@ -2,12 +2,14 @@
 
 use anyhow::{Result, bail, ensure};
 
+use super::origin;
 use super::sql::{Access, Parameter, Sql};
 
 /// Entry N leads from version N to N + 1. A released entry never changes.
 const MIGRATIONS: &[&[&str]] = &[&[
     "CREATE TABLE postern_schema (version BIGINT NOT NULL)",
     "INSERT INTO postern_schema (version) VALUES (0)",
+    "CREATE TABLE postern_origin (is_accepted BIGINT NOT NULL, id TEXT NOT NULL)",
     // A removed record keeps its key, with a null value, so that filters learn of the removal.
     "CREATE TABLE postern_records (
         collection TEXT NOT NULL, key TEXT NOT NULL, value TEXT, sequence BIGINT NOT NULL, PRIMARY KEY (collection, key)
@@ -26,6 +28,9 @@ pub fn migrate(sql: &mut dyn Sql, creates: bool) -> Result<bool> {
     for (migration, version) in MIGRATIONS.iter().zip(1..).skip(found) {
         migration.iter().try_for_each(|statement| sql.run(statement, &[]).map(drop))?;
         sql.run("UPDATE postern_schema SET version = $1", &[Parameter::Number(version)])?;
+    }
+    if found == 0 {
+        origin::create(sql)?;
     }
     sql.run("COMMIT", &[]).map(|_| found == 0)
 }

@@ -93,6 +93,7 @@ pub fn export(args: &ExportArgs, console: Console) -> Result<Exit> {
 pub fn import(args: &ImportArgs, console: Console) -> Result<Exit> {
     let (export, location) = (Export::read(&args.file)?, &args.location.store);
     Store::open(location, true)?.0.write(|transaction| {
+        transaction.accept()?;
         export.collections.iter().try_for_each(|(name, records)| {
             let present = transaction.records(name)?;
             ensure!(

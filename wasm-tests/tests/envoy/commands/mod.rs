@@ -71,7 +71,8 @@ fn every_command_has_help_with_an_example_and_takes_json() {
     let folder = Folder::new();
     let help = folder.run("--help", 0);
     let listed = help.split("Commands:\n").nth(1).unwrap().lines().map_while(|line| line.split_whitespace().next());
-    let commands: Vec<_> = listed.filter(|name| *name != "help").chain(["serve export", "serve import"]).collect();
+    let commands: Vec<_> =
+        listed.filter(|name| *name != "help").chain(["serve export", "serve import", "serve accept"]).collect();
     assert!(commands.len() > 10, "{help}");
     for command in commands {
         assert_says(

@@ -88,6 +88,29 @@ fn a_lost_database_gives_503_while_the_filters_go_on() {
 }
 
 #[test]
+fn a_server_that_starts_without_its_database_takes_no_rule_from_the_filters() {
+    Database::each(|empty| {
+        let (original, folder) = (Database::sqlite(), Folder::new());
+        let mut plant = Plant::start(&original);
+        plant.grant("ann");
+        folder.run(&format!("serve export rules.json --store {}", original.location()), 0);
+        for _restart in 0..2 {
+            plant.restart(empty);
+            wait_until("the server to notice", || plant.server.process.log().contains("another database"));
+            let refusal = plant.manage("boss", &format!("POST {RULES}"), Some(&entry(&plant.issuer, "bob")), 503);
+            assert!(refusal.text().contains("postern serve import"), "{refusal:?}");
+            let newcomer = Request::get("/store/v1/webtsm/default/changes").bearer(CREDENTIAL);
+            assert_eq!(newcomer.send(plant.server.port).status, 503);
+            plant.gateway.passes(plant.request("ann", "GET", DATA));
+        }
+        plant.gateway.logged(&["keeping the last good copy", "another database"]);
+        folder.run(&format!("serve import rules.json --store {}", empty.location()), 0);
+        plant.grant("bob");
+        ["bob", "ann"].iter().for_each(|name| plant.until_read_gets(name, 200));
+    });
+}
+
+#[test]
 fn a_full_disk_refuses_the_change_and_keeps_the_rest() {
     Database::each(|database| {
         let mut plant = Plant::start(database);
@@ -154,6 +177,7 @@ fn an_export_moves_to_another_database_and_an_import_is_all_or_nothing() {
         plant.grant("ann");
         assert!(folder.run(&format!("serve export rules.json --store {}", source.location()), 0).contains("1 record"));
         plant.restart(database);
+        folder.run(&format!("serve accept --store {}", database.location()), 0);
         plant.until_read_gets("ann", 403);
         plant.grant("bob");
 

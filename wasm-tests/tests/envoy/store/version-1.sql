@@ -1,5 +1,7 @@
 CREATE TABLE postern_schema (version BIGINT NOT NULL);
 INSERT INTO postern_schema VALUES (1);
+CREATE TABLE postern_origin (is_accepted BIGINT NOT NULL, id TEXT NOT NULL);
+INSERT INTO postern_origin VALUES (0, 'cc');
 CREATE TABLE postern_records (
     collection TEXT NOT NULL, key TEXT NOT NULL, value TEXT, sequence BIGINT NOT NULL, PRIMARY KEY (collection, key)
 );

@@ -1,0 +1,61 @@
+//! Tells a store from one that was made in its place, which would take every rule from the filters that followed it.
+
+use std::fmt;
+
+use anyhow::{Context, Result};
+use serde_json::json;
+
+use super::sql::{Parameter, Sql};
+use super::{Location, Store, Transaction, describe, random_hex};
+use crate::Exit;
+use crate::console::Console;
+
+/// Let filters follow this store, although they hold the rules of another. The server may keep running
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  postern serve accept --store postern.db")]
+pub struct AcceptArgs {
+    #[command(flatten)]
+    location: Location,
+}
+
+pub struct Origin {
+    /// Random, and the same in every backup.
+    pub id: String,
+    /// The operator has said that this store replaces any other.
+    pub is_accepted: bool,
+}
+
+/// The error of a store that is not the one that the filters have followed.
+#[derive(Debug)]
+pub struct Replaced;
+
+pub fn accept(args: &AcceptArgs, console: Console) -> Result<Exit> {
+    let location = &args.location.store;
+    Store::open(location, false)?.0.write(|transaction| transaction.accept())?;
+    console.result(&json!({ "accepted": true }), format_args!("filters will follow {}", describe(location)))?;
+    Ok(Exit::Yes)
+}
+
+pub(super) fn create(sql: &mut dyn Sql) -> Result<()> {
+    let id = random_hex()?;
+    sql.run("INSERT INTO postern_origin (is_accepted, id) VALUES (0, $1)", &[Parameter::Text(Some(&id))]).map(drop)
+}
+
+impl Transaction<'_> {
+    pub fn origin(&mut self) -> Result<Origin> {
+        let row = self.0.run("SELECT is_accepted, id FROM postern_origin", &[])?.pop().context("its id is missing")?;
+        Ok(Origin { is_accepted: row.number != 0, id: row.into_text().unwrap_or_default() })
+    }
+
+    pub(super) fn accept(&mut self) -> Result<()> {
+        self.0.run("UPDATE postern_origin SET is_accepted = 1", &[]).map(drop)
+    }
+}
+
+impl fmt::Display for Replaced {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("filters hold rules from another database: restore that, or run `postern serve import` or `accept`")
+    }
+}
+
+impl std::error::Error for Replaced {}
