@@ -54,6 +54,12 @@ impl ProxyPlatform {
     }
 }
 
+impl Drop for ProxyPlatform {
+    fn drop(&mut self) {
+        self.send_counts();
+    }
+}
+
 impl Platform for ProxyPlatform {
     fn now(&self) -> Time {
         // Were the clock ever to fail, every token should count as expired.

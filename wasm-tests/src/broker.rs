@@ -35,8 +35,7 @@ impl Broker {
     }
 
     pub fn answer(&self, request: &Received) -> Reply {
-        let tenant =
-            request.header("ngsild-tenant").filter(|name| *name != "urn:ngsi-ld:tenant:default").unwrap_or_default();
+        let tenant = request.header("ngsild-tenant").unwrap_or_default();
         let mut tenants = self.0.lock().unwrap();
         if request.method != "POST" && !tenant.is_empty() && !tenants.contains_key(tenant) {
             return problem(404, "NonexistentTenant");

@@ -97,6 +97,12 @@ impl Outbox {
     }
 }
 
+impl Drop for Outbox {
+    fn drop(&mut self) {
+        self.waiting.take().iter().for_each(|report| self.lose(report, "the filter's configuration has ended"));
+    }
+}
+
 /// Queues its report unless that has been taken out.
 struct Unsent<'a> {
     outbox: &'a Outbox,

@@ -32,6 +32,17 @@ fn the_creators_very_next_request_works_on_every_worker() {
 }
 
 #[test]
+fn the_default_tenants_name_makes_nobody_the_owner_of_what_exists() {
+    for (mode, status) in [("enforce", 409), ("audit", 201)] {
+        let city = City::on(OnEnvoy::HoldHeaders, json!({}), json!({ "mode": mode }));
+        city.broker.hold(sensor("old", json!({})));
+        let create = city.request(ANN, "POST /entities").header("ngsild-tenant", "urn:ngsi-ld:tenant:default");
+        city.expect(create.json(&sensor("old", json!({}))), status);
+        assert_eq!(city.ids("root+stellio-admin", PERMISSIONS), [""; 0], "{mode}");
+    }
+}
+
+#[test]
 fn a_writer_does_not_become_an_owner_and_an_admin_does() {
     let city = City::start(json!({ "permissions": [permission(json!({ "types": "Sensor" }), "ann", "write")] }));
     city.broker.hold(sensor("old", json!({})));
@@ -94,6 +105,20 @@ fn a_record_waits_for_a_server_that_is_down() {
     city.gateway.logged(&["a report will be retried"]);
     city.server = Server::start(&city.config, &city.database, city.server.port);
     wait_until("the owner", || city.gateway.send(&city.request("ann", "GET /entities/urn:s:1")).status == 200);
+}
+
+#[test]
+fn a_waiting_record_is_logged_as_lost_when_its_configuration_goes() {
+    let city = City::start(json!({}));
+    city.server.kill();
+    city.send(ANN, "POST /entities", sensor("stranded", json!({})), 201);
+    let envoy = city.gateway.envoy().clone();
+    let lost = || envoy.stats("postern.store.lost_reports").into_values().sum::<u64>();
+    let before = lost();
+    drop(city);
+    let is_the_loss = |line: &str| line.contains("a report is lost") && line.contains("urn:s:stranded");
+    wait_until("the loss to be logged", || envoy.process().log().lines().any(is_the_loss));
+    wait_until("the loss to be counted", || lost() > before);
 }
 
 #[test]

@@ -6,7 +6,9 @@ use std::mem;
 use serde_json::Value;
 
 use super::contexts::in_default_vocabulary;
+use super::file::DEFAULT_TENANT;
 use super::permission::{Facts, NO_SCOPE};
+use super::tenancy;
 use crate::config::Config;
 use crate::feed::expect_ok;
 use crate::http::{Response, Url};
@@ -22,7 +24,7 @@ const MOST_ID_BYTES: usize = 2700;
 
 pub(super) struct Broker<'a> {
     pub config: &'a Config,
-    pub tenant_header: Option<&'a str>,
+    pub tenant: &'a str,
 }
 
 /// One call, and the ids that it asks for.
@@ -38,8 +40,11 @@ pub(super) struct Found(HashMap<String, Option<Facts>>);
 impl Broker<'_> {
     /// `path` is below the API's root.
     pub fn url(&self, path: &str) -> Result<Url, Denial> {
-        let base =
-            self.config.stellio.broker_url.as_ref().ok_or_else(|| unavailable("`stellio.broker_url` is not set"))?;
+        Self::url_in(self.config, path)
+    }
+
+    pub fn url_in(config: &Config, path: &str) -> Result<Url, Denial> {
+        let base = config.stellio.broker_url.as_ref().ok_or_else(|| unavailable("`stellio.broker_url` is not set"))?;
         Ok(base.join(&format!("/ngsi-ld/v1/{path}")))
     }
 
@@ -47,7 +52,7 @@ impl Broker<'_> {
         let limits = &self.config.limits;
         let call =
             Call::get(url.clone(), limits.call_seconds.0, limits.policy_bytes).header("accept", "application/json");
-        self.tenant_header.into_iter().fold(call, |call, tenant| call.header("ngsild-tenant", tenant))
+        if self.tenant == DEFAULT_TENANT { call } else { call.header(tenancy::HEADER, self.tenant) }
     }
 
     /// The fewest calls that ask for all of `ids`.

@@ -21,7 +21,7 @@ pub(super) async fn decide(policy: &StellioPolicy, case: Case<'_>, asker: &Asker
     let (inquiry, gate) = (case.inquiry, &case.inquiry.gate);
     let looks_up = asker.with_rights(gate, |rights| rights.has_classes(Action::Read))?;
     if looks_up {
-        Broker { config: &gate.config, tenant_header: None }.url("")?;
+        Broker::url_in(&gate.config, "")?;
     }
     inquiry.note(|| "the answer keeps only entities that the caller may read".into());
     ask_for_filterable_answer(inquiry);
@@ -107,7 +107,7 @@ impl<'a> Sieve<'a> {
                 scout.push(bytes, note, &mut Vec::new())
             });
             scouted?.map_err(unfilterable)?;
-            let broker = Broker { config: &gate.config, tenant_header: self.asker.tenant_header };
+            let broker = Broker { config: &gate.config, tenant: self.asker.tenant_name };
             found = broker.look_up(open.iter().map(String::as_str), &self.inquiry.port).await?;
         }
         let filtered = self.asker.with_rights(gate, |rights| {

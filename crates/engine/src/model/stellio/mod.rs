@@ -12,6 +12,7 @@ mod owners;
 mod permission;
 mod policy;
 mod rights;
+mod tenancy;
 #[cfg(test)]
 mod tests;
 

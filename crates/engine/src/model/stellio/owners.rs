@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use super::permission::Action;
 use super::rights::Asker;
+use super::tenancy;
 use crate::answer::{Answer, AnswerGuard};
 use crate::job::Pending;
 use crate::platform::Level;
@@ -58,7 +59,17 @@ impl Recorder {
     }
 
     pub fn attach(self, inquiry: &Inquiry) -> Then {
-        if inquiry.gate.store.is_some() { Then::Observe(Box::new(self)) } else { Then::Forward }
+        if inquiry.gate.store.is_none() {
+            return Then::Forward;
+        }
+        if tenancy::is_in_doubt(inquiry) {
+            inquiry
+                .gate
+                .platform
+                .log(Level::Warn, "postern: no owner is recorded, as the broker may act in another tenant");
+            return Then::Forward;
+        }
+        Then::Observe(Box::new(self))
     }
 
     fn needs_body(&self, status: u16) -> bool {

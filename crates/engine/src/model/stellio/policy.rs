@@ -11,8 +11,7 @@ use super::index::Grant;
 use super::owners::Recorder;
 use super::permission::Action;
 use super::rights::{Asker, Demand};
-use super::{MANAGEMENT, list};
-use crate::http::same_header;
+use super::{MANAGEMENT, list, tenancy};
 use crate::job::Pending;
 use crate::model::{Case, Policy};
 use crate::ngsi::{Batch, Operation, Query, ROOT, Temporal};
@@ -64,9 +63,7 @@ impl StellioPolicy {
             return store::relay(case).await;
         }
         let row = row.ok_or_else(|| Reason::NoRule.because("no rule covers this method and path"))?;
-        // Some brokers would take it for the tenant.
-        let other_tenants = request.headers.iter().filter(|(name, _)| same_header(name, "fiware-service"));
-        other_tenants.for_each(|(name, _)| inquiry.remove_header(name));
+        tenancy::settle(inquiry, matches!(row, Row::EraseHistory(_) | Row::Write(_, Demand::Create | Demand::Upsert)))?;
         if !asker.is_admin && Query::of(request)?.iter().any(|(name, value)| name == "join" && value != "@none") {
             return Err(bodies::join_refused());
         }
@@ -105,7 +102,7 @@ pub(super) async fn check(
     asks_for_all: bool,
 ) -> Result<(Option<Rule>, Found), Denial> {
     let (inquiry, gate) = (case.inquiry, &*case.inquiry.gate);
-    let broker = Broker { config: &gate.config, tenant_header: asker.tenant_header };
+    let broker = Broker { config: &gate.config, tenant: asker.tenant_name };
     if asker.is_admin {
         inquiry.note(|| "the role `stellio-admin` allows it".into());
         return Ok((None, broker.look_up(ids.iter().copied().filter(|_| asks_for_all), &inquiry.port).await?));

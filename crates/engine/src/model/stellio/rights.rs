@@ -6,7 +6,7 @@ use super::broker::Found;
 use super::file::{DEFAULT_TENANT, Tenant};
 use super::index::{Grant, Index, StoredPermissions};
 use super::permission::{AUTHENTICATED, Action, Class, PUBLIC};
-use super::{StellioPolicy, subject_of};
+use super::{StellioPolicy, subject_of, tenancy};
 use crate::http::Request;
 use crate::text::Quoted;
 use crate::token::Caller;
@@ -19,8 +19,6 @@ const CREATOR_ROLE: &str = "stellio-creator";
 pub(super) struct Asker<'a> {
     pub tenant_name: &'a str,
     pub tenant: &'a Tenant,
-    /// As the request has it, for look-ups.
-    pub tenant_header: Option<&'a str>,
     pub subjects: Vec<&'a str>,
     pub is_admin: bool,
     is_creator: bool,
@@ -43,8 +41,7 @@ pub(super) struct Rights<'a> {
 
 impl<'a> Asker<'a> {
     pub fn new(policy: &'a StellioPolicy, request: &'a Request, caller: Option<&'a Caller>) -> Result<Self, Denial> {
-        let tenant_header = request.headers.sole("ngsild-tenant")?;
-        let tenant_name = tenant_header.unwrap_or(DEFAULT_TENANT);
+        let tenant_name = request.headers.sole(tenancy::HEADER)?.unwrap_or(DEFAULT_TENANT);
         let unknown = || Reason::UnknownTenant.because(format!("there is no such tenant: {}", Quoted(tenant_name)));
         let tenant = policy.tenants.get(tenant_name).ok_or_else(unknown)?;
         let mut subjects = Vec::new();
@@ -57,7 +54,7 @@ impl<'a> Asker<'a> {
         let (is_admin, is_creator) = (subjects.contains(&ADMIN_ROLE), subjects.contains(&CREATOR_ROLE));
         subjects.extend(caller.map(subject_of).transpose()?.into_iter().flat_map(|subject| [subject, AUTHENTICATED]));
         subjects.push(PUBLIC);
-        Ok(Self { tenant_name, tenant, tenant_header, subjects, is_admin, is_creator })
+        Ok(Self { tenant_name, tenant, subjects, is_admin, is_creator })
     }
 
     pub fn rights(&'a self, stored: Option<&'a StoredPermissions>) -> Rights<'a> {

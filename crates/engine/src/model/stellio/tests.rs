@@ -117,6 +117,22 @@ fn what_a_broker_could_read_differently_is_refused() {
 }
 
 #[test]
+fn a_host_that_cannot_remove_the_default_tenants_name_creates_nothing_under_it() {
+    let store = json!({ "url": "http://store", "credential": "a-credential-for-tests" });
+    let rig = Rig::new(
+        json!({ "policy": { "model": "stellio", "inline": "{}" }, "stellio": { "broker_url": "http://broker" }, "store": store }),
+    );
+    rig.platform.abilities.update(|all| crate::platform::Abilities { removes_headers: false, ..all });
+    for (line, want) in
+        [("GET /entities/urn:a", 200), ("POST /entities", 400), ("DELETE /temporal/entities/urn:a", 400)]
+    {
+        let mut request = as_holder_of("stellio-admin", line);
+        request.headers.push("ngsild-tenant", "urn:ngsi-ld:tenant:default");
+        assert_eq!(status(&rig, request, r#"{"id":"urn:a"}"#), want, "{line}");
+    }
+}
+
+#[test]
 fn a_refused_batch_names_its_first_ten_ids() {
     let (rig, ids) = (rig(json!({})), (0..12).map(|number| format!("urn:e:{number}")).collect::<Vec<_>>());
     let denial = rig

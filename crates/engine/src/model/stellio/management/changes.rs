@@ -3,7 +3,7 @@
 use serde_json::{Map, Value, json};
 
 use super::{Session, bad_request};
-use crate::http::Response;
+use crate::http::{CleanPath, Response, Slashes};
 use crate::model::stellio::contexts::linked;
 use crate::model::stellio::index::{Grant, RecordKey};
 use crate::model::stellio::permission::{Action, Draft, PUBLIC, Permission, Target};
@@ -20,6 +20,9 @@ impl Session<'_> {
         }
         let now = Some(self.office.now.to_string());
         let permission = Permission { created_at: now, ..self.complete(members)? };
+        // Nobody could withdraw a permission that no path can name.
+        CleanPath::parse(format!("/{}", path_segment(&permission.id)).as_bytes(), Slashes::InsideIds)
+            .map_err(|fault| bad_request(format!("`id` cannot stand in a path: {fault}")))?;
         self.check_grantable(&permission)?;
         if self.find(&permission.id).is_ok() {
             return Err(Reason::AlreadyExists.because(format!("the id is taken: {}", Quoted(&permission.id))));

@@ -133,7 +133,7 @@ impl Session<'_> {
     }
 
     fn broker(&self) -> Broker<'_> {
-        Broker { config: self.office.config, tenant_header: self.asker.tenant_header }
+        Broker { config: self.office.config, tenant: self.asker.tenant_name }
     }
 
     fn look_up<'i>(&self, ids: impl IntoIterator<Item = &'i str>) -> Result<Found, Denial> {

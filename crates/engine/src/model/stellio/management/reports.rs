@@ -8,7 +8,6 @@ use super::{Book, bad_request};
 use crate::Denial;
 use crate::model::stellio::StellioPolicy;
 use crate::model::stellio::broker::{Broker, MOST_IDS, list_of};
-use crate::model::stellio::file::DEFAULT_TENANT;
 use crate::model::stellio::index::{Index, RecordKey};
 use crate::model::stellio::owners::{Event, NewEntity, Report};
 use crate::model::stellio::permission::{AUTHENTICATED, Action, Class, Permission, Target, id_from};
@@ -90,8 +89,7 @@ impl Creation<'_> {
 
     /// Otherwise the first creator to name a scope on a broker that holds data would own all of it.
     fn is_held_only_by(&self, scope: &str, new: &HashSet<&str>) -> Result<bool, Denial> {
-        let tenant_header = Some(self.report.tenant.as_str()).filter(|tenant| *tenant != DEFAULT_TENANT);
-        let broker = Broker { config: self.office.config, tenant_header };
+        let broker = Broker { config: self.office.config, tenant: &self.report.tenant };
         let mut seen = HashSet::new();
         for offset in (0..=new.len()).step_by(MOST_IDS) {
             let url = broker
