@@ -88,6 +88,16 @@ fn defect_10_a_token_with_a_missing_or_odd_claim_gets_401() {
 }
 
 #[test]
+fn a_header_with_other_credentials_does_not_end_the_search_for_the_token() {
+    let (_space, broker) =
+        guarded(json!({ "ishare": { "access_token": { "header_names": ["authorization", "x-token"] } } }));
+    let basic = || Request::get(ORDER).header("authorization", "Basic YTpi");
+    broker.passes(basic().header("x-token", format!("Bearer {}", consumer())));
+    broker.refuses(basic(), 401);
+    broker.refuses(Request::get(ORDER).bearer("a.b.c").header("x-token", format!("Bearer {}", consumer())), 401);
+}
+
+#[test]
 fn defect_18_a_repeated_request_makes_no_call_and_envoy_does_the_signing() {
     let (space, envoy) = (DataSpace::start(), Envoy::start(1));
     space.registry.follow(json!({ "holds": reading(PROVIDER, CONSUMER) }));

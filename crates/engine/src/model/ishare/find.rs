@@ -18,12 +18,16 @@ pub(super) fn token<'a>(request: &'a Request, places: &'a TokenPlaces) -> Result
             return Ok(Some(cookie.into()));
         }
     }
+    let mut refusal = None;
     for name in places.headers() {
         if let Some((_, value)) = sole(request.headers.iter().filter(|(found, _)| found.eq_ignore_ascii_case(name)))? {
-            return token::bearer(value).map(|token| Some(token.into()));
+            match token::bearer(value) {
+                Ok(token) => return Ok(Some(token.into())),
+                Err(denial) => refusal = Some(denial),
+            }
         }
     }
-    Ok(None)
+    refusal.map_or(Ok(None), Err)
 }
 
 fn sole<T>(mut found: impl Iterator<Item = T>) -> Result<Option<T>, Denial> {

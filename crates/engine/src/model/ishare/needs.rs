@@ -41,10 +41,10 @@ pub(super) async fn of(case: Case<'_>) -> Result<Vec<Need>, Denial> {
     }
     let method = inquiry.request.method.as_str();
     let receives = || inquiry.gate.config.ishare.notification_paths.iter().any(|path| path.0 == *case.path);
-    let mut needs = match api.map(|path| Operation::of(method, path)) {
-        Some(Some(operation)) => of_operation(operation, inquiry).await?,
+    let mut needs = match api.and_then(|path| Operation::of(method, path)) {
+        Some(operation) => of_operation(operation, inquiry).await?,
         None if method == "POST" && receives() => subscription::of_notification(&body(inquiry).await?)?,
-        _ => return Err(no_such_request()),
+        None => return Err(no_such_request()),
     };
     needs.sort_unstable();
     needs.dedup();

@@ -26,7 +26,10 @@ fn evidence(from: &str, to: &str, sets: Value) -> Value {
 
 /// The status, and the needs that were found.
 fn judge(settings: Value, held: Value, claims: Value, line: &str, body: Value) -> (u16, Vec<String>) {
-    let settings = merged(json!({ "jws": { "identifier": "P" }, "notification_paths": ["/notify"] }), settings);
+    let settings = merged(
+        json!({ "jws": { "identifier": "P" }, "notification_paths": ["/notify", "/ngsi-ld/v1/notify"] }),
+        settings,
+    );
     let mut config = Config { ishare: serde_json::from_value(settings).unwrap(), ..Config::default() };
     (config.policy.model, config.policy.inline) = (ModelName::Ishare, Some(held.to_string()));
     let gate = Gate::new(config, Rc::new(Offline::at(NOON))).unwrap();
@@ -94,6 +97,11 @@ fn each_request_has_its_needs() {
         ("GET subscriptions", json!(null), vec!["GET:Subscription on * *, attributes *"]),
         (
             "POST /notify",
+            json!({ "type": "Notification", "data": [{ "type": "A" }] }),
+            vec!["POST:Notification on A *, attributes *"],
+        ),
+        (
+            "POST notify",
             json!({ "type": "Notification", "data": [{ "type": "A" }] }),
             vec!["POST:Notification on A *, attributes *"],
         ),

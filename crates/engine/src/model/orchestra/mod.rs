@@ -18,7 +18,7 @@ use serde_json::json;
 use super::{Model, Policy};
 use crate::config::Config;
 use crate::diagnostic::Diagnostics;
-use crate::http::Response;
+use crate::http::{Response, Slashes};
 use crate::job::Pending;
 use crate::token::{self, Caller, TimedCache};
 use crate::yaml::Node;
@@ -80,5 +80,10 @@ impl Model for Orchestra {
 
     fn checks_token_first(&self) -> bool {
         true
+    }
+
+    /// The policy takes them on NGSI-LD routes alone.
+    fn slashes(&self) -> Slashes {
+        Slashes::InsideIds
     }
 }

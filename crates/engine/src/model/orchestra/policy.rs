@@ -1,12 +1,14 @@
 //! Decides a request from its route and the token.
 
+use std::ptr;
+
 use super::claims;
 use super::file::RightsFrom;
 use super::reach::Reach;
-use super::routes::{Need, Route};
+use super::routes::{Api, Need, Route};
 use super::service_path::ServicePath;
 use crate::diagnostic::{Diagnostic, Diagnostics};
-use crate::http::CleanPath;
+use crate::http::{CleanPath, PathFault};
 use crate::job::Pending;
 use crate::model::{Case, Policy};
 use crate::socket::{Admission, Traffic};
@@ -39,10 +41,7 @@ impl OrchestraPolicy {
 
     fn judge(&self, case: Case<'_>, method: &str) -> Result<&Route, Denial> {
         let caller = case.caller.ok_or_else(Denial::no_token)?;
-        let segments = case.path.segments();
-        let path = self.base_path.strip_from(&segments, str::eq)?;
-        let route = self.routes.iter().find(|route| route.matches(method, path));
-        let route = route.ok_or_else(|| Reason::NoRule.because("no route covers this method and path"))?;
+        let route = self.route(method, &case.path.segments())?;
         let checked = match &route.need {
             Need::RealmRole { role, tenant } => check_realm_role(caller, role, tenant.as_deref()),
             Need::Scope(scope, api) => {
@@ -50,6 +49,24 @@ impl OrchestraPolicy {
             }
         };
         checked.map(|()| route).map_err(|denial| denial.rule(route.rule.clone()))
+    }
+
+    /// An NGSI-LD id may hold a slash, unless a service that split it there would come to another route.
+    fn route(&self, method: &str, segments: &[&str]) -> Result<&Route, Denial> {
+        let first = |segments: &[&str]| {
+            let path = self.base_path.strip_from(segments, str::eq)?;
+            let route = self.routes.iter().find(|route| route.matches(method, path));
+            route.ok_or_else(|| Reason::NoRule.because("no route covers this method and path"))
+        };
+        if !segments.iter().any(|segment| segment.contains('/')) {
+            return first(segments);
+        }
+        let split: Vec<_> =
+            segments.iter().flat_map(|segment| segment.split('/')).filter(|part| !part.is_empty()).collect();
+        match (first(segments), first(&split)) {
+            (Ok(route @ Route { need: Need::Scope(_, Api::Ld), .. }), Ok(other)) if ptr::eq(route, other) => Ok(route),
+            _ => Err(Reason::AmbiguousPath.because(PathFault::HiddenSeparator.to_string())),
+        }
     }
 
     fn check_reach(&self, case: Case<'_>, caller: &Caller, scope: &str, reach: &Reach) -> Result<(), Denial> {

@@ -92,6 +92,26 @@ fn a_header_that_the_service_could_read_differently_is_refused() {
 }
 
 #[test]
+fn only_an_ngsi_ld_id_may_hold_a_slash_and_it_hides_no_route() {
+    let rig =
+        rig("{ tenant_wide_roles: ['entity:read'], routes: [{ path: /ngsi-ld/v1/entities/*/secret, realm_role: a }] }");
+    let token = token(1, member_of(json!([])));
+    for (path, want) in [
+        ("/ngsi-ld/v1/entities/https:%2F%2Fexample.org%2Fs1", 200),
+        ("/ngsi-ld/v1/entities/a%2Fsecret", 400),
+        ("/ngsi-ld/v1/entities/a%2F%2Fsecret%2F", 400),
+        ("/ngsi-ld/v1/entities/a%2F..%2Fb", 400),
+        ("/ngsi-ld/v1%2Fentities", 400),
+        ("/v2/entities/a%2Fb", 400),
+        ("/v2/entities/ab", 200),
+    ] {
+        let mut request = request("GET", path, Some(&token));
+        request.headers.push(if path.starts_with("/v2") { "fiware-service" } else { "ngsild-tenant" }, "T");
+        assert_eq!(rig.plain_status(request), want, "{path}");
+    }
+}
+
+#[test]
 fn a_device_key_comes_once() {
     let token = token(1, member_of(json!([path_group("A", "T")])));
     let status = |query: &str| rig("{}").plain_status(request("POST", &format!("/iot/d?{query}"), Some(&token)));
