@@ -218,6 +218,19 @@ fn a_withdrawn_key_stops_its_cached_tokens_on_every_worker() {
 }
 
 #[test]
+fn keys_still_rotate_while_the_discovery_document_fails() {
+    let issuer = Issuer::start();
+    let (hub, new) = (warm_hub(&issuer, 0.2), Key::new(Alg::ES256, "k2"));
+    issuer.route(Issuer::DISCOVERY, Reply::status(500));
+    hub.logged(&["last known `jwks_uri`", "status 500"]);
+    issuer.publish(&[&new]);
+    let old = issuer.token(reader());
+    until_all_answer(&mut hub.connect_to_each_worker(), 401, || zones(&old));
+    hub.refuses(zones(&old), 401);
+    hub.passes(zones(&new.sign(&issuer.claims(reader()))));
+}
+
+#[test]
 fn a_key_never_vouches_for_another_issuers_token() {
     let (first, second) = (Issuer::start(), Issuer::start());
     assert_eq!(first.key.kid, second.key.kid);

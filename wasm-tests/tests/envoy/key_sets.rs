@@ -102,6 +102,13 @@ fn x5c_counts_only_where_the_numbers_are_missing() {
     let (key, other) = (rsa(Alg::RS256), Key::new(Alg::RS256, "k2").named("k1"));
     let chain = json!([Certificate::self_signed(&key).base64()]);
     check(&[changed(&key, json!({ "n": null, "e": null, "x5c": chain }))], &[&key], &[&other]);
+    for blank in [json!(null), json!("")] {
+        check(
+            &[json!({ "kty": "RSA", "kid": "k1", "n": blank, "e": blank, "x": blank, "x5c": chain })],
+            &[&key],
+            &[&other],
+        );
+    }
     check(&[changed(&other, json!({ "x5c": chain }))], &[&other], &[&key]);
 }
 

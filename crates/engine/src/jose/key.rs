@@ -65,7 +65,8 @@ impl PublicKey {
             |name: &str| text(name).and_then(decode_lenient).ok_or(format!("`{name}` is missing or not base64"));
         let point = |width| Ok::<_, String>([vec![4], fit(&bytes("x")?, width), fit(&bytes("y")?, width)].concat());
         const OFF_CURVE: &str = "its point is not on its curve";
-        let has_numbers = ["n", "e"].iter().all(|name| jwk.get(name).is_some()) || jwk.get("x").is_some();
+        let has = |name| text(name).is_some_and(|text| !text.is_empty());
+        let has_numbers = (has("n") && has("e")) || has("x");
         if let Some(certificate) = jwk.pointer("/x5c/0").and_then(Value::as_str).filter(|_| !has_numbers) {
             return Self::from_certificate(&decode_lenient(certificate).ok_or("`x5c` is not base64")?);
         }

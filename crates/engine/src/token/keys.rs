@@ -1,6 +1,6 @@
 //! An issuer's keys: fixed in the configuration, or fetched and kept fresh.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use super::discovery::{Discovery, json_call};
@@ -38,7 +38,13 @@ impl IssuerKeys {
             longest_fetch: 2.0 * timeout,
         };
         let discovery = Discovery { issuer: issuer.issuer.clone(), url, timeout };
-        let source = Provider { discovery, discovers, current: current.clone() };
+        let source = Provider {
+            discovery,
+            discovers,
+            has_warned: Cell::new(false),
+            current: current.clone(),
+            platform: platform.clone(),
+        };
         let feed = Feed::new(config, schedule, source, platform.clone());
         Ok(Self { current, feed: Some(feed), platform: platform.clone() })
     }
@@ -75,23 +81,47 @@ struct Provider {
     discovery: Discovery,
     /// Whether the URL is of the discovery document, and not of the key set.
     discovers: bool,
+    has_warned: Cell<bool>,
     current: Rc<RefCell<Option<KeySet>>>,
+    platform: Rc<dyn Platform>,
+}
+
+impl Provider {
+    async fn fetch_keys(&self, jwks_uri: Option<String>, port: &Port) -> Result<Download, String> {
+        let named = jwks_uri.as_ref().map(|text| self.discovery.endpoint("jwks_uri", text)).transpose();
+        let url = named.map_err(|cause| format!("{cause}; `jwks_url` can name the keys"))?;
+        let url = url.as_ref().unwrap_or(&self.discovery.url);
+        let bytes = expect_ok(url, port.call(json_call(url, self.discovery.timeout)).await)?.body;
+        Ok(Download { bytes, memo: jwks_uri })
+    }
+
+    /// A broken discovery document must not keep a withdrawn key in force.
+    async fn fetch_despite(&self, cause: String, known: Option<String>, port: &Port) -> Result<Download, String> {
+        let Some(known) = known else { return Err(cause) };
+        let Ok(download) = self.fetch_keys(Some(known), port).await else { return Err(cause) };
+        if !self.has_warned.replace(true) {
+            self.platform.log(Level::Warn, &format!("postern: keys come from the last known `jwks_uri`: {cause}"));
+        }
+        Ok(download)
+    }
 }
 
 impl Source for Provider {
     /// The memo is the discovered `jwks_uri`, which spares a waiting request one call.
     fn download<'a>(&'a self, attempt: Attempt, port: &'a Port) -> Pending<'a, Result<Option<Download>, String>> {
         Box::pin(async move {
-            let memo = match attempt.memo {
+            let jwks_uri = match attempt.memo {
                 _ if !self.discovers => None,
                 Some(known) if attempt.is_urgent => Some(known),
-                _ => Some(self.discovery.look_up("jwks_uri", port).await?),
+                known => match self.discovery.look_up("jwks_uri", port).await {
+                    Ok(found) => {
+                        self.has_warned.set(false);
+                        Some(found)
+                    }
+                    Err(cause) => return self.fetch_despite(cause, known, port).await.map(Some),
+                },
             };
-            let named = memo.as_ref().map(|text| self.discovery.endpoint("jwks_uri", text)).transpose();
-            let url = named.map_err(|cause| format!("{cause}; `jwks_url` can name the keys"))?;
-            let url = url.as_ref().unwrap_or(&self.discovery.url);
-            let bytes = expect_ok(url, port.call(json_call(url, self.discovery.timeout)).await)?.body;
-            Ok(Some(Download { bytes, memo }))
+            self.fetch_keys(jwks_uri, port).await.map(Some)
         })
     }
 
