@@ -71,6 +71,42 @@ fn a_body_that_the_service_could_read_differently_is_refused() {
 }
 
 #[test]
+fn a_charset_that_writes_ascii_as_ascii_is_no_reason_to_refuse() {
+    as_owner(json!({}), |hub, create| {
+        let labelled =
+            |charset: &str| create().header("content-type", format!("text/plain; charset={charset}")).body(OWN);
+        for charset in ["UTF-8", "ascii", "latin1", "ISO-8859-15", "windows-1252"] {
+            hub.passes(labelled(charset));
+        }
+        for charset in ["utf-7", "utf-32", "shift_jis", "iso-2022-jp", "cp037", "iso-8859-x"] {
+            hub.refuses(labelled(charset), 403);
+        }
+    });
+}
+
+#[test]
+fn a_reference_must_have_its_own_shape() {
+    let issuer = Issuer::start();
+    let hub = Guarded::new(&config(
+        &issuer,
+        "driver:\n  /v2/:kind/:provider_id/*: [UPDATE_OWN]\n  /v2/trackables/:trackable_id: [UPDATE_OWN]",
+        json!({}),
+    ));
+    let mut claims = holder_of("driver");
+    claims["https://deephub.io/owned_resources"] =
+        json!({ "kinds": ["providers"], "provider_ids": ["p1"], "trackable_ids": ["t1"], "source_ids": ["s1"] });
+    let token = issuer.token(claims);
+    for (path, field, right, wrong) in [
+        ("/v2/trackables/t1", "location_providers", json!(["p1"]), json!("p1")),
+        ("/v2/providers/p1/location", "source", json!("s1"), json!(["s1"])),
+    ] {
+        let put = |value| Request::new("PUT", path).bearer(&token).json(&json!({ field: value }));
+        hub.passes(put(right));
+        hub.refuses_body(put(wrong), 403);
+    }
+}
+
+#[test]
 fn a_good_start_releases_nothing() {
     as_owner(json!({}), |hub, create| {
         let (request, mut client) = (create().chunked(1), hub.connect());

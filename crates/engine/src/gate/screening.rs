@@ -56,7 +56,11 @@ pub(super) fn check_body_coding(headers: &Headers) -> Result<(), Denial> {
         let parameter = String::from_utf8_lossy(parameter).to_ascii_lowercase().replace([' ', '\t', '"'], "");
         parameter.strip_prefix("charset=").map(str::to_owned)
     });
-    let is_ascii_alike = |charset: String| matches!(&*charset, "utf-8" | "utf8" | "us-ascii" | "iso-8859-1");
+    let is_ascii_alike =
+        |charset: String| match charset.strip_prefix("iso-8859-").or(charset.strip_prefix("windows-125")) {
+            Some(number) => number.parse::<u8>().is_ok(),
+            None => matches!(&*charset, "utf-8" | "utf8" | "ascii" | "us-ascii" | "latin1"),
+        };
     if headers.has_content_coding() || !charsets.all(is_ascii_alike) {
         return Err(Reason::UnreadableBody.because("the body must be checked, so it must be uncompressed UTF-8"));
     }

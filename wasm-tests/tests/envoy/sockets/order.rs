@@ -39,6 +39,22 @@ fn a_refusal_still_comes_when_the_hub_never_answers() {
 }
 
 #[test]
+fn any_error_for_a_subscribe_releases_the_refusal_behind_it_also_after_a_publish() {
+    let (issuer, guarded) = guarded(json!({}));
+    let (tag, driver) = (issuer.token(claims("tag")), issuer.token(claims("driver")));
+    for code in [10001, 10002, 10004, 10006] {
+        let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
+        pair.passes(&publish(&tag, "p1"));
+        pair.passes(&subscribe(&driver));
+        pair.client.send(&json!({}));
+        pair.hub.answer_ping();
+        let error = json!({ "event": "error", "code": code, "description": "from the hub" });
+        pair.delivers(&error, &error);
+        pair.client.receive_refusal();
+    }
+}
+
+#[test]
 fn every_message_of_a_burst_gets_its_own_refusal() {
     let (issuer, guarded) = guarded(json!({ "log": { "decisions": "none" } }));
     let driver = issuer.token(claims("driver"));

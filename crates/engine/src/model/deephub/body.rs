@@ -2,7 +2,7 @@
 
 use serde_json::value::RawValue;
 
-use super::config::{Collection, Item, Reference};
+use super::config::{Collection, Holds, Item, Reference};
 use super::rest::not_owner;
 use crate::json::{self, ClientObject};
 use crate::token::Caller;
@@ -63,13 +63,17 @@ pub(super) fn check_reference(
     resource: &ClientObject<'_>,
     caller: &Caller,
 ) -> Result<(), Denial> {
-    let Reference { field, claim_list, required, only_if_claimed } = reference;
+    let Reference { field, claim_list, holds, required, only_if_claimed } = reference;
     if *only_if_claimed && !caller.has_list(claim_list) {
         return Ok(());
     }
     // Go writes an empty list as `null`.
     let ids = match member(resource, field)?.filter(|value| value.get() != "null") {
-        Some(value) => serde_json::from_str::<Vec<&RawValue>>(value.get()).unwrap_or_else(|_| vec![value]),
+        Some(value) => match (serde_json::from_str::<Vec<&RawValue>>(value.get()), holds) {
+            (Ok(list), None | Some(Holds::List)) => list,
+            (Err(_), Some(Holds::List)) => return Err(unreadable(format_args!("`{field}` holds no array"))),
+            _ => vec![value],
+        },
         None => Vec::new(),
     };
     if *required && ids.is_empty() {

@@ -55,18 +55,41 @@ pub enum Operation {
     Batch,
 }
 
-/// A further member of a written resource that names other resources: one id, or a list of them.
+/// A further member of a written resource that names other resources.
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Reference {
     pub field: String,
     pub claim_list: String,
+    /// Default: either.
+    pub holds: Option<Holds>,
     /// Refuse a resource that lacks the member.
     #[serde(default)]
     pub required: bool,
     /// Check only callers whose token has the list.
     #[serde(default)]
     pub only_if_claimed: bool,
+}
+
+#[derive(Clone, Copy, Deserialize, Eq, JsonSchema, PartialEq)]
+#[serde(rename_all = "snake_case")]
+pub enum Holds {
+    Id,
+    List,
+}
+
+impl Reference {
+    /// Of an omlox location or proximity.
+    pub(super) fn source() -> Self {
+        let (field, claim_list) = ("source".into(), "source_ids".into());
+        Self { field, claim_list, holds: Some(Holds::Id), required: true, only_if_claimed: true }
+    }
+
+    /// Without this check, a trackable's owner could attach a foreign tag and read its position.
+    pub(super) fn location_providers() -> Self {
+        let (field, claim_list) = ("location_providers".into(), "provider_ids".into());
+        Self { field, claim_list, holds: Some(Holds::List), required: false, only_if_claimed: false }
+    }
 }
 
 fn only_read() -> Vec<Operation> {

@@ -95,9 +95,7 @@ impl Endpoints {
 
 fn omlox(version: &str) -> DeepHubConfig {
     use Operation::{Batch, Create, Read};
-    // Without this check, a trackable's owner could attach a foreign tag and read its position.
-    let attached = [reference("location_providers", "provider_ids", false)];
-    let source = [reference("source", "source_ids", true)];
+    let (attached, source) = ([Reference::location_providers()], [Reference::source()]);
 
     let path = |rest: &str| Pattern::parse(format!("/{version}/{rest}").into()).ok();
     let collection = |rest: &str, field: &str, list: &str, own: &[Operation], references: &[Reference]| {
@@ -137,9 +135,4 @@ fn omlox(version: &str) -> DeepHubConfig {
         reserved: reserved.into_iter().flatten().collect(),
         topics: Vec::new(),
     }
-}
-
-/// `only_if_claimed`: the token's having the list is what makes the member a must.
-fn reference(field: &str, claim_list: &str, only_if_claimed: bool) -> Reference {
-    Reference { field: field.into(), claim_list: claim_list.into(), required: only_if_claimed, only_if_claimed }
 }

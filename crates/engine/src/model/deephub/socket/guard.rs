@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::asker::{Asked, Asker};
 use super::event::Event;
-use super::ledger::{Ledger, Subscription};
+use super::ledger::{Ledger, Subscription, SubscriptionId};
 use super::request::{Action, ClientMessage, check_subscribe};
 use super::rights::Access;
 use crate::http::CleanPath;
@@ -99,7 +99,8 @@ impl HubGuard {
     ) -> impl Iterator<Item = &'a Subscription<Asker>> + Clone {
         let live = self.ledger.subscriptions();
         // The subscription that an upgrade counts as has no id, so it takes those that no other has.
-        let owner = id.map(|id| live.iter().any(|live| live.id == Some(id)).then_some(id));
+        let known = |id| live.iter().any(|live| live.id == id).then_some(id);
+        let owner = id.map(|id| known(SubscriptionId::Given(id)).unwrap_or(SubscriptionId::OfUpgrade));
         live.iter().filter(move |live| owner.is_none_or(|id| live.id == id) && *live.topic == *topic)
     }
 

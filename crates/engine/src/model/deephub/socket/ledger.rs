@@ -12,8 +12,8 @@ use crate::socket::Turn;
 const ANSWER_SECONDS: f64 = 30.0;
 /// A subscription with more possible askers than this gets no rights.
 const MOST_ASKERS: usize = 8;
-/// The hub's codes for a failed subscribe and a failed unsubscribe.
-const REQUEST_ERRORS: [i64; 2] = [10002, 10003];
+/// The one code of the hub's that speaks of a publish rather than a request.
+const BAD_PAYLOAD: i64 = 10005;
 
 /// `A` is who asked for a subscription.
 pub struct Ledger<A> {
@@ -27,11 +27,18 @@ pub struct Ledger<A> {
 }
 
 pub struct Subscription<A> {
-    /// Unset for the subscription that an upgrade counts as.
-    pub id: Option<i64>,
+    pub id: SubscriptionId,
     pub topic: Rc<str>,
     /// More than one where the pairing is in doubt. Never none.
     pub askers: Vec<A>,
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub enum SubscriptionId {
+    Given(i64),
+    /// The hub's `subscribed` had none.
+    Missing,
+    OfUpgrade,
 }
 
 struct Request<A> {
@@ -75,7 +82,7 @@ impl<A: Clone + PartialEq> Ledger<A> {
 
     /// Adds a subscription that needs no answer.
     pub fn grant(&mut self, topic: Rc<str>, asker: A) {
-        self.live.push(Subscription { id: None, topic, askers: vec![asker] });
+        self.live.push(Subscription { id: SubscriptionId::OfUpgrade, topic, askers: vec![asker] });
     }
 
     /// Notes a subscribe, or with `None` an unsubscribe.
@@ -92,7 +99,7 @@ impl<A: Clone + PartialEq> Ledger<A> {
     /// Reads a `subscribed`, and returns the turn that it answers.
     pub fn subscribed(&mut self, topic: &str, id: Option<i64>) -> Option<Turn> {
         // Whoever had this id before has it no longer, even if nobody gets it now.
-        self.live.retain(|live| id.is_none() || live.id != id);
+        id.into_iter().for_each(|id| self.end(SubscriptionId::Given(id)));
         let is_for_topic = |request: &Request<A>| request.subscribe.as_ref().is_some_and(|(it, _)| **it == *topic);
         let oldest = self.open.iter().position(is_for_topic)?;
         let mut askers: Vec<A> = Vec::new();
@@ -110,8 +117,9 @@ impl<A: Clone + PartialEq> Ledger<A> {
             }
         }
         let Request { turn, subscribe, .. } = self.answer(oldest);
-        if let (Some((topic, _)), Some(_), ..=MOST_ASKERS) = (subscribe, id, askers.len()) {
+        if let (Some((topic, _)), ..=MOST_ASKERS) = (subscribe, askers.len()) {
             askers.shrink_to_fit();
+            let id = id.map_or(SubscriptionId::Missing, SubscriptionId::Given);
             self.live.push(Subscription { id, topic, askers });
         }
         awaited.or(Some(turn))
@@ -119,7 +127,7 @@ impl<A: Clone + PartialEq> Ledger<A> {
 
     /// Reads an `unsubscribed`, and returns the turn that it answers.
     pub fn unsubscribed(&mut self, id: Option<i64>) -> Option<Turn> {
-        self.live.retain(|live| id.is_none() || live.id != id);
+        self.end(id.map_or(SubscriptionId::Missing, SubscriptionId::Given));
         let oldest = self.open.iter().position(|request| request.subscribe.is_none())?;
         Some(self.answer(oldest).turn)
     }
@@ -128,7 +136,7 @@ impl<A: Clone + PartialEq> Ledger<A> {
     pub fn failed(&mut self, code: Option<i64>) -> Option<Turn> {
         let answers_a_request = self.told.is_none();
         self.open.iter_mut().for_each(|request| request.in_doubt = true);
-        let is_likely = answers_a_request || code.is_some_and(|code| REQUEST_ERRORS.contains(&code));
+        let is_likely = answers_a_request || code != Some(BAD_PAYLOAD);
         let likely = self.open.iter_mut().find(|request| is_likely && request.awaited).map(|request| {
             request.awaited = false;
             request.turn
@@ -146,6 +154,10 @@ impl<A: Clone + PartialEq> Ledger<A> {
             self.open.retain(|request| request.deadline > now);
             self.owed = self.owed.min(self.open.len());
         }
+    }
+
+    fn end(&mut self, id: SubscriptionId) {
+        self.live.retain(|live| live.id != id);
     }
 
     fn answer(&mut self, index: usize) -> Request<A> {
@@ -252,6 +264,11 @@ mod tests {
     }
 
     fn askers(ledger: &Ledger<Turn>, id: i64) -> Vec<Turn> {
-        ledger.subscriptions().iter().filter(|live| live.id == Some(id)).flat_map(|live| live.askers.clone()).collect()
+        ledger
+            .subscriptions()
+            .iter()
+            .filter(|live| live.id == SubscriptionId::Given(id))
+            .flat_map(|live| live.askers.clone())
+            .collect()
     }
 }

@@ -94,6 +94,7 @@ fn publishing_needs_every_item_and_its_source() {
         ("own", json!([item("p1", "hall")]), true),
         ("own", json!([item("p1", "hall"), item("p1", "yard")]), false),
         ("own", json!([{"provider_id": "p1"}]), false),
+        ("own", json!([{"provider_id": "p1", "source": ["hall"]}]), false),
         ("own", json!([{"type": "Feature", "source": "hall", "properties": item("p1", "hall")}]), false),
         ("own", json!(["p1"]), false),
         ("own", json!([]), false),
@@ -124,6 +125,18 @@ fn a_subscription_in_doubt_gets_what_all_its_askers_share() {
         talk.hub(json!({"event": "message", "topic": LOCATIONS, "payload": ["p7", "p1"]}))[0]["payload"],
         json!(["p1"])
     );
+}
+
+#[test]
+fn a_subscription_without_an_id_takes_the_events_without_one() {
+    let mut talk = Talk::new("own", json!({}));
+    assert!(talk.client(json!({"event": "subscribe", "topic": LOCATIONS})));
+    talk.hub(json!({"event": "subscribed", "topic": LOCATIONS}));
+    let event = json!({"event": "message", "topic": LOCATIONS, "payload": ["p7", "p1"]});
+    assert_eq!(talk.hub(&event)[0]["payload"], json!(["p1"]));
+    assert!(talk.hub(merged(event.clone(), json!({"subscription_id": 3}))).is_empty());
+    talk.hub(json!({"event": "unsubscribed", "topic": LOCATIONS}));
+    assert!(talk.hub(&event).is_empty());
 }
 
 #[test]

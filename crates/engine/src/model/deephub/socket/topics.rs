@@ -76,14 +76,8 @@ fn omlox() -> [Option<Topic>; 10] {
     };
     let other = |placeholder: &str, field| OtherId { placeholder: placeholder.into(), field: OwnerField::named(field) };
     let updates = |name| {
-        let source = Reference {
-            field: "source".into(),
-            claim_list: "source_ids".into(),
-            required: true,
-            only_if_claimed: true,
-        };
         let topic = topic(name, "provider_id", "provider_ids", "provider_id")?;
-        Some(Topic { other_ids: vec![other("source_id", "source")], references: vec![source], ..topic })
+        Some(Topic { other_ids: vec![other("source_id", "source")], references: vec![Reference::source()], ..topic })
     };
     let other_ids = ["provider_id", "trackable_id"].map(|id| other(id, id)).into();
     let changes = |kind| topic(&format!("{kind}_changes"), "id", &format!("{kind}_ids"), "id");
