@@ -28,18 +28,23 @@ fn embed() -> Result<()> {
     println!("cargo::rerun-if-changed=build.rs");
     let out = PathBuf::from(env::var_os("OUT_DIR").ok_or("OUT_DIR is not set")?);
     let module = match env::var("PROFILE")?.as_str() {
-        _ if Path::new(PACKAGED).is_file() => read(Path::new(PACKAGED))?,
+        // In a checkout, such a file is a leftover of `make dist`, and may be older than the source.
+        _ if Path::new(PACKAGED).is_file() && !has_source() => read(Path::new(PACKAGED))?,
         "release" => release_module(&out)?,
         _ => Vec::new(),
     };
     Ok(fs::write(out.join("postern.wasm"), module)?)
 }
 
+fn has_source() -> bool {
+    Path::new(WORKSPACE).join("crates/engine").is_dir()
+}
+
 fn release_module(out: &Path) -> Result<Vec<u8>> {
     println!("cargo::rerun-if-env-changed=POSTERN_MODULE");
     match env::var_os("POSTERN_MODULE") {
         Some(built) => read(Path::new(&built)),
-        None if Path::new(WORKSPACE).join("crates/engine").is_dir() => build(out),
+        None if has_source() => build(out),
         None => Err("this package lacks it. Use one from `make dist`, or name a module in POSTERN_MODULE".into()),
     }
 }

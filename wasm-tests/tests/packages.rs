@@ -71,8 +71,14 @@ fn the_command_installs_from_its_package() {
 
 #[test]
 #[ignore = "takes minutes"]
-fn the_command_installs_from_git() {
+fn the_command_installs_from_git_and_carries_no_leftover_module() {
     let folder = tempfile::tempdir().unwrap();
-    shell(folder.path(), r#"cargo install --locked --root . --git "file://$REPOSITORY" postern-cli"#);
+    let script = r#"git clone --quiet "$REPOSITORY" source
+        echo stale >source/crates/cli/postern.wasm
+        git -C source add --force crates/cli/postern.wasm
+        git -C source -c user.name=test -c user.email=test@example.org commit --quiet --message Leftover
+        cargo install --locked --root . --git "file://$PWD/source" postern-cli
+        rm -rf source"#;
+    shell(folder.path(), script);
     assert_does_the_main_job(folder.path());
 }
