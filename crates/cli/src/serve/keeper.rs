@@ -7,7 +7,7 @@ use postern_engine::text::Quoted;
 use serde_json::value::RawValue;
 
 use super::log::Log;
-use crate::store::origin::Replaced;
+use crate::store::origin::{Origin, Replaced};
 use crate::store::{Cursor, Store, Transaction};
 
 pub struct Keeper {
@@ -43,8 +43,8 @@ impl Keeper {
     pub fn page(&mut self, cursor: &str) -> Result<Page> {
         let followed = Cursor::parse(cursor).filter(|cursor| cursor.anchor > 0).map(|cursor| cursor.origin);
         self.store.read(|transaction| {
-            self.mirror.check_origin(followed, transaction)?;
-            transaction.page(&self.mirror.collection, cursor)
+            let origin = self.mirror.check_origin(followed, transaction)?;
+            transaction.page(&origin, &self.mirror.collection, cursor)
         })
     }
 
@@ -66,20 +66,20 @@ impl Keeper {
 
 impl Mirror {
     /// Once one filter has shown that rules are missing, nobody is served: an empty store can allow more than a full one.
-    fn check_origin(&mut self, followed: Option<String>, transaction: &mut Transaction<'_>) -> Result<()> {
+    fn check_origin(&mut self, followed: Option<String>, transaction: &mut Transaction<'_>) -> Result<Origin> {
         let origin = transaction.origin()?;
         let is_missed = |id: &String| !origin.is_accepted && *id != origin.id;
         self.missed_origin = self.missed_origin.take().into_iter().chain(followed).find(is_missed);
         ensure!(self.missed_origin.is_none(), Replaced);
-        Ok(())
+        Ok(origin)
     }
 
     /// Returns whether anything has changed.
     fn catch_up(&mut self, transaction: &mut Transaction<'_>) -> Result<bool> {
-        self.check_origin(None, transaction)?;
+        let origin = self.check_origin(None, transaction)?;
         let before = self.cursor.clone();
         loop {
-            let page = transaction.page(&self.collection, &self.cursor)?;
+            let page = transaction.page(&origin, &self.collection, &self.cursor)?;
             if page.fresh {
                 self.manager = empty(self.model)?;
             }

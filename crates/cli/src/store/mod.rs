@@ -12,6 +12,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 pub use cursor::Cursor;
+use origin::Origin;
 use postern_engine::store::{PAGE_BYTES, Page, Write};
 use postern_engine::text::digest;
 use serde_json::value::RawValue;
@@ -85,7 +86,7 @@ impl Store {
 
 impl Transaction<'_> {
     /// The changes after `cursor`, or the start of a fresh copy where that is empty or not of this store.
-    pub fn page(&mut self, collection: &str, cursor: &str) -> Result<Page> {
+    pub fn page(&mut self, origin: &Origin, collection: &str, cursor: &str) -> Result<Page> {
         let (head, stamp) = self.head(collection)?;
         let known = match Cursor::parse(cursor) {
             Some(cursor) if self.stamp_at(collection, cursor.anchor)?.as_ref() == Some(&cursor.stamp) => Some(cursor),
@@ -111,7 +112,7 @@ impl Transaction<'_> {
         }
         let complete = changes.len() == found && (found as i64) < PAGE_ROWS;
         let (position, floor) = if complete { (head, 0) } else { (position, floor) };
-        let cursor = Cursor { position, floor, anchor: head, stamp, origin: self.origin()?.id }.to_string();
+        let cursor = Cursor { position, floor, anchor: head, stamp, origin: origin.id.clone() }.to_string();
         Ok(Page { fresh: known.is_none(), complete, sequence: head as u64, cursor, changes })
     }
 
