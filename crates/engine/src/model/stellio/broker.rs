@@ -39,11 +39,7 @@ pub(super) struct Found(HashMap<String, Option<Facts>>);
 
 impl Broker<'_> {
     /// `path` is below the API's root.
-    pub fn url(&self, path: &str) -> Result<Url, Denial> {
-        Self::url_in(self.config, path)
-    }
-
-    pub fn url_in(config: &Config, path: &str) -> Result<Url, Denial> {
+    pub fn url(config: &Config, path: &str) -> Result<Url, Denial> {
         let base = config.stellio.broker_url.as_ref().ok_or_else(|| unavailable("`stellio.broker_url` is not set"))?;
         Ok(base.join(&format!("/ngsi-ld/v1/{path}")))
     }
@@ -78,7 +74,7 @@ impl Broker<'_> {
                 1 => format!("entities/{listed}"),
                 _ => format!("entities?id={listed}&local=true&limit={MOST_IDS}"),
             };
-            Ok(LookUp { url: self.url(&path)?, ids })
+            Ok(LookUp { url: Self::url(self.config, &path)?, ids })
         };
         groups.into_iter().chain([group]).filter(|ids| !ids.is_empty()).map(look_up).collect()
     }

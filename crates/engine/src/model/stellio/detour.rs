@@ -25,7 +25,7 @@ pub(super) async fn ask_broker(case: Case<'_>, body: Vec<u8>) -> Result<Response
     let target = format!("{}{}", path.join("/"), request.query_for_call());
     let call = Call {
         method: if request.method == "POST" { "POST" } else { "GET" },
-        url: Broker::url_in(config, &target)?,
+        url: Broker::url(config, &target)?,
         headers: request.headers,
         body,
         timeout_seconds: CALLS_WORTH_OF_TIME * config.limits.call_seconds.0,

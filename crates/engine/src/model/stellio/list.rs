@@ -21,7 +21,7 @@ pub(super) async fn decide(policy: &StellioPolicy, case: Case<'_>, asker: &Asker
     let (inquiry, gate) = (case.inquiry, &case.inquiry.gate);
     let looks_up = asker.with_rights(gate, |rights| rights.has_classes(Action::Read))?;
     if looks_up {
-        Broker::url_in(&gate.config, "")?;
+        Broker::url(&gate.config, "")?;
     }
     inquiry.note(|| "the answer keeps only entities that the caller may read".into());
     ask_for_filterable_answer(inquiry);
