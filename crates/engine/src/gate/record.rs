@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::{Gate, Inquiry};
 use crate::config::{Logged, Mode};
 use crate::platform::Level;
+use crate::text::json_line;
 use crate::{Denial, Rule};
 
 /// Bounds what a client can write into the log.
@@ -71,9 +72,7 @@ impl<'a> Record<'a> {
             (Logged::All | Logged::Denials, Err(_)) => Level::Warn,
             (Logged::Denials, Ok(_)) | (Logged::None, _) => return,
         };
-        if let Ok(line) = serde_json::to_string(&self.line(gate, is_enforced)) {
-            gate.platform.log(level, &line);
-        }
+        gate.platform.log(level, &json_line(&self.line(gate, is_enforced)));
     }
 
     fn line(&self, gate: &Gate, is_enforced: bool) -> Line<'a> {
