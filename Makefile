@@ -9,6 +9,8 @@ export CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_LINKER ?= cc
 export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER ?= cc
 
 WASM := wasm32-unknown-unknown
+PYTHON := .tools/python/bin/python
+SERVICES := wasm-tests/services
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 
 # The cargo profile of dist/postern.
@@ -16,7 +18,7 @@ CLI_PROFILE ?= release
 
 .PHONY: build module cli demo-program demo dist quick schemas images stack stack-down help
 .PHONY: test lint test-unit test-wasm32 test-envoy test-kong test-stack test-oldest-envoy test-packages deny
-.PHONY: bench stress fuzz rust envoy wasm-bindgen cargo-deny oras nginx wrk opa
+.PHONY: bench stress fuzz rust envoy python wasm-bindgen cargo-deny oras nginx wrk opa
 .NOTPARALLEL:
 
 build: module cli ## Write dist/postern.wasm and dist/postern
@@ -68,10 +70,13 @@ quick: rust ## Write dist/quick.wasm, a slower module that builds faster
 test: lint test-unit test-wasm32 test-envoy test-kong ## Run the lints and the tests
 	@if docker info >/dev/null 2>&1; then $(MAKE) test-stack; else echo "skipped the stack: no Docker engine answers"; fi
 
-lint: rust ## Check formatting and run clippy
+lint: rust python ## Check formatting, and run clippy, ruff and mypy
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --package postern-filter --target $(WASM) -- -D warnings
+	$(PYTHON) -m ruff format --check $(SERVICES)
+	$(PYTHON) -m ruff check $(SERVICES)
+	$(PYTHON) -m mypy --config-file $(SERVICES)/pyproject.toml $(SERVICES)
 
 test-unit: rust ## Run the unit and property tests
 	cargo test --locked --workspace --exclude postern-wasm-tests --exclude postern-kong-tests
@@ -81,7 +86,7 @@ test-wasm32: rust wasm-bindgen ## Run the engine's tests on wasm32, in Node.js
 	cargo test --locked --package postern-engine --lib --target $(WASM)
 
 test-envoy test-kong: CLI_PROFILE = dev
-test-envoy: build demo-program envoy ## Test the module on Envoy; ONLY=text picks tests by name
+test-envoy: build demo-program envoy nginx python ## Test the module on Envoy; ONLY=text picks tests by name
 	cargo test --locked --package postern-wasm-tests -- $(ONLY)
 
 test-kong: build ## Test the module on a strict stand-in for Kong, and on the nginx in POSTERN_NGINX
@@ -116,5 +121,5 @@ deny: rust cargo-deny ## Check the licences and sources of all dependencies
 help: ## List the targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-18s %s\n", $$1, $$2 }'
 
-rust envoy wasm-bindgen cargo-deny oras nginx wrk opa:
+rust envoy python wasm-bindgen cargo-deny oras nginx wrk opa:
 	@scripts/setup.sh $@

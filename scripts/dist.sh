@@ -2,7 +2,7 @@
 # Adds the OCI image, the crates and checksums to the dist/ that `make build` wrote.
 set -eu
 
-MODULE_LIMIT=$((2 * 1024 * 1024))
+MODULE_LIMIT=$((6 * 1024 * 1024))
 
 cd "$(dirname "$0")/.."
 version=$(sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)

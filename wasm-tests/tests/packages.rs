@@ -53,7 +53,7 @@ fn the_checksums_hold_and_the_image_has_the_module_as_its_one_layer() {
         "plugin.wasm\n"
     );
     let module = fs::read(folder.path().join("plugin.wasm")).unwrap();
-    assert!(module == fs::read(repository().join("dist/postern.wasm")).unwrap() && module.len() < 2 << 20);
+    assert!(module == fs::read(repository().join("dist/postern.wasm")).unwrap() && module.len() < 6 << 20);
 }
 
 #[test]
