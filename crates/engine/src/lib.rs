@@ -8,6 +8,7 @@
 extern crate postern_wasm32_test;
 
 pub mod answer;
+pub mod budget;
 pub mod bundle;
 pub mod config;
 mod decision;

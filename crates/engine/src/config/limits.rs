@@ -10,23 +10,36 @@ const DEEPEST_JSON: usize = 127;
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
     /// The longest token. Default 32 KiB.
+    #[serde(deserialize_with = "size")]
     pub token_bytes: usize,
     /// The largest policy file or bundle, with YAML aliases expanded. Default 8 MiB.
+    #[serde(deserialize_with = "size")]
     pub policy_bytes: usize,
     /// The largest request body that can be checked. Default 1 MiB.
+    #[serde(deserialize_with = "size")]
     pub body_bytes: usize,
+    /// How long such a body may take to come. Default 30.
+    pub body_seconds: Seconds,
+    /// The memory for requests that wait for their verdict and responses that are being filtered, in each worker. Default 64 MiB.
+    #[serde(deserialize_with = "size")]
+    pub request_memory_bytes: usize,
     /// The largest item of a filtered list. Default 1 MiB.
+    #[serde(deserialize_with = "size")]
     pub item_bytes: usize,
     /// The largest socket message that can be checked. Default 1 MiB.
+    #[serde(deserialize_with = "size")]
     pub message_bytes: usize,
     /// The most subscriptions on one socket, unanswered requests included. Default 1024.
+    #[serde(deserialize_with = "size")]
     pub subscriptions: usize,
     /// The memory for unfinished messages, waiting replies and subscriptions, of all a worker's sockets. Default 128 MiB.
+    #[serde(deserialize_with = "size")]
     pub socket_memory_bytes: usize,
     /// The deepest nesting of JSON. Default 64, at most 127.
     #[serde(deserialize_with = "json_depth")]
     pub json_depth: usize,
     /// The memory for verified tokens, in each worker. Default 16 MiB.
+    #[serde(deserialize_with = "size")]
     pub token_cache_bytes: usize,
     /// How long a socket may stay open with nothing authorized on it. Default 30.
     pub unauthorized_socket_seconds: Seconds,
@@ -40,6 +53,8 @@ impl Default for Limits {
             token_bytes: 32 << 10,
             policy_bytes: 8 << 20,
             body_bytes: 1 << 20,
+            body_seconds: Seconds(30.0),
+            request_memory_bytes: 64 << 20,
             item_bytes: 1 << 20,
             message_bytes: 1 << 20,
             subscriptions: 1024,
@@ -49,6 +64,13 @@ impl Default for Limits {
             unauthorized_socket_seconds: Seconds(30.0),
             call_seconds: Seconds(3.0),
         }
+    }
+}
+
+impl Limits {
+    /// There is always room for a body of the largest size beside another.
+    pub fn request_memory(&self) -> usize {
+        self.request_memory_bytes.max(self.body_bytes.saturating_mul(2))
     }
 }
 
@@ -63,6 +85,12 @@ impl TryFrom<f64> for Seconds {
     fn try_from(seconds: f64) -> Result<Self, Self::Error> {
         (0.1..=86_400.0).contains(&seconds).then_some(Self(seconds)).ok_or("expected seconds, from 0.1 to 86400")
     }
+}
+
+/// The module counts in 32 bits, and `postern check` must refuse what the module would.
+fn size<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
+    let too_large = |_| serde::de::Error::custom(format_args!("expected a number up to {}", u32::MAX));
+    u32::try_from(u64::deserialize(deserializer)?).map(|size| size as usize).map_err(too_large)
 }
 
 fn json_depth<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {

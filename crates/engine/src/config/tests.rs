@@ -27,6 +27,8 @@ fn each_fault_has_its_line_and_cause() {
         ("strip_prefix: hub", "`strip_prefix`: the path does not start with `/`"),
         ("clock_skew_seconds: -1", "`clock_skew_seconds`: the value is out of range for u32"),
         ("limits: { json_depth: 500 }", "`json_depth`: expected a depth from 1 to 127"),
+        ("limits: { body_bytes: 5000000000 }", "`body_bytes`: expected a number up to 4294967295"),
+        ("limits: { subscriptions: 4294967296 }", "`subscriptions`: expected a number up to 4294967295"),
         ("limits: { call_seconds: 0 }", "`call_seconds`: expected seconds, from 0.1 to 86400"),
         ("clusters: { id.example: a }", "a key of `clusters` is no `host:port` (write it as in `id.example.com:443`)"),
         ("token: { cookie: '' }", "`cookie` is empty"),

@@ -3,11 +3,11 @@
 use std::cell::{Cell, OnceCell, Ref, RefCell};
 use std::rc::Rc;
 
-use super::screening::{self, SUBJECT_HEADER, is_reserved_header};
+use super::screening::{self, ISSUER_HEADER, SUBJECT_HEADER, is_reserved_header};
 use super::{Gate, PolicyInForce, Record};
 use crate::answer::{Answer, AnswerGuard};
 use crate::config::Mode;
-use crate::http::{CleanPath, Edit, Headers, Request, Response};
+use crate::http::{CleanPath, Edit, Headers, Request, Response, label, same_header};
 use crate::job::{Given, Job, Port, Step, Want};
 use crate::model::Case;
 use crate::socket::{self, Socket};
@@ -25,6 +25,7 @@ pub struct Inquiry {
     edits: RefCell<Vec<Edit>>,
     edits_taken: Cell<usize>,
     rests_on_empty_body: Cell<bool>,
+    is_token_in_cookie: Cell<bool>,
     /// The way to the verdict, where someone asked for it.
     notes: Option<RefCell<Vec<String>>>,
     is_managed: OnceCell<bool>,
@@ -108,6 +109,13 @@ impl Inquiry {
         self.caller.get()?.as_ref()
     }
 
+    /// To whom the memory of this request is counted. All who have shown no token count as one.
+    pub fn holder(&self) -> String {
+        let name =
+            |caller: &Rc<Caller>| [caller.text("iss"), caller.subject()].map(Option::unwrap_or_default).join(" ");
+        self.caller().map(name).unwrap_or_default()
+    }
+
     pub fn policy(&self) -> Option<&Rc<PolicyInForce>> {
         self.policy.as_ref()
     }
@@ -154,10 +162,18 @@ impl Inquiry {
         if let Some(name) = presented.parameter {
             self.edit(Edit::Target(self.request.target_without(name)));
         }
+        self.is_token_in_cookie.set(presented.is_in_cookie);
         self.gate.verifier.verify(&presented.token, &self.port).await.map(Some)
     }
 
-    /// The request's whole body. Ask last: without `hold_headers` this lets the headers reach the service.
+    /// For a model that finds its own tokens, where only a cookie held one.
+    pub fn note_token_in_cookie(&self) {
+        self.is_token_in_cookie.set(true);
+    }
+
+    /// The request's whole body, which goes on labelled as JSON.
+    ///
+    /// Ask last: without `hold_headers` this lets the headers reach the service.
     pub async fn body(&self) -> Result<Vec<u8>, Denial> {
         let announced = self.request.headers.content_length();
         // Over HTTP/2 an empty body may end later, yet its headers would be a whole request to the service.
@@ -166,7 +182,7 @@ impl Inquiry {
             return Ok(Vec::new());
         }
         self.check_body_length(announced.unwrap_or(0))?;
-        screening::check_body_coding(&self.request.headers)?;
+        self.label_body()?;
         self.check_edits()?;
         match self.port.ask(Want::Body).await {
             Some(Given::Body(body)) => body.and_then(|body| self.check_body_length(body.len() as u64).map(|()| body)),
@@ -227,6 +243,7 @@ impl Inquiry {
             edits,
             edits_taken: Cell::new(0),
             rests_on_empty_body: Cell::new(false),
+            is_token_in_cookie: Cell::new(false),
             notes: None,
             is_managed,
             is_at_store: false,
@@ -272,14 +289,44 @@ impl Inquiry {
             let caller = self.gate.model.identify(self).await?;
             self.caller.get_or_init(|| caller);
         }
-        if let Some(subject) = self.caller().and_then(|caller| caller.subject()).filter(|subject| !subject.is_empty()) {
-            self.edits.borrow_mut().push(Edit::Set(SUBJECT_HEADER.into(), screening::subject_header_value(subject)));
+        if let Some(caller) = self.caller().filter(|caller| caller.subject().is_some_and(|subject| !subject.is_empty()))
+        {
+            // A subject is unique only among those of its issuer.
+            let identity = [(SUBJECT_HEADER, caller.subject()), (ISSUER_HEADER, caller.text("iss"))];
+            self.edits.borrow_mut().extend(
+                identity
+                    .into_iter()
+                    .filter_map(|(name, value)| Some(Edit::Set(name.into(), screening::identity_header_value(value?)))),
+            );
         }
         Ok(self.caller())
     }
 
+    /// Has the service read the body as the filter does, whatever the client has called it.
+    fn label_body(&self) -> Result<(), Denial> {
+        let headers = &self.request.headers;
+        label::check_coding(headers)?;
+        let json = label::json_label(headers);
+        // Any page can post a form with the user's cookies. Only its label keeps that from a JSON service.
+        if json.is_none() && self.is_token_in_cookie.get() {
+            return Err(Reason::WrongMediaType.because("with a token in a cookie, the body must be labelled as JSON"));
+        }
+        let is_lookalike = |name: &&str| {
+            ["content-type", "content-encoding"].iter().any(|known| name != known && same_header(name, known))
+        };
+        headers.iter().map(|(name, _)| name).filter(is_lookalike).for_each(|name| self.edit(Edit::Remove(name.into())));
+        self.edit(Edit::Set("content-type".into(), json.unwrap_or_else(|| label::PLAIN_JSON.into())));
+        Ok(())
+    }
+
     fn remove_reserved_headers(&self) -> Result<(), Denial> {
-        for (name, _) in self.request.headers.iter().filter(|(name, _)| is_reserved_header(name)) {
+        for (name, _) in self.request.headers.iter() {
+            if screening::is_path_override(name) {
+                self.edit(Edit::Remove(name.to_owned()));
+            }
+            if !is_reserved_header(name) {
+                continue;
+            }
             if !self.gate.platform.abilities().removes_headers {
                 return Err(
                     Reason::ReservedHeader.because(format!("a client may not send the header {}", Quoted(name)))
@@ -290,14 +337,19 @@ impl Inquiry {
         Ok(())
     }
 
-    /// A host that cannot remove headers can overwrite only the first copy of one.
+    /// A host that cannot remove headers can overwrite only the first copy of one. It also leaves `Connection` as it
+    /// came, by which a client could have a header of the filter's dropped.
     fn check_edits(&self) -> Result<(), Denial> {
         if self.gate.platform.abilities().removes_headers {
             return Ok(());
         }
+        let is_hop_by_hop = |name: &str| self.request.headers.is_hop_by_hop(name);
         self.edits.borrow().iter().try_for_each(|edit| match edit {
             Edit::Set(name, _) | Edit::Remove(name) if self.request.headers.all(name).nth(1).is_some() => {
                 Err(Reason::AmbiguousHeader.because(format!("the header {} is repeated", Quoted(name))))
+            }
+            Edit::Set(name, _) if is_hop_by_hop(name) => {
+                Err(Reason::AmbiguousHeader.because(format!("`Connection` may not name the header {}", Quoted(name))))
             }
             _ => Ok(()),
         })

@@ -3,7 +3,7 @@ use serde_json::{Value, json};
 use super::*;
 use crate::http::{Edit, Request};
 use crate::platform::Abilities;
-use crate::testing::{Rig, request, token};
+use crate::testing::{ISSUER, Rig, request, token};
 
 /// The reply's status, or the edits with which the request is forwarded.
 fn outcome(rig: &Rig, mut request: Request, headers: &[(&str, &str)]) -> Result<Vec<Edit>, u16> {
@@ -15,6 +15,10 @@ fn outcome(rig: &Rig, mut request: Request, headers: &[(&str, &str)]) -> Result<
     }
 }
 
+fn set(name: &str, value: &str) -> Edit {
+    Edit::Set(name.into(), value.into())
+}
+
 fn get(target: &str) -> Request {
     Request::new("GET", target)
 }
@@ -24,9 +28,45 @@ fn no_two_subjects_share_a_header() {
     let rig = Rig::new(json!({}));
     for (subject, want) in [("a b|c", "a b|c"), ("ü\r\n", "%C3%BC%0D%0A"), ("%C3", "%25C3"), ("admin ", "admin%20")] {
         let got = outcome(&rig, request("GET", "/a", Some(&token(1, json!({ "sub": subject })))), &[]);
-        assert_eq!(got, Ok(vec![Edit::Set("x-postern-subject".into(), want.into())]));
+        assert_eq!(got, Ok(vec![set("x-postern-subject", want), set("x-postern-issuer", ISSUER)]));
     }
-    assert_eq!(outcome(&rig, request("GET", "/a", Some(&token(1, json!({ "sub": 7 })))), &[]), Ok(vec![]));
+    assert_eq!(outcome(&rig, request("GET", "/a", Some(&token(1, json!({})))), &[]), Ok(vec![]));
+}
+
+#[test]
+fn no_parameter_changes_the_method() {
+    let rig = Rig::new(json!({}));
+    for query in [
+        "_method=DELETE",
+        "a=1&%5FMETHOD=PUT",
+        "a=1;_method=DELETE",
+        ".method=DELETE",
+        "_method[]=DELETE",
+        "[_method]=DELETE",
+        "_method%00x=DELETE",
+        "X-HTTP-Method-Override=DELETE",
+        "$httpMethod=DELETE",
+    ] {
+        assert_eq!(outcome(&rig, get(&format!("/a?{query}")), &[]), Err(400), "{query}");
+    }
+    for query in ["method=nearest", "aggr_method=sum", "a=_method", "_methods=1", "q=a==1;method==2"] {
+        assert_eq!(outcome(&rig, get(&format!("/a?{query}")), &[]), Ok(vec![]), "{query}");
+    }
+}
+
+#[test]
+fn no_header_changes_the_path() {
+    let got = outcome(&Rig::new(json!({})), get("/a"), &[("X-Original-URL", "/b"), ("x_rewrite_url", "/b")]);
+    assert_eq!(got, Ok(vec![Edit::Remove("x-original-url".into()), Edit::Remove("x_rewrite_url".into())]));
+}
+
+#[test]
+fn a_client_cannot_have_the_filters_headers_dropped() {
+    let rig = Rig::new(json!({}));
+    rig.platform.abilities.set(Abilities { removes_headers: false, ..Abilities::ALL });
+    let signed_in = || request("GET", "/a", Some(&token(1, json!({ "sub": "ann" }))));
+    assert_eq!(outcome(&rig, signed_in(), &[("connection", "keep-alive, X-Postern-Issuer")]), Err(400));
+    assert!(outcome(&rig, signed_in(), &[("connection", "keep-alive")]).is_ok());
 }
 
 #[test]

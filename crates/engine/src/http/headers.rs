@@ -73,11 +73,15 @@ impl Headers {
     pub fn sole(&self, name: &str) -> Result<Option<&str>, Denial> {
         let mut alike = self.iter().filter(|(found, _)| same_header(found, name));
         let Some((found, value)) = alike.next() else { return Ok(None) };
-        let is_hop_by_hop = self.entries("connection").any(|entry| entry.eq_ignore_ascii_case(name.as_bytes()));
         match str::from_utf8(value) {
-            Ok(value) if found == name && alike.next().is_none() && !is_hop_by_hop => Ok(Some(value)),
+            Ok(value) if found == name && alike.next().is_none() && !self.is_hop_by_hop(name) => Ok(Some(value)),
             _ => Err(Reason::AmbiguousHeader.because(format!("the header `{name}` is repeated or unreadable"))),
         }
+    }
+
+    /// Whether `Connection` names this header, so that a proxy may drop it.
+    pub fn is_hop_by_hop(&self, name: &str) -> bool {
+        self.entries("connection").any(|entry| entry.eq_ignore_ascii_case(name.as_bytes()))
     }
 
     /// Those that may go on where the filter carries a message itself.

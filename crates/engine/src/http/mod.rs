@@ -1,6 +1,7 @@
 //! HTTP as the engine sees it: requests and replies as plain data, and the checks on paths and URLs.
 
 mod headers;
+pub(crate) mod label;
 mod path;
 mod request;
 mod template;
@@ -8,7 +9,7 @@ mod url;
 
 pub use headers::{Edit, Headers, same_header};
 pub use path::{CleanPath, PathFault, Slashes};
-pub use request::{Method, Parameter, Request, for_call};
+pub use request::{Method, Parameter, Request, for_call, is_method_override};
 pub use template::PathTemplate;
 pub use url::Url;
 

@@ -1,5 +1,7 @@
 //! A request's head, as the client sent it.
 
+use std::borrow::Cow;
+
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -69,6 +71,12 @@ impl Request {
         })
     }
 
+    /// Every name that some service finds in the query: decoded as a form, and with `;` ending a parameter too.
+    pub fn lenient_parameter_names(&self) -> impl Iterator<Item = Cow<'_, str>> {
+        let pieces = split_at_first(&self.target, b'?').1.split(|byte| *byte == b';');
+        pieces.flat_map(form_urlencoded::parse).map(|(name, _)| name)
+    }
+
     /// The target with every parameter called `name` taken out, and the rest as it was.
     pub fn target_without(&self, name: &str) -> Vec<u8> {
         let mut target = self.raw_path().to_vec();
@@ -114,6 +122,18 @@ impl Parameter<'_> {
     pub fn value(&self) -> Vec<u8> {
         percent_decode(self.raw_value).collect()
     }
+}
+
+/// Whether a framework may take a parameter or member of this name for the request's real method, as with `_method`.
+///
+/// PHP reads a `.` or a space as `_`, and ends a name at a NUL. A plain `method` is an ordinary name.
+pub fn is_method_override(name: &str) -> bool {
+    const WORDS: [&str; 4] = ["httpmethod", "xhttpmethod", "xhttpmethodoverride", "xmethodoverride"];
+    let name = name.trim_start_matches('[').split(['[', '\0']).next().unwrap_or_default();
+    let letters = || name.bytes().filter(|byte| !byte.is_ascii_punctuation() && *byte != b' ');
+    let spells = |word: &str| letters().map(|byte| byte.to_ascii_lowercase()).eq(word.bytes());
+    let is_marked = !name.starts_with(|first: char| first.is_ascii_alphabetic());
+    (is_marked && spells("method")) || WORDS.into_iter().any(spells)
 }
 
 /// A client's target, or a part of it, as text that is safe in a request line.

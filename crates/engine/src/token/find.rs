@@ -15,6 +15,14 @@ pub struct Presented<'a> {
     pub token: Cow<'a, [u8]>,
     /// The query parameter that held it, which should not reach the service.
     pub parameter: Option<&'a str>,
+    /// Only a cookie held it, so the request may be one that another site's page has made.
+    pub is_in_cookie: bool,
+}
+
+impl<'a> Presented<'a> {
+    fn new(token: impl Into<Cow<'a, [u8]>>) -> Self {
+        Self { token: token.into(), parameter: None, is_in_cookie: false }
+    }
 }
 
 pub fn find<'a>(request: &'a Request, places: &'a TokenPlaces) -> Result<Option<Presented<'a>>, Denial> {
@@ -30,14 +38,14 @@ pub fn find<'a>(request: &'a Request, places: &'a TokenPlaces) -> Result<Option<
         return Err(ambiguous("the request has a token in its query, and another one"));
     }
     let mut presented = match (header, parameter.zip(enabled)) {
-        (Some(header), _) => Some(Presented { token: bearer(header)?.into(), parameter: None }),
+        (Some(header), _) => Some(Presented::new(bearer(header)?)),
         (None, Some((found, name))) if found.is(name) => {
-            Some(Presented { token: found.value().into(), parameter: enabled })
+            Some(Presented { parameter: enabled, ..Presented::new(found.value()) })
         }
         _ => None,
     };
     for token in Offer::of(request).tokens {
-        if presented.replace(Presented { token: token.into(), parameter: None }).is_some() || parameter.is_some() {
+        if presented.replace(Presented::new(token)).is_some() || parameter.is_some() {
             return Err(ambiguous("the request has a token in a subprotocol, and another one"));
         }
     }
@@ -46,7 +54,7 @@ pub fn find<'a>(request: &'a Request, places: &'a TokenPlaces) -> Result<Option<
     for cookie in cookie_name.flat_map(|name| request.cookies(name)).filter(|value| !value.is_empty()) {
         match &presented {
             Some(other) if *other.token == *cookie => {}
-            None if parameter.is_none() => presented = Some(Presented { token: cookie.into(), parameter: None }),
+            None if parameter.is_none() => presented = Some(Presented { is_in_cookie: true, ..Presented::new(cookie) }),
             _ => return Err(ambiguous("the request has a token in a cookie, and another one")),
         }
     }
