@@ -36,6 +36,15 @@ pub enum Wait {
 }
 
 impl Worker {
+    pub fn new(gate: Rc<Gate>, host: &'static dyn Host, platform: Rc<ProxyPlatform>) -> Self {
+        Self { gate, host, platform, sleepers: RefCell::default(), sockets: RefCell::default() }
+    }
+
+    /// The streams that the root is to wake at this tick.
+    pub fn take_due_streams(&self) -> Vec<Weak<RefCell<Stream>>> {
+        self.sleepers.take()
+    }
+
     /// Sends the call that `step` wants, if it wants one. A call that cannot be sent fails at once.
     pub fn pursue<T>(&self, step: Step<T>) -> Progress<T> {
         Self::pursue_with(step, |call| call::dispatch(call, self.host, &self.gate.config))
