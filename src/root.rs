@@ -103,7 +103,7 @@ impl RootContext for Root {
                 Progress::Waiting(Wait::Tick | Wait::Bytes, job) => self.sleeping.push(job),
             }
         }
-        worker.sleepers.take().into_iter().for_each(|stream| self.wake(stream, Given::Tick));
+        worker.take_due_streams().into_iter().for_each(|stream| self.wake(stream, Given::Tick));
         self.ticks_since_sweep = (self.ticks_since_sweep + 1) % TICKS_A_SWEEP;
         if self.ticks_since_sweep == 0 {
             self.sweep(&worker);
@@ -140,5 +140,5 @@ fn load(text: &[u8]) -> Result<Worker, String> {
     let host = host::detect(&config);
     let platform = Rc::new(ProxyPlatform::new(host, &config));
     let gate = Gate::new(config, platform.clone()).map_err(|fault| fault.to_string())?;
-    Ok(Worker { gate, host, platform, sleepers: RefCell::default(), sockets: RefCell::default() })
+    Ok(Worker::new(gate, host, platform))
 }

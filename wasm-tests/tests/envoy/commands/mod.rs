@@ -37,6 +37,7 @@ impl Folder {
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(cli_path());
         command.args(arguments.split_whitespace()).current_dir(self.0.path()).env("POSTERN_WASM", module_path());
+        command.env("XDG_STATE_HOME", self.path(".state"));
         command
     }
 
