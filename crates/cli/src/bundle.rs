@@ -4,10 +4,13 @@ use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use postern_engine::bundle::Bundle;
+use clap::builder::NonEmptyStringValueParser;
+use postern_engine::bundle::{Bundle, PolicyDocument};
 use postern_engine::config::Config;
 use postern_engine::diagnostic::{Diagnostic, Place};
 use postern_engine::jose::SigningKey;
+use postern_engine::platform::Offline;
+use postern_engine::text::Quoted;
 use serde_json::json;
 
 use crate::console::Console;
@@ -17,13 +20,18 @@ use crate::{Exit, files};
 
 /// Check a policy and write it as a bundle, with a revision and an optional signature
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  postern bundle permissions.yaml --key signing.pem --output permissions.bundle")]
+#[command(
+    after_help = "Example:\n  postern bundle permissions.yaml --name permissions --key signing.pem --output permissions.bundle"
+)]
 pub struct Args {
     /// The policy, or an old bundle to roll back to
     file: PathBuf,
     /// Where to write the bundle. An older one is replaced in one step
     #[arg(long, short, value_name = "OUT")]
     output: PathBuf,
+    /// The policy's name, which must be the filter's `policy.name` [default: that of the old bundle, else none]
+    #[arg(long, value_parser = NonEmptyStringValueParser::new())]
+    name: Option<String>,
     /// Sign with this RSA, EC or Ed25519 private key
     #[arg(long, value_name = "PEM_FILE")]
     key: Option<PathBuf>,
@@ -49,10 +57,11 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
         ensure!(!files::is_same(input, &args.output), "the bundle would overwrite {}", input.display());
     }
     let config = reader.settings.config();
+    let name = args.name.clone().or_else(|| name_in(&bytes));
     let built = reader.open(&args.file, &bytes).and_then(|file| {
         console.findings(&file.compile(&config)?.1);
         let revision = revision_after(file.revision.max(revision_in(&args.output)));
-        Ok((pack(&file, revision, key.as_ref(), &config)?, file.model, revision))
+        Ok((pack(&file, name.as_deref(), revision, key.as_ref(), &config)?, file.model, revision))
     });
     let (bundle, model, revision) = match built {
         Ok(built) => built,
@@ -64,9 +73,10 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
     files::write(&args.output, bundle.as_bytes())?;
     let output = args.output.display().to_string();
     let signature = key.as_ref().map_or("unsigned".into(), |key| format!("signed with {}", key.algorithm().name()));
+    let named = name.as_deref().map(|name| format!(", named {}", Quoted(name))).unwrap_or_default();
     console.result(
-        &json!({ "output": output, "model": model, "revision": revision, "signed": key.is_some() }),
-        format_args!("wrote {output}: {model}, revision {revision}, {signature}"),
+        &json!({ "output": output, "model": model, "name": name, "revision": revision, "signed": key.is_some() }),
+        format_args!("wrote {output}: {model}, revision {revision}, {signature}{named}"),
     )?;
     Ok(Exit::Yes)
 }
@@ -89,15 +99,29 @@ pub fn revision_after(last: Option<u64>) -> u64 {
 }
 
 /// The bundle of a policy that has passed its check.
-pub fn pack(file: &PolicyFile, revision: u64, key: Option<&SigningKey>, config: &Config) -> Result<String, Findings> {
+pub fn pack(
+    file: &PolicyFile,
+    name: Option<&str>,
+    revision: u64,
+    key: Option<&SigningKey>,
+    config: &Config,
+) -> Result<String, Findings> {
     let fault = |message| Diagnostic::error(Place::START, message);
-    let bundle = Bundle::new(file.model, revision, file.document.text.clone()).encode(key);
+    let bundle = Bundle::new(file.model, revision, file.document.text.clone());
+    let bundle = Bundle { name: name.map(str::to_owned), ..bundle }.encode(key);
     let (bundle, limit) = (bundle.map_err(|cause| file.document.fault(fault(cause)))?, config.limits.policy_bytes);
     if bundle.len() > limit {
         let too_large = fault(format!("its bundle has {} bytes, and the filter takes at most {limit}", bundle.len()));
         return Err(file.document.fault(too_large.help("raise `limits.policy_bytes`, and give `--config`")));
     }
     Ok(bundle)
+}
+
+fn name_in(bytes: &[u8]) -> Option<String> {
+    match PolicyDocument::open(bytes, None, &Offline::at(SystemTime::now().into())).ok()? {
+        PolicyDocument::Bundle(bundle) => bundle.name,
+        PolicyDocument::Plain(_) => None,
+    }
 }
 
 fn revision_in(path: &Path) -> Option<u64> {

@@ -1,10 +1,11 @@
-//! Bundles: a checked policy in one file, with its model and a revision, as plain JSON or as a JWS of that.
+//! Bundles: a checked policy in one file, with its model, a revision and perhaps a name, as plain JSON or as a JWS of that.
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::jose::{Jws, KeySet, SigningKey};
 use crate::model::ModelName;
+use crate::text::Quoted;
 use crate::{Platform, yaml};
 
 /// The newest format that this release reads, and the one that it writes.
@@ -19,6 +20,9 @@ pub struct Bundle {
     #[serde(rename = "postern_bundle")]
     pub format: u32,
     pub model: ModelName,
+    /// Tells this policy from others that the same key signs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     /// Grows with every build.
     pub revision: u64,
     /// The policy file's text.
@@ -34,7 +38,7 @@ pub enum PolicyDocument {
 
 impl Bundle {
     pub fn new(model: ModelName, revision: u64, policy: String) -> Self {
-        Self { format: FORMAT, model, revision, policy }
+        Self { format: FORMAT, model, name: None, revision, policy }
     }
 
     pub fn encode(&self, key: Option<&SigningKey>) -> Result<String, String> {
@@ -53,7 +57,8 @@ impl Bundle {
         }
         let json = Some(json).filter(|json| json.trim_ascii_start().starts_with(b"{"))?;
         Some(match serde_json::from_slice::<Mark>(json).ok()?.postern_bundle {
-            1 => serde_json::from_slice(json).map_err(|error| format!("the bundle is damaged: {error}")),
+            1 => serde_json::from_slice(json)
+                .map_err(|error| format!("the bundle is damaged: {}", Quoted(&error.to_string()))),
             format => Err(format!("the bundle has format {format}, and this release reads up to {FORMAT}")),
         })
     }
@@ -77,6 +82,11 @@ impl PolicyDocument {
     }
 }
 
+/// The name of the policy in a file, or at a URL's last segment: `file` without its ending.
+pub fn name_of(file: &str) -> &str {
+    file.rsplit_once('.').map(|(name, _)| name).filter(|name| !name.is_empty()).unwrap_or(file)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -93,6 +103,13 @@ mod tests {
         let bundle = Bundle::new(ModelName::DeepHub, 7, "guest: {}\n".into());
         assert_eq!(bundle.encode(None).unwrap(), stored);
         assert_eq!(open(stored, None), Ok(PolicyDocument::Bundle(bundle)));
+    }
+
+    #[test]
+    fn a_name_is_kept_and_comes_from_a_file_without_its_ending() {
+        let bundle = Bundle { name: Some("hub".into()), ..Bundle::new(ModelName::DeepHub, 7, "{}".into()) };
+        assert_eq!(open(&bundle.encode(Some(&key(1))).unwrap(), None), Ok(PolicyDocument::Bundle(bundle)));
+        assert_eq!(["a.yaml", "a", "city.orchestra.json", ".a"].map(name_of), ["a", "a", "city.orchestra", ".a"]);
     }
 
     #[test]

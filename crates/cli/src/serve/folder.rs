@@ -164,7 +164,8 @@ impl Folder {
         }
         let revision = bundle::revision_after(self.newest_revision);
         self.newest_revision = Some(revision);
-        let bundle = bundle::pack(&file, revision, self.key.as_ref(), &self.config)?;
+        let name = path.file_name().and_then(|name| name.to_str()).map(postern_engine::bundle::name_of);
+        let bundle = bundle::pack(&file, name, revision, self.key.as_ref(), &self.config)?;
         Ok(Some(Offer::new(file.model, revision, bundle.into())))
     }
 }

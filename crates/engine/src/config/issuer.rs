@@ -10,6 +10,38 @@ use crate::http::Url;
 use crate::jose::{Algorithm, KeySet, PublicKey};
 use crate::yaml::Node;
 
+/// The claims that the standards and the large providers define as a string, a number or a list. None has members.
+const FLAT_CLAIMS: &[&str] = &[
+    "iss",
+    "sub",
+    "aud",
+    "exp",
+    "nbf",
+    "iat",
+    "jti",
+    "typ",
+    "azp",
+    "sid",
+    "acr",
+    "amr",
+    "nonce",
+    "auth_time",
+    "scope",
+    "scp",
+    "client_id",
+    "name",
+    "given_name",
+    "family_name",
+    "nickname",
+    "preferred_username",
+    "email",
+    "email_verified",
+    "phone_number",
+    "oid",
+    "tid",
+    "upn",
+];
+
 #[derive(Clone, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct IssuerConfig {
@@ -17,7 +49,7 @@ pub struct IssuerConfig {
     pub issuer: String,
     /// A token must be meant for one of these.
     pub audiences: Vec<String>,
-    /// The claim that names the audience: `aud` by default, `azp` or `client_id` where a provider sends none.
+    /// The claim, or the path with dots, that names the audience: `aud` by default, `azp` or `client_id` where a provider sends none.
     pub audience_claim: Option<String>,
     /// The discovery document, where it is not below `issuer`.
     pub openid_config_url: Option<Url>,
@@ -31,14 +63,17 @@ pub struct IssuerConfig {
     pub refresh_seconds: Option<Seconds>,
     /// The only algorithms to accept. Default: all that fit the key.
     pub algorithms: Option<Vec<Algorithm>>,
-    /// Accept only tokens with `typ: at+jwt`, which keeps ID tokens out.
+    /// Accept only tokens with `typ: at+jwt`, which also keeps out ID tokens that bear no mark.
     #[serde(default)]
     pub require_at_jwt: bool,
-    /// Where the roles are, each a path of claim names. Default `[[realm_access, roles]]`.
+    /// Accept ID tokens as if they were access tokens.
+    #[serde(default)]
+    pub allow_id_tokens: bool,
+    /// Where the roles are, each a path of claim names, as a list or joined by dots. Default `[[realm_access, roles]]`.
     pub roles_claims: Option<Vec<Vec<String>>>,
     /// Splits a roles claim that is one string, such as `" "` for `scope`.
     pub roles_separator: Option<String>,
-    /// The claim that lists owned resources. Default `https://deephub.io/owned_resources`.
+    /// The claim, or the path with dots, that holds the lists of owned ids. Default `https://deephub.io/owned_resources`.
     pub ownership_claim: Option<String>,
     /// For `orchestra`: ask the issuer's userinfo endpoint where a token has no `tenants`.
     #[serde(default)]
@@ -106,12 +141,37 @@ impl IssuerConfig {
             ("issuer", self.issuer.is_empty()),
             ("audiences", self.audiences.is_empty() || self.audiences.iter().any(String::is_empty)),
             ("algorithms", node.get("algorithms").and_then(Node::items).is_some_and(<[Node]>::is_empty)),
-            ("roles_claims", self.roles_claims.iter().flatten().any(Vec::is_empty)),
+            ("audience_claim", self.audience_claim.as_deref() == Some("")),
+            (
+                "roles_claims",
+                self.roles_claims.iter().flatten().any(|path| path.is_empty() || path.iter().any(String::is_empty)),
+            ),
+            ("ownership_claim", self.ownership_claim.as_deref() == Some("")),
             ("roles_separator", self.roles_separator.as_deref() == Some("")),
         ] {
             if is_empty {
                 found.add(Diagnostic::error(node.place_of(&[key]), format!("`{key}` is empty, or has an empty entry")));
             }
+        }
+        self.check_claim_names(node, found);
+    }
+
+    /// Refuses what no token could ever satisfy.
+    fn check_claim_names(&self, node: &Node, found: &mut Diagnostics) {
+        let error = |key, message: String| Diagnostic::error(node.place_of(&[key]), format!("`{key}`: {message}"));
+        let flat = |path: &str| FLAT_CLAIMS.iter().find(|name| path.split('.').next() == Some(**name));
+        if let Some(name) = self.ownership_claim.as_deref().and_then(flat) {
+            let fault = error("ownership_claim", format!("the claim `{name}` never holds lists of owned ids"));
+            found.add(fault.help(r#"name a claim that looks like {"provider_ids": ["p1"]}"#));
+        }
+        for path in self.roles_claims.iter().flatten().map(|path| path.join(".")) {
+            if let Some(name) = flat(&path).filter(|name| **name != path) {
+                let fault = error("roles_claims", format!("the claim `{name}` has no members"));
+                found.add(fault.help("give each claim a list of its own, as in [[scope], [groups]]"));
+            }
+        }
+        if self.allow_id_tokens && self.require_at_jwt {
+            found.add(error("allow_id_tokens", "`require_at_jwt` refuses every ID token".into()));
         }
     }
 }

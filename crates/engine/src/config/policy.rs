@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use percent_encoding::percent_decode_str;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::Seconds;
 use super::issuer::inline_keys;
+use crate::bundle;
 use crate::diagnostic::{Diagnostic, Diagnostics};
 use crate::http::Url;
 use crate::jose::KeySet;
@@ -22,6 +24,8 @@ pub struct PolicyConfig {
     pub inline: Option<String>,
     /// Where to poll for a plain policy file or a bundle.
     pub url: Option<Url>,
+    /// The name that a named bundle must have. Default: the last segment of `url`, without its ending.
+    pub name: Option<String>,
     /// Default 5.
     pub poll_seconds: Option<Seconds>,
     /// Sent with each poll, for credentials.
@@ -31,6 +35,14 @@ pub struct PolicyConfig {
 }
 
 impl PolicyConfig {
+    /// `None` where neither `name` nor `url` is given.
+    pub fn bundle_name(&self) -> Option<String> {
+        self.name.clone().or_else(|| {
+            let segment = self.url.as_ref()?.target.split('?').next()?.trim_end_matches('/').rsplit('/').next()?;
+            Some(bundle::name_of(&percent_decode_str(segment).decode_utf8_lossy()).to_owned())
+        })
+    }
+
     pub fn signers(&self, warn: &mut dyn FnMut(String)) -> Result<Option<KeySet>, String> {
         match self.signing_keys.as_ref().map(|jwks| inline_keys(jwks, warn)).transpose()? {
             Some(keys) if keys.is_empty() => Err("it has no usable key, so no bundle could load".into()),
@@ -48,6 +60,9 @@ impl PolicyConfig {
         let is_blank = root.get("policy").and_then(|policy| policy.get("signing_keys")).is_some_and(Node::is_null);
         if let Some(cause) = signers.err().or(is_blank.then(|| "it is empty".into())) {
             found.add(Diagnostic::error(place("signing_keys"), format!("`signing_keys`: {cause}")));
+        }
+        if self.name.as_deref() == Some("") {
+            found.add(Diagnostic::error(place("name"), "`name` is empty"));
         }
         for (name, value) in &self.headers {
             if ::http::HeaderName::try_from(name).is_err() || ::http::HeaderValue::try_from(value).is_err() {

@@ -12,12 +12,12 @@ use std::rc::Rc;
 
 use ledger::{Ledger, Rejected, SharedLedger};
 
-use crate::Platform;
 use crate::config::Config;
 use crate::http::{Response, Url};
 use crate::job::{CallFault, Job, Pending, Port, Step};
 use crate::platform::Level;
 use crate::text::digest;
+use crate::{Platform, Time};
 
 /// Strangers can make up key ids, so their demands must not become fetches one for one.
 const SECONDS_BETWEEN_DEMANDS: f64 = 10.0;
@@ -137,6 +137,20 @@ impl Feed {
             } else {
                 return false;
             }
+        }
+    }
+
+    /// Waits until `has_come`, while the first fetch or a later one is under way. Between retries it returns at once.
+    pub async fn await_first_copy(&self, has_come: impl Fn() -> bool, deadline: Time, port: &Port) {
+        let (began, finished) = (self.platform.now(), self.ledger.read().finished);
+        loop {
+            let (ledger, now) = (self.ledger.read(), self.platform.now());
+            self.catch_up_with(&ledger);
+            let has_failed = ledger.failures > 0 && (ledger.lease_ends.is_none() || ledger.finished > finished);
+            if has_come() || has_failed || !(began..deadline).contains(&now) {
+                return;
+            }
+            port.next_tick().await;
         }
     }
 

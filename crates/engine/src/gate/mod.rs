@@ -20,11 +20,14 @@ pub use screening::is_reserved_header;
 use crate::config::Config;
 use crate::diagnostic::Diagnostics;
 use crate::http::Response;
-use crate::job::Step;
+use crate::job::{Port, Step};
 use crate::model::Model;
 use crate::store::Replica;
 use crate::token::Verifier;
 use crate::{Denial, Platform};
+
+/// The longest that a request waits for a first copy of the policy and the stored rules.
+const FIRST_COPY_SECONDS: f64 = 10.0;
 
 pub struct Gate {
     pub config: Config,
@@ -61,6 +64,22 @@ impl Gate {
     /// `None` until a first policy has come.
     pub fn policy(&self) -> Option<Rc<PolicyInForce>> {
         self.policies.current()
+    }
+
+    /// Whether the policy or the stored rules are still to come.
+    pub fn lacks_first_copy(&self) -> bool {
+        self.policy().is_none() || self.store.as_ref().is_some_and(|store| !store.has_copy())
+    }
+
+    /// Waits for the fetches that may bring them, where the host can hold a request. They may still be lacking after.
+    pub async fn await_first_copy(&self, port: &Port) {
+        if self.platform.abilities().waits {
+            let deadline = self.platform.now() + FIRST_COPY_SECONDS;
+            self.policies.await_first_copy(deadline, port).await;
+            if let Some(store) = self.store.as_ref().filter(|_| self.policy().is_some()) {
+                store.await_first_copy(deadline, port).await;
+            }
+        }
     }
 
     /// Puts a policy file's text in force, or keeps the last.

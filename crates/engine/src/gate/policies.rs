@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::{Gate, LoadFault};
-use crate::Platform;
 use crate::bundle::PolicyDocument;
 use crate::config::Config;
 use crate::diagnostic::Diagnostics;
@@ -16,6 +15,7 @@ use crate::jose::KeySet;
 use crate::model::{self, Model, ModelName, Policy};
 use crate::platform::Level;
 use crate::text::digest;
+use crate::{Platform, Time};
 
 /// However long the poll interval, a failing server is asked again within this.
 const LONGEST_RETRY_SECONDS: f64 = 3.0;
@@ -77,6 +77,12 @@ impl Policies {
     pub fn load(&self, gate: &Gate, text: &str) -> Result<(), Diagnostics> {
         let most_bytes = gate.config.limits.policy_bytes;
         Loader { model: gate.model.clone(), most_bytes, current: self.current.clone() }.load(text, None, &mut |_, _| {})
+    }
+
+    pub async fn await_first_copy(&self, deadline: Time, port: &Port) {
+        if let Some(feed) = &self.feed {
+            feed.await_first_copy(|| self.current.borrow().is_some(), deadline, port).await;
+        }
     }
 
     pub fn tick(&self) -> Option<Step<()>> {

@@ -18,6 +18,7 @@ pub struct KeySet(Vec<Rc<Key>>);
 pub struct Key {
     id: Option<String>,
     only_for: Option<Algorithm>,
+    issuer: Option<String>,
     public: PublicKey,
     withdrawn: Cell<bool>,
 }
@@ -27,6 +28,8 @@ pub struct Key {
 pub enum Mismatch {
     /// The set may just lack the key, so a newer one could help.
     UnknownKey,
+    /// The key that is named may not sign this.
+    NotAllowed,
     WrongAlgorithm,
     BadSignature,
 }
@@ -51,7 +54,7 @@ impl KeySet {
     }
 
     pub fn of(public: PublicKey) -> Self {
-        Self(vec![Rc::new(Key { id: None, only_for: None, public, withdrawn: Cell::new(false) })])
+        Self(vec![Rc::new(Key { id: None, only_for: None, issuer: None, public, withdrawn: Cell::new(false) })])
     }
 
     pub fn len(&self) -> usize {
@@ -74,15 +77,28 @@ impl KeySet {
 
     /// The key that made this signature.
     pub fn verify(&self, jws: &Jws<'_>, platform: &dyn Platform) -> Result<Rc<Key>, Mismatch> {
+        self.verify_among(jws, &|_| true, platform)
+    }
+
+    /// The key that made this signature, of those that `may_sign`.
+    pub fn verify_among(
+        &self,
+        jws: &Jws<'_>,
+        may_sign: &dyn Fn(&Key) -> bool,
+        platform: &dyn Platform,
+    ) -> Result<Rc<Key>, Mismatch> {
         let wanted = jws.key_id();
         let is_named = wanted.is_some() && self.0.iter().any(|key| key.id.as_deref() == wanted);
         let may_be_meant = |key: &&Rc<Key>| match is_named {
             true => key.id.as_deref() == wanted,
             false => wanted.is_none() || key.id.is_none(),
         };
-        let mut fitting = self.0.iter().filter(may_be_meant).filter(|key| key.fits(jws.algorithm)).peekable();
+        let mut allowed = self.0.iter().filter(may_be_meant).filter(|key| may_sign(key)).peekable();
+        let is_allowed = allowed.peek().is_some();
+        let mut fitting = allowed.filter(|key| key.fits(jws.algorithm)).peekable();
         let mismatch = match (is_named, fitting.peek()) {
             (false, _) => Mismatch::UnknownKey,
+            (true, None) if !is_allowed => Mismatch::NotAllowed,
             (true, None) => Mismatch::WrongAlgorithm,
             (true, Some(_)) => Mismatch::BadSignature,
         };
@@ -96,13 +112,20 @@ impl Key {
         self.withdrawn.get()
     }
 
+    /// The `issuer` member, with which a set that several issuers share says whose key this is.
+    pub fn issuer(&self) -> Option<&str> {
+        self.issuer.as_deref()
+    }
+
     fn from_jwk(jwk: &Value) -> Result<Self, String> {
         let public = PublicKey::from_jwk(jwk)?;
         let only_for = member(jwk, "alg").map(|name| {
             let algorithm = name.as_str().and_then(Algorithm::from_name).filter(|algorithm| public.fits(*algorithm));
             algorithm.ok_or("its `alg` is no signature algorithm that fits it")
         });
-        Ok(Self { id: key_id(jwk), only_for: only_for.transpose()?, public, withdrawn: Cell::new(false) })
+        let issuer = member(jwk, "issuer").map(|name| name.as_str().ok_or("its `issuer` is no string"));
+        let (only_for, issuer) = (only_for.transpose()?, issuer.transpose()?.map(str::to_owned));
+        Ok(Self { id: key_id(jwk), only_for, issuer, public, withdrawn: Cell::new(false) })
     }
 
     fn fits(&self, algorithm: Algorithm) -> bool {
@@ -110,7 +133,8 @@ impl Key {
     }
 
     fn same_as(&self, other: &Self) -> bool {
-        (&self.id, self.only_for, self.public.der()) == (&other.id, other.only_for, other.public.der())
+        (&self.id, self.only_for, &self.issuer, self.public.der())
+            == (&other.id, other.only_for, &other.issuer, other.public.der())
     }
 }
 

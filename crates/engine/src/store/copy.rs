@@ -29,6 +29,10 @@ impl RuleCopy {
         (self.whole.as_deref()? as &dyn Any).downcast_ref()
     }
 
+    pub fn is_whole(&self) -> bool {
+        self.whole.is_some()
+    }
+
     /// Takes the page after the last one, or a fresh one. `report` hears of records that the model cannot read.
     pub fn take(&mut self, page: Page, report: &mut dyn FnMut(String)) {
         if page.fresh {

@@ -87,6 +87,18 @@ impl Replica {
         self.unfetched.set(self.unfetched.get() + 1);
     }
 
+    pub(crate) fn has_copy(&self) -> bool {
+        self.link.copy.try_borrow().is_ok_and(|copy| copy.is_whole())
+    }
+
+    pub(crate) async fn await_first_copy(&self, deadline: Time, port: &Port) {
+        let has_come = || {
+            self.link.catch_up();
+            self.has_copy()
+        };
+        self.feed.await_first_copy(has_come, deadline, port).await;
+    }
+
     pub(crate) fn is_behind(&self) -> bool {
         self.pursued.get() < self.unfetched.get()
     }

@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use serde_json::{Map, Value};
 
+use super::claims::{claim_at, id_text};
 use super::malformed;
 use super::roles::{RoleFinding, roles_at};
 use crate::config::ClaimRules;
@@ -13,6 +14,7 @@ use crate::{Denial, Reason, Time};
 
 #[derive(Clone)]
 pub struct Caller {
+    /// An integer in `sub` has become a string.
     pub claims: Map<String, Value>,
     /// Sorted, without repeats.
     pub roles: Vec<String>,
@@ -32,7 +34,12 @@ pub struct Lifetime {
 
 impl Caller {
     /// Takes `claims` on trust: for `postern explain` and `test`, and for a model that verifies its own tokens.
-    pub fn presumed(claims: Map<String, Value>, rules: &ClaimRules) -> Self {
+    pub fn presumed(mut claims: Map<String, Value>, rules: &ClaimRules) -> Self {
+        if let Some(subject) = claims.get_mut("sub")
+            && let Some(text) = id_text(subject)
+        {
+            *subject = text.into();
+        }
         let (mut roles, mut role_gaps) = (Vec::new(), Vec::new());
         for path in &rules.roles_claims {
             match roles_at(&claims, path, rules.roles_separator.as_deref()) {
@@ -42,9 +49,9 @@ impl Caller {
         }
         roles.sort_unstable();
         roles.dedup();
-        let lists = claims.get(&rules.ownership_claim).and_then(Value::as_object).into_iter().flatten();
+        let lists = claim_at(&claims, &rules.ownership_claim).and_then(Value::as_object).into_iter().flatten();
         let owned = lists.filter_map(|(name, list)| {
-            let mut ids: Vec<Box<str>> = list.as_array()?.iter().filter_map(Value::as_str).map(Box::from).collect();
+            let mut ids: Vec<Box<str>> = list.as_array()?.iter().filter_map(id_text).map(Box::from).collect();
             ids.sort_unstable();
             Some((name.clone(), ids))
         });
@@ -70,6 +77,14 @@ impl Caller {
 
     pub fn subject(&self) -> Option<&str> {
         self.text("sub")
+    }
+
+    pub fn issuer(&self) -> Option<&str> {
+        self.text("iss")
+    }
+
+    pub fn has_same_rights(&self, other: &Self) -> bool {
+        self.roles == other.roles && self.owned == other.owned
     }
 
     pub fn owns(&self, list: &str, id: &str) -> bool {

@@ -6,7 +6,8 @@ use serde_json::{Map, Value};
 
 use super::discovery::Discovery;
 use super::keys::IssuerKeys;
-use super::{Lifetime, Userinfo, malformed};
+use super::kind::check_kind;
+use super::{Lifetime, Userinfo, claim_at};
 use crate::config::{ClaimRules, Config, IssuerConfig};
 use crate::job::{Port, Step};
 use crate::jose::{Jws, Key, Mismatch};
@@ -33,6 +34,10 @@ impl Issuer {
         &self.config.issuer
     }
 
+    pub fn allows_id_tokens(&self) -> bool {
+        self.config.allow_id_tokens
+    }
+
     pub fn tick(&self) -> Option<Step<()>> {
         self.keys.tick()
     }
@@ -41,21 +46,28 @@ impl Issuer {
         if self.config.algorithms.as_ref().is_some_and(|allowed| !allowed.contains(&jws.algorithm)) {
             return Err(wrong_algorithm(jws).hint("it is not among the issuer's `algorithms`"));
         }
-        match jws.media_type().as_deref() {
-            Some("at+jwt") => {}
-            _ if self.config.require_at_jwt => return Err(malformed("its `typ` is not `at+jwt`")),
-            None | Some("jwt" | "jose") => {}
-            Some(_) => return Err(malformed("its `typ` says that it is no access token")),
+        let media_type = jws.media_type();
+        if self.config.require_at_jwt && media_type.as_deref() != Some("at+jwt") {
+            return Err(Reason::WrongTokenType.because("the token's `typ` is not `at+jwt`"));
         }
+        check_kind(media_type.as_deref(), claims, self.allows_id_tokens())?;
         self.check_audience(claims)?;
         Lifetime::of(claims)
     }
 
-    pub async fn check_signature(&self, jws: &Jws<'_>, port: &Port) -> Result<Rc<Key>, Denial> {
-        self.keys.verify(jws, port).await?.map_err(|mismatch| {
+    pub async fn check_signature(
+        &self,
+        jws: &Jws<'_>,
+        claims: &Map<String, Value>,
+        port: &Port,
+    ) -> Result<Rc<Key>, Denial> {
+        let tenant = claims.get("tid").and_then(Value::as_str);
+        let may_sign = |key: &Key| key.issuer().is_none_or(|named| names_issuer(named, self.name(), tenant));
+        self.keys.verify(jws, &may_sign, port).await?.map_err(|mismatch| {
             let forged = Reason::BadSignature.because("the token's signature is not the issuer's");
             match (mismatch, jws.key_id()) {
                 (Mismatch::WrongAlgorithm, _) => wrong_algorithm(jws).hint("the key that it names is for another"),
+                (Mismatch::NotAllowed, _) => forged.hint("the key that it names has another `issuer`"),
                 (Mismatch::UnknownKey, Some(id)) => Reason::UnknownKey
                     .because("the token is signed with a key that its issuer does not publish")
                     .hint(format!("`kid` is {}", Quoted(id))),
@@ -69,7 +81,7 @@ impl Issuer {
 
     pub fn check_audience(&self, claims: &Map<String, Value>) -> Result<(), Denial> {
         let name = self.config.audience_claim.as_deref().unwrap_or("aud");
-        let claim = claims.get(name);
+        let claim = claim_at(claims, name);
         let named = claim.map(|claim| claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice));
         if named.unwrap_or_default().iter().any(|named| self.config.audiences.iter().any(|ours| named == ours)) {
             return Ok(());
@@ -79,6 +91,20 @@ impl Issuer {
             None => format!("the token has no `{name}`; see `audience_claim`"),
         }))
     }
+}
+
+/// Whether a key's `issuer` member stands for `issuer`. Entra publishes one key set for all its tenants.
+fn names_issuer(member: &str, issuer: &str, tenant: Option<&str>) -> bool {
+    let named = tenant.map_or_else(|| member.to_owned(), |tenant| member.replace("{tenantid}", tenant));
+    let issuer = issuer.trim_end_matches('/');
+    // Entra's keys name `https://…/<tenant>/v2.0`, and also sign that tenant's `https://sts.windows.net/<tenant>/`.
+    let version_2_tenant = named.strip_suffix("/v2.0").and_then(last_segment);
+    named.trim_end_matches('/') == issuer
+        || version_2_tenant.is_some_and(|own| last_segment(issuer) == Some(own) && tenant.is_none_or(|id| id == own))
+}
+
+fn last_segment(url: &str) -> Option<&str> {
+    Some(url.split_once("://")?.1.rsplit_once('/')?.1)
 }
 
 fn wrong_algorithm(jws: &Jws<'_>) -> Denial {

@@ -54,8 +54,13 @@ impl IssuerKeys {
     }
 
     /// The outer error means that there is no telling yet.
-    pub async fn verify(&self, jws: &Jws<'_>, port: &Port) -> Result<Result<Rc<Key>, Mismatch>, Denial> {
-        let attempt = || self.current.borrow().as_ref().map(|keys| keys.verify(jws, &*self.platform));
+    pub async fn verify(
+        &self,
+        jws: &Jws<'_>,
+        may_sign: &dyn Fn(&Key) -> bool,
+        port: &Port,
+    ) -> Result<Result<Rc<Key>, Mismatch>, Denial> {
+        let attempt = || self.current.borrow().as_ref().map(|keys| keys.verify_among(jws, may_sign, &*self.platform));
         let is_final = |verdict: &Option<_>| !matches!(verdict, None | Some(Err(Mismatch::UnknownKey)));
         let mut verdict = attempt();
         if let Some(feed) = self.feed.as_ref().filter(|_| !is_final(&verdict)) {

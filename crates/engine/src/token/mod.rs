@@ -2,10 +2,12 @@
 
 mod cache;
 mod caller;
+mod claims;
 mod discovery;
 mod find;
 mod issuer;
 mod keys;
+mod kind;
 mod roles;
 #[cfg(test)]
 mod tests;
@@ -17,8 +19,10 @@ use std::rc::Rc;
 
 pub use cache::TokenCache;
 pub use caller::{Caller, Lifetime};
+pub use claims::{claim_at, id_text};
 pub use find::{Presented, bearer, find};
 use issuer::Issuer;
+pub use kind::check_bearer;
 pub use roles::{RoleFinding, roles_at};
 use serde_json::{Map, Value};
 pub use timed::{TimedCache, cache_key};
@@ -53,17 +57,18 @@ impl Verifier {
 
     /// Waits on `port` only for a key that has to be fetched first.
     pub async fn verify(&self, token: &[u8], port: &Port) -> Result<Rc<Caller>, Denial> {
-        let cached = self.cache.borrow_mut().get(token).filter(|caller| !caller.key_is_withdrawn());
-        let caller = match cached {
-            Some(caller) => {
-                self.platform.count("token_cache.hits", 1);
-                caller
-            }
+        match self.verify_cached(token) {
+            Some(verdict) => verdict,
             // Boxed, so that a request with a known token does not carry this one's state.
-            None => Box::pin(self.verify_unknown(token, port)).await?,
-        };
-        caller.lifetime.check(self.platform.now(), self.clock_skew)?;
-        Ok(caller)
+            None => self.check_lifetime(Box::pin(self.verify_unknown(token, port)).await?),
+        }
+    }
+
+    /// The verdict on a token whose signature is known to be good. `None` for any other.
+    pub fn verify_cached(&self, token: &[u8]) -> Option<Result<Rc<Caller>, Denial>> {
+        let caller = self.cache.borrow_mut().get(token).filter(|caller| !caller.key_is_withdrawn())?;
+        self.platform.count("token_cache.hits", 1);
+        Some(self.check_lifetime(caller))
     }
 
     /// Takes `claims` on trust, for `postern explain` and `test`. With the caller comes why a token with these claims
@@ -73,11 +78,12 @@ impl Verifier {
         let issuer = named.clone().and_then(Result::ok).or(self.issuers.first());
         let rules = issuer.map_or_else(|| IssuerConfig::default().claim_rules(), |issuer| issuer.claim_rules.clone());
         let foreign = named.and_then(|issuer| issuer.and_then(|issuer| issuer.check_audience(&claims)).err());
+        let wrong_kind = kind::check_kind(None, &claims, issuer.is_some_and(Issuer::allows_id_tokens)).err();
         let lifetime = claims.contains_key("exp").then(|| Lifetime::of(&claims));
         let untimely =
             lifetime.and_then(|lifetime| lifetime.and_then(|it| it.check(self.platform.now(), self.clock_skew)).err());
         issuer.into_iter().for_each(|issuer| _ = claims.entry("iss").or_insert(issuer.name().into()));
-        (Caller::presumed(claims, &rules), foreign.or(untimely))
+        (Caller::presumed(claims, &rules), foreign.or(wrong_kind).or(untimely))
     }
 
     /// `None` unless the caller's issuer is configured with `userinfo`.
@@ -97,10 +103,14 @@ impl Verifier {
         // The cheap checks go first: a token that fails them costs neither a signature check nor a fetch.
         let lifetime = issuer.check_claims(&jws, &claims)?;
         lifetime.check(self.platform.now(), self.clock_skew)?;
-        let key = issuer.check_signature(&jws, port).await?;
+        let key = issuer.check_signature(&jws, &claims, port).await?;
         let caller = Rc::new(Caller::verified(claims, &issuer.claim_rules, lifetime, key));
         self.cache.borrow_mut().insert(token, caller.clone(), caller.weight());
         Ok(caller)
+    }
+
+    fn check_lifetime(&self, caller: Rc<Caller>) -> Result<Rc<Caller>, Denial> {
+        caller.lifetime.check(self.platform.now(), self.clock_skew).map(|()| caller)
     }
 
     fn issuer_of(&self, claims: &Map<String, Value>) -> Result<&Issuer, Denial> {

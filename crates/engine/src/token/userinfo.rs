@@ -4,8 +4,8 @@ use std::cell::RefCell;
 
 use serde_json::{Map, Value};
 
-use super::Caller;
 use super::discovery::{Discovery, json_call};
+use super::{Caller, id_text};
 use crate::feed::expect_ok;
 use crate::http::Url;
 use crate::job::Port;
@@ -40,7 +40,7 @@ impl Userinfo {
         let Ok(Value::Object(claims)) = json::strict_value(&body, json::MAX_DEPTH) else {
             return Err(unavailable(format!("{url} sent no JSON object")));
         };
-        if caller.subject().is_none() || claims.get("sub").and_then(Value::as_str) != caller.subject() {
+        if caller.subject().is_none() || claims.get("sub").and_then(id_text).as_deref() != caller.subject() {
             return Err(Reason::UserinfoRefused.because("the issuer's userinfo is about someone else than the token"));
         }
         Ok(claims)
