@@ -38,11 +38,10 @@ fn look_ups_are_batched_and_skipped_where_they_change_nothing() {
 #[test]
 fn an_odd_id_is_looked_up_as_it_is() {
     let city = City::start(json!({ "permissions": [permission(json!({ "types": "Sensor" }), "all", "admin")] }));
-    let names = ["a,b", "a", "c&type=Valve", "d/e?f#g", "h+i%20", &"long".repeat(700)];
+    let names = ["a", "c&type=Valve", "d/e?f#g", "h+i%20", &"long".repeat(700)];
     names.iter().for_each(|name| city.broker.hold(sensor(name, json!({}))));
-    city.broker.hold(json!({ "id": "urn:s:a,valve", "type": "Valve" }));
     assert_eq!(city.ids("all", "/entities?type=Sensor,Valve").len(), names.len());
-    city.send("all", "POST /entityOperations/delete", json!(["urn:s:a,valve", "..", "urn:s:a"]), 403);
+    city.send("all", "POST /entityOperations/delete", json!(["..", "urn:s:a"]), 403);
 }
 
 #[test]

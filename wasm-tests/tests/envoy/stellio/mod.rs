@@ -3,6 +3,7 @@
 mod lists;
 mod management;
 mod owners;
+mod stand_in;
 
 use postern_wasm_tests::broker::API;
 use postern_wasm_tests::{

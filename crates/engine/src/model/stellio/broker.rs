@@ -22,6 +22,9 @@ pub(super) const MOST_IDS: usize = 100;
 /// With the rest of the URL, this stays under 3 KB.
 const MOST_ID_BYTES: usize = 2700;
 
+/// The specification's name of the error, and Scorpio's.
+const NO_TENANT: [&str; 2] = ["/NonexistentTenant", "/TenantNotFound"];
+
 pub(super) struct Broker<'a> {
     pub config: &'a Config,
     pub tenant: &'a str,
@@ -133,7 +136,10 @@ impl Found {
 pub(super) fn list_of(url: &Url, answer: Result<Response, CallFault>) -> Result<Vec<Value>, Denial> {
     let lacks_tenant = |response: &Response| {
         let problem: Value = serde_json::from_slice(&response.body).unwrap_or_default();
-        problem.get("type").and_then(Value::as_str).is_some_and(|kind| kind.ends_with("/NonexistentTenant"))
+        problem
+            .get("type")
+            .and_then(Value::as_str)
+            .is_some_and(|kind| NO_TENANT.iter().any(|name| kind.ends_with(name)))
     };
     if answer.as_ref().is_ok_and(|response| response.status == 404 && lacks_tenant(response)) {
         return Ok(Vec::new());

@@ -92,7 +92,9 @@ impl Creation<'_> {
         let broker = Broker { config: self.office.config, tenant: &self.report.tenant };
         let mut seen = HashSet::new();
         for offset in (0..=new.len()).step_by(MOST_IDS) {
-            let path = format!("entities?scopeQ={}&local=true&limit={MOST_IDS}&offset={offset}", path_segment(scope));
+            // Without `pick`, Scorpio finds the query too wide.
+            let path =
+                format!("entities?scopeQ={}&local=true&pick=id&limit={MOST_IDS}&offset={offset}", path_segment(scope));
             let url = Broker::url(broker.config, &path)?;
             let page = list_of(&url, self.office.calls.get(broker.call(&url)))?;
             let mut ids = page.iter().map(|entity| entity.get("id").and_then(Value::as_str).and_then(|id| new.get(id)));
