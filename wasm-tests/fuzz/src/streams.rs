@@ -4,30 +4,60 @@ use std::io::Cursor;
 use std::rc::Rc;
 
 use postern_engine::http::Request;
-use postern_engine::json::ListFilter;
+use postern_engine::json::{
+    Envelope, Item, ItemAction, ItemFilter, ItemLimits, ItemPolicy, MessageFilter, MessagePolicy, Owner, OwnerField,
+    PayloadAction, Shape, published_items,
+};
 use postern_engine::socket::Flow;
 use postern_engine::{Inquiry, Then};
-use serde_json::Value;
+use serde_json::{Value, json};
 use tungstenite::protocol::frame::Frame;
 use tungstenite::protocol::frame::coding::{Data, OpCode};
 use tungstenite::protocol::{Role, WebSocket};
 
 use crate::requests::{DRIVER, GATES, decide};
 
-/// The first byte is the size of each read.
+const SHAPES: [Shape; 4] = [Shape::Plain, Shape::GeoJson, Shape::GeoJsonOrPlain, Shape::Entities];
+
+/// The first byte is the size of each read, and the second sets the limits. The rest is a list or a message.
 pub fn json(bytes: &[u8]) {
-    let Some((size, list)) = bytes.split_first() else { return };
-    for make in [ListFilter::new, ListFilter::flat] {
-        let filter = |size: usize| {
-            let (mut filter, mut kept) = (make("id", 1 << 16, 64), Vec::new());
-            let pushed = list.chunks(size).try_for_each(|chunk| filter.push(chunk, &mut |id| id == "p1", &mut kept));
+    let [size, room, text @ ..] = bytes else { return };
+    let limits = ItemLimits { bytes: usize::from(*room) * 4, depth: usize::from(room % 16) + 1 };
+    let (field, is_json) = (OwnerField::named("id"), serde_json::from_slice::<Value>(text).is_ok());
+    for shape in SHAPES {
+        let list = |size: usize| {
+            let (mut filter, mut kept) = (ItemFilter::new(shape, field.clone(), limits), Vec::new());
+            let pushed = text.chunks(size).try_for_each(|chunk| filter.push(chunk, &mut KeepP1(shape), &mut kept));
             pushed.and_then(|()| filter.finish()).ok().map(|()| kept)
         };
-        let whole = filter(usize::MAX);
-        assert_eq!(filter(usize::from(*size) + 1), whole, "the split changes the result");
-        if let Some((kept, _)) = whole.zip(serde_json::from_slice::<Value>(list).ok()) {
+        let message = |size: usize| {
+            let (mut filter, mut kept) = (MessageFilter::new(limits, limits.bytes), Vec::new());
+            let pushed = text.chunks(size).try_for_each(|chunk| filter.push(chunk, &mut KeepP1(shape), &mut kept));
+            pushed.and_then(|()| filter.finish(&mut KeepP1(shape), &mut kept)).ok().map(|()| kept)
+        };
+        let whole = (list(usize::MAX), message(usize::MAX));
+        assert_eq!((list(usize::from(*size) + 1), message(usize::from(*size) + 1)), whole, "the split matters");
+        if let Some(kept) = whole.0.filter(|_| is_json) {
             assert_owned(&serde_json::from_slice(&kept).unwrap(), "id");
         }
+        if let Some(kept) = whole.1.filter(|kept| is_json && !kept.is_empty()) {
+            assert_owned(&json!([serde_json::from_slice::<Value>(&kept).unwrap()["payload"]]), "id");
+        }
+        _ = published_items(text, shape, &field, &mut |item| item.owner_ids(&mut |_| {}));
+    }
+}
+
+struct KeepP1(Shape);
+
+impl ItemPolicy for KeepP1 {
+    fn decide(&mut self, item: &Item<'_>) -> ItemAction {
+        ItemAction::from(item.owner() == Owner::Id("p1".into()))
+    }
+}
+
+impl MessagePolicy for KeepP1 {
+    fn open(&mut self, _: &Envelope) -> PayloadAction {
+        PayloadAction::Filter(self.0, OwnerField::named("id"))
     }
 }
 
@@ -50,7 +80,7 @@ pub fn frames(bytes: &[u8]) {
         match if is_clients { socket.read_client(&read) } else { socket.read_service(&read) } {
             Flow::Unchanged => passed[usize::from(is_clients)].extend(read),
             Flow::Send(sent) => passed[usize::from(is_clients)].extend(sent),
-            Flow::Close | Flow::Verify(_) => break,
+            _ => break,
         }
     }
     for (bytes, receiver) in passed.into_iter().zip([Role::Client, Role::Server]) {

@@ -1,17 +1,20 @@
-//! Collects the one value that a chunk broke off in.
+//! Finds where a value ends that a chunk broke off in.
 //!
-//! It only finds where the value ends, and looks at each byte once, so that the cost does not depend on how the
-//! bytes are split. The value is checked when it is whole.
+//! Each byte is looked at once, so the cost does not depend on how the bytes are split. Nothing is checked here.
 
-#[derive(Debug)]
-pub(super) struct Carry {
-    bytes: Vec<u8>,
-    open: usize,
+use super::scan;
+
+/// Follows one value of any length and depth without keeping it.
+#[derive(Debug, Default)]
+pub(super) struct ValueEnd {
+    open: u64,
     place: Place,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 enum Place {
+    #[default]
+    Start,
     Structure,
     Text,
     Escape,
@@ -19,19 +22,55 @@ enum Place {
     Word,
 }
 
+impl ValueEnd {
+    /// Reads the value's next bytes. If it ends in them, returns how many are its own.
+    pub(super) fn find(&mut self, bytes: &[u8]) -> Option<usize> {
+        let mut at = 0;
+        loop {
+            if matches!(self.place, Place::Text) {
+                at = scan::plain_run(bytes, at);
+            }
+            let byte = *bytes.get(at)?;
+            at += 1;
+            match (self.place, byte) {
+                (Place::Text, b'"') if self.open == 0 => return Some(at),
+                (Place::Text, b'"') => self.place = Place::Structure,
+                (Place::Text, b'\\') => self.place = Place::Escape,
+                (Place::Escape, _) | (Place::Start | Place::Structure, b'"') => self.place = Place::Text,
+                (Place::Start | Place::Structure, b'[' | b'{') => {
+                    (self.place, self.open) = (Place::Structure, self.open + 1);
+                }
+                (Place::Structure, b']' | b'}') if self.open <= 1 => return Some(at),
+                (Place::Structure, b']' | b'}') => self.open -= 1,
+                (Place::Start, _) => self.place = Place::Word,
+                (Place::Word, b'0'..=b'9' | b'a'..=b'z' | b'E' | b'+' | b'-' | b'.') => {}
+                (Place::Word, _) => return Some(at - 1),
+                (Place::Text | Place::Structure, _) => {}
+            }
+        }
+    }
+}
+
+/// Collects one value, so that it can be checked when it is whole.
+#[derive(Debug)]
+pub(super) struct Carry {
+    bytes: Vec<u8>,
+    end: ValueEnd,
+}
+
 impl Carry {
     pub(super) fn new(start: &[u8]) -> Self {
-        let place = if matches!(start.first(), Some(b'"' | b'[' | b'{')) { Place::Structure } else { Place::Word };
-        let mut carry = Self { bytes: start.to_vec(), open: 0, place };
-        carry.find_end(start);
-        carry
+        let mut end = ValueEnd::default();
+        end.find(start);
+        Self { bytes: start.to_vec(), end }
     }
 
     /// Moves bytes out of `input`. Returns true once the value is whole or longer than `limit`.
     pub(super) fn fill(&mut self, input: &mut &[u8], limit: usize) -> bool {
         let room = limit.saturating_add(1).saturating_sub(self.bytes.len());
         let window = input.get(..room).unwrap_or(input);
-        let end = self.find_end(window);
+        // Only the byte after a number shows it to be whole.
+        let end = self.end.find(window).map(|end| end + usize::from(matches!(self.end.place, Place::Word)));
         let (taken, rest) = input.split_at_checked(end.unwrap_or(window.len())).unwrap_or_default();
         self.bytes.extend_from_slice(taken);
         *input = rest;
@@ -40,30 +79,5 @@ impl Carry {
 
     pub(super) fn bytes(&self) -> &[u8] {
         &self.bytes
-    }
-
-    /// The offset just past the byte that shows the value to be whole.
-    fn find_end(&mut self, bytes: &[u8]) -> Option<usize> {
-        bytes.iter().position(|&byte| self.ends_at(byte)).map(|last| last + 1)
-    }
-
-    #[inline(always)]
-    fn ends_at(&mut self, byte: u8) -> bool {
-        match (self.place, byte) {
-            (Place::Text, b'"') => {
-                self.place = Place::Structure;
-                return self.open == 0;
-            }
-            (Place::Structure, b']' | b'}') => {
-                self.open = self.open.saturating_sub(1);
-                return self.open == 0;
-            }
-            (Place::Word, _) => return !(byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'-' | b'.')),
-            (Place::Text, b'\\') => self.place = Place::Escape,
-            (Place::Escape, _) | (Place::Structure, b'"') => self.place = Place::Text,
-            (Place::Structure, b'[' | b'{') => self.open += 1,
-            (Place::Text | Place::Structure, _) => {}
-        }
-        false
     }
 }

@@ -1,272 +1,158 @@
-//! Finds whose an item of a service's list is.
+//! Finds whose an item is, in what a service sends and in what a client publishes.
 
-use std::borrow::Cow;
+use super::node::{self, Author};
+use super::{JsonFault, Node, Owner, OwnerField, Step, scan};
 
-use serde::Deserialize;
-
-use super::{JsonFault, MAX_DEPTH, scan};
-
-/// Where an item names its owner: a member, and any steps below it, as in `collisions[0].id`.
-#[derive(Clone, Debug, Deserialize, Eq, PartialEq)]
-#[serde(try_from = "String")]
-pub struct OwnerField {
-    pub member: Box<str>,
-    pub below: Box<[Step]>,
+/// What the items of a list are. The endpoint or topic says it, since an owner can write any member into an item.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Shape {
+    /// Bare ids, and objects with their ids at the top.
+    Plain,
+    /// Features with their ids in `properties`, and FeatureCollections of them.
+    GeoJson,
+    /// GeoJSON was asked for, which a service may ignore. So an element with the owner field at its top is plain.
+    GeoJsonOrPlain,
+    /// NGSI-LD entities, which have their ids at the top as Features too.
+    Entities,
 }
 
-#[derive(Clone, Debug, Eq, PartialEq)]
-pub enum Step {
-    Member(Box<str>),
-    Index(usize),
-}
-
-impl OwnerField {
-    /// A top-level member, whatever characters its name has.
-    pub fn named(member: &str) -> Self {
-        Self { member: member.into(), below: Box::default() }
-    }
-
-    /// Reads `name`, `name.name` or `name[0].name`.
-    pub fn parse(path: &str) -> Option<Self> {
-        let mut steps = Vec::new();
-        for part in path.split('.') {
-            let mut pieces = part.split('[');
-            steps.push(Step::Member(pieces.next().filter(|name| !name.is_empty() && !name.contains(']'))?.into()));
-            for index in pieces {
-                steps.push(Step::Index(index.strip_suffix(']')?.parse().ok()?));
-            }
-        }
-        let mut steps = steps.into_iter();
-        let Step::Member(member) = steps.next()? else { return None };
-        Some(Self { member, below: steps.collect() })
-    }
-}
-
-impl TryFrom<String> for OwnerField {
-    type Error = &'static str;
-
-    fn try_from(path: String) -> Result<Self, Self::Error> {
-        Self::parse(&path).ok_or("expected a member's name, or a way down such as `collisions[0].id`")
-    }
-}
-
-#[derive(Clone, Debug, Eq, PartialEq)]
-pub enum Owner<'a> {
-    Id(Cow<'a, str>),
-    /// The field is absent, or no string.
-    Missing,
-    /// Readers could disagree on it: it comes twice or in other letter case.
-    Ambiguous,
-}
-
-/// One item of a list, already checked as JSON.
+/// One item, already checked as JSON.
 #[derive(Debug)]
 pub struct Item<'a> {
-    /// The value that holds the item's ids: the item itself, or a Feature's `properties`.
-    holder: Found<'a>,
-    /// The member of the owner field that the list is read for.
-    member: Found<'a>,
-    field: &'a OwnerField,
+    whole: Node<'a>,
+    /// A Feature's `properties`.
+    properties: Option<Node<'a>>,
+    /// The owner field's first member, found while the item was checked, and the steps below it.
+    member: Node<'a>,
+    below: &'a [Step],
+    pub(super) is_lone: bool,
 }
 
 impl<'a> Item<'a> {
-    /// The id in the field that the list is read for. A string item is its own id.
+    /// The id in the field that the list is read for. A bare id is its own owner.
     pub fn owner(&self) -> Owner<'a> {
-        match self.holder {
-            Found::Once(text @ [b'"', ..]) => Found::Once(text).owner(),
-            Found::Ambiguous => Owner::Ambiguous,
-            _ => self.member.descend(&self.field.below).owner(),
-        }
+        self.member.descend(self.below).id()
+    }
+
+    /// Shows `visit` each owner. There are several only where the field has `[]`.
+    pub fn owner_ids(&self, visit: &mut dyn FnMut(&str)) -> Result<(), JsonFault> {
+        self.member.descend_each(self.below, &mut |owner| owner.visit_id(visit))
+    }
+
+    /// Shows `visit` every id at another field, where one id or a list of them may stand.
+    pub fn ids(&self, field: &OwnerField, visit: &mut dyn FnMut(&str)) -> Result<(), JsonFault> {
+        self.fields().ids(field, visit)
     }
 
     /// The id in another field, which costs a second pass over the item.
     pub fn other_id(&self, field: &OwnerField) -> Owner<'a> {
-        self.holder.member(&field.member).descend(&field.below).owner()
+        self.fields().at(field).id()
+    }
+
+    /// What holds the item's ids: the item itself, or a Feature's `properties`.
+    pub fn fields(&self) -> Node<'a> {
+        self.properties.unwrap_or(self.whole)
+    }
+
+    pub fn whole(&self) -> Node<'a> {
+        self.whole
+    }
+
+    pub fn is_feature(&self) -> bool {
+        self.properties.is_some()
+    }
+
+    /// Whether it is a message's whole payload, and no element of a list.
+    pub fn is_lone(&self) -> bool {
+        self.is_lone
+    }
+
+    fn has_owner(&self) -> bool {
+        !self.member.descend(self.below).is_absent()
+    }
+
+    fn plain(whole: Node<'a>, member: Node<'a>, below: &'a [Step]) -> Self {
+        Self { whole, properties: None, member, below, is_lone: false }
+    }
+
+    fn feature(whole: Node<'a>, properties: Node<'a>, field: &'a OwnerField) -> Self {
+        Self { properties: Some(properties), ..Self::plain(whole, properties.member(&field.member), &field.below) }
     }
 }
 
-/// What the items of a list may be.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(super) enum Items {
-    /// Id strings, objects, Features with their owner in `properties`, and FeatureCollections.
-    Mixed,
-    /// Objects with their owner at the top, Features included.
-    Flat,
-}
-
-pub(super) enum Element<'a> {
-    /// An item, and its length.
-    Item(Item<'a>, usize),
-    /// A FeatureCollection, perhaps not read to its end.
-    Collection,
-}
-
-/// Reads the list element at the start of `bytes`, in one pass. Where `may_nest` is false, a FeatureCollection is
-/// an item that nobody owns.
+/// Reads the element at the start of `bytes`, and returns its length too. A FeatureCollection gives `None`.
 pub(super) fn read<'a>(
     bytes: &'a [u8],
     depth: usize,
     field: &'a OwnerField,
-    items: Items,
-    may_nest: bool,
-) -> Result<Element<'a>, JsonFault> {
+    shape: Shape,
+) -> Result<(Option<Item<'a>>, usize), JsonFault> {
+    let author = Author::Service;
+    let up_to = |end| Node::new(scan::span(bytes, 0, end), author);
     if bytes.first() != Some(&b'{') {
         let end = scan::value(bytes, 0, depth)?;
-        let holder = if items == Items::Mixed { Found::Once(scan::span(bytes, 0, end)) } else { Found::Absent };
-        return Ok(Element::Item(Item { holder, member: Found::Absent, field }, end));
+        let owner = if shape == Shape::Entities { Node::absent(author) } else { up_to(end) };
+        return Ok((Some(Item::plain(up_to(end), owner, &[])), end));
     }
-    let depth = depth.checked_sub(1).ok_or(JsonFault::TooDeep)?;
-    let mut seen = Seen::default();
-    let walked = scan::members(bytes, 0, |name, at| {
-        let first = bytes.get(at);
-        let end = match name {
-            _ if items == Items::Flat => scan::value(bytes, at, depth)?,
-            b"type" => {
-                let end = scan::value(bytes, at, depth)?;
-                seen.kind = if seen.kind == Kind::Unsaid { Kind::of(scan::span(bytes, at, end)) } else { Kind::Twice };
-                end
-            }
-            b"features" if first == Some(&b'[') => {
-                if may_nest && seen.kind == Kind::Collection {
-                    return Err(Stop::Collection);
-                }
-                seen.has_features = true;
-                scan::value(bytes, at, depth)?
-            }
-            b"properties" => seen.read_properties(bytes, at, depth, field)?,
-            _ => scan::value(bytes, at, depth)?,
-        };
-        seen.member.note(name, &field.member, scan::span(bytes, at, end));
-        Ok(end)
-    });
-    let end = match walked {
-        Ok(end) => end,
-        Err(Stop::Collection) => return Ok(Element::Collection),
-        Err(Stop::Fault(fault)) => return Err(fault),
+    if matches!(shape, Shape::Plain | Shape::Entities) {
+        let ([member], end) = node::search(bytes, depth, [&field.member], author)?;
+        return Ok((Some(Item::plain(up_to(end), member, &field.below)), end));
+    }
+    let names = [&field.member, "type", "properties", "features"];
+    let ([member, kind, properties, features], end) = node::search(bytes, depth, names, author)?;
+    let plain = Item::plain(up_to(end), member, &field.below);
+    let is_plain = shape == Shape::GeoJsonOrPlain && plain.has_owner();
+    let item = if kind.is_text("Feature") {
+        let feature = Item::feature(plain.whole, properties, field);
+        // A path through `properties` is meant from the Feature's top.
+        let is_from_top = &*field.member == "properties" && !feature.has_owner();
+        Some(if is_from_top || (is_plain && feature.owner() != plain.owner()) { plain } else { feature })
+    } else if is_plain {
+        Some(plain)
+    } else if kind.is_ambiguous() || features.is_ambiguous() {
+        Some(Item::plain(plain.whole, Node::ambiguous(author), &[]))
+    } else {
+        (!features.is_array()).then_some(plain)
     };
-    let (holder, member) = match (seen.kind, seen.has_features) {
-        (Kind::Unsaid | Kind::Collection, true) if may_nest => return Ok(Element::Collection),
-        (Kind::Unsaid, true) | (Kind::Collection | Kind::Twice, _) => (Found::Ambiguous, Found::Absent),
-        (Kind::Feature, _) => (seen.properties, seen.property),
-        (Kind::Unsaid | Kind::Other, _) => (Found::Once(scan::span(bytes, 0, end)), seen.member),
-    };
-    Ok(Element::Item(Item { holder, member, field }, end))
+    Ok((item, end))
 }
 
-/// What an object's `type` says.
-#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-pub(super) enum Kind {
-    #[default]
-    Unsaid,
-    Feature,
-    Collection,
-    Other,
-    Twice,
+/// Shows `visit` every item that a service could find in a client's checked `payload`.
+///
+/// A client does not have to keep to the topic's shape. So an object counts by the owner at its top, as a Feature and
+/// as a FeatureCollection, wherever it has the members for that. One that has none is shown once, without an owner.
+pub fn published_items<E>(
+    payload: &[u8],
+    shape: Shape,
+    field: &OwnerField,
+    visit: &mut dyn FnMut(&Item<'_>) -> Result<(), E>,
+) -> Result<(), E> {
+    let payload = Node::new(payload.trim_ascii(), Author::Client);
+    if payload.is_array() {
+        return payload.elements().try_for_each(|element| readings(element, shape, field, true, visit));
+    }
+    readings(payload, shape, field, true, &mut |item| visit(&Item { is_lone: true, ..*item }))
 }
 
-impl Kind {
-    pub(super) fn of(value: &[u8]) -> Self {
-        // Most types are neither word, however they are escaped.
-        if !matches!(value, [b'"', b'F' | b'\\', ..]) {
-            return Self::Other;
-        }
-        match scan::text(value).as_deref() {
-            Some("Feature") => Self::Feature,
-            Some("FeatureCollection") => Self::Collection,
-            _ => Self::Other,
-        }
+fn readings<E>(
+    whole: Node<'_>,
+    shape: Shape,
+    field: &OwnerField,
+    may_nest: bool,
+    visit: &mut dyn FnMut(&Item<'_>) -> Result<(), E>,
+) -> Result<(), E> {
+    let [member, kind, properties, features] = whole.members([&field.member, "type", "properties", "features"]);
+    let has_features = features.elements().next().is_some();
+    if kind.is_ambiguous() || features.is_ambiguous() || (has_features && !may_nest) {
+        return visit(&Item::plain(whole, Node::ambiguous(Author::Client), &[]));
     }
-}
-
-#[derive(Default)]
-struct Seen<'a> {
-    kind: Kind,
-    has_features: bool,
-    member: Found<'a>,
-    properties: Found<'a>,
-    /// The owner's member inside `properties`.
-    property: Found<'a>,
-}
-
-impl<'a> Seen<'a> {
-    fn read_properties(
-        &mut self,
-        bytes: &'a [u8],
-        at: usize,
-        depth: usize,
-        field: &OwnerField,
-    ) -> Result<usize, JsonFault> {
-        if bytes.get(at) != Some(&b'{') {
-            self.properties.add(b"null");
-            return scan::value(bytes, at, depth);
-        }
-        let depth = depth.checked_sub(1).ok_or(JsonFault::TooDeep)?;
-        let end = self.property.search(bytes, at, depth, &field.member)?;
-        self.properties.add(scan::span(bytes, at, end));
-        Ok(end)
+    let says_feature = kind.bytes().and_then(scan::text).is_some_and(|kind| kind.eq_ignore_ascii_case("Feature"));
+    let may_be_feature = says_feature || matches!(shape, Shape::GeoJson | Shape::GeoJsonOrPlain);
+    let feature = may_be_feature.then(|| Item::feature(whole, properties, field)).filter(Item::has_owner);
+    let plain = Item::plain(whole, member, &field.below);
+    if plain.has_owner() || (feature.is_none() && !has_features) {
+        visit(&plain)?;
     }
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-enum Found<'a> {
-    #[default]
-    Absent,
-    Once(&'a [u8]),
-    Ambiguous,
-}
-
-impl<'a> Found<'a> {
-    fn add(&mut self, value: &'a [u8]) {
-        *self = if matches!(self, Self::Absent) { Self::Once(value) } else { Self::Ambiguous };
-    }
-
-    #[inline(always)]
-    fn note(&mut self, name: &[u8], wanted: &str, value: &'a [u8]) {
-        // The lengths spare most members a call.
-        if name.len() == wanted.len() && name.eq_ignore_ascii_case(wanted.as_bytes()) {
-            if name == wanted.as_bytes() { self.add(value) } else { *self = Self::Ambiguous }
-        }
-    }
-
-    /// Notes the member `wanted` of the object at `at`, and returns the object's end.
-    fn search(&mut self, bytes: &'a [u8], at: usize, depth: usize, wanted: &str) -> Result<usize, JsonFault> {
-        scan::members(bytes, at, |name, at| {
-            let end = scan::value(bytes, at, depth)?;
-            self.note(name, wanted, scan::span(bytes, at, end));
-            Ok(end)
-        })
-    }
-
-    fn member(self, wanted: &str) -> Self {
-        let Self::Once(object) = self else { return self };
-        let mut found = Self::Absent;
-        found.search(object, 0, MAX_DEPTH, wanted).map_or(Self::Absent, |_| found)
-    }
-
-    fn descend(self, steps: &[Step]) -> Self {
-        steps.iter().fold(self, |found, step| match (found, step) {
-            (_, Step::Member(name)) => found.member(name),
-            (Self::Once(array), Step::Index(index)) => scan::element(array, *index).map_or(Self::Absent, Self::Once),
-            (Self::Absent | Self::Ambiguous, Step::Index(_)) => found,
-        })
-    }
-
-    fn owner(self) -> Owner<'a> {
-        match self {
-            Self::Once(text @ [b'"', ..]) => scan::text(text).map_or(Owner::Ambiguous, Owner::Id),
-            Self::Absent | Self::Once(_) => Owner::Missing,
-            Self::Ambiguous => Owner::Ambiguous,
-        }
-    }
-}
-
-enum Stop {
-    Collection,
-    Fault(JsonFault),
-}
-
-impl From<JsonFault> for Stop {
-    fn from(fault: JsonFault) -> Self {
-        Self::Fault(fault)
-    }
+    feature.iter().try_for_each(&mut *visit)?;
+    features.elements().try_for_each(|feature| readings(feature, Shape::GeoJson, field, false, visit))
 }

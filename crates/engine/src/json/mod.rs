@@ -1,13 +1,19 @@
 //! Reads JSON in the three ways that authorization needs.
 //!
-//! - What a service sends is filtered as a stream, and kept items stay byte for byte: [`ListFilter`].
+//! - What a service sends is filtered as a stream, and kept items stay byte for byte: [`ItemFilter`] for a list,
+//!   and [`MessageFilter`] for a socket message.
 //! - What a client sends is read so that the service cannot read it differently: [`ClientObject`].
 //! - Small documents that are needed whole refuse every repeated key: [`strict_value`].
 
 mod carry;
 mod client;
+mod envelope;
+mod field;
+mod filter;
 mod item;
 mod list;
+mod message;
+mod node;
 pub mod scan;
 mod strict;
 mod walk;
@@ -15,8 +21,13 @@ mod walk;
 use std::fmt;
 
 pub use client::{ClientObject, document};
-pub use item::{Item, Owner, OwnerField, Step};
-pub use list::{ListFilter, Tally, filter_whole};
+pub use envelope::Envelope;
+pub use field::{OwnerField, Step};
+pub use filter::{ItemAction, ItemFilter, ItemLimits, ItemPolicy, Tally};
+pub use item::{Item, Shape, published_items};
+pub use list::{ListFilter, filter_whole};
+pub use message::{MessageFilter, MessagePolicy, PayloadAction};
+pub use node::{Node, Owner, id_of};
 pub use strict::strict_value;
 
 /// The deepest nesting that is read, whatever limit is asked for. It is also `serde_json`'s.
@@ -35,6 +46,7 @@ pub enum JsonFault {
     NotAnObject,
     RepeatedMember,
     MemberInOtherCase,
+    AmbiguousId,
 }
 
 impl fmt::Display for JsonFault {
@@ -49,6 +61,7 @@ impl fmt::Display for JsonFault {
             Self::NotAnObject => "a JSON object was expected",
             Self::RepeatedMember => "a member comes twice",
             Self::MemberInOtherCase => "a member comes in other letter case",
+            Self::AmbiguousId => "an id comes twice, under another spelling of its name, or as no string or integer",
         })
     }
 }

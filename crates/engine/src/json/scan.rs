@@ -60,17 +60,15 @@ pub fn members<E: From<JsonFault>>(
     }
 }
 
-/// The element at `index` of a checked value, if that is an array and long enough.
-pub fn element(array: &[u8], index: usize) -> Option<&[u8]> {
+/// The elements of a checked value, if that is an array.
+pub fn elements(array: &[u8]) -> impl Iterator<Item = &[u8]> {
     let (mut at, mut separator) = (0, b'[');
-    let mut found = None;
-    for _ in 0..=index {
+    std::iter::from_fn(move || {
         let (_, before) = token(array, at).ok().filter(|(byte, _)| *byte == separator)?;
         let (_, start) = token(array, before + 1).ok()?;
-        at = value(array, start, MAX_DEPTH).ok()?;
-        (found, separator) = (array.get(start..at), b',');
-    }
-    found
+        (at, separator) = (value(array, start, MAX_DEPTH).ok()?, b',');
+        array.get(start..at)
+    })
 }
 
 /// The text of a checked value, if that is a string of valid Unicode.
@@ -175,7 +173,7 @@ fn string(bytes: &[u8], at: usize) -> Result<(usize, bool), JsonFault> {
 
 /// Moves, eight bytes at a time, up to the first quote, backslash or control character, or near the end of `bytes`.
 #[inline(always)]
-fn plain_run(bytes: &[u8], mut at: usize) -> usize {
+pub(super) fn plain_run(bytes: &[u8], mut at: usize) -> usize {
     const ONES: u64 = u64::from_le_bytes([1; 8]);
     let below = |word: u64, limit: u64| word.wrapping_sub(ONES * limit) & !word;
     while let Some(chunk) = bytes.get(at..).and_then(<[u8]>::first_chunk) {

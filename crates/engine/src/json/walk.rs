@@ -1,34 +1,45 @@
-//! The state machine behind the list filter: it follows the brackets around the items and writes those that stay.
+//! The state machine behind the item filter: it follows the brackets around the items and writes those that stay.
 //!
 //! Items that lie within one chunk are read where they are. Only one that a chunk breaks off in is copied.
 
-use super::carry::Carry;
-use super::item::{self, Element, Item, Items, Kind, OwnerField};
-use super::{JsonFault, MAX_DEPTH, Tally, scan};
+use std::borrow::Cow;
 
-/// What one call works with.
-pub(super) struct Pass<'a> {
-    pub(super) field: &'a OwnerField,
-    pub(super) keep: &'a mut dyn FnMut(&Item<'_>) -> bool,
-    pub(super) out: &'a mut Vec<u8>,
-}
+use super::carry::{Carry, ValueEnd};
+use super::{ItemLimits, ItemPolicy, JsonFault, MAX_DEPTH, OwnerField, Shape, Tally, item, scan};
 
 #[derive(Debug)]
 pub(super) struct Walk {
-    items: Items,
-    item_bytes: usize,
-    depth: usize,
+    framing: Framing,
+    shape: Shape,
+    field: OwnerField,
+    limits: ItemLimits,
     expect: Expect,
-    carry: Option<Carry>,
-    /// The document's array, if it is one.
+    unfinished: Option<Unfinished>,
+    /// The outermost value, if it is an array.
     array: Option<Array>,
     collection: Collection,
     tally: Tally,
 }
 
+/// What surrounds the list.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) enum Framing {
+    /// Nothing. It is an array or a FeatureCollection, and is written even if it is left empty.
+    Document,
+    /// A message. It is an array or an object, which may be one item, and nothing is written unless an item is kept.
+    Payload,
+}
+
+/// The value that the last chunk broke off in.
+#[derive(Debug)]
+enum Unfinished {
+    Held(Carry),
+    Skipped(ValueEnd),
+}
+
 #[derive(Clone, Copy, Debug)]
 enum Expect {
-    Document,
+    Start,
     In(Level, Gap),
     Colon(Member),
     Value(Member),
@@ -70,59 +81,93 @@ struct Collection {
     /// Kept members that are not written yet, each followed by a comma.
     held: Vec<u8>,
     written: bool,
+    /// It has turned out to be no FeatureCollection, so its other members are dropped.
+    is_refused: bool,
 }
 
 impl Walk {
-    pub(super) fn new(items: Items, item_bytes: usize, depth: usize) -> Self {
+    pub(super) fn new(framing: Framing, shape: Shape, field: OwnerField, limits: ItemLimits) -> Self {
         Self {
-            items,
-            item_bytes,
-            depth: depth.min(MAX_DEPTH),
-            expect: Expect::Document,
-            carry: None,
+            framing,
+            shape,
+            field,
+            limits: ItemLimits { depth: limits.depth.min(MAX_DEPTH), ..limits },
+            expect: Expect::Start,
+            unfinished: None,
             array: None,
             collection: Collection::default(),
             tally: Tally::default(),
         }
     }
 
-    pub(super) fn push(&mut self, bytes: &[u8], pass: &mut Pass<'_>) -> Result<(), JsonFault> {
-        self.resume(bytes, pass).inspect_err(|&fault| self.expect = Expect::Failed(fault))
+    /// Returns the bytes that follow the end of a payload.
+    pub(super) fn push<'b>(
+        &mut self,
+        bytes: &'b [u8],
+        policy: &mut dyn ItemPolicy,
+        out: &mut Vec<u8>,
+    ) -> Result<&'b [u8], JsonFault> {
+        self.resume(bytes, policy, out).inspect_err(|&fault| self.expect = Expect::Failed(fault))
     }
 
     pub(super) fn finish(&self) -> Result<(), JsonFault> {
-        match self.expect {
-            Expect::End => Ok(()),
-            Expect::Failed(fault) => Err(fault),
+        match (self.expect, &self.unfinished) {
+            (Expect::End, None) => Ok(()),
+            (Expect::Failed(fault), _) => Err(fault),
             _ => Err(JsonFault::Incomplete),
         }
+    }
+
+    pub(super) fn has_begun(&self) -> bool {
+        !matches!((self.expect, &self.unfinished), (Expect::Start, None))
     }
 
     pub(super) fn tally(&self) -> Tally {
         self.tally
     }
 
-    fn resume(&mut self, mut bytes: &[u8], pass: &mut Pass<'_>) -> Result<(), JsonFault> {
+    pub(super) fn held(&self) -> usize {
+        let item = if let Some(Unfinished::Held(carry)) = &self.unfinished { carry.bytes().len() } else { 0 };
+        item + self.collection.held.len()
+    }
+
+    fn resume<'b>(
+        &mut self,
+        mut bytes: &'b [u8],
+        policy: &mut dyn ItemPolicy,
+        out: &mut Vec<u8>,
+    ) -> Result<&'b [u8], JsonFault> {
         if let Expect::Failed(fault) = self.expect {
             return Err(fault);
         }
-        while let Some(mut carry) = self.carry.take() {
-            if !carry.fill(&mut bytes, self.item_bytes) {
-                self.carry = Some(carry);
-                return Ok(());
+        while let Some(mut unfinished) = self.unfinished.take() {
+            let has_ended = match &mut unfinished {
+                Unfinished::Held(carry) => carry.fill(&mut bytes, self.limits.bytes),
+                Unfinished::Skipped(end) => end.find(bytes).map(|end| bytes = after(bytes, end)).is_some(),
+            };
+            if !has_ended {
+                self.unfinished = Some(unfinished);
+                return Ok(&[]);
             }
-            self.run(carry.bytes(), pass)?;
+            if let Unfinished::Held(carry) = unfinished {
+                self.run(carry.bytes(), policy, out)?;
+            }
         }
-        self.run(bytes, pass)
+        self.run(bytes, policy, out)
     }
 
-    fn run(&mut self, bytes: &[u8], pass: &mut Pass<'_>) -> Result<(), JsonFault> {
-        let mut at = 0;
-        while let Ok((byte, start)) = scan::token(bytes, at) {
-            let rest = scan::span(bytes, start, bytes.len());
-            at = start + if self.punctuation(byte, pass.out)? { 1 } else { self.value(rest, pass)? };
+    fn run<'b>(
+        &mut self,
+        mut bytes: &'b [u8],
+        policy: &mut dyn ItemPolicy,
+        out: &mut Vec<u8>,
+    ) -> Result<&'b [u8], JsonFault> {
+        while !matches!((self.expect, self.framing), (Expect::End, Framing::Payload)) {
+            let Ok((byte, start)) = scan::token(bytes, 0) else { return Ok(&[]) };
+            bytes = after(bytes, start);
+            bytes = after(bytes, if self.punctuation(byte, out)? { 1 } else { self.value(bytes, policy, out)? });
         }
-        Ok(())
+        Ok(bytes)
     }
 
     /// Follows a bracket, comma or colon. Returns false where `byte` starts a value that is read whole.
@@ -135,76 +180,143 @@ impl Walk {
             (Expect::In(Level::Members, Gap::AtStart | Gap::AfterComma), b'"')
             | (Expect::In(Level::Array | Level::Features, Gap::AtStart | Gap::AfterComma), _)
             | (Expect::Value(Member::Kept(_) | Member::Dropped), _) => return Ok(false),
-            (Expect::Document, b'[') => {
+            (Expect::Start, b'[') => {
                 self.array = Some(Array::default());
-                self.open(Level::Array)?
+                Expect::In(Level::Array, Gap::AtStart)
             }
-            (Expect::Document, b'{') => self.open(Level::Members)?,
+            (Expect::Start, b'{') if self.framing == Framing::Payload => return Ok(false),
+            (Expect::Start, b'{') => Expect::In(Level::Members, Gap::AtStart),
+            (Expect::Start, _) => return Err(JsonFault::UnknownShape),
             (Expect::Colon(member), b':') => Expect::Value(member),
-            (Expect::Value(Member::Features), b'[') => self.open(Level::Features)?,
-            (Expect::Document | Expect::Value(Member::Features), _) => return Err(JsonFault::UnknownShape),
+            (Expect::Value(Member::Features), b'[') => Expect::In(Level::Features, Gap::AtStart),
+            (Expect::Value(Member::Features), _) => {
+                self.refuse_collection(JsonFault::UnknownShape)?;
+                self.expect = Expect::Value(Member::Dropped);
+                return Ok(false);
+            }
             _ => return Err(JsonFault::Malformed),
         };
         Ok(true)
     }
 
-    /// Reads the value at the start of `rest`, or keeps it for the next chunk. Returns how many bytes were used.
-    fn value(&mut self, rest: &[u8], pass: &mut Pass<'_>) -> Result<usize, JsonFault> {
-        let window = rest.get(..self.item_bytes.saturating_add(1)).unwrap_or(rest);
+    /// Reads the value at the start of `rest`, or leaves it unfinished. Returns how many bytes were used.
+    fn value(&mut self, rest: &[u8], policy: &mut dyn ItemPolicy, out: &mut Vec<u8>) -> Result<usize, JsonFault> {
+        let window = rest.get(..self.limits.bytes.saturating_add(1)).unwrap_or(rest);
         let read = match self.expect {
             Expect::In(Level::Members, _) => self.name(window),
-            Expect::In(level, _) => self.element(window, level, pass),
             Expect::Value(member) => self.member(window, member),
-            _ => Err(JsonFault::Malformed),
+            _ => self.element(window, policy, out),
         };
         match read {
-            Err(JsonFault::Incomplete) if rest.len() <= self.item_bytes => {
-                self.carry = Some(Carry::new(rest));
+            Err(JsonFault::Incomplete) if rest.len() <= self.limits.bytes => {
+                self.unfinished = Some(Unfinished::Held(Carry::new(rest)));
                 Ok(rest.len())
             }
-            Err(JsonFault::Incomplete | JsonFault::ItemTooLarge) => self.oversized(rest),
+            Err(JsonFault::Incomplete | JsonFault::ItemTooLarge | JsonFault::TooDeep) => self.past_limit(rest),
             read => read,
         }
     }
 
-    /// The limit is for each Feature, so an object past it may still be a FeatureCollection.
-    fn oversized(&mut self, rest: &[u8]) -> Result<usize, JsonFault> {
-        let (Expect::In(Level::Array, _), Items::Mixed, [b'{', ..]) = (self.expect, self.items, rest) else {
-            return Err(JsonFault::ItemTooLarge);
+    fn past_limit(&mut self, rest: &[u8]) -> Result<usize, JsonFault> {
+        self.expect = match self.expect {
+            Expect::In(Level::Members, _) => Expect::Colon(Member::Dropped),
+            Expect::Value(member) => {
+                if member == Member::Kept("type") {
+                    self.refuse_collection(JsonFault::UnknownShape)?;
+                }
+                Expect::In(Level::Members, Gap::AfterValue)
+            }
+            // The limits are for each Feature, so an object past them may still be a FeatureCollection.
+            _ if self.may_be_collection() && rest.starts_with(b"{") => return Ok(self.open_collection()),
+            _ => {
+                self.count_skipped();
+                self.after_element()
+            }
         };
-        self.expect = self.open(Level::Members)?;
-        Ok(1)
+        let mut end = ValueEnd::default();
+        let used = end.find(rest);
+        self.unfinished = used.is_none().then_some(Unfinished::Skipped(end));
+        Ok(used.unwrap_or(rest.len()))
     }
 
-    fn element(&mut self, bytes: &[u8], level: Level, pass: &mut Pass<'_>) -> Result<usize, JsonFault> {
-        let depth = self.depth_inside(level)?;
-        let Element::Item(item, end) = item::read(bytes, depth, pass.field, self.items, level == Level::Array)? else {
-            self.expect = self.open(Level::Members)?;
-            return Ok(1);
-        };
+    fn element(&mut self, bytes: &[u8], policy: &mut dyn ItemPolicy, out: &mut Vec<u8>) -> Result<usize, JsonFault> {
+        let (item, end) = item::read(bytes, self.limits.depth, &self.field, self.shape_here())?;
         let whole = self.within_limit(bytes, end)?;
-        if (pass.keep)(&item) {
+        let kept = match item {
+            None if self.may_be_collection() => return Ok(self.open_collection()),
+            None => None,
+            Some(mut item) => {
+                item.is_lone = matches!(self.expect, Expect::Start);
+                policy.decide(&item).apply(whole)
+            }
+        };
+        if let Some(kept) = kept {
             self.tally.kept += 1;
-            self.write_up_to_item(level, pass.out);
-            pass.out.extend_from_slice(whole);
+            self.tally.replaced += u64::from(matches!(kept, Cow::Owned(_)));
+            if let Expect::In(level, _) = self.expect {
+                self.write_up_to_item(level, out);
+            }
+            out.extend_from_slice(&kept);
         } else {
             self.tally.removed += 1;
         }
-        self.expect = Expect::In(level, Gap::AfterValue);
+        self.expect = self.after_element();
         Ok(end)
+    }
+
+    /// No owner writes the outermost value. So where that is a FeatureCollection, it is one under any shape.
+    fn shape_here(&self) -> Shape {
+        match (self.expect, self.shape) {
+            (_, Shape::Entities) => Shape::Entities,
+            (Expect::In(Level::Features, _), _) => Shape::GeoJson,
+            (Expect::Start, Shape::Plain) => Shape::GeoJsonOrPlain,
+            (_, shape) => shape,
+        }
+    }
+
+    fn may_be_collection(&self) -> bool {
+        matches!(self.shape_here(), Shape::GeoJson | Shape::GeoJsonOrPlain)
+            && !matches!(self.expect, Expect::In(Level::Features, _))
+    }
+
+    fn after_element(&self) -> Expect {
+        if let Expect::In(level, _) = self.expect { Expect::In(level, Gap::AfterValue) } else { Expect::End }
+    }
+
+    fn count_skipped(&mut self) {
+        self.tally.removed += 1;
+        self.tally.skipped += 1;
+    }
+
+    /// Steps into the object that starts here, and returns the length of its bracket.
+    fn open_collection(&mut self) -> usize {
+        self.expect = Expect::In(Level::Members, Gap::AtStart);
+        1
+    }
+
+    /// An object that was walked as a FeatureCollection is none. That is `fault` only where it is the whole document.
+    fn refuse_collection(&mut self, fault: JsonFault) -> Result<(), JsonFault> {
+        if self.framing == Framing::Document && self.array.is_none() {
+            return Err(fault);
+        }
+        self.collection.is_refused = true;
+        Ok(())
     }
 
     fn name(&mut self, bytes: &[u8]) -> Result<usize, JsonFault> {
         let name = self.within_limit(bytes, scan::value(bytes, 0, 0)?)?;
-        let member = match scan::text(name).as_deref() {
+        let mut member = match scan::text(name).as_deref() {
             Some("features") => Member::Features,
             Some("type") => Member::Kept("type"),
             Some("crs") => Member::Kept("crs"),
-            Some("@context") if self.items == Items::Flat => Member::Kept("@context"),
+            Some("@context") if self.shape == Shape::Entities => Member::Kept("@context"),
             _ => Member::Dropped,
         };
         if self.collection.seen.contains(&member) {
-            return Err(JsonFault::RepeatedMember);
+            self.refuse_collection(JsonFault::RepeatedMember)?;
+        }
+        if self.collection.is_refused {
+            member = Member::Dropped;
         }
         if member != Member::Dropped {
             self.collection.seen.push(member);
@@ -214,42 +326,46 @@ impl Walk {
     }
 
     fn member(&mut self, bytes: &[u8], member: Member) -> Result<usize, JsonFault> {
-        let value = self.within_limit(bytes, scan::value(bytes, 0, self.depth_inside(Level::Members)?)?)?;
-        if let Member::Kept(name) = member {
-            if name == "type" && Kind::of(value) != Kind::Collection {
-                return Err(self.no_collection());
+        let value = self.within_limit(bytes, scan::value(bytes, 0, self.limits.depth)?)?;
+        match member {
+            Member::Kept("type") if scan::text(value).as_deref() != Some("FeatureCollection") => {
+                self.refuse_collection(JsonFault::UnknownShape)?;
             }
-            for piece in [b"\"", name.as_bytes(), b"\":", value, b","] {
-                self.collection.held.extend_from_slice(piece);
+            Member::Kept(name) => {
+                for piece in [b"\"", name.as_bytes(), b"\":", value, b","] {
+                    self.collection.held.extend_from_slice(piece);
+                }
             }
+            Member::Features | Member::Dropped => {}
         }
         self.expect = Expect::In(Level::Members, Gap::AfterValue);
         Ok(value.len())
     }
 
-    fn open(&self, level: Level) -> Result<Expect, JsonFault> {
-        self.depth_inside(level)?;
-        Ok(Expect::In(level, Gap::AtStart))
-    }
-
     fn close(&mut self, level: Level, out: &mut Vec<u8>) -> Result<Expect, JsonFault> {
+        let is_document = self.framing == Framing::Document;
         match level {
             Level::Features => Ok(Expect::In(Level::Members, Gap::AfterValue)),
             Level::Array => {
-                out.extend_from_slice(if self.array.as_ref().is_some_and(|it| it.written) { b"]" } else { b"[]" });
+                if self.array.as_ref().is_some_and(|array| array.written) {
+                    out.push(b']');
+                } else if is_document {
+                    out.extend_from_slice(b"[]");
+                }
                 Ok(Expect::End)
             }
-            Level::Members if !self.collection.seen.contains(&Member::Features) => Err(self.no_collection()),
-            Level::Members if self.array.is_some() => {
-                self.collection.write_end(out);
-                Ok(Expect::In(Level::Array, Gap::AfterValue))
-            }
             Level::Members => {
-                if !self.collection.written {
+                if !self.collection.seen.contains(&Member::Features) {
+                    self.refuse_collection(JsonFault::UnknownShape)?;
+                }
+                if self.collection.is_refused {
+                    self.count_skipped();
+                }
+                if is_document && self.array.is_none() && !self.collection.written {
                     self.collection.write_start(out);
                 }
                 self.collection.write_end(out);
-                Ok(Expect::End)
+                Ok(if self.array.is_some() { Expect::In(Level::Array, Gap::AfterValue) } else { Expect::End })
             }
         }
     }
@@ -268,22 +384,8 @@ impl Walk {
         }
     }
 
-    /// The fault for an object that was walked as a FeatureCollection and is none.
-    fn no_collection(&self) -> JsonFault {
-        if self.array.is_some() { JsonFault::ItemTooLarge } else { JsonFault::UnknownShape }
-    }
-
     fn within_limit<'a>(&self, bytes: &'a [u8], end: usize) -> Result<&'a [u8], JsonFault> {
-        bytes.get(..end).filter(|_| end <= self.item_bytes).ok_or(JsonFault::ItemTooLarge)
-    }
-
-    fn depth_inside(&self, level: Level) -> Result<usize, JsonFault> {
-        let below_array = match level {
-            Level::Array => 0,
-            Level::Members => 1,
-            Level::Features => 2,
-        };
-        self.depth.checked_sub(usize::from(self.array.is_some()) + below_array).ok_or(JsonFault::TooDeep)
+        bytes.get(..end).filter(|_| end <= self.limits.bytes).ok_or(JsonFault::ItemTooLarge)
     }
 }
 
@@ -313,6 +415,11 @@ impl Collection {
         }
         self.seen.clear();
         self.held.clear();
-        self.written = false;
+        (self.written, self.is_refused) = (false, false);
     }
+}
+
+#[inline(always)]
+pub(super) fn after(bytes: &[u8], used: usize) -> &[u8] {
+    bytes.get(used..).unwrap_or_default()
 }

@@ -2,23 +2,45 @@ use fastrand::Rng;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
-use super::random;
-use crate::json::{JsonFault, ListFilter, Owner, OwnerField, filter_whole};
+use super::random::{self, list};
+use super::{keep_p1, limits, reference};
+use crate::json::{Item, ItemAction, ItemFilter, JsonFault, OwnerField, Shape, Tally};
+
+const SHAPES: [Shape; 3] = [Shape::Plain, Shape::GeoJson, Shape::GeoJsonOrPlain];
 
 #[test]
 fn filtering_agrees_with_a_filter_on_serde_json_values_however_the_bytes_are_split() {
     for seed in 0..3_000 {
         let rng = &mut Rng::with_seed(seed);
-        let list = list(rng);
-        let (text, depth) = (random::spell(rng, &list), random::depth_of(&list));
-        let (whole, result) = run(ListFilter::new("id", 1 << 20, depth), &text, usize::MAX);
+        let (list, shape) = (list(rng), random::pick(rng, &SHAPES));
+        let text = random::spell(rng, &list);
+        let (whole, result) = run(filter(shape, 1 << 20, 64), &text, usize::MAX);
         assert_eq!(result, Ok(()), "seed {seed}");
-        assert_eq!(serde_json::from_str::<Value>(&whole).unwrap(), reference(&list), "seed {seed}");
+        assert_eq!(serde_json::from_str::<Value>(&whole).unwrap(), reference(&list, shape), "seed {seed}");
         for chunk in [1, rng.usize(2..20), rng.usize(20..200)] {
-            assert_eq!(run(ListFilter::new("id", 1 << 20, depth), &text, chunk), (whole.clone(), Ok(())), "{seed}");
+            assert_eq!(run(filter(shape, 1 << 20, 64), &text, chunk), (whole.clone(), Ok(())), "seed {seed}");
         }
-        let shallow = run(ListFilter::new("id", 1 << 20, depth - 1), &text, rng.usize(1..200));
-        assert_eq!(shallow.1, Err(JsonFault::TooDeep), "seed {seed}");
+    }
+}
+
+#[test]
+fn exactly_the_items_past_a_limit_go_however_the_bytes_are_split() {
+    for seed in 0..3_000 {
+        let rng = &mut Rng::with_seed(seed);
+        let items: Vec<_> = (0..rng.u8(..8)).map(|_| random::item(rng)).collect();
+        let texts: Vec<_> = items.iter().map(|item| random::spell(rng, item).trim().to_owned()).collect();
+        let (bytes, depth) = (rng.usize(20..200), rng.usize(1..5));
+        for (shape, before, after) in [(Shape::Plain, "[", "]"), (Shape::GeoJson, r#"[{"features":["#, "]}]")] {
+            let stays = |(item, text): &(&Value, &String)| {
+                text.len() <= bytes && random::depth_of(item) <= depth && reference(&json!([item]), shape) != json!([])
+            };
+            let kept: Vec<_> = items.iter().zip(&texts).filter(stays).map(|(_, text)| text.as_str()).collect();
+            let want = if kept.is_empty() { "[]".into() } else { format!("{before}{}{after}", kept.join(",")) };
+            for chunk in [1, rng.usize(2..50), usize::MAX] {
+                let got = run(filter(shape, bytes, depth), format!("{before}{}{after}", texts.join(",")), chunk);
+                assert_eq!(got, (want.clone(), Ok(())), "seed {seed}");
+            }
+        }
     }
 }
 
@@ -26,19 +48,21 @@ fn filtering_agrees_with_a_filter_on_serde_json_values_however_the_bytes_are_spl
 fn damage_and_tight_limits_give_one_verdict_however_the_bytes_are_split() {
     for seed in 0..6_000 {
         let rng = &mut Rng::with_seed(seed);
-        let list = list(rng);
+        let (list, shape) = (list(rng), random::pick(rng, &SHAPES));
         let mut bytes = random::spell(rng, &list).into_bytes();
         if rng.bool() {
             random::damage(rng, &mut bytes);
         }
-        let limit = rng.usize(1..400);
-        let (whole, result) = run(ListFilter::new("id", limit, 64), &bytes, usize::MAX);
-        let (split, split_result) = run(ListFilter::new("id", limit, 64), &bytes, rng.usize(1..30));
+        let (limit, depth) = (rng.usize(1..400), rng.usize(1..8));
+        let (whole, result) = run(filter(shape, limit, depth), &bytes, usize::MAX);
+        let (split, split_result) = run(filter(shape, limit, depth), &bytes, rng.usize(1..30));
         assert_eq!(result.is_ok(), split_result.is_ok(), "seed {seed}");
         if result.is_ok() {
-            assert!(serde_json::from_slice::<IgnoredAny>(&bytes).is_ok(), "seed {seed}");
             assert_eq!(whole, split, "seed {seed}");
-            assert_eq!(whole, run(ListFilter::new("id", 1 << 20, 64), &bytes, usize::MAX).0, "seed {seed}");
+            assert!(serde_json::from_str::<IgnoredAny>(&whole).is_ok(), "seed {seed}");
+        }
+        if run(filter(shape, 1 << 20, 64), &bytes, 9).1.is_ok() {
+            assert!(serde_json::from_slice::<IgnoredAny>(&bytes).is_ok(), "seed {seed}");
         }
     }
 }
@@ -54,18 +78,34 @@ fn kept_items_stay_byte_for_byte() {
         ("a Feature's own id", r#"[{"type":"Feature","id":"p1","properties":"p1"}]"#, "[]"),
         ("a collection's own id", r#"[{"id":"p1","features":[{"id":"p2"}]}]"#, "[]"),
         (
-            "features of a thing",
-            r#"[{"features":[1],"id":"p1","type":"a"}]"#,
-            r#"[{"features":[1],"id":"p1","type":"a"}]"#,
-        ),
-        (
             "type last",
             r#"{"bbox":[1],"crs":{},"features":[{"id":"p1"}],"n":2,"type":"FeatureCollection"}"#,
             r#"{"crs":{},"features":[{"id":"p1"}],"type":"FeatureCollection"}"#,
         ),
     ] {
-        assert_eq!(run(ListFilter::new("id", 99, 8), text, 3), (want.to_owned(), Ok(())), "{case}");
+        assert_eq!(run(filter(Shape::GeoJson, 99, 8), text, 3), (want.to_owned(), Ok(())), "{case}");
     }
+}
+
+#[test]
+fn what_an_owner_writes_does_not_decide_whose_an_item_is() {
+    for written in [
+        r#""type":"Feature","properties":{"id":"OTHER"}"#,
+        r#""type":"Feature","properties":null"#,
+        r#""features":[{"type":"Feature","properties":{"id":"OTHER"}}]"#,
+        r#""type":"FeatureCollection","features":[{"id":"OTHER"},"OTHER"]"#,
+        r#""type":"a","Type":"Feature","features":1,"features":[]"#,
+    ] {
+        let own = format!(r#"{{{},"id":"p1"}}"#, written.replace("OTHER", "p2"));
+        let foreign = format!(r#"{{{},"id":"p2"}}"#, written.replace("OTHER", "p1"));
+        for shape in [Shape::Plain, Shape::GeoJsonOrPlain, Shape::Entities] {
+            let got = run(filter(shape, 999, 8), format!("[{foreign},{own}]"), 4);
+            assert_eq!(got, (format!("[{own}]"), Ok(())), "{shape:?}");
+        }
+    }
+    let ownerless = r#"[{"type":"Feature","properties":{"id":"p1"}},{"features":[{"id":"p1"}]}]"#;
+    assert_eq!(run(filter(Shape::Plain, 999, 8), ownerless, 4).0, "[]");
+    assert_eq!(run(filter(Shape::GeoJsonOrPlain, 999, 8), ownerless, 4).0, ownerless);
 }
 
 #[test]
@@ -82,106 +122,70 @@ fn nothing_is_written_of_an_unknown_shape() {
         (r#"[{"id":"p1","#, JsonFault::Incomplete),
         ("", JsonFault::Incomplete),
     ] {
-        assert_eq!(run(ListFilter::new("id", 99, 8), text, 5), (String::new(), Err(want)), "{text}");
+        assert_eq!(run(filter(Shape::Plain, 99, 8), text, 5), (String::new(), Err(want)), "{text}");
     }
 }
 
 #[test]
-fn the_item_limit_is_exact_and_applies_to_each_feature() {
-    let feature = r#"{"type":"Feature","properties":{"id":"p1"}}"#;
-    let features = [feature; 50].join(",");
-    for text in [format!("[{features}]"), format!(r#"[{{"features":[{features}]}}]"#)] {
-        for chunk in [1, 7, usize::MAX] {
-            assert_eq!(run(ListFilter::new("id", feature.len(), 8), &text, chunk), (text.clone(), Ok(())));
-            let over = run(ListFilter::new("id", feature.len() - 1, 8), &text, chunk);
-            assert_eq!(over, (String::new(), Err(JsonFault::ItemTooLarge)));
+fn a_huge_or_deep_item_is_skipped_in_bounded_memory() {
+    let (huge, deep) = (format!("\"{}\"", r#"\u003c\"]}"#.repeat(20_000)), "[".repeat(50_000) + &"]".repeat(50_000));
+    for value in [huge, deep, "1".repeat(100_000)] {
+        for item in [format!(r#"{{"id":"p1","x":{value}}}"#), format!(r#"{{"type":{value},"id":"p1"}}"#), value] {
+            for shape in SHAPES {
+                let (mut filter, mut out) = (filter(shape, 1000, 64), Vec::new());
+                for chunk in format!(r#"["p1",{item},"p2","p1"]"#).as_bytes().chunks(700) {
+                    filter.push(chunk, &mut keep_p1, &mut out).unwrap();
+                    assert!(filter.held() <= 1000);
+                }
+                assert_eq!((filter.finish(), out.as_slice()), (Ok(()), br#"["p1","p1"]"#.as_slice()));
+                assert_eq!(filter.tally(), Tally { kept: 2, removed: 2, replaced: 0, skipped: 1 });
+            }
         }
     }
 }
 
 #[test]
 fn a_fault_is_final_and_removed_items_are_counted() {
-    let (mut filter, mut out) = (ListFilter::new("id", 99, 8), Vec::new());
-    assert_eq!(filter.push(br#"["p2",7,,"#, &mut |_| false, &mut out), Err(JsonFault::Malformed));
-    assert_eq!(filter.push(br#""p1"]"#, &mut |_| true, &mut out), Err(JsonFault::Malformed));
-    assert_eq!((filter.finish(), filter.removed(), out.len()), (Err(JsonFault::Malformed), 2, 0));
+    let (mut filter, mut out) = (filter(Shape::Plain, 99, 8), Vec::new());
+    assert_eq!(filter.push(br#"["p2",7,,"#, &mut keep_p1, &mut out), Err(JsonFault::Malformed));
+    assert_eq!(filter.push(br#""p1"]"#, &mut keep_p1, &mut out), Err(JsonFault::Malformed));
+    assert_eq!((filter.finish(), filter.tally().removed, out.len()), (Err(JsonFault::Malformed), 2, 0));
 }
 
 #[test]
-fn a_flat_list_has_every_owner_at_the_top() {
+fn entities_have_every_owner_at_the_top() {
     let own = r#"{"id":"p1","type":"Feature","properties":{"id":"p2"}}"#;
     let foreign = r#""p1",{"id":"p2","features":[{"id":"p1"}]},{"type":"Feature","properties":{"id":"p1"}}"#;
     for (before, after) in [("[", "]"), (r#"{"@context":"c","features":["#, "]}")] {
-        let got = run(ListFilter::flat("id", 99, 8), format!("{before}{foreign},{own}{after}"), 4);
+        let got = run(filter(Shape::Entities, 99, 8), format!("{before}{foreign},{own}{after}"), 4);
         assert_eq!(got, (format!("{before}{own}{after}"), Ok(())));
     }
 }
 
 #[test]
-fn an_owner_may_lie_below_the_top_and_other_ids_can_be_read() {
-    let list = br#"[{"c":[ {"id":"a"},{"id":"b"}],"s":"x"},{"c":[]},{"c":[{"id":"a","id":"a"}]},{"c":{"id":"a"}}]"#;
-    let (field, mut got) = (OwnerField::parse("c[0].id").unwrap(), Vec::new());
-    let second = OwnerField::parse("c[1].id").unwrap();
-    let show = |owner: Owner<'_>| format!("{owner:?}");
-    let keep = &mut |item: &crate::json::Item<'_>| {
-        got.push([item.owner(), item.other_id(&second), item.other_id(&OwnerField::named("s"))].map(show).join(" "));
-        false
+fn a_policy_can_mask_an_item() {
+    let mask = &mut |item: &Item<'_>| {
+        ItemAction::Replace(item.whole().map_members(|name, value| match name {
+            "area" => ItemAction::Drop,
+            "parties" => ItemAction::Replace(value.map_elements(|party| {
+                ItemAction::Replace(party.map_members(|name, _| ItemAction::from(name == "id")))
+            })),
+            _ => ItemAction::Keep,
+        }))
     };
-    assert_eq!(filter_whole(list, &field, 8, keep, &mut Vec::new()).map(|tally| tally.removed), Ok(4));
-    let none = "Missing Missing Missing";
-    assert_eq!(got, [r#"Id("a") Id("b") Id("x")"#, none, "Ambiguous Missing Missing", none]);
-    for path in ["", "a.", "[0]", "a[", "a[x]", "a]", "a[0]b"] {
-        assert_eq!(OwnerField::parse(path), None, "{path}");
-    }
+    let (mut filter, mut out) = (filter(Shape::Plain, 999, 8), Vec::new());
+    let list = br#"[{"\u0061rea":1, "a\"b":1.50,"parties":[{"at":2,"id":"a"},{"id":3},4]},"p1"]"#;
+    filter.push(list, mask, &mut out).unwrap();
+    assert_eq!(str::from_utf8(&out).unwrap(), r#"[{"a\"b":1.50,"parties":[{"id":"a"},{"id":3},null]},null]"#);
+    assert_eq!(filter.tally().replaced, 2);
 }
 
-fn run(mut filter: ListFilter, bytes: impl AsRef<[u8]>, chunk: usize) -> (String, Result<(), JsonFault>) {
+fn filter(shape: Shape, bytes: usize, depth: usize) -> ItemFilter {
+    ItemFilter::new(shape, OwnerField::named("id"), limits(bytes, depth))
+}
+
+fn run(mut filter: ItemFilter, bytes: impl AsRef<[u8]>, chunk: usize) -> (String, Result<(), JsonFault>) {
     let mut out = Vec::new();
-    let pushed = bytes.as_ref().chunks(chunk).try_for_each(|chunk| filter.push(chunk, &mut |id| id == "p1", &mut out));
+    let pushed = bytes.as_ref().chunks(chunk).try_for_each(|chunk| filter.push(chunk, &mut keep_p1, &mut out));
     (String::from_utf8_lossy(&out).into_owned(), pushed.and_then(|()| filter.finish()))
-}
-
-fn list(rng: &mut Rng) -> Value {
-    if rng.u8(..4) == 0 {
-        return collection(rng);
-    }
-    (0..rng.u8(..6)).map(|_| if rng.u8(..4) == 0 { collection(rng) } else { item(rng) }).collect()
-}
-
-fn collection(rng: &mut Rng) -> Value {
-    let mut collection = random::object(rng, 1);
-    collection.insert("features".into(), (0..rng.u8(..5)).map(|_| item(rng)).collect());
-    collection.remove("type");
-    if rng.u8(..4) > 0 {
-        collection.insert("type".into(), json!("FeatureCollection"));
-    }
-    collection.into()
-}
-
-fn item(rng: &mut Rng) -> Value {
-    let mut owned = Value::from(random::object(rng, 2));
-    owned["id"] = json!(random::pick(rng, &["p1", "p2"]));
-    match rng.u8(..3) {
-        0 => random::value(rng, 2),
-        1 => owned,
-        _ => json!({"type": "Feature", "id": random::pick(rng, &["p1", "p2"]), "properties": owned}),
-    }
-}
-
-fn reference(list: &Value) -> Value {
-    let owned = |item: &&Value| {
-        let holder = if item["type"] == "Feature" { &item["properties"] } else { item };
-        **item == "p1" || holder["id"] == "p1"
-    };
-    let Value::Array(elements) = list else {
-        let mut collection = list.as_object().unwrap().clone();
-        collection.retain(|name, _| ["type", "features", "crs"].contains(&name.as_str()));
-        collection["features"] = list["features"].as_array().unwrap().iter().filter(owned).cloned().collect();
-        return collection.into();
-    };
-    let keep = |element: &Value| match element.get("features") {
-        Some(_) => Some(reference(element)).filter(|collection| collection["features"] != json!([])),
-        None => Some(element).filter(owned).cloned(),
-    };
-    elements.iter().filter_map(keep).collect()
 }

@@ -64,3 +64,31 @@ pub fn depth_of(value: &Value) -> usize {
         _ => 0,
     }
 }
+
+pub fn list(rng: &mut Rng) -> Value {
+    if rng.u8(..4) == 0 {
+        return collection(rng);
+    }
+    (0..rng.u8(..6)).map(|_| if rng.u8(..4) == 0 { collection(rng) } else { item(rng) }).collect()
+}
+
+fn collection(rng: &mut Rng) -> Value {
+    let mut collection = object(rng, 1);
+    collection.insert("features".into(), (0..rng.u8(..5)).map(|_| item(rng)).collect());
+    collection.remove("type");
+    collection.remove("id");
+    if rng.u8(..4) > 0 {
+        collection.insert("type".into(), json!("FeatureCollection"));
+    }
+    collection.into()
+}
+
+pub fn item(rng: &mut Rng) -> Value {
+    let mut owned = Value::from(object(rng, 2));
+    owned["id"] = json!(pick(rng, &["p1", "p2"]));
+    match rng.u8(..3) {
+        0 => value(rng, 2),
+        1 => owned,
+        _ => json!({"type": "Feature", "id": pick(rng, &["p1", "p2"]), "properties": owned}),
+    }
+}

@@ -5,8 +5,9 @@ use std::rc::Rc;
 use super::config::Collection;
 use crate::Denial;
 use crate::answer::{Answer, AnswerGuard, unfilterable};
+use crate::http::Parameter;
 use crate::job::Pending;
-use crate::json::ListFilter;
+use crate::json::{Item, ItemAction, ItemFilter, Owner, OwnerField, Shape};
 use crate::token::Caller;
 
 pub(super) struct OwnedItems {
@@ -33,16 +34,30 @@ impl OwnedItems {
             return Ok(());
         }
         let gate = &answer.inquiry.gate;
-        let mut filter =
-            ListFilter::new(&self.owner_field, gate.config.limits.item_bytes, gate.config.limits.json_depth);
+        let field = OwnerField::parse(&self.owner_field).unwrap_or_else(|| OwnerField::named(&self.owner_field));
+        let mut filter = ItemFilter::new(shape_of(answer), field, (&gate.config.limits).into());
         let mut is_owned = self.caller.owns_in(&self.claim_list);
+        let policy = &mut |item: &Item<'_>| ItemAction::from(matches!(item.owner(), Owner::Id(id) if is_owned(&id)));
         while let Some(chunk) = answer.next_chunk().await {
             let mut kept = Vec::new();
-            filter.push(&chunk, &mut is_owned, &mut kept).map_err(unfilterable)?;
+            filter.push(&chunk, policy, &mut kept).map_err(unfilterable)?;
             answer.send(kept);
         }
-        gate.platform.count("filtered.items", filter.removed());
+        gate.platform.count("filtered.items", filter.tally().removed);
         filter.finish().map_err(unfilterable)
+    }
+}
+
+/// The request or the service says that a list is GeoJSON, and never one of its items.
+fn shape_of(answer: &Answer) -> Shape {
+    let label = answer.headers.text("content-type").and_then(|label| label.parse::<mime::Mime>().ok());
+    let is_asked_for = |parameter: Parameter<'_>| parameter.is("geojson") && parameter.raw_value != b"false";
+    if label.is_some_and(|label| label.essence_str() == "application/geo+json") {
+        Shape::GeoJson
+    } else if answer.inquiry.request.parameters().any(is_asked_for) {
+        Shape::GeoJsonOrPlain
+    } else {
+        Shape::Plain
     }
 }
 

@@ -1,0 +1,228 @@
+//! Looks into checked JSON in place, for ids and for masks.
+
+use std::borrow::Cow;
+
+use super::{ItemAction, JsonFault, MAX_DEPTH, OwnerField, Step, scan};
+
+/// A value of an item, or the lack of one. Each step down costs one pass over the value.
+#[derive(Clone, Copy, Debug)]
+pub struct Node<'a> {
+    found: Found<'a>,
+    author: Author,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Found<'a> {
+    Absent,
+    Once(&'a [u8]),
+    Ambiguous,
+}
+
+/// Who wrote the JSON, which says what names can be mistaken for each other.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Author {
+    Service,
+    Client,
+}
+
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub enum Owner<'a> {
+    Id(Cow<'a, str>),
+    /// The field is absent or null.
+    Missing,
+    /// Readers could disagree on it: it comes twice or in another spelling, or holds what is no id.
+    Ambiguous,
+}
+
+/// The id that a checked value stands for: a string, or an integer in plain digits, so that `3` is `"3"`.
+pub fn id_of(value: &[u8]) -> Option<Cow<'_, str>> {
+    match value {
+        [b'"', ..] => scan::text(value),
+        [b'-', b'1'..=b'9', digits @ ..] | [b'0'..=b'9', digits @ ..] if digits.iter().all(u8::is_ascii_digit) => {
+            str::from_utf8(value).ok().map(Cow::Borrowed)
+        }
+        _ => None,
+    }
+}
+
+impl<'a> Node<'a> {
+    pub(super) fn new(value: &'a [u8], author: Author) -> Self {
+        Self { found: Found::Once(value), author }
+    }
+
+    pub(super) fn absent(author: Author) -> Self {
+        Self { found: Found::Absent, author }
+    }
+
+    pub(super) fn ambiguous(author: Author) -> Self {
+        Self { found: Found::Ambiguous, author }
+    }
+
+    pub fn bytes(self) -> Option<&'a [u8]> {
+        if let Found::Once(bytes) = self.found { Some(bytes) } else { None }
+    }
+
+    /// Whether it is absent or null.
+    pub fn is_absent(self) -> bool {
+        matches!(self.found, Found::Absent | Found::Once(b"null"))
+    }
+
+    pub fn is_ambiguous(self) -> bool {
+        matches!(self.found, Found::Ambiguous)
+    }
+
+    pub fn is_array(self) -> bool {
+        matches!(self.found, Found::Once([b'[', ..]))
+    }
+
+    pub fn id(self) -> Owner<'a> {
+        match self.found {
+            Found::Absent | Found::Once(b"null") => Owner::Missing,
+            Found::Once(value) => id_of(value).map_or(Owner::Ambiguous, Owner::Id),
+            Found::Ambiguous => Owner::Ambiguous,
+        }
+    }
+
+    /// Shows `visit` every id at `field`, where one id or a list of them may stand.
+    pub fn ids(self, field: &OwnerField, visit: &mut dyn FnMut(&str)) -> Result<(), JsonFault> {
+        self.member(&field.member).descend_each(&field.below, &mut |node| match node.is_array() {
+            true => node.elements().try_for_each(|element| element.visit_id(visit)),
+            false => node.visit_id(visit),
+        })
+    }
+
+    pub fn member(self, name: &str) -> Self {
+        let [member] = self.members([name]);
+        member
+    }
+
+    /// Several members for the cost of one.
+    pub fn members<const N: usize>(self, names: [&str; N]) -> [Self; N] {
+        let Found::Once(object) = self.found else { return [self; N] };
+        search(object, MAX_DEPTH, names, self.author).map_or([Self::absent(self.author); N], |(found, _)| found)
+    }
+
+    pub fn element(self, index: usize) -> Self {
+        let Found::Once(_) = self.found else { return self };
+        self.elements().nth(index).unwrap_or(Self::absent(self.author))
+    }
+
+    /// Nothing, unless this is an array.
+    pub fn elements(self) -> impl Iterator<Item = Self> {
+        scan::elements(self.bytes().unwrap_or_default()).map(move |element| Self::new(element, self.author))
+    }
+
+    /// A field with `[]` leads to no single value, so that is ambiguous.
+    pub fn at(self, field: &OwnerField) -> Self {
+        self.member(&field.member).descend(&field.below)
+    }
+
+    /// This object with each member kept, dropped or given another value. Anything but an object gives `null`.
+    pub fn map_members(self, mut decide: impl FnMut(&str, Self) -> ItemAction) -> Vec<u8> {
+        let (object, mut out) = (self.bytes().unwrap_or_default(), vec![b'{']);
+        let walked = scan::members(object, 0, |name, at| {
+            let end = scan::value(object, at, MAX_DEPTH)?;
+            let (name, value) = (String::from_utf8_lossy(name), scan::span(object, at, end));
+            if let Some(value) = decide(&name, Self::new(value, self.author)).apply(value) {
+                separate(&mut out);
+                serde_json::to_writer(&mut out, &name).map_err(|_| JsonFault::Malformed)?;
+                out.push(b':');
+                out.extend_from_slice(&value);
+            }
+            Ok::<_, JsonFault>(end)
+        });
+        out.push(b'}');
+        walked.map_or_else(|_| b"null".into(), |_| out)
+    }
+
+    /// This array with each element kept, dropped or replaced. Anything but an array gives `[]`.
+    pub fn map_elements(self, mut decide: impl FnMut(Self) -> ItemAction) -> Vec<u8> {
+        let mut out = vec![b'['];
+        for element in self.elements().filter_map(|element| decide(element).apply(element.bytes()?)) {
+            separate(&mut out);
+            out.extend_from_slice(&element);
+        }
+        out.push(b']');
+        out
+    }
+
+    pub(super) fn descend(self, steps: &[Step]) -> Self {
+        steps.iter().fold(self, |node, step| match step {
+            Step::Member(name) => node.member(name),
+            Step::Index(index) => node.element(*index),
+            Step::Each if node.is_absent() => node,
+            Step::Each => Self::ambiguous(self.author),
+        })
+    }
+
+    /// Shows `visit` each value that `steps` lead to.
+    pub(super) fn descend_each(
+        self,
+        steps: &[Step],
+        visit: &mut dyn FnMut(Self) -> Result<(), JsonFault>,
+    ) -> Result<(), JsonFault> {
+        let Some(each) = steps.iter().position(|step| *step == Step::Each) else { return visit(self.descend(steps)) };
+        let (before, after) = (steps.get(..each).unwrap_or_default(), steps.get(each + 1..).unwrap_or_default());
+        match self.descend(before) {
+            list if list.is_array() => list.elements().try_for_each(|element| element.descend_each(after, visit)),
+            other => visit(other.descend(&[Step::Each])),
+        }
+    }
+
+    pub(super) fn visit_id(self, visit: &mut dyn FnMut(&str)) -> Result<(), JsonFault> {
+        match self.id() {
+            Owner::Id(id) => visit(&id),
+            Owner::Missing => {}
+            Owner::Ambiguous => return Err(JsonFault::AmbiguousId),
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_text(self, text: &str) -> bool {
+        self.bytes().and_then(scan::text).is_some_and(|found| found == text)
+    }
+
+    /// Takes in a member of an object, if that is or could be taken for the one called `wanted`.
+    #[inline(always)]
+    fn note(&mut self, name: &[u8], wanted: &str, value: &'a [u8]) {
+        let is_alike = match self.author {
+            // The lengths spare most members a call.
+            Author::Service => name.len() == wanted.len() && name.eq_ignore_ascii_case(wanted.as_bytes()),
+            Author::Client => {
+                let folded = |name: &str| name.to_uppercase().to_lowercase().replace(['_', '-'], "");
+                folded(String::from_utf8_lossy(name).split('\0').next().unwrap_or_default()) == folded(wanted)
+            }
+        };
+        if is_alike {
+            let is_sole = matches!(self.found, Found::Absent) && name == wanted.as_bytes();
+            self.found = if is_sole { Found::Once(value) } else { Found::Ambiguous };
+        }
+    }
+}
+
+/// Checks the object at the start of `bytes`, and returns the members called `names` and its end.
+#[inline(always)]
+pub(super) fn search<'a, const N: usize>(
+    bytes: &'a [u8],
+    depth: usize,
+    names: [&str; N],
+    author: Author,
+) -> Result<([Node<'a>; N], usize), JsonFault> {
+    let depth = depth.checked_sub(1).ok_or(JsonFault::TooDeep)?;
+    let mut found = [Node::absent(author); N];
+    let end = scan::members(bytes, 0, |name, at| {
+        let end = scan::value(bytes, at, depth)?;
+        for (node, wanted) in found.iter_mut().zip(&names) {
+            node.note(name, wanted, scan::span(bytes, at, end));
+        }
+        Ok::<_, JsonFault>(end)
+    })?;
+    Ok((found, end))
+}
+
+/// Writes a comma, unless `out` holds only its opening bracket.
+fn separate(out: &mut Vec<u8>) {
+    if out.len() > 1 {
+        out.push(b',');
+    }
+}
