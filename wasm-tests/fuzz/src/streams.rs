@@ -56,6 +56,10 @@ impl ItemPolicy for KeepP1 {
 }
 
 impl MessagePolicy for KeepP1 {
+    fn can_open(&self, envelope: &Envelope) -> bool {
+        envelope.topic.is_some()
+    }
+
     fn open(&mut self, _: &Envelope) -> PayloadAction {
         PayloadAction::Filter(self.0, OwnerField::named("id"))
     }

@@ -34,7 +34,7 @@ impl<'a> ClientObject<'a> {
         serde_json::Deserializer::from_str(raw.get()).deserialize_map(Members).map_err(|_| JsonFault::Malformed)
     }
 
-    /// The member of exactly this name. It is a fault if the name comes twice, or at all in other letter case.
+    /// The member of exactly this name. It is a fault if the name comes twice, or at all in another spelling.
     pub fn member(&self, name: &str) -> Result<Option<&'a RawValue>, JsonFault> {
         let mut found = None;
         for (Name(given), value) in &self.members {
@@ -42,12 +42,21 @@ impl<'a> ClientObject<'a> {
                 if found.replace(*value).is_some() {
                     return Err(JsonFault::RepeatedMember);
                 }
-            } else if given.chars().map(fold).eq(name.chars().map(fold)) {
+            } else if is_spelling_of(given, name) {
                 return Err(JsonFault::MemberInOtherCase);
             }
         }
         Ok(found)
     }
+}
+
+/// Whether some service takes the member `given` for `name`: in other letter case, in camel case, or cut at a NUL.
+pub fn is_spelling_of(given: &str, name: &str) -> bool {
+    fn letters(name: &str) -> impl Iterator<Item = char> {
+        let counts = |letter: &char| !matches!(letter, '_' | '-' | '\u{feff}') && !letter.is_whitespace();
+        name.chars().take_while(|letter| *letter != '\0').filter(counts).map(fold)
+    }
+    letters(given).eq(letters(name))
 }
 
 /// Joins all that Unicode's simple case folding joins. Like Java, it also takes `ı` and `İ` for `i`.

@@ -94,11 +94,6 @@ impl EnvelopeReader {
         self.expect = Expect::Comma;
     }
 
-    /// Whether no later member can change whose the message is.
-    pub(super) fn is_addressed(&self) -> bool {
-        [Member::Event, Member::Topic, Member::SubscriptionId].iter().all(|member| self.seen & member.bit() != 0)
-    }
-
     pub(super) fn finish(&self) -> Result<(), JsonFault> {
         if matches!(self.expect, Expect::End) { Ok(()) } else { Err(JsonFault::Incomplete) }
     }

@@ -127,7 +127,7 @@ pub fn published_items<E>(
     field: &OwnerField,
     visit: &mut dyn FnMut(&Item<'_>) -> Result<(), E>,
 ) -> Result<(), E> {
-    let payload = Node::new(payload.trim_ascii(), Author::Client);
+    let payload = Node::from_client(payload);
     if payload.is_array() {
         return payload.elements().try_for_each(|element| readings(element, shape, field, true, visit));
     }

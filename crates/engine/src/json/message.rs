@@ -7,6 +7,9 @@ use super::walk::{Framing, Walk, after};
 use super::{Envelope, ItemLimits, ItemPolicy, JsonFault, OwnerField, Shape, Tally, scan};
 
 pub trait MessagePolicy: ItemPolicy {
+    /// Whether what came before the payload is enough for [`Self::open`].
+    fn can_open(&self, envelope: &Envelope) -> bool;
+
     /// Asked once for each message, before any of its items.
     fn open(&mut self, envelope: &Envelope) -> PayloadAction;
 }
@@ -23,8 +26,8 @@ pub enum PayloadAction {
 
 /// Filters one message of any length as a stream.
 ///
-/// The policy is asked when the payload begins, if `event`, `topic` and `subscription_id` came before it. Otherwise
-/// the message is held, and the policy is asked at its end, or with what is known once `hold_bytes` are exceeded.
+/// The policy is asked when the payload begins, if enough of the envelope came before it. Otherwise the
+/// message is held, and the policy is asked at its end, or with what is known once `hold_bytes` are exceeded.
 /// After a fault, what was written is no whole message, and every call returns that fault.
 #[derive(Debug)]
 pub struct MessageFilter {
@@ -128,7 +131,7 @@ impl MessageFilter {
     ) -> Result<&'b [u8], JsonFault> {
         let window = bytes.get(..self.hold_bytes.saturating_add(1) - self.held.len()).unwrap_or(bytes);
         let payload = self.reader.read(window)?;
-        self.is_in_payload = !payload.is_empty() && self.reader.is_addressed();
+        self.is_in_payload = !payload.is_empty() && policy.can_open(self.envelope());
         let unread = if self.is_in_payload { payload } else { self.reader.read(payload)? };
         let used = window.len() - unread.len();
         self.held.extend_from_slice(scan::span(bytes, 0, used));

@@ -20,7 +20,7 @@ mod walk;
 
 use std::fmt;
 
-pub use client::{ClientObject, document};
+pub use client::{ClientObject, document, is_spelling_of};
 pub use envelope::Envelope;
 pub use field::{OwnerField, Step};
 pub use filter::{ItemAction, ItemFilter, ItemLimits, ItemPolicy, Tally};
@@ -60,7 +60,7 @@ impl fmt::Display for JsonFault {
             Self::UnknownShape => "it is neither an array nor a FeatureCollection",
             Self::NotAnObject => "a JSON object was expected",
             Self::RepeatedMember => "a member comes twice",
-            Self::MemberInOtherCase => "a member comes in other letter case",
+            Self::MemberInOtherCase => "a member comes in another spelling",
             Self::AmbiguousId => "an id comes twice, under another spelling of its name, or as no string or integer",
         })
     }

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{ItemAction, JsonFault, MAX_DEPTH, OwnerField, Step, scan};
+use super::{ItemAction, JsonFault, MAX_DEPTH, OwnerField, Step, is_spelling_of, scan};
 
 /// A value of an item, or the lack of one. Each step down costs one pass over the value.
 #[derive(Clone, Copy, Debug)]
@@ -46,6 +46,11 @@ pub fn id_of(value: &[u8]) -> Option<Cow<'_, str>> {
 }
 
 impl<'a> Node<'a> {
+    /// A value that a client sent, which [`document`](super::document) has checked.
+    pub fn from_client(value: &'a [u8]) -> Self {
+        Self::new(value.trim_ascii(), Author::Client)
+    }
+
     pub(super) fn new(value: &'a [u8], author: Author) -> Self {
         Self { found: Found::Once(value), author }
     }
@@ -188,10 +193,7 @@ impl<'a> Node<'a> {
         let is_alike = match self.author {
             // The lengths spare most members a call.
             Author::Service => name.len() == wanted.len() && name.eq_ignore_ascii_case(wanted.as_bytes()),
-            Author::Client => {
-                let folded = |name: &str| name.to_uppercase().to_lowercase().replace(['_', '-'], "");
-                folded(String::from_utf8_lossy(name).split('\0').next().unwrap_or_default()) == folded(wanted)
-            }
+            Author::Client => is_spelling_of(&String::from_utf8_lossy(name), wanted),
         };
         if is_alike {
             let is_sole = matches!(self.found, Found::Absent) && name == wanted.as_bytes();

@@ -104,6 +104,10 @@ fn the_envelope_is_read() {
 struct ByTopic;
 
 impl MessagePolicy for ByTopic {
+    fn can_open(&self, envelope: &Envelope) -> bool {
+        envelope.topic.is_some() && envelope.subscription_id.is_some()
+    }
+
     fn open(&mut self, envelope: &Envelope) -> PayloadAction {
         match envelope.topic.as_deref() {
             Some("plain") => PayloadAction::Filter(Shape::Plain, OwnerField::named("id")),

@@ -36,7 +36,7 @@ impl OwnedItems {
         let gate = &answer.inquiry.gate;
         let field = OwnerField::parse(&self.owner_field).unwrap_or_else(|| OwnerField::named(&self.owner_field));
         let mut filter = ItemFilter::new(shape_of(answer), field, (&gate.config.limits).into());
-        let mut is_owned = self.caller.owns_in(&self.claim_list);
+        let is_owned = self.caller.owns_in(&self.claim_list);
         let policy = &mut |item: &Item<'_>| ItemAction::from(matches!(item.owner(), Owner::Id(id) if is_owned(&id)));
         while let Some(chunk) = answer.next_chunk().await {
             let mut kept = Vec::new();
