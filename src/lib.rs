@@ -2,6 +2,7 @@
 
 mod answer;
 mod call;
+mod held;
 mod host;
 mod lane;
 mod parking;

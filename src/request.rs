@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use postern_engine::gate::Outcome;
 use postern_engine::job::{CallFault, Given, Job, Step};
-use postern_engine::{Denial, Inquiry, Permit, Reason};
+use postern_engine::{Denial, Inquiry, Permit, Reason, Time};
 use proxy_wasm::types::BufferType;
 
 use crate::call::Ticket;
@@ -15,6 +15,9 @@ type Verdict = Result<Permit, Denial>;
 
 const NO_FURTHER_CALL: &str = "this host cannot make a call after one that failed or whose answer was empty";
 
+/// What a waiting request takes besides its head and body, in the module and in the host.
+const REQUEST_OVERHEAD: usize = 4 << 10;
+
 pub struct Trial {
     pub inquiry: Rc<Inquiry>,
     /// What lifts the host's bar on an undecided request.
@@ -22,6 +25,8 @@ pub struct Trial {
     headers_have_left: bool,
     /// What the host has buffered of the body, once it has shown any.
     body: Option<Buffered>,
+    /// Set when the body is first waited for, on a host that leaves that waiting to the filter.
+    body_deadline: Option<Time>,
     /// In audit mode, the part of the body that has gone on to the service.
     passed: Vec<u8>,
     /// A call that this host [does not recover from](host::Host::recovers_from_empty_answers).
@@ -56,8 +61,16 @@ impl Trial {
         let (request, legible) = worker.host.read_request(header_count, ends, &worker.gate.config);
         let inquiry = Inquiry::new(&worker.gate, request);
         let step = legible.map_or_else(|denial| Step::Done(Err(denial)), |()| inquiry.decide());
-        Self { inquiry, unbar, headers_have_left: false, body: None, passed: Vec::new(), last_possible_call: None }
-            .pursue(worker, step)
+        Self {
+            inquiry,
+            unbar,
+            headers_have_left: false,
+            body: None,
+            body_deadline: None,
+            passed: Vec::new(),
+            last_possible_call: None,
+        }
+        .pursue(worker, step)
     }
 
     fn pursue(mut self, worker: &Worker, step: Step<Verdict>) -> Judged {
@@ -72,6 +85,9 @@ impl Trial {
         if let Wait::Bytes = wait {
             if let Some(body) = self.read_body() {
                 return self.pursue(worker, job.resume(Given::Body(body)));
+            }
+            if self.body_deadline.is_none() && worker.host.abilities().waits {
+                self.body_deadline = Some(worker.gate.platform.now() + worker.gate.config.limits.body_seconds.0);
             }
             if !self.inquiry.enforces() {
                 return self.let_pass(worker, job);
@@ -134,6 +150,26 @@ impl Trial {
 }
 
 impl Undecided {
+    pub fn held_bytes(&self) -> usize {
+        let Trial { inquiry, body, passed, .. } = &self.trial;
+        let headers: usize = inquiry.request.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
+        REQUEST_OVERHEAD + headers + body.map_or(0, |body| body.size) + passed.len()
+    }
+
+    pub fn body_deadline(&self) -> Option<Time> {
+        self.trial.body_deadline.filter(|_| matches!(self.wait, Wait::Bytes))
+    }
+
+    /// In audit mode the body is not held back.
+    pub fn is_paused(&self) -> bool {
+        self.trial.inquiry.enforces() || !matches!(self.wait, Wait::Bytes)
+    }
+
+    /// Stops waiting.
+    pub fn refuse(self, worker: &Worker, denial: Denial) -> Judged {
+        self.trial.conclude(worker, Err(denial))
+    }
+
     pub fn resume(mut self, worker: &Worker, given: Given) -> Judged {
         if let (Wait::Call(ticket), Given::Call(answer)) = (self.wait, &given)
             && !worker.host.recovers_from_empty_answers()

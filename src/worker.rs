@@ -7,6 +7,7 @@ use postern_engine::Gate;
 use postern_engine::job::{Call, CallFault, Given, Job, Step, Want};
 
 use crate::call::{self, Ticket};
+use crate::held::HeldStreams;
 use crate::host::Host;
 use crate::platform::ProxyPlatform;
 use crate::stream::Stream;
@@ -19,6 +20,7 @@ pub struct Worker {
     pub sleepers: RefCell<Vec<Weak<RefCell<Stream>>>>,
     /// The root looks at these on a timer, since an idle socket gets no callback.
     pub sockets: RefCell<Vec<Weak<RefCell<Stream>>>>,
+    pub held: RefCell<HeldStreams>,
 }
 
 /// How far a job has come.
@@ -37,12 +39,21 @@ pub enum Wait {
 
 impl Worker {
     pub fn new(gate: Rc<Gate>, host: &'static dyn Host, platform: Rc<ProxyPlatform>) -> Self {
-        Self { gate, host, platform, sleepers: RefCell::default(), sockets: RefCell::default() }
+        Self {
+            gate,
+            host,
+            platform,
+            sleepers: RefCell::default(),
+            sockets: RefCell::default(),
+            held: RefCell::default(),
+        }
     }
 
     /// The streams that the root is to wake at this tick.
     pub fn take_due_streams(&self) -> Vec<Weak<RefCell<Stream>>> {
-        self.sleepers.take()
+        let mut due = self.sleepers.take();
+        due.extend(self.held.borrow().overdue(self.gate.platform.now()));
+        due
     }
 
     /// Sends the call that `step` wants, if it wants one. A call that cannot be sent fails at once.

@@ -3,7 +3,7 @@
 use postern_wasm_tests::{Gateway, Guarded, Issuer, Received, Request, config};
 use serde_json::{Value, json};
 
-use crate::fixtures::{POLICY, holder_of, hub, reader, zones};
+use crate::fixtures::{POLICY, driver_of, holder_of, hub, on_each_listener, reader, trusting, zones};
 
 const ORIGIN: &str = "https://app.example";
 
@@ -18,8 +18,13 @@ fn identity(received: &Received) -> Vec<String> {
     ours.map(|(name, value)| format!("{name}: {}", String::from_utf8_lossy(value))).collect()
 }
 
+fn identity_of_u1(issuer: &Issuer) -> [String; 2] {
+    ["x-postern-subject: u1".into(), format!("x-postern-issuer: {}", issuer.url())]
+}
+
 fn forged(request: Request) -> Request {
-    let names = ["x-postern-subject", "X-Postern-Subject", "x_postern_subject", "x.postern.subject", "x-postern-roles"];
+    let names =
+        ["x-postern-subject", "X-Postern-Subject", "x_postern_subject", "x.postern.subject", "x-postern-issuer"];
     names.iter().fold(request, |request, name| request.header(name, "root"))
 }
 
@@ -101,7 +106,7 @@ fn the_service_learns_the_subject_and_never_a_clients_claim_to_one() {
     for mode in ["enforce", "audit"] {
         let (issuer, hub) = hub(json!({ "mode": mode, "allow_preflight": true }));
         let token = issuer.token(reader());
-        assert_eq!(identity(&hub.passes(forged(zones(&token)))), ["x-postern-subject: u1"]);
+        assert_eq!(identity(&hub.passes(forged(zones(&token)))), identity_of_u1(&issuer));
         let nameless = issuer.token(json!({ "realm_access": { "roles": ["reader"] } }));
         let trailing = Request::new("POST", "/public/a").body("a").chunked(1).trailer("x-postern-subject", "root");
         for request in [Request::get("/health"), zones(&nameless), preflight(), trailing] {
@@ -114,7 +119,53 @@ fn the_service_learns_the_subject_and_never_a_clients_claim_to_one() {
 fn a_client_cannot_have_the_subject_taken_off() {
     let (issuer, hub) = hub(json!({}));
     let request = zones(&issuer.token(reader())).header("connection", "keep-alive, x-postern-subject");
-    assert_eq!(identity(&hub.passes(request)), ["x-postern-subject: u1"]);
+    assert_eq!(identity(&hub.passes(request)), identity_of_u1(&issuer));
+}
+
+#[test]
+fn the_service_can_tell_two_issuers_subjects_apart() {
+    let issuers = [Issuer::start(), Issuer::start()];
+    let hub = Guarded::new(&trusting(&issuers.each_ref().map(Issuer::inline)));
+    for issuer in &issuers {
+        assert_eq!(identity(&hub.passes(zones(&issuer.token(reader())))), identity_of_u1(issuer));
+    }
+}
+
+#[test]
+fn a_checked_body_goes_on_under_the_filters_own_label() {
+    let issuer = Issuer::start();
+    let token = issuer.token(driver_of(&["p1"]));
+    let create = || Request::new("POST", "/v2/providers").body(r#"{"id":"p1","name":"&id=p2&"}"#);
+    on_each_listener(&config(&issuer, POLICY, json!({ "token": { "cookie": "session" } })), |hub| {
+        for (labels, want) in [
+            (&[][..], "application/json"),
+            (&["application/x-www-form-urlencoded"], "application/json"),
+            (&["application/json", "multipart/form-data; boundary=x"], "application/json"),
+            (&["application/merge-patch+json; charset=latin1"], "application/merge-patch+json"),
+        ] {
+            let request = labels.iter().fold(create(), |request, label| request.header("content-type", label));
+            let received = hub.passes(request.header("content_type", "text/plain").bearer(&token));
+            assert_eq!((received.headers.all("content-type"), received.header("content_type")), (vec![want], None));
+        }
+        let with_cookie = || create().header("cookie", format!("session={token}"));
+        hub.refuses(with_cookie(), 415);
+        hub.refuses(with_cookie().header("content-type", "text/plain"), 415);
+        hub.passes(with_cookie().header("content-type", "application/json; charset=utf-8"));
+        hub.passes(with_cookie().header("content-type", "text/plain").bearer(&token));
+        let unchecked = Request::new("POST", "/public/a").header("content-type", "text/csv").body("a,b");
+        assert_eq!(hub.passes(unchecked).header("content-type"), Some("text/csv"));
+    });
+}
+
+#[test]
+fn a_clients_text_starts_no_line_and_no_escape_sequence_in_the_log() {
+    let (issuer, hub) = hub(json!({}));
+    let odd = "a\u{9b}b\u{85}c\u{2028}d";
+    hub.refuses(Request::get("/v2/zones").header("x-request-id", odd), 401);
+    hub.refuses(zones(&issuer.token(json!({ "sub": odd }))), 403);
+    for field in ["request_id", "subject"] {
+        hub.logged(&[&format!(r#""{field}":"a\u009bb\u0085c\u2028d""#)]);
+    }
 }
 
 #[test]
@@ -143,6 +194,12 @@ fn a_method_override_is_refused() {
         hub.refuses(Request::new("POST", "/public/a").header(name, "DELETE").body(""), 400);
         hub.refuses(Request::get("/public/a").header(name, "DELETE"), 400);
     }
+    hub.refuses(Request::new("POST", "/public/a?_method=DELETE").body(""), 400);
+    hub.passes(Request::new("POST", "/public/a?method=nearest").body(""));
+    assert_eq!(
+        hub.passes(Request::get("/public/a").header("x-original-url", "/v2/zones")).header("x-original-url"),
+        None
+    );
 }
 
 #[test]
