@@ -20,7 +20,7 @@ pub struct Inquiry {
     pub request: Request,
     pub port: Port,
     /// Taken at the start, so that one policy judges the request from start to end.
-    policy: Option<Rc<PolicyInForce>>,
+    policy: OnceCell<Rc<PolicyInForce>>,
     caller: OnceCell<Option<Rc<Caller>>>,
     edits: RefCell<Vec<Edit>>,
     edits_taken: Cell<usize>,
@@ -28,7 +28,7 @@ pub struct Inquiry {
     is_token_in_cookie: Cell<bool>,
     /// The way to the verdict, where someone asked for it.
     notes: Option<RefCell<Vec<String>>>,
-    is_managed: OnceCell<bool>,
+    is_managed: Cell<Option<bool>>,
     is_at_store: bool,
 }
 
@@ -111,13 +111,12 @@ impl Inquiry {
 
     /// To whom the memory of this request is counted. All who have shown no token count as one.
     pub fn holder(&self) -> String {
-        let name =
-            |caller: &Rc<Caller>| [caller.text("iss"), caller.subject()].map(Option::unwrap_or_default).join(" ");
+        let name = |caller: &Rc<Caller>| [caller.issuer(), caller.subject()].map(Option::unwrap_or_default).join(" ");
         self.caller().map(name).unwrap_or_default()
     }
 
     pub fn policy(&self) -> Option<&Rc<PolicyInForce>> {
-        self.policy.as_ref()
+        self.policy.get()
     }
 
     pub fn enforces(&self) -> bool {
@@ -126,13 +125,15 @@ impl Inquiry {
 
     /// Whether the request is for the model's management API or, with an ambiguous path, could be taken for it.
     pub fn is_managed(&self) -> bool {
-        *self.is_managed.get_or_init(|| {
+        let is_managed = self.is_managed.get().unwrap_or_else(|| {
             let (raw, model) = (self.request.raw_path(), &self.gate.model);
             let path = CleanPath::parse(raw, model.slashes()).unwrap_or_else(|_| CleanPath::guess(raw));
-            let policy = self.policy.as_ref().map(|in_force| &*in_force.policy);
+            let policy = self.policy().map(|in_force| &*in_force.policy);
             path.strip_prefix(&self.gate.config.strip_prefix.0)
                 .is_some_and(|path| model.manages(&path.segments(), policy))
-        })
+        });
+        self.is_managed.set(Some(is_managed));
+        is_managed
     }
 }
 
@@ -238,7 +239,7 @@ impl Inquiry {
             gate: gate.clone(),
             request,
             port,
-            policy: gate.policy(),
+            policy: gate.policy().map(OnceCell::from).unwrap_or_default(),
             caller,
             edits,
             edits_taken: Cell::new(0),
@@ -252,6 +253,9 @@ impl Inquiry {
 
     async fn verdict(&self) -> Result<Permit, Denial> {
         let (request, config, model) = (&self.request, &self.gate.config, &self.gate.model);
+        if self.gate.lacks_first_copy() {
+            Box::pin(self.await_first_copy()).await;
+        }
         self.remove_reserved_headers()?;
         screening::check_head(request, config)?;
         let path = screening::clean_path(request, config, model.slashes());
@@ -271,8 +275,7 @@ impl Inquiry {
             path.map_err(
                 |denial| if caller.is_some() || !model.checks_token_first() { denial } else { Denial::no_token() },
             )?;
-        let policy =
-            self.policy.as_ref().ok_or_else(|| Reason::PolicyUnavailable.because("no policy has been loaded yet"))?;
+        let policy = self.policy().ok_or_else(|| Reason::PolicyUnavailable.because("no policy has been loaded yet"))?;
         if let Some(store) = self.gate.store.as_ref().filter(|store| store.is_behind()) {
             Box::pin(store.make_up(&self.port)).await;
         }
@@ -284,6 +287,13 @@ impl Inquiry {
         self.check_edits().map(|()| permit)
     }
 
+    async fn await_first_copy(&self) {
+        self.gate.await_first_copy(&self.port).await;
+        self.gate.policy().into_iter().for_each(|policy| _ = self.policy.set(policy));
+        // The policy says where a management API is.
+        self.is_managed.set(None);
+    }
+
     async fn identify(&self) -> Result<Option<&Rc<Caller>>, Denial> {
         if self.caller.get().is_none() {
             let caller = self.gate.model.identify(self).await?;
@@ -292,7 +302,7 @@ impl Inquiry {
         if let Some(caller) = self.caller().filter(|caller| caller.subject().is_some_and(|subject| !subject.is_empty()))
         {
             // A subject is unique only among those of its issuer.
-            let identity = [(SUBJECT_HEADER, caller.subject()), (ISSUER_HEADER, caller.text("iss"))];
+            let identity = [(SUBJECT_HEADER, caller.subject()), (ISSUER_HEADER, caller.issuer())];
             self.edits.borrow_mut().extend(
                 identity
                     .into_iter()
