@@ -37,6 +37,12 @@ impl<'a> Entity<'a> {
         }
     }
 
+    /// JSON-LD's other keywords could nest further entities or attributes in it, or lift them out.
+    pub fn check_keywords(self) -> Result<Self, NgsiFault> {
+        let is_other_keyword = |name: &str| name.starts_with('@') && !matches!(name, "@id" | "@type");
+        if self.attributes().any(is_other_keyword) { Err(NgsiFault::Keyword) } else { Ok(self) }
+    }
+
     pub fn member(self, name: &str) -> Option<&'a Value> {
         self.0.get(name)
     }
@@ -44,6 +50,20 @@ impl<'a> Entity<'a> {
     /// The names of all members but `id`, `type` and `@context`.
     pub fn attributes(self) -> impl Iterator<Item = &'a str> {
         self.0.keys().map(String::as_str).filter(|name| !matches!(*name, "id" | "type" | "@context"))
+    }
+}
+
+/// Checks the body of a write to the entity `id_in_path`, or to one of its attributes.
+pub fn check_fragment(body: &Value, id_in_path: &str) -> Result<(), NgsiFault> {
+    // A list holds the instances of an attribute, and a plain value is an attribute in the concise form.
+    let fragment = match body {
+        Value::Array(instances) => return instances.iter().try_for_each(|one| check_fragment(one, id_in_path)),
+        Value::Object(members) => Entity(members).check_keywords()?,
+        _ => return Ok(()),
+    };
+    match ["id", "@id"].iter().filter_map(|name| fragment.member(name)).all(|id| id == id_in_path) {
+        true => Ok(()),
+        false => Err(NgsiFault::OtherId),
     }
 }
 
@@ -89,6 +109,21 @@ mod tests {
             (json!([{"id": "a"}]), Err(NgsiFault::NotAnEntity)),
         ] {
             assert_eq!(Entity::of(&entity).and_then(Entity::id), want, "{entity}");
+        }
+    }
+
+    #[test]
+    fn a_fragment_names_no_entity_but_that_of_the_path() {
+        for (body, want) in [
+            (json!({"id": "x:1", "@id": "x:1", "@type": "T", "@context": [], "a": {"value": {"id": "x:2"}}}), Ok(())),
+            (json!(5), Ok(())),
+            (json!({"id": "x:2"}), Err(NgsiFault::OtherId)),
+            (json!({"id": "x:1", "@id": "x:2"}), Err(NgsiFault::OtherId)),
+            (json!([{"value": 1}, {"id": ["x:1"]}]), Err(NgsiFault::OtherId)),
+            (json!({"@graph": [{"id": "x:2"}]}), Err(NgsiFault::Keyword)),
+            (json!({"@nest": {"id": "x:2"}}), Err(NgsiFault::Keyword)),
+        ] {
+            assert_eq!(check_fragment(&body, "x:1"), want, "{body}");
         }
     }
 

@@ -2,16 +2,25 @@
 //! it is allowed.
 
 mod body;
+mod context;
+mod core_terms;
+mod expression;
+mod fault;
+mod id;
+mod members;
 mod operation;
 mod query;
+mod syntax;
 
-use std::fmt;
-
-pub use body::{Entity, id_list, one_or_many, read_body};
+pub use body::{Entity, check_fragment, id_list, one_or_many, read_body};
+pub use context::{Contexts, StoredAs, Trust, is_core_context, linked};
+pub use expression::{Expression, Language};
+pub use fault::NgsiFault;
+pub use id::{check_id, check_path};
+pub use members::{check_query_body, check_subscription};
 pub use operation::{Batch, Operation, Temporal};
 pub use query::Query;
-
-use crate::{Denial, Reason};
+pub use syntax::is_name;
 
 /// The segments with which the API's paths start.
 pub const ROOT: [&str; 2] = ["ngsi-ld", "v1"];
@@ -20,42 +29,6 @@ pub const ROOT: [&str; 2] = ["ngsi-ld", "v1"];
 pub fn split_at_root<'s, 'a>(segments: &'s [&'a str]) -> Option<(&'s [&'a str], &'s [&'a str])> {
     let position = segments.windows(ROOT.len()).position(|pair| pair == ROOT)?;
     Some((segments.get(..position)?, segments.get(position + ROOT.len()..)?))
-}
-
-/// Why a query or a body has no one meaning. It never quotes the request.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum NgsiFault {
-    QueryNotText,
-    RepeatedParameter,
-    HiddenParameter,
-    NotAnEntity,
-    NotAList,
-    EmptyBatch,
-    NoSingleId,
-    IdNotText,
-}
-
-impl fmt::Display for NgsiFault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::QueryNotText => "the query is not UTF-8",
-            Self::RepeatedParameter => "the query repeats a parameter",
-            Self::HiddenParameter => "some brokers would read a `;` in the query as the start of a parameter",
-            Self::NotAnEntity => "an entity must be a JSON object",
-            Self::NotAList => "a batch must be a JSON array",
-            Self::EmptyBatch => "the batch is empty",
-            Self::NoSingleId => "an entity needs exactly one of `id` and `@id`",
-            Self::IdNotText => "an entity's id must be a string that is not empty",
-        })
-    }
-}
-
-impl std::error::Error for NgsiFault {}
-
-impl From<NgsiFault> for Denial {
-    fn from(fault: NgsiFault) -> Self {
-        Reason::BadRequest.because(fault.to_string())
-    }
 }
 
 #[cfg(test)]

@@ -1,27 +1,72 @@
-//! A request's query parameters, decoded as brokers decode them.
+//! A request's query parameters. Brokers differ in how they read a query, so they get the one that is written here.
 
-use percent_encoding::percent_decode;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, utf8_percent_encode};
 
-use super::NgsiFault;
-use crate::http::Request;
+use super::syntax::Syntax;
+use super::{Language, NgsiFault};
+use crate::http::{Edit, Request};
+use crate::{Denial, Inquiry};
 
-/// A broker that ends these at a `;` would act on another name than the one that was judged.
-const NAME_LISTS: [&str; 2] = ["attrs", "id"];
+/// Those of NGSI-LD 1.9, Orion-LD and Scorpio that read no other entity than the query selects.
+const PARAMETERS: [(&[&str], Syntax); 15] = [
+    (&["type"], Syntax::Expression(Language::Types)),
+    (&["q", "csf"], Syntax::Expression(Language::Q)),
+    (&["scopeQ"], Syntax::Expression(Language::Scopes)),
+    (&["id"], Syntax::Ids),
+    (&["idPattern"], Syntax::IdPattern),
+    (&["attrs", "geoproperty", "geometryProperty", "expandValues", "jsonKeys"], Syntax::Names),
+    (&["pick", "omit", "orderBy"], Syntax::Projection),
+    (&["limit", "offset", "count", "lastN", "details", "deleteAll", "local", "localOnly", "_"], Syntax::Scalar),
+    (&["entityMap", "splitEntities", "prettyPrint", "spaces", "reverse", "onlyIds", "doNotCompact"], Syntax::Scalar),
+    (&["options", "format", "geometry", "orderGeometry", "collation", "aggrMethods", "observedAt"], Syntax::Words),
+    (&["timerel", "timeAt", "endTimeAt", "timeproperty", "aggrPeriodDuration"], Syntax::Words),
+    (&["georel"], Syntax::Georel),
+    (&["coordinates", "coords", "orderFrom"], Syntax::Coordinates),
+    (&["lang"], Syntax::Languages),
+    (&["datasetId"], Syntax::DatasetIds),
+];
+
+/// They mean nothing without `join`.
+const JOIN_OPTIONS: [&str; 2] = ["joinLevel", "containedBy"];
+
+/// With it, Scorpio answers from the entities that an earlier query selected.
+const ENTITY_MAP_HEADER: &str = "ngsild-entitymap";
+
+/// A broker may put any of these before the query, in the URL that it takes for the request's.
+const HOST_HEADERS: [&str; 5] = [":authority", "host", "x-forwarded-host", "x-forwarded-prefix", "forwarded"];
+
+const ENCODED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b':').remove(b',').remove(b'/');
 
 /// In the order sent, repeats kept. Names and values are percent-decoded once, and `+` is a space.
 #[derive(Clone, Debug, Default)]
 pub struct Query(Vec<(String, String)>);
 
 impl Query {
+    /// Checks no name or value, so it is not for a query that goes on to a broker.
     pub fn of(request: &Request) -> Result<Self, NgsiFault> {
-        for given in request.parameters() {
-            let cuts_a_name = NAME_LISTS.iter().any(|name| given.is(name)) && given.raw_value.contains(&b';');
-            if cuts_a_name || given.raw_name.contains(&b';') || hides_parameter(given.raw_value) {
-                return Err(NgsiFault::HiddenParameter);
-            }
-        }
         let pairs = request.parameters().map(|given| Ok((decode(given.raw_name)?, decode(given.raw_value)?)));
         pairs.collect::<Result<_, _>>().map(Self)
+    }
+
+    /// Parses the query of a caller who may see only a part, and has the broker get what is written from that.
+    pub fn forward(inquiry: &Inquiry) -> Result<Self, Denial> {
+        Self::forward_keeping(inquiry, &[])
+    }
+
+    /// As [`Self::forward`], and the parameters in `tokens` go on too.
+    pub fn forward_keeping(inquiry: &Inquiry, tokens: &[&str]) -> Result<Self, Denial> {
+        let request = &inquiry.request;
+        inquiry.remove_header(ENTITY_MAP_HEADER);
+        if request.raw_path().len() == request.target.len() {
+            return Ok(Self::default());
+        }
+        let query = Self::checked(request, tokens, inquiry.gate.config.token.query_parameter.as_deref())?;
+        let target = query.target(request.raw_path());
+        if target != request.target {
+            inquiry.edit(Edit::Target(target));
+        }
+        Ok(query)
     }
 
     /// Brokers differ on whether the first or the last of a repeated parameter counts, or both.
@@ -48,16 +93,51 @@ impl Query {
     pub fn list(&self, name: &str) -> Option<Vec<&str>> {
         Some(self.first(name)?.split(',').collect())
     }
+
+    fn checked(request: &Request, kept: &[&str], dropped: Option<&str>) -> Result<Self, NgsiFault> {
+        let mut given = Self::of(request)?;
+        if given.iter().any(|(name, value)| name.eq_ignore_ascii_case("join") && value != "@none") {
+            return Err(NgsiFault::Join);
+        }
+        given = given.without_repeats()?;
+        let mut written = Vec::with_capacity(given.0.len());
+        for (name, value) in given.0 {
+            let value = match name.as_str() {
+                name if kept.contains(&name) => value,
+                name if name == "join" || JOIN_OPTIONS.contains(&name) || dropped == Some(name) => continue,
+                // No scope has a space, so this was the wildcard `+`.
+                "scopeQ" => write(&name, &value.replace(' ', "+"))?,
+                name => write(name, &value)?,
+            };
+            written.push((name, value));
+        }
+        // Scorpio reads `q` from the first `q=` of the whole decoded URL.
+        if written.iter().any(|(name, _)| name == "q") {
+            let hosts = HOST_HEADERS.iter().flat_map(|name| request.headers.all(name));
+            let has_q = |text| percent_decode(text).collect::<Vec<_>>().windows(2).any(|pair| pair == b"q=");
+            if hosts.chain([request.raw_path()]).any(has_q) {
+                return Err(NgsiFault::HiddenParameter);
+            }
+            written.sort_by_key(|(name, _)| name != "q");
+        }
+        Ok(Self(written))
+    }
+
+    fn target(&self, path: &[u8]) -> Vec<u8> {
+        let mut target = path.to_vec();
+        for (position, (name, value)) in self.iter().enumerate() {
+            target.push(if position == 0 { b'?' } else { b'&' });
+            let pieces = utf8_percent_encode(name, ENCODED).chain(["="]).chain(utf8_percent_encode(value, ENCODED));
+            pieces.for_each(|piece| target.extend_from_slice(piece.as_bytes()));
+        }
+        target
+    }
 }
 
-/// Netty splits a query at `;` as at `&`. In `q` and `georel`, a name after a `;` is followed by an operator.
-fn hides_parameter(raw_value: &[u8]) -> bool {
-    raw_value.split(|byte| *byte == b';').skip(1).any(|piece| {
-        let (name, value) = piece.split_at(piece.iter().position(|byte| *byte == b'=').unwrap_or(piece.len()));
-        let name: Vec<u8> = percent_decode(name).collect();
-        let is_distance = name == b"maxDistance" || name == b"minDistance";
-        value.get(1).is_some_and(|next| *next != b'=') && name.iter().all(u8::is_ascii_alphabetic) && !is_distance
-    })
+fn write(name: &str, value: &str) -> Result<String, NgsiFault> {
+    let known = PARAMETERS.iter().find_map(|(names, syntax)| Some((*names.iter().find(|it| **it == name)?, syntax)));
+    let (name, syntax) = known.ok_or(NgsiFault::UnknownParameter)?;
+    syntax.write(name, value).map(Into::into)
 }
 
 fn decode(raw: &[u8]) -> Result<String, NgsiFault> {
@@ -83,13 +163,56 @@ mod tests {
         assert_eq!(query.list("id"), None);
     }
 
+    fn forwarded(text: &str) -> Result<String, NgsiFault> {
+        let query = Query::checked(&Request::new("GET", &format!("/entities?{text}")), &["jwt"], Some("token"))?;
+        Ok(String::from_utf8(query.target(b"")).unwrap())
+    }
+
     #[test]
-    fn a_semicolon_may_join_conditions_but_not_parameters() {
-        for text in ["q=a==1;b==2;c>=3;d!=4;e", "georel=near;maxDistance=5", "type=(A;B)", "q=a%3Bjoin=b", "id=a%3Bb"] {
-            assert!(query(text).is_ok(), "{text}");
+    fn writes_known_names_and_encoded_values_with_q_first() {
+        for (given, want) in [
+            ("%74ype=A,B&id=urn:x:1,http://x/1&limit=5&jwt=a.b", "?type=A,B&id=urn:x:1,http://x/1&limit=5&jwt=a.b"),
+            ("type=A&q=a>1;b<2", "?q=a%3E1%3Bb%3C2&type=A"),
+            ("idPattern=q=a|b&q=eta<0|age", "?q=%28eta%3C0%7Cage%29&idPattern=q%3Da%7Cb"),
+            ("scopeQ=/N/+|/S/%23", "?scopeQ=%28/N/%2B%7C/S/%23%29"),
+            (
+                "georel=near;maxDistance==5&coordinates=[8,40]",
+                "?georel=near%3BmaxDistance%3D%3D5&coordinates=%5B8,40%5D",
+            ),
+            ("lang=en-GB,*;q=0.5&count", "?lang=en-GB,%2A%3Bq%3D0.5&count="),
+            ("join=@none&joinLevel=2&token=t", ""),
+        ] {
+            assert_eq!(forwarded(given).as_deref(), Ok(want));
+            assert_eq!(forwarded(want.trim_start_matches('?')).as_deref(), Ok(want));
         }
-        for text in ["limit=1;join=inline", "q=a==1;%69d=b", "a;join=inline", "attrs=price;x", "%69d=a;"] {
-            assert_eq!(query(text).unwrap_err(), NgsiFault::HiddenParameter, "{text}");
+    }
+
+    #[test]
+    fn refuses_what_a_broker_would_read_otherwise() {
+        use NgsiFault::*;
+        for (fault, queries) in [
+            (Join, &["join=inline", "JOIN=inline&joinLevel=1", "%6Aoin=flat", "join=@none&join=flat", "join"][..]),
+            (UnknownParameter, &["TYPE=Patient&type=Order", "a;join=inline", "join+=inline", "jo%C4%B1n=flat", "mq=a"]),
+            (LinkedEntity, &["q=to{age}>40", "csf=to%7Bage%7D", "pick=to{age}", "omit=to{a}", "orderBy=to{age}"]),
+            (Malformed("lang"), &["lang=en;attrs&attrs=eta"]),
+            (Malformed("limit"), &["limit=1;join=inline"]),
+            (Malformed("attrs"), &["attrs=price;x", "attrs=pri%22ce", "attrs=+", "attrs=,", "attrs=a%2562"]),
+            (Malformed("pick"), &["pick=to%257Bage%257D"]),
+            (Malformed("q"), &["q=a==1;id=b", "q=a%257Cb"]),
+            (Malformed("georel"), &["georel=near;attrs"]),
+            (Malformed("coordinates"), &["coordinates=[1,2]'"]),
+            (IdWithDelimiter, &["id=x:1,x:'"]),
+        ] {
+            queries.iter().for_each(|text| assert_eq!(forwarded(text), Err(fault), "{text}"));
+        }
+    }
+
+    #[test]
+    fn nothing_before_the_query_may_look_like_q() {
+        let mut request = Request::new("GET", "/entities?q=a");
+        request.headers.push(":authority", "q=a%7Cb&");
+        for request in [request, Request::new("GET", "/q%3Da|b&/entities?q=a")] {
+            assert_eq!(Query::checked(&request, &[], None).unwrap_err(), NgsiFault::HiddenParameter);
         }
     }
 
