@@ -3,16 +3,15 @@
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use anyhow::Result;
 use postern_engine::http::{Headers, Response};
 use postern_engine::job::{Call, CallFault};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
-use rustls::{ClientConfig, RootCertStore};
 use ureq::Agent;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
-static ROOTS: LazyLock<Vec<CertificateDer<'static>>> = LazyLock::new(|| rustls_native_certs::load_native_certs().certs);
+pub static ROOTS: LazyLock<Vec<CertificateDer<'static>>> =
+    LazyLock::new(|| rustls_native_certs::load_native_certs().certs);
 
 /// Like the filter, it follows no redirect and uses no proxy.
 static AGENT: LazyLock<Agent> = LazyLock::new(|| {
@@ -35,13 +34,6 @@ pub fn perform(call: &Call) -> Result<Response, CallFault> {
     })
 }
 
-pub fn tls_settings() -> Result<ClientConfig> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(ROOTS.iter().cloned());
-    let builder = ClientConfig::builder_with_provider(crypto());
-    Ok(builder.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth())
-}
-
 /// In the engine's form.
 pub fn headers_of(map: &ureq::http::HeaderMap) -> Headers {
     Headers::new(map.iter().map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())).collect())
@@ -62,6 +54,6 @@ fn send(call: &Call) -> Result<Response, ureq::Error> {
 }
 
 #[allow(deprecated, reason = "it lacks post-quantum key exchange; the provider that has it needs a large C build")]
-fn crypto() -> Arc<CryptoProvider> {
+pub fn crypto() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
