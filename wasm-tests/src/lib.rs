@@ -29,7 +29,7 @@ pub use keys::{Alg, Key, base64url, jwks};
 pub use mock::{Mock, Received};
 pub use process::{Process, cli_path, demo_path, envoy_path, free_port, module_path, repository, vectors};
 pub use reply::Reply;
-pub use server::{CREDENTIAL, Database, Server};
+pub use server::{CREDENTIAL, Database, Postgres, Server};
 pub use tls::Certificate;
 pub use wait::{PATIENCE, wait_for, wait_until};
 pub use wire::{Headers, Wire};

@@ -26,13 +26,14 @@ pub struct Server {
     pub process: Process,
 }
 
-struct Postgres {
+/// A PostgreSQL server with the superuser `postern`.
+pub struct Postgres {
     programs: PathBuf,
-    port: u16,
-    _process: Process,
+    pub port: u16,
+    pub process: Process,
 }
 
-static POSTGRES: LazyLock<Option<Postgres>> = LazyLock::new(Postgres::start);
+static POSTGRES: LazyLock<Option<Postgres>> = LazyLock::new(|| Postgres::start(""));
 
 impl Database {
     pub fn sqlite() -> Self {
@@ -49,6 +50,12 @@ impl Database {
         postgres.run("postgres", &format!("CREATE DATABASE {name}"));
         println!("on PostgreSQL");
         test(&Self::Postgres(name));
+    }
+
+    /// A PostgreSQL server for one test. `preamble` is shell code that runs first, in its data folder, with
+    /// the server's program in `$POSTGRES`.
+    pub fn own_postgres(preamble: &str) -> Postgres {
+        Postgres::start(preamble).expect("this test needs PostgreSQL")
     }
 
     /// The value of `--store`.
@@ -100,22 +107,18 @@ impl Server {
 
     /// `preamble` is shell code that runs first, such as a `ulimit`.
     pub fn start_after(preamble: &str, config: &Value, database: &Database, port: u16) -> Self {
+        Self::start_on(preamble, config, &database.location(), port)
+    }
+
+    /// `location` is the value of `--store`.
+    pub fn start_on(preamble: &str, config: &Value, location: &str, port: u16) -> Self {
         let process = Process::start(|folder| {
             fs::create_dir(folder.join("policies")).unwrap();
             fs::write(folder.join("filter.json"), config.to_string()).unwrap();
             let mut command = Command::new("sh");
             command.args(["-c", &format!("{preamble}\nexec \"$@\""), "sh"]).arg(cli_path()).current_dir(folder);
-            command.args([
-                "serve",
-                "policies",
-                "--config",
-                "filter.json",
-                "--settle",
-                "0",
-                "--store",
-                &database.location(),
-            ]);
-            command.args(["--listen", &format!("127.0.0.1:{port}")]);
+            command.args(["serve", "policies", "--config", "filter.json", "--settle", "0", "--store", location]);
+            command.args(["--state", "state", "--listen", &format!("127.0.0.1:{port}")]);
             command
         });
         wait_until("the server", || {
@@ -134,7 +137,11 @@ impl Server {
 }
 
 impl Postgres {
-    fn start() -> Option<Self> {
+    pub fn psql(&self) -> Command {
+        Command::new(self.programs.join("psql"))
+    }
+
+    fn start(preamble: &str) -> Option<Self> {
         let debian = fs::read_dir("/usr/lib/postgresql")
             .into_iter()
             .flatten()
@@ -156,15 +163,20 @@ impl Postgres {
                 "--locale=C",
                 "--no-sync",
             ]));
+            output_of(
+                unprivileged(Path::new("sh"), folder)
+                    .env("POSTGRES", programs.join("postgres"))
+                    .args(["-ec", &format!("umask 077; cd data\n{preamble}")]),
+            );
             let mut server = unprivileged(&programs.join("postgres"), folder);
-            server.args(["-D", "data", "-h", "127.0.0.1", "-k", "", "-p", &port.to_string()]);
+            server.args(["-D", "data", "-h", "127.0.0.1", "-p", &port.to_string(), "-k"]).arg(folder);
             server
         });
         wait_until("PostgreSQL", || {
             process.assert_running();
             process.log().contains("ready to accept connections")
         });
-        Some(Self { programs, port, _process: process })
+        Some(Self { programs, port, process })
     }
 
     fn url(&self, database: &str) -> String {
@@ -172,7 +184,7 @@ impl Postgres {
     }
 
     fn run(&self, database: &str, statement: &str) -> String {
-        output_of(Command::new(self.programs.join("psql")).args(["-XAt", "-c", statement, &self.url(database)]))
+        output_of(self.psql().args(["-XAt", "-c", statement, &self.url(database)]))
     }
 }
 

@@ -7,11 +7,11 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow, ensure};
 use postern_engine::http::{Response, Url};
 use postern_engine::job::Call;
-use postern_engine::text::{Quoted, path_segment};
+use postern_engine::text::{Escaped, Quoted, path_segment};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::console::{Console, counted, printable};
+use crate::console::{Console, counted};
 use crate::{Exit, explain, web};
 
 const PAGE: usize = 100;
@@ -97,7 +97,7 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
 impl fmt::Display for Purge {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for id in &self.owned {
-            writeln!(f, "{}{}", printable(id), if self.failed.contains(id) { " was not deleted" } else { "" })?;
+            writeln!(f, "{}{}", Escaped(id), if self.failed.contains(id) { " was not deleted" } else { "" })?;
         }
         let count = counted(self.owned.len() - self.owned.intersection(&self.failed).count(), "owned id");
         if self.dry_run {

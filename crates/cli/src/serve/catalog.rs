@@ -3,16 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use axum::Router;
 use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG, IF_NONE_MATCH, RETRY_AFTER};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use axum::{Json, Router};
 use postern_engine::model::ModelName;
 use postern_engine::text::digest;
-use serde_json::{Map, Value, json};
 
 #[derive(Default)]
 pub struct Catalog(Mutex<BTreeMap<String, Entry>>);
@@ -23,6 +22,8 @@ pub struct Entry {
     pub offer: Option<Offer>,
     /// The file as it is now does not.
     pub is_refused: bool,
+    /// The version on offer will outlive a restart.
+    pub is_saved: bool,
 }
 
 #[derive(Clone)]
@@ -34,7 +35,7 @@ pub struct Offer {
 }
 
 pub fn routes(catalog: Arc<Catalog>) -> Router {
-    Router::new().route("/health", get(health)).route("/{name}", get(bundle)).with_state(catalog)
+    Router::new().route("/{name}", get(bundle)).with_state(catalog)
 }
 
 impl Catalog {
@@ -54,15 +55,6 @@ impl Offer {
         let mut tags = lists.flat_map(|list| list.split(',')).map(|tag| tag.trim().trim_start_matches("W/"));
         tags.any(|tag| tag == self.etag || tag == "*")
     }
-}
-
-/// Always 200: a refused edit is no reason to restart a server that holds the last good version.
-async fn health(State(catalog): State<Arc<Catalog>>) -> Json<Value> {
-    let describe = |(name, Entry { offer, is_refused }): (&String, &Entry)| {
-        let (model, revision) = offer.as_ref().map(|offer| (offer.model, offer.revision)).unzip();
-        (name.clone(), json!({ "model": model, "revision": revision, "refused": is_refused }))
-    };
-    Json(json!({ "status": "ok", "policies": catalog.entries().iter().map(describe).collect::<Map<_, _>>() }))
 }
 
 async fn bundle(State(catalog): State<Arc<Catalog>>, Path(name): Path<String>, headers: HeaderMap) -> Response {

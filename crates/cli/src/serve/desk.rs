@@ -2,21 +2,25 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
 use postern_engine::config::{Config, Mode};
 use postern_engine::http::{Request, Response};
 use postern_engine::job::{Job, Port, Step};
-use postern_engine::store::{self, Calls, Handled, Managed, Manager, Office, RECORD_BYTES, Write};
+use postern_engine::store::{self, Calls, Handled, Managed, Manager, Office, Write};
 use postern_engine::text::uuid_of;
 use postern_engine::{Denial, Gate, Inquiry, Reason};
 use serde_json::json;
 use tokio::sync::oneshot;
 
+use super::budget::Buffer;
+use super::health::StoreHealth;
 use super::keeper::Keeper;
 use super::log::Log;
 use super::platform::ServerPlatform;
+use super::quota::{Admission, Limits, Quota, REPORT_SLACK_BYTES};
 use crate::store::origin::Replaced;
 use crate::store::{Full, Store, describe, random_hex};
 
@@ -27,21 +31,19 @@ const MOST_ROUNDS: usize = 200;
 const REPORT_SHARE: f64 = 0.5;
 
 pub enum Errand {
-    Manage { request: Request, body: Vec<u8> },
+    Manage { request: Request, body: Buffer },
     Changes { cursor: String },
-    Report(Vec<u8>),
+    Report(Buffer),
 }
 
 pub struct Desk {
     pub gate: Rc<Gate>,
     keeper: RefCell<Keeper>,
     log: Log,
-    /// The store's last failure, which is logged only once.
-    failure: RefCell<Option<String>>,
 }
 
 impl Desk {
-    pub fn open(mut config: Config, location: &str, log: Log) -> Result<Rc<Self>> {
+    pub fn open(mut config: Config, location: &str, health: Arc<StoreHealth>, log: Log) -> Result<Rc<Self>> {
         let (model, settings) = (config.policy.model, config.store.take().context("the configuration has no `store`")?);
         // The gateway has seen to TLS, and the server never only audits.
         (config.force_https, config.mode) = (false, Mode::Enforce);
@@ -49,8 +51,15 @@ impl Desk {
         let (database, is_new) = Store::open(location, true)?;
         let state = if is_new { "a new, empty store" } else { "an existing store" };
         log.event("store", format_args!("opened {}: {state}", describe(location)), &[("new", is_new.into())]);
-        let keeper = Keeper::new(database, model, store::collection(model, settings.name()), log)?;
-        Ok(Rc::new(Self { gate, keeper: RefCell::new(keeper), log, failure: RefCell::default() }))
+        let (collection, limits) = (store::collection(model, settings.name()), Limits::of(&settings, model));
+        let mut keeper = Keeper::new(database, model, collection, limits, health, log)?;
+        keeper.refresh()?;
+        Ok(Rc::new(Self { gate, keeper: RefCell::new(keeper), log }))
+    }
+
+    /// Lets the log and `/health` tell of a failure that no request has met yet.
+    pub fn probe(&self) {
+        _ = self.keeper.borrow_mut().refresh();
     }
 
     pub fn start(self: &Rc<Self>, errand: Errand, reply: oneshot::Sender<Response>) -> Step<()> {
@@ -59,19 +68,26 @@ impl Desk {
             Errand::Manage { request, body } => {
                 let inquiry = Inquiry::at_store(&self.gate, request);
                 Job::start(inquiry.port.clone(), async move {
-                    _ = reply
-                        .send(desk.manage(&inquiry, &body).await.unwrap_or_else(|denial| desk.gate.reply(&denial)));
+                    _ = reply.send(
+                        desk.manage(&inquiry, body.as_ref()).await.unwrap_or_else(|denial| desk.gate.reply(&denial)),
+                    );
                 })
             }
             Errand::Report(report) => Job::start(port.clone(), async move {
                 let seconds = REPORT_SHARE * desk.gate.config.limits.call_seconds.0;
-                let handled =
-                    desk.settle(&port, seconds, |manager, office| (manager.receive(&report, office), Vec::new())).await;
+                let work = |manager: &dyn Manager, quota: &Quota, office: &Office<'_>| {
+                    let mut handled = manager.receive(report.as_ref(), office);
+                    if let Ok(Handled { writes, .. }) = &mut handled {
+                        keep_admitted(writes, quota.admission(manager, REPORT_SLACK_BYTES), office);
+                    }
+                    (handled, Vec::new())
+                };
+                let handled = desk.settle(&port, seconds, work).await;
                 _ = reply.send(handled.map_or_else(|denial| problem(&denial), |_| Response::json(200, &json!({}))));
             }),
             Errand::Changes { cursor } => {
                 let page = self.keeper.borrow_mut().page(&cursor).and_then(|page| Ok(serde_json::to_vec(&page)?));
-                let page = self.checked(page).map(|page| Response::new(200, "application/json", page));
+                let page = page.map_err(unavailable).map(|page| Response::new(200, "application/json", page));
                 Step::Done(_ = reply.send(page.unwrap_or_else(|denial| problem(&denial))))
             }
         }
@@ -84,8 +100,14 @@ impl Desk {
         let (path, caller) = inquiry.admit_to_store().await?;
         inquiry.check_body_length(body.len() as u64)?;
         let managed = Managed { request: &inquiry.request, path: &path, caller: &caller, body };
-        let work = |manager: &dyn Manager, office: &Office<'_>| {
-            (manager.handle(&managed, office), manager.remember(&managed, office))
+        let work = |manager: &dyn Manager, quota: &Quota, office: &Office<'_>| {
+            let mut admission = quota.admission(manager, 0);
+            let handled = manager.handle(&managed, office).and_then(|handled| {
+                handled.writes.iter().try_for_each(|write| admission.check(write)).map(|()| handled)
+            });
+            let mut remembered = manager.remember(&managed, office);
+            remembered.retain(|write| admission.check(write).is_ok());
+            (handled, remembered)
         };
         let mut response = self.settle(&inquiry.port, f64::INFINITY, work).await?;
         if inquiry.request.method != "GET" && response.status < 300 {
@@ -102,15 +124,15 @@ impl Desk {
         &self,
         port: &Port,
         seconds_for_calls: f64,
-        work: impl Fn(&dyn Manager, &Office<'_>) -> (Result<Handled, Denial>, Vec<Write>),
+        work: impl Fn(&dyn Manager, &Quota, &Office<'_>) -> (Result<Handled, Denial>, Vec<Write>),
     ) -> Result<Response, Denial> {
         let policy =
             self.gate.policy().ok_or_else(|| Reason::PolicyUnavailable.because("no policy has been loaded yet"))?;
-        let (calls, fresh_id) = (Calls::default(), uuid_of(&self.checked(random_hex())?));
+        let (calls, fresh_id) = (Calls::default(), uuid_of(&random_hex().map_err(unavailable)?));
         let start = Instant::now();
         // The calls of the last round but one fail, so that `work` can finish without them.
         for rounds_left in (0..MOST_ROUNDS).rev() {
-            let consulted = self.keeper.borrow_mut().consult(|manager| {
+            let consulted = self.keeper.borrow_mut().consult(|manager, quota| {
                 let (config, now, fresh_id) = (&self.gate.config, self.gate.platform.now(), fresh_id.clone());
                 let office = Office {
                     config,
@@ -120,15 +142,14 @@ impl Desk {
                     calls: &calls,
                     warnings: RefCell::default(),
                 };
-                let (handled, mut writes) = work(manager, &office);
-                let response = handled.and_then(|handled| {
-                    handled.writes.iter().try_for_each(check_size)?;
+                let (handled, mut writes) = work(manager, quota, &office);
+                let response = handled.map(|handled| {
                     writes.extend(handled.writes);
-                    Ok(handled.response)
+                    handled.response
                 });
                 ((response, office.warnings.take()), if calls.are_wanted() { Vec::new() } else { writes })
             });
-            let (response, warnings) = self.checked(consulted)?;
+            let (response, warnings) = consulted.map_err(unavailable)?;
             if !calls.are_wanted() {
                 warnings.iter().for_each(|warning| self.log.event("warning", warning, &[]));
                 return response.inspect_err(|denial| self.log_outage(denial));
@@ -137,23 +158,6 @@ impl Desk {
             calls.make(port, || seconds - start.elapsed().as_secs_f64()).await;
         }
         Err(Reason::BrokerUnavailable.because("the request needs too many calls to the broker"))
-    }
-
-    /// The cause goes only to the log.
-    fn checked<T>(&self, outcome: Result<T>) -> Result<T, Denial> {
-        let failure = outcome.as_ref().err().map(|error| format!("{error:#}"));
-        match (self.failure.replace(failure.clone()), failure) {
-            (before, Some(cause)) if before.as_ref() != Some(&cause) => {
-                self.log.event("store_failed", format_args!("the store failed: {cause}"), &[]);
-            }
-            (Some(_), None) => self.log.event("store_recovered", "the store answers again", &[]),
-            _ => {}
-        }
-        outcome.map_err(|error| match error.downcast_ref::<Full>() {
-            Some(Full) => Reason::StoreFull.because("the rule store's disk is full, so nothing was changed"),
-            None if error.is::<Replaced>() => Reason::StoreUnavailable.because(Replaced.to_string()),
-            None => Reason::StoreUnavailable.because("the rule store's database cannot be read or written"),
-        })
     }
 
     fn log_outage(&self, denial: &Denial) {
@@ -168,11 +172,20 @@ pub fn problem(denial: &Denial) -> Response {
     Response::json(denial.status(), &json!({ "status": denial.status(), "detail": denial.message }))
 }
 
-fn check_size(write: &Write) -> Result<(), Denial> {
-    match write {
-        Write::Set(_, value) | Write::SetOnce(_, value) if value.to_string().len() > RECORD_BYTES => {
-            Err(Reason::BodyTooLarge.because(format!("a stored rule has at most {RECORD_BYTES} bytes")))
-        }
-        _ => Ok(()),
+/// The cause goes only to the log.
+fn unavailable(error: anyhow::Error) -> Denial {
+    match error.downcast_ref::<Full>() {
+        Some(Full) => Reason::StoreFull.because("the rule store's disk is full, so nothing was changed"),
+        None if error.is::<Replaced>() => Reason::StoreUnavailable.because(Replaced.to_string()),
+        None => Reason::StoreUnavailable.because("the rule store's database cannot be read or written"),
+    }
+}
+
+/// What is past a limit is left out, since a filter that is refused loses its whole report.
+fn keep_admitted(writes: &mut Vec<Write>, mut admission: Admission<'_>, office: &Office<'_>) {
+    let (count, mut cause) = (writes.len(), None);
+    writes.retain(|write| admission.check(write).map_err(|denial| cause = Some(denial.message)).is_ok());
+    if let Some(cause) = cause {
+        office.warn(format!("{} of a report's {count} changes are left out: {cause}", count - writes.len()));
     }
 }

@@ -10,14 +10,12 @@ use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
 use anyhow::{Context, Result};
-use postern_engine::config::Config;
-use postern_engine::jose::SigningKey;
 use postern_engine::text::digest;
 
-use super::catalog::{Catalog, Entry, Offer};
+use super::catalog::Catalog;
 use super::log::Log;
-use crate::policy::Reader;
-use crate::{bundle, files, settings};
+use super::publisher::Publisher;
+use crate::files;
 
 const INTERVAL: Duration = Duration::from_millis(100);
 
@@ -26,13 +24,10 @@ const EXTENSIONS: [&str; 4] = ["yaml", "yml", "json", "bundle"];
 pub struct Folder {
     path: PathBuf,
     settle: Duration,
-    reader: Reader,
-    config: Config,
-    key: Option<SigningKey>,
+    publisher: Publisher,
     catalog: Arc<Catalog>,
     log: Log,
     files: BTreeMap<String, Watched>,
-    newest_revision: Option<u64>,
     is_unreadable: bool,
 }
 
@@ -59,19 +54,26 @@ impl Folder {
     pub fn new(
         path: &Path,
         settle: Duration,
-        reader: Reader,
-        key: Option<SigningKey>,
+        mut publisher: Publisher,
         catalog: Arc<Catalog>,
         log: Log,
     ) -> Result<Self> {
         let names = candidates(path).with_context(|| format!("cannot read the folder {}", path.display()))?;
+        publisher.saved_names().iter().filter(|name| !names.contains(*name)).for_each(|gone| publisher.withdraw(gone));
         let files = names.into_iter().map(|name| {
             let stamp = Stamp::of(&path.join(&name));
             let age = stamp.and_then(|stamp| stamp.modified?.elapsed().ok()).unwrap_or_default();
             (name, Watched { stamp, settles: Some(Instant::now() + settle.saturating_sub(age)), digest: None })
         });
-        let (files, config, path) = (files.collect(), reader.settings.config(), path.to_owned());
-        Ok(Self { path, settle, reader, config, key, catalog, log, files, newest_revision: None, is_unreadable: false })
+        Ok(Self {
+            path: path.to_owned(),
+            settle,
+            publisher,
+            catalog,
+            log,
+            files: files.collect(),
+            is_unreadable: false,
+        })
     }
 
     /// Takes up the files that are there at the start, but for one that is still being written.
@@ -122,15 +124,19 @@ impl Folder {
             return self.catalog.entries().entry(name.to_owned()).or_default().is_refused = false;
         }
         let file = ("file", name.into());
-        let digest = match content.map_or(Ok(None), |content| self.offer(&path, content?)) {
-            Ok(Some(offer)) => {
-                let (model, revision) = (offer.model, offer.revision);
-                self.catalog.entries().insert(name.to_owned(), Entry { offer: Some(offer), is_refused: false });
-                let fields = [file, ("model", model.as_str().into()), ("revision", revision.into())];
-                self.log.event("serving", format_args!("serving /{name}: {model}, revision {revision}"), &fields);
+        let offered = self.offered_revision(name);
+        let digest = match content.map_or(Ok(None), |content| self.publisher.publish(name, content?, offered)) {
+            Ok(Some(entry)) => {
+                let served = entry.offer.as_ref().map(|offer| (offer.model, offer.revision));
+                self.catalog.entries().insert(name.to_owned(), entry);
+                if let Some((model, revision)) = served {
+                    let fields = [file, ("model", model.as_str().into()), ("revision", revision.into())];
+                    self.log.event("serving", format_args!("serving /{name}: {model}, revision {revision}"), &fields);
+                }
                 digest
             }
             Ok(None) => {
+                self.publisher.withdraw(name);
                 if self.catalog.entries().remove(name).is_some() {
                     self.log.event("removed", format_args!("no longer serving /{name}"), &[file]);
                 }
@@ -141,32 +147,23 @@ impl Folder {
         self.files.entry(name.to_owned()).or_default().digest = digest;
     }
 
-    fn refuse(&self, name: &str, cause: &anyhow::Error) {
-        let kept = {
+    fn refuse(&mut self, name: &str, cause: &anyhow::Error) {
+        let restored = self.offered_revision(name).is_none().then(|| self.publisher.restore(name)).flatten();
+        {
             let mut entries = self.catalog.entries();
             let entry = entries.entry(name.to_owned()).or_default();
             entry.is_refused = true;
-            entry.offer.as_ref().map(|offer| format!(", and revision {} stays", offer.revision))
-        };
+            if restored.is_some() {
+                (entry.offer, entry.is_saved) = (restored, true);
+            }
+        }
+        let kept = self.offered_revision(name).map(|revision| format!(", and revision {revision} stays"));
         let message = format_args!("/{name} is refused{}: {cause:#}", kept.unwrap_or_default());
         self.log.event("refused", message, &[("file", name.into())]);
     }
 
-    /// `None` for a file that is not meant as a policy.
-    fn offer(&mut self, path: &Path, bytes: Vec<u8>) -> Result<Option<Offer>> {
-        let file = self.reader.open(path, &bytes)?;
-        if let Err(faults) = file.compile(&self.config) {
-            return if settings::configurations_in(&file.document).is_empty() { Err(faults.into()) } else { Ok(None) };
-        }
-        // A bundle may bear the signature of a key that this server should never hold.
-        if let (Some(revision), None) = (file.revision, &self.key) {
-            return Ok(Some(Offer::new(file.model, revision, bytes)));
-        }
-        let revision = bundle::revision_after(self.newest_revision);
-        self.newest_revision = Some(revision);
-        let name = path.file_name().and_then(|name| name.to_str()).map(postern_engine::bundle::name_of);
-        let bundle = bundle::pack(&file, name, revision, self.key.as_ref(), &self.config)?;
-        Ok(Some(Offer::new(file.model, revision, bundle.into())))
+    fn offered_revision(&self, name: &str) -> Option<u64> {
+        Some(self.catalog.entries().get(name)?.offer.as_ref()?.revision)
     }
 }
 

@@ -1,24 +1,30 @@
 //! One collection of the store, and the model's copy of it in memory.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result, ensure};
 use postern_engine::model::ModelName;
 use postern_engine::store::{Manager, Page, Write};
 use postern_engine::text::Quoted;
 use serde_json::value::RawValue;
 
+use super::health::StoreHealth;
 use super::log::Log;
+use super::quota::{Limits, Quota};
 use crate::store::origin::{Origin, Replaced};
 use crate::store::{Cursor, Store, Transaction};
 
 pub struct Keeper {
     store: Store,
     mirror: Mirror,
+    health: Arc<StoreHealth>,
 }
 
 struct Mirror {
     model: ModelName,
     collection: String,
     manager: Box<dyn Manager>,
+    quota: Quota,
     cursor: String,
     /// The id of another store, from which a filter has shown that it holds rules.
     missed_origin: Option<String>,
@@ -26,13 +32,22 @@ struct Mirror {
 }
 
 impl Keeper {
-    pub fn new(store: Store, model: ModelName, collection: String, log: Log) -> Result<Self> {
+    pub fn new(
+        store: Store,
+        model: ModelName,
+        collection: String,
+        limits: Limits,
+        health: Arc<StoreHealth>,
+        log: Log,
+    ) -> Result<Self> {
         Ok(Self {
             store,
+            health,
             mirror: Mirror {
                 model,
                 collection,
                 manager: empty(model)?,
+                quota: Quota::new(limits),
                 cursor: String::new(),
                 missed_origin: None,
                 log,
@@ -42,25 +57,38 @@ impl Keeper {
 
     pub fn page(&mut self, cursor: &str) -> Result<Page> {
         let followed = Cursor::parse(cursor).filter(|cursor| cursor.anchor > 0).map(|cursor| cursor.origin);
-        self.store.read(|transaction| {
+        let page = self.store.read(|transaction| {
             let origin = self.mirror.check_origin(followed, transaction)?;
-            transaction.page(&origin, &self.mirror.collection, cursor)
-        })
+            let mut page = transaction.page(&origin, &self.mirror.collection, cursor)?;
+            if page.complete {
+                if page.cursor != self.mirror.cursor {
+                    self.mirror.catch_up(transaction)?;
+                }
+                page.full = self.mirror.quota.full();
+            }
+            Ok(page)
+        });
+        self.health.after_read(page)
+    }
+
+    /// Takes up what other servers have written, and so finds out whether the store answers.
+    pub fn refresh(&mut self) -> Result<()> {
+        self.health.after_read(self.store.read(|transaction| self.mirror.catch_up(transaction).map(drop)))
     }
 
     /// Runs `work` on the current rules. If it has writes, it runs again under the lock, and those are made.
-    pub fn consult<T>(&mut self, work: impl Fn(&dyn Manager) -> (T, Vec<Write>)) -> Result<T> {
+    pub fn consult<T>(&mut self, work: impl Fn(&dyn Manager, &Quota) -> (T, Vec<Write>)) -> Result<T> {
+        self.refresh()?;
         let mirror = &mut self.mirror;
-        self.store.read(|transaction| mirror.catch_up(transaction))?;
-        let (result, writes) = work(&*mirror.manager);
+        let (result, writes) = work(&*mirror.manager, &mirror.quota);
         if writes.is_empty() {
             return Ok(result);
         }
-        self.store.write(|transaction| {
+        self.health.after_write(self.store.write(|transaction| {
             let (result, writes) =
-                if mirror.catch_up(transaction)? { work(&*mirror.manager) } else { (result, writes) };
+                if mirror.catch_up(transaction)? { work(&*mirror.manager, &mirror.quota) } else { (result, writes) };
             transaction.apply(&mirror.collection, &writes).map(|()| result)
-        })
+        }))
     }
 }
 
@@ -82,9 +110,12 @@ impl Mirror {
             let page = transaction.page(&origin, &self.collection, &self.cursor)?;
             if page.fresh {
                 self.manager = empty(self.model)?;
+                self.quota.clear();
             }
             for (key, value) in &page.changes {
-                if let Err(cause) = self.manager.apply(key, value.as_deref().map(RawValue::get)) {
+                let value = value.as_deref().map(RawValue::get);
+                self.quota.apply(key, value, &*self.manager);
+                if let Err(cause) = self.manager.apply(key, value) {
                     self.log.event(
                         "unreadable",
                         format_args!("the record {} grants nothing: {cause}", Quoted(key)),

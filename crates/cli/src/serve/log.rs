@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::time::SystemTime;
 
 use postern_engine::Time;
+use postern_engine::text::{Escaped, json_line};
 use serde_json::{Map, Value};
 
 use crate::console::Console;
@@ -16,10 +17,10 @@ impl Log {
     pub fn event(self, name: &str, message: impl Display, fields: &[(&str, Value)]) {
         let (time, message) = (Time::from(SystemTime::now()).to_string(), message.to_string());
         if !self.0.json {
-            return self.0.remark(format_args!("{time} {}", message.replace(char::is_control, " ")));
+            return self.0.remark(format_args!("{time} {}", Escaped(&message)));
         }
         let own = [("time", time.into()), ("event", name.into()), ("message", message.into())];
         let line: Map<_, _> = own.iter().chain(fields).map(|(key, value)| ((*key).into(), value.clone())).collect();
-        self.0.remark(Value::Object(line));
+        self.0.remark(json_line(&line));
     }
 }

@@ -1,13 +1,19 @@
 //! `postern serve`: an HTTP server for what proxies poll. Each topic is a module with a router, merged here.
 
+mod budget;
 mod catalog;
+mod connections;
 mod desk;
 mod folder;
+mod health;
 mod keeper;
 mod log;
 mod platform;
+mod publisher;
+mod quota;
 mod rules;
 mod runner;
+mod state;
 
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
@@ -15,22 +21,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use axum::Router;
 use catalog::Catalog;
 use folder::Folder;
 use log::Log;
 use postern_engine::model::ModelName;
+use publisher::Publisher;
+use state::State;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::oneshot;
 
 use crate::console::Console;
 use crate::policy::Reader;
 use crate::settings::Settings;
 use crate::store::{self, origin, transfer};
 use crate::{Exit, bundle};
-
-/// How long open requests may take once the server is told to stop.
-const GRACE: Duration = Duration::from_secs(3);
 
 /// Serve each policy in a folder as a bundle, and keep the rules of a management API
 #[derive(clap::Args)]
@@ -63,6 +66,9 @@ pub struct Args {
     /// How long a file must stay unchanged before it is served
     #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
     settle: Duration,
+    /// Where each policy's last good version and revision are kept [default: below ~/.local/state/postern]
+    #[arg(long, value_name = "DIR", env = "POSTERN_STATE")]
+    state: Option<PathBuf>,
     #[command(flatten)]
     location: store::Location,
 }
@@ -89,37 +95,27 @@ fn serve_folder(args: &Args, folder: &Path, log: Log) -> Result<Exit> {
     reader.default_model = args.model.unwrap_or(reader.default_model);
     let key = args.key.as_deref().map(bundle::read_key).transpose()?;
     let catalog = Arc::new(Catalog::default());
-    let mut folder = Folder::new(folder, args.settle, reader, key, catalog.clone(), log)?;
+    let publisher = Publisher::new(folder, reader, key, State::new(args.state.as_deref(), folder), log);
+    let mut folder = Folder::new(folder, args.settle, publisher, catalog.clone(), log)?;
     let listener = TcpListener::bind(&args.listen).with_context(|| format!("cannot listen on {}", args.listen))?;
     let runtime = tokio::runtime::Runtime::new()?;
     let stop = runtime.block_on(async { stop_signal() })?;
     folder.load();
-    let routes = rules::routes(&settings, &args.location.store, catalog.clone(), log)?.merge(catalog::routes(catalog));
+    let (rules, store) = rules::routes(&settings, &args.location.store, catalog.clone(), log)?.unzip();
+    let routes =
+        rules.unwrap_or_default().merge(health::routes(catalog.clone(), store)).merge(catalog::routes(catalog));
     let address = listener.local_addr()?;
     log.event("listening", format_args!("listening on http://{address}"), &[("address", address.to_string().into())]);
-    let server = runtime.spawn(serve(listener, routes, stop));
+    listener.set_nonblocking(true)?;
+    let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
+    let server = runtime.spawn(connections::serve(listener, routes, settings.config().limits.token_bytes, stop));
     // Compiled policies cannot change threads, and checking a large one must not hold up a request.
     while !server.is_finished() {
         folder.wait_and_look();
     }
-    runtime.block_on(server)??;
+    runtime.block_on(server)?;
     log.event("stopped", "stopped", &[]);
     Ok(Exit::Yes)
-}
-
-async fn serve(listener: TcpListener, routes: Router, stop: impl Future<Output = ()>) -> Result<()> {
-    listener.set_nonblocking(true)?;
-    let (begin_closing, closing) = oneshot::channel::<()>();
-    let server = axum::serve(tokio::net::TcpListener::from_std(listener)?, routes);
-    let deadline = async {
-        stop.await;
-        drop(begin_closing);
-        tokio::time::sleep(GRACE).await;
-    };
-    tokio::select! {
-        served = server.with_graceful_shutdown(async { _ = closing.await }) => Ok(served?),
-        () = deadline => Ok(()),
-    }
 }
 
 fn stop_signal() -> Result<impl Future<Output = ()> + use<>> {

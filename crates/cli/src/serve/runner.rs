@@ -12,17 +12,21 @@ use percent_encoding::percent_decode_str;
 use postern_engine::config::Config;
 use postern_engine::http::{Response, Url};
 use postern_engine::job::{Call, CallFault, Given, Job, Step, Want};
-use tokio::sync::oneshot;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::catalog::Catalog;
 use super::desk::{Desk, Errand};
+use super::health::StoreHealth;
 use super::log::Log;
 use crate::web;
 
 const TICK: Duration = Duration::from_millis(100);
 
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+
 pub enum Message {
-    Errand(Errand, oneshot::Sender<Response>),
+    /// With its place in the queue.
+    Errand(Errand, oneshot::Sender<Response>, OwnedSemaphorePermit),
     Answer(u64, Result<Response, CallFault>),
 }
 
@@ -42,13 +46,14 @@ pub fn start(
     location: String,
     own_url: Url,
     catalog: Arc<Catalog>,
+    health: Arc<StoreHealth>,
     log: Log,
 ) -> Result<Sender<Message>> {
     let ((sender, messages), (opened, opening)) = (mpsc::channel(), mpsc::channel());
     let own_sender = sender.clone();
     thread::spawn(move || {
         let config = Config::parse(configuration.as_bytes()).map_err(anyhow::Error::from);
-        match config.and_then(|(config, _)| Desk::open(config, &location, log)) {
+        match config.and_then(|(config, _)| Desk::open(config, &location, health, log)) {
             Ok(desk) => {
                 _ = opened.send(Ok(()));
                 let (sleeping, calling) = Default::default();
@@ -62,8 +67,12 @@ pub fn start(
 
 impl Runner {
     fn run(&mut self, desk: &Rc<Desk>, messages: &Receiver<Message>) {
-        let mut next_tick = Instant::now();
+        let (mut next_tick, mut next_probe) = (Instant::now(), Instant::now());
         loop {
+            if Instant::now() >= next_probe {
+                desk.probe();
+                next_probe = Instant::now() + PROBE_INTERVAL;
+            }
             if Instant::now() >= next_tick {
                 next_tick = Instant::now() + TICK;
                 let woken = mem::take(&mut self.sleeping).into_iter().map(|job| job.resume(Given::Tick));
@@ -71,8 +80,8 @@ impl Runner {
             }
             match messages.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
                 // Nobody is waiting for it any longer.
-                Ok(Message::Errand(_, reply)) if reply.is_closed() => {}
-                Ok(Message::Errand(errand, reply)) => self.pursue(desk.start(errand, reply)),
+                Ok(Message::Errand(_, reply, _)) if reply.is_closed() => {}
+                Ok(Message::Errand(errand, reply, _place)) => self.pursue(desk.start(errand, reply)),
                 Ok(Message::Answer(number, answer)) => {
                     if let Some(job) = self.calling.remove(&number) {
                         self.pursue(job.resume(Given::Call(answer)));

@@ -14,7 +14,7 @@ use anyhow::{Context, Result, anyhow};
 pub use cursor::Cursor;
 use origin::Origin;
 use postern_engine::store::{PAGE_BYTES, Page, Write};
-use postern_engine::text::digest;
+use postern_engine::text::{Escaped, digest};
 use serde_json::value::RawValue;
 pub use sql::Full;
 use sql::Parameter::{Number, Text};
@@ -25,6 +25,13 @@ const PAGE_ROWS: i64 = 4000;
 
 /// A reader that is further behind takes a fresh copy.
 const REMEMBERED_CHANGES: i64 = 100_000;
+
+const NEXT_SIZES: &str = "SELECT CAST(octet_length(key) + COALESCE(octet_length(value), 0) AS BIGINT) \
+    FROM postern_records \
+    WHERE collection = $1 AND sequence > $2 AND (value IS NOT NULL OR sequence > $3) ORDER BY sequence LIMIT $4";
+
+const NEXT_CHANGES: &str = "SELECT sequence, key, value FROM postern_records \
+    WHERE collection = $1 AND sequence > $2 AND (value IS NOT NULL OR sequence > $3) ORDER BY sequence LIMIT $4";
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -88,32 +95,33 @@ impl Transaction<'_> {
     /// The changes after `cursor`, or the start of a fresh copy where that is empty or not of this store.
     pub fn page(&mut self, origin: &Origin, collection: &str, cursor: &str) -> Result<Page> {
         let (head, stamp) = self.head(collection)?;
-        let known = match Cursor::parse(cursor) {
+        // The removals that a reader lacks may have been forgotten.
+        let is_recent = |cursor: &Cursor| cursor.position.max(cursor.floor) >= head - REMEMBERED_CHANGES;
+        let known = match Cursor::parse(cursor).filter(is_recent) {
             Some(cursor) if self.stamp_at(collection, cursor.anchor)?.as_ref() == Some(&cursor.stamp) => Some(cursor),
             _ => None,
         };
         let (mut position, floor) = known.as_ref().map_or((0, head), |cursor| (cursor.position, cursor.floor));
-        let rows = self.0.run(
-            "SELECT sequence, key, value FROM postern_records \
-             WHERE collection = $1 AND sequence > $2 AND (value IS NOT NULL OR sequence > $3) ORDER BY sequence LIMIT $4",
-            &[Text(Some(collection)), Number(position), Number(floor), Number(PAGE_ROWS)],
-        )?;
-        let (found, mut changes, mut bytes) = (rows.len(), Vec::new(), 0);
+        let next = |count| [Text(Some(collection)), Number(position), Number(floor), Number(count)];
+        // Sizes come first, so that no value is read that the page has no room for.
+        let (sizes, mut bytes) = (self.0.run(NEXT_SIZES, &next(PAGE_ROWS))?, 0);
+        let fits = |size: &&sql::Row| {
+            bytes += size.number;
+            bytes - size.number < PAGE_BYTES as i64
+        };
+        let count = sizes.iter().take_while(fits).count() as i64;
+        let rows = if count > 0 { self.0.run(NEXT_CHANGES, &next(count))? } else { Vec::new() };
+        let mut changes = Vec::new();
         for sql::Row { number, texts: [key, value] } in rows {
-            if bytes >= PAGE_BYTES {
-                break;
-            }
-            let key = key.unwrap_or_default();
-            bytes += key.len() + value.as_ref().map_or(0, String::len);
             // A damaged value goes out as a record that no model can read, and so grants nothing.
             let value = value.map(|text| RawValue::from_string(text).or_else(|_| RawValue::from_string("0".into())));
-            changes.push((key, value.transpose()?));
+            changes.push((key.unwrap_or_default(), value.transpose()?));
             position = number;
         }
-        let complete = changes.len() == found && (found as i64) < PAGE_ROWS;
+        let complete = changes.len() == sizes.len() && count < PAGE_ROWS;
         let (position, floor) = if complete { (head, 0) } else { (position, floor) };
         let cursor = Cursor { position, floor, anchor: head, stamp, origin: origin.id.clone() }.to_string();
-        Ok(Page { fresh: known.is_none(), complete, sequence: head as u64, cursor, changes })
+        Ok(Page { fresh: known.is_none(), complete, sequence: head as u64, cursor, changes, ..Page::default() })
     }
 
     pub fn apply(&mut self, collection: &str, writes: &[Write]) -> Result<()> {
@@ -139,8 +147,16 @@ impl Transaction<'_> {
             "INSERT INTO postern_commits (collection, sequence, stamp) VALUES ($1, $2, $3)",
             &[collection, Number(sequence), Text(Some(&stamp))],
         )?;
-        let forgotten = [collection, Number(sequence - REMEMBERED_CHANGES)];
-        self.0.run("DELETE FROM postern_commits WHERE collection = $1 AND sequence < $2", &forgotten).map(drop)
+        let forgotten = sequence - REMEMBERED_CHANGES;
+        self.0.run(
+            "DELETE FROM postern_commits WHERE collection = $1 AND sequence < $2",
+            &[collection, Number(forgotten)],
+        )?;
+        self.0.run(
+            "DELETE FROM postern_records WHERE collection = $1 AND sequence >= $2 AND sequence < $3 AND value IS NULL",
+            &[collection, Number(forgotten - writes.len() as i64), Number(forgotten)],
+        )?;
+        Ok(())
     }
 
     /// Each record's key and value.
@@ -175,7 +191,7 @@ impl Transaction<'_> {
 
 /// For messages, so without a URL's password.
 pub fn describe(location: &str) -> String {
-    if is_url(location) { "the PostgreSQL store".into() } else { format!("the store {location}") }
+    if is_url(location) { "the PostgreSQL store".into() } else { format!("the store {}", Escaped(location)) }
 }
 
 /// 128 random bits.

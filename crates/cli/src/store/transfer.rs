@@ -1,12 +1,13 @@
 //! `postern serve export` and `import`: all stored rules as one JSON file.
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use postern_engine::model::ModelName;
 use postern_engine::store::{RECORD_BYTES, Write};
-use postern_engine::text::Quoted;
+use postern_engine::text::{Escaped, Quoted};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -50,7 +51,8 @@ impl Export {
     /// Refuses a file with any record that its model cannot read.
     pub fn read(path: &Path) -> Result<Self> {
         let read = || {
-            let bytes = files::read(path)?;
+            // The export of a full store is larger than any other input.
+            let bytes = if path.is_file() { fs::read(path)? } else { files::read(path)? };
             let document: Value = serde_json::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes))?;
             let format = document
                 .get("postern_export")
@@ -60,7 +62,10 @@ impl Export {
             let export: Self = serde_json::from_value(document)?;
             export.collections.iter().try_for_each(|(name, records)| check(name, records)).map(|()| export)
         };
-        read().with_context(|| format!("{} is refused", path.display()))
+        // The causes quote the file's keys.
+        read().map_err(|cause: anyhow::Error| {
+            anyhow!("{}", Escaped(&format!("{} is refused: {cause:#}", path.display())))
+        })
     }
 
     fn report(&self, done: &str, console: Console) -> Result<Exit> {
@@ -98,8 +103,9 @@ pub fn import(args: &ImportArgs, console: Console) -> Result<Exit> {
             let present = transaction.records(name)?;
             ensure!(
                 present.is_empty() || args.replace,
-                "{} has rules for {name}; --replace removes them",
-                describe(location)
+                "{} has rules for {}; --replace removes them",
+                describe(location),
+                Quoted(name)
             );
             let removals =
                 present.into_iter().filter(|(key, _)| !records.contains_key(key)).map(|(key, _)| Write::Remove(key));

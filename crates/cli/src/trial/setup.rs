@@ -28,6 +28,9 @@ pub fn start(file: &PolicyFile, settings: &Settings, stored: Option<&Export>) ->
         credential: String::new(),
         name: None,
         poll_seconds: None,
+        record_bytes: None,
+        owner_bytes: None,
+        total_bytes: None,
     });
     let pages = stored.map(|export| pages(export, &collection(file.model, store.name()))).transpose()?;
     config.store = pages.as_ref().map(|_| store);
@@ -53,7 +56,7 @@ fn pages(export: &Export, collection: &str) -> Result<Vec<Response>> {
     let changes = records.iter().map(|(key, value)| Ok(vec![(key.clone(), Some(to_raw_value(value)?))]));
     let pages = changes.chain([Ok(Vec::new())]).enumerate().map(|(number, changes): (_, Result<_>)| {
         let (fresh, complete) = (number == 0, number == records.len());
-        let page = Page { fresh, complete, sequence: 0, cursor: number.to_string(), changes: changes? };
+        let page = Page { fresh, complete, cursor: number.to_string(), changes: changes?, ..Page::default() };
         Ok(Response::new(200, "application/json", serde_json::to_vec(&page)?))
     });
     pages.collect()

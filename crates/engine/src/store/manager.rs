@@ -19,6 +19,11 @@ use crate::{Denial, Reason, Time, json};
 pub trait Manager: StoredRules {
     fn handle(&self, managed: &Managed<'_>, office: &Office<'_>) -> Result<Handled, Denial>;
 
+    /// Whose quota the JSON `record` counts against: that of the caller who made it.
+    fn account(&self, _record: &str) -> String {
+        String::new()
+    }
+
     /// Takes what a filter has [reported](super::Replica::report). The same report may come twice.
     fn receive(&self, _report: &[u8], _office: &Office<'_>) -> Result<Handled, Denial> {
         Err(Reason::BadRequest.because("this model takes no reports"))

@@ -8,6 +8,7 @@ mod copy;
 mod journal;
 mod manager;
 mod outbox;
+mod quota;
 mod relay;
 mod replica;
 #[cfg(test)]
@@ -17,6 +18,7 @@ use std::any::Any;
 
 pub use copy::RuleCopy;
 pub use manager::{Calls, Handled, Managed, Manager, Office, Write};
+pub use quota::Full;
 pub use relay::relay;
 pub use replica::Replica;
 use serde::{Deserialize, Serialize};
@@ -27,7 +29,7 @@ use crate::model::ModelName;
 /// The server ends a page once it has this much.
 pub const PAGE_BYTES: usize = 1 << 20;
 
-/// The largest value of a record.
+/// The largest value that a filter can be sent, and so the most that `store.record_bytes` may be.
 pub const RECORD_BYTES: usize = 1 << 20;
 
 /// Below this are `/{model}/{name}/changes` and `/{model}/{name}/reports`. The number is the protocol's version.
@@ -56,6 +58,9 @@ pub struct Page {
     /// What to ask with next. Only the server reads it.
     pub cursor: String,
     pub changes: Vec<Change>,
+    /// Only a complete page says this.
+    #[serde(default)]
+    pub full: Full,
 }
 
 /// What tells one service's records from others' in a store.

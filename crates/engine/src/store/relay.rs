@@ -63,6 +63,10 @@ fn servers_own(answer: Result<Response, CallFault>) -> Result<Response, Denial> 
     let cause = match answer {
         Ok(Response { status: status @ 502..=504, body, .. }) if !body.starts_with(b"{") => format!("status {status}"),
         Ok(response) => return Ok(response),
+        Err(CallFault::TooLarge(bytes)) => {
+            let cause = format!("the answer is over {bytes} bytes; ask for fewer results with `limit`");
+            return Err(Reason::TooManyResults.because(cause));
+        }
         Err(fault) => fault.to_string(),
     };
     Err(Reason::StoreUnavailable.because("the rule store does not answer").hint(cause))

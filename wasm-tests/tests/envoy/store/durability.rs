@@ -7,7 +7,7 @@ use std::{fs, thread};
 use postern_wasm_tests::{CREDENTIAL, Connection, Database, Gateway, Request, Server, free_port, wait_until};
 use serde_json::{Value, json};
 
-use super::{DATA, Plant, RULES, entry};
+use super::{DATA, Plant, RULES, entry, health};
 use crate::commands::Folder;
 
 /// The subjects of the stored entries, as a server shows them.
@@ -75,15 +75,23 @@ fn a_lost_database_gives_503_while_the_filters_go_on() {
     Database::each(|database| {
         let plant = Plant::start(database);
         plant.grant("ann");
+        assert_eq!(health(plant.server.port).1["status"], "ok");
         database.set_reachable(false);
         let refusal = plant.manage("boss", &format!("POST {RULES}"), Some(&entry(&plant.issuer, "bob")), 503);
         assert!(refusal.text().contains("database cannot be read or written"), "{refusal:?}");
         plant.gateway.logged(&["the stored rules", "keeping the last good copy", "database cannot be read"]);
         plant.gateway.passes(plant.request("ann", "GET", DATA));
+        let (status, report) = health(plant.server.port);
+        assert_eq!((status, &report["status"], &report["store"]), (503, &json!("down"), &json!("down")));
+        assert!(!plant.server.process.log().contains("answers again"));
         database.set_reachable(true);
         plant.grant("bob");
+        assert_eq!(health(plant.server.port).0, 200);
         let log = plant.server.process.log();
-        assert!(log.contains("the store failed") && !log.contains("hunter2"), "{log}");
+        assert!(
+            log.contains("the store failed") && log.matches("answers again").count() == 1 && !log.contains("hunter2"),
+            "{log}"
+        );
     });
 }
 
@@ -99,6 +107,7 @@ fn a_server_that_starts_without_its_database_takes_no_rule_from_the_filters() {
             wait_until("the server to notice", || plant.server.process.log().contains("another database"));
             let refusal = plant.manage("boss", &format!("POST {RULES}"), Some(&entry(&plant.issuer, "bob")), 503);
             assert!(refusal.text().contains("postern serve import"), "{refusal:?}");
+            assert_eq!(health(plant.server.port).1["store"], "replaced");
             let newcomer = Request::get("/store/v1/webtsm/default/changes").bearer(CREDENTIAL);
             assert_eq!(newcomer.send(plant.server.port).status, 503);
             plant.gateway.passes(plant.request("ann", "GET", DATA));
@@ -121,11 +130,13 @@ fn a_full_disk_refuses_the_change_and_keeps_the_rest() {
             database.run("CREATE FUNCTION fill() RETURNS trigger AS 'BEGIN RAISE disk_full; END' LANGUAGE plpgsql");
             database.run("CREATE TRIGGER fill BEFORE INSERT ON postern_commits EXECUTE FUNCTION fill()");
         }
+        plant.config["store"]["record_bytes"] = (1 << 20).into();
         plant.server = Server::start_after("trap '' XFSZ; ulimit -f 200", &plant.config, database, plant.server.port);
         let large = entry(&plant.issuer, &"x".repeat(500_000));
         let refusal = plant.gateway.send(&plant.request("boss", "POST", RULES).json(&large));
         assert_eq!(refusal.status, if let Database::Postgres(_) = database { 507 } else { 503 }, "{refusal:?}");
         assert_eq!(granted(&plant, plant.server.port), ["ann".to_owned()].into());
+        assert_eq!(health(plant.server.port).1["store"], "write_failed");
         plant.gateway.passes(plant.request("ann", "GET", DATA));
     });
 }

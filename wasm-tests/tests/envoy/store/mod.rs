@@ -1,6 +1,9 @@
 //! The store of `postern serve`, through WebTSM's management API. What holds for a database runs on both.
 
 mod durability;
+mod limits;
+mod postgres;
+mod serving;
 mod webtsm;
 
 use postern_wasm_tests::{
@@ -74,6 +77,11 @@ impl Plant {
         self.server.kill();
         self.server = Server::start(&self.config, database, self.server.port);
     }
+}
+
+fn health(port: u16) -> (u16, Value) {
+    let response = Request::get("/health").send(port);
+    (response.status, response.json())
 }
 
 fn entry(issuer: &Issuer, subject: &str) -> Value {

@@ -1,5 +1,6 @@
 //! One rule, in WebTSM's own form.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use schemars::JsonSchema;
@@ -27,7 +28,7 @@ pub(super) struct Entry {
 }
 
 /// A claim of a token from one issuer.
-#[derive(Clone, Deserialize, Eq, JsonSchema, PartialEq, Serialize)]
+#[derive(Clone, Deserialize, Eq, JsonSchema, Ord, PartialEq, PartialOrd, Serialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Triple {
     pub iss: String,
@@ -44,6 +45,17 @@ pub(super) enum Right {
     Delete,
 }
 
+/// The triples that a caller holds.
+pub(super) struct Holdings<'a> {
+    pub issuer: &'a str,
+    /// Each type and value once, and sorted.
+    claims: Vec<(&'a str, Cow<'a, str>)>,
+}
+
+impl Right {
+    pub const ALL: [Self; 3] = [Self::Read, Self::Write, Self::Delete];
+}
+
 impl Entry {
     pub fn grants(&self, right: Right) -> bool {
         match right {
@@ -58,20 +70,37 @@ impl Entry {
     }
 }
 
-impl Triple {
-    pub fn is_held_by(&self, caller: &Caller) -> bool {
-        let spells = |value: &Value| match value {
-            Value::String(text) => *text == self.value,
-            Value::Number(number) => number.to_string() == self.value,
-            Value::Bool(flag) => self.value.parse() == Ok(*flag),
-            Value::Null | Value::Array(_) | Value::Object(_) => false,
+impl<'a> Holdings<'a> {
+    pub fn of(caller: &'a Caller) -> Self {
+        let text = |value: &'a Value| match value {
+            Value::String(text) => Some(Cow::from(text)),
+            Value::Number(_) | Value::Bool(_) => Some(value.to_string().into()),
+            Value::Null | Value::Array(_) | Value::Object(_) => None,
         };
-        caller.text("iss") == Some(&self.iss)
-            && match caller.claims.get(&self.kind) {
-                Some(Value::String(words)) if self.kind == "scope" => words.split(' ').any(|word| word == self.value),
-                Some(Value::Array(values)) => values.iter().any(spells),
-                value => value.is_some_and(spells),
+        let mut claims = Vec::with_capacity(caller.claims.len());
+        for (kind, value) in &caller.claims {
+            let pair = |value| (kind.as_str(), value);
+            match value {
+                Value::String(words) if kind == "scope" => claims.extend(words.split(' ').map(Cow::from).map(pair)),
+                Value::Array(values) => claims.extend(values.iter().filter_map(text).map(pair)),
+                value => claims.extend(text(value).map(pair)),
             }
+        }
+        claims.sort_unstable();
+        claims.dedup();
+        // No entry has an empty `iss`.
+        Self { issuer: caller.text("iss").unwrap_or_default(), claims }
+    }
+
+    pub fn has(&self, triple: &Triple) -> bool {
+        let wanted = (triple.kind.as_str(), triple.value.as_str());
+        triple.iss == self.issuer
+            && self.claims.binary_search_by(|(kind, value)| (*kind, &**value).cmp(&wanted)).is_ok()
+    }
+
+    /// Each type and value.
+    pub fn claims(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.claims.iter().map(|(kind, value)| (*kind, &**value))
     }
 }
 

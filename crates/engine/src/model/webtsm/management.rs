@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
-use super::entry::Entry;
+use super::entry::{Entry, Holdings, Triple};
 use super::file::WhenNoRules;
+use super::paging::{Listed, page};
 use super::stored::Record;
 use super::{MANAGEMENT, StoredEntries, WebTsmPolicy, below};
 use crate::http::Response;
@@ -19,18 +20,17 @@ const LONGEST_NAME: usize = 256;
 impl Manager for StoredEntries {
     fn handle(&self, managed: &Managed<'_>, office: &Office<'_>) -> Result<Handled, Denial> {
         let (policy, segments) = (office.policy::<WebTsmPolicy>()?, managed.path.segments());
-        let view =
-            |name| View { policy, stored: self, caller: managed.caller, key: str::to_ascii_lowercase(name), name };
-        let shown = |body: Value| Ok(Response::json(200, &body).into());
+        let (caller, held) = (managed.caller, &Holdings::of(managed.caller));
+        let view = |name| View { policy, stored: self, caller, held, key: str::to_ascii_lowercase(name), name };
         match (managed.request.method.as_str(), below(&MANAGEMENT, policy.below_base(&segments)?)) {
             ("GET", Some([])) => {
                 let keys: BTreeSet<_> = policy.repositories.keys().chain(self.repositories()).collect();
-                let lists = keys.into_iter().map(|key| view(key)).filter(|view| !view.visible().is_empty());
-                shown(lists.map(|view| (view.spelling(), json!(view.visible()))).collect::<Map<_, _>>().into())
+                page(keys.into_iter().flat_map(|key| view(key).visible()), true, managed, office).map(Handled::from)
             }
-            ("GET", Some([name])) => shown(json!(view(name).visible())),
+            ("GET", Some([name])) => page(view(name).visible(), false, managed, office).map(Handled::from),
             ("GET", Some([name, id])) => {
-                shown(json!(view(name).visible().into_iter().find(|entry| entry.id == *id).ok_or_else(no_such_entry)?))
+                let (_, entry) = view(name).visible().find(|(_, entry)| entry.id == *id).ok_or_else(no_such_entry)?;
+                Ok(Response::json(200, &json!(entry)).into())
             }
             ("POST", Some([name])) => view(name).create(managed, office),
             ("PUT", Some([name, id])) => view(name).replace(id, managed, office),
@@ -39,6 +39,11 @@ impl Manager for StoredEntries {
             _ => Err(Reason::NotFound.because("the management API has no such path")),
         }
     }
+
+    fn account(&self, record: &str) -> String {
+        let author = serde_json::from_str(record).ok().map(|it: Record| it.author.unwrap_or(it.entry.owner));
+        json!(author).to_string()
+    }
 }
 
 /// One repository, as one caller sees it.
@@ -46,11 +51,12 @@ struct View<'a> {
     policy: &'a WebTsmPolicy,
     stored: &'a StoredEntries,
     caller: &'a Caller,
+    held: &'a Holdings<'a>,
     name: &'a str,
     key: String,
 }
 
-impl View<'_> {
+impl<'a> View<'a> {
     fn create(&self, managed: &Managed<'_>, office: &Office<'_>) -> Result<Handled, Denial> {
         let entry = self.read_entry(managed, office, &office.fresh_id)?;
         if self.name.len() > LONGEST_NAME {
@@ -84,7 +90,10 @@ impl View<'_> {
             return Err(Reason::Conflict.because("another entry has the same `Owner` and `Claim`"));
         }
         let response = Response::json(status, &json!(entry));
-        let record = json!(Record { repository: self.spelling(), entry });
+        // Tokens without a `sub` share their issuer's quota.
+        let (iss, value) = (self.held.issuer.into(), self.caller.subject().unwrap_or_default().into());
+        let author = Some(Triple { iss, kind: "sub".into(), value }).filter(|author| *author != entry.owner);
+        let record = json!(Record { repository: self.spelling().into(), entry, author });
         Ok(Handled { response, writes: vec![Write::Set(format!("{}/{id}", self.key), record)] })
     }
 
@@ -111,27 +120,30 @@ impl View<'_> {
         Ok(())
     }
 
-    fn visible(&self) -> Vec<&Entry> {
-        self.entries().filter(|entry| self.owns(entry) || entry.claim.is_held_by(self.caller)).collect()
+    fn visible(self) -> impl Iterator<Item = Listed<'a>> {
+        let name = self.spelling();
+        self.entries()
+            .filter(move |entry| self.owns(entry) || self.held.has(&entry.claim))
+            .map(move |entry| (name, entry))
     }
 
     fn owns(&self, entry: &Entry) -> bool {
-        self.policy.disable_owner_check || entry.owner.is_held_by(self.caller)
+        self.policy.disable_owner_check || self.held.has(&entry.owner)
     }
 
-    fn entries(&self) -> impl Iterator<Item = &Entry> {
+    fn entries(&self) -> impl Iterator<Item = &'a Entry> + use<'a> {
         self.listed().chain(self.stored.of(&self.key).map(|record| &record.entry))
     }
 
-    fn listed(&self) -> impl Iterator<Item = &Entry> {
+    fn listed(&self) -> impl Iterator<Item = &'a Entry> + use<'a> {
         let repository = self.policy.repositories.get(&self.key);
         repository.into_iter().flat_map(|repository| &repository.entries).map(|(entry, _)| entry)
     }
 
     /// The name as it was first written.
-    fn spelling(&self) -> String {
+    fn spelling(&self) -> &'a str {
         let listed = self.policy.repositories.get(&self.key).map(|repository| &*repository.name);
-        listed.or_else(|| Some(&self.stored.of(&self.key).next()?.repository)).unwrap_or(self.name).to_owned()
+        listed.or_else(|| Some(&self.stored.of(&self.key).next()?.repository)).unwrap_or(self.name)
     }
 }
 

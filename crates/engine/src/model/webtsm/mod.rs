@@ -2,7 +2,9 @@
 
 mod entry;
 mod file;
+mod index;
 mod management;
+mod paging;
 mod policy;
 mod stored;
 #[cfg(test)]
@@ -49,7 +51,7 @@ impl Model for WebTsm {
     }
 
     fn stored_rules(&self) -> Option<Box<dyn StoredRules>> {
-        Some(Box::new(StoredEntries::default()))
+        Some(Box::new(index::Index::default()))
     }
 
     fn manages(&self, path: &[&str], policy: Option<&dyn Policy>) -> bool {

@@ -5,9 +5,10 @@ use std::rc::Rc;
 
 use serde_json::Value;
 
-use super::entry::{Entry, Right};
+use super::entry::{Entry, Holdings, Right, Triple};
 use super::file::{Operation, WhenNoRules};
-use super::{MANAGEMENT, StoredEntries, below};
+use super::index::Index;
+use super::{MANAGEMENT, below};
 use crate::http::{CleanPath, Response};
 use crate::job::Pending;
 use crate::model::{Case, Policy};
@@ -34,9 +35,9 @@ pub(super) struct Repository {
 impl WebTsmPolicy {
     /// The file's entries that grant something.
     pub fn rules(&self) -> Vec<Rule> {
-        let grants = |entry: &Entry| [Right::Read, Right::Write, Right::Delete].iter().any(|it| entry.grants(*it));
+        let grants = |entry: &Entry| Right::ALL.iter().any(|it| entry.grants(*it));
         let rules = self.repositories.values().flat_map(|Repository { name, entries }| {
-            entries.iter().filter(|(entry, _)| grants(entry)).map(|(entry, line)| cite(name, entry, Some(*line)))
+            entries.iter().filter(|(entry, _)| grants(entry)).map(|(entry, line)| cite(name, &entry.claim, Some(*line)))
         });
         rules.collect()
     }
@@ -83,24 +84,28 @@ impl WebTsmPolicy {
         let key = name.to_ascii_lowercase();
         let listed = self.repositories.get(&key);
         let (shown, entries) = listed.map_or((name, &[][..]), |listed| (&listed.name, &listed.entries));
-        let mut nearest = None;
-        let mut allowing = |entry: &Entry, line| {
-            let rule = entry.claim.is_held_by(caller).then(|| cite(shown, entry, line))?;
-            case.inquiry.note(|| format!("{rule} applies, and has {right:?}: {}", entry.grants(right)));
+        let (held, mut nearest) = (Holdings::of(caller), None);
+        let mut allowing = |claim: &Triple, has_right: bool, line| {
+            let rule = cite(shown, claim, line);
+            case.inquiry.note(|| format!("{rule} applies, and has {right:?}: {has_right}"));
             nearest.get_or_insert_with(|| rule.clone());
-            entry.grants(right).then_some(rule)
+            has_right.then_some(rule)
         };
-        if let Some(rule) = entries.iter().find_map(|(entry, line)| allowing(entry, Some(*line))) {
+        let mut applying = entries.iter().filter(|(entry, _)| held.has(&entry.claim));
+        if let Some(rule) = applying.find_map(|(entry, line)| allowing(&entry.claim, entry.grants(right), Some(*line)))
+        {
             return Ok(Some(rule));
         }
-        let stored = case.inquiry.gate.store.as_ref().map(|store| store.rules::<StoredEntries>()).transpose()?;
-        if let Some(rule) = stored.iter().flat_map(|all| all.of(&key)).find_map(|it| allowing(&it.entry, None)) {
+        let stored = case.inquiry.gate.store.as_ref().map(|store| store.rules::<Index>()).transpose()?;
+        let grants = stored.as_ref().and_then(|index| index.of(&key));
+        let mut applying = grants.into_iter().flat_map(|grants| grants.applying(&held, right));
+        if let Some(rule) = applying.find_map(|(claim, has_right)| allowing(claim, has_right, None)) {
             return Ok(Some(rule));
         }
         // The service may take another spelling of an odd name for a repository that has rules.
         let is_plain =
             listed.is_some() || name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
-        let has_no_rules = entries.is_empty() && stored.is_none_or(|all| all.count(&key) == 0);
+        let has_no_rules = entries.is_empty() && grants.is_none();
         if self.when_no_rules == WhenNoRules::ReadWrite && has_no_rules && is_plain && right != Right::Delete {
             case.inquiry.note(|| "the repository has no entry, and `when_no_rules` is `read_write`".into());
             return Ok(None);
@@ -117,8 +122,8 @@ impl Policy for WebTsmPolicy {
     }
 }
 
-fn cite(repository: &str, entry: &Entry, line: Option<u32>) -> Rule {
-    Rule { role: repository.into(), name: entry.claim.to_string().into(), line }
+fn cite(repository: &str, claim: &Triple, line: Option<u32>) -> Rule {
+    Rule { role: repository.into(), name: claim.to_string().into(), line }
 }
 
 /// The token's payload byte for byte, or the claims where they came without a token.
