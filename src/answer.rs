@@ -7,7 +7,7 @@ use postern_engine::answer::{Answer, AnswerGuard, unfilterable};
 use postern_engine::http::{Edit, Headers, Response};
 use postern_engine::job::{Given, Job, Step};
 use postern_engine::platform::Level;
-use postern_engine::{Denial, Inquiry};
+use postern_engine::{Denial, Inquiry, Reason};
 use proxy_wasm::types::{Action, BufferType, MapType};
 
 use crate::host;
@@ -78,6 +78,30 @@ impl Passage {
             State::Guarded(_, wait, _) => Some(wait),
             State::Cleared | State::Withheld | State::CutOff => None,
         }
+    }
+
+    /// The memory that this response takes between callbacks, in the module and in the host's buffer.
+    #[expect(dead_code, reason = "for the worker's budget")]
+    pub fn held_bytes(&self) -> usize {
+        let by_guard = match &self.state {
+            State::Guarded(answer, ..) => answer.held(),
+            State::Cleared | State::Withheld => 0,
+            State::CutOff => return 0,
+        };
+        by_guard + self.inbox.len() + self.outbox.len() + self.buffer.parked().unwrap_or(0)
+    }
+
+    /// Gives up the response to free its memory. The host's calls must be aimed at this stream.
+    #[expect(dead_code, reason = "for the worker's budget")]
+    pub fn abort(&mut self, worker: &Worker) {
+        let denial = Reason::Overloaded.because("the response is cut off, since this worker holds too many bodies");
+        match &self.state {
+            State::Guarded(answer, ..) => _ = answer.inquiry.withhold_answer(&denial),
+            State::Cleared | State::Withheld => log(Level::Warn, &format!("postern: {}", denial.message)),
+            State::CutOff => return,
+        }
+        self.inbox = Vec::new();
+        self.cut_off(worker);
     }
 
     pub fn on_body(&mut self, worker: &Worker, size: usize, ends: bool) -> Action {
@@ -235,12 +259,18 @@ impl Passage {
         worker.host.cut_off_answer();
     }
 
+    fn has_begun_well(&self) -> bool {
+        matches!(&self.state, State::Guarded(answer, ..) if answer.has_begun_well())
+    }
+
     fn must_pause(&self, worker: &Worker, is_in_body: bool) -> bool {
         let Some(wait) = self.wait().filter(|_| worker.host.holds_answers()) else { return false };
         let awaits_bytes = matches!(wait, Wait::Bytes);
         match (is_in_body, &self.headers) {
             (true, _) if self.has_ended => true,
             (true, None) if awaits_bytes => false,
+            // Envoy adds its next read, of up to a megabyte, to a paused buffer, and answers 500 if that overflows.
+            (true, Some(_)) if awaits_bytes && self.still_announced.is_none() && self.has_begun_well() => false,
             // Holding on until there is something to send keeps a 502 possible.
             (true, _) => self.outbox.is_empty() && self.owed <= MOST_PAUSED_BYTES,
             (false, None) => self.has_ended,

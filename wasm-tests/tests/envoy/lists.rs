@@ -117,21 +117,72 @@ fn no_request_header_gets_round_the_filter() {
 
 #[test]
 fn no_response_header_gives_away_or_misdescribes_what_was_removed() {
-    const TELLING: [&str; 8] =
-        ["etag", "last-modified", "expires", "accept-ranges", "content-md5", "digest", "repr-digest", "x-total-count"];
+    const TELLING: [&str; 12] = [
+        "etag",
+        "last-modified",
+        "expires",
+        "accept-ranges",
+        "content-md5",
+        "repr-digest",
+        "x-total-count",
+        "x-totalcount",
+        "x-pagination",
+        "x-next-cursor",
+        "content-location",
+        "server-timing",
+    ];
+    const HARMLESS: [&str; 7] = [
+        "access-control-allow-origin",
+        "strict-transport-security",
+        "set-cookie",
+        "traceparent",
+        "vary",
+        "x-ratelimit-remaining",
+        "x-hub-version",
+    ];
     as_owner(|hub, request| {
-        let reply = list(LIST).header("cache-control", "public, max-age=60").header("x-hub-version", "2.5");
-        hub.service.reply(TELLING.iter().fold(reply, |reply, name| reply.header(name, "3")));
-        for method in ["GET", "HEAD"] {
+        for (method, status) in [("GET", 200), ("HEAD", 200), ("GET", 302), ("GET", 404)] {
+            let reply = Reply::status(status).body(LIST).header("cache-control", "public, max-age=60");
+            hub.service.reply(TELLING.iter().chain(&HARMLESS).fold(reply, |reply, name| reply.header(name, "3")));
             let mut request = request();
             request.method = method.into();
             let response = hub.send(&request);
-            assert!(response.status == 200 && response.whole, "{response:?}");
-            for name in TELLING.iter().chain(&["content-length"]) {
-                assert_eq!(response.header(name), None, "{method}: {name}");
+            assert!(response.status == status && response.whole, "{response:?}");
+            for name in TELLING {
+                assert_eq!(response.header(name), None, "{method} {status}: {name}");
             }
+            for name in HARMLESS {
+                assert_eq!(response.header(name), Some("3"), "{method} {status}: {name}");
+            }
+            assert_eq!(response.header("content-length").is_some(), status == 404);
             assert_eq!(response.headers.all("cache-control"), ["private, no-store"]);
-            assert_eq!(response.header("x-hub-version"), Some("2.5"));
+        }
+    });
+}
+
+#[test]
+fn only_links_that_tell_nothing_of_hidden_items_pass() {
+    const NEXT: &str = "<http://hub.example/v2/providers/summary?page=2>; rel=next";
+    as_owner(|hub, request| {
+        let hiding = list(LIST).header("link", "</v2/providers/summary?_next=secret,2>; rel=next");
+        hub.service.reply(hiding.clone());
+        assert_eq!(hub.send(&request()).header("link"), None);
+        hub.service.reply(hiding.header("link", format!("</v2/providers/summary?page=9>; rel=last, {NEXT}")));
+        assert_eq!(hub.send(&request()).headers.all("link"), [NEXT]);
+    });
+}
+
+#[test]
+fn a_redirect_keeps_its_location_and_loses_its_body() {
+    as_owner(|hub, request| {
+        for status in [300, 302, 307] {
+            let redirect = |body: &str| Reply::status(status).header("location", "/elsewhere").body(body);
+            for reply in [redirect(""), redirect(LIST), redirect(LIST).chunked(5), redirect(&LIST.repeat(50_000))] {
+                hub.service.reply(reply);
+                let response = hub.send(&request());
+                assert_eq!((response.status, response.text().as_str(), response.whole), (status, "", true));
+                assert_eq!(response.header("location"), Some("/elsewhere"));
+            }
         }
     });
 }
@@ -235,17 +286,53 @@ fn geojson_keeps_owned_features_and_loses_its_bounding_box() {
 }
 
 #[test]
-fn an_item_is_kept_up_to_the_limits_and_fails_the_list_past_them() {
-    let sized = |bytes: usize| format!(r#"[{{"id":"p1","pad":"{}"}},"secret"]"#, "x".repeat(bytes - 20));
-    let nested =
-        |depth: usize| format!(r#"[{{"id":"p1","a":{}{}}},"secret"]"#, "[".repeat(depth - 2), "]".repeat(depth - 2));
+fn a_tag_that_is_written_as_a_feature_stays_its_owners() {
+    let tag = |id, other| json!({ "id": id, "type": "Feature", "properties": { "id": other } });
     as_owner(|hub, request| {
-        for (under, over) in [(sized(1 << 20), sized((1 << 20) + 1)), (nested(64), nested(65))] {
-            hub.service.reply(list(&*under));
+        hub.service.reply(list(json!([tag("secret", "p1"), tag("p1", "p2")]).to_string()));
+        for query in ["", "?geojson=true"] {
+            let mut request = request();
+            request.target.extend(query.bytes());
+            assert_eq!(hub.send(&request).json(), json!([tag("p1", "p2")]));
+        }
+    });
+}
+
+#[test]
+fn an_item_is_kept_up_to_the_limits_and_goes_alone_past_them() {
+    let sized = |bytes: usize| format!(r#"{{"id":"p1","pad":"{}"}}"#, "x".repeat(bytes - 20));
+    let nested = |depth: usize| format!(r#"{{"id":"p1","a":{}{}}}"#, "[".repeat(depth - 1), "]".repeat(depth - 1));
+    as_owner(|hub, request| {
+        for (item, stays) in [
+            (sized(1 << 20), true),
+            (sized((1 << 20) + 1), false),
+            (sized(6 << 20), false),
+            (nested(64), true),
+            (nested(65), false),
+            (nested(100_000), false),
+        ] {
+            hub.service.reply(list(format!(r#"[{item},"secret","p3"]"#)).chunked(4096));
             let response = hub.send(&request());
-            assert!(response.whole && response.text() == under.replace(r#","secret""#, ""), "{response:?}");
-            hub.service.reply(list(over));
-            assert_failed(&hub.send(&request()));
+            let want = if stays { format!(r#"[{item},"p3"]"#) } else { r#"["p3"]"#.into() };
+            assert!(response.whole && response.text() == want, "{} bytes: {response:?}", item.len());
+        }
+    });
+}
+
+/// Envoy adds a whole read to the bytes that it holds behind paused headers, and answers 500 past its limit.
+#[test]
+fn a_long_chunked_list_may_begin_with_foreign_items() {
+    let foreign = |count| r#"{"id":"secret"},"#.repeat(count);
+    as_owner(|hub, request| {
+        for (before, after) in [("[", "]"), (r#"{"type":"FeatureCollection","features":["#, "]}")] {
+            let (first, rest) = (format!("{before}{}", foreign(250)), format!(r#"{}"p1"{after}"#, foreign(200_000)));
+            hub.service.reply(Reply::status(200).stream(move |mut wire| {
+                [&first, &rest, ""].iter().try_for_each(|chunk| wire.write_chunk(chunk.as_bytes()))
+            }));
+            for _ in 0..10 {
+                let response = hub.send(&request());
+                assert_eq!((response.status, response.text()), (200, format!(r#"{before}"p1"{after}"#)));
+            }
         }
     });
 }
