@@ -41,14 +41,24 @@ impl OrchestraPolicy {
 
     fn judge(&self, case: Case<'_>, method: &str) -> Result<&Route, Denial> {
         let caller = case.caller.ok_or_else(Denial::no_token)?;
-        let route = self.route(method, &case.path.segments())?;
+        let segments = case.path.segments();
+        let route = self.route(method, &segments)?;
+        self.check_route(case, caller, route)?;
+        // A service answers HEAD as it does GET, so a route for all methods must not open what GET's own keeps shut.
+        if method == "HEAD" && !route.names_methods() {
+            self.judge(case, "GET")?;
+        }
+        Ok(route)
+    }
+
+    fn check_route(&self, case: Case<'_>, caller: &Caller, route: &Route) -> Result<(), Denial> {
         let checked = match &route.need {
             Need::RealmRole { role, tenant } => check_realm_role(caller, role, tenant.as_deref()),
             Need::Scope(scope, api) => {
                 Reach::of(&case.inquiry.request, *api).and_then(|reach| self.check_reach(case, caller, scope, &reach))
             }
         };
-        checked.map(|()| route).map_err(|denial| denial.rule(route.rule.clone()))
+        checked.map_err(|denial| denial.rule(route.rule.clone()))
     }
 
     /// An NGSI-LD id may hold a slash, unless a service that split it there would come to another route.

@@ -33,16 +33,27 @@ impl Reach {
             tenant.filter(|tenant| !tenant.is_empty()).map(str::to_owned).ok_or_else(missing)
         };
         let whole_tenant = || vec![ServicePath::default()];
+        let requested = |header| {
+            ServicePath::requested_list(header)
+                .ok_or_else(|| Reason::BadRequest.because("Fiware-ServicePath is malformed"))
+        };
         match api {
             Api::V2 => {
-                let paths = listed.map_or_else(|| Some(whole_tenant()), ServicePath::requested_list);
-                let paths = paths.ok_or_else(|| Reason::BadRequest.because("Fiware-ServicePath is malformed"))?;
+                let paths = listed.map_or_else(|| Ok(whole_tenant()), requested)?;
                 Ok(Self { tenant: named(v2_tenant, "Fiware-Service")?, paths })
             }
             Api::Ld => Ok(Self { tenant: named(ld_tenant, "NGSILD-Tenant")?, paths: whole_tenant() }),
-            Api::Device => Self::of_device_key(request).ok_or_else(|| {
-                Reason::BadRequest.because("the query needs one `k`: base64 of `tenant:/service/path:…`")
-            }),
+            Api::Device => {
+                let mut reach = Self::of_device_key(request).ok_or_else(|| {
+                    Reason::BadRequest.because("the query needs one `k`: base64 of `tenant:/service/path:…`")
+                })?;
+                // The headers go on, and a service may go by them in place of the key.
+                if v2_tenant.or(ld_tenant).is_some_and(|tenant| !tenant.is_empty() && tenant != reach.tenant) {
+                    return Err(Reason::AmbiguousHeader.because("a header names another tenant than the key `k` does"));
+                }
+                reach.paths.extend(listed.map(requested).transpose()?.unwrap_or_default());
+                Ok(reach)
+            }
         }
     }
 

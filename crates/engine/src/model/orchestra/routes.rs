@@ -25,9 +25,12 @@ const BY_METHOD: [(&str, &str, Api); 11] = [
 const ENDINGS: [(&str, &str); 5] =
     [("GET", "read"), ("POST", "create"), ("PUT", "write"), ("PATCH", "write"), ("DELETE", "delete")];
 
-const FIXED: [(&str, &str, &str, Api); 10] = [
+const FIXED: [(&str, &str, &str, Api); 12] = [
     ("POST", "/v2/op/**", "entity:op", Api::V2),
-    ("GET", "/v2/types/**", "entitytype:read", Api::V2),
+    ("GET", "/v2/types", "entitytype:read", Api::V2),
+    ("GET", "/v2/types/*", "entitytype:read", Api::V2),
+    // Here QuantumLeap serves the entities' time series.
+    ("GET", "/v2/types/**", "entity:read", Api::V2),
     ("POST", "/iot/data/ul", "device:data", Api::Device),
     ("POST", "/iot/data/json", "device:data", Api::Device),
     ("POST", "/iot/ul", "device:data", Api::Device),
@@ -75,6 +78,10 @@ impl Route {
 
     pub fn matches(&self, method: &str, path: &[&str]) -> bool {
         self.takes(method) && self.path.matches(path, str::eq)
+    }
+
+    pub fn names_methods(&self) -> bool {
+        self.methods.is_some()
     }
 
     /// Whether this leaves no request for `later`.

@@ -188,3 +188,55 @@ fn a_route_that_could_be_wider_than_meant_is_refused() {
     }
     assert!(faults("orchestra", "# nothing").contains("empty"));
 }
+
+fn status_in_tenant(policy: &str, roles: &[&str], line: &str, headers: &[(&str, &str)]) -> u16 {
+    let claims = json!({ "sub": "u", "tenants": { "T": { "roles": roles }, "U": { "roles": roles } }, "fiware-services": { "T": ["/A"], "U": ["/"] } });
+    let (method, target) = line.split_once(' ').unwrap();
+    let mut request = request(method, target, Some(&token(1, claims)));
+    headers.iter().for_each(|(name, value)| request.headers.push(name, *value));
+    rig(policy).plain_status(request)
+}
+
+const IN_A: [(&str, &str); 2] = [("fiware-service", "T"), ("fiware-servicepath", "/A")];
+
+#[test]
+fn below_a_type_are_the_entities_values() {
+    for (path, of_types, of_entities) in [
+        ("/v2/types", 200, 403),
+        ("/v2/types/Room/", 200, 403),
+        ("/v2/types/Room/value", 403, 200),
+        ("/v2/types/Room/attrs/t", 403, 200),
+        ("/v2/types/Room%2Fattrs%2Ft", 400, 400),
+    ] {
+        let status = |role| status_in_tenant("{}", &[role], &format!("GET {path}"), &IN_A);
+        assert_eq!((status("entitytype:read"), status("entity:read")), (of_types, of_entities), "{path}");
+    }
+}
+
+#[test]
+fn a_devices_headers_reach_no_further_than_its_key() {
+    for (headers, want) in [
+        (&[][..], 200),
+        (&IN_A, 200),
+        (&[("fiware-service", "U")], 400),
+        (&[("ngsild-tenant", "U")], 400),
+        (&[("fiware-servicepath", "/B")], 403),
+        (&[("fiware-servicepath", "B")], 400),
+    ] {
+        // The key is `T:/A:d`.
+        assert_eq!(status_in_tenant("{}", &["device:data"], "POST /iot/json?k=VDovQTpk", headers), want, "{headers:?}");
+    }
+}
+
+#[test]
+fn head_needs_what_get_does_unless_a_route_names_it() {
+    let policy = "routes: [{ methods: [HEAD], path: /a/open, scope: any }, { methods: [GET], path: /a/*, scope: read }, { path: /**, scope: any }]";
+    for (roles, path, want) in [
+        (&["any"][..], "/a/b", 403),
+        (&["any", "read"], "/a/b", 200),
+        (&["any"], "/a/open", 200),
+        (&["any"], "/b", 200),
+    ] {
+        assert_eq!(status_in_tenant(policy, roles, &format!("HEAD {path}"), &IN_A), want, "{roles:?} {path}");
+    }
+}
