@@ -44,7 +44,7 @@ pub(super) fn read(root: &Node, found: &mut Diagnostics) -> Option<OnFile> {
                 Some(evidence) if evidence.grants.len() < policies => {
                     found.add(Diagnostic::warning(
                         node.place,
-                        "a policy here is malformed or has no `Permit` first, so it grants nothing",
+                        "a policy here is malformed, has `conditions` or has no `Permit` first, so it grants nothing",
                     ));
                 }
                 Some(_) => {}

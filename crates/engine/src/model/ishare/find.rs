@@ -1,12 +1,41 @@
-//! Finds the token where the plugin looks for it. The first place that holds one decides.
+//! Finds the token where the plugin looks for it. The first place that holds one decides, and no other token goes on.
 
 use std::borrow::Cow;
 
 use super::config::TokenPlaces;
-use crate::http::Request;
-use crate::{Denial, Reason, token};
+use crate::http::{Request, same_header};
+use crate::{Denial, Inquiry, Reason, token};
 
-pub(super) fn token<'a>(request: &'a Request, places: &'a TokenPlaces) -> Result<Option<Cow<'a, [u8]>>, Denial> {
+pub(super) fn token(inquiry: &Inquiry) -> Result<Option<Cow<'_, [u8]>>, Denial> {
+    let (request, places) = (&inquiry.request, &inquiry.gate.config.ishare.access_token);
+    let Some(token) = first(request, places)? else { return Ok(None) };
+    // A service may honour RFC 6750's parameter whether or not the filter does.
+    let parameters =
+        request.parameters().filter(|given| places.parameters().chain(["access_token"]).any(|name| given.is(name)));
+    let in_query: Vec<_> = parameters.map(|given| given.value()).filter(|value| !value.is_empty()).collect();
+    let cookies = places.cookies().flat_map(|name| request.cookies(name)).filter(|value| !value.is_empty());
+    if in_query.iter().map(Vec::as_slice).chain(cookies).any(|other| other != &*token) {
+        return Err(Reason::AmbiguousToken.because("the request has a second token, in its query or in a cookie"));
+    }
+    let mut is_in_header = false;
+    for (name, value) in request.headers.iter() {
+        let is_place = places.headers().any(|place| same_header(name, &place.to_ascii_lowercase()));
+        // Where `Authorization` is no place for a token, it may carry the service's own credentials in another scheme.
+        let is_bearer = || name == "authorization" && value.windows(6).any(|word| word.eq_ignore_ascii_case(b"bearer"));
+        if is_place || is_bearer() {
+            match token::bearer(value).is_ok_and(|other| other == &*token) {
+                true => is_in_header = true,
+                false => inquiry.remove_header(name),
+            }
+        }
+    }
+    if in_query.is_empty() && !is_in_header {
+        inquiry.note_token_in_cookie();
+    }
+    Ok(Some(token))
+}
+
+fn first<'a>(request: &'a Request, places: &'a TokenPlaces) -> Result<Option<Cow<'a, [u8]>>, Denial> {
     for name in places.parameters() {
         let found = sole(request.parameters().filter(|parameter| parameter.is(name)))?;
         if let Some(parameter) = found.filter(|parameter| !parameter.raw_value.is_empty()) {

@@ -6,6 +6,7 @@ mod config;
 mod evidence;
 mod file;
 mod find;
+mod names;
 mod needs;
 mod network;
 mod policy;
@@ -13,6 +14,7 @@ mod signed;
 mod subscription;
 #[cfg(test)]
 mod tests;
+mod writes;
 
 use std::rc::Rc;
 
@@ -54,6 +56,7 @@ impl Ishare {
         if signed.claims.get("sub").and_then(Value::as_str).is_none_or(str::is_empty) {
             return Err(Reason::MalformedToken.because("the token has no `sub`"));
         }
+        signed.check_bearer()?;
         signed.check_times(platform.now(), config.clock_skew())?;
         let list = self.network.trusted_list(inquiry).await?;
         let until = signed.verify(&list, config.clock_skew(), platform)?;
@@ -79,7 +82,7 @@ impl Model for Ishare {
     fn identify<'a>(&'a self, inquiry: &'a Inquiry) -> Pending<'a, Result<Option<Rc<Caller>>, Denial>> {
         Box::pin(async move {
             let gate = &inquiry.gate;
-            let Some(token) = find::token(&inquiry.request, &gate.config.ishare.access_token)? else { return Ok(None) };
+            let Some(token) = find::token(inquiry)? else { return Ok(None) };
             match self.verified.get(&token, gate.platform.now()) {
                 Some(caller) => {
                     gate.platform.count("token_cache.hits", 1);

@@ -4,17 +4,22 @@ use std::fmt;
 
 use serde_json::Value;
 
+use super::names::{check_type_of, name, subscription_id, term, terms, type_of};
 use super::subscription;
+use super::writes::{self, Addressed};
 use crate::model::Case;
-use crate::ngsi::{self, Batch, Entity, Operation, Query};
+use crate::ngsi::{self, Batch, Contexts, Entity, Operation, Query};
 use crate::text::Quoted;
 use crate::{Denial, Inquiry, Reason};
 
 pub(super) const ALL: &str = "*";
 
+/// Orion-LD adds it to GeoJSON, whatever attributes were asked for.
+pub(super) const LOCATION: &str = "location";
+
 const MOST_NEEDS: usize = 1000;
 
-/// For the names that many needs repeat, with [`NAME_OVERHEAD`] for each.
+/// For the names of all needs, with [`NAME_OVERHEAD`] for each.
 const MOST_REPEATED_BYTES: usize = 2 << 20;
 const NAME_OVERHEAD: usize = 16;
 
@@ -49,7 +54,13 @@ pub(super) async fn of(case: Case<'_>) -> Result<Vec<Need>, Denial> {
     needs.sort_unstable();
     needs.dedup();
     check_count(needs.len())?;
+    check_bytes(weight(&needs))?;
     if needs.is_empty() { Err(no_such_request()) } else { Ok(needs) }
+}
+
+/// The bytes that it takes to name them all.
+pub(super) fn weight(needs: &[Need]) -> usize {
+    needs.iter().flat_map(Need::words).map(|word| word.len() + NAME_OVERHEAD).sum()
 }
 
 impl Need {
@@ -79,142 +90,82 @@ impl fmt::Display for Need {
 }
 
 async fn of_operation(operation: Operation<'_>, inquiry: &Inquiry) -> Result<Vec<Need>, Denial> {
-    let query = Query::of(&inquiry.request)?.without_repeats()?;
-    if query.first("join").is_some() {
-        return Err(undescribed("`join` would bring in other entities"));
-    }
-    let type_in_path = |id| match (type_of(id)?, query.first("type")) {
+    let tokens: Vec<_> = inquiry.gate.config.ishare.access_token.parameters().collect();
+    let query = Query::forward_keeping(inquiry, &tokens)?;
+    let addressed = |id| match (type_of(id)?, query.first("type")) {
         (own, Some(given)) if given != own => Err(ambiguous("the `type` parameter is not the identifier's type")),
-        (own, _) => Ok(own),
+        (kind, _) => Ok(Addressed { kind, id }),
     };
-    let on_entity = |id, attributes: &[&str], action| Ok(vec![Need::new(type_in_path(id)?, id, attributes, action)]);
+    let on_entity = |id, attributes: &[&str], action| Ok(vec![Need::new(addressed(id)?.kind, id, attributes, action)]);
     let on_subscription = |id: &str, action| Ok(vec![Need::new(ALL, id, &[], action)]);
+    let json_ld = async || {
+        let body = body(inquiry).await?;
+        Ok::<_, Denial>((Contexts::of(&inquiry.request.headers, Some(&body), |_| false)?, body))
+    };
     let write_attributes = async |id, action| {
-        let (kind, body) = (type_in_path(id)?, body(inquiry).await?);
-        let fragment = plain(Entity::of(&body)?)?;
-        if [("id", id), ("type", kind)]
-            .iter()
-            .any(|(name, own)| fragment.member(name).is_some_and(|given| given != own))
-        {
-            return Err(ambiguous("the body's `id` or `type` is not the path's"));
-        }
-        Ok(vec![Need::new(kind, id, &own_attributes(fragment)?, action)])
+        let (entity, (contexts, body)) = (addressed(id)?, json_ld().await?);
+        Ok(vec![writes::of_attributes(entity, &body, contexts, action)?])
+    };
+    let subscribe = async |id| {
+        let (contexts, body) = json_ld().await?;
+        subscription::of_subscription(&body, id, contexts)
     };
     match operation {
-        Operation::RetrieveEntity(id) => on_entity(id, &asked_attributes(&query, inquiry)?, "GET"),
-        Operation::QueryEntities => of_query(&query, &asked_attributes(&query, inquiry)?),
+        Operation::RetrieveEntity(id) => on_entity(id, &asked_attributes(&query, &tokens, inquiry)?, "GET"),
+        Operation::QueryEntities => of_query(&query, &asked_attributes(&query, &tokens, inquiry)?),
         Operation::DeleteEntity(id) => on_entity(id, &[], "DELETE"),
-        Operation::UpdateAttribute { id, attribute } => on_entity(id, &[name(attribute)?], "PATCH"),
-        Operation::DeleteAttribute { id, attribute } => on_entity(id, &[name(attribute)?], "DELETE"),
+        Operation::UpdateAttribute { id, attribute } => {
+            let (entity, attribute, (contexts, body)) = (addressed(id)?, term(attribute)?, json_ld().await?);
+            Ok(vec![writes::of_attribute(entity, attribute, &body, contexts)?])
+        }
+        Operation::DeleteAttribute { id, attribute } => on_entity(id, &[term(attribute)?], "DELETE"),
         Operation::AppendAttributes(id) => write_attributes(id, "POST").await,
         Operation::UpdateAttributes(id) => write_attributes(id, "PATCH").await,
-        Operation::CreateEntity => Ok(vec![of_entity(Entity::of(&body(inquiry).await?)?, &[], "POST")?]),
-        Operation::Batch(batch @ (Batch::Create | Batch::Update | Batch::Upsert | Batch::Delete)) => {
-            of_batch(batch, &body(inquiry).await?)
+        Operation::CreateEntity => {
+            let (contexts, body) = json_ld().await?;
+            Ok(vec![writes::of_entity(Entity::of(&body)?, contexts, &[], "POST")?])
         }
-        Operation::CreateSubscription => subscription::of_subscription(&body(inquiry).await?, None),
-        Operation::UpdateSubscription(id) => subscription::of_subscription(&body(inquiry).await?, Some(name(id)?)),
+        Operation::Batch(batch @ (Batch::Create | Batch::Update | Batch::Upsert | Batch::Delete)) => {
+            let (contexts, body) = json_ld().await?;
+            writes::of_batch(batch, &body, contexts)
+        }
+        Operation::CreateSubscription => subscribe(None).await,
+        Operation::UpdateSubscription(id) => subscribe(Some(subscription_id(id)?)).await,
         Operation::QuerySubscriptions => on_subscription(ALL, "GET:Subscription"),
-        Operation::RetrieveSubscription(id) => on_subscription(name(id)?, "GET:Subscription"),
-        Operation::DeleteSubscription(id) => on_subscription(name(id)?, "DELETE:Subscription"),
+        Operation::RetrieveSubscription(id) => on_subscription(subscription_id(id)?, "GET:Subscription"),
+        Operation::DeleteSubscription(id) => on_subscription(subscription_id(id)?, "DELETE:Subscription"),
         _ => Err(no_such_request()),
     }
 }
 
 fn of_query(query: &Query, attributes: &[&str]) -> Result<Vec<Need>, Denial> {
-    let kinds = query.list("type").ok_or_else(|| undescribed("a query needs a `type`"))?;
-    let listed = query.list("id").map(names).transpose()?;
-    let ids = listed.filter(|_| query.first("idPattern").is_none()).unwrap_or(vec![ALL]);
+    let kinds = terms(query.list("type").ok_or_else(|| undescribed("a query needs a `type`"))?)?;
+    let listed = query.list("id").unwrap_or_default();
+    let ids = if listed.is_empty() || query.first("idPattern").is_some() { &[ALL] } else { listed.as_slice() };
     check_repeated(kinds.len().saturating_mul(ids.len()), attributes)?;
-    check_repeated(kinds.len(), &ids)?;
-    check_repeated(ids.len(), &kinds)?;
-    let kinds = kinds.into_iter().map(type_name).collect::<Result<Vec<_>, _>>()?;
+    check_repeated(kinds.len(), ids)?;
+    check_repeated(listed.len(), &kinds)?;
+    listed.iter().try_for_each(|id| check_type_of(name(id)?, &kinds))?;
     Ok(kinds.iter().flat_map(|kind| ids.iter().map(|id| Need::new(kind, id, attributes, "GET"))).collect())
 }
 
-fn of_batch(batch: Batch, body: &Value) -> Result<Vec<Need>, Denial> {
-    if batch == Batch::Delete {
-        return ngsi::id_list(body)?.into_iter().map(|id| Ok(Need::new(type_of(id)?, id, &[], "DELETE"))).collect();
-    }
-    let mut needs = Vec::new();
-    for entity in Entity::batch(body)? {
-        match batch {
-            Batch::Update => needs.push(of_entity(entity, &own_attributes(entity)?, "PATCH")?),
-            Batch::Upsert => needs.extend([of_entity(entity, &[], "POST")?, of_entity(entity, &[], "PATCH")?]),
-            _ => needs.push(of_entity(entity, &[], "POST")?),
-        }
-    }
-    Ok(needs)
-}
-
-fn of_entity(entity: Entity<'_>, attributes: &[&str], action: &'static str) -> Result<Need, Denial> {
-    let (kind, id) = (type_name(text(plain(entity)?.member("type"))?)?, text(entity.member("id"))?);
-    if third_field(id).is_some_and(|own| own != kind) {
-        return Err(ambiguous("an entity's `type` is not that of its `id`"));
-    }
-    Ok(Need::new(kind, id, attributes, action))
-}
-
 /// None stands for all.
-fn asked_attributes<'a>(query: &'a Query, inquiry: &Inquiry) -> Result<Vec<&'a str>, Denial> {
-    let places = &inquiry.gate.config.ishare.access_token;
-    let is_plain = |name| PLAIN_PARAMETERS.contains(&name) || places.parameters().any(|token| token == name);
-    let asked = names(query.list("attrs").unwrap_or_default())?;
-    Ok(if query.names().all(is_plain) { asked } else { Vec::new() })
+fn asked_attributes<'a>(query: &'a Query, tokens: &[&str], inquiry: &Inquiry) -> Result<Vec<&'a str>, Denial> {
+    let mut asked = terms(query.list("attrs").unwrap_or_default())?;
+    if asked.is_empty() || !query.names().all(|name| PLAIN_PARAMETERS.contains(&name) || tokens.contains(&name)) {
+        return Ok(Vec::new());
+    }
+    asked.extend(inquiry.request.headers.all("accept").any(is_geo_json).then_some(LOCATION));
+    Ok(asked)
 }
 
-fn own_attributes(entity: Entity<'_>) -> Result<Vec<&str>, Denial> {
-    let attributes = names(entity.attributes().collect())?;
-    if attributes.is_empty() { Err(undescribed("the body has no attribute")) } else { Ok(attributes) }
+/// Whether `text` names that media type anywhere, since brokers weigh a list of types in their own ways.
+pub(super) fn is_geo_json(text: &[u8]) -> bool {
+    text.windows("geo+json".len()).any(|part| part.eq_ignore_ascii_case(b"geo+json"))
 }
 
 async fn body(inquiry: &Inquiry) -> Result<Value, Denial> {
     Box::pin(ngsi::read_body(inquiry)).await.map(|(_, document)| document)
-}
-
-/// JSON-LD's keywords could give an entity another id or type, or nest further attributes in it.
-pub(super) fn plain(entity: Entity<'_>) -> Result<Entity<'_>, Denial> {
-    match entity.attributes().find(|name| name.starts_with('@')) {
-        Some(keyword) => Err(ambiguous(&format!("the member {} is refused", Quoted(keyword)))),
-        None => Ok(entity),
-    }
-}
-
-pub(super) fn text(member: Option<&Value>) -> Result<&str, Denial> {
-    name(
-        member
-            .and_then(Value::as_str)
-            .ok_or_else(|| undescribed("an id, type or attribute is missing, or no string"))?,
-    )
-}
-
-pub(super) fn names(list: Vec<&str>) -> Result<Vec<&str>, Denial> {
-    list.into_iter().map(name).collect()
-}
-
-pub(super) fn type_name(text: &str) -> Result<&str, Denial> {
-    if text.contains([',', ';', '|', '(', ')']) {
-        Err(undescribed("a type may not be a selection"))
-    } else {
-        name(text)
-    }
-}
-
-fn name(text: &str) -> Result<&str, Denial> {
-    if text.is_empty() || text.contains(|character: char| character.is_whitespace() || character == '*') {
-        return Err(undescribed("an id, type or attribute is empty, or holds white space or `*`"));
-    }
-    Ok(text)
-}
-
-fn type_of(id: &str) -> Result<&str, Denial> {
-    type_name(
-        third_field(name(id)?).ok_or_else(|| undescribed("the id is not of the form `urn:ngsi-ld:<Type>:<rest>`"))?,
-    )
-}
-
-fn third_field(id: &str) -> Option<&str> {
-    id.strip_prefix("urn:ngsi-ld:")?.split_once(':').filter(|(_, rest)| !rest.is_empty()).map(|(kind, _)| kind)
 }
 
 pub(super) fn check_count(needs: usize) -> Result<(), Denial> {
@@ -227,7 +178,11 @@ pub(super) fn check_count(needs: usize) -> Result<(), Denial> {
 /// Call this before making so many `needs` that each hold a copy of `names`.
 pub(super) fn check_repeated(needs: usize, names: &[&str]) -> Result<(), Denial> {
     check_count(needs)?;
-    if needs.saturating_mul(names.iter().map(|name| name.len() + NAME_OVERHEAD).sum()) > MOST_REPEATED_BYTES {
+    check_bytes(needs.saturating_mul(names.iter().map(|name| name.len() + NAME_OVERHEAD).sum()))
+}
+
+fn check_bytes(bytes: usize) -> Result<(), Denial> {
+    if bytes > MOST_REPEATED_BYTES {
         let message = format!("the rights that the request needs take more than {MOST_REPEATED_BYTES} bytes to name");
         return Err(Reason::BodyTooLarge.because(message));
     }

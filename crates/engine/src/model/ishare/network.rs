@@ -1,6 +1,6 @@
 //! Calls to the satellite and the registries, and what is kept of their answers.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
 use serde_json::{Value, json};
@@ -9,7 +9,7 @@ use super::assertion::Signer;
 use super::chain::TrustedList;
 use super::config::{IshareConfig, Registry};
 use super::evidence::{Evidence, Link};
-use super::needs::Need;
+use super::needs::{self, Need};
 use super::signed::Signed;
 use crate::config::Limits;
 use crate::feed::expect_ok;
@@ -25,6 +25,12 @@ const EVIDENCE_SECONDS: f64 = 30.0;
 /// For an access token that comes without `expires_in`. A 401 has it replaced in any case.
 const USUAL_ACCESS_SECONDS: f64 = 60.0;
 
+/// A request whose needs take no more than its headers may is not counted, so that large ones cannot keep it out.
+const UNCOUNTED_BYTES: usize = 16 << 10;
+
+/// The needs are held themselves, in the cache's key, in the mask and in the call.
+const COPIES_OF_NEEDS: usize = 4;
+
 const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
 
 pub(super) struct Network {
@@ -34,6 +40,14 @@ pub(super) struct Network {
     list: TimedCache<Rc<TrustedList>>,
     access_tokens: TimedCache<Rc<str>>,
     evidence: TimedCache<Rc<Evidence>>,
+    /// Of the large requests that wait for a registry.
+    waiting_bytes: Cell<usize>,
+}
+
+/// A share of `waiting_bytes`, which is given back however the request ends.
+struct Reservation<'a> {
+    total: &'a Cell<usize>,
+    bytes: usize,
 }
 
 /// A server that takes the provider's access tokens.
@@ -48,7 +62,13 @@ impl Default for Network {
         let (signer, fixed_list) = Default::default();
         let (list, access_tokens, evidence) =
             (TimedCache::new(4096), TimedCache::new(1 << 20), TimedCache::new(8 << 20));
-        Self { signer, fixed_list, list, access_tokens, evidence }
+        Self { signer, fixed_list, list, access_tokens, evidence, waiting_bytes: Cell::new(0) }
+    }
+}
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        self.total.set(self.total.get() - self.bytes);
     }
 }
 
@@ -95,18 +115,30 @@ impl Network {
         let origin = format!("{}{}", url.scheme(), url.port);
         let asked = [&origin, &url.host, &url.target, &registry.identifier, link.from, link.to];
         let key = cache_key(asked.into_iter().chain(needs.iter().flat_map(Need::words)));
-        match self.evidence.get(&key, platform.now()) {
-            Some(known) => Ok(Some(known)),
-            // Boxed, so that a repeated request does not carry a call's state.
-            None => Box::pin(self.fetch_evidence(inquiry, registry, mask(link, needs), &key)).await,
+        if let Some(known) = self.evidence.get(&key, platform.now()) {
+            return Ok(Some(known));
         }
+        let _reservation = self.reserve(needs, inquiry.gate.config.limits.request_memory())?;
+        // Boxed, so that a repeated request does not carry a call's state.
+        Box::pin(self.fetch_evidence(inquiry, registry, mask(link, needs), &key)).await
+    }
+
+    /// A short query can have many needs, so what a waiting request holds does not show in its size.
+    fn reserve(&self, needs: &[Need], most_bytes: usize) -> Result<Reservation<'_>, Denial> {
+        let (weight, held) = (needs::weight(needs), self.waiting_bytes.get());
+        let bytes = if weight > UNCOUNTED_BYTES { COPIES_OF_NEEDS * weight } else { 0 };
+        if bytes > 0 && held > 0 && held + bytes > most_bytes {
+            return Err(Reason::Overloaded.because("too many large requests are waiting for a registry"));
+        }
+        self.waiting_bytes.set(held + bytes);
+        Ok(Reservation { total: &self.waiting_bytes, bytes })
     }
 
     async fn fetch_evidence(
         &self,
         inquiry: &Inquiry,
         registry: &Registry,
-        mask: Value,
+        mask: String,
         key: &[u8],
     ) -> Result<Option<Rc<Evidence>>, Denial> {
         let (config, platform) = (&inquiry.gate.config, &*inquiry.gate.platform);
@@ -124,7 +156,7 @@ impl Network {
         let claim = claim.ok_or_else(|| failed("its answer has no `delegationEvidence`".into()))?;
         let Some(evidence) = Evidence::read(claim).map(Rc::new) else { return Ok(None) };
         let until = (platform.now() + EVIDENCE_SECONDS).earlier(evidence.ends).earlier(list.until);
-        self.evidence.insert(key, evidence.clone(), 2 * payload_bytes(&token), platform.now(), until);
+        self.evidence.insert(key, evidence.clone(), evidence.weight(), platform.now(), until);
         Ok(Some(evidence))
     }
 
@@ -134,12 +166,12 @@ impl Network {
         inquiry: &Inquiry,
         server: Server<'_>,
         url: &Url,
-        body: Option<Value>,
+        body: Option<String>,
     ) -> Result<Result<Response, CallFault>, String> {
         let attempt = async |renews| {
             let token = self.access_token(inquiry, server, renews).await?;
             let call = match &body {
-                Some(body) => post(inquiry, url, "application/json", body.to_string()),
+                Some(body) => post(inquiry, url, "application/json", body.clone()),
                 None => get(inquiry, url),
             };
             inquiry.gate.platform.count("ishare.calls", 1);
@@ -178,14 +210,19 @@ impl Network {
     }
 }
 
-fn mask(link: Link<'_>, needs: &[Need]) -> Value {
+/// Written policy by policy, since a tree of them all would take many times the memory and the time.
+fn mask(link: Link<'_>, needs: &[Need]) -> String {
     let policies = needs.iter().map(|Need { kind, identifier, attributes, action }| {
         let resource = json!({ "type": kind, "identifiers": [identifier], "attributes": attributes });
-        let target = json!({ "resource": resource, "actions": [action], "environment": { "serviceProviders": [link.provider] } });
-        json!({ "target": target, "rules": [{ "effect": "Permit" }] })
+        let environment = json!({ "serviceProviders": [link.provider] });
+        let target = format!(r#"{{"resource":{resource},"actions":["{action}"],"environment":{environment}}}"#);
+        format!(r#"{{"target":{target},"rules":[{{"effect":"Permit"}}]}}"#)
     });
-    let sets = json!([{ "policies": policies.collect::<Vec<_>>() }]);
-    json!({ "delegationRequest": { "policyIssuer": link.from, "target": { "accessSubject": link.to }, "policySets": sets } })
+    let (from, to, policies) = (json!(link.from), json!(link.to), policies.collect::<Vec<_>>().join(","));
+    let request = format!(
+        r#""policyIssuer":{from},"target":{{"accessSubject":{to}}},"policySets":[{{"policies":[{policies}]}}]"#
+    );
+    format!(r#"{{"delegationRequest":{{{request}}}}}"#)
 }
 
 fn get(inquiry: &Inquiry, url: &Url) -> Call {
@@ -210,11 +247,6 @@ fn parse_answer<'a>(token: &'a str, identifier: &str, limits: &Limits) -> Result
         Some(issuer) if issuer == identifier => Ok(signed),
         other => Err(format!("its answer is from {}, not {}", Quoted(other.unwrap_or_default()), Quoted(identifier))),
     }
-}
-
-/// The length of a JWT's payload, without the certificates in its header.
-fn payload_bytes(token: &str) -> usize {
-    token.split('.').nth(1).map_or(0, str::len)
 }
 
 /// The cause goes only to the log.

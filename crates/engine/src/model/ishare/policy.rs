@@ -5,7 +5,7 @@ use std::rc::Rc;
 use serde_json::Value;
 
 use super::config::{IshareConfig, Registry};
-use super::evidence::{Evidence, Link};
+use super::evidence::{Comparisons, Evidence, Link};
 use super::file::OnFile;
 use super::needs::{self, Need};
 use super::network::Network;
@@ -77,18 +77,21 @@ impl IsharePolicy {
         let on_file = self.on_file.evidence.iter().filter(|_| !matches!(source, Source::Token(_)));
         let (all, now) = (had.as_deref().into_iter().chain(on_file), gate.platform.now());
         let mismatch = |evidence: &Evidence| evidence.mismatch(link, now, gate.config.clock_skew());
-        let covering =
-            |need, link| all.clone().filter(|it| mismatch(it).is_none()).find_map(|it| it.covering(need, link));
+        let made = Comparisons::default();
+        let covering = |need, link| {
+            let mut found = all.clone().filter(|it| mismatch(it).is_none()).map(|it| it.covering(need, link, &made));
+            found.find_map(Result::transpose).transpose()
+        };
         let mut first = None;
         for need in needs {
-            let Some(rule) = covering(need, link) else {
+            let Some(rule) = covering(need, link)? else {
                 let why = match all.clone().map(mismatch).min() {
                     None => "there is no well-formed evidence for this link",
                     Some(Some(why)) => why,
-                    Some(None) if covering(need, Link { least_depth: f64::MIN, ..link }).is_some() => {
+                    Some(None) if covering(need, Link { least_depth: f64::MIN, ..link })?.is_some() => {
                         "its `maxDelegationDepth` forbids passing the right on; see `allow_delegation_depth_zero`"
                     }
-                    Some(None) => "no policy permits it, or a `Deny` touches it",
+                    Some(None) => "no policy permits it without `conditions`, or a `Deny` touches it",
                 };
                 let (from, to) = (Quoted(link.from), Quoted(link.to));
                 return Err(Reason::NoRight.because(format!("{from} has not granted {to} {need}")).hint(why));

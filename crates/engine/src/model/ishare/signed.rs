@@ -29,6 +29,11 @@ impl<'a> Signed<'a> {
         self.claims.get("iss")?.as_str()
     }
 
+    /// For a caller's token. A server's answer is no access token.
+    pub fn check_bearer(&self) -> Result<(), Denial> {
+        token::check_bearer(&self.jws, &self.claims)
+    }
+
     /// Returns when the token stops being accepted.
     pub fn check_times(&self, now: Time, clock_skew: f64) -> Result<Time, Denial> {
         let issued = self.claims.get("iat").and_then(Value::as_f64);

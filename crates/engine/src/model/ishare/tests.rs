@@ -24,7 +24,7 @@ fn evidence(from: &str, to: &str, sets: Value) -> Value {
     json!({ "notBefore": 0, "notOnOrAfter": NOON.0 + 1.0, "policyIssuer": from, "target": target, "policySets": sets })
 }
 
-/// The status, and the needs that were found.
+/// The status, and the needs that were found. Headers may follow the request's `line`.
 fn judge(settings: Value, held: Value, claims: Value, line: &str, body: Value) -> (u16, Vec<String>) {
     let settings = merged(
         json!({ "jws": { "identifier": "P" }, "notification_paths": ["/notify", "/ngsi-ld/v1/notify"] }),
@@ -33,10 +33,12 @@ fn judge(settings: Value, held: Value, claims: Value, line: &str, body: Value) -
     let mut config = Config { ishare: serde_json::from_value(settings).unwrap(), ..Config::default() };
     (config.policy.model, config.policy.inline) = (ModelName::Ishare, Some(held.to_string()));
     let gate = Gate::new(config, Rc::new(Offline::at(NOON))).unwrap();
-    let (method, target) = line.split_once(' ').unwrap();
+    let mut lines = line.lines();
+    let (method, target) = lines.next().unwrap().split_once(' ').unwrap();
     let target = if target.starts_with('/') { target.to_owned() } else { format!("/ngsi-ld/v1/{target}") };
     let caller = Caller::presumed(claims.as_object().unwrap().clone(), &ClaimRules::default());
-    let request = Request { has_body: true, ..Request::new(method, &target) };
+    let mut request = Request { has_body: true, ..Request::new(method, &target) };
+    lines.map(|header| header.split_once(": ").unwrap()).for_each(|(name, value)| request.headers.push(name, value));
     let inquiry = Inquiry::presuming(&gate, request, Some(Rc::new(caller)));
     let verdict = inquiry.decide().finish(|_| crate::job::Given::Body(Ok(body.to_string().into())));
     let needs = inquiry.notes().into_iter().filter_map(|note| Some(note.strip_prefix("this needs ")?.replace('`', "")));
@@ -66,8 +68,8 @@ fn each_request_has_its_needs() {
             json!(null),
             vec!["GET on A *, attributes a,b", "GET on B *, attributes a,b"],
         ),
-        ("GET entities?type=A&id=x&idPattern=.*&jwt=t&attrs=a", json!(null), vec!["GET on A *, attributes a"]),
-        ("GET entities?type=A&id=x&attrs=a&pick=b", json!(null), vec!["GET on A x, attributes *"]),
+        ("GET entities?type=A&id=x:1&idPattern=.*&jwt=t&attrs=a", json!(null), vec!["GET on A *, attributes a"]),
+        ("GET entities?type=A&id=x:1&attrs=a&pick=b", json!(null), vec!["GET on A x:1, attributes *"]),
         (
             "POST entities/urn:ngsi-ld:Order:1/attrs",
             order.clone(),
@@ -80,8 +82,8 @@ fn each_request_has_its_needs() {
         ),
         (
             "POST entityOperations/upsert",
-            json!([{ "id": "x", "type": "A" }]),
-            vec!["PATCH on A x, attributes *", "POST on A x, attributes *"],
+            json!([{ "id": "x:1", "type": "A" }]),
+            vec!["PATCH on A x:1, attributes *", "POST on A x:1, attributes *"],
         ),
         (
             "POST subscriptions",
@@ -91,7 +93,7 @@ fn each_request_has_its_needs() {
         (
             "POST subscriptions",
             subscription(json!({ "id": "s", "q": "b>1" })),
-            vec!["POST:Subscription on A s, attributes *"],
+            vec!["POST:Subscription on A *, attributes *"],
         ),
         ("PATCH subscriptions/s", json!({ "isActive": false }), vec!["PATCH:Subscription on * s, attributes *"]),
         ("GET subscriptions", json!(null), vec!["GET:Subscription on * *, attributes *"]),
@@ -117,9 +119,9 @@ fn what_is_ambiguous_too_large_or_undescribed_is_refused() {
     let wide_query = format!("GET entities?type={}&attrs={long}", ["A"; 1000].join(","));
     for (line, body, want) in [
         (wide_query.as_str(), json!(null), 413),
-        (&format!("GET entities?type={}&id={long}", ["A"; 1000].join(",")), json!(null), 413),
-        (&format!("GET entities?id={}&type={long}", ["a"; 1000].join(",")), json!(null), 413),
-        ("POST subscriptions", json!({ "id": long, "entities": kinds }), 413),
+        (&format!("GET entities?type=A&id=x:{long}"), json!(null), 400),
+        (&format!("GET entities?id={}&type={long}", ["x:a"; 1000].join(",")), json!(null), 413),
+        ("POST subscriptions", json!({ "entities": [{ "type": long, "id": vec!["x://a"; 1000] }] }), 413),
         ("POST subscriptions", json!({ "entities": kinds, "notification": { "attributes": [long] } }), 413),
         ("POST /notify", json!({ "subscriptionId": long, "data": kinds }), 413),
         ("GET entities/urn:ngsi-ld:Order:1?attrs=price;x", json!(null), 400),
@@ -182,7 +184,7 @@ fn one_policy_must_permit_the_whole_of_a_need() {
 #[test]
 fn a_deny_stops_exactly_the_requests_that_could_reach_what_it_names() {
     let mut random = fastrand::Rng::with_seed(10);
-    let lists: [&[&str]; 5] = [&[], &["*"], &["a"], &["b"], &["a", "b"]];
+    let lists: [&[&str]; 5] = [&[], &["*"], &["x:a"], &["x:b"], &["x:a", "x:b"]];
     let means = |list: &[&str], name| list.is_empty() || list.contains(&"*") || list.contains(&name);
     for _ in 0..300 {
         let [denied_ids, denied_attributes] = [(); 2].map(|()| lists[random.usize(..5)]);
@@ -190,7 +192,7 @@ fn a_deny_stops_exactly_the_requests_that_could_reach_what_it_names() {
         let parameter =
             |name, list: &[&str]| if list.is_empty() { String::new() } else { format!("&{name}={}", list.join(",")) };
         let line = format!("GET entities?type=Order{}{}", parameter("id", ids), parameter("attrs", attributes));
-        let meet = |one, other| ["a", "b", "c"].into_iter().any(|name| means(one, name) && means(other, name));
+        let meet = |one, other| ["x:a", "x:b", "x:c"].into_iter().any(|name| means(one, name) && means(other, name));
         let want = if meet(ids, denied_ids) && meet(attributes, denied_attributes) { 403 } else { 200 };
         let deny = json!({ "resource": { "identifiers": denied_ids, "attributes": denied_attributes } });
         assert_eq!(
@@ -247,4 +249,130 @@ fn a_token_cannot_steer_the_providers_credentials() {
         let (status, _) = judge(settings.clone(), held.clone(), claims, "GET entities?type=Order", json!(null));
         assert_eq!(status, want, "{registry}");
     }
+}
+
+#[test]
+fn an_id_must_mean_one_entity_of_the_judged_type() {
+    let entity = |id: &str, context: Value| json!([{ "id": id, "type": "Order", "eta": 1, "@context": context }]);
+    let (upsert, linked) = ("POST entityOperations/upsert", "POST entityOperations/upsert\nlink: <https://x/c>");
+    for (line, body, want) in [
+        (upsert, entity(ORDER, json!(["https://x/c", { "x": "urn:ngsi-ld:Patient:" }])), 200),
+        (linked, json!([{ "id": "https://x/1", "type": "Order" }]), 200),
+        (upsert, entity("x:1", json!({ "x": "urn:ngsi-ld:Patient:" })), 403),
+        (upsert, entity("urn:Patient:1", json!("https://x/c")), 403),
+        (upsert, entity(ORDER, json!({ "urn": "x:" })), 403),
+        (upsert, entity(ORDER, json!({ "eta": "@graph" })), 403),
+        (linked, json!([{ "id": "x:1", "type": "Order" }]), 403),
+        (upsert, json!([{ "id": "ngsi-ld:p", "type": "Order" }]), 400),
+        (upsert, json!([{ "id": "urn:ngsi-ld:Order:1,urn:ngsi-ld:Patient:1", "type": "Order" }]), 400),
+        ("POST entityOperations/delete", json!(["urn:ngsi-ld:Order:1')"]), 400),
+        ("GET entities/urn:ngsi-ld:Order:1,urn:ngsi-ld:Patient:1", json!(null), 400),
+        ("GET entities/urn:ngsi-ld:Order:1%252Curn:ngsi-ld:Patient:1", json!(null), 400),
+        ("GET entities?type=Order&id=urn:ngsi-ld:Patient:1", json!(null), 400),
+        ("GET entities?type=Order&id=urn:ngsi-ld:Patient:1&idPattern=.*", json!(null), 400),
+        ("GET entities?type=Order,Patient&id=urn:ngsi-ld:Patient:1", json!(null), 200),
+        ("PATCH entities/urn:ngsi-ld:Order:1/attrs/eta", json!({ "id": "urn:ngsi-ld:Order:2", "value": 1 }), 400),
+        ("PATCH entities/urn:ngsi-ld:Order:1/attrs/eta", json!({ "eta": 1, "type": "Patient" }), 400),
+        ("PATCH subscriptions/s", json!({ "id": "t" }), 400),
+        ("POST subscriptions", json!({ "entities": [{ "type": "Order", "id": "urn:ngsi-ld:Patient:1" }] }), 400),
+        (
+            "POST subscriptions",
+            json!({ "entities": [{ "type": "Order", "id": "x:1" }], "@context": "https://x/c" }),
+            403,
+        ),
+        ("POST subscriptions", json!({ "entities": [{ "type": "%2A" }] }), 403),
+    ] {
+        assert_eq!(needs(line, body.clone()).err().unwrap_or(200), want, "{line} {body}");
+    }
+}
+
+#[test]
+fn an_attributes_body_needs_every_attribute_that_a_broker_could_find_in_it() {
+    let (plain, linked) =
+        (format!("PATCH entities/{ORDER}/attrs/eta"), format!("PATCH entities/{ORDER}/attrs/eta\nlink: <https://x/c>"));
+    for (line, body, want) in [
+        (&plain, json!({ "type": "Property", "value": 1, "observedAt": "t", "a": 1, "b": 2 }), "eta"),
+        (&linked, json!({ "value": 1, "a": 1 }), "eta"),
+        (&plain, json!({ "eta": { "value": 1 } }), "eta"),
+        (&plain, json!(5), "eta"),
+        (&plain, json!({ "eta": 1, "price": 2 }), "eta,price"),
+        (&plain, json!({ "price": 2 }), "eta,price"),
+        (&plain, json!([{ "value": 1, "eta": 1, "price": 2 }]), "eta,price"),
+        (&plain, json!({ "value": 1, "x:eta": 1, "price": 2 }), "eta,price,x:eta"),
+        (&linked, json!({ "value": 1, "alias": 1, "price": 2 }), "alias,eta,price"),
+    ] {
+        assert_eq!(
+            needs(line, body.clone()).unwrap(),
+            [format!("PATCH on Order {ORDER}, attributes {want}")],
+            "{body}"
+        );
+    }
+}
+
+#[test]
+fn geo_json_needs_the_location() {
+    let subscription = |accept| json!({ "entities": [{ "type": "A" }], "notification": { "attributes": ["a"], "endpoint": { "accept": accept } } });
+    for (line, body, want) in [
+        ("GET entities?type=A&attrs=a\naccept: application/ld+json, */*", json!(null), "a"),
+        (
+            "GET entities?type=A&attrs=a\naccept: text/html\naccept: application/GEO+json;q=0.1",
+            json!(null),
+            "a,location",
+        ),
+        ("GET entities?type=A&attrs=a&geometryProperty=b", json!(null), "*"),
+        ("POST subscriptions", subscription("application/json"), "a"),
+        ("POST subscriptions", subscription("application/geo+json"), "a,location"),
+    ] {
+        assert_eq!(needs(line, body).unwrap()[0].rsplit(' ').next(), Some(want), "{line}");
+    }
+}
+
+#[test]
+fn a_subscription_is_judged_by_the_entities_that_it_selects() {
+    for (line, selector, want) in [
+        ("POST subscriptions", json!({}), vec!["*"]),
+        ("POST subscriptions", json!({ "id": ORDER }), vec![ORDER]),
+        ("POST subscriptions", json!({ "id": ["x:1", ORDER] }), vec![ORDER, "x:1"]),
+        ("POST subscriptions", json!({ "id": ORDER, "idPattern": ".*" }), vec!["*"]),
+        ("PATCH subscriptions/x:s", json!({}), vec!["*", "x:s"]),
+        ("PATCH subscriptions/x:s", json!({ "id": ORDER }), vec![ORDER, "x:s"]),
+    ] {
+        let body = json!({ "id": "x:s", "entities": [merged(json!({ "type": "Order" }), selector)] });
+        let needs = needs(line, body.clone()).unwrap();
+        assert_eq!(
+            needs.iter().map(|need| need.split([' ', ',']).nth(3).unwrap()).collect::<Vec<_>>(),
+            want,
+            "{line} {body}"
+        );
+    }
+}
+
+#[test]
+fn a_permit_with_conditions_permits_nothing() {
+    let condition = json!({ "leftOperand": "plate", "operator": "equal", "rightOperand": "X" });
+    for (changes, want) in [
+        (json!({ "rules": [{ "effect": "Permit", "conditions": [], "target": { "resource": null } }] }), 200),
+        (json!({ "rules": [{ "effect": "Permit", "conditions": { "allOf": [condition] } }] }), 403),
+        (json!({ "rules": [{ "effect": "Permit", "conditions": { "anyOf": [] } }] }), 403),
+        (json!({ "rules": [{ "effect": "Permit" }, { "effect": "Permit", "conditions": [condition] }] }), 403),
+        (json!({ "rules": [{ "effect": "Permit" }, { "effect": "Deny", "conditions": [condition] }] }), 403),
+        (json!({ "rules": [{ "effect": "Permit", "target": { "resource": { "attributes": ["a"] } } }] }), 403),
+        (json!({ "conditions": [condition] }), 403),
+    ] {
+        let mut policy = policy(json!({}), &["GET"], &[]);
+        policy.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+        assert_eq!(status(json!([policy]), "GET entities?type=Order"), want, "{changes}");
+    }
+}
+
+#[test]
+fn the_work_on_evidence_has_a_limit_that_a_full_batch_stays_under() {
+    let ids: Vec<_> = (0..1000).map(|number| format!("urn:ngsi-ld:Order:{number}")).collect();
+    let status = |policies: Vec<Value>| {
+        let held = evidence("P", "C", json!([{ "policies": policies }]));
+        judge(json!({}), held, json!({ "iss": "P", "sub": "C" }), "POST entityOperations/delete", json!(ids)).0
+    };
+    assert_eq!(status(ids.iter().map(|id| policy(json!({ "identifiers": [id] }), &["DELETE"], &[])).collect()), 200);
+    assert_eq!(status(vec![policy(json!({}), &["DELETE"], &vec![json!({ "actions": ["GET"] }); 200])]), 200);
+    assert_eq!(status(vec![policy(json!({}), &["DELETE"], &vec![json!({ "actions": ["GET"] }); 300])]), 413);
 }
