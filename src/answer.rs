@@ -81,7 +81,6 @@ impl Passage {
     }
 
     /// The memory that this response takes between callbacks, in the module and in the host's buffer.
-    #[expect(dead_code, reason = "for the worker's budget")]
     pub fn held_bytes(&self) -> usize {
         let by_guard = match &self.state {
             State::Guarded(answer, ..) => answer.held(),
@@ -92,7 +91,6 @@ impl Passage {
     }
 
     /// Gives up the response to free its memory. The host's calls must be aimed at this stream.
-    #[expect(dead_code, reason = "for the worker's budget")]
     pub fn abort(&mut self, worker: &Worker) {
         let denial = Reason::Overloaded.because("the response is cut off, since this worker holds too many bodies");
         match &self.state {

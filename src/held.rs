@@ -32,9 +32,13 @@ impl HeldStreams {
         self.streams.remove(&id);
     }
 
-    /// Takes out the stream that is to go, while all together hold more than `limit`.
-    pub fn evict(&mut self, limit: usize) -> Option<(u32, Weak<RefCell<Stream>>)> {
-        let id = u32::try_from(self.budget.largest().filter(|_| self.budget.total() > limit)?).ok()?;
+    pub fn bytes(&self) -> usize {
+        self.budget.total()
+    }
+
+    /// The largest stream of the caller who holds the most.
+    pub fn take_largest(&mut self) -> Option<(u32, Weak<RefCell<Stream>>)> {
+        let id = u32::try_from(self.budget.largest()?).ok()?;
         self.budget.release(id.into());
         self.streams.remove(&id).map(|holding| (id, holding.stream))
     }

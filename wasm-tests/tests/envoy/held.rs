@@ -1,8 +1,8 @@
-//! The limits on what a worker holds for requests that are not yet decided.
+//! The limits on what a worker holds for requests that are not yet decided, and responses that it filters.
 
 use std::io::Write;
 
-use postern_wasm_tests::{Connection, Envoy, Gateway, Guarded, Issuer, Request, Site, config, wait_until};
+use postern_wasm_tests::{Connection, Envoy, Gateway, Guarded, Issuer, Reply, Request, Site, config, wait_until};
 use serde_json::json;
 
 use crate::fixtures::{POLICY, driver_of, on_each_listener};
@@ -83,4 +83,31 @@ fn the_caller_who_holds_the_most_makes_room_for_the_others() {
         }
         hub.passes(create(&issuer, "greedy", 150 * KIB).chunked(KIB));
     }
+}
+
+#[test]
+fn lists_that_stop_inside_an_item_make_room_too() {
+    let (envoy, issuer) = (Envoy::start(1), Issuer::start());
+    let limits = json!({ "body_bytes": 200 * KIB, "request_memory_bytes": 1024 * KIB });
+    let settings = config(&issuer, POLICY, json!({ "limits": limits }));
+    let hub = Guarded::behind(|service| envoy.serve(Site::new(&settings, service.port()).hold_headers()));
+    let item = |bytes| format!(r#"{{"id":"p1","pad":"{}"}}"#, "x".repeat(bytes));
+    let list = |subject: &str| {
+        let mut claims = driver_of(&["p1"]);
+        claims["sub"] = subject.into();
+        Request::get("/v2/providers").bearer(&issuer.token(claims))
+    };
+    let refusals = || hub.log().lines().filter(|line| line.contains("overloaded") && line.contains("greedy")).count();
+    hub.service.reply(Reply::status(200).stream(move |mut wire| {
+        wire.write_chunk(format!("[{},{}", item(1), &item(101 * KIB)[..100 * KIB]).as_bytes())?;
+        std::io::copy(&mut wire, &mut std::io::sink()).map(drop)
+    }));
+    let mut clients: Vec<_> = (0..20).map(|_| hub.connect()).collect();
+    clients.iter_mut().for_each(|client| client.wire.write_all(&list("greedy").head()).unwrap());
+    wait_until("those that do not fit to be cut off", || refusals() >= 10 && hub.service.received().len() == 20);
+
+    let honest = format!("[{}]", item(300 * KIB));
+    hub.service.reply(Reply::status(200).body(honest.clone()).chunked(10 * KIB));
+    assert_eq!(hub.send(&list("honest")).text(), honest);
+    assert!(refusals() < 20);
 }

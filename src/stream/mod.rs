@@ -1,5 +1,7 @@
 //! One request and its response: hands each of the host's callbacks to the stage that they are in.
 
+mod limits;
+
 use std::cell::RefCell;
 use std::mem;
 use std::rc::{Rc, Weak};
@@ -9,14 +11,12 @@ use postern_engine::config::Mode;
 use postern_engine::gate::{Outcome, is_reserved_header};
 use postern_engine::http::{Edit, Response};
 use postern_engine::job::Given;
-use postern_engine::{Denial, Inquiry, Reason};
-use proxy_wasm::hostcalls;
+use postern_engine::{Inquiry, Reason};
 use proxy_wasm::traits::{Context, HttpContext};
 use proxy_wasm::types::{Action, BufferType, MapType};
 
 use crate::answer::Passage;
 use crate::call::Ticket;
-use crate::held::Holding;
 use crate::host;
 use crate::request::{Judged, Trial, Undecided};
 use crate::socket::{Declined, Relay};
@@ -34,8 +34,9 @@ pub struct Stream {
     buffered: usize,
     /// Allowed for having no body. Over HTTP/2, Kong does not tell beforehand of one without a length.
     bodiless: Option<Rc<Inquiry>>,
-    /// To whom the stream's memory is counted, while it holds any.
-    holder: Option<String>,
+    /// To whom the stream's memory is counted.
+    holder: String,
+    is_counted: bool,
     request: Valve,
     response: Valve,
 }
@@ -76,11 +77,8 @@ impl Stream {
 
     /// Brings the tick or the answer that the stream was waiting for, outside any of its own HTTP callbacks.
     pub fn wake(&mut self, given: Given) {
-        if let (Stage::Judging(undecided), Given::Tick) = (&self.stage, &given)
-            && undecided.body_deadline().is_some_and(|deadline| self.worker.gate.platform.now() >= deadline)
-        {
-            let seconds = self.worker.gate.config.limits.body_seconds.0;
-            return self.interrupt(Reason::BodyTimeout.because(format!("the body did not come within {seconds} s")));
+        if matches!(given, Given::Tick) && self.refuse_overdue_body() {
+            return;
         }
         if !matches!((self.wait(), &given), (Some(Wait::Tick), Given::Tick) | (Some(Wait::Call(_)), Given::Call(_))) {
             return;
@@ -134,79 +132,13 @@ impl Stream {
     /// Runs a callback, and has the stream woken if that left it newly waiting for a tick.
     fn step(&mut self, callback: impl FnOnce(&mut Self) -> Action) -> Action {
         let was_asleep = matches!(self.wait(), Some(Wait::Tick));
-        let mut action = callback(self);
-        if self.count_memory() && !self.make_room() {
-            action = self.give_up(overloaded()).map_or(Action::Pause, |judged| self.follow(judged));
-        }
+        let action = callback(self);
+        let action = self.keep_within_budget().unwrap_or(action);
         self.resume_socket();
         if !was_asleep {
             self.ask_for_tick();
         }
         action
-    }
-
-    /// Returns whether the stream holds any.
-    fn count_memory(&mut self) -> bool {
-        let Stage::Judging(undecided) = &self.stage else {
-            self.release_memory();
-            return false;
-        };
-        let holding = Holding { stream: self.itself.clone(), deadline: undecided.body_deadline() };
-        let holder = self.holder.insert(undecided.trial.inquiry.holder());
-        self.worker.held.borrow_mut().set(self.id, holder, undecided.held_bytes(), holding);
-        true
-    }
-
-    fn release_memory(&mut self) {
-        if self.holder.take().is_some() {
-            self.worker.held.borrow_mut().release(self.id);
-        }
-    }
-
-    /// Ends the largest holder's streams until the worker is within its limit. Returns false if this one is to go.
-    fn make_room(&self) -> bool {
-        let limit = self.worker.gate.config.limits.request_memory();
-        loop {
-            let Some((id, stream)) = self.worker.held.borrow_mut().evict(limit) else { return true };
-            if id == self.id {
-                return false;
-            }
-            let Some(stream) = stream.upgrade() else { continue };
-            if hostcalls::set_effective_context(id).is_ok() {
-                stream.borrow_mut().interrupt(overloaded());
-                _ = hostcalls::set_effective_context(self.id);
-            }
-        }
-    }
-
-    /// Ends the wait for a verdict from outside the stream's own callbacks.
-    fn interrupt(&mut self, denial: Denial) {
-        let was_paused = matches!(&self.stage, Stage::Judging(undecided) if undecided.is_paused());
-        match self.give_up(denial) {
-            // A local reply within another stream's callback would make Envoy drop that stream's chunk.
-            Some(Judged::Decided(_, Outcome::Reply(reply))) => {
-                host::replace_buffer(BufferType::HttpRequestBody, self.buffered, &[]);
-                self.stage = Stage::Refusing(Box::new(reply));
-                self.ask_for_tick();
-            }
-            Some(judged) => {
-                if self.follow(judged) == Action::Continue && was_paused {
-                    self.request.resume();
-                }
-            }
-            None => {}
-        }
-    }
-
-    fn give_up(&mut self, denial: Denial) -> Option<Judged> {
-        self.release_memory();
-        match mem::replace(&mut self.stage, Stage::Replied) {
-            Stage::Judging(undecided) => Some(undecided.refuse(&self.worker, denial)),
-            stage => {
-                self.stage = stage;
-                None
-            }
-        }
     }
 
     fn ask_for_tick(&self) {
@@ -283,6 +215,7 @@ impl Stream {
         let action;
         (self.stage, action) = match mem::replace(&mut self.stage, Stage::Replied) {
             Stage::Expecting(inquiry, guard) => {
+                self.holder = inquiry.holder();
                 let (passage, action) = Passage::guard(worker, &inquiry, guard, count, ends);
                 (Stage::Answering(Box::new(passage)), action)
             }
@@ -327,18 +260,6 @@ impl Stream {
     }
 }
 
-impl Drop for Stream {
-    fn drop(&mut self) {
-        self.release_memory();
-    }
-}
-
-fn overloaded() -> Denial {
-    let denial =
-        Reason::Overloaded.because("the gateway holds too much for unfinished requests, most of it for this caller");
-    denial.hint("see `limits.request_memory_bytes`")
-}
-
 /// The SDK owns this, and the root keeps weak handles to the stream inside.
 pub struct StreamContext(Rc<RefCell<Stream>>);
 
@@ -352,7 +273,8 @@ impl StreamContext {
                 stage: Stage::Unseen,
                 buffered: 0,
                 bodiless: None,
-                holder: None,
+                holder: String::new(),
+                is_counted: false,
                 request: Valve::of_request(),
                 response: Valve::of_response(),
             })
