@@ -4,6 +4,7 @@ mod headers;
 pub(crate) mod label;
 mod path;
 mod request;
+pub mod spelling;
 mod template;
 mod url;
 

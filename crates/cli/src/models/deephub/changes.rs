@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use postern_engine::Rule;
-use postern_engine::model::deephub::{Act, DeepHubPolicy, GUEST, Permission, Reach, Role, Scope};
+use postern_engine::model::deephub::{Act, DeepHubPolicy, GUEST, Permission, Reach, Scope};
 use postern_engine::text::path_segment;
 use serde::Serialize;
 
@@ -37,18 +37,18 @@ pub fn changes(old: &DeepHubPolicy, new: &DeepHubPolicy) -> Vec<Change> {
     let (landmarks, mut found) = (regions::landmarks(&new.endpoints), BTreeMap::new());
     for name in old.roles.keys().chain(new.roles.keys()).collect::<BTreeSet<_>>() {
         let written = |policy: &DeepHubPolicy| {
-            let rules = policy.roles.get(name).into_iter().flat_map(Role::rules);
+            let rules = policy.roles.get(name).into_iter().flat_map(|role| role.rules());
             rules.map(|rule| (rule.pattern.text().clone(), rule.rights.to_string())).collect::<BTreeSet<_>>()
         };
         if written(old) == written(new) {
             continue;
         }
         let roles = [old, new].into_iter().flat_map(|policy| [policy.roles.get(name), policy.roles.get(GUEST)]);
-        regions::explore(roles.flatten().flat_map(Role::rules), &landmarks, &mut |path, _| {
+        regions::explore(roles.flatten().flat_map(|role| role.rules()), &landmarks, &mut |path, _| {
             for (act, (gains, wide, narrow)) in
                 Act::ALL.into_iter().flat_map(|act| [(true, new, old), (false, old, new)].map(|way| (act, way)))
             {
-                if let Some(change) = surplus(name, path, act, gains, [wide, narrow]) {
+                for change in surplus(name, path, act, gains, [wide, narrow]) {
                     let lines =
                         [Some(&change.rule), change.other_rule.as_ref()].map(|rule| rule.map(|rule| rule.name.clone()));
                     found.entry((name, !gains, change.rule.line, lines, change.permission.clone())).or_insert(change);
@@ -60,16 +60,26 @@ pub fn changes(old: &DeepHubPolicy, new: &DeepHubPolicy) -> Vec<Change> {
 }
 
 /// What the role gives in `wide` that neither it nor `guest` gives in `narrow`.
-fn surplus(role: &str, path: &[&str], act: Act, gains: bool, [wide, narrow]: [&DeepHubPolicy; 2]) -> Option<Change> {
-    fn reach<'a>(policy: &'a DeepHubPolicy, role: &str, path: &[&str], act: Act) -> Option<Reach<'a>> {
-        policy.reach(policy.roles.get(role)?, path, act)
+fn surplus(role: &str, path: &[&str], act: Act, gains: bool, [wide, narrow]: [&DeepHubPolicy; 2]) -> Vec<Change> {
+    fn reach<'a>(policy: &'a DeepHubPolicy, role: &str, path: &[&str], act: Act) -> Vec<Reach<'a>> {
+        policy.roles.get(role).map(|role| policy.reach(role, path, act)).unwrap_or_default()
     }
-    let Reach { rule, owned } = reach(wide, role, path, act)?;
-    let (own, guests) = (reach(narrow, role, path, act), reach(narrow, GUEST, path, act));
+    let others = [role, GUEST].map(|role| reach(narrow, role, path, act));
+    reach(wide, role, path, act).into_iter().filter_map(|it| change(it, path, act, gains, &others)).collect()
+}
+
+fn change(
+    reach: Reach<'_>,
+    path: &[&str],
+    act: Act,
+    gains: bool,
+    [own, guests]: &[Vec<Reach<'_>>; 2],
+) -> Option<Change> {
+    let Reach { rule, owned } = reach;
     let includes = |other: &Reach<'_>| {
         other.owned.as_ref().is_none_or(|few| owned.as_ref().is_some_and(|many| few.is_subset(many)))
     };
-    if own.iter().chain(&guests).any(includes) {
+    if own.iter().chain(guests).any(includes) {
         return None;
     }
     let scope = if owned.is_some() { Scope::Own } else { Scope::Any };
@@ -83,11 +93,11 @@ fn surplus(role: &str, path: &[&str], act: Act, gains: bool, [wide, narrow]: [&D
     };
     let path = format!("/{}", path.iter().map(|segment| path_segment(segment)).collect::<Vec<_>>().join("/"));
     Some(Change {
-        role: role.to_owned(),
+        role: rule.role.name.to_string(),
         gains,
         permission: Permission(verb, scope).to_string(),
         rule: rule.cite(),
-        other_rule: own.map(|own| own.rule.cite()),
+        other_rule: own.first().map(|own| own.rule.cite()),
         example: Example { method, path, owns },
     })
 }

@@ -17,9 +17,8 @@ pub fn lint(policy: &DeepHubPolicy, found: &mut Diagnostics) {
         regions::explore(role.rules(), &landmarks, &mut |path, near| {
             warn_of_taken_verbs(policy, role, path, near, found);
             for act in Act::ALL {
-                let rule = policy.reach(role, path, act).map(|reach| reach.rule.pattern.text());
-                granting
-                    .extend(rule.into_iter().flat_map(|rule| act.verbs().into_iter().map(move |verb| (rule, verb))));
+                let rules = policy.reach(role, path, act).into_iter().map(|reach| reach.rule.pattern.text());
+                granting.extend(rules.flat_map(|rule| act.verbs().into_iter().map(move |verb| (rule, verb))));
             }
         });
         for rule in role.rules() {
@@ -55,8 +54,8 @@ fn warn_of_taken_verbs(
 ) {
     let lookup = policy.endpoints.lookup(path);
     let Some(narrow) = role.rule_for(&lookup).filter(|rule| rule.rights.permissions().count() > 0) else { return };
-    let others =
-        near.iter().filter(|rule| rule.pattern.text() != narrow.pattern.text() && lookup.is_matched_by(rule.pattern));
+    let is_wider = |rule: &PathRule<'_>| rule.pattern.compare_specificity(narrow.pattern).is_lt();
+    let others = near.iter().filter(|rule| is_wider(rule) && lookup.is_matched_by(rule.pattern));
     let Some(wide) = others.max_by(|one, other| one.pattern.compare_specificity(other.pattern)) else { return };
     let is_taken = |Permission(verb, scope): &Permission| {
         // An `_OWN` that grants nothing here is no loss.

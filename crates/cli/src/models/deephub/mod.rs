@@ -11,8 +11,8 @@ pub use changes::changes;
 pub use lints::lint;
 pub use openapi::Api;
 use postern_engine::Rule;
-use postern_engine::model::deephub::{DeepHubPolicy, Role};
+use postern_engine::model::deephub::DeepHubPolicy;
 
 pub fn rules(policy: &DeepHubPolicy) -> Vec<Rule> {
-    policy.roles.values().flat_map(Role::rules).map(|rule| rule.cite()).collect()
+    policy.roles.values().flat_map(|role| role.rules()).map(|rule| rule.cite()).collect()
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use postern_engine::diagnostic::{Diagnostic, Diagnostics, Place};
-use postern_engine::model::deephub::{Act, DeepHubPolicy, PathRule, Role, Segment};
+use postern_engine::model::deephub::{Act, DeepHubPolicy, PathRule, Segment};
 use postern_engine::text::Quoted;
 use postern_engine::yaml::Node;
 use serde::de::IgnoredAny;
@@ -50,7 +50,7 @@ impl Api {
     /// The warnings for the policy, and those for the description. `prefix` is the filter's `strip_prefix`.
     pub fn compare(&self, policy: &DeepHubPolicy, prefix: &[&str]) -> [Diagnostics; 2] {
         let [mut of_policy, mut of_api] = <[Diagnostics; 2]>::default();
-        let rules = || policy.roles.values().flat_map(Role::rules);
+        let rules = || policy.roles.values().flat_map(|role| role.rules());
         for rule in rules().filter(|rule| !rule.pattern.text().contains("/ws/")) {
             if self.operations.iter().all(|operation| operation.examples(rule, policy, prefix).next().is_none()) {
                 let message = format!("{} matches no endpoint of {}", Quoted(rule.pattern.text()), self.document.name);
@@ -61,7 +61,7 @@ impl Api {
             let is_reached = |rule: PathRule<'_>| {
                 operation.examples(rule, policy, prefix).any(|path| {
                     let path: Vec<_> = path.iter().map(String::as_str).collect();
-                    policy.reach(rule.role, &path, Act::Request(operation.method)).is_some()
+                    !policy.reach(rule.role, &path, Act::Request(operation.method)).is_empty()
                 })
             };
             if !rules().any(is_reached) {

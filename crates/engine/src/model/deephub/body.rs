@@ -1,18 +1,25 @@
-//! Checks that what a caller writes under `_OWN` names only resources of their own.
+//! Checks a request that writes resources: its body, and what its query could add to that.
 
-use serde_json::value::RawValue;
+use serde_json::json;
 
-use super::config::{Collection, Holds, Item, Reference};
-use super::rest::not_owner;
-use crate::json::{self, ClientObject};
-use crate::token::Caller;
+use super::config::Contents;
+use super::entitlements::Entitlements;
+use super::resource::{Written, unreadable};
+use super::rest::Asked;
+use super::{Scope, Verb, geometry};
+use crate::http::spelling::canonical_id;
+use crate::http::{Request, is_method_override};
+use crate::json::{self, JsonFault, MAX_DEPTH, Node, Owner, is_spelling_of, scan};
+use crate::text::Quoted;
 use crate::{Denial, Reason};
 
-pub(super) struct BodyCheck<'a> {
-    pub owner_field: &'a str,
-    pub claim_list: &'a str,
-    references: &'a [Reference],
-    shape: Shape,
+pub(super) struct BodyCheck {
+    pub entitlements: Entitlements,
+    pub shape: Shape,
+    pub contents: Contents,
+    pub verb: Verb,
+    /// The resource's id, where the path has it.
+    pub path_id: Option<String>,
 }
 
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -23,79 +30,91 @@ pub(super) enum Shape {
     New,
     /// An array of those.
     Batch,
+    /// Nothing, one object, or an array of them. Under `_ANY`, only holes are looked for.
+    Free,
 }
 
-impl<'a> BodyCheck<'a> {
-    pub fn of_collection(Collection { owner_field, claim_list, references, .. }: &'a Collection, shape: Shape) -> Self {
-        Self { owner_field, claim_list, references, shape }
-    }
-
-    pub fn of_item(Item { owner_field, claim_list, references, .. }: &'a Item) -> Self {
-        Self { owner_field, claim_list, references, shape: Shape::Existing }
-    }
-
-    pub fn apply(&self, body: &[u8], caller: &Caller, depth: usize) -> Result<(), Denial> {
-        if body.is_empty() && self.shape == Shape::Existing {
+impl BodyCheck {
+    pub fn apply(&self, body: &[u8], asked: Asked<'_>) -> Result<(), Denial> {
+        let inquiry = asked.case.inquiry;
+        self.check_query(&inquiry.request, asked)?;
+        if body.is_empty() && matches!(self.shape, Shape::Existing | Shape::Free) {
             return Ok(());
         }
-        let document = json::document(body, depth).map_err(unreadable)?;
-        if self.shape != Shape::Batch {
-            return self.check_resource(document, caller);
+        let document = json::document(body, inquiry.gate.config.limits.json_depth).map_err(unreadable)?;
+        let document = Node::from_client(document.get().as_bytes());
+        let written = Written { is_addressed: self.shape == Shape::Existing, ..self.written() };
+        match (self.shape, document.is_array()) {
+            (Shape::Batch | Shape::Free, true) => {
+                document.elements().try_for_each(|resource| self.check_resource(resource, written, asked))
+            }
+            (Shape::Batch, false) => Err(unreadable("it is no array")),
+            _ => refuse_method_override(document).and_then(|()| self.check_resource(document, written, asked)),
         }
-        let resources: Vec<&RawValue> =
-            serde_json::from_str(document.get()).map_err(|_| unreadable("it is no array"))?;
-        resources.into_iter().try_for_each(|resource| self.check_resource(resource, caller))
     }
 
-    fn check_resource(&self, resource: &RawValue, caller: &Caller) -> Result<(), Denial> {
-        let resource = ClientObject::parse(resource).map_err(unreadable)?;
-        match member(&resource, self.owner_field)? {
-            Some(id) => check_id(id, self.owner_field, self.claim_list, caller)?,
-            None if self.shape == Shape::Existing => {}
-            None => return Err(missing(self.owner_field)),
+    fn written(&self) -> Written<'_> {
+        Written { path_id: self.path_id.as_deref(), ..Written::default() }
+    }
+
+    fn check_resource(&self, resource: Node<'_>, written: Written<'_>, asked: Asked<'_>) -> Result<(), Denial> {
+        let (Some([b'{', ..]), Some(fields)) = (resource.bytes(), self.entitlements.fields()) else {
+            return Err(unreadable(JsonFault::NotAnObject));
+        };
+        let rule = self.entitlements.check_resource(resource, written)?;
+        let is_patch = asked.case.inquiry.request.method == "PATCH";
+        let sets_geometry =
+            rule.rights.scope(self.verb) == Some(Scope::Own) && geometry::is_set(self.contents, resource);
+        if !is_patch && !sets_geometry {
+            return Ok(());
         }
-        self.references.iter().try_for_each(|reference| check_reference(reference, &resource, caller))
+        let id = if let Owner::Id(id) = resource.at(&fields.owner.field).id() { Some(id) } else { None };
+        let mut ids = id.as_deref().into_iter().chain(written.path_id);
+        if let Some((id, own)) = id.as_deref().zip(written.path_id).filter(|_| is_patch)
+            && canonical_id(id) != canonical_id(own)
+        {
+            let message = format!("a PATCH of {} may not name the id {}", Quoted(own), Quoted(id));
+            return Err(Reason::NotOwner.because(message).rule(rule.cite()));
+        }
+        match ids.find(|id| sets_geometry && geometry::may_read_inside(asked, self.contents, id)) {
+            Some(id) => Err(geometry::refusal(id, self.verb).rule(rule.cite())),
+            None => Ok(()),
+        }
+    }
+
+    /// Rails and others merge the query into the body's members, so a parameter is checked as the member it names.
+    fn check_query(&self, request: &Request, asked: Asked<'_>) -> Result<(), Denial> {
+        let query = request.target.get(request.raw_path().len() + 1..).unwrap_or_default();
+        let fields = || self.entitlements.fields().into_iter().flat_map(|fields| fields.all());
+        let written = Written { is_addressed: true, is_partial: true, ..self.written() };
+        // Only some services end a parameter at `;`.
+        let pieces = query.split(|byte| *byte == b';').filter(|piece| piece.len() < query.len());
+        let mut members = std::collections::BTreeSet::new();
+        for (name, value) in pieces.chain([query]).flat_map(form_urlencoded::parse) {
+            let name = name.trim_start_matches('[');
+            let (name, below) = name.split_at_checked(name.find(['[', ']']).unwrap_or(name.len())).unwrap_or_default();
+            let is_named = |member: &str| is_spelling_of(&name.replace('.', "_"), member);
+            if let Some(reference) = fields().find(|reference| is_named(&reference.field.member)) {
+                if !reference.field.below.is_empty() || !matches!(below, "" | "[]") {
+                    return Err(unreadable(format_args!("the query could add to its `{}`", reference.field.member)));
+                }
+                let value = if reference.holds_list() { json!([value]) } else { json!(value) };
+                members.insert(json!({ &*reference.field.member: value }).to_string());
+            }
+            let shaping = geometry::members(self.contents).iter().find(|member| is_named(member));
+            members.extend(shaping.map(|member| json!({ *member: 0 }).to_string()).filter(|_| self.path_id.is_some()));
+        }
+        members.iter().try_for_each(|member| self.check_resource(Node::from_client(member.as_bytes()), written, asked))
     }
 }
 
-pub(super) fn check_reference(
-    reference: &Reference,
-    resource: &ClientObject<'_>,
-    caller: &Caller,
-) -> Result<(), Denial> {
-    let Reference { field, claim_list, holds, required, only_if_claimed } = reference;
-    if *only_if_claimed && !caller.has_list(claim_list) {
-        return Ok(());
-    }
-    // Go writes an empty list as `null`.
-    let ids = match member(resource, field)?.filter(|value| value.get() != "null") {
-        Some(value) => match (serde_json::from_str::<Vec<&RawValue>>(value.get()), holds) {
-            (Ok(list), None | Some(Holds::List)) => list,
-            (Err(_), Some(Holds::List)) => return Err(unreadable(format_args!("`{field}` holds no array"))),
-            _ => vec![value],
-        },
-        None => Vec::new(),
-    };
-    if *required && ids.is_empty() {
-        return Err(missing(field));
-    }
-    ids.into_iter().try_for_each(|id| check_id(id, field, claim_list, caller))
-}
-
-fn check_id(id: &RawValue, field: &str, list: &str, caller: &Caller) -> Result<(), Denial> {
-    let id: String =
-        serde_json::from_str(id.get()).map_err(|_| unreadable(format_args!("`{field}` holds no string")))?;
-    if caller.owns(list, &id) { Ok(()) } else { Err(not_owner(&id, list, caller)) }
-}
-
-fn member<'a>(resource: &ClientObject<'a>, field: &str) -> Result<Option<&'a RawValue>, Denial> {
-    resource.member(field).map_err(|fault| unreadable(format_args!("`{field}`: {fault}")))
-}
-
-fn missing(field: &str) -> Denial {
-    Reason::NotOwner.because(format!("the body must have an owned `{field}`"))
-}
-
-fn unreadable(cause: impl std::fmt::Display) -> Denial {
-    Reason::UnreadableBody.because(format!("the body's owner cannot be checked: {cause}"))
+/// Laravel and others take the method from such a member.
+fn refuse_method_override(resource: Node<'_>) -> Result<(), Denial> {
+    let (object, mut overrides) = (resource.bytes().unwrap_or_default(), false);
+    let walked = scan::members(object, 0, |name, at| {
+        overrides |= name.len() >= "_method".len() && is_method_override(&String::from_utf8_lossy(name));
+        scan::value(object, at, MAX_DEPTH)
+    });
+    walked.map_err(|_| unreadable(JsonFault::NotAnObject))?;
+    if overrides { Err(unreadable("it has a member such as `_method`, which could change the method")) } else { Ok(()) }
 }

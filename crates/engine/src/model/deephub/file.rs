@@ -1,12 +1,16 @@
 //! Reads `permissions.yaml`, and finds all of its faults in one pass.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use super::ids::NamedIds;
 use super::index::PathIndex;
-use super::{DeepHubPolicy, Endpoints, Pattern, Permission, Rights, Role};
-use crate::diagnostic::{Diagnostic, Diagnostics};
+use super::{DeepHubPolicy, Endpoints, Pattern, Permission, Rights, Role, suspect};
+use crate::diagnostic::{Diagnostic, Diagnostics, Place};
 use crate::text::{Quoted, nearest};
 use crate::yaml::{Member, Node};
+
+type Rule = (Pattern, (Rights, Place));
 
 pub(super) fn read(file: &Node, endpoints: &Rc<Endpoints>, found: &mut Diagnostics) -> Option<DeepHubPolicy> {
     let Some(roles) = file.members() else {
@@ -14,12 +18,14 @@ pub(super) fn read(file: &Node, endpoints: &Rc<Endpoints>, found: &mut Diagnosti
         found.add(fault.help("start with a role's name and a colon, and indent its paths below it"));
         return None;
     };
-    let roles = roles.iter().map(|role| (role.key.clone(), read_role(role, endpoints, found)));
-    Some(DeepHubPolicy { roles: roles.collect(), endpoints: endpoints.clone() })
+    let read = roles.iter().map(|role| (role.key.clone(), Rc::new(read_role(role, endpoints, found))));
+    let policy = DeepHubPolicy { roles: read.collect(), endpoints: endpoints.clone() };
+    suspect::report(roles, &policy, found);
+    Some(policy)
 }
 
 fn read_role(role: &Member, endpoints: &Endpoints, found: &mut Diagnostics) -> Role {
-    let mut paths = PathIndex::new();
+    let (mut paths, mut twins) = (PathIndex::new(), Vec::new());
     if role.value.members().is_none() && !role.value.is_null() {
         let message = format!("the role {} must be a mapping of paths, not {}", Quoted(&role.key), role.value.kind());
         let help = match role.key.starts_with('/') {
@@ -40,7 +46,16 @@ fn read_role(role: &Member, endpoints: &Endpoints, found: &mut Diagnostics) -> R
             }
             Ok(pattern) => {
                 let names_reserved = endpoints.names_reserved_word(&pattern);
-                if let Err(twin) = paths.insert(pattern, (rights, entry.place), names_reserved) {
+                if let Err(twin) = paths.insert(pattern.clone(), (rights, entry.place), names_reserved) {
+                    let rule = (pattern, (rights, entry.place));
+                    let is_new = |first: &Rule| {
+                        let earlier = twins.iter().filter(|(place, _)| *place == first.1.1).map(|(_, twin)| twin);
+                        earlier.chain([first]).all(|other| asks_for_another_id(&rule, other, endpoints))
+                    };
+                    if let Some((_, (_, first))) = twin.filter(|first| is_new(first)) {
+                        twins.push((*first, rule));
+                        continue;
+                    }
                     let message =
                         format!("{} matches the same requests as another path of this role", Quoted(&entry.key));
                     let help = twin.map(|(twin, (_, place))| {
@@ -51,7 +66,34 @@ fn read_role(role: &Member, endpoints: &Endpoints, found: &mut Diagnostics) -> R
             }
         }
     }
-    Role { name: role.key.clone(), place: role.place, paths, topics_with_ids: Default::default() }
+    let (name, place, respelled) = (role.key.clone(), role.place, respelled(&paths, endpoints));
+    let role =
+        Role { name, place, paths, respelled, twins, named: NamedIds::default(), topics_with_ids: Default::default() };
+    Role { named: NamedIds::of(&role, endpoints), ..role }
+}
+
+/// Whether two rules of one shape each give a right to a topic's items, by different ones of their ids.
+fn asks_for_another_id(one: &Rule, other: &Rule, endpoints: &Endpoints) -> bool {
+    let placeholder = |(pattern, (rights, _)): &Rule| {
+        let [_, "ws", "socket", topic, id] = pattern.parts().collect::<Vec<_>>()[..] else { return None };
+        let (fields, name) = (endpoints.fields_of_topic(topic)?, id.strip_prefix(':')?);
+        let is_known = fields.owner.claim_list.strip_suffix('s') == Some(name)
+            || fields.others.iter().any(|(placeholder, _)| placeholder == name);
+        (is_known && !rights.is_empty()).then(|| name.to_owned())
+    };
+    placeholder(one).zip(placeholder(other)).is_some_and(|(one, other)| one != other)
+}
+
+fn respelled(paths: &PathIndex<(Rights, Place)>, endpoints: &Endpoints) -> PathIndex<Vec<Rule>> {
+    let (mut groups, mut index) = (BTreeMap::new(), PathIndex::new());
+    for (canonical, rule) in paths.entries().iter().filter_map(|rule| Some((rule.0.respelled()?, rule))) {
+        groups.entry(canonical.text().clone()).or_insert_with(|| (canonical, Vec::new())).1.push(rule.clone());
+    }
+    for (canonical, rules) in groups.into_values() {
+        let names_reserved = endpoints.names_reserved_word(&canonical);
+        _ = index.insert(canonical, rules, names_reserved);
+    }
+    index
 }
 
 fn read_rights(entry: &Member, found: &mut Diagnostics) -> Rights {

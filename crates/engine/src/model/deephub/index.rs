@@ -41,6 +41,10 @@ impl<'a> Lookup<'a> {
         pattern.matches(self.segments, &self.reserved)
     }
 
+    pub(super) fn is_reserved(&self, position: usize) -> bool {
+        self.reserved.contains(&position)
+    }
+
     /// An empty segment matches a placeholder or `*`, and no literal.
     pub(super) fn new(segments: &'a [&'a str]) -> Self {
         let mut route = String::with_capacity(128);

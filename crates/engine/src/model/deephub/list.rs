@@ -1,49 +1,40 @@
-//! Lets a caller with `READ_OWN` see only their own items of a collection.
-
-use std::rc::Rc;
+//! Lets a caller see only those items of a collection that they are entitled to.
 
 use super::config::Collection;
+use super::entitlements::Entitlements;
 use crate::Denial;
-use crate::answer::{Answer, AnswerGuard, unfilterable};
+use crate::answer::{Answer, AnswerGuard, count_filtered, unfilterable};
 use crate::http::Parameter;
 use crate::job::Pending;
-use crate::json::{Item, ItemAction, ItemFilter, Owner, OwnerField, Shape};
-use crate::token::Caller;
+use crate::json::{Item, ItemAction, ItemFilter, OwnerField, Shape};
 
 pub(super) struct OwnedItems {
-    owner_field: String,
-    claim_list: String,
-    caller: Rc<Caller>,
+    owner_field: OwnerField,
+    is_geojson: bool,
+    /// One for each reading of the path, and all must admit an item.
+    entitlements: Vec<Entitlements>,
 }
 
 impl OwnedItems {
-    pub fn new(collection: &Collection, caller: &Rc<Caller>) -> Self {
-        let Collection { owner_field, claim_list, .. } = collection;
-        Self { owner_field: owner_field.clone(), claim_list: claim_list.clone(), caller: caller.clone() }
+    pub fn new(collection: &Collection, entitlements: Vec<Entitlements>) -> Self {
+        Self { owner_field: collection.owner_field.clone(), is_geojson: collection.geojson, entitlements }
     }
 
     async fn filter(&self, answer: &Answer) -> Result<(), Denial> {
-        if !(200..300).contains(&answer.status) {
-            return Ok(());
-        }
-        if answer.status == 206 {
-            return Err(unfilterable("it is only a part of a list"));
-        }
-        answer.begin_filtering()?;
-        if !answer.may_have_body() {
+        if !answer.begin_list().await? {
             return Ok(());
         }
         let gate = &answer.inquiry.gate;
-        let field = OwnerField::parse(&self.owner_field).unwrap_or_else(|| OwnerField::named(&self.owner_field));
-        let mut filter = ItemFilter::new(shape_of(answer), field, (&gate.config.limits).into());
-        let is_owned = self.caller.owns_in(&self.claim_list);
-        let policy = &mut |item: &Item<'_>| ItemAction::from(matches!(item.owner(), Owner::Id(id) if is_owned(&id)));
+        let shape = if self.is_geojson { Shape::GeoJson } else { shape_of(answer) };
+        let mut filter = ItemFilter::new(shape, self.owner_field.clone(), (&gate.config.limits).into());
+        let policy = &mut |item: &Item<'_>| ItemAction::from(self.entitlements.iter().all(|it| it.admits(item)));
         while let Some(chunk) = answer.next_chunk().await {
             let mut kept = Vec::new();
             filter.push(&chunk, policy, &mut kept).map_err(unfilterable)?;
+            answer.note_held(filter.held());
             answer.send(kept);
         }
-        gate.platform.count("filtered.items", filter.tally().removed);
+        count_filtered(gate, filter.tally());
         filter.finish().map_err(unfilterable)
     }
 }

@@ -3,15 +3,22 @@
 mod body;
 mod config;
 mod endpoints;
+mod entitlements;
 mod file;
+mod geometry;
+mod holes;
+mod ids;
 mod index;
 mod list;
 mod pattern;
 mod permission;
 mod policy;
 mod reach;
+mod reading;
+mod resource;
 mod rest;
 mod socket;
+mod suspect;
 #[cfg(test)]
 mod tests;
 
@@ -32,6 +39,8 @@ use crate::Denial;
 use crate::diagnostic::Diagnostics;
 use crate::http::Response;
 use crate::yaml::Node;
+
+const VERSIONS: [&str; 2] = ["v1", "v2"];
 
 pub struct DeepHub {
     endpoints: Rc<Endpoints>,

@@ -5,9 +5,12 @@ use std::cmp::Ordering;
 use std::fmt;
 use std::rc::Rc;
 
-use percent_encoding::percent_decode_str;
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use schemars::JsonSchema;
 use serde::Deserialize;
+
+use super::suspect::Slip;
+use crate::http::spelling::canonical_id;
 
 /// `matchit` takes about this many placeholders in a route.
 const DEEPEST: usize = 24;
@@ -67,6 +70,17 @@ impl Pattern {
         })
     }
 
+    /// This pattern with its ids in their canonical form and its placeholders alike, if any id is not.
+    pub(super) fn respelled(&self) -> Option<Self> {
+        self.segments().find(|segment| matches!(segment, Segment::Literal(text) if canonical_id(text) != *text))?;
+        let parts = self.segments().map(|segment| match segment {
+            Segment::Wildcard => "/*".to_owned(),
+            Segment::Placeholder(_) => "/:id".to_owned(),
+            Segment::Literal(text) => format!("/{}", utf8_percent_encode(&canonical_id(&text), NON_ALPHANUMERIC)),
+        });
+        Some(Self(parts.collect::<String>().into()))
+    }
+
     /// Each placeholder's name, with the segment of `path` that it stands for.
     pub fn bindings<'a>(&'a self, path: &'a [&str]) -> impl Iterator<Item = (&'a str, &'a str)> {
         self.parts().zip(path).filter_map(|(part, value)| Some((part.strip_prefix(':')?, *value)))
@@ -93,16 +107,19 @@ impl Pattern {
         self.parts().map(rank).cmp(other.parts().map(rank))
     }
 
-    fn parts(&self) -> impl Iterator<Item = &str> {
+    pub(super) fn parts(&self) -> impl Iterator<Item = &str> {
         self.0.strip_suffix('/').unwrap_or(&self.0).split('/').skip(1)
     }
 }
 
+/// For the configuration, in which a path that matches nothing would leave an endpoint unchecked.
 impl TryFrom<String> for Pattern {
-    type Error = PatternFault;
+    type Error = String;
 
-    fn try_from(text: String) -> Result<Self, PatternFault> {
-        Self::parse(text.into())
+    fn try_from(text: String) -> Result<Self, String> {
+        let pattern = Self::parse(text.into()).map_err(|fault| fault.to_string())?;
+        let slip = pattern.parts().find_map(Slip::in_segment);
+        slip.map_or(Ok(pattern), |slip| Err(format!("the path holds {}: {}", slip.what, slip.help)))
     }
 }
 

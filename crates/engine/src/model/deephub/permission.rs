@@ -37,6 +37,15 @@ impl Verb {
         }
     }
 
+    pub fn alone(self) -> &'static [Self] {
+        match self {
+            Self::Create => &[Self::Create],
+            Self::Read => &[Self::Read],
+            Self::Update => &[Self::Update],
+            Self::Delete => &[Self::Delete],
+        }
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Create => "CREATE",
@@ -65,6 +74,17 @@ impl Permission {
 }
 
 impl Rights {
+    pub(super) const ALL: Self = Self([Some(Scope::Any); 4]);
+
+    pub fn is_empty(self) -> bool {
+        self == Self::default()
+    }
+
+    /// The most that any of `verbs` has.
+    pub fn widest(self, verbs: &[Verb]) -> Option<Scope> {
+        verbs.iter().filter_map(|verb| self.scope(*verb)).max()
+    }
+
     pub fn scope(self, verb: Verb) -> Option<Scope> {
         self.0.get(verb as usize).copied().flatten()
     }

@@ -4,9 +4,11 @@ use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use super::ids::NamedIds;
 use super::index::{Lookup, PathIndex};
+use super::reading::Reading;
 use super::socket::{self, TopicsWithIds};
-use super::{Endpoints, Pattern, Rights, rest};
+use super::{Endpoints, Pattern, Rights, Scope, Verb, rest};
 use crate::diagnostic::Place;
 use crate::job::Pending;
 use crate::model::{Case, Policy};
@@ -18,7 +20,7 @@ use crate::{Denial, Permit, Rule};
 pub const GUEST: &str = "guest";
 
 pub struct DeepHubPolicy {
-    pub roles: BTreeMap<Rc<str>, Role>,
+    pub roles: BTreeMap<Rc<str>, Rc<Role>>,
     pub endpoints: Rc<Endpoints>,
 }
 
@@ -26,6 +28,11 @@ pub struct Role {
     pub name: Rc<str>,
     pub place: Place,
     pub(super) paths: PathIndex<(Rights, Place)>,
+    /// The rules with an id that is not written in its canonical form, by that form.
+    pub(super) respelled: PathIndex<Vec<(Pattern, (Rights, Place))>>,
+    /// Further rules for a topic that differ from the one at this place only in which id must be owned.
+    pub(super) twins: Vec<(Place, (Pattern, (Rights, Place)))>,
+    pub(super) named: NamedIds,
     /// Worked out when a socket first needs it.
     pub(super) topics_with_ids: OnceCell<TopicsWithIds>,
 }
@@ -41,10 +48,28 @@ pub struct PathRule<'a> {
 
 impl DeepHubPolicy {
     /// The caller's roles that the file has, and then `guest`.
-    pub fn roles_of<'a>(&'a self, caller: Option<&'a Caller>) -> impl Iterator<Item = &'a Role> {
+    pub fn roles_of<'a>(&'a self, caller: Option<&'a Caller>) -> impl Iterator<Item = &'a Rc<Role>> {
         let claimed =
             caller.into_iter().flat_map(|caller| &caller.roles).map(String::as_str).filter(|name| *name != GUEST);
         claimed.chain([GUEST]).filter_map(|name| self.roles.get(name))
+    }
+
+    /// Whether the caller may GET `path`, which is that of no collection, however a service reads it.
+    pub(super) fn may_read(&self, caller: Option<&Rc<Caller>>, path: &[&str]) -> bool {
+        let (roles, written) = (|| self.roles_of(caller.map(Rc::as_ref)), self.endpoints.lookup(path));
+        let allows = |rule: PathRule<'_>| match (rule.rights.scope(Verb::Read), caller) {
+            (Some(Scope::Own), Some(caller)) => {
+                rule.pattern.bindings(path).next().is_some() && rule.first_unowned(path, caller).is_none()
+            }
+            (scope, _) => scope == Some(Scope::Any),
+        };
+        let allows_as = |reading: &Reading<'_>| {
+            let segments = reading.segments();
+            let read = self.endpoints.lookup(&segments);
+            roles().any(|role| reading.rule(role, &written, &read, Verb::Read.alone()).is_some_and(allows))
+        };
+        roles().any(|role| role.rule_for(&written).is_some_and(allows))
+            && Reading::others(path, roles().any(|role| role.respells())).is_ok_and(|all| all.iter().all(allows_as))
     }
 }
 
@@ -64,9 +89,29 @@ impl Role {
         self.paths.find(path).map(|entry| self.rule(entry))
     }
 
-    /// In the file's order.
     pub fn rules(&self) -> impl Iterator<Item = PathRule<'_>> {
-        self.paths.entries().iter().map(|entry| self.rule(entry))
+        self.paths.entries().iter().chain(self.twins.iter().map(|(_, twin)| twin)).map(|entry| self.rule(entry))
+    }
+
+    /// The rules that count beside `rule`, as `fence_events/:trackable_id` does beside `fence_events/:provider_id`.
+    pub(super) fn twins_of(&self, rule: PathRule<'_>) -> impl Iterator<Item = PathRule<'_>> + use<'_> {
+        let place = rule.place;
+        self.twins.iter().filter(move |(first, _)| *first == place).map(|(_, twin)| self.rule(twin))
+    }
+
+    /// As [`Self::rule_for`], for a path with canonical ids. Of rules that spell one id differently, the one that
+    /// gives least of `verbs` counts.
+    pub(super) fn canonical_rule_for(&self, path: &Lookup<'_>, verbs: &[Verb]) -> Option<PathRule<'_>> {
+        let respelled = self.respells().then(|| self.respelled.find(path)).flatten();
+        let rules = respelled.into_iter().flat_map(|(_, rules)| rules).map(|entry| self.rule(entry));
+        rules.chain(self.rule_for(path)).max_by(|one, other| {
+            let gives_less = other.rights.widest(verbs).cmp(&one.rights.widest(verbs));
+            one.pattern.compare_specificity(other.pattern).then(gives_less)
+        })
+    }
+
+    pub(super) fn respells(&self) -> bool {
+        !self.respelled.entries().is_empty()
     }
 
     fn rule<'a>(&'a self, (pattern, (rights, place)): &'a (Pattern, (Rights, Place))) -> PathRule<'a> {
@@ -77,6 +122,11 @@ impl Role {
 impl PathRule<'_> {
     pub fn cite(&self) -> Rule {
         Rule { role: self.role.name.clone(), name: self.pattern.text().clone(), line: Some(self.place.line) }
+    }
+
+    /// `denial` with this rule, unless it has one.
+    pub(super) fn blame(&self, denial: Denial) -> Denial {
+        if denial.rule.is_some() { denial } else { denial.rule(self.cite()) }
     }
 
     /// The first placeholder whose value in `path` the caller does not own: its claim list, and that value.

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::rest::own_duty;
-use super::{DeepHubPolicy, PathRule, Role, Scope, Verb, socket};
+use super::entitlements::topic_rule;
+use super::reading::Reading;
+use super::rest::check_own_covers;
+use super::{DeepHubPolicy, PathRule, Role, Scope, VERSIONS, Verb};
 
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub enum Act {
@@ -44,18 +46,36 @@ impl Act {
 }
 
 impl DeepHubPolicy {
-    pub fn reach<'a>(&'a self, role: &'a Role, path: &[&str], act: Act) -> Option<Reach<'a>> {
-        let rule = match act {
-            Act::Request(_) => role.rule_for(&self.endpoints.lookup(path))?,
-            Act::Subscribe | Act::Publish => socket::topic_rule(self, role, path)?,
+    /// Each way in which the role may do `act`. There are several only on a topic whose items have several ids.
+    pub fn reach<'a>(&'a self, role: &'a Role, path: &[&str], act: Act) -> Vec<Reach<'a>> {
+        let rule = match (act, path) {
+            (Act::Request(_), _) => self.narrowest_rule(role, path, &act.verbs()),
+            (_, [version, "ws", "socket", topic, id]) if VERSIONS.contains(version) => {
+                topic_rule(&self.endpoints, role, version, topic, id)
+            }
+            _ => None,
         };
-        if act.verbs().into_iter().filter_map(|verb| rule.rights.scope(verb)).max()? == Scope::Any {
+        let rules = rule.into_iter().flat_map(|rule| [rule].into_iter().chain(role.twins_of(rule)));
+        rules.filter_map(|rule| self.reach_of(rule, path, act)).collect()
+    }
+
+    /// Of the role's rules for all readings of `path`.
+    fn narrowest_rule<'a>(&self, role: &'a Role, path: &[&str], verbs: &[Verb]) -> Option<PathRule<'a>> {
+        let written = self.endpoints.lookup(path);
+        Reading::others(path, role.respells()).ok()?.iter().try_fold(role.rule_for(&written)?, |rule, reading| {
+            let other = reading.rule(role, &written, &self.endpoints.lookup(&reading.segments()), verbs)?;
+            Some(if other.rights.widest(verbs) < rule.rights.widest(verbs) { other } else { rule })
+        })
+    }
+
+    fn reach_of<'a>(&self, rule: PathRule<'a>, path: &[&str], act: Act) -> Option<Reach<'a>> {
+        if rule.rights.widest(&act.verbs())? == Scope::Any {
             return Some(Reach { rule, owned: None });
         }
         let mut owned: Owned =
             rule.pattern.bindings(path).map(|(name, id)| ([name, "s"].concat(), id.into())).collect();
         match (act, path) {
-            (Act::Request(method), _) => _ = own_duty(self, rule, path, method, Verb::of_method(method)?).ok()?,
+            (Act::Request(method), _) => check_own_covers(self, rule, path, method, Verb::of_method(method)?).ok()?,
             (_, [.., topic, id]) => {
                 let topic = self.endpoints.topics.find(topic)?;
                 let last = rule.pattern.text().trim_end_matches('/').rsplit_once("/:").map(|(_, name)| name);

@@ -12,6 +12,7 @@ mod topics;
 
 use guard::HubGuard;
 pub(super) use rights::TopicsWithIds;
+pub(super) use topics::base_of;
 pub use topics::{OtherId, Topic, Topics};
 
 use super::rest::{Duty, choose};

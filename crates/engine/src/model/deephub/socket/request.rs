@@ -5,10 +5,12 @@ use std::borrow::Cow;
 use serde_json::value::RawValue;
 
 use super::rights::{Access, Grant, Reach, View};
+use crate::json::Node;
 use crate::json::{self, ClientObject, JsonFault, OwnerField, Step};
-use crate::model::deephub::body::check_reference;
+use crate::model::deephub::Reference;
 use crate::model::deephub::rest::{not_owner, with_roles_hint};
 use crate::text::Quoted;
+use crate::token::Caller;
 use crate::{Denial, Reason, Rule};
 
 /// Each subscription keeps its topic's name.
@@ -103,6 +105,7 @@ pub(super) fn check_subscribe(access: &Access<'_>, view: &View, ids: &WantedIds)
 }
 
 fn check_item(access: &Access<'_>, view: &View, item: Option<&RawValue>) -> Result<Rule, Denial> {
+    let node = item.map(|item| Node::from_client(item.get().as_bytes()));
     let item =
         item.filter(|item| item.get().starts_with('{')).map(ClientObject::parse).transpose().map_err(unreadable)?;
     let id_in = |field| item.as_ref().map_or(Ok(None), |item| id_in(item, field));
@@ -112,12 +115,25 @@ fn check_item(access: &Access<'_>, view: &View, item: Option<&RawValue>) -> Resu
     let grant = widest(grants.iter().filter(|grant| access.covers(grant, id.as_deref(), other_id)));
     let grant = grant.ok_or_else(|| refuse(access, &grants, id.as_deref()))?;
     if let (Reach::Own(_) | Reach::Other(..), Some(item), Some((topic, caller))) =
-        (&grant.reach, &item, access.known.zip(access.caller))
+        (&grant.reach, node, access.known.zip(access.caller))
     {
         let checked = topic.references.iter().try_for_each(|reference| check_reference(reference, item, caller));
         checked.map_err(|denial| denial.rule(grant.rule.clone()))?;
     }
     Ok(grant.rule.clone())
+}
+
+fn check_reference(reference: &Reference, item: Node<'_>, caller: &Caller) -> Result<(), Denial> {
+    let (list, mut foreign, mut is_there) = (&reference.claim_list, None, false);
+    if reference.only_if_claimed && !caller.has_list(list) {
+        return Ok(());
+    }
+    let note = &mut |id: &str| {
+        is_there = true;
+        foreign = foreign.take().or_else(|| (!caller.owns(list, id)).then(|| not_owner(id, list, caller)));
+    };
+    item.ids(&reference.field, note).map_err(unreadable)?;
+    foreign.or_else(|| (reference.required && !is_there).then(|| not_owner("", list, caller))).map_or(Ok(()), Err)
 }
 
 fn widest<'g>(grants: impl Iterator<Item = &'g Grant>) -> Option<&'g Grant> {

@@ -91,7 +91,7 @@ impl<'a> Access<'a> {
     }
 
     pub fn roles(&self) -> impl Iterator<Item = &'a Role> + use<'a> {
-        self.policy.roles_of(self.caller)
+        self.policy.roles_of(self.caller).map(Rc::as_ref)
     }
 
     /// The role's deciding rule, and the topic under which it was found.

@@ -12,7 +12,7 @@ const GEOJSON: &str = ":geojson";
 #[serde(deny_unknown_fields)]
 pub struct Topic {
     pub name: String,
-    /// Where each item holds its id: a member, or a way down such as `collisions[0].id`.
+    /// Where each item holds its id: a member, or a way down such as `collisions[].id`, of which any is enough.
     #[schemars(with = "String")]
     pub owner_field: OwnerField,
     /// The list of the ownership claim that the id must be in.
@@ -24,7 +24,7 @@ pub struct Topic {
     pub geojson: bool,
     #[serde(default)]
     pub other_ids: Vec<OtherId>,
-    /// Checked in items that are published under `_OWN`.
+    /// They must be owned in items that are published under `_OWN`, and holes hold for them.
     #[serde(default)]
     pub references: Vec<Reference>,
 }
@@ -33,8 +33,10 @@ pub struct Topic {
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct OtherId {
-    /// Without the colon. Its claim list is this name plus `s`.
+    /// Without the colon. Of several ids with one placeholder, any that is owned is enough.
     pub placeholder: String,
+    /// Default: the placeholder plus `s`.
+    pub claim_list: Option<String>,
     #[schemars(with = "String")]
     pub field: OwnerField,
 }
@@ -58,7 +60,7 @@ impl Topics {
 }
 
 /// The topic whose GeoJSON form `name` is.
-pub(super) fn base_of(name: &str) -> Option<&str> {
+pub fn base_of(name: &str) -> Option<&str> {
     name.strip_suffix(GEOJSON).filter(|base| !base.is_empty())
 }
 
@@ -74,23 +76,33 @@ fn omlox() -> [Option<Topic>; 10] {
             references: Vec::new(),
         })
     };
-    let other = |placeholder: &str, field| OtherId { placeholder: placeholder.into(), field: OwnerField::named(field) };
-    let updates = |name| {
-        let topic = topic(name, "provider_id", "provider_ids", "provider_id")?;
-        Some(Topic { other_ids: vec![other("source_id", "source")], references: vec![Reference::source()], ..topic })
+    let other = |placeholder: &str, field, list: &str| OtherId {
+        placeholder: placeholder.into(),
+        claim_list: Some(list.into()),
+        field: OwnerField::named(field),
     };
-    let other_ids = ["provider_id", "trackable_id"].map(|id| other(id, id)).into();
-    let changes = |kind| topic(&format!("{kind}_changes"), "id", &format!("{kind}_ids"), "id");
+    let with = |references, topic: Option<Topic>| Some(Topic { references, ..topic? });
+    let updates = |name| {
+        let topic = with(Reference::of_location(), topic(name, "provider_id", "provider_ids", "provider_id"))?;
+        Some(Topic { other_ids: vec![other("source_id", "source", "source_ids")], ..topic })
+    };
+    let movers = [("provider_id", "provider_ids"), ("trackable_id", "trackable_ids"), ("trackables", "trackable_ids")];
+    let other_ids = ["provider_id", "trackable_id"].map(|name| movers.map(|(field, list)| other(name, field, list)));
+    let named = movers.into_iter().chain([("fence_id", "fence_ids")]).filter_map(|(at, list)| Reference::ids(at, list));
+    let fence_events = topic("fence_events", "fence_id", "fence_ids", "fence_id");
+    let fence_events = with(named.chain(Reference::of_motion()).collect(), fence_events);
+    let changes =
+        |kind, references| with(references, topic(&format!("{kind}_changes"), "id", &format!("{kind}_ids"), "id"));
     [
         updates("location_updates"),
         updates("proximity_updates"),
-        topic("trackable_motions", "id", "trackable_ids", "id"),
-        topic("fence_events", "fence_id", "fence_ids", "fence_id").map(|topic| Topic { other_ids, ..topic }),
-        topic("collision_events", "collisions[0].id", "trackable_ids", "collision_id_1"),
-        changes("provider"),
-        changes("trackable"),
-        changes("fence"),
-        changes("zone"),
-        changes("anchor"),
+        with(Reference::of_motion(), topic("trackable_motions", "id", "trackable_ids", "id")),
+        fence_events.map(|topic| Topic { other_ids: other_ids.concat(), ..topic }),
+        topic("collision_events", "collisions[].id", "trackable_ids", "collision_id_1"),
+        changes("provider", Vec::new()),
+        changes("trackable", Reference::of_trackable()),
+        changes("fence", Reference::of_fence()),
+        changes("zone", Reference::of_zone()),
+        changes("anchor", Reference::of_anchor()),
     ]
 }
