@@ -1,5 +1,6 @@
 //! Makes the engine's calls through the proxy, and reads their answers.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use postern_engine::config::Config;
@@ -12,6 +13,11 @@ use crate::host::{self, Host};
 
 /// Kong traps on listing more, and no answer that the filter reads needs as many.
 const MOST_HEADERS: usize = 96;
+
+thread_local! {
+    /// The calls of all configurations that have had no response yet.
+    static PENDING: Cell<usize> = const { Cell::new(0) };
+}
 
 /// A call that is under way.
 #[derive(Clone, Copy)]
@@ -33,14 +39,22 @@ pub fn dispatch(call: &Call, host: &dyn Host, config: &Config) -> Result<Ticket,
     let body = Some(call.body.as_slice()).filter(|body| !body.is_empty());
     let timeout = Duration::from_millis((call.timeout_seconds * 1000.0) as u64);
     match hostcalls::dispatch_http_call(&upstream, headers, body, Vec::new(), timeout) {
-        Ok(token) => Ok(Ticket { token, sent_body: body.is_some(), most_bytes: call.most_bytes }),
+        Ok(token) => {
+            PENDING.set(PENDING.get().saturating_add(1));
+            Ok(Ticket { token, sent_body: body.is_some(), most_bytes: call.most_bytes })
+        }
         Err(_) => Err(CallFault::NotSent(host.explain_refused_call(&upstream))),
     }
+}
+
+pub fn any_is_pending() -> bool {
+    PENDING.get() > 0
 }
 
 impl Ticket {
     /// Only in the callback that announces the answer.
     pub fn collect(self, header_count: usize, body_size: usize) -> Result<Response, CallFault> {
+        PENDING.set(PENDING.get().saturating_sub(1));
         // Both hosts report a failed call with no headers, though Kong may leave a `:status` behind.
         if !(1..=MOST_HEADERS).contains(&header_count) {
             return Err(CallFault::NoAnswer);

@@ -48,7 +48,7 @@ impl ProxyPlatform {
         if let Some(id) = ids.get(name) {
             return Some(*id);
         }
-        let id = hostcalls::define_metric(kind, &format!("postern.{name}")).ok()?;
+        let id = hostcalls::define_metric(kind, &self.host.metric_name(name)).ok()?;
         ids.insert(name.to_owned(), id);
         Some(id)
     }
@@ -85,7 +85,9 @@ impl Platform for ProxyPlatform {
     }
 
     fn adjust(&self, name: &str, change: i64) {
-        if let Some(id) = self.metric(MetricType::Gauge, name) {
+        if self.host.adjusts_gauges()
+            && let Some(id) = self.metric(MetricType::Gauge, name)
+        {
             _ = hostcalls::increment_metric(id, change);
         }
     }

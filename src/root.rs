@@ -1,22 +1,21 @@
 //! The root context: loads the configuration, and runs on its ticks whatever belongs to no request.
 
+mod loader;
+
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::mem;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-use postern_engine::Gate;
-use postern_engine::config::Config;
 use postern_engine::job::{Given, Job, Step};
-use postern_engine::platform::Level;
 use proxy_wasm::hostcalls;
 use proxy_wasm::traits::{Context, HttpContext, RootContext};
 use proxy_wasm::types::{BufferType, ContextType};
 
+use self::loader::Loader;
 use crate::call::Ticket;
-use crate::host;
-use crate::platform::{ProxyPlatform, log};
+use crate::host::{self, Callback};
 use crate::stream::{Stream, StreamContext, Unconfigured};
 use crate::worker::{Progress, Wait, Worker};
 
@@ -28,7 +27,7 @@ const TICKS_A_SWEEP: u8 = 4;
 
 pub struct Root {
     id: u32,
-    worker: Option<Rc<Worker>>,
+    loader: Option<Loader>,
     /// Jobs to go on with at the next tick. A call made from a root's call response would crash Kong.
     ready: Vec<Step<()>>,
     sleeping: Vec<Job<()>>,
@@ -44,7 +43,11 @@ enum Waiter {
 
 impl Root {
     pub fn new(id: u32) -> Self {
-        Self { id, worker: None, ready: Vec::new(), sleeping: Vec::new(), calls: BTreeMap::new(), ticks_since_sweep: 0 }
+        Self { id, loader: None, ready: Vec::new(), sleeping: Vec::new(), calls: BTreeMap::new(), ticks_since_sweep: 0 }
+    }
+
+    fn worker(&self, callback: Callback) -> Option<Rc<Worker>> {
+        self.loader.as_ref()?.worker(callback)
     }
 
     fn wake(&mut self, stream: Weak<RefCell<Stream>>, given: Given) {
@@ -76,23 +79,21 @@ impl Root {
 
 impl RootContext for Root {
     fn on_configure(&mut self, size: usize) -> bool {
-        match load(&host::read_buffer(BufferType::PluginConfiguration, size).unwrap_or_default()) {
-            Ok(worker) => {
-                // Setting the period a second time would trap on Kong.
-                if self.worker.replace(Rc::new(worker)).is_none() {
-                    _ = hostcalls::set_tick_period(TICK);
-                }
-                true
-            }
-            Err(cause) => {
-                log(Level::Error, &format!("postern: {cause}"));
-                false
-            }
+        let proxy = host::detect();
+        let loader = Loader::new(proxy, host::read_buffer(BufferType::PluginConfiguration, size).unwrap_or_default());
+        // Elsewhere nothing may fail or trap here, so the first tick or request loads the configuration.
+        if host::named(proxy).refuses_configurations() && loader.worker(Callback::Root).is_none() {
+            return false;
         }
+        // Setting the period a second time would trap on Kong.
+        if self.loader.replace(loader).is_none() {
+            _ = hostcalls::set_tick_period(TICK);
+        }
+        true
     }
 
     fn on_tick(&mut self) {
-        let Some(worker) = self.worker.clone() else { return };
+        let Some(worker) = self.worker(Callback::Root) else { return };
         let woken = mem::take(&mut self.sleeping).into_iter().map(|job| job.resume(Given::Tick));
         for step in mem::take(&mut self.ready).into_iter().chain(woken).chain(worker.gate.tick()) {
             match worker.pursue(step) {
@@ -112,8 +113,8 @@ impl RootContext for Root {
     }
 
     fn create_http_context(&self, id: u32) -> Option<Box<dyn HttpContext>> {
-        Some(match &self.worker {
-            Some(worker) => Box::new(StreamContext::new(id, worker.clone())),
+        Some(match self.worker(Callback::Request) {
+            Some(worker) => Box::new(StreamContext::new(id, worker)),
             None => Box::new(Unconfigured),
         })
     }
@@ -132,13 +133,4 @@ impl Context for Root {
             Waiter::Stream(stream) => self.wake(stream, answer),
         }
     }
-}
-
-fn load(text: &[u8]) -> Result<Worker, String> {
-    let (config, warnings) = Config::parse(text).map_err(|found| format!("the configuration is refused: {found}"))?;
-    warnings.iter().for_each(|warning| log(Level::Warn, &format!("postern: the configuration: {warning}")));
-    let host = host::detect(&config);
-    let platform = Rc::new(ProxyPlatform::new(host, &config));
-    let gate = Gate::new(config, platform.clone()).map_err(|fault| fault.to_string())?;
-    Ok(Worker::new(gate, host, platform))
 }

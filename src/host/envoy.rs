@@ -23,6 +23,10 @@ impl Host for Envoy {
         true
     }
 
+    fn refuses_configurations(&self) -> bool {
+        true
+    }
+
     fn holds_answers(&self) -> bool {
         true
     }

@@ -7,7 +7,7 @@ use postern_engine::{Denial, Reason};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::MapType;
 
-use super::{Host, edit_headers, header, headers, property};
+use super::{Callback, Host, edit_headers, header, headers, property, status, zone};
 
 /// Listing more drops entries, and then traps.
 const MOST_HEADERS: usize = 96;
@@ -30,6 +30,25 @@ impl Host for Kong {
 
     /// Using it traps unless the operator has declared a zone.
     fn has_shared_memory(&self) -> bool {
+        false
+    }
+
+    fn find_shared_memory(&self, callback: Callback) -> Option<bool> {
+        zone::is_declared(callback)
+    }
+
+    /// When one configuration fails or traps at the start, Kong serves every route without its filters.
+    fn refuses_configurations(&self) -> bool {
+        false
+    }
+
+    /// Kong gives Prometheus the name as it is, and one with a dot spoils the whole scrape.
+    fn metric_name(&self, name: &str) -> String {
+        format!("postern_{}", name.replace(|character: char| !character.is_ascii_alphanumeric(), "_"))
+    }
+
+    /// Trying it traps.
+    fn adjusts_gauges(&self) -> bool {
         false
     }
 
@@ -84,8 +103,9 @@ impl Host for Kong {
         (header_count <= MOST_HEADERS).then(|| headers(MapType::HttpResponseHeaders))
     }
 
+    /// Kong looks for the service's address before the filter gets the request, and gives 503 if there is none.
     fn answer_is_proxy_error(&self) -> bool {
-        false
+        status(MapType::HttpResponseHeaders) == Some(503) && property(&["ngx", "upstream_addr"]).is_none()
     }
 
     /// Resetting a stream traps. The rest of the body is dropped, which leaves its JSON unfinished.

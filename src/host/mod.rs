@@ -2,6 +2,7 @@
 
 mod envoy;
 mod kong;
+mod zone;
 
 use postern_engine::config::{Config, HostName};
 use postern_engine::http::{Edit, Headers, Request, Response, Url};
@@ -10,11 +11,36 @@ use postern_engine::{Denial, Permit};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, MapType};
 
+/// Whose callback is running.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub enum Callback {
+    Root,
+    Request,
+}
+
 pub trait Host {
     fn abilities(&self) -> Abilities;
 
     /// Whether shared memory is sure to exist.
     fn has_shared_memory(&self) -> bool;
+
+    /// Whether shared memory does exist, or `None` where that cannot be told yet.
+    fn find_shared_memory(&self, _callback: Callback) -> Option<bool> {
+        Some(true)
+    }
+
+    /// Whether the proxy serves nothing unguarded after `on_configure` has failed.
+    fn refuses_configurations(&self) -> bool;
+
+    /// The proxy's name for the metric `postern.<name>`.
+    fn metric_name(&self, name: &str) -> String {
+        format!("postern.{name}")
+    }
+
+    /// Whether a gauge can be added to, and not only set.
+    fn adjusts_gauges(&self) -> bool {
+        true
+    }
 
     /// Whether a response can be paused in its body.
     fn holds_answers(&self) -> bool;
@@ -71,11 +97,15 @@ pub trait Host {
     }
 }
 
-pub fn detect(config: &Config) -> &'static dyn Host {
-    // No other property can be asked of both: some crash Kong's worker.
-    let guess =
-        || if property(&["plugin_root_id"]).as_deref() == Some(b"0") { HostName::Kong } else { HostName::Envoy };
-    match config.host.unwrap_or_else(guess) {
+pub fn detect() -> HostName {
+    // Few properties can be asked of both: some crash Kong's worker. Envoy's `root_id` may be set to Kong's.
+    let is_kong = property(&["plugin_root_id"]).as_deref() == Some(b"0")
+        && property(&["xds", "node", "user_agent_name"]).is_none();
+    if is_kong { HostName::Kong } else { HostName::Envoy }
+}
+
+pub fn named(name: HostName) -> &'static dyn Host {
+    match name {
         HostName::Envoy => &envoy::Envoy,
         HostName::Kong => &kong::Kong,
     }

@@ -6,16 +6,20 @@ mod nginx;
 mod strict;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::{env, fs, thread};
 
-use postern_wasm_tests::{Gateway, Host, Request, Response, module_path};
+use postern_wasm_tests::{Gateway, Guarded, Host, Request, Response, module_path};
 
 use self::nginx::Nginx;
-use self::strict::StrictHost;
+use self::strict::{Route, StrictHost};
 
 /// What the log says of a trap, and of a worker's death.
 const TRAP_MARK: &str = "error while executing";
 const CRASH_MARK: &str = "the worker died";
+
+/// What the log says when `on_configure` has failed or trapped.
+const FAILURE_MARK: &str = "failed initializing";
 
 /// Runs `test` on the strict host, and then on Kong's real runtime if there is one.
 pub fn each_host(test: impl Fn(&OnKong)) {
@@ -38,10 +42,12 @@ pub struct OnKong {
     body_buffer_bytes: usize,
     may_fail: bool,
     hides_framing: bool,
+    resolves_services: bool,
 }
 
 impl OnKong {
-    fn strict() -> Self {
+    /// The strict host alone, for what Kong does and its bare runtime does not.
+    pub fn strict() -> Self {
         Self {
             nginx: None,
             module: fs::read(module_path()).unwrap(),
@@ -49,12 +55,29 @@ impl OnKong {
             body_buffer_bytes: 1 << 20,
             may_fail: false,
             hides_framing: false,
+            resolves_services: true,
         }
     }
 
     /// The strict host, showing a chunked request as the runtime shows one that came over HTTP/2 without a length.
     pub fn as_over_http2() -> Self {
         Self { hides_framing: true, ..Self::strict() }
+    }
+
+    /// The strict host, with a service whose name does not resolve.
+    pub fn without_dns() -> Self {
+        Self { resolves_services: false, ..Self::strict() }
+    }
+
+    /// One worker of the strict host with a service for each configuration. As Kong does, it starts whatever they are.
+    pub fn services<const N: usize>(&self, configs: [&str; N]) -> [Guarded<Kong>; N] {
+        let host = Arc::new(StrictHost::start(self, &configs).unwrap());
+        std::array::from_fn(|root| Guarded::behind(|service| self.route(&host, root, service.port())))
+    }
+
+    /// Lets the built module trap.
+    pub fn may_trap(&self) -> Self {
+        Self { may_fail: true, ..self.clone() }
     }
 
     /// Runs another module, which may trap and crash the worker.
@@ -71,22 +94,27 @@ impl OnKong {
     pub fn body_buffer(&self, bytes: usize) -> Self {
         Self { body_buffer_bytes: bytes, ..self.clone() }
     }
+
+    fn route(&self, host: &Arc<StrictHost>, root: usize, service_port: u16) -> Kong {
+        let port = host.listen(Route { root, service_port });
+        Kong { runtime: Runtime::Strict(host.clone(), port), may_fail: self.may_fail }
+    }
 }
 
 impl Host for OnKong {
     type Gateway = Kong;
 
     fn serve(&self, config: &str, service_port: u16) -> Result<Kong, String> {
-        let setup = Setup { host: self.clone(), config: config.into(), service_port };
-        let runtime = match &self.nginx {
-            Some(program) => Runtime::Real(Nginx::start(program, &setup)?),
-            None => Runtime::Strict(StrictHost::start(&setup)?),
-        };
-        Ok(Kong { runtime, may_fail: self.may_fail })
+        if let Some(program) = &self.nginx {
+            let nginx = Nginx::start(program, &Setup { host: self.clone(), config: config.into(), service_port })?;
+            return Ok(Kong { runtime: Runtime::Real(nginx), may_fail: self.may_fail });
+        }
+        let host = Arc::new(StrictHost::start(self, &[config])?);
+        if host.log().contains(FAILURE_MARK) { Err(host.log()) } else { Ok(self.route(&host, 0, service_port)) }
     }
 }
 
-/// One worker with one configuration.
+/// One service, with its configuration of the filter, on one worker.
 pub struct Kong {
     runtime: Runtime,
     may_fail: bool,
@@ -96,7 +124,15 @@ impl Kong {
     pub fn port(&self) -> u16 {
         match &self.runtime {
             Runtime::Real(nginx) => nginx.port,
-            Runtime::Strict(host) => host.port,
+            Runtime::Strict(_, port) => *port,
+        }
+    }
+
+    /// The metrics as Kong's Prometheus plugin writes them. Only on the strict host.
+    pub fn scrape(&self) -> String {
+        match &self.runtime {
+            Runtime::Real(_) => panic!("the bare runtime has no Prometheus plugin"),
+            Runtime::Strict(host, _) => host.scrape(),
         }
     }
 
@@ -117,7 +153,7 @@ impl Gateway for Kong {
     fn log(&self) -> String {
         match &self.runtime {
             Runtime::Real(nginx) => nginx.log(),
-            Runtime::Strict(host) => host.log(),
+            Runtime::Strict(host, _) => host.log(),
         }
     }
 
@@ -144,10 +180,9 @@ impl Drop for Kong {
 
 enum Runtime {
     Real(Nginx),
-    Strict(StrictHost),
+    Strict(Arc<StrictHost>, u16),
 }
 
-#[derive(Clone)]
 struct Setup {
     host: OnKong,
     config: String,

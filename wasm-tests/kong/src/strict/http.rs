@@ -89,7 +89,7 @@ pub fn replace_all_headers(_: &mut Guest<'_>) -> Outcome {
 /// The offset, argument 1, is ignored.
 pub fn read_buffer(guest: &mut Guest<'_>) -> Outcome {
     let bytes = match guest.number(0) {
-        CONFIGURATION => Some(guest.state().config.clone()),
+        CONFIGURATION => Some(guest.state().root().config.clone()),
         VM_CONFIGURATION => Some(Vec::new()),
         REQUEST_BODY => {
             guest.only_in(&[RequestHeaders, RequestBody, Log], "read the request body")?;

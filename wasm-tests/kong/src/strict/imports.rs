@@ -115,12 +115,12 @@ fn set_tick_period(guest: &mut Guest<'_>) -> Outcome {
         return Err(Error::new("only a root can set it"));
     }
     if !period.is_zero() {
-        if !state.tick_period.is_zero() {
+        if !state.root().tick_period.is_zero() {
             return Err(Error::new("already set"));
         }
-        state.timers.push(Instant::now() + period);
+        state.timers.push((Instant::now() + period, state.root));
     }
-    state.tick_period = period;
+    state.root().tick_period = period;
     OK
 }
 
@@ -140,7 +140,10 @@ fn http_call(guest: &mut Guest<'_>) -> Outcome {
 fn read_property(guest: &mut Guest<'_>) -> Outcome {
     let path = guest.text(0)?.replace('\0', ".");
     let in_request = guest.state().exchange.is_some();
+    let has_zone = guest.state().shared.is_some();
     let variable = match path.as_str() {
+        "kong.version" if in_request => return guest.give(2, b"3.9.3"),
+        "kong.configuration.nginx_wasm_shm_kv" if in_request && has_zone => return guest.give(2, b"12m"),
         "plugin_root_id" if !in_request => return guest.give(2, b"0"),
         "plugin_name" => return guest.exchange().map(drop).and_then(|()| guest.give(2, b"postern")),
         "request.path" => "request_uri",

@@ -19,43 +19,63 @@ use std::time::Duration;
 
 use self::state::Step;
 use self::worker::Worker;
-use crate::Setup;
+use crate::OnKong;
 
 const TIMER_RESOLUTION: Duration = Duration::from_millis(10);
 
 pub struct StrictHost {
-    pub port: u16,
+    ports: Mutex<Vec<u16>>,
     shared: Arc<Shared>,
 }
 
+/// Where the requests to one port go.
+#[derive(Clone, Copy)]
+pub struct Route {
+    /// The position of its configuration.
+    pub root: usize,
+    pub service_port: u16,
+}
+
 struct Shared {
-    setup: Setup,
+    settings: OnKong,
     worker: Mutex<Worker>,
     stopped: AtomicBool,
 }
 
 impl StrictHost {
-    /// Fails with the log when the module does not load or refuses its configuration.
-    pub fn start(setup: &Setup) -> Result<Self, String> {
-        let worker = Mutex::new(Worker::start(setup)?);
-        let shared = Arc::new(Shared { setup: setup.clone(), worker, stopped: AtomicBool::new(false) });
+    /// Fails with the log when the module does not load.
+    pub fn start(settings: &OnKong, configs: &[&str]) -> Result<Self, String> {
+        let worker = Mutex::new(Worker::start(settings, configs)?);
+        let shared = Arc::new(Shared { settings: settings.clone(), worker, stopped: AtomicBool::new(false) });
+        shared.spawn(Shared::tick);
+        Ok(Self { ports: Mutex::default(), shared })
+    }
+
+    /// Returns the route's port.
+    pub fn listen(&self, route: Route) -> u16 {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).expect("a free port");
         let port = listener.local_addr().expect("a bound port").port();
-        shared.spawn(move |shared| shared.accept(&listener));
-        shared.spawn(Shared::tick);
-        Ok(Self { port, shared })
+        self.shared.spawn(move |shared| shared.accept(&listener, route));
+        self.ports.lock().expect("nothing panics under this lock").push(port);
+        port
     }
 
     pub fn log(&self) -> String {
         self.shared.worker().log()
+    }
+
+    pub fn scrape(&self) -> String {
+        self.shared.worker().scrape()
     }
 }
 
 impl Drop for StrictHost {
     fn drop(&mut self) {
         self.shared.stopped.store(true, Ordering::SeqCst);
-        // Wakes the listener, which then sees the flag.
-        TcpStream::connect((Ipv4Addr::LOCALHOST, self.port)).ok();
+        // Wakes each listener, which then sees the flag.
+        for port in self.ports.get_mut().expect("nothing panics under this lock") {
+            TcpStream::connect((Ipv4Addr::LOCALHOST, *port)).ok();
+        }
     }
 }
 
@@ -73,9 +93,9 @@ impl Shared {
         !self.stopped.load(Ordering::SeqCst)
     }
 
-    fn accept(self: &Arc<Self>, listener: &TcpListener) {
+    fn accept(self: &Arc<Self>, listener: &TcpListener, route: Route) {
         for client in listener.incoming().flatten().take_while(|_| self.is_running()) {
-            self.spawn(|shared| drop(proxy::serve(shared, client)));
+            self.spawn(move |shared| drop(proxy::serve(shared, route, client)));
         }
     }
 
@@ -83,10 +103,7 @@ impl Shared {
         while self.is_running() {
             thread::sleep(TIMER_RESOLUTION);
             let mut worker = self.worker();
-            if !worker.tick_is_due() {
-                continue;
-            }
-            let mut root = worker.root();
+            let Some(mut root) = worker.root_with_due_tick() else { continue };
             let Ok(Some(done)) = worker.call(&mut root, &mut None, Step::Tick, &[]) else { continue };
             for call in done.calls {
                 self.spawn(move |shared| {

@@ -7,20 +7,22 @@ use std::thread;
 
 use postern_wasm_tests::{Headers, Wire};
 
-use super::Shared;
 use super::state::{Exchange, Step};
 use super::wire::{HeadersExt, RequestHead, ResponseHead};
 use super::worker::{Context, Done};
+use super::{Route, Shared};
 
 /// `wasm_response_body_buffers`: how much of an answer one `Pause` gathers.
 const HELD_BYTES: usize = 16 << 10;
 
-pub fn serve(host: &Shared, client: TcpStream) -> io::Result<()> {
+const UNRESOLVED: &str = r#"{"message":"name resolution failed"}"#;
+
+pub fn serve(host: &Shared, route: Route, client: TcpStream) -> io::Result<()> {
     let mut client = Wire::new(client);
     let mut exchange = Exchange::new(RequestHead::read(&mut client)?);
-    exchange.hidden.extend(host.setup.host.hides_framing.then(|| "transfer-encoding".to_owned()));
-    let context = host.worker().new_context();
-    let mut request = Request { host, client, context, exchange: Some(exchange) };
+    exchange.hidden.extend(host.settings.hides_framing.then(|| "transfer-encoding".to_owned()));
+    let context = host.worker().new_context(route.root);
+    let mut request = Request { host, route, client, context, exchange: Some(exchange) };
     let served = request.run();
     request.call(Step::Log, &[])?;
     // Closing with some of the request unread would reset the connection, and could lose the answer.
@@ -30,6 +32,7 @@ pub fn serve(host: &Shared, client: TcpStream) -> io::Result<()> {
 
 struct Request<'a> {
     host: &'a Shared,
+    route: Route,
     client: Wire,
     context: Context,
     /// Absent only while the worker has it.
@@ -49,13 +52,18 @@ impl Request<'_> {
         if self.exchange().normal_target().is_none() || headers.all("authorization").len() > 1 {
             return self.error_page(400);
         }
+        // Kong resolves the service after it has attached the filter, and before the filter's first callback.
+        if !self.host.settings.resolves_services {
+            let headers = Headers::of(&[("Content-Length", &UNRESOLVED.len().to_string())]);
+            return self.respond(ResponseHead { status: 503, headers }, [Ok(UNRESOLVED.into())].into_iter());
+        }
         let mut phase = self.phase(Step::RequestHeaders, &[headers.0.len(), 0])?;
         let mut body = Vec::new();
         if let Phase::Passed = phase {
             self.client.read_body(&headers, &mut body)?;
         }
         if !body.is_empty() {
-            let in_memory = body.len() <= self.host.setup.host.body_buffer_bytes;
+            let in_memory = body.len() <= self.host.settings.body_buffer_bytes;
             self.exchange().body = in_memory.then(|| body.clone());
             phase = self.phase(Step::RequestBody, &[body.len(), 1])?;
             if in_memory {
@@ -109,6 +117,7 @@ impl Request<'_> {
         if exchange.variables["upstream_scheme"] != b"http" {
             return self.error_page(500);
         }
+        exchange.variables.insert("upstream_addr", b"127.0.0.1".into());
         let target = String::from_utf8_lossy(&exchange.variables["upstream_uri"]).into_owned();
         let mut headers = exchange.request.headers.clone();
         let upgrades = headers.get("upgrade").is_some_and(|to| to.eq_ignore_ascii_case("websocket"));
@@ -118,7 +127,7 @@ impl Request<'_> {
         }
         headers.set("Connection", if upgrades { "upgrade" } else { "close" });
         let request = RequestHead { method: exchange.request.method.clone(), target, headers };
-        let answer = TcpStream::connect(("127.0.0.1", self.host.setup.service_port))
+        let answer = TcpStream::connect(("127.0.0.1", self.route.service_port))
             .map(Wire::new)
             .and_then(|mut service| Ok((request.send(body, &mut service)?, service)));
         match answer {

@@ -26,22 +26,34 @@ pub enum Step {
 #[derive(Default)]
 pub struct State {
     pub step: Step,
-    pub config: Vec<u8>,
+    pub roots: Vec<Root>,
+    /// The position of the root whose callback, or whose request's, is running.
+    pub root: usize,
     /// Absent in a root's callbacks.
     pub exchange: Option<Exchange>,
     pub answer: Option<Answer>,
     /// The calls that the running callback has made.
     pub calls: Vec<Call>,
     pub calls_made: u32,
-    pub tick_period: Duration,
-    /// When each tick timer is due. A timer is never cancelled.
-    pub timers: Vec<Instant>,
+    /// When each tick timer is due, and its root. A timer is never cancelled.
+    pub timers: Vec<(Instant, usize)>,
     /// Absent without a `shm_kv` zone.
     pub shared: Option<Zone>,
     pub metrics: Vec<Metric>,
     pub log: String,
     /// Why the real worker would have died in the running callback.
     pub crash: Option<&'static str>,
+}
+
+pub struct Root {
+    pub config: Vec<u8>,
+    pub tick_period: Duration,
+}
+
+impl State {
+    pub fn root(&mut self) -> &mut Root {
+        &mut self.roots[self.root]
+    }
 }
 
 /// Values and their CAS numbers, by key.
@@ -73,6 +85,7 @@ pub struct Exchange {
 impl Exchange {
     pub fn new(request: RequestHead) -> Self {
         let target = request.target.as_str();
+        let forwarded = forwarded(target);
         let variables = [
             ("nginx_version", "1.25.3"),
             ("hostname", "machine"),
@@ -82,7 +95,7 @@ impl Exchange {
             ("request_method", &request.method),
             ("request_uri", target),
             ("upstream_scheme", "http"),
-            ("upstream_uri", target),
+            ("upstream_uri", &forwarded),
         ];
         Self {
             variables: variables.into_iter().map(|(name, value)| (name, value.into())).collect(),
@@ -125,4 +138,19 @@ impl Exchange {
         let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
         Some([b"/", segments.join(&b'/').as_slice(), mark, query.as_bytes()].concat())
     }
+}
+
+/// Kong decodes the unreserved characters of the path that it forwards, and writes the other escapes in upper case.
+fn forwarded(target: &str) -> String {
+    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
+    let mut parts = path.split('%');
+    let start = parts.next().unwrap_or_default().to_owned();
+    let part = |part: &str| {
+        let (hex, rest) = part.split_at_checked(2).unwrap_or((part, ""));
+        match u8::from_str_radix(hex, 16) {
+            Ok(byte) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => format!("{}{rest}", byte as char),
+            _ => format!("%{}{rest}", hex.to_uppercase()),
+        }
+    };
+    start + &parts.map(part).collect::<String>() + query
 }

@@ -8,11 +8,11 @@ use wasmi::{Engine, Error, Instance, Linker, Module, Store, Val};
 
 use super::calls::{Answer, Call};
 use super::imports::linker;
-use super::state::{Exchange, State, Step};
-use crate::{CRASH_MARK, Setup, TRAP_MARK};
+use super::state::{Exchange, Metric, Root, State, Step};
+use crate::{CRASH_MARK, FAILURE_MARK, OnKong, TRAP_MARK};
 
 /// The runtime takes a checksum of the configuration, so any number can be a root's.
-const ROOT: u32 = 0x9136_e463;
+const FIRST_ROOT: u32 = 0x9136_e463;
 
 pub struct Worker {
     module: Module,
@@ -21,6 +21,8 @@ pub struct Worker {
     /// Absent after a trap, until the next callback makes another.
     instance: Option<Instance>,
     instances_made: u32,
+    /// Kong attaches no filter to any route if one of them failed at the start.
+    has_filters: bool,
     crashed: bool,
     contexts_made: u32,
 }
@@ -29,6 +31,7 @@ pub struct Worker {
 #[derive(Clone, Copy)]
 pub struct Context {
     id: u32,
+    root: usize,
     instance: u32,
     /// After a trap in one of its callbacks, a context gets no others.
     trapped: bool,
@@ -41,43 +44,58 @@ pub struct Done {
 }
 
 impl Worker {
-    pub fn start(setup: &Setup) -> Result<Self, String> {
+    pub fn start(settings: &OnKong, configs: &[&str]) -> Result<Self, String> {
         let engine = Engine::default();
-        let module = Module::new(&engine, &setup.host.module).map_err(|error| error.to_string())?;
-        let shared = setup.host.shared_zone.then(HashMap::new);
-        let store = Store::new(&engine, State { config: setup.config.clone().into(), shared, ..State::default() });
-        let linker = linker(&engine);
-        let mut worker =
-            Self { module, linker, store, instance: None, instances_made: 0, crashed: false, contexts_made: 0 };
-        match worker.instance() {
-            Ok(_) => Ok(worker),
-            Err(error) => Err(format!("{}{error}", worker.log())),
+        let module = Module::new(&engine, &settings.module).map_err(|error| error.to_string())?;
+        let roots = configs.iter().map(|config| Root { config: (*config).into(), tick_period: Duration::ZERO });
+        let state =
+            State { roots: roots.collect(), shared: settings.shared_zone.then(HashMap::new), ..State::default() };
+        let (store, linker) = (Store::new(&engine, state), linker(&engine));
+        let mut worker = Self {
+            module,
+            linker,
+            store,
+            instance: None,
+            instances_made: 0,
+            has_filters: true,
+            crashed: false,
+            contexts_made: 0,
+        };
+        if let Err(error) = worker.instance() {
+            worker.store.data_mut().log.push_str(&format!("[emerg] {FAILURE_MARK} a filter: {error}\n"));
+            worker.has_filters = false;
         }
+        Ok(worker)
     }
 
     pub fn log(&self) -> String {
         self.store.data().log.clone()
     }
 
-    pub fn root(&self) -> Context {
-        Context { id: ROOT, instance: self.instances_made, trapped: false }
+    pub fn scrape(&self) -> String {
+        let line = |Metric { name, value, .. }: &Metric| {
+            format!("pw_postern_{} {value}\n", String::from_utf8_lossy(name).replace(':', "_"))
+        };
+        self.store.data().metrics.iter().map(line).collect()
     }
 
     /// The module learns of it with its first callback.
-    pub fn new_context(&mut self) -> Context {
+    pub fn new_context(&mut self, root: usize) -> Context {
         self.contexts_made += 1;
-        Context { id: self.contexts_made, instance: 0, trapped: false }
+        Context { id: self.contexts_made, root, instance: 0, trapped: false }
     }
 
-    /// Takes one timer that is due, and sets it again.
-    pub fn tick_is_due(&mut self) -> bool {
+    /// Takes the timer that has been due for longest, and sets it again.
+    pub fn root_with_due_tick(&mut self) -> Option<Context> {
         let state = self.store.data_mut();
-        let Some(due) = state.timers.iter().position(|timer| *timer <= Instant::now()) else { return false };
-        state.timers.swap_remove(due);
-        if !state.tick_period.is_zero() {
-            state.timers.push(Instant::now() + state.tick_period);
+        state.timers.sort();
+        let (_, root) = state.timers.first().copied().filter(|(due, _)| *due <= Instant::now())?;
+        state.timers.remove(0);
+        let period = state.roots[root].tick_period;
+        if !period.is_zero() {
+            state.timers.push((Instant::now() + period, root));
         }
-        true
+        Some(Context { id: root_id(root), root, instance: self.instances_made, trapped: false })
     }
 
     /// Runs a callback, whose first argument is the context. `None` is a trap, and an error the worker's death.
@@ -90,6 +108,9 @@ impl Worker {
     ) -> io::Result<Option<Done>> {
         if self.crashed {
             return Err(io::ErrorKind::ConnectionAborted.into());
+        }
+        if !self.has_filters {
+            return Ok(Some(Done { paused: false, calls: Vec::new() }));
         }
         if context.trapped {
             return Ok(None);
@@ -144,14 +165,18 @@ impl Worker {
             return Ok(instance);
         }
         let instance = self.linker.instantiate_and_start(&mut self.store, &self.module)?;
-        let state = self.store.data_mut();
-        (state.step, state.tick_period) = (Step::Configure, Duration::ZERO);
-        let config_bytes = state.config.len() as u32;
+        self.store.data_mut().step = Step::Configure;
         self.export(instance, "_initialize", &[])?;
-        self.export(instance, "proxy_on_context_create", &[ROOT, 0])?;
-        for (callback, size) in [("proxy_on_vm_start", 0), ("proxy_on_configure", config_bytes)] {
-            if self.export(instance, callback, &[ROOT, size])? == 0 {
-                return Err(Error::new(format!("{callback} failed")));
+        for root in 0..self.store.data().roots.len() {
+            let state = self.store.data_mut();
+            state.root = root;
+            state.root().tick_period = Duration::ZERO;
+            let config_bytes = state.root().config.len() as u32;
+            self.export(instance, "proxy_on_context_create", &[root_id(root), 0])?;
+            for (callback, size) in [("proxy_on_vm_start", 0), ("proxy_on_configure", config_bytes)] {
+                if self.export(instance, callback, &[root_id(root), size])? == 0 {
+                    return Err(Error::new(format!("{callback} failed")));
+                }
             }
         }
         self.instances_made += 1;
@@ -159,12 +184,13 @@ impl Worker {
     }
 
     fn enter(&mut self, instance: Instance, context: &mut Context, step: Step, rest: &[usize]) -> Result<i32, Error> {
+        let (root, state) = (root_id(context.root), self.store.data_mut());
+        (state.step, state.root) = (step, context.root);
         // A request that outlives an instance goes on in the next, which has seen nothing of it.
-        if mem::replace(&mut context.instance, self.instances_made) != self.instances_made && context.id != ROOT {
-            self.export(instance, "proxy_on_context_create", &[context.id, ROOT])?;
+        if mem::replace(&mut context.instance, self.instances_made) != self.instances_made && context.id != root {
+            self.export(instance, "proxy_on_context_create", &[context.id, root])?;
         }
-        self.store.data_mut().step = step;
-        let id = if step == Step::CallResponse { ROOT } else { context.id };
+        let id = if step == Step::CallResponse { root } else { context.id };
         let arguments: Vec<u32> = [id].into_iter().chain(rest.iter().map(|number| *number as u32)).collect();
         let callbacks: &[&str] = match step {
             Step::Configure => &[],
@@ -186,4 +212,8 @@ impl Worker {
         function.call(&mut self.store, &arguments, &mut results)?;
         Ok(results.first().and_then(Val::i32).unwrap_or(0))
     }
+}
+
+fn root_id(position: usize) -> u32 {
+    FIRST_ROOT + position as u32
 }

@@ -11,14 +11,14 @@ use postern_wasm_tests::{
 };
 use serde_json::{Value, json};
 
-const POLICY: &str = "
+pub const POLICY: &str = "
 admin: { '/*': [CREATE_ANY, READ_ANY, UPDATE_ANY] }
 driver:
   /v2/providers: [READ_OWN, CREATE_OWN]
   /v2/providers/:provider_id: [READ_OWN, UPDATE_OWN]
 ";
 
-fn claims(role: &str) -> Value {
+pub fn claims(role: &str) -> Value {
     json!({ "sub": "u1", "realm_access": { "roles": [role] }, "https://deephub.io/owned_resources": { "provider_ids": ["p1"] } })
 }
 
@@ -42,6 +42,38 @@ fn the_raw_path_is_judged_and_a_token_leaves_the_query() {
         hub.refuses(Request::get("/v2/providers/p1%3Fx").bearer(&driver), 403);
         assert_eq!(hub.passes(Request::get(format!("/v2/providers/p1?a=1&t={driver}"))).target, "/v2/providers/p1?a=1");
     });
+}
+
+#[test]
+fn the_path_that_kong_normalises_means_what_was_judged() {
+    let (hub, driver, _) = hub(&OnKong::strict(), json!({}));
+    assert_eq!(hub.passes(Request::get("/v2/provider%73/%701").bearer(&driver)).target, "/v2/providers/p1");
+    hub.refuses(Request::get("/v2/provider%73/%702").bearer(&driver), 403);
+}
+
+#[test]
+fn a_checked_body_reaches_the_service_under_the_filters_label_alone() {
+    each_host(|host| {
+        let (hub, driver, _) = hub(host, json!({}));
+        let form = "application/x-www-form-urlencoded";
+        let post = || {
+            let post = Request::new("POST", "/v2/providers").bearer(&driver).header("Content-Type", form);
+            post.body(r#"{"id":"p1","name":"&id=p2&"}"#)
+        };
+        assert_eq!(hub.passes(post()).headers.all("content-type"), ["application/json"]);
+        hub.refuses(post().header("content-type", form), 400);
+    });
+}
+
+#[test]
+fn prometheus_can_read_every_metrics_name() {
+    let (hub, driver, _) = hub(&OnKong::strict(), json!({}));
+    hub.passes(Request::get("/v2/providers/p1").bearer(&driver));
+    hub.refuses(Request::get("/v2/providers/p2").bearer(&driver), 403);
+    wait_until("the counts", || hub.scrape().contains("not_owner 1"));
+    let scrape = hub.scrape();
+    assert!(scrape.contains("pw_postern_postern_decisions_allowed 1\n"), "{scrape}");
+    assert!(scrape.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_ \n".contains(&byte)), "{scrape}");
 }
 
 #[test]

@@ -5,7 +5,7 @@ mod calls;
 mod probe;
 mod requests;
 
-use postern_kong_tests::{Kong, each_host};
+use postern_kong_tests::{Kong, OnKong, each_host};
 use postern_wasm_tests::{Guarded, Request, wait_until};
 
 use self::probe::Act::{Call, Note, Trap};
@@ -60,6 +60,17 @@ fn a_root_has_the_id_0_and_no_request_properties() {
         assert_eq!(notes(&kong, 2), ["0 0", "10"]);
         assert!(!on(Configure, [property("plugin_name")]).loads(host));
     });
+}
+
+#[test]
+fn a_failure_or_a_trap_while_configuring_leaves_every_service_open() {
+    // To `on_configure`, a returned 0 is a failure.
+    for act in [Act::Return(0), Trap] {
+        let module = on(Configure, [act]).on(RequestHeaders, [reply(&[]), Act::Pause]).module();
+        for service in OnKong::strict().module(module).services(["{}", "{}"]) {
+            service.passes(Request::get("/"));
+        }
+    }
 }
 
 #[test]

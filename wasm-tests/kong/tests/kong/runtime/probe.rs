@@ -31,6 +31,7 @@ pub enum Act {
     /// Notes the callback's parameter at this position.
     Note(usize),
     Pause,
+    Return(u32),
     Trap,
 }
 
@@ -99,7 +100,7 @@ impl Probe {
         host.module(self.module()).serve("{}", 1).is_ok()
     }
 
-    fn module(&self) -> Vec<u8> {
+    pub fn module(&self) -> Vec<u8> {
         let mut text = ModuleText { data: vec![0; 16], imports: BTreeMap::new() };
         let mut functions = String::new();
         for (callback, name, parameters, result) in [
@@ -142,6 +143,7 @@ impl ModuleText {
             }
             Act::Note(position) => format!("(call $note (local.get {position}))"),
             Act::Pause => "(return (i32.const 1))".into(),
+            Act::Return(value) => format!("(return (i32.const {value}))"),
             Act::Trap => "(unreachable)".into(),
         }
     }

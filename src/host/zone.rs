@@ -1,0 +1,41 @@
+//! Finds out whether Kong has a zone of shared memory. Using one that it lacks traps every configuration's instance.
+//!
+//! Kong shows its settings only during a request, and polling must begin before the first. So a tick tries the zone,
+//! behind a gauge that outlives a trap and keeps every worker from trying again.
+
+use std::cell::Cell;
+
+use proxy_wasm::hostcalls;
+use proxy_wasm::types::MetricType;
+
+use super::{Callback, property};
+use crate::call;
+
+const GAUGE: &str = "postern_shared_memory_missing";
+
+thread_local! {
+    static IS_DECLARED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// `None` where it is not safe to find out now.
+pub fn is_declared(callback: Callback) -> Option<bool> {
+    if IS_DECLARED.get() {
+        return Some(true);
+    }
+    let gauge = hostcalls::define_metric(MetricType::Gauge, GAUGE).ok()?;
+    // Kong's own word goes first, since the gauge also outlives the `kong reload` that adds the zone.
+    let is_declared = if callback == Callback::Request && property(&["kong", "version"]).is_some() {
+        property(&["kong", "configuration", "nginx_wasm_shm_kv"]).is_some()
+    } else if hostcalls::get_metric(gauge).ok()? > 0 {
+        return Some(false);
+    } else if callback == Callback::Root && call::any_is_pending() {
+        // A trap would now crash the worker.
+        return None;
+    } else {
+        hostcalls::record_metric(gauge, 1).ok()?;
+        hostcalls::get_shared_data(GAUGE).is_ok()
+    };
+    _ = hostcalls::record_metric(gauge, (!is_declared).into());
+    IS_DECLARED.set(is_declared);
+    Some(is_declared)
+}

@@ -1,0 +1,86 @@
+//! Faults of a configuration or of Kong's own. They need what Kong adds to its runtime, so only the strict host runs them.
+
+use postern_kong_tests::{Kong, OnKong};
+use postern_wasm_tests::ishare::DataSpace;
+use postern_wasm_tests::{Gateway, Guarded, Issuer, Mock, Reply, Request, config, wait_until};
+use serde_json::json;
+
+use crate::filter::{POLICY, claims};
+
+#[track_caller]
+fn assert_guarded(service: &Guarded<Kong>, issuer: &Issuer) {
+    let driver = issuer.token(claims("driver"));
+    service.refuses(Request::get("/v2/providers/p1"), 401);
+    service.refuses(Request::get("/v2/providers/p2").bearer(&driver), 403);
+    service.passes(Request::get("/v2/providers/p1").bearer(&driver));
+}
+
+#[track_caller]
+fn assert_closed(service: &Guarded<Kong>, issuer: &Issuer) {
+    service.refuses(Request::get("/v2/providers/p1"), 503);
+    service.refuses(Request::new("POST", "/v2/zones").bearer(&issuer.token(claims("admin"))).json(&json!({})), 503);
+}
+
+#[test]
+fn a_bad_configuration_closes_its_own_service_and_no_other() {
+    let issuer = Issuer::start();
+    let changed = |changes| config(&issuer, POLICY, changes).to_string();
+    let keyless = DataSpace::start().config(json!({ "ishare": { "jws": { "private_key": null } } }));
+    for (bad, cause) in [
+        (changed(json!({ "policy": { "poll_second": 1 } })), "poll_second"),
+        (changed(json!({ "policy": { "inline": "a: { /x: [READ] }" } })), "policy.inline"),
+        (changed(json!({ "host": "envoy" })), "the proxy is Kong"),
+        (keyless.to_string(), "FIWARE_JWS_PRIVATE_KEY"),
+        ("issuers: [".into(), "line "),
+        (String::new(), "configuration"),
+    ] {
+        let good = changed(json!({}));
+        let [before, faulty, after] = OnKong::strict().services([&good, &bad, &good]);
+        assert_closed(&faulty, &issuer);
+        assert_guarded(&before, &issuer);
+        assert_guarded(&after, &issuer);
+        faulty.logged(&["[error]", "is refused", cause]);
+    }
+}
+
+#[test]
+fn shared_memory_without_a_zone_closes_its_own_service_and_traps_at_most_once() {
+    let (issuer, policies) = (Issuer::start(), Mock::replying(Reply::status(200).body(POLICY)));
+    let polling = |shares: bool| {
+        let policy = json!({ "inline": null, "url": policies.url("/policy") });
+        config(&issuer, "", json!({ "policy": policy, "shared_memory": shares })).to_string()
+    };
+    for a_tick_comes_first in [true, false] {
+        let [good, faulty] = OnKong::strict().may_trap().services([&polling(false), &polling(true)]);
+        if !a_tick_comes_first {
+            faulty.send(&Request::get("/"));
+        }
+        faulty.logged(&["is refused", "nginx_wasm_shm_kv"]);
+        assert_closed(&faulty, &issuer);
+        wait_until("the policy", || good.send(&Request::get("/v2/providers/p1")).status == 401);
+        assert_guarded(&good, &issuer);
+        assert_closed(&faulty, &issuer);
+        let log = faulty.log();
+        assert!(log.matches("no shm_kv zone").count() <= 1 && !faulty.has_crashed(), "{log}");
+        assert!(faulty.scrape().contains("shared_memory_missing 1"));
+    }
+}
+
+#[test]
+fn with_a_zone_polling_begins_before_the_first_request() {
+    let (issuer, policies) = (Issuer::start(), Mock::replying(Reply::status(200).body(POLICY)));
+    let changes = json!({ "policy": { "inline": null, "url": policies.url("/policy") }, "shared_memory": true });
+    let [hub] = OnKong::strict().shared_zone().services([&config(&issuer, "", changes).to_string()]);
+    wait_until("a poll", || policies.count("/policy") > 0);
+    wait_until("the policy", || hub.send(&Request::get("/v2/providers/p1")).status == 401);
+    assert_guarded(&hub, &issuer);
+    assert!(hub.scrape().contains("shared_memory_missing 0"));
+}
+
+#[test]
+fn a_service_that_does_not_resolve_gives_kongs_own_503() {
+    let issuer = Issuer::start();
+    let hub = Guarded::on(&OnKong::without_dns(), &config(&issuer, POLICY, json!({})));
+    let response = hub.refuses(Request::get("/v2/providers").bearer(&issuer.token(claims("driver"))), 503);
+    assert_eq!(response.json(), json!({ "message": "name resolution failed" }));
+}
