@@ -52,7 +52,7 @@ stack: images ## Start the same in Docker, on policies/
 	@scripts/stack.sh up
 
 stack-down: ## Remove those containers
-	@scripts/stack.sh down
+	@scripts/stack.sh down --volumes
 
 schemas: CLI_PROFILE = dev
 schemas: cli ## Write schemas/ anew from the types
@@ -109,7 +109,8 @@ RUN_UNDER_LOAD := ulimit -n 32768 2>/dev/null || ulimit -n "$$(ulimit -H -n)"; \
 bench: build envoy nginx wrk opa ## Measure speed and memory; ONLY=name picks suites
 	$(RUN_UNDER_LOAD) bench -- $(ONLY)
 
-stress: module envoy nginx ## Run a million requests, and try each limit; ONLY=soak or limits
+stress: CLI_PROFILE = dev
+stress: build envoy nginx ## Run a million requests, each limit and each hostile caller; ONLY=soak, limits or callers
 	$(RUN_UNDER_LOAD) stress -- $(ONLY)
 
 fuzz: rust ## Fuzz each parser for FUZZ_SECONDS, 600 by default; ONLY=name picks targets

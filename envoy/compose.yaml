@@ -35,8 +35,8 @@ services:
     <<: *locked-down
     image: postern-tools:local
     command: [postern, serve, /policies, --listen, "0.0.0.0:8181"]
-    volumes: ["${POLICIES:-../policies}:/policies:ro"]
-    environment: { HEALTH_PORT: "8181", HEALTH_PATH: /health }
+    volumes: ["${POLICIES:-../policies}:/policies:ro", "state:/var/lib/postern"]
+    environment: { HEALTH_PORT: "8181", HEALTH_PATH: /health, POSTERN_STATE: /var/lib/postern }
     healthcheck: *health
 
   hub:
@@ -54,3 +54,7 @@ services:
     ports: ["127.0.0.1:${TOKEN_PORT:-8081}:8081"]
     environment: { HEALTH_PORT: "8081", HEALTH_PATH: /keys }
     healthcheck: *health
+
+volumes:
+  # Where `postern serve` keeps each policy's last good version.
+  state:

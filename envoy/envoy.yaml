@@ -1,4 +1,8 @@
 # Envoy with Postern in front of a location hub. Copy it, and change the lines marked "yours".
+layered_runtime:
+  layers:
+    - name: fairness # one connection's requests take turns with those of others
+      static_layer: { http.max_requests_per_io_cycle: 1 }
 static_resources:
   listeners:
     - address:
@@ -10,6 +14,10 @@ static_resources:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: hub
                 upgrade_configs: [{ upgrade_type: websocket }] # a socket's messages pass through the same filters
+                request_headers_timeout: 30s
+                http_protocol_options: { accept_http_10: true } # what nginx speaks to the servers behind it
+                http2_protocol_options: { max_concurrent_streams: 100 }
+                normalize_path: true # routes, Postern and the service all get the same path, with `%2F` kept
                 http_filters:
                   # Ahead of Postern, so that it answers preflights and a page can read a 401 or 403.
                   - name: envoy.filters.http.cors
@@ -19,6 +27,7 @@ static_resources:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.wasm.v3.Wasm
                       config:
                         name: postern
+                        failure_policy: FAIL_RELOAD # after a trap, requests get 503 until the filter has started again
                         vm_config:
                           runtime: envoy.wasm.runtime.v8
                           code: { local: { filename: /etc/envoy/postern.wasm } }
@@ -56,20 +65,24 @@ static_resources:
   # For https, name it host:443 and give it a TLS transport_socket that checks the certificate.
   clusters:
     - name: hub
+      per_connection_buffer_limit_bytes: 262144 # one read must fit the listener's 1 MiB beside a paused list
       type: STRICT_DNS
       dns_lookup_family: V4_PREFERRED
+      circuit_breakers: { thresholds: [{ max_connections: 20000, max_pending_requests: 20000, max_requests: 20000 }] }
       load_assignment:
         cluster_name: hub
         endpoints: [{ lb_endpoints: [{ endpoint: { address: { socket_address: { address: hub, port_value: 8082 } } } }] }]
     - name: issuer:8081
       type: STRICT_DNS
       dns_lookup_family: V4_PREFERRED
+      circuit_breakers: { thresholds: [{ max_connections: 20000, max_pending_requests: 20000, max_requests: 20000 }] }
       load_assignment:
         cluster_name: issuer:8081
         endpoints: [{ lb_endpoints: [{ endpoint: { address: { socket_address: { address: issuer, port_value: 8081 } } } }] }]
     - name: policies:8181
       type: STRICT_DNS
       dns_lookup_family: V4_PREFERRED
+      circuit_breakers: { thresholds: [{ max_connections: 20000, max_pending_requests: 20000, max_requests: 20000 }] }
       load_assignment:
         cluster_name: policies:8181
         endpoints: [{ lb_endpoints: [{ endpoint: { address: { socket_address: { address: policies, port_value: 8181 } } } }] }]

@@ -1,5 +1,9 @@
 # Envoy with Postern for a model whose rules change through a management API: here WebTSM. Beside it, run
 #   postern serve policies --config envoy/with-store.yaml
+layered_runtime:
+  layers:
+    - name: fairness # one connection's requests take turns with those of others
+      static_layer: { http.max_requests_per_io_cycle: 1 }
 static_resources:
   listeners:
     - name: gateway
@@ -10,12 +14,17 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: gateway
+                request_headers_timeout: 30s
+                http_protocol_options: { accept_http_10: true } # what nginx speaks to the servers behind it
+                http2_protocol_options: { max_concurrent_streams: 100 }
+                normalize_path: true # routes, Postern and the service all get the same path, with `%2F` kept
                 http_filters:
                   - name: postern
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.wasm.v3.Wasm
                       config:
                         name: postern
+                        failure_policy: FAIL_RELOAD # after a trap, requests get 503 until the filter has started again
                         vm_config:
                           runtime: envoy.wasm.runtime.v8
                           code: { local: { filename: /etc/envoy/postern.wasm } }
@@ -45,14 +54,18 @@ static_resources:
   # Yours. Postern calls a URL through the cluster named host:port.
   clusters:
     - name: service
+      per_connection_buffer_limit_bytes: 262144 # one read must fit the listener's 1 MiB beside a paused list
+      circuit_breakers: { thresholds: [{ max_connections: 20000, max_pending_requests: 20000, max_requests: 20000 }] }
       load_assignment:
         cluster_name: service
         endpoints: [{ lb_endpoints: [{ endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: 8082 } } } }] }]
     - name: 127.0.0.1:8081
+      circuit_breakers: { thresholds: [{ max_connections: 20000, max_pending_requests: 20000, max_requests: 20000 }] }
       load_assignment:
         cluster_name: issuer
         endpoints: [{ lb_endpoints: [{ endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: 8081 } } } }] }]
     - name: 127.0.0.1:8181
+      circuit_breakers: { thresholds: [{ max_connections: 20000, max_pending_requests: 20000, max_requests: 20000 }] }
       load_assignment:
         cluster_name: store
         endpoints: [{ lb_endpoints: [{ endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: 8181 } } } }] }]

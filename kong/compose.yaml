@@ -17,3 +17,7 @@ services:
     extends: { file: ../envoy/compose.yaml, service: hub }
   issuer:
     extends: { file: ../envoy/compose.yaml, service: issuer }
+
+volumes:
+  # Where `postern serve` keeps each policy's last good version.
+  state:

@@ -1,3 +1,4 @@
+# After each edit, run `postern check --strict kong.yaml`.
 _format_version: "3.0"
 services:
   - name: hub

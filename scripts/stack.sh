@@ -25,12 +25,14 @@ compose() {
 root_of() (
     root=$(mktemp -d)
     trap 'rm -rf "$root"' EXIT
-    mkdir -p "$root/usr/local/bin"
+    mkdir -p "$root/usr/local/bin" "$root/var/lib/postern"
     for program in "$@" "$(command -v bash)"; do
         install -m 755 "$program" "$root/usr/local/bin/"
         for library in $(ldd "$program" | grep -o '/[^ ]*'); do install -D -m 755 "$library" "$root$library"; done
     done
     chmod -R a+rX "$root"
+    # A volume takes over its folder's mode, and the programs do not run as root.
+    chmod 1777 "$root/var/lib/postern"
     tar -c -C "$root" --owner 0 --group 0 .
 )
 
@@ -48,8 +50,8 @@ images() {
     if [ -z "${OFFLINE:-}" ] && { has_image "$official" || docker pull "$official"; }; then return; fi
     [ "$(uname)" = Linux ] || fail "$official cannot be pulled"
     say "making $local_envoy from the local Envoy, in place of $official"
-    scripts/setup.sh envoy
-    root_of "$(command -v "${ENVOY:-envoy}")" | import $local_envoy
+    envoy=$(scripts/setup.sh envoy-binary)
+    root_of "$envoy" | import $local_envoy
 }
 
 up() {

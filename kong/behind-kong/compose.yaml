@@ -5,7 +5,11 @@ version: "2.4"
 services:
   kong:
     image: ${KONG_IMAGE:-kong/kong-gateway:3.11}
-    environment: { KONG_DATABASE: "off", KONG_DECLARATIVE_CONFIG: /etc/kong/kong.yaml }
+    environment:
+      KONG_DATABASE: "off"
+      KONG_DECLARATIVE_CONFIG: /etc/kong/kong.yaml
+      KONG_NGINX_HTTP_LARGE_CLIENT_HEADER_BUFFERS: 4 40k
+      KONG_NGINX_HTTP_CLIENT_HEADER_TIMEOUT: 30s
     volumes: ["./kong.yaml:/etc/kong/kong.yaml:ro"]
     ports: ["127.0.0.1:${PORT:-8080}:8000"]
     depends_on: [gateway]
@@ -21,3 +25,7 @@ services:
     extends: { file: ../../envoy/compose.yaml, service: hub }
   issuer:
     extends: { file: ../../envoy/compose.yaml, service: issuer }
+
+volumes:
+  # Where `postern serve` keeps each policy's last good version.
+  state:

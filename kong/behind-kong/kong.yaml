@@ -1,8 +1,11 @@
-# Kong keeps its routes and plugins, and sends each request on to Envoy, where Postern decides.
+# Kong keeps its routes, and sends each request on to Envoy, where Postern decides.
+# After each edit, run `postern check --strict kong.yaml`, which knows the plugins that are safe here.
 _format_version: "3.0"
 services:
   - name: hub
     url: http://gateway:8080
+    # Tells `postern check` that the filter runs there.
+    tags: [postern-envoy]
     # For quiet sockets.
     read_timeout: 3600000
     routes:

@@ -46,7 +46,7 @@ impl Stack {
 
 impl Drop for Stack {
     fn drop(&mut self) {
-        _ = self.command("down --timeout 1").output();
+        _ = self.command("down --volumes --timeout 1").output();
     }
 }
 
@@ -126,5 +126,35 @@ fn compose_reads_the_files_for_kong() {
             compose.args(has_plugin.then_some("compose")).args(["-f", file, "config"]).current_dir(repository()),
         );
         assert!(resolved.contains("dist/postern.wasm") && resolved.contains("/policies"), "{resolved}");
+    }
+}
+
+#[test]
+fn a_launcher_script_is_never_taken_for_the_envoy_to_copy() {
+    let (checkout, path) = (tempfile::tempdir().unwrap(), std::env::var("PATH").unwrap());
+    let executable = |name: &str, content: &[u8]| {
+        let file = checkout.path().join(name);
+        fs::create_dir_all(file.parent().unwrap()).unwrap();
+        fs::write(&file, content).and_then(|()| fs::set_permissions(&file, fs::Permissions::from_mode(0o755))).unwrap();
+        file
+    };
+    let setup = executable("scripts/setup.sh", examples::text("scripts/setup.sh").as_bytes());
+    let pinned =
+        examples::text("scripts/setup.sh").split("PINNED_ENVOY=").nth(1).unwrap().lines().next().unwrap().to_owned();
+    let wheel = format!(".tools/envoy-{pinned}/envoy/_bin/envoy");
+    executable(&wheel, b"\x7fELF");
+    for (content, chosen) in [(&b"#!/usr/bin/python3\n"[..], wheel.as_str()), (b"\x7fELF", "own/envoy")] {
+        let own = executable("own/envoy", content);
+        let path = format!("{}:{path}", own.parent().unwrap().display());
+        for variable in ["".as_ref(), own.as_os_str()] {
+            let mut command = Command::new("sh");
+            command
+                .arg(&setup)
+                .arg("envoy-binary")
+                .env("PATH", &path)
+                .env("ENVOY", variable)
+                .env_remove("ENVOY_VERSION");
+            assert!(output_of(&mut command).trim_end().ends_with(chosen), "{command:?}");
+        }
     }
 }

@@ -2,9 +2,12 @@
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use anstyle::{AnsiColor, Style};
 use anyhow::{Context, Result};
+use postern_engine::text::{Escaped, escape_json};
 use serde::Serialize;
 use serde_json::json;
 
@@ -23,7 +26,7 @@ impl Console {
     pub fn result(self, data: &impl Serialize, text: impl Display) -> Result<()> {
         let text = text.to_string();
         let written = match text.trim_end() {
-            _ if self.json => writeln!(io::stdout(), "{}", serde_json::to_string_pretty(data)?),
+            _ if self.json => writeln!(io::stdout(), "{}", escape_json(serde_json::to_string_pretty(data)?)),
             "" => Ok(()),
             text => writeln!(anstream::stdout(), "{text}"),
         };
@@ -46,7 +49,7 @@ impl Console {
         let findings = error.downcast_ref::<Findings>();
         match findings {
             Some(findings) => self.findings(findings),
-            None => self.remark(format_args!("{BAD}error{BAD:#}: {error:#}")),
+            None => self.remark(format_args!("{BAD}error{BAD:#}: {}", Escaped(&format!("{error:#}")))),
         }
         _ = self.result(&json!({ "error": format!("{error:#}"), "findings": findings }), "");
     }
@@ -59,8 +62,22 @@ pub fn counted(count: usize, noun: &str) -> String {
 
 /// Keeps other people's text on its line, and from steering the terminal.
 pub fn printable(text: &str) -> String {
-    let shown = |character: char| {
-        if character.is_control() { character.escape_default().collect() } else { String::from(character) }
-    };
-    text.chars().map(shown).collect()
+    Escaped(text).to_string()
+}
+
+/// A path as one printable word of a POSIX shell, which no command takes for an option.
+pub fn shell_word(path: &Path) -> String {
+    let dotted = Path::new(".").join(path);
+    let bytes = path.as_os_str().as_bytes();
+    let bytes = if bytes.starts_with(b"-") { dotted.as_os_str().as_bytes() } else { bytes };
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"/._-".contains(byte);
+    match str::from_utf8(bytes) {
+        Ok(text) if !text.is_empty() && bytes.iter().all(is_plain) => text.to_owned(),
+        Ok(text) if printable(text) == text => format!("'{}'", text.replace('\'', r"'\''")),
+        // Not every shell has `$'…'`.
+        _ => {
+            let spelt = |byte: &u8| if is_plain(byte) { char::from(*byte).into() } else { format!("\\{byte:03o}") };
+            format!("\"$(printf '{}')\"", bytes.iter().map(spelt).collect::<String>())
+        }
+    }
 }

@@ -10,6 +10,7 @@ use postern_engine::yaml::{self, Node};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::console::printable;
 use crate::files;
 
 /// Bounds a document with its aliases expanded. Policies have a limit of their own.
@@ -75,6 +76,13 @@ impl Document {
         Self { name: self.name.clone(), text, file_text: self.file_text.clone(), position }
     }
 
+    /// The JSON that a proxy makes of the mapping at `node`.
+    pub fn encoded(&self, node: &Node) -> Self {
+        let text = yaml::read::<serde_json::Value>(node, &mut Diagnostics::default()).unwrap_or_default().to_string();
+        let position = Position::Within(self.place_in_file(node.place));
+        Self { name: self.name.clone(), text, file_text: self.file_text.clone(), position }
+    }
+
     /// As much of the tree as can be had, for telling what kind of file this is.
     pub fn outline(&self) -> Option<Node> {
         yaml::parse(&self.text, MOST_BYTES, &mut Diagnostics::default())
@@ -136,7 +144,7 @@ impl fmt::Display for Findings {
             let help = diagnostic.help.as_ref().map(|help| format!(" ({help})")).unwrap_or_default();
             format!("{file}:{}: {}{help}", diagnostic.place.line, diagnostic.message)
         });
-        f.write_str(&errors.collect::<Vec<_>>().join("; "))
+        f.write_str(&printable(&errors.collect::<Vec<_>>().join("; ")))
     }
 }
 
@@ -147,16 +155,25 @@ impl Finding {
         let Diagnostic { severity, place, message, help } = &self.diagnostic;
         let (line, column) = (place.line as usize, place.column as usize);
         let level = if *severity == Severity::Error { Level::ERROR } else { Level::WARNING };
-        let group = Group::with_title(level.primary_title(message));
-        let group = match self.shown.as_ref().filter(|shown| !shown.is_empty()) {
+        let (file, shown) = (printable(&self.file), self.shown.as_deref().map(masked));
+        let group = Group::with_title(level.primary_title(printable(message)));
+        let group = match shown.as_ref().filter(|shown| !shown.is_empty()) {
             Some(shown) => {
                 let mark = AnnotationKind::Primary.span(word_at(shown, column));
-                group.element(Snippet::source(shown).line_start(line).path(&self.file).annotation(mark))
+                group.element(Snippet::source(shown).line_start(line).path(&file).annotation(mark))
             }
-            None => group.element(Origin::path(&self.file).line(line).char_column(column)),
+            None => group.element(Origin::path(&file).line(line).char_column(column)),
         };
-        Renderer::styled().render(&[group.elements(help.iter().map(|help| Level::HELP.message(help)))])
+        Renderer::styled().render(&[group.elements(help.iter().map(|help| Level::HELP.message(printable(help))))])
     }
+}
+
+/// Replaces each unprintable character with one other, so that the columns stay.
+fn masked(line: &str) -> String {
+    let is_printable = |character: char| character == '\t' || printable(&character.to_string()).starts_with(character);
+    line.chars()
+        .map(|character| if is_printable(character) { character } else { char::REPLACEMENT_CHARACTER })
+        .collect()
 }
 
 /// The bytes of the word or quoted string that starts at `column`.

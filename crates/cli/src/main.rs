@@ -11,6 +11,7 @@ mod init;
 mod models;
 mod module;
 mod policy;
+mod proxy;
 mod purge;
 mod schema;
 mod serve;
@@ -20,6 +21,7 @@ mod test;
 mod trial;
 mod web;
 
+use std::env;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -71,7 +73,11 @@ impl From<bool> for Exit {
 }
 
 fn main() -> ExitCode {
-    let call = Call::parse();
+    let call = Call::try_parse().unwrap_or_else(|error| {
+        // clap repeats a wrong argument as it is, and that may be a file's name.
+        let escaped = env::args_os().map(|argument| console::printable(&argument.to_string_lossy()));
+        Call::try_parse_from(escaped).err().unwrap_or(error).exit()
+    });
     let console = Console { json: call.json };
     match run(call.command, console) {
         Ok(exit) => ExitCode::from(exit as u8),

@@ -10,6 +10,7 @@ use postern_engine::diagnostic::{Diagnostic, Place};
 use postern_engine::model::{self, ModelName, Policy};
 use postern_engine::platform::Offline;
 
+use crate::console::shell_word;
 use crate::document::{Document, Findings};
 use crate::files;
 use crate::settings::{self, Settings};
@@ -68,7 +69,9 @@ impl Reader {
         let document = match (settings::inline_policy(&configuration), source.url) {
             (Some(inline), None) => inline,
             (None, None) => Document::new(&configuration.name, "{}".into()),
-            (_, Some(url)) => bail!("{name} gets its policy from {url}; give that file, and `--config {name}`"),
+            (_, Some(url)) => {
+                bail!("{name} gets its policy from {url}; give that file, and `--config {}`", shell_word(path))
+            }
         };
         let settings = if self.settings.is_given() { self.settings.clone() } else { own };
         Ok((PolicyFile { document, model: source.model, revision: None }, settings))

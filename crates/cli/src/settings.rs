@@ -1,4 +1,4 @@
-//! The filter's configuration, as a file of its own or inside Envoy's.
+//! The filter's configuration, as a file of its own or inside Envoy's or Kong's.
 
 use std::path::Path;
 
@@ -8,6 +8,7 @@ use postern_engine::diagnostic::Diagnostics;
 use postern_engine::yaml::{self, Node};
 
 use crate::document::{Document, Findings};
+use crate::proxy::{envoy, kong};
 
 /// A configuration that has passed its checks.
 #[derive(Clone, Default)]
@@ -60,9 +61,7 @@ pub fn configurations_in(file: &Document) -> Vec<Document> {
     if is_configuration(&root) {
         return vec![file.clone()];
     }
-    let mut found = Vec::new();
-    collect_from_envoy(file, &root, &mut found);
-    found
+    if kong::is_declarative(&root) { kong::configurations(file, &root) } else { envoy::configurations(file, &root) }
 }
 
 pub fn inline_policy(configuration: &Document) -> Option<Document> {
@@ -72,19 +71,7 @@ pub fn inline_policy(configuration: &Document) -> Option<Document> {
 }
 
 /// A role may be called `policy` or `issuers` too, but it holds only paths and a description.
-fn is_configuration(root: &Node) -> bool {
+pub fn is_configuration(root: &Node) -> bool {
     let has_source = |policy: &Node| ["inline", "url", "model"].iter().any(|key| policy.get(key).is_some());
     root.get("policy").is_some_and(has_source) || root.get("issuers").and_then(Node::items).is_some()
-}
-
-fn collect_from_envoy(file: &Document, node: &Node, found: &mut Vec<Document>) {
-    if let Some(value) = node.get("configuration").and_then(|configuration| configuration.get("value")) {
-        let document = file.inner(value);
-        let is_named = node.get("name").and_then(Node::text) == Some("postern");
-        if is_named || document.outline().is_some_and(|root| is_configuration(&root)) {
-            return found.push(document);
-        }
-    }
-    let values = node.members().unwrap_or_default().iter().map(|member| &member.value);
-    values.chain(node.items().unwrap_or_default()).for_each(|child| collect_from_envoy(file, child, found));
 }

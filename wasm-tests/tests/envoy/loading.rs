@@ -47,6 +47,16 @@ fn a_bad_configuration_is_refused_with_its_cause() {
 }
 
 #[test]
+fn an_envoy_with_kongs_root_id_is_still_taken_for_envoy() {
+    let (issuer, service) = (Issuer::start(), Mock::replying(Reply::status(200)));
+    let serve =
+        |changes| Envoy::shared().try_serve(Site::new(config(&issuer, POLICY, changes), service.port()).root_id("0"));
+    assert!(serve(json!({ "mode": "enforcing" })).is_err());
+    let hub = serve(json!({ "host": "envoy" })).unwrap();
+    assert_eq!(zones(&issuer.token(reader())).send(hub.port()).status, 200);
+}
+
+#[test]
 fn a_policy_past_its_limit_is_refused_and_aliases_count() {
     let issuer = Issuer::start();
     let limited = |bytes: usize| config(&issuer, POLICY, json!({ "limits": { "policy_bytes": bytes } }));

@@ -7,21 +7,25 @@ use anyhow::{Result, ensure};
 use postern_engine::diagnostic::{Diagnostics, Severity};
 use postern_engine::model::{ModelName, concrete};
 use serde::Serialize;
+use serde::de::IgnoredAny;
 use serde_json::json;
 
-use crate::console::{BAD, Console, GOOD, counted};
+use crate::console::{BAD, Console, GOOD, counted, printable};
 use crate::document::{Document, Findings};
 use crate::models::deephub::Api;
 use crate::policy::{self, PolicyFile, Reader};
+use crate::proxy::{envoy, kong};
 use crate::settings::{self, Settings};
 use crate::test::Suite;
 use crate::{Exit, files, models};
 
 /// Check policies, bundles, test files and filter configurations
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  postern check permissions.yaml --openapi hub.json\n  postern check envoy.yaml")]
+#[command(
+    after_help = "Examples:\n  postern check permissions.yaml --openapi hub.json\n  postern check envoy.yaml\n  postern check kong.yaml"
+)]
 pub struct Args {
-    /// A policy, a bundle, a test file, the filter's configuration, or Envoy's with it inside
+    /// A policy, a bundle, a test file, the filter's configuration, or Envoy's or Kong's with it inside
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     #[command(flatten)]
@@ -76,10 +80,23 @@ fn check(path: &Path, bytes: &[u8], reader: &Reader, api: Option<&Api>) -> Check
             checked.kind = "test file";
             checked.findings = Suite::read(path, &tests.document).err().unwrap_or_default();
         }
-        Ok(policy) => match settings::configurations_in(&policy.document) {
-            none if none.is_empty() => checked.add_policy(&policy, &reader.settings, api),
-            found => found.into_iter().for_each(|configuration| checked.add_configuration(configuration, api)),
-        },
+        Ok(policy) => {
+            let (file, root) = (&policy.document, policy.document.outline());
+            let is_kongs = root.as_ref().is_some_and(kong::is_declarative);
+            let configurations = settings::configurations_in(file);
+            if configurations.is_empty() && !is_kongs {
+                checked.add_policy(&policy, &reader.settings, api);
+                return checked;
+            }
+            checked.kind = "configuration";
+            configurations.into_iter().for_each(|configuration| checked.add_configuration(configuration, api));
+            if let Some(root) = root.filter(|root| !settings::is_configuration(root)) {
+                // A repeated key could hide from this check what the proxy goes by.
+                checked.findings.extend(file.parse::<IgnoredAny>().err().unwrap_or_default());
+                let found = if is_kongs { kong::check(file, &root) } else { envoy::check(file, &root) };
+                checked.findings.extend(file.findings(&found));
+            }
+        }
     }
     checked
 }
@@ -104,7 +121,6 @@ impl Checked {
 
     /// The inline policy is checked even where the rest has faults.
     fn add_configuration(&mut self, document: Document, api: Option<&Api>) {
-        self.kind = "configuration";
         let named = document.outline().and_then(|root| Some(root.get("policy")?.get("model")?.text()?.parse()));
         let inline = settings::inline_policy(&document);
         let (settings, findings) = Settings::of(document).unwrap_or_else(|faults| (Settings::default(), faults));
@@ -120,7 +136,7 @@ impl fmt::Display for Checked {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (style, verdict) = if self.valid { (GOOD, "ok") } else { (BAD, "failed") };
         let model = self.model.map(|model| format!("{model} ")).unwrap_or_default();
-        write!(f, "{style}{verdict}{style:#}: {} ({model}{})", self.file, self.kind)?;
+        write!(f, "{style}{verdict}{style:#}: {} ({model}{})", printable(&self.file), self.kind)?;
         self.revision.iter().try_for_each(|revision| write!(f, " of revision {revision}"))?;
         for (severity, noun) in [(Severity::Error, "error"), (Severity::Warning, "warning")] {
             match self.findings.count(severity) {

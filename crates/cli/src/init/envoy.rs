@@ -25,6 +25,8 @@ pub fn render(plan: &Plan, args: &Args, module: &Path) -> Result<String> {
         .map_err(|found| Document::new("the filter's configuration", filter.clone()).findings(&found))?;
     let upstream = plan.upstream.as_ref().context("name the service with --upstream")?;
     let mut clusters = cluster("service", upstream, args.ca.as_deref())?;
+    clusters +=
+        "  per_connection_buffer_limit_bytes: 262144 # one read must fit the listener's 1 MiB beside a paused list\n";
     for (name, url) in config.urls().map(|url| (url.address(), url)).collect::<BTreeMap<_, _>>() {
         let is_issuer = plan.discovery.iter().chain(&args.jwks_url).any(|own| own.shares_origin(&url));
         clusters += &cluster(&name, &url, args.ca.as_deref().or(plan.issuer_ca.as_deref().filter(|_| is_issuer)))?;
@@ -37,7 +39,11 @@ pub fn render(plan: &Plan, args: &Args, module: &Path) -> Result<String> {
     let clusters = indented(&clusters, 4);
     Ok(format!(
         r#"# Envoy with Postern in front of one service. `postern check` reads this file, and `envoy -c` runs it.
-{admin}static_resources:
+{admin}layered_runtime:
+  layers:
+    - name: fairness # one connection's requests take turns with those of others
+      static_layer: {{ http.max_requests_per_io_cycle: 1 }}
+static_resources:
   listeners:
     - name: gateway
       address: {listen}
@@ -69,6 +75,10 @@ fn connection_manager(plan: &Plan, filter: &str, module: &Path) -> String {
 stat_prefix: gateway
 upgrade_configs: [{{ upgrade_type: websocket }}] # a socket's messages pass through the same filters
 stream_idle_timeout: 3600s # a quiet socket stays open
+request_headers_timeout: 30s
+http_protocol_options: {{ accept_http_10: true }} # what nginx speaks to the servers behind it
+http2_protocol_options: {{ max_concurrent_streams: 100 }}
+normalize_path: true # routes, Postern and the service all get the same path, with `%2F` kept
 http_filters:
   # Ahead of Postern, so that it answers preflights and a page can read a 401 or 403.
   - name: envoy.filters.http.cors
@@ -78,6 +88,7 @@ http_filters:
       "@type": {EXTENSIONS}.filters.http.wasm.v3.Wasm
       config:
         name: postern
+        failure_policy: FAIL_RELOAD # after a trap, requests get 503 until the filter has started again
         vm_config:
           runtime: envoy.wasm.runtime.v8
           code: {{ local: {{ filename: {module} }} }}
@@ -135,7 +146,8 @@ fn cors(origins: &[String]) -> String {
 fn listener_tls((certificate, key): &(PathBuf, PathBuf)) -> Result<String> {
     let (certificate, key) = (file(certificate)?, file(key)?);
     Ok(format!(
-        r#"transport_socket:
+        r#"transport_socket_connect_timeout: 30s
+transport_socket:
   name: envoy.transport_sockets.tls
   typed_config:
     "@type": {EXTENSIONS}.transport_sockets.tls.v3.DownstreamTlsContext
@@ -152,7 +164,7 @@ fn cluster(name: &str, url: &Url, authorities: Option<&Path>) -> Result<String> 
     let plain = format!(
         r#"- name: {name}
   type: {discovery}
-  circuit_breakers: {{ thresholds: [{{ max_connections: 20000, max_pending_requests: 20000 }}] }}
+  circuit_breakers: {{ thresholds: [{{ max_connections: 20000, max_pending_requests: 20000, max_requests: 20000 }}] }}
   load_assignment:
     cluster_name: {name}
     endpoints: [{{ lb_endpoints: [{{ endpoint: {{ address: {endpoint} }} }}] }}]

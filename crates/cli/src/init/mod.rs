@@ -16,7 +16,7 @@ use postern_engine::http::Url;
 use postern_engine::model::ModelName;
 use serde_json::json;
 
-use crate::console::{Console, printable};
+use crate::console::{Console, printable, shell_word};
 use crate::document::Document;
 use crate::settings::Settings;
 use crate::{Exit, files, module};
@@ -123,19 +123,16 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
     for (name, bytes, is_secret) in &written {
         (if *is_secret { files::write_secret } else { files::write })(&folder.join(name), bytes)?;
     }
-    let shown = |name: &str| args.output.join(name).display().to_string();
+    let word = |name: &str| shell_word(&args.output.join(name));
     let mut next = Vec::from_iter(plan.has_store.then(|| {
         let listen = format!("127.0.0.1:{}", args.store_url.port);
-        format!("postern serve {} --config {} --listen {listen} &", args.output.display(), shown("envoy.yaml"))
+        format!("postern serve {} --config {} --listen {listen} &", word(""), word("envoy.yaml"))
     }));
-    next.extend(
-        plan.provider_key
-            .as_ref()
-            .map(|_| format!("export FIWARE_JWS_PRIVATE_KEY=\"$(cat {})\"", shown(kong::KEY_FILE))),
-    );
-    next.push(format!("envoy -c {}", shown("envoy.yaml")));
-    let files: Vec<_> = written.iter().map(|(name, ..)| shown(name)).collect();
+    let export = format!("export FIWARE_JWS_PRIVATE_KEY=\"$(cat {})\"", word(kong::KEY_FILE));
+    next.extend(plan.provider_key.is_some().then_some(export));
+    next.push(format!("envoy -c {}", word("envoy.yaml")));
+    let files: Vec<_> = written.iter().map(|(name, ..)| args.output.join(name).display().to_string()).collect();
     let notes: String = plan.notes.iter().map(|note| printable(&note.to_string()) + "\n").collect();
-    let text = format!("{notes}wrote {}\nnow run:\n  {}", files.join(", "), next.join("\n  "));
+    let text = format!("{notes}wrote {}\nnow run:\n  {}", printable(&files.join(", ")), next.join("\n  "));
     console.result(&json!({ "files": files, "notes": plan.notes, "next": next }), text).map(|()| Exit::Yes)
 }

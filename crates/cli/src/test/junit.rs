@@ -2,6 +2,7 @@
 
 use super::Ran;
 use super::suite::Outcome;
+use crate::console::printable;
 
 pub(super) fn report(suites: &[Ran]) -> String {
     let suites: String = suites.iter().map(suite).collect();
@@ -9,7 +10,7 @@ pub(super) fn report(suites: &[Ran]) -> String {
 }
 
 fn suite(ran: &Ran) -> String {
-    let (file, tests, failures) = (escaped(&ran.file), ran.tests.len(), ran.failed().count());
+    let (file, tests, failures) = (escaped(&printable(&ran.file)), ran.tests.len(), ran.failed().count());
     let cases: String = ran.tests.iter().map(|test| case(&file, test)).collect();
     format!(
         "  <testsuite name=\"{file}\" tests=\"{tests}\" failures=\"{failures}\" errors=\"0\">\n{cases}  </testsuite>\n"
@@ -17,13 +18,13 @@ fn suite(ran: &Ran) -> String {
 }
 
 fn case(file: &str, test: &Outcome) -> String {
-    let (name, line) = (escaped(&test.name), test.line);
+    let (name, line) = (escaped(&printable(&test.name)), test.line);
     let start = format!("    <testcase name=\"{name}\" classname=\"{file}\" file=\"{file}\" line=\"{line}\"");
     if test.passed {
         return format!("{start}/>\n");
     }
     let account = anstream::adapter::strip_str(&test.account.to_string()).to_string();
-    let (message, account) = (escaped(&test.failures.join("; ")), escaped(&account));
+    let (message, account) = (escaped(&printable(&test.failures.join("; "))), escaped(&account));
     format!("{start}>\n      <failure message=\"{message}\">{account}</failure>\n    </testcase>\n")
 }
 

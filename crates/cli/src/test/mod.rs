@@ -125,7 +125,7 @@ impl fmt::Display for Results {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for ran in &self.suites {
             for test in ran.failed() {
-                writeln!(f, "{BAD}FAIL{BAD:#} {}:{}: {}", ran.file, test.line, printable(&test.name))?;
+                writeln!(f, "{BAD}FAIL{BAD:#} {}:{}: {}", printable(&ran.file), test.line, printable(&test.name))?;
                 test.failures.iter().try_for_each(|failure| writeln!(f, "  {}", printable(failure)))?;
                 test.account.to_string().lines().try_for_each(|line| writeln!(f, "    {line}"))?;
                 writeln!(f)?;
@@ -134,7 +134,7 @@ impl fmt::Display for Results {
         for (policy, rules) in &self.unreached {
             writeln!(f, "{} that no test reached:", counted(rules.len(), "rule"))?;
             for Rule { role, name, line } in rules {
-                writeln!(f, "  {policy}:{}: {} {}", line.unwrap_or(1), printable(role), printable(name))?;
+                writeln!(f, "  {}:{}: {} {}", printable(policy), line.unwrap_or(1), printable(role), printable(name))?;
             }
             writeln!(f)?;
         }

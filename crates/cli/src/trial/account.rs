@@ -5,7 +5,7 @@ use std::fmt;
 
 use postern_engine::config::ClaimRules;
 use postern_engine::text::Quoted;
-use postern_engine::token::{Caller, RoleFinding, roles_at};
+use postern_engine::token::{Caller, RoleFinding, claim_at, roles_at};
 use postern_engine::{Denial, Rule};
 use serde::Serialize;
 use serde_json::Value;
@@ -73,7 +73,7 @@ impl CallerView {
             subject: caller.subject().map(str::to_owned),
             roles: rules.roles_claims.iter().filter_map(found).collect(),
             roles_missing: if rules.roles_claims.is_empty() { Vec::new() } else { caller.role_gaps.clone() },
-            owns: caller.claims.get(&rules.ownership_claim).cloned(),
+            owns: claim_at(&caller.claims, &rules.ownership_claim).cloned(),
         }
     }
 

@@ -15,14 +15,28 @@ use crate::fixtures::{POLICY, driver_of, reader};
 
 const ANY_PORT: &str = "--listen 127.0.0.1:0";
 
-fn start(folder: &Folder) -> (Envoy, u16) {
+pub fn start(folder: &Folder) -> (Envoy, u16) {
     let envoy = Envoy::with_bootstrap(1, |_| folder.read("envoy.yaml"));
     let port = envoy.ports()["gateway"];
     (envoy, port)
 }
 
-fn flags(service: &Mock, issuer: &Issuer) -> String {
+pub fn flags(service: &Mock, issuer: &Issuer) -> String {
     format!("{ANY_PORT} --upstream {} --issuer {} --audience {AUDIENCE}", service.url(""), issuer.url())
+}
+
+/// `envoy/envoy.yaml`, on loopback.
+pub fn example(hub: &Mock, issuer: &Issuer, policies: &Mock) -> String {
+    let mut text = examples::text("envoy/envoy.yaml")
+        .replace("0.0.0.0, port_value: 8080", "127.0.0.1, port_value: 0")
+        .replace("- address:", "- name: gateway\n      address:")
+        .replace("/etc/envoy/postern.wasm", &module_path().display().to_string())
+        .replace("deephub-service", AUDIENCE);
+    for (host, port, own) in [("hub", 8082, hub), ("issuer", 8081, &issuer.server), ("policies", 8181, policies)] {
+        text = text.replace(&format!("{host}:{port}"), &format!("127.0.0.1:{}", own.port()));
+        text = text.replace(&format!("{host}, port_value: {port}"), &format!("127.0.0.1, port_value: {}", own.port()));
+    }
+    text
 }
 
 #[test]
@@ -81,6 +95,43 @@ fn a_hubs_two_files_become_a_guarded_hub_with_tls_cors_and_sockets() {
         &folder.run("explain envoy.yaml --token token GET /deephub/v2/providers/p2", 1),
         &["`p2` is not among"],
     );
+}
+
+#[test]
+fn a_hubs_origins_are_carried_over_and_what_cannot_be_read_allows_none() {
+    let (folder, issuer, hub) = (Folder::new(), Issuer::start(), Mock::replying(Reply::status(200)));
+    folder.write("p.yaml", POLICY);
+    let call = format!("init {} --policy p.yaml --hub-config hub.yaml --force", flags(&hub, &issuer));
+    let (one, two) = (r#"{ exact: "https://a.example" }"#, r#"{ exact: "http://b.example:81" }"#);
+    for (cors, matchers, named) in [
+        ("true", r#"{ safe_regex: { regex: ".*" } }"#, "any origin"),
+        ("false", "", "off"),
+        ("[]", "", "off"),
+        ("https://a.example", one, "https://a.example"),
+        ("['https://A.example:443/', 'http://b.example:81']", &format!("{one}, {two}"), "http://b.example:81"),
+        ("[https://a.example, 'https://*.example']", "", "TO DECIDE cors: `https://*.example`"),
+        ("[https://a.example/page]", "", "TO DECIDE cors: `https://a.example/page`"),
+        ("[true]", "", "TO DECIDE cors: `true`"),
+        ("''", "", "TO DECIDE cors"),
+        ("{ origins: [https://a.example] }", "", "TO DECIDE cors: a mapping"),
+        ("[https://a.example]", one, "https://a.example"),
+    ] {
+        folder.write("hub.yaml", format!("cors: {cors}"));
+        assert_says(&folder.run(&call, 0), &[named]);
+        let written = folder.read("envoy.yaml");
+        let list =
+            written.lines().find_map(|line| line.split_once("allow_origin_string_match: [")?.1.strip_suffix(']'));
+        assert_eq!(list.unwrap_or_default(), matchers, "{cors}");
+    }
+    let (_envoy, port) = start(&folder);
+    let allows = |origin| {
+        let preflight = Request::new("OPTIONS", "/v2/zones").header("access-control-request-method", "GET");
+        preflight.header("origin", origin).send(port).header("access-control-allow-origin").is_some()
+    };
+    assert_eq!([allows("https://a.example"), allows("https://b.example")], [true, false]);
+
+    folder.write("hub.yaml", "force_https: [true]");
+    assert_says(&folder.run(&call, 2), &["hub.yaml:1: `force_https` must be a single value"]);
 }
 
 #[test]
@@ -160,15 +211,7 @@ fn a_model_with_a_store_runs_by_the_commands_that_init_prints() {
 fn the_example_to_copy_guards_a_hub() {
     let (issuer, hub) = (Issuer::start(), Mock::replying(Reply::status(200)));
     let policies = Mock::replying(Reply::status(200).body(POLICY));
-    let mut text = examples::text("envoy/envoy.yaml")
-        .replace("0.0.0.0, port_value: 8080", "127.0.0.1, port_value: 0")
-        .replace("- address:", "- name: gateway\n      address:")
-        .replace("/etc/envoy/postern.wasm", &module_path().display().to_string())
-        .replace("deephub-service", AUDIENCE);
-    for (host, port, own) in [("hub", 8082, &hub), ("issuer", 8081, &issuer.server), ("policies", 8181, &policies)] {
-        text = text.replace(&format!("{host}:{port}"), &format!("127.0.0.1:{}", own.port()));
-        text = text.replace(&format!("{host}, port_value: {port}"), &format!("127.0.0.1, port_value: {}", own.port()));
-    }
+    let text = example(&hub, &issuer, &policies);
     let envoy = Envoy::with_bootstrap(1, |_| text);
     let (port, token) = (envoy.ports()["gateway"], issuer.token(driver_of(&["p1"])));
     let status = |path| Request::get(path).bearer(&token).send(port).status;

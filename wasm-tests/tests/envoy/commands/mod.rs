@@ -3,6 +3,9 @@
 mod authoring;
 mod bundles;
 mod init;
+mod proxies;
+mod shipped;
+mod text;
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -1,0 +1,133 @@
+//! Envoy's configuration.
+
+use postern_engine::diagnostic::{Diagnostic, Diagnostics};
+use postern_engine::text::Quoted;
+use postern_engine::yaml::Node;
+
+use super::{has_default, items, name_of};
+use crate::document::Document;
+use crate::settings::is_configuration;
+
+const USE_GUEST: &str = "keep the filter on, and give the policy's role `guest` the paths that need no token";
+
+/// The name under which older releases of Envoy also look for a wasm filter's settings on a route.
+const CANONICAL_NAME: &str = "envoy.filters.http.wasm";
+
+pub fn configurations(file: &Document, root: &Node) -> Vec<Document> {
+    descendants(root).into_iter().filter_map(|node| configuration_of(file, node)).collect()
+}
+
+/// Finds each way in which a request can reach a guarded service, or get its response, without the filter.
+pub fn check(file: &Document, root: &Node) -> Diagnostics {
+    let mut found = Diagnostics::default();
+    let is_plugin = |node: &&Node| configuration_of(file, node).is_some();
+    let has_filter = |node: &Node| descendants(node).iter().any(is_plugin);
+    let all = descendants(root);
+    all.iter().copied().filter(is_plugin).for_each(|plugin| check_plugin(plugin, &mut found));
+    for manager in &all {
+        let filters = items(field(manager, "http_filters"));
+        if !filters.iter().any(has_filter) {
+            continue;
+        }
+        let upgrades = items(field(manager, "upgrade_configs")).iter().filter_map(|upgrade| upgrade.get("filters"));
+        let own_lists = upgrades.filter_map(Node::items).filter(|list| !list.is_empty());
+        // Routes that are not inside the manager may be anywhere in the file.
+        let routes = field(manager, "route_config").unwrap_or(root);
+        own_lists.chain([filters]).for_each(|list| check_filters(list, &has_filter, routes, &mut found));
+    }
+    let chains = all.iter().flat_map(|listener| {
+        items(field(listener, "filter_chains")).iter().chain(field(listener, "default_filter_chain"))
+    });
+    let (guarded, others): (Vec<_>, Vec<_>) = chains.partition(|chain| has_filter(chain));
+    let services: Vec<_> = guarded.into_iter().flat_map(routed_clusters).filter_map(Node::text).collect();
+    for cluster in others.into_iter().flat_map(routed_clusters) {
+        if let Some(name) = cluster.text().filter(|name| services.contains(name)) {
+            let message = format!("this leads to the guarded cluster {} without the filter", Quoted(name));
+            found.add(Diagnostic::error(cluster.place, message).help(USE_GUEST));
+        }
+    }
+    found
+}
+
+fn configuration_of(file: &Document, plugin: &Node) -> Option<Document> {
+    let document = file.inner(plugin.get("configuration")?.get("value")?);
+    (name_of(plugin) == Some("postern") || document.outline().is_some_and(|root| is_configuration(&root)))
+        .then_some(document)
+}
+
+fn check_plugin(plugin: &Node, found: &mut Diagnostics) {
+    let is_open = |policy: &&Node| policy.text().is_some_and(|it| it.eq_ignore_ascii_case("FAIL_OPEN") || it == "3");
+    for setting in switched_on(plugin, "fail_open").into_iter().chain(field(plugin, "failure_policy").filter(is_open)) {
+        let fault = Diagnostic::error(setting.place, "this lets every request through once the filter has failed");
+        found.add(fault.help("write `failure_policy: FAIL_RELOAD` instead"));
+    }
+}
+
+fn check_filters(list: &[Node], has_filter: &impl Fn(&Node) -> bool, routes: &Node, found: &mut Diagnostics) {
+    let mut refuse =
+        |node: &Node, message: &str, help: &str| found.add(Diagnostic::error(node.place, message).help(help));
+    let Some(position) = list.iter().position(has_filter) else {
+        let message = "these `filters` take the place of `http_filters` for an upgrade, and lack Postern";
+        return list.iter().take(1).for_each(|first| refuse(first, message, "leave `filters` out"));
+    };
+    for cache in list.iter().take(position).filter(|earlier| is_cache(earlier)) {
+        refuse(cache, "a cache ahead of the filter gives one caller's response to others", "remove it");
+    }
+    for filter in list.iter().filter(|filter| has_filter(filter)) {
+        if let Some(setting) = switched_on(filter, "disabled") {
+            refuse(setting, "the filter is disabled on every route that does not turn it on", USE_GUEST);
+        }
+        if let Some(setting) = switched_on(filter, "is_optional") {
+            refuse(setting, "an Envoy that cannot run the filter would serve without it", "remove `is_optional`");
+        }
+        if let Some(matcher) = matcher_in(filter) {
+            refuse(matcher, "a matcher can let a request skip the filter", USE_GUEST);
+        }
+        let overrides = descendants(routes).into_iter().filter_map(|node| field(node, "typed_per_filter_config"));
+        let names = [name_of(filter).unwrap_or(CANONICAL_NAME), CANONICAL_NAME];
+        for own in overrides.flat_map(|all| names.map(|name| all.get(name))).flatten() {
+            let disabled = descendants(own).into_iter().find_map(|node| switched_on(node, "disabled"));
+            if let Some(setting) = disabled.or(matcher_in(own)) {
+                let message = "the filter is disabled here, so the service gets any path and any `x-postern-subject`";
+                refuse(setting, message, USE_GUEST);
+            }
+        }
+    }
+}
+
+fn is_cache(filter: &Node) -> bool {
+    let mut types = descendants(filter).into_iter().filter_map(|node| node.get("@type").or(field(node, "type_url")));
+    types.any(|kind| kind.text().is_some_and(|kind| kind.contains(".filters.http.cache")))
+}
+
+/// The matcher of an `ExtensionWithMatcher`.
+fn matcher_in(node: &Node) -> Option<&Node> {
+    descendants(node).into_iter().find_map(|node| field(node, "xds_matcher").or(node.get("matcher")))
+}
+
+/// The clusters that a filter chain's routes or its TCP proxy name, but not those that a filter or a log calls.
+fn routed_clusters(chain: &Node) -> Vec<&Node> {
+    let proxies = items(chain.get("filters")).iter().filter_map(|filter| field(filter, "typed_config"));
+    let actions = descendants(chain).into_iter().filter_map(|node| node.get("route")).chain(proxies);
+    let clusters = actions.flat_map(|action| {
+        let weighted = items(field(action, "weighted_clusters").and_then(|weighted| weighted.get("clusters")));
+        weighted.iter().filter_map(|cluster| cluster.get("name")).chain(action.get("cluster"))
+    });
+    clusters.collect()
+}
+
+fn switched_on<'a>(node: &'a Node, key: &str) -> Option<&'a Node> {
+    field(node, key).filter(|setting| !has_default(Some(setting), false))
+}
+
+/// Envoy takes `fail_open` and `failOpen` alike.
+fn field<'a>(node: &'a Node, key: &str) -> Option<&'a Node> {
+    let is_it = |written: &str| written.replace('_', "").eq_ignore_ascii_case(&key.replace('_', ""));
+    node.members()?.iter().find(|member| is_it(&member.key)).map(|member| &member.value)
+}
+
+/// `node` and all that is inside it, in the file's order.
+fn descendants(node: &Node) -> Vec<&Node> {
+    let values = node.members().unwrap_or_default().iter().map(|member| &member.value);
+    [node].into_iter().chain(values.chain(items(Some(node))).flat_map(descendants)).collect()
+}

@@ -1,0 +1,251 @@
+//! Kong's declarative configuration.
+
+use std::ptr;
+
+use postern_engine::config::{Config, HostName};
+use postern_engine::diagnostic::{Diagnostic, Diagnostics};
+use postern_engine::http::{CleanPath, Slashes, Url};
+use postern_engine::model::ModelName;
+use postern_engine::text::Quoted;
+use postern_engine::yaml::Node;
+
+use super::{has_default, items, name_of, truth};
+use crate::document::Document;
+use crate::settings::is_configuration;
+
+/// The bundled plugins that only refuse, observe or set headers. Kong runs every plugin ahead of the filter, so one
+/// that answers a request, or changes its method, path, query or body, gets round it.
+const HARMLESS_PLUGINS: [&str; 24] = [
+    "acl",
+    "basic-auth",
+    "bot-detection",
+    "correlation-id",
+    "cors",
+    "datadog",
+    "file-log",
+    "hmac-auth",
+    "http-log",
+    "ip-restriction",
+    "jwt",
+    "key-auth",
+    "ldap-auth",
+    "loggly",
+    "opentelemetry",
+    "prometheus",
+    "rate-limiting",
+    "request-size-limiting",
+    "response-ratelimiting",
+    "statsd",
+    "syslog",
+    "tcp-log",
+    "udp-log",
+    "zipkin",
+];
+
+/// On a plugin: its operator has made sure that it is of the same kind.
+const HARMLESS_TAG: &str = "postern-harmless";
+
+/// On a service: it is an Envoy with the filter.
+const ENVOY_TAG: &str = "postern-envoy";
+
+/// Kong runs no filter on these.
+const STREAM_PROTOCOLS: [&str; 4] = ["tcp", "tls", "tls_passthrough", "udp"];
+
+struct Route<'a> {
+    node: &'a Node,
+    service: Option<&'a Node>,
+}
+
+/// A plugin or a wasm filter.
+struct Plugin<'a> {
+    node: &'a Node,
+    /// What ties it to a route or a service: the plugin itself, or a filter's chain.
+    holder: &'a Node,
+    /// The route and the service that it is limited to.
+    route: Option<&'a Node>,
+    service: Option<&'a Node>,
+}
+
+struct Entities<'a> {
+    services: &'a [Node],
+    routes: Vec<Route<'a>>,
+    plugins: Vec<Plugin<'a>>,
+}
+
+pub fn is_declarative(root: &Node) -> bool {
+    root.get("_format_version").and_then(Node::text).is_some()
+}
+
+pub fn configurations(file: &Document, root: &Node) -> Vec<Document> {
+    Entities::of(root).plugins.iter().filter_map(|plugin| plugin.configuration(file)).collect()
+}
+
+/// Names the routes that the filter does not guard, and whatever gets round it on those that it does.
+pub fn check(file: &Document, root: &Node) -> Diagnostics {
+    let (Entities { routes, plugins, .. }, mut found) = (Entities::of(root), Diagnostics::default());
+    let (mut filters, mut others) = (Vec::new(), Vec::new());
+    for plugin in &plugins {
+        match plugin.configuration(file) {
+            Some(text) => {
+                let config = Config::parse(text.text.as_bytes()).ok().map(|(config, _)| config);
+                check_filter(plugin, config.as_ref(), &mut found);
+                filters.push((plugin, config));
+            }
+            None if plugin.is_harmless() => {}
+            None => others.push(plugin),
+        }
+    }
+    let is_guarded = |route: &Route<'_>| {
+        let has_filter = !route.is_stream() && filters.iter().any(|(filter, _)| filter.covers(route));
+        has_filter || route.service.is_some_and(|service| has_tag(service, ENVOY_TAG))
+    };
+    let guarded: Vec<_> = routes.iter().filter(|route| is_guarded(route)).filter_map(Route::address).collect();
+    let has_guard = routes.iter().any(is_guarded);
+    for route in &routes {
+        if !is_guarded(route) {
+            found.add(route.unguarded(route.address().is_some_and(|address| guarded.contains(&address))));
+        }
+        // A file that guards nothing can only be meant to stand in front of Envoy.
+        if is_guarded(route) || !has_guard {
+            others.iter().filter(|plugin| plugin.covers(route)).for_each(|plugin| found.add(plugin.harmful()));
+        }
+        let configs = filters.iter().filter(|(filter, _)| filter.covers(route)).flat_map(|(_, config)| config);
+        configs.for_each(|config| route.check_stripping(config, &mut found));
+    }
+    found
+}
+
+fn check_filter(filter: &Plugin<'_>, config: Option<&Config>, found: &mut Diagnostics) {
+    let mut refuse = |message: &str, help: &str| found.add(Diagnostic::error(filter.node.place, message).help(help));
+    if ![filter.node, filter.holder].iter().all(|node| has_default(node.get("enabled"), true)) {
+        refuse("the filter is disabled", "turn it on, and give the policy's role `guest` the paths that need no token");
+    }
+    if filter.route.is_none() && filter.service.is_none() {
+        refuse("the filter belongs to no service or route of this file", "Kong has no global filters");
+    }
+    if config.is_some_and(|config| config.host == Some(HostName::Envoy)) {
+        refuse("the filter refuses `host: envoy` on Kong", "leave `host` out");
+    }
+}
+
+impl<'a> Entities<'a> {
+    /// An entity stands inside its owner, or anywhere else and names it.
+    fn of(root: &'a Node) -> Self {
+        let services = items(root.get("services"));
+        let inner = services.iter().flat_map(|service| {
+            items(service.get("routes")).iter().map(move |node| Route { node, service: Some(service) })
+        });
+        let outer =
+            items(root.get("routes")).iter().map(|node| Route { node, service: named(node, "service", services) });
+        let mut all = Self { services, routes: inner.chain(outer).collect(), plugins: Vec::new() };
+        let consumers = ["consumers", "consumer_groups"].into_iter().flat_map(|kind| items(root.get(kind)));
+        consumers.chain([root]).for_each(|owner| all.add_plugins(owner, None, None));
+        services.iter().for_each(|service| all.add_plugins(service, None, Some(service)));
+        let routes: Vec<_> = all.routes.iter().map(|route| route.node).collect();
+        routes.into_iter().for_each(|route| all.add_plugins(route, Some(route), None));
+        all
+    }
+
+    fn add_plugins(&mut self, owner: &'a Node, route: Option<&'a Node>, service: Option<&'a Node>) {
+        let chains = items(owner.get("filter_chains")).iter();
+        let filters = chains.flat_map(|chain| items(chain.get("filters")).iter().map(move |filter| (filter, chain)));
+        for (node, holder) in items(owner.get("plugins")).iter().map(|plugin| (plugin, plugin)).chain(filters) {
+            let route = route.or_else(|| named(holder, "route", self.routes.iter().map(|route| route.node)));
+            let service = service.or_else(|| named(holder, "service", self.services));
+            self.plugins.push(Plugin { node, holder, route, service });
+        }
+    }
+}
+
+impl Plugin<'_> {
+    /// `None` unless this is Postern.
+    fn configuration(&self, file: &Document) -> Option<Document> {
+        let document = match self.node.get("config") {
+            Some(config) if config.text().is_none() => file.encoded(config),
+            config => file.inner(config.unwrap_or(self.node)),
+        };
+        // A plugin of another name may have settings that look like the filter's, and guards nothing.
+        let is_in_chain = !ptr::eq(self.node, self.holder);
+        let is_renamed = || is_in_chain && document.outline().is_some_and(|root| is_configuration(&root));
+        (name_of(self.node) == Some("postern") || is_renamed()).then_some(document)
+    }
+
+    fn covers(&self, route: &Route<'_>) -> bool {
+        self.route.is_none_or(|own| ptr::eq(own, route.node))
+            && self.service.is_none_or(|own| route.service.is_some_and(|service| ptr::eq(own, service)))
+    }
+
+    fn is_harmless(&self) -> bool {
+        let is_off = |node: &Node| node.get("enabled").and_then(Node::text).and_then(truth) == Some(false);
+        name_of(self.node).is_some_and(|name| HARMLESS_PLUGINS.contains(&name))
+            || [self.node, self.holder].into_iter().any(|node| is_off(node) || has_tag(node, HARMLESS_TAG))
+    }
+
+    fn harmful(&self) -> Diagnostic {
+        let name = Quoted(name_of(self.node).unwrap_or_default());
+        let message = format!("{name} runs on a guarded route, and may answer a request or change what is forwarded");
+        let help = format!(
+            "take it off guarded routes; a plugin of your own that does neither can be tagged `{HARMLESS_TAG}`"
+        );
+        Diagnostic::error(self.node.place, message).help(help)
+    }
+}
+
+impl Route<'_> {
+    fn is_stream(&self) -> bool {
+        items(self.node.get("protocols")).iter().filter_map(Node::text).any(|it| STREAM_PROTOCOLS.contains(&it))
+    }
+
+    /// The service's `host:port`.
+    fn address(&self) -> Option<String> {
+        let text = |key| self.service?.get(key).filter(|node| !node.is_null())?.text();
+        let from_parts = || Some(format!("http://{}:{}", text("host")?, text("port").unwrap_or("80")));
+        let url = text("url").map(str::to_owned).or_else(from_parts)?;
+        let is_http = url.starts_with("http");
+        let url = if is_http { url } else { format!("http://{}", url.split_once("://")?.1) };
+        url.parse::<Url>().ok().map(|url| url.address())
+    }
+
+    fn unguarded(&self, leads_to_guarded: bool) -> Diagnostic {
+        let route = name_of(self.node).map_or("this route".into(), |name| format!("the route {}", Quoted(name)));
+        let service = self.service.and_then(name_of).map(|name| format!(" of {}", Quoted(name))).unwrap_or_default();
+        let message = format!("{route}{service} is unguarded");
+        if leads_to_guarded {
+            return Diagnostic::error(self.node.place, message + ", and leads to the same server as a guarded one")
+                .help("add the filter, and give the policy's role `guest` the paths that need no token");
+        }
+        Diagnostic::warning(self.node.place, message)
+            .help(format!("add the filter to its service, or tag that `{ENVOY_TAG}` if it is an Envoy with the filter"))
+    }
+
+    /// Kong strips by characters: under `/api`, it forwards `/apiv2` as `/v2`. The filter's prefix is whole segments.
+    fn check_stripping(&self, config: &Config, found: &mut Diagnostics) {
+        if self.node.get("strip_path").and_then(Node::text).and_then(truth) == Some(false) {
+            return;
+        }
+        for path in items(self.node.get("paths")) {
+            let stripped = path.text().and_then(|text| CleanPath::parse(text.as_bytes(), Slashes::Refused).ok());
+            if stripped.is_none_or(|it| !config.strip_prefix.0.segments().starts_with(&it.segments())) {
+                // The other models can also have the prefix in their own base path.
+                let finding =
+                    if config.policy.model == ModelName::DeepHub { Diagnostic::error } else { Diagnostic::warning };
+                let finding = finding(path.place, "Kong strips this, so the service gets a path that was not judged");
+                found.add(finding.help("set `strip_path: false`, or the filter's `strip_prefix` to this path"));
+            }
+        }
+    }
+}
+
+/// The one of `known` that `entity` names under `kind`, by its name or its id.
+fn named<'a>(entity: &Node, kind: &str, known: impl IntoIterator<Item = &'a Node>) -> Option<&'a Node> {
+    let reference = entity.get(kind).filter(|reference| !reference.is_null())?;
+    let is_named = |owner: &Node, key| {
+        let own = owner.get(key).and_then(Node::text);
+        own.is_some() && own == reference.get(key).unwrap_or(reference).text()
+    };
+    known.into_iter().find(|owner| is_named(owner, "name") || is_named(owner, "id"))
+}
+
+fn has_tag(entity: &Node, tag: &str) -> bool {
+    items(entity.get("tags")).iter().any(|own| own.text() == Some(tag))
+}
