@@ -15,7 +15,6 @@ use crate::wasi;
 pub struct ProxyPlatform {
     host: &'static dyn Host,
     shelf: Box<dyn Shelf>,
-    shares_memory: bool,
     native_crypto: bool,
     metric_ids: RefCell<BTreeMap<String, u32>>,
     /// Counted since the last tick. A call to the host for each would be felt in every request.
@@ -27,8 +26,7 @@ impl ProxyPlatform {
         let shares = config.shared_memory.unwrap_or(host.has_shared_memory());
         Self {
             host,
-            shelf: if shares { Box::new(SharedShelf) } else { Box::new(LocalShelf::default()) },
-            shares_memory: shares,
+            shelf: if shares { Box::new(SharedShelf) } else { Box::new(WorkerShelf) },
             native_crypto: config.native_crypto.unwrap_or(true),
             metric_ids: RefCell::default(),
             unsent: RefCell::default(),
@@ -96,10 +94,6 @@ impl Platform for ProxyPlatform {
         &*self.shelf
     }
 
-    fn shares_memory(&self) -> bool {
-        self.shares_memory
-    }
-
     fn abilities(&self) -> Abilities {
         self.host.abilities()
     }
@@ -132,6 +126,21 @@ pub fn log(level: Level, line: &str) {
         Level::Error => LogLevel::Error,
     };
     _ = hostcalls::log(level, line);
+}
+
+/// One for all of a worker's configurations, so that copies pass from one to the next without shared memory too.
+struct WorkerShelf;
+
+thread_local!(static WORKER_SHELF: LocalShelf = LocalShelf::default());
+
+impl Shelf for WorkerShelf {
+    fn read(&self, key: &str) -> Option<(Vec<u8>, Version)> {
+        WORKER_SHELF.with(|shelf| shelf.read(key))
+    }
+
+    fn replace(&self, key: &str, value: &[u8], seen: Option<Version>) -> bool {
+        WORKER_SHELF.with(|shelf| shelf.replace(key, value, seen))
+    }
 }
 
 struct SharedShelf;

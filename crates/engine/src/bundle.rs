@@ -1,9 +1,11 @@
 //! Bundles: a checked policy in one file, with its model, a revision and perhaps a name, as plain JSON or as a JWS of that.
 
+use std::rc::Rc;
+
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::jose::{Jws, KeySet, SigningKey};
+use crate::jose::{Jws, Key, KeySet, SigningKey};
 use crate::model::ModelName;
 use crate::text::Quoted;
 use crate::{Platform, yaml};
@@ -67,16 +69,26 @@ impl Bundle {
 impl PolicyDocument {
     /// With `signers`, only a bundle that one of them signed opens. Without, a signature is not checked.
     pub fn open(bytes: &[u8], signers: Option<&KeySet>, platform: &dyn Platform) -> Result<Self, String> {
+        Self::open_with_signer(bytes, signers, platform).map(|(document, _)| document)
+    }
+
+    /// As [`Self::open`], with the one of `signers` that signed the bundle.
+    pub fn open_with_signer(
+        bytes: &[u8],
+        signers: Option<&KeySet>,
+        platform: &dyn Platform,
+    ) -> Result<(Self, Option<Rc<Key>>), String> {
         let jws = Jws::parse(bytes.trim_ascii()).ok().filter(|jws| jws.media_type().as_deref() == Some(MEDIA_TYPE));
         match (jws, signers) {
-            (Some(jws), Some(signers)) if signers.verify(&jws, platform).is_err() => {
-                Err("the bundle is not signed by any of `signing_keys`".into())
+            (Some(jws), _) => {
+                let signer = signers.map(|signers| signers.verify(&jws, platform)).transpose();
+                let signer = signer.map_err(|_| "the bundle is not signed by any of `signing_keys`")?;
+                Ok((Self::Bundle(Bundle::from_json(&jws.payload).ok_or("the bundle is damaged")??), signer))
             }
-            (Some(jws), _) => Bundle::from_json(&jws.payload).ok_or("the bundle is damaged")?.map(Self::Bundle),
             (None, Some(_)) => Err("it is unsigned or damaged, and `signing_keys` asks for a signed bundle".into()),
             (None, None) => match Bundle::from_json(bytes) {
-                Some(bundle) => bundle.map(Self::Bundle),
-                None => yaml::decode(bytes).map(Self::Plain).map_err(|fault| fault.to_string()),
+                Some(bundle) => Ok((Self::Bundle(bundle?), None)),
+                None => Ok((Self::Plain(yaml::decode(bytes).map_err(|fault| fault.to_string())?), None)),
             },
         }
     }

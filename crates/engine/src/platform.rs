@@ -22,11 +22,6 @@ pub trait Platform {
 
     fn shelf(&self) -> &dyn Shelf;
 
-    /// Whether other workers see the shelf.
-    fn shares_memory(&self) -> bool {
-        true
-    }
-
     fn abilities(&self) -> Abilities;
 
     /// Whether the proxy is known to send the request at hand to `cluster`.
@@ -98,7 +93,7 @@ pub struct SignatureCheck<'a> {
     pub message: &'a [u8],
 }
 
-/// Memory that all of a proxy's workers see.
+/// Memory that outlasts a configuration, and that all of a proxy's workers see where the host allows.
 pub trait Shelf {
     fn read(&self, key: &str) -> Option<(Vec<u8>, Version)>;
 
@@ -151,6 +146,11 @@ impl Offline {
             metrics: RefCell::default(),
             shelf: LocalShelf::default(),
         }
+    }
+
+    #[cfg(test)]
+    pub fn shelved_bytes(&self) -> usize {
+        self.shelf.0.borrow().iter().map(|(key, (value, _))| key.len() + value.len()).sum()
     }
 }
 

@@ -191,6 +191,15 @@ impl Envoy {
     }
 }
 
+impl Listener {
+    /// Gives the listener another configuration, on the same port. Workers take it up a moment later.
+    pub fn replace(&self, clusters: Vec<Value>, listener: Value) {
+        let mut live = self.envoy.0.listeners.lock().unwrap_or_else(PoisonError::into_inner);
+        live.insert(self.name.clone(), (resources::placed(&self.name, listener), clusters));
+        assert!(self.envoy.publish(&live), "the update was refused:\n{}", self.envoy.process().log());
+    }
+}
+
 impl Inner {
     #[track_caller]
     fn assert_healthy(&self) {

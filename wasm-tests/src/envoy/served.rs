@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::fs;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{Envoy, Listener, Site, resources};
-use crate::{Connection, Gateway, Guarded, Host, Request, Response, wait_for};
+use crate::{Connection, Gateway, Guarded, Host, Request, Response, merge, wait_for, wait_until};
 
 /// The shared Envoy, in each of the ways in which it can treat a pause in the headers.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -92,6 +92,18 @@ impl Served {
 
     pub fn envoy(&self) -> &Envoy {
         &self.listener.envoy
+    }
+
+    /// Changes the configuration as a control plane does, and waits until every worker has the new one.
+    pub fn update(&self, site: Site) {
+        let (mark, mut manager) = (fastrand::u64(..).to_string(), site.manager());
+        merge(&mut manager, json!({ "server_name": mark }));
+        let site = site.connection_manager(manager);
+        self.listener.replace(site.clusters(), site.listener(&self.listener.name, self.envoy().process().folder()));
+        let is_new = |mut worker: Connection| {
+            worker.try_send(&Request::get("/..")).is_ok_and(|response| response.header("server") == Some(&mark))
+        };
+        wait_until("the new configuration", || self.connect_to_each_worker().into_iter().all(is_new));
     }
 
     pub fn connect(&self) -> Connection {

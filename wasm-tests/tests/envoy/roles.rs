@@ -1,6 +1,6 @@
 //! Where providers keep roles and owned resources.
 
-use postern_wasm_tests::{Gateway, Guarded, Issuer, Request, merge};
+use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Request, Site, merge};
 use serde_json::{Value, json};
 
 use crate::fixtures::{driver_of, holder_of, trusting, zones};
@@ -34,10 +34,12 @@ fn only_the_configured_paths_are_merged() {
 
 #[test]
 fn a_path_reaches_names_with_dots_slashes_and_colons() {
-    for name in ["groups", "cognito:groups", "https://app.example/roles", "realm_access.roles"] {
+    for name in ["groups", "cognito:groups", "https://app.example/roles", "app.example.roles"] {
         check(json!({ "roles_claims": [[name]] }), &[json!({ name: ["other", "reader"] })], &[holder_of("reader")]);
     }
-    check(json!({}), &[], &[json!({ "realm_access.roles": ["reader"] })]);
+    let flat = || json!({ "realm_access.roles": ["reader"] });
+    check(json!({}), &[], &[flat()]);
+    check(json!({ "roles_claims": [["realm_access.roles"]] }), &[flat(), holder_of("reader")], &[holder_of("other")]);
 }
 
 #[test]
@@ -83,6 +85,26 @@ fn the_ownership_claim_is_a_setting() {
     let token = issuer.token(claims);
     hub.passes(Request::get("/v2/providers/p1").bearer(&token));
     hub.refuses(Request::get("/v2/providers/p2").bearer(&token), 403);
+}
+
+#[test]
+fn the_ownership_claim_may_be_a_path_and_hold_integers() {
+    let (issuer, hub) = hub_with(json!({ "ownership_claim": "ext.owns" }));
+    let mut claims = holder_of("driver");
+    claims["ext"] = json!({ "owns": { "provider_ids": [3, 4.5] } });
+    let token = issuer.token(claims);
+    hub.passes(Request::get("/v2/providers/3").bearer(&token));
+    for other in ["03", "3.0", "4", "4.5"] {
+        hub.refuses(Request::get(&format!("/v2/providers/{other}")).bearer(&token), 403);
+    }
+}
+
+#[test]
+fn an_ownership_claim_that_can_never_work_is_refused() {
+    let mut entry = Issuer::start().inline();
+    entry["ownership_claim"] = "sub".into();
+    let log = Envoy::shared().try_serve(Site::new(trusting(&[entry]), 1)).err().unwrap();
+    assert!(log.contains("`sub` never holds lists"), "{log}");
 }
 
 #[test]

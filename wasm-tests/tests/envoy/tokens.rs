@@ -1,7 +1,7 @@
 //! Which tokens are good, with signatures checked by Envoy and inside the module.
 
 use postern_wasm_tests::{AUDIENCE, Alg, Gateway, Guarded, Issuer, Key, Request};
-use postern_wasm_tests::{base64url, jwks, merge, now, wait_until};
+use postern_wasm_tests::{base64url, jwks, merge, now, repository, wait_until};
 use serde_json::{Value, json};
 
 use crate::fixtures::{hub, on_both_verifiers, reader, trusting, zones};
@@ -176,6 +176,41 @@ fn any_usual_type_passes_unless_access_tokens_are_required() {
     let other = [json!("JWT"), Value::Null].map(typed);
     check(&issuer, json!({}), &[&access[..], &other].concat(), &[]);
     check(&issuer, json!({ "require_at_jwt": true }), &access, &other);
+}
+
+#[test]
+fn of_keycloaks_tokens_only_the_bearer_access_token_passes() {
+    let issuer = Issuer::with_key(Key::new(Alg::RS256, "k1"));
+    let recorded = |name: &str| {
+        let path = repository().join(format!("wasm-tests/recorded/keycloak/{name}.json"));
+        let mut token: Value = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
+        merge(&mut token, json!({ "header": { "kid": "k1" }, "claims": issuer.claims(reader()) }));
+        issuer.key.sign_with(&token["header"], &token["claims"])
+    };
+    let tokens = ["access-token", "id-token", "dpop-token", "logout", "set-session-revoked"].map(recorded);
+    check(&issuer, json!({}), &tokens[..1], &tokens[1..]);
+    check(&issuer, json!({ "allow_id_tokens": true }), &tokens[..2], &tokens[2..]);
+}
+
+#[test]
+fn a_key_of_another_tenant_verifies_nothing() {
+    let (issuer, foreign) = (Issuer::start(), Key::new(Alg::ES256, "k2"));
+    let mut keys = jwks(&[&issuer.key, &foreign]);
+    keys["keys"][0]["issuer"] = "https://login.microsoftonline.com/{tenantid}/v2.0".into();
+    keys["keys"][1]["issuer"] = "https://login.microsoftonline.com/t2/v2.0".into();
+    for iss in ["https://login.microsoftonline.com/t1/v2.0", "https://sts.windows.net/t1/"] {
+        let signed = |key: &Key, tid| key.sign(&claims(&issuer, json!({ "iss": iss, "tid": tid })));
+        let bad = [signed(&issuer.key, "t2"), signed(&foreign, "t1"), signed(&foreign, "t2")];
+        check(&issuer, json!({ "issuer": iss, "jwks": keys }), &[signed(&issuer.key, "t1")], &bad);
+    }
+}
+
+#[test]
+fn an_integer_is_a_subject() {
+    let (issuer, hub) = hub(json!({}));
+    let received = hub.passes(zones(&token(&issuer, json!({ "sub": 4711 }))));
+    assert_eq!(received.header("x-postern-subject"), Some("4711"));
+    assert_bad(&hub, &token(&issuer, json!({ "sub": { "id": 4711 } })));
 }
 
 #[test]

@@ -1,23 +1,17 @@
 //! The state of a feed that its workers share, changed only by compare-and-swap.
 
-use std::rc::Rc;
-
 use serde::{Deserialize, Serialize};
 
-use crate::platform::Version;
-use crate::{Platform, Time};
-
-/// Each lost race means that another worker won one, so this is never reached in practice.
-const MOST_RACES: usize = 100;
+use crate::Time;
 
 /// Fetches are numbered from 1.
 #[derive(Clone, Default, Deserialize, Serialize)]
 pub(super) struct Ledger {
     /// Counts the documents published.
     pub generation: u64,
-    pub digest: String,
+    pub document: Option<Document>,
     pub memo: Option<String>,
-    /// When the source last confirmed the document or, before that, when the feed was set up.
+    /// When the last fetch that confirmed the document began or, before that, when the feed was set up.
     pub fresh_at: Time,
     pub due: Time,
     pub lease_ends: Option<Time>,
@@ -30,7 +24,21 @@ pub(super) struct Ledger {
     pub failures: u32,
     /// The cause last logged.
     pub failure: Option<String>,
+    pub failing_since: Option<Time>,
     pub rejected: Option<Rejected>,
+    /// Whether the registry has an entry for the feed.
+    pub is_listed: bool,
+    /// Since the last tick of any worker that has the feed. A worker that traps is never dropped.
+    pub idle_sweeps: u32,
+    pub was_dropped: bool,
+}
+
+/// The last good download.
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
+pub(super) struct Document {
+    pub digest: String,
+    /// Which of its source's entries in shared memory holds it.
+    pub slot: u32,
 }
 
 /// A download that was found bad, and need not be checked again at each poll.
@@ -61,6 +69,7 @@ impl Ledger {
         if is_holder {
             let Self { demanded, demanded_at, .. } = *self;
             *self = Self { demanded, demanded_at, finished: lease.started, lease_ends: None, ..lease.clone() };
+            self.mark_used();
         }
         is_holder
     }
@@ -76,52 +85,70 @@ impl Ledger {
         is_granted
     }
 
-    pub fn forget_document(&mut self) -> bool {
-        (self.digest, self.memo, self.due) = (String::new(), None, Time::default());
+    /// Puts the copy of another configuration in place. A fetch under way began from an older one, so it is dropped.
+    pub fn take_over(&mut self, other: &Self, document: &Document) -> bool {
+        if self.document.as_ref() == Some(document) {
+            return true;
+        }
+        let is_later = self.document.is_none() || other.fresh_at > self.fresh_at;
+        if is_later {
+            (self.document, self.memo, self.fresh_at) = (Some(document.clone()), other.memo.clone(), other.fresh_at);
+            self.generation += 1;
+            self.void_lease();
+        }
+        is_later
+    }
+
+    /// Has `document` downloaded and published anew, if it is still the current one.
+    pub fn forget(&mut self, document: &Document) -> bool {
+        let is_current = self.document.as_ref() == Some(document);
+        if is_current {
+            (self.document, self.memo, self.due) = (None, None, Time::default());
+        }
+        is_current
+    }
+
+    /// Whether some worker still has the configuration.
+    pub fn is_in_use(&self) -> bool {
+        self.is_listed && !self.was_dropped && self.idle_sweeps < 3
+    }
+
+    /// For a worker that opens the feed.
+    pub fn enter(&mut self, now: Time) -> bool {
+        if !self.is_in_use() {
+            self.void_lease();
+            (self.due, self.failures, self.failure, self.failing_since) = Default::default();
+        }
+        if !self.is_listed {
+            (self.is_listed, self.fresh_at) = (true, now);
+        }
+        self.mark_used()
+    }
+
+    pub fn mark_used(&mut self) -> bool {
+        (self.idle_sweeps, self.was_dropped) = (0, false);
         true
     }
-}
 
-pub(super) struct SharedLedger {
-    key: String,
-    platform: Rc<dyn Platform>,
-}
+    pub fn mark_dropped(&mut self) -> bool {
+        self.was_dropped = true;
+        true
+    }
 
-impl SharedLedger {
-    /// Creates the entry at once. Envoy cannot do that atomically, but configures its main thread before any worker.
-    pub fn open(key: String, platform: Rc<dyn Platform>) -> Self {
-        let shared = Self { key, platform };
-        if let (ledger, None) = shared.load() {
-            shared.store(&ledger, None);
+    pub fn count_sweep(&mut self) -> bool {
+        self.idle_sweeps += 1;
+        true
+    }
+
+    /// Keeps only the counters, which must not repeat a value that some worker remembers.
+    pub fn clear(&mut self) -> bool {
+        *self = Self { generation: self.generation, started: self.started + 1, ..Self::default() };
+        true
+    }
+
+    fn void_lease(&mut self) {
+        if self.lease_ends.take().is_some() {
+            (self.started, self.due) = (self.started + 1, Time::default());
         }
-        shared
-    }
-
-    pub fn read(&self) -> Ledger {
-        self.load().0
-    }
-
-    /// Applies `change` to the current ledger and stores the result, unless it returns false.
-    pub fn update(&self, change: impl Fn(&mut Ledger) -> bool) -> Option<Ledger> {
-        for _ in 0..MOST_RACES {
-            let (mut ledger, seen) = self.load();
-            if !change(&mut ledger) {
-                return None;
-            }
-            if self.store(&ledger, seen) {
-                return Some(ledger);
-            }
-        }
-        None
-    }
-
-    fn load(&self) -> (Ledger, Option<Version>) {
-        let (bytes, version) = self.platform.shelf().read(&self.key).unzip();
-        let stored = bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok());
-        (stored.unwrap_or_else(|| Ledger { fresh_at: self.platform.now(), ..Ledger::default() }), version)
-    }
-
-    fn store(&self, ledger: &Ledger, seen: Option<Version>) -> bool {
-        serde_json::to_vec(ledger).is_ok_and(|bytes| self.platform.shelf().replace(&self.key, &bytes, seen))
     }
 }

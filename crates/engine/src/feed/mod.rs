@@ -1,22 +1,28 @@
 //! A remote document, kept fresh on every worker by one fetch.
 //!
 //! Workers share a small [`Ledger`] and the last good document. Whoever finds a fetch due takes a lease on it,
-//! downloads, checks and publishes; the others take the document up on their next tick.
+//! downloads, checks and publishes; the others take the document up on their next tick. Through the [`Registry`], a
+//! new configuration starts with the copy of the one before it.
 
 mod ledger;
+mod registry;
+mod shared;
 #[cfg(test)]
 mod tests;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use ledger::{Ledger, Rejected, SharedLedger};
+use ledger::{Document, Ledger, Rejected};
+use registry::{Entry, Peer, short_digest};
+pub use registry::{Origin, Registry};
+pub use shared::SharedValue;
 
 use crate::config::Config;
 use crate::http::{Response, Url};
 use crate::job::{CallFault, Job, Pending, Port, Step};
 use crate::platform::Level;
-use crate::text::digest;
+use crate::text::{Escaped, digest};
 use crate::{Platform, Time};
 
 /// Strangers can make up key ids, so their demands must not become fetches one for one.
@@ -27,13 +33,26 @@ const FIRST_RETRY_SECONDS: f64 = 0.5;
 /// Beyond its calls, the time that a fetch gets to check a large document.
 const LEASE_MARGIN_SECONDS: f64 = 5.0;
 
+/// A cause may quote a download, and every worker reads it with the ledger on each tick.
+const LONGEST_CAUSE: usize = 4096;
+
 /// Where a feed's document comes from, and what becomes of it.
 pub trait Source {
     /// `None` means that the document has not changed.
     fn download<'a>(&'a self, attempt: Attempt, port: &'a Port) -> Pending<'a, Result<Option<Download>, String>>;
 
     /// Puts the document in force in this worker, or changes nothing and says why not.
-    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<(), String>;
+    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String>;
+
+    /// Drops what this source keeps in shared memory beside its document, since a newer copy is known.
+    fn discard(&self) {}
+}
+
+#[derive(Eq, PartialEq)]
+pub enum Installed {
+    Newly,
+    /// Its bytes differ, but what it says is in force, so other workers need not hear of it.
+    Already,
 }
 
 pub struct Attempt {
@@ -51,7 +70,7 @@ pub struct Download {
 
 /// Times are in seconds.
 pub struct Schedule {
-    /// What the document is, for the log. Unique in a configuration.
+    /// What the document is, for the log.
     pub subject: String,
     /// The start of its metrics' names.
     pub metric: String,
@@ -63,8 +82,12 @@ pub struct Schedule {
 pub struct Feed {
     schedule: Schedule,
     source: Box<dyn Source>,
-    ledger: SharedLedger,
-    document_key: String,
+    ledger: SharedValue<Ledger>,
+    registry: Registry,
+    entry: Entry,
+    /// Counts the documents that all feeds of the source have published.
+    publications: SharedValue<u64>,
+    publications_seen: Cell<u64>,
     /// The generation of the document in force in this worker.
     generation: Cell<u64>,
     jitter: RefCell<fastrand::Rng>,
@@ -74,14 +97,21 @@ pub struct Feed {
 impl Feed {
     pub fn new(
         config: &Config,
+        origin: &Origin,
         schedule: Schedule,
         source: impl Source + 'static,
         platform: Rc<dyn Platform>,
     ) -> Rc<Self> {
-        let key = format!("postern.{}", digest(format!("{} {}", config.fingerprint, schedule.subject).as_bytes()));
+        let key = format!("postern.{}", short_digest(format!("{} {}", config.fingerprint, origin.source).as_bytes()));
+        let registry = Registry::open(&platform);
+        let publications = SharedValue::open(format!("postern.{}.publications", origin.source), &platform);
+        let (publications_seen, peers) = (Cell::new(publications.read()), registry.peers(origin));
         let feed = Self {
-            document_key: format!("{key}.document"),
-            ledger: SharedLedger::open(key, platform.clone()),
+            publications,
+            publications_seen,
+            ledger: SharedValue::open(key.clone(), &platform),
+            entry: registry.add(&key, origin, &peers),
+            registry,
             generation: Cell::new(0),
             jitter: RefCell::new(fastrand::Rng::with_seed(platform.now().0.to_bits())),
             source: Box::new(source),
@@ -89,13 +119,20 @@ impl Feed {
             platform,
         };
         feed.count_failures(0);
+        feed.ledger.update(|ledger| ledger.enter(feed.platform.now()));
+        feed.carry_over(&peers);
         feed.catch_up();
         Rc::new(feed)
     }
 
     /// Takes up what another worker has published, and starts a fetch if one is due.
     pub fn tick(self: &Rc<Self>) -> Option<Step<()>> {
-        let ledger = self.ledger.read();
+        // Envoy goes back to a configuration that is still draining without loading it again, so it must keep up.
+        let publications = self.publications.read();
+        if self.publications_seen.replace(publications) != publications {
+            self.carry_over(&self.registry.peers(&self.entry.origin));
+        }
+        let ledger = self.mark_used(self.ledger.read());
         self.catch_up_with(&ledger);
         let age = (self.platform.now() - ledger.fresh_at).max(0.0);
         self.platform.gauge(&format!("{}.age_seconds", self.schedule.metric), age as u64);
@@ -111,6 +148,11 @@ impl Feed {
 
     pub fn generation(&self) -> u64 {
         self.generation.get()
+    }
+
+    /// Whether a download has replaced what the configuration falls back on, under this configuration or an earlier one.
+    pub fn has_outdated_fallback(&self) -> bool {
+        self.entry.has_outdated_fallback || self.generation() > 0
     }
 
     /// Has the document fetched now, unless that was demanded a moment ago, and waits for it.
@@ -154,16 +196,67 @@ impl Feed {
         }
     }
 
-    fn catch_up_with(&self, ledger: &Ledger) -> bool {
-        if ledger.generation == self.generation.get() {
-            return false;
+    /// Takes the latest copy of this source that passes this configuration's own checks.
+    fn carry_over(&self, peers: &[Peer]) {
+        let same_source = peers.iter().filter(|peer| peer.entry.origin.source == self.entry.origin.source);
+        let (superseded, mut current): (Vec<_>, Vec<_>) =
+            same_source.filter(|peer| peer.ledger.document.is_some()).partition(|peer| peer.is_superseded(peers));
+        superseded.iter().for_each(|peer| self.registry.forget(peer));
+        if current.is_empty() && !superseded.is_empty() {
+            self.source.discard();
         }
+        let (own, mut tried) = (self.ledger.read(), Vec::new());
+        current.retain(|peer| own.document.is_none() || peer.ledger.fresh_at > own.fresh_at);
+        current.sort_by(|a, b| b.ledger.fresh_at.0.total_cmp(&a.ledger.fresh_at.0));
+        for Peer { ledger, .. } in current {
+            let Some(document) = ledger.document.as_ref().filter(|it| !tried.contains(it)) else { continue };
+            let is_own = own.document.as_ref().is_some_and(|own| own.digest == document.digest);
+            if is_own || self.take_over(ledger, document, &own).is_some() {
+                return;
+            }
+            tried.push(document);
+        }
+    }
+
+    fn take_over(&self, other: &Ledger, document: &Document, own: &Ledger) -> Option<()> {
+        let bytes = self.registry.read(&self.entry.origin, document)?;
+        let installed = self.source.install(&bytes, &mut |level, line| self.log(level, &line)).ok()?;
+        if installed == Installed::Already && own.document.is_some() {
+            return Some(());
+        }
+        // Should a later step fail, this worker goes back to what the ledger names.
+        self.generation.set(0);
+        let document = self.registry.write(&self.entry, &bytes, document.digest.clone())?;
+        let ledger = self.ledger.update(|ledger| ledger.take_over(other, &document))?;
         self.generation.set(ledger.generation);
-        let document = self.platform.shelf().read(&self.document_key);
-        let is_installed = document.is_some_and(|(bytes, _)| self.source.install(&bytes, &mut |_, _| {}).is_ok());
+        self.release(own.document.clone(), &ledger);
+        Some(())
+    }
+
+    fn release(&self, former: Option<Document>, ledger: &Ledger) {
+        let kept = ledger.document.as_ref().map(|document| document.slot);
+        former.filter(|former| Some(former.slot) != kept).inspect(|former| self.registry.release(&self.entry, former));
+    }
+
+    fn mark_used(&self, ledger: Ledger) -> Ledger {
+        let updated = if !ledger.is_listed {
+            self.registry.add(&self.entry.key, &self.entry.origin, &[]);
+            self.ledger.update(|ledger| ledger.enter(self.platform.now()))
+        } else if ledger.idle_sweeps > 0 || ledger.was_dropped {
+            self.ledger.update(Ledger::mark_used)
+        } else {
+            None
+        };
+        updated.unwrap_or(ledger)
+    }
+
+    fn catch_up_with(&self, ledger: &Ledger) -> bool {
+        let is_new = self.generation.replace(ledger.generation) != ledger.generation;
+        let Some(document) = ledger.document.as_ref().filter(|_| is_new) else { return false };
+        let bytes = self.registry.read(&self.entry.origin, document);
+        let is_installed = bytes.is_some_and(|bytes| self.source.install(&bytes, &mut |_, _| {}).is_ok());
         if !is_installed {
-            // The host has evicted the document, so have it downloaded and published anew.
-            self.ledger.update(Ledger::forget_document);
+            self.ledger.update(|ledger| ledger.forget(document));
         }
         is_installed
     }
@@ -190,12 +283,22 @@ impl Feed {
         if self.ledger.read().started != lease.started {
             return; // The lease ran out, and a later fetch knows better.
         }
+        let former = lease.document.clone();
         let outcome =
             download.and_then(|changed| changed.map_or(Ok(()), |download| self.publish(download, &mut lease)));
-        let wait = self.record(outcome, &mut lease);
+        let outcome = outcome.map_err(shortened);
+        let wait = self.record(outcome, began, &mut lease);
         // Jitter only shortens the wait, so the interval stays an upper bound.
         lease.due = began + wait * (1.0 - 0.1 * self.jitter.borrow_mut().f64());
-        self.ledger.update(|ledger| ledger.finish(&lease));
+        if self.ledger.update(|ledger| ledger.finish(&lease)).is_some() {
+            if lease.document != former {
+                self.publications.update(|count| {
+                    *count += 1;
+                    true
+                });
+            }
+            self.release(former, &lease);
+        }
     }
 
     fn publish(&self, download: Download, lease: &mut Ledger) -> Result<(), String> {
@@ -203,27 +306,30 @@ impl Feed {
         if let Some(rejected) = lease.rejected.as_ref().filter(|rejected| rejected.digest == digest) {
             return Err(rejected.cause.clone());
         }
-        if digest != lease.digest {
+        if lease.document.as_ref().is_none_or(|document| document.digest != digest) {
             let installed = self.source.install(&download.bytes, &mut |level, line| self.log(level, &line));
-            lease.rejected = installed.clone().err().map(|cause| Rejected { digest: digest.clone(), cause });
-            installed?;
-            if !self.platform.shelf().write(&self.document_key, &download.bytes) {
-                return Err("the host's shared memory did not take the document".into());
+            lease.rejected = installed
+                .as_ref()
+                .err()
+                .map(|cause| Rejected { digest: digest.clone(), cause: shortened(cause.clone()) });
+            if installed? == Installed::Newly || lease.document.is_none() {
+                let document = self.registry.write(&self.entry, &download.bytes, digest);
+                lease.document = Some(document.ok_or("the host's shared memory did not take the document")?);
+                lease.generation += 1;
+                self.generation.set(lease.generation);
             }
-            (lease.digest, lease.generation) = (digest, lease.generation + 1);
-            self.generation.set(lease.generation);
         }
         lease.memo = download.memo;
         Ok(())
     }
 
     /// Logs and counts how a fetch went, and returns the seconds until the next.
-    fn record(&self, outcome: Result<(), String>, lease: &mut Ledger) -> f64 {
+    fn record(&self, outcome: Result<(), String>, began: Time, lease: &mut Ledger) -> f64 {
         let Err(cause) = outcome else {
             if lease.failure.take().is_some() {
                 self.log(Level::Info, "fetching works again");
             }
-            (lease.failures, lease.fresh_at) = (0, self.platform.now());
+            (lease.failures, lease.failing_since, lease.fresh_at) = (0, None, began);
             return self.schedule.interval;
         };
         self.count_failures(1);
@@ -231,6 +337,7 @@ impl Feed {
             let standing = if lease.generation == 0 { "nothing fetched yet" } else { "keeping the last good copy" };
             self.log(Level::Error, &format!("fetch failed, {standing}: {cause}"));
         }
+        lease.failing_since.get_or_insert(self.platform.now());
         let backoff = FIRST_RETRY_SECONDS * f64::from(1 << lease.failures.min(20));
         (lease.failure, lease.failures) = (Some(cause), lease.failures.saturating_add(1));
         backoff.min(self.schedule.longest_retry)
@@ -241,8 +348,21 @@ impl Feed {
     }
 
     fn log(&self, level: Level, line: &str) {
-        self.platform.log(level, &format!("postern: {}: {line}", self.schedule.subject));
+        self.platform.log(level, &format!("postern: {}: {}", self.schedule.subject, Escaped(line)));
     }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        self.ledger.update(Ledger::mark_dropped);
+    }
+}
+
+fn shortened(mut cause: String) -> String {
+    if let Some((end, _)) = cause.char_indices().nth(LONGEST_CAUSE) {
+        cause.replace_range(end.., "…");
+    }
+    cause
 }
 
 /// The answer if it is a 200, else a cause for the log.

@@ -3,6 +3,7 @@
 mod inquiry;
 mod policies;
 mod record;
+mod revisions;
 mod screening;
 #[cfg(test)]
 mod tests;
@@ -19,6 +20,7 @@ pub use screening::is_reserved_header;
 
 use crate::config::Config;
 use crate::diagnostic::Diagnostics;
+use crate::feed::Registry;
 use crate::http::Response;
 use crate::job::{Port, Step};
 use crate::model::Model;
@@ -39,6 +41,7 @@ pub struct Gate {
     pub(crate) socket_memory: Cell<usize>,
     model: Rc<dyn Model>,
     policies: Policies,
+    registry: Registry,
 }
 
 #[derive(Debug)]
@@ -58,7 +61,8 @@ impl Gate {
         let verifier = Verifier::new(&config, platform.clone()).map_err(LoadFault::Config)?;
         let replica = |store| Rc::new(Replica::new(&config, store, model.clone(), platform.clone()));
         let store = config.store.as_ref().map(replica);
-        Ok(Rc::new(Self { config, platform, verifier, store, socket_memory: Cell::new(0), model, policies }))
+        let registry = Registry::open(&platform);
+        Ok(Rc::new(Self { config, platform, verifier, store, socket_memory: Cell::new(0), model, policies, registry }))
     }
 
     /// `None` until a first policy has come.
@@ -89,6 +93,7 @@ impl Gate {
 
     /// Call this several times a second, and see each job that it starts to its end.
     pub fn tick(&self) -> Vec<Step<()>> {
+        self.registry.sweep().iter().for_each(|source| Replica::discard(source, &self.platform));
         self.verifier.tick().chain(self.policies.tick()).chain(self.store.iter().flat_map(Replica::tick)).collect()
     }
 

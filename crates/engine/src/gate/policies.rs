@@ -1,20 +1,21 @@
 //! The policy in force: inline at first, then the last good one from `policy.url`.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use super::revisions::{Revision, Revisions};
 use super::{Gate, LoadFault};
-use crate::bundle::PolicyDocument;
+use crate::bundle::{Bundle, PolicyDocument};
 use crate::config::Config;
 use crate::diagnostic::Diagnostics;
-use crate::feed::{Attempt, Download, Feed, Schedule, Source, expect_ok};
+use crate::feed::{Attempt, Download, Feed, Installed, Origin, Schedule, Source, expect_ok};
 use crate::http::Url;
-use crate::job::{Call, Pending, Port, Step};
-use crate::jose::KeySet;
+use crate::job::{Call, CallFault, Pending, Port, Step};
+use crate::jose::{Key, KeySet};
 use crate::model::{self, Model, ModelName, Policy};
 use crate::platform::Level;
-use crate::text::digest;
+use crate::text::{Escaped, Quoted, digest};
 use crate::{Platform, Time};
 
 /// However long the poll interval, a failing server is asked again within this.
@@ -42,32 +43,23 @@ impl Policies {
     ) -> Result<Self, LoadFault> {
         let loader = Loader { model, most_bytes: config.limits.policy_bytes, current: Slot::default() };
         let current = loader.current.clone();
-        if let Some(text) = inline.or_else(|| (!config.policy.model.needs_policy_file()).then(|| "{}".into())) {
-            let mut report = |level, line| platform.log(level, &format!("postern: the inline policy: {line}"));
-            loader.load(&text, None, &mut report).map_err(LoadFault::InlinePolicy)?;
+        let text = inline.or_else(|| (!config.policy.model.needs_policy_file()).then(|| "{}".into()));
+        let mut report =
+            |level, line: String| platform.log(level, &format!("postern: the inline policy: {}", Escaped(&line)));
+        let inline = text.as_deref().map(|text| loader.compile(text, None, &mut report));
+        let inline = inline.transpose().map_err(LoadFault::InlinePolicy)?;
+        let feed = config.policy.url.as_ref().map(|url| follow(url, config, text.as_deref(), loader, &platform));
+        let feed = feed.transpose().map_err(LoadFault::Config)?;
+        match inline {
+            Some(inline) if !feed.as_deref().is_some_and(Feed::has_outdated_fallback) => {
+                put_in_force(&current, inline, &mut report);
+            }
+            Some(_) if current.borrow().is_none() => {
+                report(Level::Warn, "it is not used, since a download has replaced it before".into());
+            }
+            _ => {}
         }
-        let Some(url) = config.policy.url.clone() else { return Ok(Self { current, feed: None }) };
-        let interval = config.policy.poll_seconds.map_or(5.0, |seconds| seconds.0);
-        // A server that hangs must not stretch the interval either.
-        let timeout = interval.clamp(LONGEST_RETRY_SECONDS, 30.0).max(config.limits.call_seconds.0);
-        let schedule = Schedule {
-            subject: "the policy".into(),
-            metric: "policy".into(),
-            interval,
-            longest_retry: LONGEST_RETRY_SECONDS,
-            longest_fetch: timeout,
-        };
-        let server = PolicyServer {
-            url,
-            headers: config.policy.headers.clone(),
-            timeout,
-            model: config.policy.model,
-            signers: config.policy.signers(&mut drop).map_err(LoadFault::Config)?,
-            newest_revision: Cell::new(0),
-            loader,
-            platform: platform.clone(),
-        };
-        Ok(Self { current, feed: Some(Feed::new(config, schedule, server, platform)) })
+        Ok(Self { current, feed })
     }
 
     pub fn current(&self) -> Option<Rc<PolicyInForce>> {
@@ -90,6 +82,46 @@ impl Policies {
     }
 }
 
+fn follow(
+    url: &Url,
+    config: &Config,
+    inline: Option<&str>,
+    loader: Loader,
+    platform: &Rc<dyn Platform>,
+) -> Result<Rc<Feed>, String> {
+    let interval = config.policy.poll_seconds.map_or(5.0, |seconds| seconds.0);
+    // A server that hangs must not stretch the interval either.
+    let timeout = interval.clamp(LONGEST_RETRY_SECONDS, 30.0).max(config.limits.call_seconds.0);
+    let schedule = Schedule {
+        subject: "the policy".into(),
+        metric: "policy".into(),
+        interval,
+        longest_retry: LONGEST_RETRY_SECONDS,
+        longest_fetch: timeout,
+    };
+    // A plain file does not say which model it is for, so the model is part of what is asked for.
+    let resource = format!("policy {} {url}", config.policy.model);
+    let origin = Origin::new(&resource, &(url.in_full(), config.cluster(url), &config.policy.headers));
+    let server = PolicyServer {
+        url: url.clone(),
+        headers: config.policy.headers.clone(),
+        timeout,
+        model: config.policy.model,
+        name: config.policy.bundle_name().unwrap_or_default(),
+        signers: config.policy.signers(&mut drop)?,
+        revisions: Revisions::open(&origin, platform),
+        in_force: RefCell::default(),
+        loader,
+        platform: platform.clone(),
+    };
+    Ok(Feed::new(config, &origin.with_fallback(inline), schedule, server, platform.clone()))
+}
+
+fn put_in_force(slot: &Slot, policy: PolicyInForce, report: &mut dyn FnMut(Level, String)) {
+    report(Level::Info, format!("revision {} is in force", policy.revision));
+    slot.replace(Some(Rc::new(policy)));
+}
+
 struct Loader {
     model: Rc<dyn Model>,
     most_bytes: usize,
@@ -103,13 +135,20 @@ impl Loader {
         revision: Option<u64>,
         report: &mut dyn FnMut(Level, String),
     ) -> Result<(), Diagnostics> {
+        self.compile(text, revision, report).map(|policy| put_in_force(&self.current, policy, report))
+    }
+
+    fn compile(
+        &self,
+        text: &str,
+        revision: Option<u64>,
+        report: &mut dyn FnMut(Level, String),
+    ) -> Result<PolicyInForce, Diagnostics> {
         let (policy, warnings) = model::compile(&*self.model, text, self.most_bytes)?;
         let revision =
             revision.map_or_else(|| digest(text.as_bytes()).chars().take(12).collect(), |number| number.to_string());
         warnings.iter().for_each(|warning| report(Level::Warn, warning.to_string()));
-        report(Level::Info, format!("revision {revision} is in force"));
-        self.current.replace(Some(Rc::new(PolicyInForce { policy, revision })));
-        Ok(())
+        Ok(PolicyInForce { policy, revision })
     }
 }
 
@@ -118,10 +157,69 @@ struct PolicyServer {
     headers: BTreeMap<String, String>,
     timeout: f64,
     model: ModelName,
+    name: String,
     signers: Option<KeySet>,
-    newest_revision: Cell<u64>,
+    revisions: Revisions,
+    /// The revision of this worker's bundle, and the digest of its policy.
+    in_force: RefCell<Option<(u64, String)>>,
     loader: Loader,
     platform: Rc<dyn Platform>,
+}
+
+impl PolicyServer {
+    fn open(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String> {
+        // A copy from another configuration was downloaded under that one's limit.
+        if bytes.len() > self.loader.most_bytes {
+            return Err(CallFault::TooLarge(self.loader.most_bytes).to_string());
+        }
+        match PolicyDocument::open_with_signer(bytes, self.signers.as_ref(), &*self.platform)? {
+            (PolicyDocument::Bundle(bundle), signer) => self.install_bundle(bundle, signer.as_deref(), report),
+            (PolicyDocument::Plain(text), _) => {
+                if text.trim_start().starts_with('<') && !text.trim_start().starts_with("<<") {
+                    return Err("it is an HTML page".into());
+                }
+                self.loader.load(&text, None, report).map_err(|found| found.to_string())?;
+                self.in_force.take();
+                Ok(Installed::Newly)
+            }
+        }
+    }
+
+    fn install_bundle(
+        &self,
+        bundle: Bundle,
+        signer: Option<&Key>,
+        report: &mut dyn FnMut(Level, String),
+    ) -> Result<Installed, String> {
+        let Bundle { model, name, revision: number, policy: text, .. } = bundle;
+        if model != self.model {
+            return Err(format!("the bundle is for the model `{model}`, not `{}`", self.model));
+        }
+        if let Some(other) = name.as_ref().filter(|name| **name != self.name) {
+            return Err(format!("the bundle is named {}, and `policy.name` is {}", Quoted(other), Quoted(&self.name)));
+        }
+        let policy = digest(text.as_bytes());
+        // Two servers behind one address sign the same policy under different revisions, which is no step back.
+        if let Some((newest, _)) = self.newest_signed().filter(|(newest, known)| number < *newest && *known != policy) {
+            return Err(format!("its revision {number} is older than {newest}, which has been in force"));
+        }
+        if self.in_force.borrow().as_ref().is_some_and(|(newer, known)| number < *newer && *known == policy) {
+            return Ok(Installed::Already);
+        }
+        self.loader.load(&text, Some(number), report).map_err(|found| found.to_string())?;
+        self.in_force.replace(Some((number, policy.clone())));
+        signer.inspect(|signer| self.revisions.record(&Revision { signer: signer.digest(), name, number, policy }));
+        Ok(Installed::Newly)
+    }
+
+    /// A key that is no longer trusted has no say, or a stolen one could block all later bundles.
+    fn newest_signed(&self) -> Option<(u64, String)> {
+        let signers: Vec<_> = self.signers.as_ref()?.iter().map(Key::digest).collect();
+        let shared = self.revisions.newest(|revision| {
+            signers.contains(&revision.signer) && revision.name.as_ref().is_none_or(|name| *name == self.name)
+        });
+        shared.map(|revision| (revision.number, revision.policy)).max(self.in_force.borrow().clone())
+    }
 }
 
 impl Source for PolicyServer {
@@ -143,28 +241,7 @@ impl Source for PolicyServer {
         })
     }
 
-    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<(), String> {
-        let refused = |cause: String| format!("{} is refused: {cause}", self.url);
-        let (text, revision) = match PolicyDocument::open(bytes, self.signers.as_ref(), &*self.platform)
-            .map_err(refused)?
-        {
-            PolicyDocument::Plain(text)
-                if text.trim_start().starts_with('<') && !text.trim_start().starts_with("<<") =>
-            {
-                return Err(refused("it is an HTML page".into()));
-            }
-            PolicyDocument::Plain(text) => (text, None),
-            PolicyDocument::Bundle(bundle) if bundle.model != self.model => {
-                return Err(refused(format!("the bundle is for the model `{}`, not `{}`", bundle.model, self.model)));
-            }
-            PolicyDocument::Bundle(bundle) => (bundle.policy, Some(bundle.revision)),
-        };
-        let newest = self.newest_revision.get();
-        if let Some(older) = revision.filter(|revision| self.signers.is_some() && *revision < newest) {
-            return Err(refused(format!("its revision {older} is older than {newest}, which is in force")));
-        }
-        self.loader.load(&text, revision, report).map_err(|found| refused(found.to_string()))?;
-        self.newest_revision.set(revision.unwrap_or(0));
-        Ok(())
+    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String> {
+        self.open(bytes, report).map_err(|cause| format!("{} is refused: {cause}", self.url))
     }
 }

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{Algorithm, Jws, PublicKey};
 use crate::Platform;
-use crate::text::Quoted;
+use crate::text::{Quoted, digest};
 
 /// Bounds the work that one token without a telling `kid` can cause.
 const MOST_TRIES: usize = 10;
@@ -53,12 +53,31 @@ impl KeySet {
         Ok(Self(keys))
     }
 
+    /// As [`Self::from_jwks`], for a set that is to replace another.
+    ///
+    /// An issuer withdraws all its keys by listing none, or only keys of other uses and types. A set that is empty
+    /// only because its keys are broken says nothing, and is refused.
+    pub fn from_fetched_jwks(jwks: &Value, warn: &mut dyn FnMut(String)) -> Result<Self, String> {
+        let mut warnings = Vec::new();
+        let keys = Self::from_jwks(jwks, &mut |warning| warnings.push(warning))?;
+        let mut listed = jwks.get("keys").and_then(Value::as_array).into_iter().flatten();
+        if keys.is_empty() && listed.any(|jwk| is_for_signatures(jwk) && !is_of_another_type(jwk)) {
+            return Err(format!("the key set has no usable key: {}", warnings.join("; ")));
+        }
+        warnings.into_iter().for_each(warn);
+        Ok(keys)
+    }
+
     pub fn of(public: PublicKey) -> Self {
         Self(vec![Rc::new(Key { id: None, only_for: None, issuer: None, public, withdrawn: Cell::new(false) })])
     }
 
     pub fn len(&self) -> usize {
         self.0.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Key> {
+        self.0.iter().map(|key| &**key)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -112,6 +131,11 @@ impl Key {
         self.withdrawn.get()
     }
 
+    /// The same under any `kid`.
+    pub fn digest(&self) -> String {
+        digest(self.public.der())
+    }
+
     /// The `issuer` member, with which a set that several issuers share says whose key this is.
     pub fn issuer(&self) -> Option<&str> {
         self.issuer.as_deref()
@@ -123,8 +147,7 @@ impl Key {
             let algorithm = name.as_str().and_then(Algorithm::from_name).filter(|algorithm| public.fits(*algorithm));
             algorithm.ok_or("its `alg` is no signature algorithm that fits it")
         });
-        let issuer = member(jwk, "issuer").map(|name| name.as_str().ok_or("its `issuer` is no string"));
-        let (only_for, issuer) = (only_for.transpose()?, issuer.transpose()?.map(str::to_owned));
+        let (only_for, issuer) = (only_for.transpose()?, member(jwk, "issuer").and_then(Value::as_str).map(Into::into));
         Ok(Self { id: key_id(jwk), only_for, issuer, public, withdrawn: Cell::new(false) })
     }
 
@@ -142,6 +165,18 @@ fn is_for_signatures(jwk: &Value) -> bool {
     let verifies = |operations: &Vec<Value>| operations.is_empty() || operations.iter().any(|name| name == "verify");
     member(jwk, "use").is_none_or(|purpose| purpose == "sig")
         && member(jwk, "key_ops").and_then(Value::as_array).is_none_or(verifies)
+}
+
+/// A sound key for an algorithm that is not supported.
+fn is_of_another_type(jwk: &Value) -> bool {
+    let text = |name| member(jwk, name).and_then(Value::as_str);
+    match (text("kty"), text("crv")) {
+        (Some("OKP"), Some("Ed448" | "X25519" | "X448")) | (Some("EC"), Some("secp256k1")) => text("x").is_some(),
+        (Some("AKP"), _) => text("pub").is_some(),
+        _ => text("alg").is_some_and(|name| {
+            ["RSA-OAEP", "RSA1_5", "ECDH-ES"].iter().any(|encryption| name.starts_with(encryption))
+        }),
+    }
 }
 
 /// YAML makes a number of `kid: 2024`.

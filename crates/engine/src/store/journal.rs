@@ -45,13 +45,26 @@ pub(super) struct Journal {
 
 impl Journal {
     /// Creates the head at once, as a feed does its ledger, since Envoy cannot create one atomically.
-    pub fn open(key: String, platform: Rc<dyn Platform>) -> Self {
-        let journal = Self { key, platform };
+    pub fn open(source: &str, platform: &Rc<dyn Platform>) -> Self {
+        let journal = Self::at(source, platform);
         let head = journal.head();
         if head.version.is_none() {
             journal.swap(&head);
         }
         journal
+    }
+
+    /// The journal that all configurations with this source share, if there is one.
+    pub fn at(source: &str, platform: &Rc<dyn Platform>) -> Self {
+        Self { key: format!("postern.{source}.journal"), platform: platform.clone() }
+    }
+
+    /// Drops every page, so that the next fetch takes a fresh copy.
+    pub fn clear(&self) {
+        let head = self.head();
+        if head.pages > 0 && self.swap(&Head { copy: head.copy + 1, version: head.version, ..Head::default() }) {
+            (0..head.pages).for_each(|number| self.vacate(head.copy, number));
+        }
     }
 
     /// Changes whenever the head does.
@@ -81,7 +94,7 @@ impl Journal {
             return false;
         }
         self.platform.shelf().write(&self.slot(number), &[bytes, &head.copy.to_le_bytes()].concat());
-        if page.fresh && self.platform.shares_memory() {
+        if page.fresh {
             (1..seen.pages).for_each(|number| self.vacate(seen.copy, number));
         }
         true
@@ -90,9 +103,6 @@ impl Journal {
     /// `None` for a page that is claimed but not yet written, or that the host has evicted.
     pub fn page(&self, copy: u64, number: u64) -> Option<Page> {
         let (bytes, _) = self.platform.shelf().read(&self.slot(number))?;
-        if !self.platform.shares_memory() {
-            self.vacate(copy, number);
-        }
         serde_json::from_slice(bytes.strip_suffix(&copy.to_le_bytes())?).ok()
     }
 
@@ -113,8 +123,7 @@ impl Journal {
         }
     }
 
-    /// A worker that shares with nobody reads each page at once, so one slot will do.
     fn slot(&self, number: u64) -> String {
-        format!("{}.{}", self.key, if self.platform.shares_memory() { number } else { 0 })
+        format!("{}.{number}", self.key)
     }
 }

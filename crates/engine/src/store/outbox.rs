@@ -1,13 +1,16 @@
-//! Reports on their way to the server. They are kept in this worker's memory while it cannot be reached.
+//! Reports on their way to the server. They are kept in this worker's memory while it cannot be reached, and
+//! pass to the next configuration through shared memory.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::mem;
 use std::rc::Rc;
 
-use super::replica::Link;
-use crate::Time;
+use super::replica::{Link, log};
+use crate::feed::SharedValue;
 use crate::job::{Call, Port};
 use crate::platform::Level;
+use crate::{Platform, Time};
 
 const MOST_BYTES: usize = 8 << 20;
 
@@ -21,13 +24,38 @@ pub(super) struct Outbox {
     waiting: RefCell<VecDeque<Vec<u8>>>,
     bytes: Cell<usize>,
     failed_at: Cell<Time>,
+    /// The reports of configurations that have ended.
+    orphans: SharedValue<Vec<String>>,
 }
 
 impl Outbox {
     pub fn new(link: &Rc<Link>) -> Self {
         link.platform.count("store.lost_reports", 0);
         let (waiting, bytes, failed_at) = Default::default();
-        Self { link: link.clone(), waiting, bytes, failed_at }
+        let orphans = SharedValue::open(orphans_key(&link.source), &link.platform);
+        Self { link: link.clone(), waiting, bytes, failed_at, orphans }
+    }
+
+    /// Gives up the reports that no configuration has taken over.
+    pub fn discard(source: &str, platform: &Rc<dyn Platform>) {
+        for report in take(&SharedValue::at(orphans_key(source), platform)) {
+            lose(&**platform, report.as_bytes(), "no configuration has its store any more");
+        }
+    }
+
+    /// Queues the reports of configurations that have ended, ahead of this one's. Returns whether there were any.
+    pub fn take_over(&self) -> bool {
+        let orphans = take(&self.orphans);
+        let has_any = !orphans.is_empty();
+        if has_any {
+            self.bytes.set(0);
+            orphans
+                .into_iter()
+                .map(String::into_bytes)
+                .chain(self.waiting.take())
+                .for_each(|report| self.queue(report));
+        }
+        has_any
     }
 
     /// Returns whether the server has taken the report.
@@ -91,16 +119,50 @@ impl Outbox {
     }
 
     fn lose(&self, report: &[u8], cause: &str) {
-        let shown = String::from_utf8_lossy(report.get(..LONGEST_LOGGED).unwrap_or(report));
-        self.link.platform.count("store.lost_reports", 1);
-        self.link.log(Level::Error, &format!("a report is lost, as {cause}: {}", shown.escape_debug()));
+        lose(&*self.link.platform, report, cause);
     }
 }
 
 impl Drop for Outbox {
     fn drop(&mut self) {
-        self.waiting.take().iter().for_each(|report| self.lose(report, "the filter's configuration has ended"));
+        let waiting = self.waiting.take();
+        let is_left = self.orphans.update(|orphans| {
+            orphans.extend(waiting.iter().map(|report| String::from_utf8_lossy(report).into_owned()));
+            !waiting.is_empty()
+        });
+        for report in &waiting {
+            // A proxy that stops looks the same from here, so the log must have the report.
+            match is_left {
+                Some(_) => self.link.log(
+                    Level::Warn,
+                    &format!("a report is lost unless a next configuration sends it: {}", shown(report)),
+                ),
+                None => self.lose(report, "the filter's configuration has ended"),
+            }
+        }
     }
+}
+
+fn orphans_key(source: &str) -> String {
+    format!("postern.{source}.reports")
+}
+
+fn take(orphans: &SharedValue<Vec<String>>) -> Vec<String> {
+    let mut taken = Vec::new();
+    let emptied = orphans.update(|orphans| {
+        taken = mem::take(orphans);
+        !taken.is_empty()
+    });
+    emptied.map(|_| taken).unwrap_or_default()
+}
+
+fn lose(platform: &dyn Platform, report: &[u8], cause: &str) {
+    platform.count("store.lost_reports", 1);
+    log(platform, Level::Error, &format!("a report is lost, as {cause}: {}", shown(report)));
+}
+
+fn shown(report: &[u8]) -> String {
+    String::from_utf8_lossy(report.get(..LONGEST_LOGGED).unwrap_or(report)).escape_debug().to_string()
 }
 
 /// Queues its report unless that has been taken out.

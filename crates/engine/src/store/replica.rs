@@ -7,12 +7,12 @@ use super::journal::{Head, Journal};
 use super::outbox::Outbox;
 use super::{PAGE_BYTES, PROTOCOL_PATH, Page, RECORD_BYTES, RuleCopy, StoredRules, collection};
 use crate::config::{Config, StoreConfig};
-use crate::feed::{Attempt, Download, Feed, Schedule, Source, expect_ok};
+use crate::feed::{Attempt, Download, Feed, Installed, Origin, Schedule, Source, expect_ok};
 use crate::http::{Response, Url};
 use crate::job::{Call, CallFault, Job, Pending, Port, Step};
 use crate::model::Model;
 use crate::platform::{Level, Version};
-use crate::text::{Quoted, digest};
+use crate::text::{Escaped, Quoted};
 use crate::{Denial, Platform, Reason, Time};
 
 const SUBJECT: &str = "the stored rules";
@@ -21,6 +21,9 @@ const LONGEST_RETRY_SECONDS: f64 = 3.0;
 
 /// A claimed page that has not appeared after this long never will.
 const SECONDS_UNTIL_LOST: f64 = 5.0;
+
+/// Another fetch that has added no page for this long may have ended with its configuration.
+const SECONDS_UNTIL_STALLED: f64 = 1.0;
 
 /// Each lost race means that a newer page has come, so a request seldom needs a second try.
 const MOST_TRIES: usize = 4;
@@ -37,12 +40,14 @@ pub struct Replica {
 
 impl Replica {
     pub(crate) fn new(config: &Config, store: &StoreConfig, model: Rc<dyn Model>, platform: Rc<dyn Platform>) -> Self {
-        let key = format!("postern.{}.journal", digest(config.fingerprint.as_bytes()));
+        let url = store.url.join(&format!("{PROTOCOL_PATH}/{}", collection(config.policy.model, store.name())));
+        let origin = Origin::new(&format!("store {url}"), &(config.cluster(&url), &store.credential));
         let link = Rc::new(Link {
-            url: store.url.join(&format!("{PROTOCOL_PATH}/{}", collection(config.policy.model, store.name()))),
+            url,
+            source: origin.source.clone(),
             authorization: format!("Bearer {}", store.credential),
             timeout: config.limits.call_seconds.0,
-            journal: Journal::open(key, platform.clone()),
+            journal: Journal::open(&origin.source, &platform),
             copy: RefCell::new(RuleCopy::new(model)),
             next: Cell::default(),
             seen: Cell::default(),
@@ -56,9 +61,15 @@ impl Replica {
             longest_retry: LONGEST_RETRY_SECONDS,
             longest_fetch: link.timeout.max(10.0),
         };
+        let (feed, outbox) = (Feed::new(config, &origin, schedule, link.clone(), platform), Outbox::new(&link));
         link.catch_up();
-        let (feed, outbox) = (Feed::new(config, schedule, link.clone(), platform), Outbox::new(&link));
         Self { feed, outbox, link, unfetched: Cell::new(0), pursued: Cell::new(0), is_making_up: Cell::new(false) }
+    }
+
+    /// Frees what is kept for a source that no configuration follows any more.
+    pub(crate) fn discard(source: &str, platform: &Rc<dyn Platform>) {
+        Journal::at(source, platform).clear();
+        Outbox::discard(source, platform);
     }
 
     /// The rules with all that any worker has fetched, or 503 before a first whole copy. Drop them before an `await`.
@@ -131,6 +142,9 @@ impl Replica {
 
     pub(crate) fn tick(self: &Rc<Self>) -> impl Iterator<Item = Step<()>> {
         self.link.catch_up();
+        if self.outbox.take_over() {
+            self.refresh_later();
+        }
         let is_due = (self.is_behind() || self.outbox.is_due()) && !self.is_making_up.replace(true);
         let resend = is_due.then(|| {
             let (replica, port) = (self.clone(), Port::default());
@@ -146,6 +160,7 @@ impl Replica {
 /// The way from the server, through the journal, to this worker's copy.
 pub(super) struct Link {
     url: Url,
+    pub source: String,
     authorization: String,
     timeout: f64,
     journal: Journal,
@@ -182,7 +197,7 @@ impl Link {
     }
 
     pub fn log(&self, level: Level, line: &str) {
-        self.platform.log(level, &format!("postern: {SUBJECT}: {line}"));
+        log(&*self.platform, level, line);
     }
 
     fn catch_up(&self) {
@@ -218,6 +233,17 @@ impl Link {
         }
     }
 
+    /// Leaves a copy to whoever is in the middle of it, for as long as they make progress.
+    async fn await_other_fetch(&self, port: &Port) {
+        let (mut seen, mut since) = (self.journal.version(), self.platform.now());
+        while !self.journal.head().complete && (self.platform.now() - since).abs() < SECONDS_UNTIL_STALLED {
+            port.next_tick().await;
+            if self.journal.version() != seen {
+                (seen, since) = (self.journal.version(), self.platform.now());
+            }
+        }
+    }
+
     async fn fetch(&self, head: &Head, cursor: &str, port: &Port) -> Result<Fetched, String> {
         let response = self.expect_ok(port.call(self.call(&format!("/changes?cursor={cursor}"))).await)?;
         let is_sound = |page: &Page| {
@@ -248,21 +274,26 @@ impl Source for Rc<Link> {
         Box::pin(async move {
             loop {
                 let head = self.journal.head();
-                let starts_anew = head.is_overgrown() && self.platform.shares_memory();
-                match self.fetch(&head, if starts_anew { "" } else { &head.cursor }, port).await? {
+                match self.fetch(&head, if head.is_overgrown() { "" } else { &head.cursor }, port).await? {
                     Fetched::More => {}
-                    Fetched::Overtaken if self.journal.head().complete => {}
-                    // Where it was overtaken, another worker is in the middle of a copy.
-                    Fetched::UpToDate | Fetched::Overtaken => {
-                        return Ok(Some(Download { bytes: b"copied".into(), memo: None }));
-                    }
+                    Fetched::Overtaken => self.await_other_fetch(port).await,
+                    // The document only names the journal, as those of two sources may differ.
+                    Fetched::UpToDate => return Ok(Some(Download { bytes: self.source.clone().into(), memo: None })),
                 }
             }
         })
     }
 
-    fn install(&self, _: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<(), String> {
+    fn install(&self, _: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String> {
         report(Level::Info, "a first copy has come".into());
-        Ok(())
+        Ok(Installed::Newly)
     }
+
+    fn discard(&self) {
+        self.journal.clear();
+    }
+}
+
+pub(super) fn log(platform: &dyn Platform, level: Level, line: &str) {
+    platform.log(level, &format!("postern: {SUBJECT}: {}", Escaped(line)));
 }

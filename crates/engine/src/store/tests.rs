@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::http::Response;
 use crate::job::Call;
 use crate::platform::Offline;
-use crate::testing::{ISSUER, NOON, Rig, request, token};
+use crate::testing::{ISSUER, NOON, Rig, merged, request, token};
 
 /// Answers each call with the next of its answers, and with 503 after the last.
 #[derive(Default)]
@@ -27,7 +27,11 @@ impl Server {
 }
 
 fn worker(platform: &Rc<Offline>) -> Rig {
-    let store = json!({ "url": "http://store", "credential": "0123456789abcdef" });
+    worker_with(platform, json!({}))
+}
+
+fn worker_with(platform: &Rc<Offline>, changes: Value) -> Rig {
+    let store = merged(json!({ "url": "http://store", "credential": "0123456789abcdef" }), changes);
     Rig::on(
         platform.clone(),
         json!({ "policy": { "model": "webtsm", "inline": "when_no_rules: read_write" }, "store": store }),
@@ -41,7 +45,8 @@ fn reader(subject: &str) -> Value {
 
 fn statuses(rig: &Rig) -> [u16; 2] {
     ["ann", "bob"]
-        .map(|subject| rig.plain_status(request("GET", "/repositories/r", Some(&token(1, json!({ "sub": subject }))))))
+        .map(|subject| request("GET", "/repositories/r", Some(&token(1, json!({ "sub": subject })))))
+        .map(|request| rig.status(request, &|_| Response::new(503, "text/plain", "")))
 }
 
 #[test]
@@ -94,4 +99,56 @@ fn reports_are_retried_in_order_and_a_loss_is_logged_and_counted() {
     });
     assert_eq!(taken.into_inner(), ["first", "bad", "last"]);
     assert_eq!((rig.logged("a report is lost"), rig.platform.metrics.borrow()["store.lost_reports"]), (2, 2));
+}
+
+#[test]
+fn a_request_waits_for_all_pages_of_a_first_copy() {
+    let (rig, server) = (worker(&Rc::new(Offline::at(NOON))), Server::default());
+    server.will_send(true, false, json!([]));
+    server.will_send(false, true, json!([reader("ann")]));
+    let request = request("GET", "/repositories/r", Some(&token(1, json!({ "sub": "ann" }))));
+    assert_eq!(rig.status(request, &|_| server.0.borrow_mut().pop_front().unwrap()), 200);
+}
+
+#[test]
+fn the_copy_carries_over_to_the_same_store_alone_and_never_goes_back() {
+    let (platform, server) = (Rc::new(Offline::at(NOON)), Server::default());
+    let first = worker(&platform);
+    server.will_send(true, true, json!([reader("ann")]));
+    server.poll(&first);
+    assert_eq!(statuses(&worker_with(&platform, json!({ "poll_seconds": 9 }))), [200, 403]);
+    assert_eq!(statuses(&worker_with(&platform, json!({ "name": "other" }))), [503, 503]);
+    let second = worker_with(&platform, json!({ "credential": "fedcba9876543210" }));
+    assert_eq!(statuses(&second), [503, 503]);
+    drop(first);
+    server.will_send(true, true, json!([reader("bob")]));
+    server.poll(&second);
+    assert_eq!([statuses(&second), statuses(&worker(&platform))], [[403, 200], [503, 503]]);
+}
+
+#[test]
+fn waiting_reports_pass_to_the_next_configuration() {
+    let (platform, taken) = (Rc::new(Offline::at(NOON)), RefCell::new(Vec::new()));
+    let [old, new] = [1, 2].map(|seconds| worker_with(&platform, json!({ "poll_seconds": seconds })));
+    old.gate.store.as_ref().unwrap().report_later(b"earlier".to_vec());
+    new.gate.store.as_ref().unwrap().report_later(b"later".to_vec());
+    drop(old);
+    new.tick(&|call: &Call| {
+        taken.borrow_mut().extend((call.method == "POST").then(|| String::from_utf8(call.body.clone()).unwrap()));
+        Response::json(200, &json!({}))
+    });
+    assert_eq!(taken.into_inner(), ["earlier", "later"]);
+}
+
+#[test]
+fn a_store_that_no_configuration_has_is_freed_and_its_reports_count_as_lost() {
+    let (platform, server) = (Rc::new(Offline::at(NOON)), Server::default());
+    let (old, other) = (worker(&platform), Rig::on(platform.clone(), json!({})));
+    server.will_send(true, true, json!([reader(&"a".repeat(50_000))]));
+    server.poll(&old);
+    old.gate.store.as_ref().unwrap().report_later(b"unsent".to_vec());
+    drop(old);
+    (0..35).for_each(|_| server.poll(&other));
+    assert!(platform.shelved_bytes() < 2000, "{}", platform.shelved_bytes());
+    assert_eq!(platform.metrics.borrow()["store.lost_reports"], 1);
 }

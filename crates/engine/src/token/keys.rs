@@ -1,15 +1,17 @@
 //! An issuer's keys: fixed in the configuration, or fetched and kept fresh.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::discovery::{Discovery, json_call};
 use crate::config::{Config, IssuerConfig, KeySource};
-use crate::feed::{Attempt, Download, Feed, Schedule, Source, expect_ok};
+use crate::feed::{Attempt, Download, Feed, Installed, Origin, Schedule, Source, expect_ok};
+use crate::http::Url;
 use crate::job::{Pending, Port, Step};
 use crate::jose::{Jws, Key, KeySet, Mismatch};
 use crate::platform::Level;
-use crate::text::Quoted;
+use crate::text::{Escaped, Quoted};
 use crate::{Denial, Platform, Reason};
 
 pub(super) struct IssuerKeys {
@@ -37,6 +39,7 @@ impl IssuerKeys {
             longest_retry: 2.0,
             longest_fetch: 2.0 * timeout,
         };
+        let origin = origin(issuer, &url, discovers, config);
         let discovery = Discovery { issuer: issuer.issuer.clone(), url, timeout };
         let source = Provider {
             discovery,
@@ -45,7 +48,7 @@ impl IssuerKeys {
             current: current.clone(),
             platform: platform.clone(),
         };
-        let feed = Feed::new(config, schedule, source, platform.clone());
+        let feed = Feed::new(config, &origin, schedule, source, platform.clone());
         Ok(Self { current, feed: Some(feed), platform: platform.clone() })
     }
 
@@ -105,7 +108,8 @@ impl Provider {
         let Some(known) = known else { return Err(cause) };
         let Ok(download) = self.fetch_keys(Some(known), port).await else { return Err(cause) };
         if !self.has_warned.replace(true) {
-            self.platform.log(Level::Warn, &format!("postern: keys come from the last known `jwks_uri`: {cause}"));
+            let line = format!("postern: keys come from the last known `jwks_uri`: {}", Escaped(&cause));
+            self.platform.log(Level::Warn, &line);
         }
         Ok(download)
     }
@@ -130,13 +134,21 @@ impl Source for Provider {
         })
     }
 
-    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<(), String> {
+    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String> {
         let jwks = serde_json::from_slice(bytes).map_err(|_| "the key set is not JSON")?;
-        let keys = KeySet::from_jwks(&jwks, &mut |warning| report(Level::Warn, warning))?;
+        let keys = KeySet::from_fetched_jwks(&jwks, &mut |warning| report(Level::Warn, warning))?;
         report(if keys.is_empty() { Level::Warn } else { Level::Info }, format!("{} in force", keys.len()));
         self.current.borrow_mut().get_or_insert_default().update(keys);
-        Ok(())
+        Ok(Installed::Newly)
     }
+}
+
+fn origin(issuer: &IssuerConfig, url: &Url, discovers: bool, config: &Config) -> Origin {
+    // A cluster that no configured URL needs may be the way to a discovered `jwks_uri`.
+    let mut further = if discovers { config.clusters.clone() } else { BTreeMap::new() };
+    config.urls().for_each(|known| further.retain(|address, _| !address.eq_ignore_ascii_case(&known.address())));
+    let resource = format!("keys {} {}", url.address(), issuer.issuer);
+    Origin::new(&resource, &(url.in_full(), discovers, config.cluster(url), further))
 }
 
 /// `https://id.example/realms/a` becomes `id_example_realms_a`.

@@ -65,6 +65,85 @@ fn only_access_tokens_pass_and_an_issuer_may_ask_for_their_type() {
 }
 
 #[test]
+fn every_mark_of_another_kind_or_of_a_binding_is_refused() {
+    use Reason::*;
+    let lenient = Rig::new(json!({ "issuers": [issuer(json!({ "allow_id_tokens": true }))] }));
+    let (rig, id_token) = (Rig::new(json!({})), [Some(WrongTokenType), None]);
+    for (claims, want) in [
+        (json!({ "typ": "Bearer", "nonce": "n", "at_hash": "h" }), [None; 2]),
+        (json!({ "token_use": "access", "type": "employee", "events": ["fair"], "nonce": "n" }), [None; 2]),
+        (json!({ "type": "access_token", "token_type": "Bearer", "tokenType": "JWTToken" }), [None; 2]),
+        (json!({ "typ": "ID" }), id_token),
+        (json!({ "token_use": "id" }), id_token),
+        (json!({ "tokenName": "id_token" }), id_token),
+        (json!({ "c_hash": "h" }), id_token),
+        (json!({ "typ": "Refresh" }), [Some(WrongTokenType); 2]),
+        (json!({ "typ": "verify-email" }), [Some(WrongTokenType); 2]),
+        (json!({ "typ": ["Bearer"] }), [Some(WrongTokenType); 2]),
+        (json!({ "typ": "Bearer", "token_type": "refresh" }), [Some(WrongTokenType); 2]),
+        (json!({ "events": { "http://schemas.openid.net/event/backchannel-logout": {} } }), [Some(WrongTokenType); 2]),
+        (json!({ "typ": "DPoP" }), [Some(BoundToken); 2]),
+        (json!({ "typ": "Bearer", "cnf": { "x5t#S256": "c" } }), [Some(BoundToken); 2]),
+        (json!({ "typ": "ID", "cnf": { "jkt": "k" } }), [Some(WrongTokenType), Some(BoundToken)]),
+        (json!({ "sub": 1.5 }), [Some(MalformedToken); 2]),
+        (json!({ "sub": 1e30 }), [Some(MalformedToken); 2]),
+        (json!({ "sub": ["u1"] }), [Some(MalformedToken); 2]),
+    ] {
+        assert_eq!([&rig, &lenient].map(|rig| reason(rig, &token(1, claims.clone()))), want, "{claims}");
+    }
+}
+
+#[test]
+fn a_key_that_names_an_issuer_signs_for_no_other() {
+    let (v1, v2) = ("https://sts.windows.net/t1/", "https://login.microsoftonline.com/t1/v2.0");
+    let (any, other) = (v2.replace("t1", "{tenantid}"), v2.replace("t1", "t2"));
+    for (member, iss, tid, passes) in [
+        (v2, v2, None, true),
+        (v2, v1, Some("t1"), true),
+        (&any, v2, Some("t1"), true),
+        (&any, v1, Some("t1"), true),
+        (&any, v2, Some("t2"), false),
+        (&any, v1, Some("t2"), false),
+        (&any, v2, None, false),
+        (&other, v2, Some("t1"), false),
+        (&other, v2, Some("t2"), false),
+        (&other, v1, Some("t2"), false),
+        ("https://login.microsoftonline.us/t1/v2.0", v2, Some("t1"), false),
+        ("https://other.example/t1/", v1, Some("t1"), false),
+    ] {
+        let mut keys = jwks(&[1]);
+        keys["keys"][0]["issuer"] = member.into();
+        let rig = Rig::new(json!({ "issuers": [issuer(json!({ "issuer": iss, "jwks": keys }))] }));
+        let got = reason(&rig, &token(1, json!({ "iss": iss, "tid": tid })));
+        assert_eq!(got, (!passes).then_some(Reason::BadSignature), "{member} {iss} {tid:?}");
+    }
+}
+
+#[test]
+fn a_dotted_name_is_a_path_unless_a_claim_has_that_name() {
+    let claims = json!({ "a.b": 1, "a": { "b": 2, "c": { "d": 3 }, "e.f": { "g": 4 } }, "https://x": { "y/z": 5 } });
+    let found = ["a.b", "a.c.d", "a.e.f.g", "a.c.x", "a.", "https://x.y/z"]
+        .map(|path| claim_at(claims.as_object().unwrap(), path).and_then(Value::as_u64));
+    assert_eq!(found, [Some(1), Some(3), Some(4), None, None, None]);
+}
+
+#[test]
+fn claim_names_that_can_never_work_are_refused() {
+    for (settings, cause) in [
+        (json!({ "ownership_claim": "sub" }), "`sub` never holds lists"),
+        (json!({ "ownership_claim": "email.ids" }), "`email` never holds lists"),
+        (json!({ "ownership_claim": "" }), "is empty"),
+        (json!({ "roles_claims": [["scope", "groups"]] }), "`scope` has no members"),
+        (json!({ "roles_claims": [["a", ""]] }), "empty entry"),
+        (json!({ "allow_id_tokens": true, "require_at_jwt": true }), "refuses every ID token"),
+    ] {
+        let config = json!({ "issuers": [issuer(settings)], "policy": { "inline": "{}" } });
+        let found = Config::parse(config.to_string().as_bytes()).err().unwrap().to_string();
+        assert!(found.contains(cause), "{found}");
+    }
+}
+
+#[test]
 fn no_change_to_a_token_passes() {
     let (rig, good) = (Rig::new(json!({})), token(1, json!({ "sub": "u1" })));
     assert_eq!(reason(&rig, &good), None);
@@ -90,7 +169,7 @@ fn roles_come_in_every_shape_and_are_split_only_on_request() {
         roles_at(claims.as_object().unwrap(), &path.iter().map(|step| step.to_string()).collect::<Vec<_>>(), separator)
     };
     let roles = |names: &[&str]| RoleFinding::Roles(names.iter().map(|name| name.to_string()).collect());
-    assert_eq!([at(&["a.b"], None), at(&["a", "b"], None)], [roles(&["x"]), roles(&["y"])]);
+    assert_eq!([at(&["a.b"], None), at(&["a", "b"], None)], [roles(&["x", "1"]), roles(&["y"])]);
     assert_eq!([at(&["scope"], None), at(&["scope"], Some(" "))], [roles(&["r w"]), roles(&["r", "w"])]);
     assert_eq!(at(&["a", "c"], None), RoleFinding::Nothing("the claim `a.c` is absent".into()));
     assert!(matches!(at(&["groups"], None), RoleFinding::Nothing(why) if why.contains("_claim_names")));

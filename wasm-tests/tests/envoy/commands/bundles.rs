@@ -5,7 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::symlink;
 
 use postern_wasm_tests::{
-    Alg, Connection, Gateway, Guarded, Issuer, Key, Mock, Process, Reply, Request, config, free_port, wait_for,
+    Alg, Connection, Gateway, Guarded, Issuer, Key, Mock, Process, Reply, Request, Site, config, free_port, wait_for,
     wait_until,
 };
 use serde_json::{Value, json};
@@ -17,9 +17,13 @@ fn opening(path: &str) -> String {
     format!("guest:\n  {path}: [READ_ANY]\n")
 }
 
-fn following(url: String, signers: Value) -> Guarded {
+fn settings(url: String, signers: Value) -> Value {
     let source = json!({ "inline": null, "url": url, "poll_seconds": 0.1, "signing_keys": signers });
-    Guarded::new(&config(&Issuer::start(), "", json!({ "policy": source })))
+    config(&Issuer::start(), "", json!({ "policy": source }))
+}
+
+fn following(url: String, signers: Value) -> Guarded {
+    Guarded::new(&settings(url, signers))
 }
 
 #[track_caller]
@@ -65,6 +69,32 @@ fn a_filter_takes_only_its_signers_bundles_and_never_an_older_one() {
         server.reply(Reply::status(200).body(folder.read("p.bundle")));
         until_open(&hub, "/old");
     }
+}
+
+#[test]
+fn neither_another_policys_bundle_nor_a_change_of_configuration_gets_past_the_one_in_force() {
+    let (folder, server) = (Folder::new(), Mock::replying(Reply::status(404)));
+    folder.write("key.pem", Key::new(Alg::EdDSA, "k1").private_pem());
+    let [old, own, other] = [("hub", "/old"), ("hub", "/own"), ("other", "/other")].map(|(name, path)| {
+        folder.write("p.yaml", opening(path));
+        folder.run(&format!("bundle p.yaml --name {name} --key key.pem --output p.bundle"), 0);
+        Reply::status(200).body(folder.read("p.bundle"))
+    });
+    assert_eq!(folder.json("bundle p.bundle --output again.bundle", 0)["name"], "other");
+    let mut settings = settings(server.url("/hub.bundle"), folder.json("public-key key.pem", 0));
+    server.reply(other);
+    let hub = Guarded::new(&settings);
+    hub.logged(&["is named `other`", "`hub`"]);
+    hub.refuses(Request::get("/other"), 503);
+    server.reply(own);
+    until_open(&hub, "/own");
+
+    server.reply(Reply::status(404));
+    settings["policy"]["headers"] = json!({ "x-key": "rotated" });
+    hub.update(Site::new(&settings, hub.service.port()));
+    server.reply(old);
+    hub.logged(&["nothing fetched yet", "older"]);
+    hub.refuses(Request::get("/old"), 503);
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! Keys and policies as two workers of one proxy see them.
 
+mod configurations;
+
 use serde_json::{Value, json};
 
 use super::*;
@@ -97,7 +99,9 @@ fn bad_answers_keep_the_keys_and_a_good_one_withdraws_them() {
     let proxy = Proxy::with_fetched_keys();
     proxy.serve(200, jwks(&[1]));
     assert_eq!(proxy.statuses(Some(1)), [200; 2]);
-    for (status, body) in [(500, "{\"keys\":[]}"), (200, "<html>"), (200, "{}"), (200, "")] {
+    let broken = r#"{"keys":[{"kty":"RSA","use":"enc"},{"kty":"OKP","crv":"Ed25519","kid":"1","x":"!"}]}"#;
+    let no_keys = [(500, "{\"keys\":[]}"), (200, "<html>"), (200, "{}"), (200, "")];
+    for (status, body) in no_keys.into_iter().chain([(200, broken), (200, r#"{"keys":[{},null]}"#)]) {
         proxy.serve(status, body);
         proxy.run(61);
         assert_eq!((proxy.statuses(Some(1)), proxy.statuses(Some(2))), ([200; 2], [503; 2]), "{body}");
@@ -105,6 +109,30 @@ fn bad_answers_keep_the_keys_and_a_good_one_withdraws_them() {
     proxy.serve(200, jwks(&[2]));
     proxy.run(3);
     assert_eq!((proxy.statuses(Some(1)), proxy.statuses(Some(2))), ([401; 2], [200; 2]));
+}
+
+#[test]
+fn an_issuer_can_withdraw_all_its_keys() {
+    let unsupported = json!({ "kty": "OKP", "crv": "Ed448", "x": "AA" });
+    for keys in [json!([]), json!([{ "kty": "RSA", "use": "enc" }]), json!([unsupported])] {
+        let proxy = Proxy::with_fetched_keys();
+        proxy.serve(200, jwks(&[1]));
+        assert_eq!(proxy.statuses(Some(1)), [200; 2]);
+        proxy.serve(200, json!({ "keys": keys }));
+        proxy.run(61);
+        assert_eq!(proxy.statuses(Some(1)), [401; 2], "{keys}");
+    }
+}
+
+#[test]
+fn a_request_waits_for_a_first_policy_only_while_it_may_come() {
+    let waited = |proxy: &Proxy| (proxy.statuses(None), (proxy.workers[0].platform.now() - NOON).round());
+    let [answering, down, hanging] =
+        [(); 3].map(|()| Proxy::new(json!({ "policy": { "url": "http://p/a", "poll_seconds": 30 } })));
+    answering.serve(200, OPEN);
+    assert_eq!([waited(&answering), waited(&down)], [([200; 2], 0.0), ([503; 2], 0.0)]);
+    let _unanswered = hanging.workers[0].gate.tick();
+    assert_eq!(waited(&hanging), ([503; 2], 20.0));
 }
 
 #[test]
@@ -125,7 +153,6 @@ fn discovery_must_name_the_issuer_and_keep_tls() {
 #[test]
 fn one_poll_serves_every_worker_and_sends_the_etag() {
     let proxy = Proxy::new(json!({ "policy": { "url": "http://p/a", "headers": { "x-key": "k" } } }));
-    assert_eq!(proxy.statuses(None), [503; 2]);
     proxy.serve(200, OPEN);
     proxy.answer.borrow_mut().headers.push("etag", "\"1\"");
     proxy.run(1);

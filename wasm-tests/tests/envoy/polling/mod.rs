@@ -1,5 +1,7 @@
 //! A policy from a web server: changes, faults, and many workers and configurations at once.
 
+mod reconfiguring;
+
 use std::io::Write;
 use std::thread;
 
