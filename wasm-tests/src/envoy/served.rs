@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::io::{Read, Write};
 
 use serde_json::{Value, json};
 
@@ -101,7 +102,11 @@ impl Served {
         let site = site.connection_manager(manager);
         self.listener.replace(site.clusters(), site.listener(&self.listener.name, self.envoy().process().folder()));
         let is_new = |mut worker: Connection| {
-            worker.try_send(&Request::get("/..")).is_ok_and(|response| response.header("server") == Some(&mark))
+            // Envoy may close a connection to the old configuration at any moment.
+            let mut response = String::new();
+            _ = worker.wire.write_all(&Request::get("/..").header("connection", "close").head());
+            _ = worker.wire.read_to_string(&mut response);
+            response.contains(&mark)
         };
         wait_until("the new configuration", || self.connect_to_each_worker().into_iter().all(is_new));
     }

@@ -186,6 +186,7 @@ fn a_failed_refresh_keeps_the_last_good_keys() {
         (Reply::json(500, &json!({ "keys": [] })), "status 500"),
         (Reply::status(200).body("<html>Sign in</html>"), "not JSON"),
         (Reply::json(200, &json!({ "error": "maintenance" })), "`keys`"),
+        (Reply::json(200, &json!({ "keys": [{ "kty": "EC", "crv": "P-256", "kid": "k1" }] })), "no usable key"),
         (Reply::status(302).header("location", "/login"), "status 302"),
         (Reply::stall(), "fetch failed"),
         (Reply::json(200, &jwks(&[])).broken_off(5), "fetch failed"),

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use serde_json::value::RawValue;
 
-use super::{Change, Page, StoredRules};
+use super::{Change, Full, Page, StoredRules};
 use crate::model::Model;
 use crate::text::Quoted;
 
@@ -17,11 +17,13 @@ pub struct RuleCopy {
     growing: Option<Box<dyn StoredRules>>,
     /// Changes to `whole` whose last page is still to come. Some of them alone could widen access.
     staged: Vec<Change>,
+    /// As the last complete page said.
+    pub full: Full,
 }
 
 impl RuleCopy {
     pub fn new(model: Rc<dyn Model>) -> Self {
-        Self { model, whole: None, growing: None, staged: Vec::new() }
+        Self { model, whole: None, growing: None, staged: Vec::new(), full: Full::default() }
     }
 
     /// `None` until a first copy is complete.
@@ -43,6 +45,7 @@ impl RuleCopy {
             None => self.staged.extend(page.changes),
         }
         if page.complete {
+            self.full = page.full;
             self.whole = self.growing.take().or(self.whole.take());
             if let Some(whole) = &mut self.whole {
                 apply(&mut **whole, mem::take(&mut self.staged), report);

@@ -79,6 +79,12 @@ impl Replica {
         rules.ok_or_else(|| Reason::StoreUnavailable.because("the stored rules have not been fetched yet"))
     }
 
+    /// Refuses where the store, or `account` in it, is known to have reached its limit.
+    pub fn check_room(&self, account: &str) -> Result<(), Denial> {
+        self.link.catch_up();
+        self.link.copy.try_borrow().map_or(Ok(()), |copy| copy.full.check(account))
+    }
+
     /// Tells the server of something that happened, as JSON that the model's side there understands.
     ///
     /// When this returns true, what the server stored holds on every worker that shares this one's memory.
@@ -252,7 +258,9 @@ impl Link {
         };
         let page = serde_json::from_slice(&response.body).ok().filter(is_sound);
         let page = page.ok_or_else(|| format!("{} sent something other than a page of rules", self.url))?;
-        let is_news = page.fresh || page.cursor != cursor || page.complete != head.complete;
+        self.catch_up();
+        let has_other_limits = page.complete && self.copy.try_borrow().is_ok_and(|copy| copy.full != page.full);
+        let is_news = page.fresh || page.cursor != cursor || page.complete != head.complete || has_other_limits;
         let fetched = if !is_news || self.journal.append(head, &page, &response.body) {
             if page.fresh && !cursor.is_empty() {
                 self.log(Level::Warn, "the store was restored or replaced, or is far ahead, so a fresh copy is taken");

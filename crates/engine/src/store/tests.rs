@@ -127,6 +127,19 @@ fn the_copy_carries_over_to_the_same_store_alone_and_never_goes_back() {
 }
 
 #[test]
+fn a_limit_that_is_reached_or_raised_is_news_without_any_change() {
+    let (rig, server) = (worker(&Rc::new(Offline::at(NOON))), Server::default());
+    for (fresh, is_full) in [(true, false), (false, true), (false, false)] {
+        let full = json!({ "store": is_full, "accounts": [] });
+        let page =
+            json!({ "fresh": fresh, "complete": true, "sequence": 1, "cursor": "1", "changes": [], "full": full });
+        server.0.borrow_mut().push_back(Response::json(200, &page));
+        server.poll(&rig);
+        assert_eq!(rig.gate.store.as_ref().unwrap().check_room("ann").is_err(), is_full);
+    }
+}
+
+#[test]
 fn waiting_reports_pass_to_the_next_configuration() {
     let (platform, taken) = (Rc::new(Offline::at(NOON)), RefCell::new(Vec::new()));
     let [old, new] = [1, 2].map(|seconds| worker_with(&platform, json!({ "poll_seconds": seconds })));

@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::Duration;
 
-use postern_wasm_tests::{Alg, Envoy, Gateway, Guarded, Issuer, Key, Mock, Reply, Request, Site, merge};
+use postern_wasm_tests::{Alg, Envoy, Gateway, Guarded, Issuer, Key, Mock, Reply, Request, Site, config, merge};
 use serde_json::{Value, json};
 
 use super::{file, opening, polling};
@@ -63,6 +63,31 @@ fn going_back_to_a_configuration_revives_no_key_and_no_right() {
     let withdrawn = zones(&old_token);
     assert!(matches!(hub.send(&withdrawn).status, 401 | 503) && hub.service.seen(&withdrawn).is_none());
     hub.passes(zones(&next_key.sign(&issuer.claims(reader()))));
+}
+
+#[test]
+fn stored_rules_are_waited_for_and_carry_over_while_the_store_is_down() {
+    let issuer = Issuer::start();
+    let ann = json!({ "iss": issuer.url(), "type": "sub", "value": "ann" });
+    let record = json!({ "repository": "r", "entry": { "ID": "1", "Owner": ann, "Claim": ann, "Read": true } });
+    let page = json!({ "fresh": true, "complete": true, "sequence": 1, "cursor": "1", "changes": [["r/1", record]] });
+    let store = Mock::start(move |_| {
+        thread::sleep(Duration::from_millis(1500));
+        Reply::json(200, &page)
+    });
+    let config = |skew: u32| {
+        let store = json!({ "url": store.url(""), "credential": "0123456789abcdef" });
+        config(&issuer, "{}", json!({ "policy": { "model": "webtsm" }, "store": store, "clock_skew_seconds": skew }))
+    };
+    let read = |subject| Request::get("/repositories/r").bearer(&issuer.token(json!({ "sub": subject })));
+    let hub = Guarded::new(&config(0));
+    hub.passes(read("ann"));
+    store.stop();
+    for skew in 1..=2 {
+        update(&hub, &config(skew));
+        assert_all_answer(&mut hub.connect_to_each_worker(), 200, || read("ann"));
+        hub.refuses(read("bob"), 403);
+    }
 }
 
 #[test]

@@ -50,7 +50,7 @@ impl Proxy {
     }
 
     fn statuses(&self, signer: Option<u8>) -> [u16; 2] {
-        let token = signer.map(|seed| token(seed, json!({})));
+        let token = signer.map(|seed| token(seed, json!({ "exp": NOON.0 + 3600.0 })));
         self.workers
             .each_ref()
             .map(|worker| worker.status(request("GET", "/a", token.as_deref()), &|call| self.server(call)))
