@@ -95,7 +95,7 @@ fn the_ownership_claim_may_be_a_path_and_hold_integers() {
     let token = issuer.token(claims);
     hub.passes(Request::get("/v2/providers/3").bearer(&token));
     for other in ["03", "3.0", "4", "4.5"] {
-        hub.refuses(Request::get(&format!("/v2/providers/{other}")).bearer(&token), 403);
+        hub.refuses(Request::get(format!("/v2/providers/{other}")).bearer(&token), 403);
     }
 }
 
