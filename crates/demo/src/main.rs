@@ -19,6 +19,9 @@ enum Command {
     Hub {
         #[arg(long, default_value = "127.0.0.1:8082")]
         listen: SocketAddr,
+        /// Start empty, with the REST endpoints of Open Location Hub in place of DeepHub's
+        #[arg(long)]
+        open_location_hub: bool,
     },
     /// Serve only the issuer, which signs a token for anyone, and the floor plan
     Issuer {
@@ -47,7 +50,8 @@ async fn main() -> ExitCode {
 async fn execute(command: Command) -> Result<()> {
     match command {
         Command::Run(options) => run::run(*options).await,
-        Command::Hub { listen } => serve(listen, hub::start()?).await,
+        Command::Hub { listen, open_location_hub: true } => serve(listen, hub::start_open()).await,
+        Command::Hub { listen, open_location_hub: false } => serve(listen, hub::start()?).await,
         Command::Issuer { listen, url, gateway_port } => {
             serve(listen, Arc::new(Issuer::new(&url, DEFAULT_AUDIENCE)).router(gateway_port)).await
         }

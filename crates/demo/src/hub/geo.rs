@@ -11,10 +11,22 @@ pub enum Geometry {
 }
 
 impl Geometry {
+    /// The square around a point.
+    pub fn square(center: &Self, radius: f64) -> Option<Self> {
+        let [x, y] = center.point()?;
+        let corners = [[-1.0, -1.0], [1.0, -1.0], [1.0, 1.0], [-1.0, 1.0], [-1.0, -1.0]];
+        Some(Self::Polygon { coordinates: vec![corners.map(|[dx, dy]| vec![x + dx * radius, y + dy * radius]).into()] })
+    }
+
+    /// Between two points.
+    pub fn distance(&self, other: &Self) -> Option<f64> {
+        let ([x1, y1], [x2, y2]) = (self.point()?, other.point()?);
+        Some((x2 - x1).hypot(y2 - y1))
+    }
+
     /// Whether this is a polygon with that point in it, by counting the edges that a ray from the point crosses.
     pub fn contains(&self, point: &Self) -> bool {
-        let (Self::Polygon { coordinates: rings }, Self::Point { coordinates }) = (self, point) else { return false };
-        let &[x, y, ..] = coordinates.as_slice() else { return false };
+        let (Self::Polygon { coordinates: rings }, Some([x, y])) = (self, point.point()) else { return false };
         let crosses = |edge: &&[Vec<f64>]| match edge {
             [from, to] => match (from.as_slice(), to.as_slice()) {
                 (&[x1, y1, ..], &[x2, y2, ..]) => (y1 > y) != (y2 > y) && x < x1 + (y - y1) / (y2 - y1) * (x2 - x1),
@@ -23,6 +35,10 @@ impl Geometry {
             _ => false,
         };
         rings.iter().flat_map(|ring| ring.windows(2)).filter(crosses).count() % 2 == 1
+    }
+
+    fn point(&self) -> Option<[f64; 2]> {
+        if let Self::Point { coordinates } = self { coordinates.first_chunk().copied() } else { None }
     }
 }
 

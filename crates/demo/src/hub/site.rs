@@ -3,15 +3,17 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
+use serde_json::Value;
 
+use super::events::{Event, Placed};
 use super::geo::Geometry;
+use super::go::{self, Struct};
 
 #[derive(Default)]
 pub struct Site {
     resources: BTreeMap<Kind, BTreeMap<String, Value>>,
     locations: BTreeMap<String, Location>,
-    fence_events: u64,
+    trackable_locations: BTreeMap<String, Location>,
 }
 
 #[derive(Clone, Copy, Deserialize, Eq, Ord, PartialEq, PartialOrd)]
@@ -25,25 +27,32 @@ pub enum Kind {
 }
 
 #[derive(Clone, Deserialize, Serialize)]
+#[serde(try_from = "Struct")]
 pub struct Location {
     pub provider_id: String,
     pub position: Geometry,
+    /// What the location moves. A trackable's `location_providers` attach nothing by themselves.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub trackables: Vec<String>,
     #[serde(flatten)]
-    pub other: Map<String, Value>,
+    pub other: BTreeMap<String, Value>,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq)]
-#[serde(rename_all = "snake_case")]
-pub enum Topic {
-    LocationUpdates,
-    TrackableMotions,
-    FenceEvents,
-}
+impl Kind {
+    pub fn singular(self) -> &'static str {
+        match self {
+            Self::Zones => "zone",
+            Self::Fences => "fence",
+            Self::Providers => "provider",
+            Self::Trackables => "trackable",
+            Self::Anchors => "anchor",
+        }
+    }
 
-#[derive(Clone)]
-pub struct Event {
-    pub topic: Topic,
-    pub items: Vec<Value>,
+    /// The one spelling under which a resource is kept.
+    pub fn usual_id(self, id: &str) -> String {
+        go::uuid(id).filter(|_| self != Self::Providers).unwrap_or_else(|| id.to_owned())
+    }
 }
 
 impl Site {
@@ -65,51 +74,41 @@ impl Site {
         &self.locations
     }
 
-    /// Where a trackable is: with the first of its tags that has been seen.
     pub fn location_of(&self, trackable: &Value) -> Option<&Location> {
-        trackable.get("location_providers")?.as_array()?.iter().find_map(|id| self.locations.get(id.as_str()?))
+        self.trackable_locations.get(trackable.get("id")?.as_str()?)
     }
 
-    /// A TrackableMotion for each trackable whose location passes the test.
-    pub fn motions(&self, wanted: impl Fn(&Location) -> bool) -> Vec<Value> {
-        let motion = |(id, trackable)| {
-            let location = self.location_of(trackable).filter(|location| wanted(location))?;
-            Some(json!({ "id": id, "location": location }))
-        };
-        self.each(Kind::Trackables).filter_map(motion).collect()
+    /// A TrackableMotion for each trackable that has been seen.
+    pub fn motions(&self) -> Vec<Value> {
+        self.placed().map(|placed| Event::motion(placed).item).collect()
     }
 
     /// Takes new locations, and returns the events that they cause.
     pub fn record(&mut self, locations: Vec<Location>) -> Vec<Event> {
-        let mut crossings = Vec::new();
-        for location in &locations {
-            let before = self.locations.insert(location.provider_id.clone(), location.clone());
-            for (fence_id, event_type) in self.crossings(before.as_ref(), location) {
-                self.fence_events += 1;
-                crossings.push(json!({
-                    "id": format!("event-{}", self.fence_events), "event_type": event_type,
-                    "fence_id": fence_id, "provider_id": location.provider_id, "location": location,
-                }));
+        let mut events = Vec::new();
+        for location in locations {
+            events.extend(Event::location(&location));
+            for id in location.trackables.iter().map(|id| Kind::Trackables.usual_id(id)) {
+                let Some(trackable) = self.resources(Kind::Trackables).get(&id).cloned() else { continue };
+                let before = self.trackable_locations.insert(id, location.clone());
+                events.extend(self.consequences((&trackable, &location), before.as_ref()));
             }
+            self.locations.insert(location.provider_id.clone(), location);
         }
-        let motions = self.motions(|at| locations.iter().any(|new| new.provider_id == at.provider_id));
-        let updates = locations.iter().map(|location| json!(location)).collect();
-        [(Topic::LocationUpdates, updates), (Topic::TrackableMotions, motions), (Topic::FenceEvents, crossings)]
-            .into_iter()
-            .map(|(topic, items)| Event { topic, items })
-            .collect()
+        events
     }
 
-    fn crossings(&self, before: Option<&Location>, now: &Location) -> Vec<(String, &'static str)> {
-        let crossing = |(id, fence): (&String, &Value)| match (
-            before.is_some_and(|before| before.is_inside(fence)),
-            now.is_inside(fence),
-        ) {
-            (false, true) => Some((id.clone(), "region_entry")),
-            (true, false) => Some((id.clone(), "region_exit")),
-            _ => None,
-        };
-        self.each(Kind::Fences).filter_map(crossing).collect()
+    fn consequences(&self, mover @ (trackable, now): Placed<'_>, before: Option<&Location>) -> Vec<Event> {
+        let fences = self.each(Kind::Fences).map(|(_, fence)| fence);
+        let crossed = fences.filter(|fence| before.is_some_and(|at| at.is_inside(fence)) != now.is_inside(fence));
+        let crossings = crossed.flat_map(|fence| Event::crossing(mover, fence, now.is_inside(fence)));
+        let others = self.placed().filter(|(other, _)| *other != trackable);
+        let collisions = others.filter_map(|other| Event::collision(mover, other));
+        [Event::motion(mover)].into_iter().chain(crossings).chain(collisions).collect()
+    }
+
+    fn placed(&self) -> impl Iterator<Item = Placed<'_>> {
+        self.each(Kind::Trackables).filter_map(|(_, trackable)| Some((trackable, self.location_of(trackable)?)))
     }
 
     fn each(&self, kind: Kind) -> impl Iterator<Item = (&String, &Value)> {
@@ -120,13 +119,30 @@ impl Site {
 impl Location {
     pub fn is_inside(&self, fence: &Value) -> bool {
         let region = fence.get("region").and_then(|region| Geometry::deserialize(region).ok());
-        region.is_some_and(|region| region.contains(&self.position))
+        let radius = fence.get("radius").and_then(Value::as_f64).unwrap_or_default();
+        let is_near = |center: &Geometry| center.distance(&self.position).is_some_and(|distance| distance <= radius);
+        region.is_some_and(|region| region.contains(&self.position) || is_near(&region))
+    }
+}
+
+impl TryFrom<Struct> for Location {
+    type Error = serde_json::Error;
+
+    fn try_from(Struct(mut other): Struct) -> Result<Self, Self::Error> {
+        let mut take = |name: &str| other.remove(name).unwrap_or_default();
+        Ok(Self {
+            provider_id: String::deserialize(take("provider_id"))?,
+            position: Geometry::deserialize(take("position"))?,
+            trackables: Option::deserialize(take("trackables"))?.unwrap_or_default(),
+            other,
+        })
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::hub::events::Topic;
 
     #[test]
     fn a_move_across_fences_is_an_exit_an_entry_and_a_motion() {
@@ -134,17 +150,13 @@ mod tests {
         let at = |x: f64| Location {
             provider_id: "pallet-1".into(),
             position: Geometry::Point { coordinates: vec![x, 4.0] },
-            other: Map::new(),
+            trackables: vec!["order-17".into()],
+            other: BTreeMap::new(),
         };
         site.record(vec![at(5.0)]);
         let events = site.record(vec![at(20.0)]);
         let members = |topic, name: &str| -> Vec<Value> {
-            events
-                .iter()
-                .filter(|event| event.topic == topic)
-                .flat_map(|event| &event.items)
-                .map(|item| item[name].clone())
-                .collect()
+            events.iter().filter(|event| event.topic == topic).map(|event| event.item[name].clone()).collect()
         };
         assert_eq!(members(Topic::FenceEvents, "fence_id"), ["dock", "packing"]);
         assert_eq!(members(Topic::FenceEvents, "event_type"), ["region_exit", "region_entry"]);

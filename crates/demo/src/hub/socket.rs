@@ -6,19 +6,24 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::extract::ws::{Message, WebSocket, WebSocketUpgrade};
 use axum::response::Response;
-use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
-use super::site::{Event, Topic};
-use super::{Hub, geo};
+use super::Hub;
+use super::events::{Event, Topic};
+use super::go::{self, Struct};
 
 const UNKNOWN_EVENT: u32 = 10000;
 const UNKNOWN_TOPIC: u32 = 10001;
 const UNSUBSCRIBE_FAILED: u32 = 10003;
 const BAD_PAYLOAD: u32 = 10005;
 
+const MAX_ITEMS: usize = 256;
+
 /// The parameters that narrow a subscription to items with that member.
-const NARROWING: [&str; 3] = ["id", "provider_id", "fence_id"];
+const NARROWING: [&str; 4] = ["id", "provider_id", "fence_id", "trackable_id"];
 
 pub async fn upgrade(State(hub): State<Arc<Hub>>, upgrade: WebSocketUpgrade) -> Response {
     upgrade.on_upgrade(|socket| converse(hub, socket))
@@ -28,38 +33,21 @@ async fn converse(hub: Arc<Hub>, mut socket: WebSocket) {
     let mut events = hub.events.subscribe();
     let mut session = Session::default();
     loop {
-        let outgoing: Vec<Value> = tokio::select! {
+        let outgoing: Vec<String> = tokio::select! {
             message = socket.recv() => match message {
-                Some(Ok(Message::Text(text))) => session.answer(&hub, &text).into_iter().collect(),
+                Some(Ok(Message::Text(text))) => session.answer(&hub, &text).iter().map(go::text).collect(),
                 Some(Ok(_)) => continue,
                 Some(Err(_)) | None => return,
             },
             // A reader that lags misses old positions and goes on with new ones.
-            event = events.recv() => event.map(|event| session.deliveries(&event)).unwrap_or_default(),
+            events = events.recv() => events.map(|events| session.deliveries(&events)).unwrap_or_default(),
         };
         for message in outgoing {
-            if socket.send(Message::text(message.to_string())).await.is_err() {
+            if socket.send(Message::text(message)).await.is_err() {
                 return;
             }
         }
     }
-}
-
-#[derive(Deserialize)]
-#[serde(tag = "event", rename_all = "lowercase")]
-enum Request {
-    Subscribe {
-        topic: String,
-        #[serde(default)]
-        params: Map<String, Value>,
-    },
-    Unsubscribe {
-        subscription_id: u64,
-    },
-    Message {
-        topic: String,
-        payload: Value,
-    },
 }
 
 #[derive(Default)]
@@ -69,70 +57,82 @@ struct Session {
 }
 
 struct Subscription {
-    /// As the client wrote it, with any `:geojson`.
     name: String,
     topic: Topic,
     params: Map<String, Value>,
 }
 
+/// In the hub's order of members.
+#[derive(Serialize)]
+struct Delivery<'a> {
+    event: &'a str,
+    topic: &'a str,
+    subscription_id: u64,
+    payload: &'a [&'a Value],
+}
+
 impl Session {
     fn answer(&mut self, hub: &Hub, text: &str) -> Option<Value> {
-        match serde_json::from_str(text) {
-            Ok(Request::Subscribe { topic, params }) => Some(self.subscribe(topic, params)),
-            Ok(Request::Unsubscribe { subscription_id }) => Some(self.unsubscribe(subscription_id)),
-            Ok(Request::Message { topic, .. }) if topic != "location_updates" => {
-                Some(error(UNKNOWN_TOPIC, "only location_updates takes messages"))
+        let Ok(Struct::<Box<RawValue>>(request)) = serde_json::from_str(text) else {
+            return error(BAD_PAYLOAD, "invalid websocket wrapper");
+        };
+        let name: String = member(&request, "topic").unwrap_or_default();
+        match (member::<String>(&request, "event").as_deref(), Topic::deserialize(json!(name))) {
+            (Some("unsubscribe"), _) => self.unsubscribe(member(&request, "subscription_id").unwrap_or_default()),
+            (Some("subscribe" | "message"), Err(_)) => error(UNKNOWN_TOPIC, "unknown topic"),
+            (Some("subscribe"), Ok(topic)) => {
+                let mut params: Map<String, Value> = member(&request, "params").unwrap_or_default();
+                params.retain(|parameter, _| NARROWING.contains(&parameter.as_str()));
+                Some(self.subscribe(Subscription { name, topic, params }))
             }
-            Ok(Request::Message { payload, .. }) => serde_json::from_value(payload)
-                .map(|locations| hub.report(locations))
-                .err()
-                .map(|fault| error(BAD_PAYLOAD, &fault.to_string())),
-            Err(fault) => Some(error(UNKNOWN_EVENT, &fault.to_string())),
+            (Some("message"), Ok(Topic::LocationUpdates)) => {
+                let published = member(&request, "payload").map(|locations| hub.report(locations));
+                error(BAD_PAYLOAD, "invalid location payload").filter(|_| published.is_none())
+            }
+            (Some("message"), Ok(Topic::ProximityUpdates)) => {
+                let published = member(&request, "payload").map(|proximities| hub.sense(proximities));
+                error(BAD_PAYLOAD, "invalid proximity payload").filter(|_| published.is_none())
+            }
+            (Some("message"), Ok(_)) => error(BAD_PAYLOAD, "topic does not accept client publication"),
+            _ => error(UNKNOWN_EVENT, "unknown event"),
         }
     }
 
-    fn subscribe(&mut self, name: String, mut params: Map<String, Value>) -> Value {
-        let topic = match Topic::deserialize(json!(name.strip_suffix(":geojson").unwrap_or(&name))) {
-            Ok(topic) => topic,
-            Err(fault) => return error(UNKNOWN_TOPIC, &fault.to_string()),
-        };
-        params.retain(|parameter, _| NARROWING.contains(&parameter.as_str()));
+    fn subscribe(&mut self, subscription: Subscription) -> Value {
         self.last_id += 1;
-        let answer = json!({ "event": "subscribed", "topic": name, "subscription_id": self.last_id });
-        self.subscriptions.insert(self.last_id, Subscription { name, topic, params });
+        let answer = json!({ "event": "subscribed", "topic": subscription.name, "subscription_id": self.last_id });
+        self.subscriptions.insert(self.last_id, subscription);
         answer
     }
 
-    fn unsubscribe(&mut self, id: u64) -> Value {
+    fn unsubscribe(&mut self, id: u64) -> Option<Value> {
         match self.subscriptions.remove(&id) {
-            Some(ended) => json!({ "event": "unsubscribed", "topic": ended.name, "subscription_id": id }),
-            None => error(UNSUBSCRIBE_FAILED, "no such subscription"),
+            Some(ended) => Some(json!({ "event": "unsubscribed", "topic": ended.name, "subscription_id": id })),
+            None => error(UNSUBSCRIBE_FAILED, "subscription not found"),
         }
     }
 
-    fn deliveries(&self, event: &Event) -> Vec<Value> {
-        let delivery = |(id, subscription): (&u64, &Subscription)| {
-            let payload = subscription.payload(event)?;
-            Some(json!({ "event": "message", "topic": subscription.name, "subscription_id": id, "payload": payload }))
-        };
-        self.subscriptions.iter().filter_map(delivery).collect()
+    fn deliveries(&self, events: &[Event]) -> Vec<String> {
+        let mut messages = Vec::new();
+        for (&subscription_id, subscription) in &self.subscriptions {
+            let items: Vec<_> = events.iter().filter(|event| subscription.wants(event)).map(|it| &it.item).collect();
+            let message = |payload| Delivery { event: "message", topic: &subscription.name, subscription_id, payload };
+            messages.extend(items.chunks(MAX_ITEMS).map(|payload| go::text(&message(payload))));
+        }
+        messages
     }
 }
 
 impl Subscription {
-    fn payload(&self, event: &Event) -> Option<Vec<Value>> {
-        if event.topic != self.topic {
-            return None;
-        }
-        let wanted = |item: &&Value| self.params.iter().all(|(member, value)| item.get(member) == Some(value));
-        let items: Vec<Value> = event.items.iter().filter(wanted).cloned().collect();
-        if items.is_empty() {
-            return None;
-        }
-        Some(if self.name.ends_with(":geojson") { vec![geo::feature_collection(&items)] } else { items })
+    fn wants(&self, event: &Event) -> bool {
+        event.topic == self.topic && self.params.iter().all(|(name, value)| event.members().get(name) == Some(value))
     }
 }
 
-fn error(code: u32, description: &str) -> Value {
-    json!({ "event": "error", "code": code, "description": description })
+fn member<T: DeserializeOwned>(request: &BTreeMap<String, Box<RawValue>>, name: &str) -> Option<T> {
+    serde_json::from_str(request.get(name)?.get()).ok()
+}
+
+fn error(code: u32, description: &str) -> Option<Value> {
+    Some(json!({ "event": "error", "code": code, "description": description }))
 }

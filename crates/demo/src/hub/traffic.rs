@@ -3,8 +3,6 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use serde_json::Map;
-
 use super::Hub;
 use super::geo::Geometry;
 use super::site::Location;
@@ -14,6 +12,7 @@ const REPORT_EVERY: Duration = Duration::from_millis(250);
 /// A tag that goes round and round its corners, in metres.
 struct Round {
     tag: &'static str,
+    carries: Option<&'static str>,
     metres_a_second: f64,
     corners: &'static [[f64; 2]],
 }
@@ -21,21 +20,24 @@ struct Round {
 const ROUNDS: [Round; 5] = [
     Round {
         tag: "agv-1",
+        carries: None,
         metres_a_second: 1.6,
         corners: &[[33.0, 10.0], [13.0, 10.0], [13.0, 26.5], [5.0, 26.5], [13.0, 26.5], [13.0, 10.0]],
     },
     Round {
         tag: "forklift-1",
+        carries: None,
         metres_a_second: 2.8,
         corners: &[[17.0, 17.75], [45.0, 17.75], [45.0, 10.0], [6.0, 10.0], [6.0, 15.0], [17.0, 15.0]],
     },
     Round {
         tag: "forklift-2",
+        carries: None,
         metres_a_second: 2.2,
         corners: &[[45.0, 23.25], [17.0, 23.25], [17.0, 28.5], [45.0, 28.5]],
     },
-    Round { tag: "pallet-1", metres_a_second: 0.0, corners: &[[6.0, 4.5]] },
-    Round { tag: "pallet-2", metres_a_second: 0.5, corners: &[[43.0, 2.5], [20.0, 2.5]] },
+    Round { tag: "pallet-1", carries: Some("order-17"), metres_a_second: 0.0, corners: &[[6.0, 4.5]] },
+    Round { tag: "pallet-2", carries: Some("order-18"), metres_a_second: 0.5, corners: &[[43.0, 2.5], [20.0, 2.5]] },
 ];
 
 /// Places the tags before it returns, so that the hub's first answer has them.
@@ -58,7 +60,8 @@ impl Round {
         Location {
             provider_id: self.tag.to_owned(),
             position: Geometry::Point { coordinates: self.position(elapsed).map(centimetres).to_vec() },
-            other: other.into_iter().map(|(name, value)| (name.to_owned(), value.into())).collect::<Map<_, _>>(),
+            trackables: self.carries.into_iter().map(String::from).collect(),
+            other: other.into_iter().map(|(name, value)| (name.to_owned(), value.into())).collect(),
         }
     }
 

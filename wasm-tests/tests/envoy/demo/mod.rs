@@ -1,4 +1,8 @@
-//! `make demo`: its tour, and its floor plan in a browser.
+//! `make demo`: its tour, its floor plan in a browser, and its hub.
+
+mod guarded;
+mod hub;
+mod recorded;
 
 use std::process::Command;
 use std::{env, fs};
