@@ -173,8 +173,10 @@ pub fn unfilterable(cause: impl std::fmt::Display) -> Denial {
 
 /// What becomes of the body and the headers of a response to a request for a filtered list.
 fn plan(inquiry: &Inquiry, status: u16, headers: &Headers) -> Result<(Body, Vec<Edit>), Denial> {
+    // NGSI-LD answers 206 with a whole list, where it has cut a history short.
+    let is_byte_range = || headers.all("content-range").any(|range| range.to_ascii_lowercase().starts_with(b"bytes"));
     let body = match status {
-        206 | 226 => return Err(unfilterable("it is only a part of a list")),
+        206 if is_byte_range() => return Err(unfilterable("it is only a part of a list")),
         200..300 if headers.has_content_coding() => return Err(unfilterable("it is compressed")),
         200..300 => Body::Filtered,
         400.. => Body::Unchanged,
