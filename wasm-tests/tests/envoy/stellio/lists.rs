@@ -1,9 +1,9 @@
 //! Look-ups at the broker, and the lists that rest on them.
 
 use postern_wasm_tests::{Gateway, OnEnvoy, Reply};
-use serde_json::json;
+use serde_json::{Map, Value, json};
 
-use super::{City, permission, sensor};
+use super::{City, PERMISSIONS, permission, sensor};
 
 fn northern_readers(host: OnEnvoy) -> City {
     let permissions = [
@@ -38,10 +38,45 @@ fn look_ups_are_batched_and_skipped_where_they_change_nothing() {
 #[test]
 fn an_odd_id_is_looked_up_as_it_is() {
     let city = City::start(json!({ "permissions": [permission(json!({ "types": "Sensor" }), "all", "admin")] }));
-    let names = ["a", "c&type=Valve", "d/e?f#g", "h+i%20", &"long".repeat(700)];
+    let names = ["a", "c&type=Valve", "d/e?f#g", "h+i%20", &"long".repeat(500)];
     names.iter().for_each(|name| city.broker.hold(sensor(name, json!({}))));
     assert_eq!(city.ids("all", "/entities?type=Sensor,Valve").len(), names.len());
-    city.send("all", "POST /entityOperations/delete", json!(["..", "urn:s:a"]), 403);
+}
+
+#[test]
+fn an_entity_that_cannot_be_judged_costs_only_that_item() {
+    let readers = json!({ "permissions": [permission(json!({ "scopes": "/North" }), "north", "admin")] });
+    let city = City::on(OnEnvoy::HoldHeaders, readers, json!({ "limits": { "policy_bytes": 100_000 } }));
+    let hold = |name: &str, more| {
+        let mut entity = sensor(name, json!({ "scope": "/North" }));
+        entity.as_object_mut().unwrap().extend(serde_json::from_value::<Map<_, _>>(more).unwrap());
+        city.broker.hold(entity);
+    };
+    hold("first", json!({ "note": "x".repeat(60_000) }));
+    ["1,5", "O'Brien", &"long".repeat(20_000)].iter().for_each(|name| hold(name, json!({})));
+    hold("mixed", json!({ "scope": ["/North", 1] }));
+    hold("scopes", json!({ "scope": vec!["/North"; 5000] }));
+    hold("huge", json!({ "note": "x".repeat(1_100_000) }));
+    hold("deep", json!({ "note": (0..200).fold(json!(1), |inner, _| Value::Array(vec![inner])) }));
+    hold("last", json!({ "note": "x".repeat(60_000) }));
+    assert_eq!(city.ids("north", "/entities?type=Sensor&pick=id"), ["urn:s:first", "urn:s:deep", "urn:s:last"]);
+    assert_eq!(city.ids("north", "/entities?type=Sensor"), ["urn:s:first", "urn:s:last"]);
+    city.ask("north", "GET /entities/urn:s:mixed", 403);
+
+    for name in ["first", "mixed", "deep", "last", "huge"] {
+        let shared = permission(json!({ "id": format!("urn:s:{name}") }), "bob", "read");
+        city.send("root+stellio-admin", &format!("POST {PERMISSIONS}"), shared, 201);
+    }
+    assert_eq!(city.ids("north", PERMISSIONS).len(), 4);
+    assert_eq!(city.ids("bob", &format!("{PERMISSIONS}/assigned?details=true")).len(), 5);
+}
+
+#[test]
+fn a_batch_is_bounded_and_a_repeat_in_it_costs_nothing() {
+    let city = City::start(json!({ "permissions": [permission(json!({ "types": "Sensor" }), "all", "admin")] }));
+    city.send("all", "POST /entityOperations/delete", json!(vec!["urn:s:1"; 20_000]), 403);
+    assert_eq!(city.look_ups(), 1);
+    city.refuses(city.request("all", "POST /entityOperations/delete").json(&json!(vec!["urn:s:1"; 20_001])), 413);
 }
 
 #[test]

@@ -1,8 +1,10 @@
 //! The `stellio` model, in front of a stand-in broker.
 
+mod ids;
 mod lists;
 mod management;
 mod owners;
+mod rights;
 mod stand_in;
 
 use postern_wasm_tests::broker::API;
@@ -61,15 +63,20 @@ impl City {
     #[track_caller]
     fn expect(&self, request: Request, status: u16) -> Response {
         if status == 403 || request.target.starts_with(format!("{API}/auth").as_bytes()) {
-            return if request.body.is_empty() {
-                self.gateway.refuses(request, status)
-            } else {
-                self.gateway.refuses_body(request, status)
-            };
+            return self.refuses(request, status);
         }
         let response = self.gateway.send(&request);
         assert!(response.status == status && response.whole, "{request:?}\nshould get {status}, but got {response:?}");
         response
+    }
+
+    #[track_caller]
+    fn refuses(&self, request: Request, status: u16) -> Response {
+        if request.body.is_empty() {
+            self.gateway.refuses(request, status)
+        } else {
+            self.gateway.refuses_body(request, status)
+        }
     }
 
     #[track_caller]

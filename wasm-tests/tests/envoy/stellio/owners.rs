@@ -168,3 +168,23 @@ fn purge_user_deletes_a_users_entities_only_when_told_to() {
     purge("--token admin.jwt --delete", 0);
     assert_eq!(city.ids("root+stellio-admin", "/entities?type=Sensor"), ["urn:s:bob"]);
 }
+
+#[test]
+fn a_creator_whose_share_of_the_store_is_full_creates_nothing_more() {
+    let city = City::on(OnEnvoy::HoldHeaders, json!({}), json!({ "store": { "owner_bytes": 1 } }));
+    city.send(ANN, "POST /entities", sensor("1", json!({})), 201);
+    city.ask("ann", "GET /entities/urn:s:1", 200);
+    city.refuses(city.request(ANN, "POST /entities").json(&sensor("2", json!({}))), 507);
+    city.send("ann", &format!("POST {PERMISSIONS}"), permission(json!({ "id": "urn:s:1" }), "bob", "read"), 507);
+    city.send(ANN, "POST /entityOperations/upsert", json!([sensor("1", json!({}))]), 204);
+    city.send("eve+stellio-creator", "POST /entities", sensor("2", json!({})), 201);
+    city.ask("eve", "GET /entities/urn:s:2", 200);
+}
+
+#[test]
+fn a_permission_past_the_limit_for_a_record_is_refused() {
+    let city = City::start(json!({}));
+    city.send(ANN, "POST /entities", sensor("1", json!({})), 201);
+    let huge = permission(json!({ "id": "urn:s:1" }), &"x".repeat(100_000), "read");
+    city.send("ann", &format!("POST {PERMISSIONS}"), huge, 413);
+}

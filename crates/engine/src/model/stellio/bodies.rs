@@ -1,27 +1,50 @@
 //! Requests whose body names entities, or a query.
 
+use std::collections::HashMap;
+
 use serde_json::Value;
 
-use super::contexts::linked;
+use super::change::{Change, Reading};
+use super::check::{Check, Named};
 use super::owners::{NewEntity, Recorder};
 use super::permission::Action;
-use super::policy::check;
 use super::rights::{Asker, Demand};
 use super::{StellioPolicy, subject_of};
 use crate::http::Edit;
 use crate::model::Case;
-use crate::ngsi::{self, Entity};
+use crate::ngsi::{self, Entity, Trust};
 use crate::platform::Level;
 use crate::{Denial, Inquiry, Permit, Reason, Rule};
 
 const ACCESS_POLICY: [&str; 2] =
     ["specificAccessPolicy", "https://ontology.eglobalmark.com/authorization#specificAccessPolicy"];
 
+/// A batch may name this many entities, or one for each [`BYTES_PER_ENTITY`] of `limits.body_bytes` if that is more.
+const MAX_BATCH: usize = 20_000;
+const BYTES_PER_ENTITY: usize = 64;
+
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Written {
     Entity,
     Entities,
     Ids,
+}
+
+/// All that is kept of a body while the broker is asked.
+#[derive(Default)]
+struct Summary {
+    /// Each id once, with all that the body could change of it.
+    entities: Vec<(String, Option<Change>)>,
+    creatable: Vec<NewEntity>,
+}
+
+struct Write<'a> {
+    policy: &'a StellioPolicy,
+    case: Case<'a>,
+    asker: &'a Asker<'a>,
+    written: Written,
+    demand: Demand,
+    records: bool,
 }
 
 pub(super) async fn decide_write(
@@ -39,7 +62,7 @@ pub(super) async fn decide_write(
     if records && written == Written::Entities {
         case.inquiry.edit(Edit::Set("accept-encoding".into(), "identity".into()));
     }
-    let (rule, recorded) = match read_and_check(policy, case, asker, written, demand, records).await {
+    let (rule, recorded) = match (Write { policy, case, asker, written, demand, records }).check().await {
         // An admin's body is read only to learn of new entities, and never refused.
         Err(denial) if asker.is_admin => {
             let cause = denial.hint.unwrap_or(denial.message);
@@ -54,72 +77,116 @@ pub(super) async fn decide_write(
     }
 }
 
-/// The body of a query by POST.
-pub(super) async fn read_query(policy: &StellioPolicy, inquiry: &Inquiry) -> Result<Vec<u8>, Denial> {
-    let (body, query) = read(policy, inquiry, true).await?;
-    let members = query.as_object().ok_or_else(|| Reason::BadRequest.because("a query must be a JSON object"))?;
-    let is_join = |name: &str| name.rsplit([':', '/']).next() == Some("join");
-    if members.iter().any(|(name, value)| is_join(name) && value != "@none") {
-        return Err(join_refused());
+/// The body of a query by POST, and the request's contexts.
+pub(super) async fn read_query(policy: &StellioPolicy, inquiry: &Inquiry) -> Result<(Vec<u8>, ngsi::Contexts), Denial> {
+    let (body, query, contexts) = read(policy, inquiry, true).await?;
+    ngsi::check_query_body(&query)?;
+    Ok((body, contexts))
+}
+
+impl Write<'_> {
+    async fn check(&self) -> Result<(Option<Rule>, Option<Recorder>), Denial> {
+        let Self { case, asker, demand, records, .. } = *self;
+        let Summary { entities, creatable: mut new } = self.read().await?;
+        let named: Vec<_> = entities.iter().map(|(id, change)| Named { id, change: change.as_ref() }).collect();
+        let is_upsert = matches!(demand, Demand::Upsert | Demand::UpsertHistory);
+        let check = Check { inquiry: case.inquiry, asker, demand, asks_for_all: records && is_upsert };
+        let allowed = check.run(&named).await?;
+        // Whoever may only write an entity must not become its owner.
+        new.retain(|entity| records && (!is_upsert || allowed.absent.contains(&entity.id)));
+        let Some(caller) = case.caller.filter(|_| !new.is_empty()) else { return Ok((allowed.rule, None)) };
+        let creator = subject_of(caller)?;
+        case.inquiry.gate.store.iter().try_for_each(|store| store.check_room(creator))?;
+        let is_batch_upsert = is_upsert && self.written == Written::Entities;
+        Ok((allowed.rule, Some(Recorder::of_creation(asker, creator, new, is_batch_upsert))))
     }
-    Ok(body)
-}
 
-pub(super) fn join_refused() -> Denial {
-    Reason::NoRight.because("`join` brings in linked entities, so it needs the role `stellio-admin`")
-}
+    async fn read(&self) -> Result<Summary, Denial> {
+        let (inquiry, is_admin) = (self.case.inquiry, self.asker.is_admin);
+        let (_, document, contexts) = read(self.policy, inquiry, self.written != Written::Ids && !is_admin).await?;
+        let max_batch = MAX_BATCH.max(inquiry.gate.config.limits.body_bytes / BYTES_PER_ENTITY);
+        if document.as_array().is_some_and(|batch| batch.len() > max_batch) {
+            return Err(Reason::BodyTooLarge.because(format!("a batch names at most {max_batch} entities")));
+        }
+        let items = document.as_array().map_or(std::slice::from_ref(&document), Vec::as_slice);
+        let entities = match self.written {
+            Written::Entity => vec![Entity::of(&document)?],
+            Written::Entities => Entity::batch(&document)?,
+            Written::Ids => Vec::new(),
+        };
+        let ids = match self.written {
+            Written::Ids => ngsi::id_list(&document)?,
+            _ => entities.iter().map(|entity| entity.id()).collect::<Result<_, _>>()?,
+        };
+        if !is_admin {
+            entities.iter().try_for_each(|entity| entity.check_keywords().map(drop))?;
+            ids.iter().try_for_each(|id| self.check_id(id, contexts))?;
+        }
+        let new_entity = |(entity, id): (&Entity<'_>, &&str)| {
+            let access = access_policy(*entity).or_else(|denial| if is_admin { Ok(None) } else { Err(denial) })?;
+            let scopes = entity.member("scope").and_then(ngsi::one_or_many).unwrap_or_default();
+            Ok(NewEntity { id: (*id).to_owned(), scopes: scopes.into_iter().map(str::to_owned).collect(), access })
+        };
+        let creatable = entities.iter().zip(&ids).filter(|_| !matches!(self.demand, Demand::May(_))).map(new_entity);
+        let creatable = creatable.collect::<Result<_, Denial>>()?;
+        Ok(Summary { entities: self.changes(&ids, items, contexts.trust())?, creatable })
+    }
 
-async fn read_and_check(
-    policy: &StellioPolicy,
-    case: Case<'_>,
-    asker: &Asker<'_>,
-    written: Written,
-    demand: Demand,
-    records: bool,
-) -> Result<(Option<Rule>, Option<Recorder>), Denial> {
-    let (_, document) = read(policy, case.inquiry, written != Written::Ids && !asker.is_admin).await?;
-    let entities = match written {
-        Written::Entity => vec![Entity::of(&document)?],
-        Written::Entities => Entity::batch(&document)?,
-        Written::Ids => Vec::new(),
-    };
-    let ids = match written {
-        Written::Ids => ngsi::id_list(&document)?,
-        _ => entities.iter().map(|entity| entity.id()).collect::<Result<_, _>>()?,
-    };
-    let creatable = entities.iter().zip(&ids).filter(|_| !matches!(demand, Demand::May(_)));
-    let new_entity = |(entity, id): (&Entity<'_>, &&str)| {
-        let access = access_policy(*entity).or_else(|denial| if asker.is_admin { Ok(None) } else { Err(denial) })?;
-        let scopes = entity.member("scope").and_then(ngsi::one_or_many).unwrap_or_default();
-        Ok(NewEntity { id: (*id).to_owned(), scopes: scopes.into_iter().map(str::to_owned).collect(), access })
-    };
-    let mut new: Vec<_> = creatable.map(new_entity).collect::<Result<_, Denial>>()?;
-    let is_upsert = demand == Demand::Upsert;
-    let (rule, found) = check(case, asker, demand, &ids, records && is_upsert).await?;
-    // Whoever may only write an entity must not become its owner.
-    new.retain(|entity| records && (!is_upsert || found.exists(&entity.id) == Some(false)));
-    let Some(caller) = case.caller.filter(|_| !new.is_empty()) else { return Ok((rule, None)) };
-    let recorder = Recorder::of_creation(asker, subject_of(caller)?, new, is_upsert && written == Written::Entities);
-    Ok((rule, Some(recorder)))
+    /// Unknown contexts come this far under `allow_unknown_contexts`, and with a batch delete, which is no JSON-LD.
+    fn check_id(&self, id: &str, contexts: ngsi::Contexts) -> Result<(), Denial> {
+        let is_trusted = (self.policy.allow_unknown_contexts || self.written == Written::Ids) && id.starts_with("urn:");
+        if is_trusted {
+            ngsi::check_id(id)?
+        } else {
+            contexts.check_id(id)?
+        };
+        Ok(())
+    }
+
+    fn changes(&self, ids: &[&str], items: &[Value], trust: Trust) -> Result<Vec<(String, Option<Change>)>, Denial> {
+        let (mut entities, mut positions) = (Vec::new(), HashMap::new());
+        // Two items of one id could each bring half of a change.
+        for (id, item) in ids.iter().zip(items) {
+            let position = *positions.entry(*id).or_insert_with(|| {
+                entities.push((*id, Vec::new()));
+                entities.len() - 1
+            });
+            entities.get_mut(position).into_iter().for_each(|(_, bodies)| bodies.push(item));
+        }
+        if self.asker.is_admin || self.written == Written::Ids || self.demand == Demand::Create {
+            return Ok(entities.into_iter().map(|(id, _)| (id.to_owned(), None)).collect());
+        }
+        self.asker.with_rights(&self.case.inquiry.gate, |rights| {
+            let reading =
+                Reading { listed: &self.policy.contexts, trust, replaces: self.demand == Demand::Upsert, rights };
+            let change_of = |id, bodies: &[&Value]| {
+                let mut change = rights.could_gain_admin(id).then(Change::default)?;
+                bodies.iter().for_each(|body| change.add_body(body, reading));
+                Some(change).filter(|change| !change.is_empty())
+            };
+            entities.iter().map(|(id, bodies)| ((*id).to_owned(), change_of(id, bodies))).collect()
+        })
+    }
 }
 
 /// `is_json_ld`: a context could make one id in it read as another.
-async fn read(policy: &StellioPolicy, inquiry: &Inquiry, is_json_ld: bool) -> Result<(Vec<u8>, Value), Denial> {
-    let (contexts, must_be_known) = (&policy.contexts, is_json_ld && !policy.allow_unknown_contexts);
-    let unknown = |place| {
-        Reason::UnknownContext
-            .because(format!("{place} is not a known context"))
-            .hint("add it to the policy's `contexts`")
+async fn read(
+    policy: &StellioPolicy,
+    inquiry: &Inquiry,
+    is_json_ld: bool,
+) -> Result<(Vec<u8>, Value, ngsi::Contexts), Denial> {
+    let known = |body: Option<&Value>, place: &str| {
+        let contexts = policy.contexts.of(&inquiry.request.headers, body)?;
+        if is_json_ld && !policy.allow_unknown_contexts && contexts.trust() == Trust::Unknown {
+            let denial = Reason::UnknownContext.because(format!("{place} is not a known context"));
+            return Err(denial.hint("add it to the policy's `contexts`"));
+        }
+        Ok(contexts)
     };
-    let links = linked(&inquiry.request.headers);
-    if must_be_known && !links.is_some_and(|urls| urls.iter().all(|url| contexts.knows(url))) {
-        return Err(unknown("the `Link` header"));
-    }
+    known(None, "the `Link` header")?;
     let (body, document) = ngsi::read_body(inquiry).await?;
-    if must_be_known && !contexts.knows_all_in(&document) {
-        return Err(unknown("an `@context` of the body"));
-    }
-    Ok((body, document))
+    let contexts = known(Some(&document), "an `@context` of the body")?;
+    Ok((body, document, contexts))
 }
 
 fn access_policy(entity: Entity<'_>) -> Result<Option<Action>, Denial> {

@@ -3,7 +3,9 @@
 use std::collections::{BTreeSet, HashMap};
 use std::mem;
 
+use serde::Deserialize;
 use serde_json::Value;
+use serde_json::value::RawValue;
 
 use super::contexts::in_default_vocabulary;
 use super::file::DEFAULT_TENANT;
@@ -13,7 +15,7 @@ use crate::config::Config;
 use crate::feed::expect_ok;
 use crate::http::{Response, Url};
 use crate::job::{Call, CallFault, Port};
-use crate::ngsi::one_or_many;
+use crate::ngsi::{check_id, one_or_many};
 use crate::text::path_segment;
 use crate::{Denial, Reason};
 
@@ -21,6 +23,9 @@ pub(super) const MOST_IDS: usize = 100;
 
 /// With the rest of the URL, this stays under 3 KB.
 const MOST_ID_BYTES: usize = 2700;
+
+/// The most JSON in an entity's `type`, and in its `scope`.
+const MAX_NAMES_BYTES: usize = 16 << 10;
 
 /// The specification's name of the error, and Scorpio's.
 const NO_TENANT: [&str; 2] = ["/NonexistentTenant", "/TenantNotFound"];
@@ -32,13 +37,32 @@ pub(super) struct Broker<'a> {
 
 /// One call, and the ids that it asks for.
 pub(super) struct LookUp<'a> {
-    ids: Vec<&'a str>,
-    url: Url,
+    pub ids: Vec<&'a str>,
+    pub url: Url,
 }
 
-/// The entities that were looked up. `None` for one that the broker lacks.
+/// The entities that were looked up.
 #[derive(Default)]
-pub(super) struct Found(HashMap<String, Option<Facts>>);
+pub(super) struct Found(HashMap<String, Presence>);
+
+pub(super) enum Presence {
+    Absent,
+    /// The entity is gone, or never was, but it has a history.
+    HistoryOnly,
+    Live(Facts),
+    /// It is too large, or its types or scopes are no strings. Only permissions on its id reach it.
+    Unreadable,
+}
+
+/// What a look-up reads of an entity. The rest is skipped, however deep it is.
+#[derive(Deserialize)]
+struct Head<'a> {
+    id: String,
+    #[serde(borrow, rename = "type")]
+    types: Option<&'a RawValue>,
+    #[serde(borrow)]
+    scope: Option<&'a RawValue>,
+}
 
 impl Broker<'_> {
     /// `path` is below the API's root.
@@ -54,117 +78,153 @@ impl Broker<'_> {
         if self.tenant == DEFAULT_TENANT { call } else { call.header(tenancy::HEADER, self.tenant) }
     }
 
-    /// The fewest calls that ask for all of `ids`.
+    /// The fewest calls that ask for all of `ids`, but for those that a broker would misread or fail on.
     pub fn plan<'i>(&self, ids: impl IntoIterator<Item = &'i str>) -> Result<Vec<LookUp<'i>>, Denial> {
-        let (mut groups, mut group, mut bytes) = (Vec::new(), Vec::new(), 0);
-        // A dot segment names no entity, and would lead the call elsewhere.
-        for id in ids.into_iter().filter(|id| !matches!(*id, "" | "." | "..")).collect::<BTreeSet<_>>() {
-            if id.contains(',') {
-                groups.push(vec![id]);
-                continue;
-            }
-            let length = path_segment(id).len() + 1;
-            if group.len() == MOST_IDS || bytes + length > MOST_ID_BYTES {
-                groups.push(mem::take(&mut group));
-                bytes = 0;
-            }
-            group.push(id);
-            bytes += length;
-        }
-        let look_up = |ids: Vec<&'i str>| {
-            let listed = ids.iter().map(|id| path_segment(id)).collect::<Vec<_>>().join(",");
-            let path = match ids.len() {
-                1 => format!("entities/{listed}"),
-                _ => format!("entities?id={listed}&local=true&limit={MOST_IDS}"),
-            };
-            Ok(LookUp { url: Self::url(self.config, &path)?, ids })
-        };
-        groups.into_iter().chain([group]).filter(|ids| !ids.is_empty()).map(look_up).collect()
+        groups(ids, MOST_IDS).into_iter().map(|ids| self.look_up_of(ids)).collect()
     }
 
-    pub async fn look_up<'i>(&self, ids: impl IntoIterator<Item = &'i str>, port: &Port) -> Result<Found, Denial> {
-        let mut found = Found::default();
-        for look_up in self.plan(ids)? {
-            found.add(&look_up, port.call(self.call(look_up.url())).await)?;
+    /// Makes one look-up, in several calls where its entities are too large for one.
+    pub async fn fetch(&self, look_up: LookUp<'_>, port: &Port) -> Result<Found, Denial> {
+        let (mut found, mut open) = (Found::default(), vec![look_up]);
+        while let Some(look_up) = open.pop() {
+            let answer = port.call(self.call(&look_up.url)).await;
+            open.extend(self.read(&look_up, answer, &mut found)?);
         }
         Ok(found)
+    }
+
+    /// Adds the answer to `found`, or gives the smaller look-ups that must take its place.
+    pub fn read<'i>(
+        &self,
+        look_up: &LookUp<'i>,
+        answer: Result<Response, CallFault>,
+        found: &mut Found,
+    ) -> Result<Vec<LookUp<'i>>, Denial> {
+        let LookUp { ids, url } = look_up;
+        match (&answer, ids.as_slice()) {
+            (Err(CallFault::TooLarge(_)), [id]) => found.set(id, Presence::Unreadable),
+            (Err(CallFault::TooLarge(_)), _) => {
+                return ids.chunks(ids.len().div_ceil(2)).map(|half| self.look_up_of(half.to_vec())).collect();
+            }
+            _ => {
+                let body = look_up.list_in(answer)?;
+                let heads: Vec<Head<'_>> = parse(url, &body)?;
+                ids.iter().for_each(|id| found.set(id, Presence::Absent));
+                for head in heads {
+                    if !ids.contains(&head.id.as_str()) {
+                        return Err(unavailable("the broker sent an entity that was not asked for"));
+                    }
+                    found.set(&head.id, head.facts().map_or(Presence::Unreadable, Presence::Live));
+                }
+            }
+        }
+        Ok(Vec::new())
+    }
+
+    pub async fn has_history(&self, id: &str, port: &Port) -> Result<bool, Denial> {
+        let url = Self::url(self.config, &format!("temporal/entities/{}?lastN=1", path_segment(id)))?;
+        match port.call(self.call(&url)).await {
+            Ok(Response { status: 404, .. }) => Ok(false),
+            Ok(Response { status: 206, .. }) | Err(CallFault::TooLarge(_)) => Ok(true),
+            answer => expect_ok(&url, answer).map(|_| true).map_err(unavailable),
+        }
+    }
+
+    fn look_up_of<'i>(&self, ids: Vec<&'i str>) -> Result<LookUp<'i>, Denial> {
+        let listed = ids.iter().map(|id| path_segment(id)).collect::<Vec<_>>().join(",");
+        let path = match ids.len() {
+            // Orion-LD drops a slash at the end of a path.
+            1 if !listed.ends_with("%2F") => format!("entities/{listed}"),
+            _ => format!("entities?id={listed}&local=true&limit={MOST_IDS}"),
+        };
+        Ok(LookUp { url: Self::url(self.config, &path)?, ids })
     }
 }
 
 impl LookUp<'_> {
-    pub fn url(&self) -> &Url {
-        &self.url
-    }
-
-    /// Those of the ids that the broker has, with their entities. An answer with anything else in it is refused.
-    pub fn read(&self, answer: Result<Response, CallFault>) -> Result<Vec<(String, Value)>, Denial> {
-        let entities = match (&answer, self.ids.len()) {
-            (Ok(Response { status: 404, .. }), 1) => Vec::new(),
-            (_, 1) => vec![json_of(&self.url, answer)?],
-            _ => list_of(&self.url, answer)?,
-        };
-        let identified = entities.into_iter().map(|entity| {
-            let id = entity.get("id").and_then(Value::as_str).filter(|id| self.ids.contains(id)).map(str::to_owned);
-            Ok((id.ok_or_else(|| unavailable("the broker sent an entity that was not asked for"))?, entity))
-        });
-        identified.collect()
+    /// The entities in an answer, as a JSON array.
+    pub fn list_in(&self, answer: Result<Response, CallFault>) -> Result<Vec<u8>, Denial> {
+        match answer {
+            answer if self.url.target.contains('?') => list_in(&self.url, answer),
+            Ok(Response { status: 404, .. }) => Ok(b"[]".into()),
+            answer => Ok([&b"["[..], &expect_ok(&self.url, answer).map_err(unavailable)?.body, b"]"].concat()),
+        }
     }
 }
 
 impl Found {
-    pub fn add(&mut self, look_up: &LookUp<'_>, answer: Result<Response, CallFault>) -> Result<(), Denial> {
-        let entities = look_up.read(answer)?;
-        self.0.extend(look_up.ids.iter().map(|id| ((*id).to_owned(), None)));
-        for (id, entity) in entities {
-            let facts = facts_of(&entity).ok_or_else(|| unavailable("an entity's `type` or `scope` is unreadable"))?;
-            self.0.insert(id, Some(facts));
-        }
-        Ok(())
+    pub fn set(&mut self, id: &str, presence: Presence) {
+        self.0.insert(id.to_owned(), presence);
+    }
+
+    /// `None` where it was not looked up.
+    pub fn presence(&self, id: &str) -> Option<&Presence> {
+        self.0.get(id)
     }
 
     pub fn facts(&self, id: &str) -> Option<&Facts> {
-        self.0.get(id)?.as_ref()
+        match self.presence(id)? {
+            Presence::Live(facts) => Some(facts),
+            _ => None,
+        }
     }
 
     /// `None` where it was not looked up.
     pub fn exists(&self, id: &str) -> Option<bool> {
-        self.0.get(id).map(Option::is_some)
+        self.presence(id).map(|presence| !matches!(presence, Presence::Absent))
     }
 }
 
-/// The entities that a query gave. A broker makes a tenant only with its first entity, and says 404 until then.
-pub(super) fn list_of(url: &Url, answer: Result<Response, CallFault>) -> Result<Vec<Value>, Denial> {
-    let lacks_tenant = |response: &Response| {
-        let problem: Value = serde_json::from_slice(&response.body).unwrap_or_default();
-        problem
-            .get("type")
-            .and_then(Value::as_str)
-            .is_some_and(|kind| NO_TENANT.iter().any(|name| kind.ends_with(name)))
-    };
-    if answer.as_ref().is_ok_and(|response| response.status == 404 && lacks_tenant(response)) {
-        return Ok(Vec::new());
+impl Head<'_> {
+    fn facts(&self) -> Option<Facts> {
+        let names = |raw: &RawValue| {
+            let names = Some(raw.get()).filter(|text| text.len() <= MAX_NAMES_BYTES)?;
+            Some(one_or_many(&serde_json::from_str(names).ok()?)?.into_iter().map(str::to_owned).collect())
+        };
+        let (types, mut scopes): (BTreeSet<String>, BTreeSet<String>) =
+            (names(self.types?)?, self.scope.map_or(Some(BTreeSet::new()), names)?);
+        scopes.extend(scopes.is_empty().then(|| NO_SCOPE.to_owned()));
+        Some(Facts { types: types.iter().map(|name| in_default_vocabulary(name)).collect(), scopes })
     }
-    match json_of(url, answer)? {
-        Value::Array(entities) => Ok(entities),
-        _ => Err(unavailable(format!("{url} sent no list"))),
+}
+
+/// The ids that a broker can be asked for, each once, in groups that fit into a URL.
+pub(super) fn groups<'i>(ids: impl IntoIterator<Item = &'i str>, max_ids: usize) -> Vec<Vec<&'i str>> {
+    let (mut groups, mut group, mut bytes) = (Vec::new(), Vec::new(), 0);
+    for id in ids.into_iter().filter(|id| check_id(id).is_ok()).collect::<BTreeSet<_>>() {
+        let length = path_segment(id).len() + 1;
+        if group.len() == max_ids || bytes + length > MOST_ID_BYTES {
+            groups.push(mem::take(&mut group));
+            bytes = 0;
+        }
+        group.push(id);
+        bytes += length;
     }
+    groups.into_iter().chain([group]).filter(|ids| !ids.is_empty()).collect()
+}
+
+/// The ids of the entities that a query gave.
+pub(super) fn ids_in(url: &Url, answer: Result<Response, CallFault>) -> Result<Vec<String>, Denial> {
+    Ok(parse::<Head<'_>>(url, &list_in(url, answer)?)?.into_iter().map(|head| head.id).collect())
+}
+
+pub(super) fn parse<'a, T: Deserialize<'a>>(url: &Url, list: &'a [u8]) -> Result<Vec<T>, Denial> {
+    serde_json::from_slice(list).map_err(|_| unavailable(format!("{url} did not send entities in JSON")))
 }
 
 pub(super) fn unavailable(cause: impl Into<String>) -> Denial {
     Reason::BrokerUnavailable.because("the broker could not be asked").hint(cause)
 }
 
-fn json_of(url: &Url, answer: Result<Response, CallFault>) -> Result<Value, Denial> {
-    let body = expect_ok(url, answer).map_err(unavailable)?.body;
-    serde_json::from_slice(&body).map_err(|_| unavailable(format!("{url} sent no JSON")))
-}
-
-fn facts_of(entity: &Value) -> Option<Facts> {
-    let types = one_or_many(entity.get("type")?)?.into_iter().map(in_default_vocabulary).collect();
-    let scopes = match entity.get("scope").filter(|scope| !scope.is_null()) {
-        Some(scope) => one_or_many(scope)?,
-        None => Vec::new(),
+/// A broker makes a tenant only with its first entity, and says 404 until then.
+fn list_in(url: &Url, answer: Result<Response, CallFault>) -> Result<Vec<u8>, Denial> {
+    let lacks_tenant = |response: &Response| {
+        let problem: Value = serde_json::from_slice(&response.body).unwrap_or_default();
+        let kind = problem.get("type").and_then(Value::as_str);
+        kind.is_some_and(|kind| NO_TENANT.iter().any(|name| kind.ends_with(name)))
     };
-    let scopes = if scopes.is_empty() { vec![NO_SCOPE] } else { scopes };
-    Some(Facts { types, scopes: scopes.into_iter().map(str::to_owned).collect() })
+    match answer {
+        Ok(response) if response.status == 404 && lacks_tenant(&response) => Ok(b"[]".into()),
+        answer => Ok(expect_ok(url, answer).map_err(unavailable)?.body),
+    }
 }

@@ -7,10 +7,10 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::http::Headers;
+use crate::ngsi::{self, NgsiFault};
 use crate::text::Quoted;
 
 const DEFAULT_VOCABULARY: &str = "https://uri.etsi.org/ngsi-ld/default-context/";
-const CORE: &str = "https://uri.etsi.org/ngsi-ld/v1/ngsi-ld-core-context";
 pub(super) const AUTHORIZATION: &str =
     "https://easy-global-market.github.io/ngsild-api-data-models/authorization/jsonld-contexts/";
 pub(super) const COMPOUND: &str = "authorization-compound.jsonld";
@@ -22,21 +22,13 @@ pub(super) struct Contexts(pub BTreeMap<String, BTreeMap<String, String>>);
 impl Contexts {
     pub fn knows(&self, url: &str) -> bool {
         self.0.contains_key(url)
-            || url.starts_with(CORE)
+            || ngsi::is_core_context(url)
             || matches!(url.strip_prefix(AUTHORIZATION), Some("authorization.jsonld" | COMPOUND))
     }
 
-    /// Whether every `@context` in a request's body is known.
-    pub fn knows_all_in(&self, value: &Value) -> bool {
-        let is_known =
-            |context| crate::ngsi::one_or_many(context).is_some_and(|urls| urls.iter().all(|url| self.knows(url)));
-        match value {
-            Value::Array(items) => items.iter().all(|item| self.knows_all_in(item)),
-            Value::Object(members) => {
-                members.get("@context").is_none_or(is_known) && members.values().all(|member| self.knows_all_in(member))
-            }
-            _ => true,
-        }
+    /// The contexts of a request with this body.
+    pub fn of(&self, headers: &Headers, body: Option<&Value>) -> Result<ngsi::Contexts, NgsiFault> {
+        ngsi::Contexts::of(headers, body, |url| self.knows(url))
     }
 
     /// The IRI of a type under the contexts at `urls`.
@@ -65,14 +57,4 @@ impl Contexts {
 
 pub(super) fn in_default_vocabulary(name: &str) -> String {
     if name.contains(':') { name.to_owned() } else { format!("{DEFAULT_VOCABULARY}{name}") }
-}
-
-/// The URL of each `Link`. `None` where a broker could find another one in the header.
-pub(super) fn linked(headers: &Headers) -> Option<Vec<&str>> {
-    let urls = headers.entries("link").map(|entry| {
-        let (url, parameters) = str::from_utf8(entry).ok()?.strip_prefix('<')?.split_once('>')?;
-        let is_plain = parameters.trim_start().chars().next().is_none_or(|first| first == ';');
-        (is_plain && !url.contains('<') && !parameters.contains(['<', '>'])).then_some(url)
-    });
-    urls.collect()
 }

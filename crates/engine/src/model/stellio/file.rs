@@ -16,6 +16,9 @@ use crate::yaml::{self, Node};
 
 pub(super) const DEFAULT_TENANT: &str = "urn:ngsi-ld:tenant:default";
 
+/// Ids with these schemes are trusted under a listed context.
+const SCHEMES: [&str; 4] = ["urn", "did", "http", "https"];
+
 const DEFAULT_CLAIMS: [&str; 2] = ["realm_access.roles", "groups_uuids"];
 
 /// Settings and permissions of the `stellio` model.
@@ -83,6 +86,10 @@ pub(super) fn read(root: &Node, has_several_issuers: bool, found: &mut Diagnosti
         for (name, _) in terms.iter().filter(|(name, iri)| name.contains(':') || !iri.contains(':')) {
             let place = root.place_of(&["contexts", url, name]);
             found.add(Diagnostic::error(place, "a context maps a short name to an absolute IRI"));
+        }
+        for name in terms.keys().filter(|name| SCHEMES.contains(&name.as_str())) {
+            let message = format!("a context that defines {} makes one id read as another", Quoted(name));
+            found.add(Diagnostic::error(root.place_of(&["contexts", url, name]), message));
         }
     }
     let mut reader = TenantReader { contexts: &contexts, has_several_issuers, found };

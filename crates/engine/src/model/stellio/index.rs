@@ -1,6 +1,8 @@
-//! Permissions, arranged so that a decision by id costs the same however many there are.
+//! Permissions, arranged so that a decision by id or by scope costs the same however many there are.
 
-use std::collections::HashMap;
+use std::borrow::Borrow;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::hash::Hash;
 use std::rc::Rc;
 
 use super::permission::{Action, Class, Permission, Target};
@@ -11,7 +13,9 @@ use crate::store::StoredRules;
 #[derive(Default)]
 pub(super) struct Index {
     by_entity: HashMap<Rc<str>, Vec<Grant>>,
-    by_assignee: HashMap<Rc<str>, Vec<(Class, Grant)>>,
+    by_assignee: HashMap<Rc<str>, Held>,
+    /// The `own` permissions by type and scope that nobody got by naming a scope first.
+    owning: Vec<Rc<ClassGrant>>,
     /// For each permission's id, its key in one of the two maps above.
     filed_under: HashMap<Rc<str>, Rc<str>>,
 }
@@ -21,6 +25,23 @@ pub(super) struct Grant {
     pub assignee: Rc<str>,
     pub action: Action,
     line: Option<u32>,
+}
+
+pub(super) struct ClassGrant {
+    pub class: Class,
+    pub grant: Grant,
+    /// See [`Permission::founder`].
+    pub founder: Option<Rc<str>>,
+}
+
+/// One assignee's permissions by type and scope.
+#[derive(Default)]
+pub(super) struct Held {
+    by_id: BTreeMap<Rc<str>, Rc<ClassGrant>>,
+    by_scope: HashMap<String, Vec<Rc<ClassGrant>>>,
+    in_any_scope: Vec<Rc<ClassGrant>>,
+    /// How many there are of each action.
+    counts: BTreeMap<Action, usize>,
 }
 
 /// By tenant.
@@ -49,7 +70,10 @@ impl Index {
                 entity
             }
             Target::Class(class) => {
-                self.by_assignee.entry(assignee.clone()).or_default().push((class.clone(), grant));
+                let founder = permission.founder.as_deref().map(Rc::from);
+                let grant = Rc::new(ClassGrant { class: class.clone(), grant, founder });
+                self.owning.extend((permission.owns_class() && grant.founder.is_none()).then(|| grant.clone()));
+                self.by_assignee.entry(assignee.clone()).or_default().insert(grant);
                 assignee
             }
         };
@@ -60,31 +84,67 @@ impl Index {
         self.by_entity.get(entity).map_or(&[], Vec::as_slice)
     }
 
-    pub fn classes_of(&self, assignee: &str) -> &[(Class, Grant)] {
-        self.by_assignee.get(assignee).map_or(&[], Vec::as_slice)
+    pub fn held_by(&self, assignee: &str) -> Option<&Held> {
+        self.by_assignee.get(assignee)
     }
 
-    pub fn classes(&self) -> impl Iterator<Item = &(Class, Grant)> {
-        self.by_assignee.values().flatten()
+    pub fn owning(&self) -> &[Rc<ClassGrant>] {
+        &self.owning
+    }
+
+    pub fn classes(&self) -> impl Iterator<Item = &ClassGrant> {
+        self.by_assignee.values().flat_map(|held| held.by_id.values()).map(Rc::as_ref)
     }
 
     pub fn grants(&self) -> impl Iterator<Item = &Grant> {
-        self.by_entity.values().flatten().chain(self.classes().map(|(_, grant)| grant))
+        self.by_entity.values().flatten().chain(self.classes().map(|it| &it.grant))
     }
 
+    /// Only stored permissions are removed, and none of those is in `owning`.
     fn remove(&mut self, id: &str) {
-        fn take_out<T>(lists: &mut HashMap<Rc<str>, Vec<T>>, key: &str, keep: impl Fn(&T) -> bool) {
-            if lists.get_mut(key).is_some_and(|list| {
-                list.retain(keep);
-                list.is_empty()
-            }) {
-                lists.remove(key);
-            }
+        let Some(key) = self.filed_under.remove(id) else { return };
+        take_out(&mut self.by_entity, &key, |grant| &*grant.id != id);
+        if self.by_assignee.get_mut(&key).is_some_and(|held| held.remove(id)) {
+            self.by_assignee.remove(&key);
         }
-        if let Some(key) = self.filed_under.remove(id) {
-            take_out(&mut self.by_entity, &key, |grant| &*grant.id != id);
-            take_out(&mut self.by_assignee, &key, |(_, grant)| &*grant.id != id);
+    }
+}
+
+impl Held {
+    pub fn has(&self, action: Action) -> bool {
+        self.counts.range(action..).any(|(_, count)| *count > 0)
+    }
+
+    pub fn names_scope(&self, scope: &str) -> bool {
+        self.by_scope.contains_key(scope)
+    }
+
+    /// Those that name one of `scopes`, or no scope at all.
+    pub fn in_scopes<'a, 's, S>(&'a self, scopes: S) -> impl Iterator<Item = &'a ClassGrant> + use<'a, 's, S>
+    where
+        S: Iterator<Item = &'s String>,
+    {
+        scopes.filter_map(|scope| self.by_scope.get(scope)).flatten().chain(&self.in_any_scope).map(Rc::as_ref)
+    }
+
+    fn insert(&mut self, grant: Rc<ClassGrant>) {
+        for scope in grant.class.scopes.iter().flatten().collect::<BTreeSet<_>>() {
+            self.by_scope.entry(scope.clone()).or_default().push(grant.clone());
         }
+        self.in_any_scope.extend(grant.class.scopes.is_none().then(|| grant.clone()));
+        *self.counts.entry(grant.grant.action).or_default() += 1;
+        self.by_id.insert(grant.grant.id.clone(), grant);
+    }
+
+    /// Says whether none is left.
+    fn remove(&mut self, id: &str) -> bool {
+        if let Some(removed) = self.by_id.remove(id) {
+            let is_other = |grant: &Rc<ClassGrant>| !Rc::ptr_eq(grant, &removed);
+            removed.class.scopes.iter().flatten().for_each(|scope| take_out(&mut self.by_scope, scope, is_other));
+            self.in_any_scope.retain(is_other);
+            self.counts.entry(removed.grant.action).and_modify(|count| *count -= 1);
+        }
+        self.by_id.is_empty()
     }
 }
 
@@ -133,5 +193,14 @@ impl<'a> RecordKey<'a> {
             Self::Permission(tenant, id) => format!("permission {tenant} {id}"),
             Self::User(tenant, id) => format!("user {tenant} {id}"),
         }
+    }
+}
+
+fn take_out<K: Borrow<str> + Eq + Hash, T>(lists: &mut HashMap<K, Vec<T>>, key: &str, keep: impl Fn(&T) -> bool) {
+    if lists.get_mut(key).is_some_and(|list| {
+        list.retain(keep);
+        list.is_empty()
+    }) {
+        lists.remove(key);
     }
 }

@@ -1,75 +1,95 @@
 //! Keeps in a query's answer only the entities that the caller may read.
 
+use std::collections::HashSet;
 use std::mem;
 use std::rc::Rc;
 
 use super::broker::{Broker, Found};
 use super::permission::Action;
+use super::prefixes::{self, Among};
 use super::rights::{Asker, Demand};
 use super::{StellioPolicy, bodies, detour};
-use crate::answer::{Answer, AnswerGuard, ask_for_filterable_answer, filtered_answer_edits, unfilterable};
+use crate::answer::{Answer, AnswerGuard, ask_for_filterable_answer, begin_whole_list, count_filtered, unfilterable};
 use crate::http::Response;
 use crate::job::Pending;
-use crate::json::ListFilter;
+use crate::json::{Item, ItemAction, ItemFilter, ItemLimits, Owner, OwnerField, Shape};
 use crate::model::{Case, concrete};
+use crate::ngsi::{self, StoredAs, Trust};
 use crate::{Denial, Inquiry, Permit, Then};
 
 /// How much of an answer is gathered before its entities are looked up together.
 const GATHERED_BYTES: usize = 256 << 10;
 
-pub(super) async fn decide(policy: &StellioPolicy, case: Case<'_>, asker: &Asker<'_>) -> Result<Permit, Denial> {
+pub(super) async fn decide(
+    policy: &StellioPolicy,
+    case: Case<'_>,
+    asker: &Asker<'_>,
+    among: Among,
+) -> Result<Permit, Denial> {
     let (inquiry, gate) = (case.inquiry, &case.inquiry.gate);
-    let looks_up = asker.with_rights(gate, |rights| rights.has_classes(Action::Read))?;
-    if looks_up {
+    let has_classes = asker.with_rights(gate, |rights| rights.has_classes(Action::Read))?;
+    if has_classes {
         Broker::url(&gate.config, "")?;
     }
     inquiry.note(|| "the answer keeps only entities that the caller may read".into());
     ask_for_filterable_answer(inquiry);
-    let body = if inquiry.request.method == "POST" { bodies::read_query(policy, inquiry).await? } else { Vec::new() };
+    let (body, contexts) = match inquiry.request.method.as_str() {
+        "POST" => bodies::read_query(policy, inquiry).await?,
+        _ => (Vec::new(), policy.contexts.of(&inquiry.request.headers, None)?),
+    };
+    let looks_up = has_classes || (contexts.trust() > Trust::Core && gate.config.stellio.broker_url.is_some());
+    let readable = Readable { looks_up, contexts, among };
     let then = if looks_up && detour::is_needed(inquiry) {
-        Then::Reply(filter_whole(inquiry, asker, detour::ask_broker(case, body).await?).await?)
+        Then::Reply(readable.filter_whole(inquiry, asker, detour::ask_broker(case, body).await?).await?)
     } else {
-        Then::Filter(Box::new(Readable { looks_up }))
+        Then::Filter(Box::new(readable))
     };
     Ok(Permit { rule: None, then })
 }
 
-async fn filter_whole(inquiry: &Inquiry, asker: &Asker<'_>, mut response: Response) -> Result<Response, Denial> {
-    if !(200..300).contains(&response.status) || response.status == 204 {
-        return Ok(response);
-    }
-    let mut sieve = Sieve::new(inquiry, asker, true);
-    response.body = sieve.pass(&response.body).await?;
-    filtered_answer_edits(&response.headers).iter().for_each(|edit| response.headers.apply(edit));
-    sieve.finish().map(|()| response)
-}
-
+#[derive(Clone, Copy)]
 struct Readable {
     looks_up: bool,
+    /// The broker has compacted the answer's ids with these.
+    contexts: ngsi::Contexts,
+    among: Among,
 }
 
 impl Readable {
-    async fn filter(&self, answer: &Answer) -> Result<(), Denial> {
+    async fn filter(self, answer: &Answer) -> Result<(), Denial> {
         let inquiry = &*answer.inquiry;
-        if !(200..300).contains(&answer.status) {
-            return Ok(());
-        }
-        answer.begin_filtering()?;
-        if !answer.may_have_body() {
+        if !answer.begin_list().await? {
             return Ok(());
         }
         let policy = inquiry.policy().and_then(|in_force| concrete::<StellioPolicy>(&*in_force.policy));
         let policy = policy.ok_or_else(|| unfilterable("the policy is gone"))?;
         let asker = Asker::new(policy, &inquiry.request, inquiry.caller().map(Rc::as_ref))?;
-        let (mut sieve, mut gathered) = (Sieve::new(inquiry, &asker, self.looks_up), Vec::new());
+        let (mut sieve, mut gathered) = (Sieve::new(inquiry, &asker, self), Vec::new());
         while let Some(chunk) = answer.next_chunk().await {
             gathered.extend(chunk);
             if !self.looks_up || gathered.len() >= GATHERED_BYTES {
                 answer.send(sieve.pass(&mem::take(&mut gathered)).await?);
             }
+            answer.note_held(gathered.len() + sieve.held());
         }
         let rest = sieve.pass(&gathered).await?;
         sieve.finish().map(|()| answer.send(rest))
+    }
+
+    async fn filter_whole(
+        self,
+        inquiry: &Inquiry,
+        asker: &Asker<'_>,
+        mut response: Response,
+    ) -> Result<Response, Denial> {
+        if !begin_whole_list(inquiry, &mut response)? {
+            return Ok(response);
+        }
+        let mut sieve = Sieve::new(inquiry, asker, self);
+        for part in mem::take(&mut response.body).chunks(GATHERED_BYTES) {
+            response.body.extend(sieve.pass(part).await?);
+        }
+        sieve.finish().map(|()| response)
     }
 }
 
@@ -82,42 +102,90 @@ impl AnswerGuard for Readable {
 struct Sieve<'a> {
     inquiry: &'a Inquiry,
     asker: &'a Asker<'a>,
+    readable: Readable,
     /// Reads the same bytes first, to learn which ids to look up.
-    scout: Option<ListFilter>,
-    filter: ListFilter,
+    scout: Option<ItemFilter>,
+    filter: ItemFilter,
 }
 
 impl<'a> Sieve<'a> {
-    fn new(inquiry: &'a Inquiry, asker: &'a Asker<'a>, looks_up: bool) -> Self {
+    fn new(inquiry: &'a Inquiry, asker: &'a Asker<'a>, readable: Readable) -> Self {
         let limits = &inquiry.gate.config.limits;
-        let filter = || ListFilter::flat("id", limits.item_bytes, limits.json_depth);
-        Self { inquiry, asker, scout: looks_up.then(filter), filter: filter() }
+        let filter = || ItemFilter::new(Shape::Entities, OwnerField::named("id"), ItemLimits::from(limits));
+        Self { inquiry, asker, readable, scout: readable.looks_up.then(filter), filter: filter() }
     }
 
     async fn pass(&mut self, bytes: &[u8]) -> Result<Vec<u8>, Denial> {
-        let (gate, mut kept) = (&*self.inquiry.gate, Vec::new());
-        let mut found = Found::default();
-        if let Some(scout) = &mut self.scout {
-            let mut open = Vec::new();
-            let scouted = self.asker.with_rights(gate, |rights| {
-                let note = &mut |id: &str| {
-                    open.extend(rights.needs_look_up(Demand::May(Action::Read), id).then(|| id.to_owned()));
+        let (contexts, mut kept) = (self.readable.contexts, Vec::new());
+        let filtered = match &mut self.scout {
+            Some(scout) => {
+                let mut ids = HashSet::new();
+                let note = |id: &str| {
+                    ids.insert(id.to_owned());
                     false
                 };
-                scout.push(bytes, note, &mut Vec::new())
-            });
-            scouted?.map_err(unfilterable)?;
-            let broker = Broker { config: &gate.config, tenant: self.asker.tenant_name };
-            found = broker.look_up(open.iter().map(String::as_str), &self.inquiry.port).await?;
-        }
-        let filtered = self.asker.with_rights(gate, |rights| {
-            self.filter.push(bytes, &mut |id| rights.may(Action::Read, id, &found).is_some(), &mut kept)
-        });
-        filtered?.map_err(unfilterable).map(|()| kept)
+                scout.push(bytes, &mut by_id(note), &mut Vec::new()).map_err(unfilterable)?;
+                let shown = self.unmistakable(self.allowed(&ids).await?).await?;
+                self.filter.push(bytes, &mut by_id(|id| shown.contains(id)), &mut kept)
+            }
+            None => self.asker.with_rights(&self.inquiry.gate, |rights| {
+                let may_read = |id: &str| rights.may(Action::Read, id, &Found::default()).is_some();
+                let is_shown = |id: &str| may_read(id) && contexts.stored_as(id) == StoredAs::Itself;
+                self.filter.push(bytes, &mut by_id(is_shown), &mut kept)
+            })?,
+        };
+        filtered.map_err(unfilterable).map(|()| kept)
     }
 
-    fn finish(&mut self) -> Result<(), Denial> {
-        self.inquiry.gate.platform.count("filtered.items", self.filter.removed());
+    /// Those of `ids` that the caller may read.
+    async fn allowed<'i>(&self, ids: &'i HashSet<String>) -> Result<Vec<&'i str>, Denial> {
+        let (gate, broker) = (&*self.inquiry.gate, self.asker.broker(&self.inquiry.gate.config));
+        let (open, mut allowed): (Vec<_>, Vec<_>) = self.asker.with_rights(gate, |rights| {
+            let is_open = |id: &&str| rights.needs_look_up(Demand::May(Action::Read), id);
+            let is_possible = |id: &&str| is_open(id) || rights.may(Action::Read, id, &Found::default()).is_some();
+            ids.iter().map(String::as_str).filter(is_possible).partition(is_open)
+        })?;
+        for look_up in broker.plan(open)? {
+            let (ids, found) = (look_up.ids.clone(), broker.fetch(look_up, &self.inquiry.port).await?);
+            self.asker.with_rights(gate, |rights| {
+                allowed.extend(ids.into_iter().filter(|id| rights.may(Action::Read, id, &found).is_some()));
+            })?;
+        }
+        Ok(allowed)
+    }
+
+    /// Those of `ids` that stand for the entity of that id, whatever the request's contexts define.
+    async fn unmistakable<'i>(&self, ids: Vec<&'i str>) -> Result<HashSet<&'i str>, Denial> {
+        let (broker, port) = (self.asker.broker(&self.inquiry.gate.config), &self.inquiry.port);
+        let (mut sure, mut twins, mut doubtful) = (HashSet::new(), Vec::new(), Vec::new());
+        for id in ids {
+            match self.readable.contexts.stored_as(id) {
+                StoredAs::Itself => _ = sure.insert(id),
+                StoredAs::ItselfOr(twin) if self.readable.among == Among::Live => twins.push((id, twin)),
+                StoredAs::ItselfOr(_) | StoredAs::Unknown => doubtful.push(id),
+            }
+        }
+        let mut absent = HashSet::new();
+        for look_up in broker.plan(twins.iter().map(|(_, twin)| twin.as_str()))? {
+            let (ids, found) = (look_up.ids.clone(), broker.fetch(look_up, port).await?);
+            absent.extend(ids.into_iter().filter(|twin| found.exists(twin) == Some(false)));
+        }
+        sure.extend(twins.iter().filter(|(_, twin)| absent.contains(twin.as_str())).map(|(id, _)| *id));
+        sure.extend(prefixes::unmistakable(doubtful, self.readable.among, &broker, port).await?);
+        Ok(sure)
+    }
+
+    fn held(&self) -> usize {
+        self.filter.held() + self.scout.as_ref().map_or(0, ItemFilter::held)
+    }
+
+    fn finish(&self) -> Result<(), Denial> {
+        count_filtered(&self.inquiry.gate, self.filter.tally());
         self.filter.finish().map_err(unfilterable)
     }
+}
+
+/// An item goes if no broker could be asked for its id, or if the core context has compacted that.
+fn by_id(mut keeps: impl FnMut(&str) -> bool) -> impl FnMut(&Item<'_>) -> ItemAction {
+    move |item| matches!(item.owner(), Owner::Id(id) if ngsi::check_id(&id).is_ok() && keeps(&id)).into()
 }

@@ -2,15 +2,19 @@
 
 mod bodies;
 mod broker;
+mod change;
+mod check;
 mod contexts;
 mod detour;
 mod file;
+mod fragments;
 mod index;
 mod list;
 mod management;
 mod owners;
 mod permission;
 mod policy;
+mod prefixes;
 mod rights;
 mod tenancy;
 #[cfg(test)]

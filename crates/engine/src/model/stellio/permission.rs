@@ -1,5 +1,7 @@
 //! A permission: as it is written, and once it has been checked.
 
+use std::collections::BTreeSet;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -44,6 +46,9 @@ pub(super) struct Draft {
     /// Gives meaning to short names in `types`.
     #[serde(rename = "@context")]
     context: Option<OneOrMany>,
+    /// Only a stored record has it.
+    #[schemars(skip)]
+    founder: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -77,6 +82,8 @@ pub(super) struct Permission {
     pub assigner: Option<String>,
     pub created_at: Option<String>,
     pub modified_at: Option<String>,
+    /// Who got its scope by naming it first, where that is what it rests on. It then reaches no one else's entities.
+    pub founder: Option<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -97,13 +104,16 @@ pub(super) struct Class {
 
 /// What the broker holds of an entity: its types as IRIs, and its scopes.
 pub(super) struct Facts {
-    pub types: Vec<String>,
-    pub scopes: Vec<String>,
+    pub types: BTreeSet<String>,
+    pub scopes: BTreeSet<String>,
 }
 
 impl Draft {
     /// Checks the shape, and leaves the action to [`Permission::check_action`].
     pub fn complete(self, contexts: &Contexts) -> Result<Permission, String> {
+        if self.founder.is_some() {
+            return Err("`founder` is no member of a permission".into());
+        }
         let urls = self.context.map(OneOrMany::into_list).unwrap_or_default();
         let target = self.target.complete(contexts, &urls.iter().map(String::as_str).collect::<Vec<_>>())?;
         let assignee = self.assignee.unwrap_or_else(|| AUTHENTICATED.to_owned());
@@ -115,7 +125,7 @@ impl Draft {
             return Err(format!("`id` must be an absolute URI of at most {LONGEST_ID} bytes"));
         }
         let Self { action, assigner, created_at, modified_at, .. } = self;
-        Ok(Permission { id, target, assignee, action, assigner, created_at, modified_at })
+        Ok(Permission { id, target, assignee, action, assigner, created_at, modified_at, founder: None })
     }
 }
 
@@ -148,12 +158,14 @@ impl OneOrMany {
 
 impl Permission {
     pub fn from_record(record: &str) -> Result<Self, String> {
-        let draft: Draft = serde_json::from_str(record).map_err(|error| error.to_string())?;
+        let mut draft: Draft = serde_json::from_str(record).map_err(|error| error.to_string())?;
         // In a record, nothing is left to a default.
         if draft.assignee.is_none() {
             return Err("it has no `assignee`".into());
         }
-        let permission = draft.complete(&Contexts::default())?;
+        let founder = draft.founder.take();
+        let mut permission = draft.complete(&Contexts::default())?;
+        permission.founder = founder.or_else(|| permission.owns_class().then(|| permission.assignee.clone()));
         permission.check_action().map(|()| permission)
     }
 
@@ -167,7 +179,21 @@ impl Permission {
         }
     }
 
-    /// The form in which it is stored and shown.
+    /// In the store, this comes only from naming a scope first.
+    pub fn owns_class(&self) -> bool {
+        self.action == Action::Own && self.target.class().is_some()
+    }
+
+    /// The form in which it is stored.
+    pub fn to_record(&self) -> Value {
+        let mut record = self.to_json();
+        if let Some((members, founder)) = record.as_object_mut().zip(self.founder.clone()) {
+            members.insert("founder".into(), founder.into());
+        }
+        record
+    }
+
+    /// The form in which it is shown.
     pub fn to_json(&self) -> Value {
         let members = [
             ("id", json!(self.id)),
@@ -216,7 +242,7 @@ impl Target {
 
 impl Class {
     pub fn holds(&self, entity: &Facts) -> bool {
-        let meets = |wanted: &Option<Vec<String>>, had: &[String]| {
+        let meets = |wanted: &Option<Vec<String>>, had: &BTreeSet<String>| {
             wanted.as_ref().is_none_or(|wanted| wanted.iter().any(|name| had.contains(name)))
         };
         meets(&self.types, &entity.types) && meets(&self.scopes, &entity.scopes)

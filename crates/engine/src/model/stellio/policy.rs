@@ -4,25 +4,24 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::bodies::{self, Written};
-use super::broker::{Broker, Found};
+use super::check::{Check, Named};
 use super::contexts::Contexts;
 use super::file::Tenant;
+use super::fragments::{self, Update};
 use super::index::Grant;
 use super::owners::Recorder;
 use super::permission::Action;
+use super::prefixes::{self, Among};
 use super::rights::{Asker, Demand};
 use super::{MANAGEMENT, list, tenancy};
 use crate::job::Pending;
 use crate::model::{Case, Policy};
-use crate::ngsi::{Batch, Operation, Query, ROOT, Temporal};
+use crate::ngsi::{self, Batch, Operation, Query, ROOT, Temporal};
 use crate::text::Quoted;
 use crate::{Denial, Permit, Reason, Rule, store};
 
 const FOR_ADMINS: [&str; 6] =
     ["csourceRegistrations", "subscriptions", "csourceSubscriptions", "jsonldContexts", "entityMaps", "info"];
-
-/// How many refused ids of a batch are named.
-const MOST_NAMED: usize = 10;
 
 pub struct StellioPolicy {
     pub(super) claims_paths: Vec<String>,
@@ -35,9 +34,10 @@ pub struct StellioPolicy {
 #[derive(Clone, Copy)]
 enum Row<'a> {
     /// On the entity in the path.
-    Entity(Action, &'a str),
+    Entity(Action, &'a str, Among),
+    Update(Update<'a>),
     EraseHistory(&'a str),
-    List,
+    List(Among),
     /// On each entity that the body names.
     Write(Written, Demand),
     AnyToken,
@@ -52,8 +52,9 @@ impl StellioPolicy {
     async fn judge(&self, case: Case<'_>) -> Result<Permit, Denial> {
         let Case { inquiry, caller, .. } = case;
         let (request, segments) = (&inquiry.request, case.path.segments());
-        let row = segments.strip_prefix(&ROOT).and_then(|path| Row::of(&request.method, path));
-        let is_public = matches!(row, Some(Row::List | Row::Entity(Action::Read, _)));
+        let below_root = segments.strip_prefix(&ROOT);
+        let row = below_root.and_then(|path| Row::of(&request.method, path));
+        let is_public = matches!(row, Some(Row::List(_) | Row::Entity(Action::Read, ..)));
         if caller.is_none() && !(is_public && self.allow_public_permission) {
             return Err(Denial::no_token());
         }
@@ -63,21 +64,40 @@ impl StellioPolicy {
             return store::relay(case).await;
         }
         let row = row.ok_or_else(|| Reason::NoRule.because("no rule covers this method and path"))?;
-        tenancy::settle(inquiry, matches!(row, Row::EraseHistory(_) | Row::Write(_, Demand::Create | Demand::Upsert)))?;
-        if !asker.is_admin && Query::of(request)?.iter().any(|(name, value)| name == "join" && value != "@none") {
-            return Err(bodies::join_refused());
+        let may_record = match row {
+            Row::Write(_, demand) => !matches!(demand, Demand::May(_)),
+            _ => matches!(row, Row::EraseHistory(_)),
+        };
+        tenancy::settle(inquiry, may_record)?;
+        if !asker.is_admin {
+            if matches!(row, Row::AdminOnly) {
+                return Err(Reason::NoRight.because("this needs the role `stellio-admin`"));
+            }
+            ngsi::check_path(below_root.unwrap_or_default())?;
+            Query::forward(inquiry)?;
         }
-        let one = async |action, id| check(case, &asker, Demand::May(action), &[id], false).await.map(|(rule, _)| rule);
+        let one = async |action, id, among| {
+            let check = Check { inquiry, asker: &asker, demand: Demand::May(action), asks_for_all: false };
+            let rule = check.run(&[Named { id, change: None }]).await?.rule;
+            if !asker.is_admin {
+                let (contexts, broker) =
+                    (self.contexts.of(&request.headers, None)?, asker.broker(&inquiry.gate.config));
+                prefixes::check_in_path(id, contexts, among, &broker, inquiry).await?;
+            }
+            Ok::<_, Denial>(rule)
+        };
         match row {
-            Row::Entity(action, id) => one(action, id).await.map(Permit::forward),
+            Row::Entity(action, id, among) => one(action, id, among).await.map(Permit::forward),
+            Row::Update(update) => {
+                Box::pin(fragments::decide(self, inquiry, &asker, update)).await.map(Permit::forward)
+            }
             Row::EraseHistory(id) => {
-                let rule = one(Action::Admin, id).await?;
+                let rule = one(Action::Admin, id, Among::Histories).await?;
                 Ok(Permit { rule, then: Recorder::of_erasure(&asker, id).attach(case.inquiry) })
             }
-            Row::Write(written, demand) => bodies::decide_write(self, case, &asker, written, demand).await,
-            Row::List if !asker.is_admin => list::decide(self, case, &asker).await,
-            Row::AdminOnly if !asker.is_admin => Err(Reason::NoRight.because("this needs the role `stellio-admin`")),
-            Row::List | Row::AnyToken | Row::AdminOnly => Ok(Permit::forward(None)),
+            Row::Write(written, demand) => Box::pin(bodies::decide_write(self, case, &asker, written, demand)).await,
+            Row::List(among) if !asker.is_admin => Box::pin(list::decide(self, case, &asker, among)).await,
+            Row::List(_) | Row::AnyToken | Row::AdminOnly => Ok(Permit::forward(None)),
         }
     }
 }
@@ -93,77 +113,33 @@ impl Policy for StellioPolicy {
     }
 }
 
-/// Checks `demand` on all of `ids`, and gives the first one's rule. `asks_for_all`: look up each that is allowed.
-pub(super) async fn check(
-    case: Case<'_>,
-    asker: &Asker<'_>,
-    demand: Demand,
-    ids: &[&str],
-    asks_for_all: bool,
-) -> Result<(Option<Rule>, Found), Denial> {
-    let (inquiry, gate) = (case.inquiry, &*case.inquiry.gate);
-    let broker = Broker { config: &gate.config, tenant: asker.tenant_name };
-    if asker.is_admin {
-        inquiry.note(|| "the role `stellio-admin` allows it".into());
-        return Ok((None, broker.look_up(ids.iter().copied().filter(|_| asks_for_all), &inquiry.port).await?));
-    }
-    let open: Vec<&str> = asker.with_rights(gate, |rights| {
-        let is_wanted = |id: &str| asks_for_all && rights.allows(demand, id, &Found::default()).is_some();
-        ids.iter().copied().filter(|id| rights.needs_look_up(demand, id) || is_wanted(id)).collect()
-    })?;
-    // Boxed, so that a decision by id does not carry a look-up's state.
-    let found = if open.is_empty() { Found::default() } else { Box::pin(broker.look_up(open, &inquiry.port)).await? };
-    let rule = asker.with_rights(gate, |rights| {
-        let (mut first_rule, mut refused) = (None, Vec::new());
-        for id in ids {
-            if let Some(facts) = found.facts(id) {
-                inquiry.note(|| {
-                    format!("{} has the types {:?} and the scopes {:?}", Quoted(id), facts.types, facts.scopes)
-                });
-            }
-            match rights.allows(demand, id, &found) {
-                Some(rule) => first_rule = first_rule.or(rule),
-                None => refused.push(*id),
-            }
-        }
-        let Some(first) = refused.first() else { return Ok(first_rule) };
-        let named: Vec<_> = refused.iter().take(MOST_NAMED).map(|id| Quoted(id).to_string()).collect();
-        let wanted = match demand {
-            Demand::May(action) => action.name(),
-            Demand::Create => "create",
-            Demand::Upsert => "create or write",
-        };
-        let denial = Reason::NoRight.because(format!("the caller may not {wanted} this: {}", named.join(", ")));
-        Err(Denial { rule: rights.nearest(first, &found), ..denial })
-    })??;
-    Ok((rule, found))
-}
-
 impl<'a> Row<'a> {
     fn of(method: &str, path: &[&'a str]) -> Option<Self> {
         let is_api_method = matches!(method, "GET" | "POST" | "PUT" | "PATCH" | "DELETE");
         if path.first().is_some_and(|first| FOR_ADMINS.contains(first)) {
             return is_api_method.then_some(Self::AdminOnly);
         }
+        let update = |id, attribute, among| Update { id, attribute, replaces: false, among };
         Some(match Operation::of(method, path)? {
-            Operation::RetrieveEntity(id) | Operation::Temporal(Temporal::Retrieve(id)) => {
-                Self::Entity(Action::Read, id)
+            Operation::RetrieveEntity(id) => Self::Entity(Action::Read, id, Among::Live),
+            Operation::Temporal(Temporal::Retrieve(id)) => Self::Entity(Action::Read, id, Among::Histories),
+            Operation::QueryEntities | Operation::Batch(Batch::Query) => Self::List(Among::Live),
+            Operation::Temporal(Temporal::Query | Temporal::QueryByPost) => Self::List(Among::Histories),
+            Operation::ReplaceEntity(id) => Self::Update(Update { replaces: true, ..update(id, None, Among::Live) }),
+            Operation::MergeEntity(id) | Operation::AppendAttributes(id) | Operation::UpdateAttributes(id) => {
+                Self::Update(update(id, None, Among::Live))
             }
-            Operation::QueryEntities
-            | Operation::Batch(Batch::Query)
-            | Operation::Temporal(Temporal::Query | Temporal::QueryByPost) => Self::List,
-            Operation::ReplaceEntity(id)
-            | Operation::MergeEntity(id)
-            | Operation::AppendAttributes(id)
-            | Operation::UpdateAttributes(id)
-            | Operation::ReplaceAttribute { id, .. }
-            | Operation::UpdateAttribute { id, .. }
-            | Operation::DeleteAttribute { id, .. }
-            | Operation::Temporal(Temporal::Modify(id)) => Self::Entity(Action::Write, id),
-            Operation::DeleteEntity(id) => Self::Entity(Action::Admin, id),
+            Operation::ReplaceAttribute { id, attribute }
+            | Operation::UpdateAttribute { id, attribute }
+            | Operation::DeleteAttribute { id, attribute } => Self::Update(update(id, Some(attribute), Among::Live)),
+            // Stellio keeps an entity's types and scope in step with its history.
+            Operation::Temporal(Temporal::Modify(id)) => {
+                Self::Update(update(id, path.get(4).copied(), Among::Histories))
+            }
+            Operation::DeleteEntity(id) => Self::Entity(Action::Admin, id, Among::Live),
             Operation::Temporal(Temporal::Delete(id)) => Self::EraseHistory(id),
             Operation::CreateEntity => Self::Write(Written::Entity, Demand::Create),
-            Operation::Temporal(Temporal::Upsert) => Self::Write(Written::Entity, Demand::Upsert),
+            Operation::Temporal(Temporal::Upsert) => Self::Write(Written::Entity, Demand::UpsertHistory),
             Operation::Batch(Batch::Create) => Self::Write(Written::Entities, Demand::Create),
             Operation::Batch(Batch::Update | Batch::Merge) => {
                 Self::Write(Written::Entities, Demand::May(Action::Write))

@@ -1,15 +1,20 @@
 //! What one caller may do in one tenant.
 
+use std::borrow::Cow;
+use std::cell::OnceCell;
+
 use serde_json::Value;
 
-use super::broker::Found;
+use super::broker::{Broker, Found, Presence};
+use super::change::Change;
 use super::file::{DEFAULT_TENANT, Tenant};
-use super::index::{Grant, Index, StoredPermissions};
-use super::permission::{AUTHENTICATED, Action, Class, PUBLIC};
+use super::index::{ClassGrant, Grant, Held, Index, StoredPermissions};
+use super::permission::{AUTHENTICATED, Action, Class, Facts, PUBLIC};
 use super::{StellioPolicy, subject_of, tenancy};
+use crate::config::Config;
 use crate::http::Request;
 use crate::text::Quoted;
-use crate::token::Caller;
+use crate::token::{Caller, claim_at, id_text};
 use crate::{Denial, Gate, Reason, Rule};
 
 const ADMIN_ROLE: &str = "stellio-admin";
@@ -19,7 +24,8 @@ const CREATOR_ROLE: &str = "stellio-creator";
 pub(super) struct Asker<'a> {
     pub tenant_name: &'a str,
     pub tenant: &'a Tenant,
-    pub subjects: Vec<&'a str>,
+    /// Sorted, and each once.
+    pub subjects: Vec<Cow<'a, str>>,
     pub is_admin: bool,
     is_creator: bool,
 }
@@ -31,12 +37,16 @@ pub(super) enum Demand {
     Create,
     /// `write` where the entity exists, and else as `Create`.
     Upsert,
+    /// As `Upsert`, and an id that has only a history exists too.
+    UpsertHistory,
 }
 
 /// The file's permissions and the stored ones, at one moment.
 pub(super) struct Rights<'a> {
     asker: &'a Asker<'a>,
     stored: Option<&'a Index>,
+    /// The caller's permissions by type and scope, gathered when they are first needed.
+    held: OnceCell<Vec<&'a Held>>,
 }
 
 impl<'a> Asker<'a> {
@@ -51,14 +61,24 @@ impl<'a> Asker<'a> {
             }
             subjects.extend(policy.claims_paths.iter().flat_map(|path| claimed(caller, path)));
         }
-        let (is_admin, is_creator) = (subjects.contains(&ADMIN_ROLE), subjects.contains(&CREATOR_ROLE));
-        subjects.extend(caller.map(subject_of).transpose()?.into_iter().flat_map(|subject| [subject, AUTHENTICATED]));
-        subjects.push(PUBLIC);
+        let [is_admin, is_creator] = [ADMIN_ROLE, CREATOR_ROLE].map(|role| subjects.contains(&Cow::from(role)));
+        let own = caller.map(subject_of).transpose()?.into_iter().flat_map(|subject| [subject, AUTHENTICATED]);
+        subjects.extend(own.chain([PUBLIC]).map(Cow::from));
+        subjects.sort_unstable();
+        subjects.dedup();
         Ok(Self { tenant_name, tenant, subjects, is_admin, is_creator })
     }
 
+    pub fn is(&self, subject: &str) -> bool {
+        self.subjects.binary_search_by(|own| (**own).cmp(subject)).is_ok()
+    }
+
+    pub fn broker<'b>(&'b self, config: &'b Config) -> Broker<'b> {
+        Broker { config, tenant: self.tenant_name }
+    }
+
     pub fn rights(&'a self, stored: Option<&'a StoredPermissions>) -> Rights<'a> {
-        Rights { asker: self, stored: stored.and_then(|stored| stored.of(self.tenant_name)) }
+        Rights { asker: self, stored: stored.and_then(|stored| stored.of(self.tenant_name)), held: OnceCell::new() }
     }
 
     /// The rights in a filter. They may change at any `await`, so they are only lent.
@@ -68,12 +88,17 @@ impl<'a> Asker<'a> {
     }
 }
 
-impl Rights<'_> {
+impl<'a> Rights<'a> {
     /// The permission that allows it. Without a look-up in `found`, only one on the id can.
     pub fn may(&self, action: Action, id: &str, found: &Found) -> Option<&Grant> {
         let by_class = || {
-            let facts = found.facts(id)?;
-            self.classes(action).find(|(class, _)| class.holds(facts)).map(|(_, grant)| grant)
+            let (facts, owners) = (found.facts(id)?, OnceCell::new());
+            let spares_owners = |founder: &str| {
+                let owners = owners.get_or_init(|| self.owners(id, facts));
+                owners.is_empty() || owners.contains(&founder)
+            };
+            let mut holding = self.classes(action, facts.scopes.iter()).filter(|it| it.class.holds(facts));
+            holding.find(|it| it.founder.as_deref().is_none_or(spares_owners)).map(|it| &it.grant)
         };
         self.by_id(action, id).or_else(by_class)
     }
@@ -81,12 +106,12 @@ impl Rights<'_> {
     /// The outer `None` is a refusal. The inner one means that a role allowed it.
     pub fn allows(&self, demand: Demand, id: &str, found: &Found) -> Option<Option<Rule>> {
         let may = |action| self.may(action, id, found).map(|grant| Some(grant.cite()));
-        let may_create = || if self.is_owned(id) { may(Action::Admin) } else { self.asker.is_creator.then_some(None) };
+        let may_create = || if self.is_taken(id) { may(Action::Admin) } else { self.asker.is_creator.then_some(None) };
         match (demand, found.exists(id)) {
             (Demand::May(action), _) => may(action),
-            (Demand::Create, _) | (Demand::Upsert, Some(false)) => may_create(),
-            (Demand::Upsert, Some(true)) => may(Action::Write),
-            (Demand::Upsert, None) => may_create().and(may(Action::Write)),
+            (Demand::Create, _) | (Demand::Upsert | Demand::UpsertHistory, Some(false)) => may_create(),
+            (Demand::Upsert | Demand::UpsertHistory, Some(true)) => may(Action::Write),
+            (Demand::Upsert | Demand::UpsertHistory, None) => may_create().and(may(Action::Write)),
         }
     }
 
@@ -94,8 +119,8 @@ impl Rights<'_> {
     pub fn needs_look_up(&self, demand: Demand, id: &str) -> bool {
         match demand {
             Demand::May(action) => self.by_id(action, id).is_none() && self.has_classes(action),
-            Demand::Create => self.is_owned(id) && self.needs_look_up(Demand::May(Action::Admin), id),
-            Demand::Upsert => {
+            Demand::Create => self.is_taken(id) && self.needs_look_up(Demand::May(Action::Admin), id),
+            Demand::Upsert | Demand::UpsertHistory => {
                 let may_create = self.allows(Demand::Create, id, &Found::default()).is_some();
                 may_create != self.by_id(Action::Write, id).is_some()
                     || self.needs_look_up(Demand::May(Action::Write), id)
@@ -103,12 +128,37 @@ impl Rights<'_> {
         }
     }
 
-    pub fn has_classes(&self, action: Action) -> bool {
-        self.classes(action).next().is_some()
+    /// Whether other types or scopes could make the caller an admin of this entity.
+    pub fn could_gain_admin(&self, id: &str) -> bool {
+        self.needs_look_up(Demand::May(Action::Admin), id)
     }
 
-    pub fn administers_class(&self, target: &Class) -> bool {
-        self.classes(Action::Admin).any(|(class, _)| class.covers(target))
+    /// Whether any of the caller's permissions does.
+    pub fn names_scope(&self, scope: &str) -> bool {
+        self.held().iter().any(|held| held.names_scope(scope))
+    }
+
+    /// Whether `change` could move the entity into types and scopes that the caller administers, from outside them.
+    pub fn would_raise(&self, id: &str, change: &Change, found: &Found) -> bool {
+        if self.may(Action::Admin, id, found).is_some() {
+            return false;
+        }
+        match found.presence(id) {
+            Some(Presence::Absent | Presence::HistoryOnly) => false,
+            Some(Presence::Live(facts)) => self
+                .classes(Action::Admin, facts.scopes.union(&change.scopes))
+                .any(|it| change.could_bring_into(&it.class, facts) && !it.class.holds(facts)),
+            Some(Presence::Unreadable) | None => self.has_classes(Action::Admin),
+        }
+    }
+
+    pub fn has_classes(&self, action: Action) -> bool {
+        self.held().iter().any(|held| held.has(action))
+    }
+
+    /// The permissions by which the caller administers `target`.
+    pub fn covering(&self, target: &Class) -> impl Iterator<Item = &ClassGrant> {
+        self.classes(Action::Admin, target.scopes.iter().flatten().take(1)).filter(|it| it.class.covers(target))
     }
 
     /// The caller's permission on this id that comes nearest to allowing more.
@@ -116,33 +166,48 @@ impl Rights<'_> {
         [Action::Write, Action::Read].into_iter().find_map(|action| self.may(action, id, found)).map(Grant::cite)
     }
 
-    pub fn indexes(&self) -> impl Iterator<Item = &Index> {
+    pub fn indexes(&self) -> impl Iterator<Item = &'a Index> + use<'a> {
         [&self.asker.tenant.index].into_iter().chain(self.stored)
     }
 
-    fn is_owned(&self, id: &str) -> bool {
-        self.indexes().flat_map(|index| index.on_entity(id)).any(|grant| grant.action == Action::Own)
+    /// Permissions outlive their entity, and would pass to whoever took its id, as its history would.
+    fn is_taken(&self, id: &str) -> bool {
+        self.indexes().any(|index| !index.on_entity(id).is_empty())
+    }
+
+    /// Those who own the entity by its id, or by a type or scope that the policy file gives them.
+    fn owners(&self, id: &str, facts: &Facts) -> Vec<&str> {
+        let by_id = self.indexes().flat_map(|index| index.on_entity(id)).filter(|grant| grant.action == Action::Own);
+        let by_class = self.asker.tenant.index.owning().iter().filter(|it| it.class.holds(facts)).map(|it| &it.grant);
+        by_id.chain(by_class).map(|grant| &*grant.assignee).collect()
     }
 
     fn by_id(&self, action: Action, id: &str) -> Option<&Grant> {
         let mut grants = self.indexes().flat_map(|index| index.on_entity(id));
-        grants.find(|grant| grant.action >= action && self.asker.subjects.contains(&&*grant.assignee))
+        grants.find(|grant| grant.action >= action && self.asker.is(&grant.assignee))
     }
 
-    fn classes(&self, action: Action) -> impl Iterator<Item = &(Class, Grant)> {
-        let held =
-            self.indexes().flat_map(|index| self.asker.subjects.iter().flat_map(|subject| index.classes_of(subject)));
-        held.filter(move |(_, grant)| grant.action >= action)
+    /// Those that name one of `scopes`, or no scope at all.
+    fn classes<'s>(
+        &self,
+        action: Action,
+        scopes: impl Iterator<Item = &'s String> + Clone,
+    ) -> impl Iterator<Item = &ClassGrant> {
+        let held = self.held().iter().flat_map(move |held| held.in_scopes(scopes.clone()));
+        held.filter(move |it| it.grant.action >= action)
+    }
+
+    fn held(&self) -> &[&'a Held] {
+        let of = |index: &'a Index| self.asker.subjects.iter().filter_map(|subject| index.held_by(subject));
+        self.held.get_or_init(|| self.indexes().flat_map(of).collect())
     }
 }
 
-/// The strings at a dotted path of claims.
-fn claimed<'a>(caller: &'a Caller, path: &str) -> impl Iterator<Item = &'a str> {
-    let mut steps = path.split('.');
-    let top = steps.next().and_then(|name| caller.claims.get(name));
-    let values = match steps.fold(top, |value, step| value?.get(step)) {
+/// The strings and integers at a dotted path of claims.
+fn claimed<'a>(caller: &'a Caller, path: &str) -> impl Iterator<Item = Cow<'a, str>> {
+    let values = match claim_at(&caller.claims, path) {
         Some(Value::Array(values)) => values.as_slice(),
         value => value.map_or(&[][..], std::slice::from_ref),
     };
-    values.iter().filter_map(Value::as_str)
+    values.iter().filter_map(id_text)
 }

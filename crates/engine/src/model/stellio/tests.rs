@@ -1,7 +1,7 @@
 use serde_json::{Value, json};
 
 use super::index::StoredPermissions;
-use super::permission::{Class, Facts};
+use super::permission::{Action, Class, Facts, id_from};
 use crate::http::{Request, Response};
 use crate::job::Call;
 use crate::store::StoredRules;
@@ -41,7 +41,9 @@ fn a_class_covers_another_exactly_when_it_holds_all_its_entities() {
     let names = ["a", "b", "c"];
     let entities: Vec<_> = names
         .iter()
-        .flat_map(|kind| names.map(|scope| Facts { types: owned(&[kind]), scopes: owned(&[scope]) }))
+        .flat_map(|kind| {
+            names.map(|scope| Facts { types: [(*kind).to_owned()].into(), scopes: [scope.to_owned()].into() })
+        })
         .collect();
     for (wide, narrow) in classes.iter().flat_map(|wide| classes.iter().map(move |narrow| (wide, narrow))) {
         let holds_all = entities.iter().all(|entity| wide.holds(entity) || !narrow.holds(entity));
@@ -122,6 +124,8 @@ fn a_host_that_cannot_remove_the_default_tenants_name_creates_nothing_under_it()
     let rig = Rig::new(
         json!({ "policy": { "model": "stellio", "inline": "{}" }, "stellio": { "broker_url": "http://broker" }, "store": store }),
     );
+    let page = json!({ "fresh": true, "complete": true, "sequence": 0, "cursor": "c", "changes": [] });
+    rig.tick(&|_| Response::json(200, &page));
     rig.platform.abilities.update(|all| crate::platform::Abilities { removes_headers: false, ..all });
     for (line, want) in
         [("GET /entities/urn:a", 200), ("POST /entities", 400), ("DELETE /temporal/entities/urn:a", 400)]
@@ -173,10 +177,63 @@ fn a_stored_permission_that_changes_or_is_damaged_leaves_nothing_behind() {
         let record = json!({ "id": "urn:p", "target": target, "assignee": "a", "action": "read" });
         let is_read = stored.apply("permission t urn:p", Some(&record.to_string())).is_ok();
         let index = stored.of("t").unwrap();
-        (is_read, index.on_entity("urn:e").len(), index.classes_of("a").len())
+        (is_read, index.on_entity("urn:e").len(), index.classes().count())
     };
     assert_eq!(
         [json!({ "id": "urn:e" }), json!({ "scopes": "/a" }), json!({})].map(&mut set),
         [(true, 1, 0), (true, 0, 1), (false, 0, 0)]
     );
+}
+
+#[test]
+fn records_of_the_last_release_open_under_their_keys() {
+    let id = id_from(&json!([1.5, null, { "scopes": ["/South"] }, "eve"]));
+    let record = json!({
+        "id": id, "type": "Permission", "target": { "scopes": ["/South"] }, "assignee": "eve", "action": "own",
+        "assigner": "eve", "createdAt": "2026-01-01T00:00:00Z", "modifiedAt": "2026-01-01T00:00:00Z",
+    });
+    let read = StoredPermissions::default().put("t", &id, Some(&record.to_string())).unwrap().unwrap();
+    assert_eq!((read.to_json(), read.founder.as_deref()), (record, Some("eve")));
+    // Its id is one that requests may no longer name.
+    let odd = json!({ "id": "urn:p", "target": { "id": "urn:x:1,5" }, "assignee": "eve", "action": "own" });
+    assert_eq!(StoredPermissions::default().apply("permission t urn:p", Some(&odd.to_string())), Ok(()));
+}
+
+#[test]
+fn the_index_by_scope_finds_what_a_search_of_all_permissions_finds() {
+    let (mut random, mut stored) = (fastrand::Rng::with_seed(3), StoredPermissions::default());
+    let names = ["/a", "/b", "/c"].map(str::to_owned);
+    for _ in 0..2000 {
+        let id = format!("urn:p:{}", random.u8(..6));
+        let scopes: Vec<_> = (0..random.usize(..4)).map(|_| &names[random.usize(..3)]).collect();
+        let target = if scopes.is_empty() { json!({ "types": "T" }) } else { json!({ "scopes": scopes }) };
+        let action = if random.bool() { "read" } else { "admin" };
+        let record = json!({ "id": id, "target": target, "assignee": "a", "action": action }).to_string();
+        stored.put("t", &id, random.bool().then_some(&record)).unwrap();
+
+        let (index, scope) = (stored.of("t").unwrap(), &names[random.usize(..3)]);
+        let all = index.classes().filter(|it| it.class.scopes.as_ref().is_none_or(|scopes| scopes.contains(scope)));
+        let near = index.held_by("a").into_iter().flat_map(|held| held.in_scopes([scope].into_iter()));
+        let (mut all, mut near): (Vec<_>, Vec<_>) =
+            (all.map(|it| &it.grant.id).collect(), near.map(|it| &it.grant.id).collect());
+        all.sort();
+        near.sort();
+        assert_eq!(all, near);
+        let has_admin = index.classes().any(|it| it.grant.action == Action::Admin);
+        assert_eq!(index.held_by("a").is_some_and(|held| held.has(Action::Admin)), has_admin);
+    }
+}
+
+#[test]
+fn a_listed_context_may_not_define_a_scheme() {
+    assert!(faults("stellio", "contexts: { 'https://c': { urn: 'https://x/' } }").contains("one id read as another"));
+}
+
+#[test]
+fn an_integer_among_the_claims_is_a_subject() {
+    let rig = rig(json!({ "permissions": [{ "target": { "id": "urn:e" }, "assignee": "7", "action": "read" }] }));
+    let get = |groups| {
+        request("GET", "/ngsi-ld/v1/entities/urn:e", Some(&token(1, json!({ "sub": "u", "groups_uuids": groups }))))
+    };
+    assert_eq!([[7], [8]].map(|groups| rig.plain_status(get(groups))), [200, 403]);
 }

@@ -13,7 +13,7 @@ impl Session<'_> {
         self.check_parameters(&[&showing::PARAMETERS])?;
         let (permission, _) = self.find(id)?;
         if !self.is_assigned(permission) {
-            self.check_administered(&permission.target)?;
+            self.check_administered(permission)?;
         }
         self.answer(self.show(&[permission])?.pop().unwrap_or_default())
     }
@@ -31,8 +31,7 @@ impl Session<'_> {
         let mut portion = page.needed();
         while !rest.is_empty() && administered.len() < page.needed() {
             let judged = rest.split_off(..portion.min(rest.len())).unwrap_or_default();
-            let verdicts =
-                self.administered(&judged.iter().map(|permission| &permission.target).collect::<Vec<_>>())?;
+            let verdicts = self.administered(judged)?;
             administered
                 .extend(judged.iter().zip(verdicts).filter(|(_, is_it)| *is_it).map(|(permission, _)| *permission));
             portion = portion.saturating_mul(4);
@@ -41,7 +40,7 @@ impl Session<'_> {
     }
 
     fn is_assigned(&self, permission: &Permission) -> bool {
-        self.asker.subjects.contains(&permission.assignee.as_str())
+        self.asker.is(&permission.assignee)
     }
 
     /// The file's, and then the stored ones from the oldest on.
@@ -71,8 +70,7 @@ impl Session<'_> {
                 && (assigner.is_none() || assigner == permission.assigner.as_deref())
                 && action.is_none_or(|action| permission.action >= action)
         };
-        let mut stored: Vec<_> =
-            self.records.iter().flat_map(|records| records.permissions.values()).filter(passes).collect();
+        let mut stored: Vec<_> = self.stored().filter(passes).collect();
         stored.sort_unstable_by_key(|permission| (&permission.created_at, &permission.id));
         Ok(self.asker.tenant.permissions.iter().filter(passes).chain(stored).collect())
     }

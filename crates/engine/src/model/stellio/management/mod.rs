@@ -10,6 +10,8 @@ mod subjects;
 
 use std::collections::HashMap;
 
+use serde::Deserialize;
+
 use super::broker::{Broker, Found};
 use super::file::Subject;
 use super::index::{RecordKey, StoredPermissions};
@@ -88,6 +90,16 @@ impl Manager for Book {
         }
     }
 
+    fn account(&self, record: &str) -> String {
+        #[derive(Deserialize)]
+        struct Made {
+            /// A user's record counts against that user.
+            #[serde(alias = "subjectId")]
+            assigner: String,
+        }
+        serde_json::from_str(record).map(|made: Made| made.assigner).unwrap_or_default()
+    }
+
     fn receive(&self, report: &[u8], office: &Office<'_>) -> Result<Handled, Denial> {
         reports::receive(self, report, office)
     }
@@ -111,38 +123,39 @@ impl Session<'_> {
         found.ok_or_else(|| Reason::NotFound.because(format!("there is no such permission: {}", Quoted(id))))
     }
 
-    /// For each target, whether the caller administers it.
-    fn administered(&self, targets: &[&Target]) -> Result<Vec<bool>, Denial> {
+    /// For each permission, whether the caller administers it.
+    fn administered(&self, permissions: &[&Permission]) -> Result<Vec<bool>, Denial> {
         if self.asker.is_admin {
-            return Ok(vec![true; targets.len()]);
+            return Ok(vec![true; permissions.len()]);
         }
-        let ids = targets.iter().filter_map(|target| target.id());
-        let found = self.look_up(ids.filter(|id| self.rights.needs_look_up(Demand::May(Action::Admin), id)))?;
-        let verdicts = targets.iter().map(|target| match target {
+        let ids = permissions.iter().filter_map(|permission| permission.target.id());
+        let open = ids.filter(|id| self.rights.needs_look_up(Demand::May(Action::Admin), id));
+        let found = look_up(&self.broker(), open, self.office)?;
+        let verdicts = permissions.iter().map(|permission| match &permission.target {
             Target::Id(id) => self.rights.may(Action::Admin, id, &found).is_some(),
-            Target::Class(class) => self.rights.administers_class(class),
+            // What others have granted on a scope reaches entities that its founder has no say over.
+            Target::Class(class) => self.rights.covering(class).any(|own| {
+                own.founder.is_none()
+                    || own.founder.as_deref() == permission.founder.as_deref()
+                    || permission.assigner.as_deref() == self.managed.caller.subject()
+            }),
         });
         Ok(verdicts.collect())
     }
 
-    fn check_administered(&self, target: &Target) -> Result<(), Denial> {
-        let is_administered = self.administered(&[target])? == [true];
+    fn check_administered(&self, permission: &Permission) -> Result<(), Denial> {
+        let is_administered = self.administered(&[permission])? == [true];
         is_administered
             .then_some(())
             .ok_or_else(|| Reason::NoRight.because("the caller does not administer the target"))
     }
 
     fn broker(&self) -> Broker<'_> {
-        Broker { config: self.office.config, tenant: self.asker.tenant_name }
+        self.asker.broker(self.office.config)
     }
 
-    fn look_up<'i>(&self, ids: impl IntoIterator<Item = &'i str>) -> Result<Found, Denial> {
-        let (broker, mut found) = (self.broker(), Found::default());
-        let plan = broker.plan(ids)?;
-        // Every call is named before the first fails, so that one more run has all the answers.
-        let answers: Vec<_> = plan.iter().map(|look_up| self.office.calls.get(broker.call(look_up.url()))).collect();
-        plan.iter().zip(answers).try_for_each(|(look_up, answer)| found.add(look_up, answer))?;
-        Ok(found)
+    fn stored(&self) -> impl Iterator<Item = &Permission> {
+        self.records.iter().flat_map(|records| records.permissions.values())
     }
 
     fn check_parameters(&self, known: &[&[&str]]) -> Result<(), Denial> {
@@ -159,6 +172,21 @@ impl Session<'_> {
             .map_or(Ok(false), str::parse)
             .map_err(|_| bad_request(format!("`{name}` must be `true` or `false`")))
     }
+}
+
+fn look_up<'i>(
+    broker: &Broker<'_>,
+    ids: impl IntoIterator<Item = &'i str>,
+    office: &Office<'_>,
+) -> Result<Found, Denial> {
+    let (mut open, mut found) = (broker.plan(ids)?, Found::default());
+    while !open.is_empty() {
+        // Every call is named before the first fails, so that one more run has all the answers.
+        let answers: Vec<_> = open.iter().map(|look_up| office.calls.get(broker.call(&look_up.url))).collect();
+        let smaller = open.iter().zip(answers).map(|(look_up, answer)| broker.read(look_up, answer, &mut found));
+        open = smaller.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect();
+    }
+    Ok(found)
 }
 
 fn bad_request(message: impl Into<String>) -> Denial {

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::{Book, bad_request};
+use super::{Book, bad_request, look_up};
 use crate::Denial;
 use crate::model::stellio::StellioPolicy;
-use crate::model::stellio::broker::{Broker, MOST_IDS, list_of};
+use crate::model::stellio::broker::{Broker, MOST_IDS, ids_in};
 use crate::model::stellio::index::{Index, RecordKey};
 use crate::model::stellio::owners::{Event, NewEntity, Report};
 use crate::model::stellio::permission::{AUTHENTICATED, Action, Class, Permission, Target, id_from};
@@ -34,8 +34,9 @@ pub(super) fn receive(book: &Book, report: &[u8], office: &Office<'_>) -> Result
     let stored = book.index.of(tenant);
     let writes = match &report.event {
         Event::Erased { id } => {
-            let grants = stored.into_iter().flat_map(|index| index.on_entity(id));
-            grants.map(|grant| Write::Remove(RecordKey::Permission(tenant, &grant.id).text())).collect()
+            let grants = stored.map(|index| index.on_entity(id)).unwrap_or_default();
+            let gone = if grants.is_empty() || !is_gone(id, tenant, office) { &[] } else { grants };
+            gone.iter().map(|grant| Write::Remove(RecordKey::Permission(tenant, &grant.id).text())).collect()
         }
         Event::Created { creator, entities } => {
             let indexes = policy.tenants.get(tenant).map(|listed| &listed.index).into_iter().chain(stored).collect();
@@ -48,6 +49,17 @@ pub(super) fn receive(book: &Book, report: &[u8], office: &Office<'_>) -> Result
         }
     };
     Ok(Handled::done(writes))
+}
+
+/// Deleting a history leaves the entity in some brokers. In doubt its permissions stay, and keep its id taken.
+fn is_gone(id: &str, tenant: &str, office: &Office<'_>) -> bool {
+    match look_up(&Broker { config: office.config, tenant }, [id], office) {
+        Ok(found) => found.exists(id) == Some(false),
+        Err(denial) => {
+            office.warn(format!("the permissions on {} stay: {}", Quoted(id), denial.hint.unwrap_or(denial.message)));
+            false
+        }
+    }
 }
 
 impl Creation<'_> {
@@ -74,7 +86,7 @@ impl Creation<'_> {
             return Vec::new();
         }
         let mentioned =
-            self.indexes.iter().flat_map(|index| index.classes()).flat_map(|(class, _)| class.scopes.iter().flatten());
+            self.indexes.iter().flat_map(|index| index.classes()).flat_map(|it| it.class.scopes.iter().flatten());
         mentioned.for_each(|scope| _ = holders.remove(scope.as_str()));
         let fresh = holders.into_iter().take(MOST_NEW_SCOPES).filter(|(scope, new)| {
             self.is_held_only_by(scope, new).unwrap_or_else(|denial| {
@@ -96,8 +108,8 @@ impl Creation<'_> {
             let path =
                 format!("entities?scopeQ={}&local=true&pick=id&limit={MOST_IDS}&offset={offset}", path_segment(scope));
             let url = Broker::url(broker.config, &path)?;
-            let page = list_of(&url, self.office.calls.get(broker.call(&url)))?;
-            let mut ids = page.iter().map(|entity| entity.get("id").and_then(Value::as_str).and_then(|id| new.get(id)));
+            let page = ids_in(&url, self.office.calls.get(broker.call(&url)))?;
+            let mut ids = page.iter().map(|id| new.get(id.as_str()));
             // An id that comes twice means that the pages have shifted, and could have hidden an older entity.
             if !ids.all(|id| id.is_some_and(|id| seen.insert(*id))) {
                 return Ok(false);
@@ -115,7 +127,8 @@ impl Creation<'_> {
         let key = RecordKey::Permission(&self.report.tenant, &id).text();
         let (now, assigner) = (Some(self.office.now.to_string()), Some(self.creator.to_owned()));
         let (assignee, created_at, modified_at) = (assignee.to_owned(), now.clone(), now);
-        let record = Permission { id, target, assignee, action, assigner, created_at, modified_at }.to_json();
+        let record =
+            Permission { id, target, assignee, action, assigner, created_at, modified_at, founder: None }.to_record();
         let checked = Permission::from_record(&record.to_string());
         checked.map_err(|cause| self.office.warn(format!("a new permission is left out: {cause}"))).ok()?;
         Some(Write::SetOnce(key, record))

@@ -2,13 +2,17 @@
 
 use std::collections::HashMap;
 
+use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 use super::{Session, bad_request};
 use crate::Denial;
 use crate::http::Response;
-use crate::model::stellio::contexts::{AUTHORIZATION, COMPOUND, linked};
+use crate::job::CallFault;
+use crate::model::stellio::broker::parse;
+use crate::model::stellio::contexts::{AUTHORIZATION, COMPOUND};
 use crate::model::stellio::permission::{AUTHENTICATED, PUBLIC, Permission};
+use crate::ngsi::{self, linked};
 
 pub(super) const PARAMETERS: [&str; 4] = ["details", "detailsPick", "options", "sysAttrs"];
 
@@ -85,9 +89,22 @@ impl Session<'_> {
         let known = links.last().filter(|url| self.policy.contexts.knows(url));
         let link = known
             .map(|url| format!(r#"<{url}>; rel="http://www.w3.org/ns/json-ld#context"; type="application/ld+json""#));
-        for look_up in broker.plan(ids)? {
-            let call = link.iter().fold(broker.call(look_up.url()), |call, link| call.header("link", link));
-            entities.extend(look_up.read(self.office.calls.get(call))?);
+        let contexts = match known {
+            Some(_) => self.policy.contexts.of(&self.managed.request.headers, None)?,
+            None => ngsi::Contexts::default(),
+        };
+        for look_up in broker.plan(ids.filter(|id| contexts.check_id(id).is_ok()))? {
+            let call = link.iter().fold(broker.call(&look_up.url), |call, link| call.header("link", link));
+            // An entity that is too large or too deep is shown by its id alone.
+            let list = match self.office.calls.get(call) {
+                Err(CallFault::TooLarge(_)) => continue,
+                answer => look_up.list_in(answer)?,
+            };
+            let identified = parse::<&RawValue>(&look_up.url, &list)?.into_iter().filter_map(|raw| {
+                let entity: Value = serde_json::from_str(raw.get()).ok()?;
+                Some((entity.get("id")?.as_str().filter(|id| look_up.ids.contains(id))?.to_owned(), entity))
+            });
+            entities.extend(identified);
         }
         Ok(entities)
     }

@@ -30,7 +30,7 @@ impl Session<'_> {
     }
 
     pub(super) fn list_groups(&self) -> Result<Response, Denial> {
-        let is_member = |group: &Subject| self.asker.subjects.contains(&group.subject_id.as_str());
+        let is_member = |group: &Subject| self.asker.is(&group.subject_id);
         let groups = self.asker.tenant.subjects.iter().filter(|subject| subject.subject_type == SubjectType::Group);
         self.list_subjects(
             groups.filter(|group| self.asker.is_admin || is_member(group)).collect(),
