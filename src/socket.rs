@@ -3,8 +3,6 @@
 //! The host lets a filter write to a direction only in that direction's callback, or while it has paused it. So a
 //! direction that may have to be written to later is paused, with only filler in the host's buffer.
 
-use std::mem;
-
 use postern_engine::Time;
 use postern_engine::http::Response;
 use postern_engine::job::{Given, Job, Step};
@@ -22,11 +20,8 @@ pub struct Relay {
     socket: Option<Box<Socket>>,
     enforces: bool,
     is_accepted: bool,
-    verifying: Option<(Wait, Job<Verification>)>,
-    /// From the client, and not yet shown to the socket.
-    inbox: Vec<u8>,
-    /// Judged, and waiting for the rest of a message that came behind it.
-    outbox: Vec<u8>,
+    /// What the client's next message waits for.
+    waiting: Option<(Wait, Job<Option<Verification>>)>,
     request: Lane,
     response: Lane,
     /// Set for the stream, which does the resuming.
@@ -46,9 +41,7 @@ impl Relay {
             enforces: socket.enforces(),
             socket: Some(socket),
             is_accepted: false,
-            verifying: None,
-            inbox: Vec::new(),
-            outbox: Vec::new(),
+            waiting: None,
             resumes_request: false,
             resumes_response: false,
             request: Lane::new(BufferType::HttpRequestBody),
@@ -57,7 +50,7 @@ impl Relay {
     }
 
     pub fn wait(&self) -> Option<Wait> {
-        self.verifying.as_ref().map(|(wait, _)| *wait)
+        self.waiting.as_ref().map(|(wait, _)| *wait)
     }
 
     /// Judges the frames that the host buffered while the upgrade was undecided: they leave along with it.
@@ -97,12 +90,8 @@ impl Relay {
         }
         self.is_accepted = true;
         self.response.note_flowing();
-        if !self.inbox.is_empty() && self.verifying.is_none() {
-            let early = mem::take(&mut self.inbox);
-            let flow = match socket.read_client(&early) {
-                Flow::Unchanged => Flow::Send(early),
-                flow => flow,
-            };
+        if socket.owed_to_service() > 0 && self.waiting.is_none() {
+            let flow = socket.resume(None);
             self.go_on(worker, flow);
         }
         Ok(Action::Continue)
@@ -115,7 +104,7 @@ impl Relay {
             bytes => socket.read_service(&bytes.flatten().unwrap_or_default()),
         };
         let bytes = match flow {
-            Flow::Close | Flow::Verify(_) => return self.close(),
+            Flow::Close | Flow::Wait(_) => return self.close(),
             Flow::Send(bytes) if self.enforces => Some(bytes),
             Flow::Send(_) | Flow::Unchanged => None,
         };
@@ -140,10 +129,10 @@ impl Relay {
         if self.response.release(self.response.held(), None) { Action::Continue } else { self.overflow() }
     }
 
-    /// Brings what the token of a waiting message needed.
+    /// Brings what a waiting message needed.
     pub fn wake(&mut self, worker: &Worker, given: Given) {
-        if let Some((_, job)) = self.verifying.take() {
-            self.go_on(worker, Flow::Verify(job.resume(given)));
+        if let Some((_, job)) = self.waiting.take() {
+            self.go_on(worker, Flow::Wait(job.resume(given)));
         }
     }
 
@@ -161,29 +150,30 @@ impl Relay {
                 true => self.resumes_response = true,
                 false => _ = self.overflow(),
             },
-            Some(Flow::Close | Flow::Verify(_)) | None => _ = self.close(),
+            Some(Flow::Close | Flow::Wait(_)) | None => _ = self.close(),
         }
     }
 
     fn read_client(&mut self, worker: &Worker, size: usize, may_leave: bool) -> Action {
         let Some(socket) = &mut self.socket else { return self.after_close() };
         let Some(bytes) = self.request.read(size) else { return self.close() };
-        if may_leave && self.verifying.is_none() {
+        if may_leave && self.waiting.is_none() {
             let flow = socket.read_client(&bytes);
-            let flow = self.verify_all(worker, flow);
+            let flow = self.drive_all(worker, flow);
             return self.follow(flow, size);
         }
-        self.inbox.extend(bytes);
-        if socket.may_hold(self.inbox.len()) { self.pause_request(size) } else { self.close() }
+        if socket.hold(&bytes) { self.pause_request(size) } else { self.close() }
     }
 
     /// Follows `flow` from outside the request's callbacks.
     fn go_on(&mut self, worker: &Worker, flow: Flow) {
         let (was_paused, size) = (self.request.is_paused(), self.request.held());
-        match self.verify_all(worker, flow) {
+        match self.drive_all(worker, flow) {
             // After a resume, the read that finishes the message would find no room for all of it.
-            Some(Flow::Send(bytes)) if was_paused && self.owed_to_service() > self.outbox.len() => {
-                self.outbox.extend(bytes);
+            Some(Flow::Send(bytes)) if was_paused && self.owed_to_service() > 0 => {
+                if !self.socket.as_mut().is_some_and(|socket| socket.put_back(bytes)) {
+                    self.close();
+                }
             }
             flow => self.resumes_request = self.follow(flow, size) == Action::Continue && was_paused,
         }
@@ -194,27 +184,26 @@ impl Relay {
         match flow {
             Some(Flow::Unchanged) => self.release_request(size, None),
             Some(Flow::Send(bytes)) => self.release_request(size, Some(bytes)),
-            Some(Flow::Close | Flow::Verify(_)) => self.close(),
+            Some(Flow::Close | Flow::Wait(_)) => self.close(),
             None => self.pause_request(size),
         }
     }
 
-    /// `None` while a key is still to come.
-    fn verify_all(&mut self, worker: &Worker, mut flow: Flow) -> Option<Flow> {
-        while let Flow::Verify(step) = flow {
-            flow = self.verify(worker, step)?;
+    /// `None` while a key or a tick is still to come.
+    fn drive_all(&mut self, worker: &Worker, mut flow: Flow) -> Option<Flow> {
+        while let Flow::Wait(step) = flow {
+            flow = self.drive(worker, step)?;
         }
         Some(flow)
     }
 
-    fn verify(&mut self, worker: &Worker, step: Step<Verification>) -> Option<Flow> {
+    fn drive(&mut self, worker: &Worker, step: Step<Option<Verification>>) -> Option<Flow> {
         match worker.pursue(step) {
             Progress::Done(verification) => {
-                let later = mem::take(&mut self.inbox);
-                Some(self.socket.as_mut().map_or(Flow::Close, |socket| socket.resume(verification, &later)))
+                Some(self.socket.as_mut().map_or(Flow::Close, |socket| socket.resume(verification)))
             }
             Progress::Waiting(wait, job) => {
-                self.verifying = Some((wait, job));
+                self.waiting = Some((wait, job));
                 None
             }
         }
@@ -229,14 +218,10 @@ impl Relay {
     }
 
     fn owed_to_service(&self) -> usize {
-        self.outbox.len() + self.socket.as_ref().map_or(0, |socket| socket.owed_to_service())
+        self.socket.as_ref().map_or(0, |socket| socket.owed_to_service())
     }
 
-    fn release_request(&mut self, size: usize, mut bytes: Option<Vec<u8>>) -> Action {
-        if !self.outbox.is_empty() {
-            self.outbox.extend(bytes.or_else(|| self.request.read(size)).unwrap_or_default());
-            bytes = Some(mem::take(&mut self.outbox));
-        }
+    fn release_request(&mut self, size: usize, bytes: Option<Vec<u8>>) -> Action {
         if self.request.release(size, bytes.filter(|_| self.enforces)) { Action::Continue } else { self.overflow() }
     }
 
@@ -247,7 +232,7 @@ impl Relay {
 
     /// A Close frame cannot be written from every place that ends a socket, so the connection is dropped.
     fn close(&mut self) -> Action {
-        (self.socket, self.verifying, self.inbox, self.outbox) = (None, None, Vec::new(), Vec::new());
+        (self.socket, self.waiting) = (None, None);
         if self.enforces {
             _ = hostcalls::reset_http_request();
         }

@@ -8,7 +8,6 @@ mod screening;
 #[cfg(test)]
 mod tests;
 
-use std::cell::Cell;
 use std::fmt;
 use std::rc::Rc;
 
@@ -37,8 +36,8 @@ pub struct Gate {
     pub verifier: Verifier,
     /// `None` where no `store` is configured.
     pub store: Option<Rc<Replica>>,
-    /// What all open sockets hold, in bytes.
-    pub(crate) socket_memory: Cell<usize>,
+    /// The memory and the time that all open sockets share.
+    pub(crate) sockets: crate::socket::Shared,
     model: Rc<dyn Model>,
     policies: Policies,
     registry: Registry,
@@ -62,7 +61,7 @@ impl Gate {
         let replica = |store| Rc::new(Replica::new(&config, store, model.clone(), platform.clone()));
         let store = config.store.as_ref().map(replica);
         let registry = Registry::open(&platform);
-        Ok(Rc::new(Self { config, platform, verifier, store, socket_memory: Cell::new(0), model, policies, registry }))
+        Ok(Rc::new(Self { config, platform, verifier, store, sockets: Default::default(), model, policies, registry }))
     }
 
     /// `None` until a first policy has come.

@@ -103,6 +103,11 @@ impl Frames {
         self.header_length == 0 && self.current.is_none()
     }
 
+    /// Whether a frame or a message has begun and not ended.
+    pub fn expects_more(&self) -> bool {
+        self.in_message || !self.is_between_frames()
+    }
+
     /// Takes the next piece off `input`. `None` means that all of `input` was used.
     pub fn next<'a>(&mut self, input: &mut &'a [u8]) -> Result<Option<Piece<'a>>, FrameFault> {
         if input.is_empty() {
@@ -167,8 +172,12 @@ impl Header {
 
 /// Writes a whole message, or a control frame, as one frame.
 pub fn write(opcode: Opcode, mask: Option<Mask>, payload: &[u8], out: &mut Vec<u8>) {
+    write_fragment(opcode, true, mask, payload, out);
+}
+
+pub fn write_fragment(opcode: Opcode, is_final: bool, mask: Option<Mask>, payload: &[u8], out: &mut Vec<u8>) {
     out.reserve(LONGEST_HEADER + payload.len());
-    Header { opcode, is_final: true, mask, length: payload.len() as u64 }.write(out);
+    Header { opcode, is_final, mask, length: payload.len() as u64 }.write(out);
     append_masked(payload, mask, 0, out);
 }
 

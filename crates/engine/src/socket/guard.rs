@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::Turn;
+use super::{Holdings, Turn};
 use crate::config::OnExpiry;
 use crate::gate::PolicyInForce;
 use crate::http::{CleanPath, Request};
@@ -10,6 +10,9 @@ use crate::job::{Job, Port, Step};
 use crate::model::{Case, Policy};
 use crate::token::Caller;
 use crate::{Denial, Gate, Inquiry, Reason, Rule, Time};
+
+/// How long a socket may live by a token past its `exp`, if `clock_skew_seconds` is no less.
+const MAX_EXPIRY_SKEW_SECONDS: f64 = 3.0;
 
 /// An upgrade may go on.
 pub struct Admission {
@@ -32,16 +35,20 @@ pub trait MessageGuard {
     /// What the client is sent in answer to a refused message.
     fn refusal(&self, denial: &Denial) -> String;
 
-    /// Decides what the client gets of a message from the service.
-    fn deliver(&mut self, text: &[u8], context: &Context<'_>) -> Delivery;
+    /// Reads the service's message, or the next part of a long one, and appends to `kept` what the client may get.
+    /// After [`Delivery::Dropped`] the rest of that message is not shown.
+    fn deliver(&mut self, text: &[u8], is_last: bool, context: &Context<'_>, kept: &mut Vec<u8>) -> Delivery;
+
+    /// The bytes that it holds of an unfinished message of the service's.
+    fn unfinished(&self) -> usize;
 
     /// The oldest request that the service has yet to answer. Later refusals wait for that answer.
     fn oldest_unanswered(&self) -> Option<Turn>;
 
-    /// Roughly the bytes that the client's messages have made it keep.
-    fn weight(&mut self) -> usize;
+    /// What it keeps for the client. `None` where nothing has changed since it was last asked.
+    fn holdings(&mut self) -> Option<Holdings>;
 
-    /// Runs before every read, after a renewal, and on a timer. An error closes the socket.
+    /// Runs before every read, after a message that renews, and on a timer. An error closes the socket.
     fn review(&mut self, context: &Context<'_>, policy_is_new: bool) -> Result<(), Denial>;
 }
 
@@ -51,22 +58,35 @@ pub struct Judgement {
     pub topic: Option<String>,
     pub caller: Option<Rc<Caller>>,
     pub verdict: Result<(Option<Rule>, Effect), Denial>,
+    /// A token that the socket lives by was replaced, so the guard must be reviewed. A refused message can do that too.
+    pub renews: bool,
+    /// How many ids, items and the like it took to judge the message.
+    pub steps: usize,
 }
 
-/// What passing a client's message means for the socket.
-#[derive(Clone, Copy, Default)]
-pub struct Effect {
-    /// The service answers it even if it succeeds.
-    pub is_answered: bool,
-    /// A token that the socket lives by was replaced, so the guard must be reviewed.
-    pub renews: bool,
+impl Judgement {
+    pub fn unreadable(denial: Denial) -> Self {
+        Self { action: "message", topic: None, caller: None, verdict: Err(denial), renews: false, steps: 0 }
+    }
+}
+
+/// What becomes of a client's message that is allowed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Effect {
+    /// The service gets it, and answers even if it succeeds.
+    Request,
+    /// The service gets it, and answers only if it fails.
+    Publish,
+    /// It was meant for the filter, which answers with this text.
+    LocalReply(&'static str),
 }
 
 pub enum Delivery {
+    /// What has been kept is what has come.
     Unchanged,
     /// Unchanged too: it answers the client's message of this turn.
     Answer(Turn),
-    Rewritten(Vec<u8>),
+    Rewritten,
     Dropped,
 }
 
@@ -80,12 +100,17 @@ pub struct Context<'a> {
     /// Set while a message is being explained.
     inquiry: Option<&'a Inquiry>,
     pub(super) verified: Option<Verification>,
-    pub(super) verifying: Option<Step<Verification>>,
+    pub(super) verifying: Option<Step<Option<Verification>>>,
+    /// The message at hand brought a token that was not in the cache.
+    pub(super) met_new_token: bool,
+    /// That token's signature was wrong.
+    pub(super) met_wrong_signature: bool,
 }
 
 impl<'a> Context<'a> {
     pub(super) fn new(gate: &'a Rc<Gate>, policy: &'a PolicyInForce, now: Time) -> Self {
-        Self { gate, now, policy, inquiry: None, verified: None, verifying: None }
+        let (met_new_token, met_wrong_signature) = (false, false);
+        Self { gate, now, policy, inquiry: None, verified: None, verifying: None, met_new_token, met_wrong_signature }
     }
 
     pub(super) fn explaining(inquiry: &'a Inquiry) -> Option<Self> {
@@ -100,25 +125,22 @@ impl<'a> Context<'a> {
 
     /// `None` where a key must be fetched first.
     pub fn verify(&mut self, token: String) -> Option<Verification> {
-        if let Some(verified) = self.verified.take() {
-            return Some(verified);
+        let cached = || self.gate.verifier.verify_cached(token.as_bytes());
+        if let Some(known) = self.verified.is_none().then(cached).flatten() {
+            return Some(known);
         }
-        let (gate, port) = (self.gate.clone(), Port::default());
-        match Job::start(port.clone(), async move { gate.verifier.verify(token.as_bytes(), &port).await }) {
-            Step::Done(verified) => Some(verified),
-            wanting => {
-                self.verifying = Some(wanting);
-                None
-            }
-        }
+        self.met_new_token = true;
+        let verified = self.verified.take().or_else(|| self.start_verifying(token))?;
+        self.met_wrong_signature = verified.as_ref().is_err_and(|denial| denial.reason == Reason::BadSignature);
+        Some(verified)
     }
 
-    /// Whether a token that was verified earlier would still be accepted.
+    /// Whether a token that was verified earlier still speaks on this socket.
     pub fn check_valid(&self, caller: &Caller) -> Result<(), Denial> {
         check_key(caller)?;
         match self.inquiry {
             Some(_) => Ok(()),
-            None => caller.lifetime.check(self.now, self.gate.config.clock_skew()),
+            None => check_expiry(caller, self.gate, self.now),
         }
     }
 
@@ -136,12 +158,34 @@ impl<'a> Context<'a> {
         self.policy().admit(Case { inquiry: &inquiry, path, caller })
     }
 
+    pub fn is_explaining(&self) -> bool {
+        self.inquiry.is_some()
+    }
+
     /// Adds a step to the explanation. `note` runs only where one is wanted.
     pub fn note(&self, note: impl FnOnce() -> String) {
         if let Some(inquiry) = self.inquiry {
             inquiry.note(note);
         }
     }
+
+    fn start_verifying(&mut self, token: String) -> Option<Verification> {
+        let (gate, port) = (self.gate.clone(), Port::default());
+        match Job::start(port.clone(), async move { Some(gate.verifier.verify(token.as_bytes(), &port).await) }) {
+            Step::Done(verified) => verified,
+            wanting => {
+                self.verifying = Some(wanting);
+                None
+            }
+        }
+    }
+}
+
+/// `nbf` was checked with the whole skew when the token was verified.
+pub(super) fn check_expiry(caller: &Caller, gate: &Gate, now: Time) -> Result<(), Denial> {
+    let mut lifetime = caller.lifetime;
+    lifetime.not_before = None;
+    lifetime.check(now, gate.config.clock_skew().min(MAX_EXPIRY_SKEW_SECONDS))
 }
 
 fn check_key(caller: &Caller) -> Result<(), Denial> {

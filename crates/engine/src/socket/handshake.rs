@@ -1,5 +1,6 @@
 //! The upgrade request and its 101.
 
+use super::guard::check_expiry;
 use super::{Admission, Socket, Traffic};
 use crate::config::OnExpiry;
 use crate::http::{Edit, Headers, Request};
@@ -16,6 +17,7 @@ pub(crate) fn decide(policy: &dyn Policy, case: Case<'_>) -> Result<Permit, Deni
     if !inquiry.gate.platform.abilities().guards_sockets {
         return check_unwatched(inquiry, &traffic).map(|()| Permit::forward(rule));
     }
+    check_lasts(inquiry, &traffic)?;
     edit(inquiry);
     Ok(Permit { rule, then: Then::Socket(Box::new(Socket::new(inquiry, case.path, traffic))) })
 }
@@ -74,6 +76,17 @@ fn check(request: &Request) -> Result<(), Denial> {
     Ok(())
 }
 
+/// Refuses an upgrade whose socket would be closed at once, since it lives by a token that is past its `exp`.
+fn check_lasts(inquiry: &Inquiry, traffic: &Traffic) -> Result<(), Denial> {
+    let gate = &inquiry.gate;
+    let ends_with_token = gate.config.sockets.on_expiry == OnExpiry::Close
+        && !matches!(traffic, Traffic::Judged { is_authorized: false, .. });
+    inquiry
+        .caller()
+        .filter(|_| ends_with_token)
+        .map_or(Ok(()), |caller| check_expiry(caller, gate, gate.platform.now()))
+}
+
 /// Takes the token out of the offered subprotocols, and negotiates compression away.
 fn edit(inquiry: &Inquiry) {
     inquiry.remove_header(EXTENSIONS);
@@ -114,6 +127,10 @@ impl Selection {
         let offer = Some(Offer::of(request)).filter(|offer| !offer.tokens.is_empty())?;
         let fallback = offer.marker.or(offer.others.first().copied()).map(text);
         Some(Self { forwarded: offer.others.into_iter().map(text).collect(), fallback })
+    }
+
+    pub(super) fn weight(&self) -> usize {
+        self.forwarded.iter().chain(&self.fallback).map(|name| size_of::<String>() + name.len()).sum()
     }
 
     pub(super) fn edit(self, answer: &Headers) -> Option<Edit> {

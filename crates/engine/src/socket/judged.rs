@@ -1,24 +1,34 @@
 //! A socket on which every message is shown to a guard.
 
-use super::frame::{self, Opcode, Sender};
+use std::rc::Rc;
+
+use super::frame::{Opcode, Sender};
 use super::log::Log;
 use super::message::{Message, Messages, Output};
+use super::outgoing::{Outgoing, PART_BYTES};
+use super::pace::Pace;
 use super::replies::Replies;
-use super::{Context, Delivery, Flow, Judgement, MessageGuard, Turn, Verification};
+use super::{Context, Delivery, Effect, Flow, Holdings, Judgement, MessageGuard, Turn, Verification};
 use crate::config::Mode;
+use crate::job::{Job, Port, Step};
+use crate::token::Caller;
 use crate::{Denial, Reason, Rule};
+
+/// Each costs a signature check, and needs no token of the issuer's.
+const MAX_WRONG_SIGNATURES: u8 = 5;
 
 pub(super) struct Judged {
     guard: Box<dyn MessageGuard>,
     client: Direction,
     service: Direction,
+    outgoing: Outgoing,
     replies: Replies,
     /// Of the client's latest message that has been judged.
     turn: Turn,
-    has_authorized: bool,
+    /// Who was first allowed something by a rule, until the socket takes note. The inner `None` is a guest.
+    authorized: Option<Option<Rc<Caller>>>,
+    wrong_signatures: u8,
     parked: Option<Box<Parked>>,
-    /// As of the client's latest read, so that an event need not add it up.
-    guard_weight: usize,
 }
 
 struct Direction {
@@ -27,7 +37,7 @@ struct Direction {
     has_closed: bool,
 }
 
-/// A read that stopped at a message whose token waits for a key.
+/// A read that stopped at a message that waits for a key, or for the next tick.
 struct Parked {
     before: Vec<u8>,
     message: Message<'static>,
@@ -36,14 +46,25 @@ struct Parked {
 
 impl Judged {
     pub(super) fn new(guard: Box<dyn MessageGuard>, message_bytes: usize) -> Self {
-        let direction = |sender| Direction { messages: Messages::new(sender, message_bytes), has_closed: false };
-        let (client, service) = (direction(Sender::Client), direction(Sender::Service));
-        let replies = Replies::default();
-        Self { guard, client, service, replies, turn: 0, has_authorized: false, parked: None, guard_weight: 0 }
+        Self {
+            guard,
+            client: Direction { messages: Messages::new(Sender::Client, message_bytes), has_closed: false },
+            service: Direction { messages: Messages::in_parts(Sender::Service, PART_BYTES), has_closed: false },
+            outgoing: Outgoing::default(),
+            replies: Replies::default(),
+            turn: 0,
+            authorized: None,
+            wrong_signatures: 0,
+            parked: None,
+        }
     }
 
-    pub(super) fn has_authorized(&self) -> bool {
-        self.has_authorized
+    pub(super) fn take_authorized(&mut self) -> Option<Option<Rc<Caller>>> {
+        self.authorized.take()
+    }
+
+    pub(super) fn holdings(&mut self) -> Option<Holdings> {
+        self.guard.holdings()
     }
 
     fn holds_replies(&self) -> bool {
@@ -56,11 +77,13 @@ impl Judged {
     }
 
     pub(super) fn waiting_replies(&self) -> Option<usize> {
-        (self.holds_replies() && self.service.messages.unfinished() == 0).then(|| self.replies.wire_bytes())
+        (self.holds_replies() && !self.service.messages.expects_more()).then(|| self.replies.wire_bytes())
     }
 
-    pub(super) fn weight(&self) -> usize {
-        self.owed_to_service() + self.service.messages.unfinished() + self.replies.wire_bytes() + self.guard_weight
+    /// The bytes that it holds on their way, in both directions.
+    pub(super) fn passing(&self) -> usize {
+        let to_client = self.service.messages.unfinished() + self.guard.unfinished() + self.outgoing.kept.len();
+        self.owed_to_service() + to_client + self.replies.wire_bytes()
     }
 
     pub(super) fn review(&mut self, context: &Context<'_>, policy_is_new: bool) -> Result<(), Denial> {
@@ -83,7 +106,7 @@ impl Judged {
 
     pub(super) fn resume(
         &mut self,
-        verification: Verification,
+        verification: Option<Verification>,
         bytes: &[u8],
         context: &mut Context<'_>,
         log: &mut Log,
@@ -93,7 +116,7 @@ impl Judged {
         after.extend_from_slice(bytes);
         let mut out = Output::new(&[]);
         *out.bytes() = before;
-        context.verified = Some(verification);
+        context.verified = verification;
         self.run_client(Some(message), &after, out, context, log)
     }
 
@@ -105,14 +128,12 @@ impl Judged {
                 Opcode::Pong if self.replies.take_pong(&message.payload, &mut out) => {}
                 Opcode::Ping | Opcode::Pong => out.pass(&message),
                 Opcode::Close => {
-                    self.replies.release_all(&mut out);
+                    if !self.outgoing.has_begun() {
+                        self.replies.release_all(&mut out);
+                    }
                     out.pass(&message);
                 }
-                Opcode::Text => {
-                    let delivery = self.guard.deliver(&message.payload, context);
-                    self.deliver(delivery, &message, context, &mut out);
-                }
-                Opcode::Binary | Opcode::Continuation => self.deliver(Delivery::Dropped, &message, context, &mut out),
+                Opcode::Text | Opcode::Binary | Opcode::Continuation => self.deliver(&message, context, &mut out)?,
             }
             self.release(context, &mut out);
         }
@@ -127,12 +148,16 @@ impl Judged {
         context: &mut Context<'_>,
         log: &mut Log,
     ) -> Result<Flow, Denial> {
+        let gate = context.gate;
+        let mut pace = Pace::new(&gate.sockets.share, context.now);
         while let Some(message) = first.take().map_or_else(|| self.client.next(&mut input), |first| Ok(Some(first)))? {
             let judgement = match message.opcode {
+                _ if pace.is_spent() => None,
                 Opcode::Text => self.guard.judge(self.turn + 1, &message.payload, context),
                 Opcode::Binary | Opcode::Continuation => Some(binary()),
                 Opcode::Ping | Opcode::Pong | Opcode::Close => {
                     self.pass_control(&message, &mut out);
+                    pace.count(1);
                     continue;
                 }
             };
@@ -140,14 +165,19 @@ impl Judged {
             let Some(judgement) = judgement else {
                 let before = std::mem::take(out.bytes());
                 self.parked = Some(Box::new(Parked { before, message: message.into_owned(), after: input.to_vec() }));
-                return Ok(context.verifying.take().map_or(Flow::Close, Flow::Verify));
+                return Ok(Flow::Wait(context.verifying.take().unwrap_or_else(next_tick)));
             };
             self.turn += 1;
             log.message(context, &judgement);
+            let passes = matches!(judgement.verdict, Ok((_, Effect::Request | Effect::Publish)));
+            let is_timed = std::mem::take(&mut context.met_new_token) || judgement.renews || !passes;
+            pace.count(1 + judgement.steps);
             self.carry_out(judgement, &message, context, &mut out)?;
+            if !input.is_empty() || is_timed {
+                pace.note(is_timed, gate.platform.now());
+            }
         }
         self.replies.write_ping(&mut out);
-        self.guard_weight = self.guard.weight();
         Ok(out.finish().into())
     }
 
@@ -155,31 +185,43 @@ impl Judged {
         &mut self,
         judgement: Judgement,
         message: &Message<'_>,
-        context: &Context<'_>,
+        context: &mut Context<'_>,
         out: &mut Output<'_>,
     ) -> Result<(), Denial> {
-        let mask = message.mask().unwrap_or_default();
-        let (rule, effect) = match judgement.verdict {
-            Ok(allowed) => allowed,
-            Err(_) if context.gate.config.mode == Mode::Audit => return Ok(()),
-            Err(denial) if self.replies.hold(self.turn, mask, &self.guard.refusal(&denial), context.now) => {
-                return Ok(());
-            }
-            Err(_) => {
-                return Err(Reason::MessageTooLarge.because("too many refused messages are waiting for an answer"));
-            }
-        };
-        if effect.renews {
+        self.wrong_signatures += u8::from(std::mem::take(&mut context.met_wrong_signature));
+        if self.wrong_signatures >= MAX_WRONG_SIGNATURES {
+            let cause = format!("{MAX_WRONG_SIGNATURES} tokens on this socket had a wrong signature");
+            return Err(Reason::BadSignature.because(cause));
+        }
+        if judgement.renews {
             self.guard.review(context, false)?;
         }
-        self.has_authorized |= rule.is_some();
-        self.replies.ping_if_overdue(self.turn - 1, mask, context.now);
+        let (rule, effect) = match judgement.verdict {
+            Ok(allowed) => allowed,
+            Err(denial) => return self.reply(&self.guard.refusal(&denial), message, context),
+        };
+        if let Effect::LocalReply(text) = effect {
+            return self.reply(text, message, context);
+        }
+        if rule.is_some() {
+            self.authorized.get_or_insert(judgement.caller);
+        }
+        self.replies.ping_if_overdue(self.turn - 1, message.mask().unwrap_or_default(), context.now);
         self.replies.write_ping(out);
-        if !effect.is_answered {
+        if effect == Effect::Publish {
             self.replies.note_told(self.turn);
         }
         out.pass(message);
         Ok(())
+    }
+
+    /// Answers `message` in the service's place.
+    fn reply(&mut self, text: &str, message: &Message<'_>, context: &Context<'_>) -> Result<(), Denial> {
+        let mask = message.mask().unwrap_or_default();
+        if context.gate.config.mode == Mode::Audit || self.replies.hold(self.turn, mask, text, context.now) {
+            return Ok(());
+        }
+        Err(Reason::MessageTooLarge.because("too many refused messages are waiting for an answer"))
     }
 
     fn pass_control(&mut self, message: &Message<'_>, out: &mut Output<'_>) {
@@ -190,22 +232,35 @@ impl Judged {
         out.pass(message);
     }
 
-    fn deliver(&mut self, delivery: Delivery, message: &Message<'_>, context: &Context<'_>, out: &mut Output<'_>) {
+    fn deliver(&mut self, part: &Message<'_>, context: &Context<'_>, out: &mut Output<'_>) -> Result<(), Denial> {
+        if self.outgoing.skips(part) {
+            return Ok(());
+        }
+        let delivery = match part.opcode {
+            Opcode::Text => self.guard.deliver(&part.payload, part.is_last, context, &mut self.outgoing.kept),
+            _ => Delivery::Dropped,
+        };
         match delivery {
-            Delivery::Unchanged => out.pass(message),
+            Delivery::Unchanged => self.outgoing.send(part, true, out),
             Delivery::Answer(turn) => {
                 self.replies.confirm(turn);
-                let unanswered = self.guard.oldest_unanswered().map_or(turn, |oldest| oldest.min(turn));
-                self.replies.release(Some(unanswered), context.now, out);
-                out.pass(message);
+                if !self.outgoing.has_begun() {
+                    let unanswered = self.guard.oldest_unanswered().map_or(turn, |oldest| oldest.min(turn));
+                    self.replies.release(Some(unanswered), context.now, out);
+                }
+                self.outgoing.send(part, true, out);
             }
-            Delivery::Rewritten(text) => frame::write(Opcode::Text, None, &text, out.bytes()),
-            Delivery::Dropped => context.gate.platform.count("sockets.messages_dropped", 1),
+            Delivery::Rewritten => self.outgoing.send(part, false, out),
+            Delivery::Dropped => {
+                self.outgoing.drop_message()?;
+                context.gate.platform.count("sockets.messages_dropped", 1);
+            }
         }
+        Ok(())
     }
 
     fn release(&mut self, context: &Context<'_>, out: &mut Output<'_>) {
-        if self.holds_replies() {
+        if self.holds_replies() && !self.outgoing.has_begun() {
             self.replies.release(self.guard.oldest_unanswered(), context.now, out);
         }
     }
@@ -223,6 +278,13 @@ impl Direction {
 }
 
 fn binary() -> Judgement {
-    let verdict = Err(Reason::BadMessage.because("binary messages cannot be checked"));
-    Judgement { action: "message", topic: None, caller: None, verdict }
+    Judgement::unreadable(Reason::BadMessage.because("binary messages cannot be checked"))
+}
+
+fn next_tick() -> Step<Option<Verification>> {
+    let port = Port::default();
+    Job::start(port.clone(), async move {
+        port.next_tick().await;
+        None
+    })
 }

@@ -1,16 +1,18 @@
-//! Joins frames into whole messages.
+//! Joins frames into messages.
 
 use std::borrow::Cow;
 use std::mem;
 
 use super::frame::{self, FrameFault, Frames, Mask, Opcode, Piece, Sender};
 
-/// A whole message or control frame.
+/// A control frame, a whole message, or a part of a long one.
 #[derive(Debug)]
 pub struct Message<'a> {
     pub opcode: Opcode,
-    /// Without its mask. Text is valid UTF-8.
+    /// Without its mask. A whole text is valid UTF-8.
     pub payload: Cow<'a, [u8]>,
+    pub is_first: bool,
+    pub is_last: bool,
     mask: Option<Mask>,
     /// Its bytes as they came, where it was one frame within one read.
     wire: Option<&'a [u8]>,
@@ -18,7 +20,12 @@ pub struct Message<'a> {
 
 impl<'a> Message<'a> {
     pub fn into_owned(self) -> Message<'static> {
-        Message { opcode: self.opcode, payload: Cow::Owned(self.payload.into_owned()), mask: self.mask, wire: None }
+        let Self { opcode, payload, is_first, is_last, mask, .. } = self;
+        Message { opcode, payload: Cow::Owned(payload.into_owned()), is_first, is_last, mask, wire: None }
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.is_first && self.is_last
     }
 
     pub fn mask(&self) -> Option<Mask> {
@@ -31,6 +38,9 @@ impl<'a> Message<'a> {
 pub struct Messages {
     frames: Frames,
     limit: usize,
+    /// A message past the limit comes in parts, and is no fault.
+    gives_parts: bool,
+    has_given_part: bool,
     /// The first fragment's opcode.
     opcode: Opcode,
     data: Vec<u8>,
@@ -39,7 +49,18 @@ pub struct Messages {
 
 impl Messages {
     pub fn new(sender: Sender, limit: usize) -> Self {
-        Self { frames: Frames::new(sender), limit, opcode: Opcode::Text, data: Vec::new(), control: Vec::new() }
+        let (frames, data, control) = (Frames::new(sender), Vec::new(), Vec::new());
+        Self { frames, limit, gives_parts: false, has_given_part: false, opcode: Opcode::Text, data, control }
+    }
+
+    /// Takes messages of any length, and holds at most `limit` bytes between reads.
+    pub fn in_parts(sender: Sender, limit: usize) -> Self {
+        Self { gives_parts: true, ..Self::new(sender, limit) }
+    }
+
+    /// Whether the sender is in the middle of a frame or message.
+    pub fn expects_more(&self) -> bool {
+        self.frames.expects_more()
     }
 
     /// The bytes of an unfinished message.
@@ -64,7 +85,7 @@ impl Messages {
         let Piece { header, offset, is_first, bytes } = *piece;
         let (opcode, held) = match header.opcode {
             control if control.is_control() => (control, &mut self.control),
-            _ if is_first && header.length > self.limit.saturating_sub(self.data.len()) as u64 => {
+            _ if is_first && !self.gives_parts && header.length > self.limit.saturating_sub(self.data.len()) as u64 => {
                 return Err(FrameFault::TooLarge);
             }
             Opcode::Continuation => (self.opcode, &mut self.data),
@@ -73,13 +94,18 @@ impl Messages {
                 (data, &mut self.data)
             }
         };
-        let is_whole = header.is_final && piece.is_last();
+        let is_last = header.is_final && piece.is_last();
         let wire = wire.filter(|_| header.opcode != Opcode::Continuation);
-        if is_whole && wire.is_some() && header.mask.is_none() {
-            return Ok(Some(Message { opcode, payload: Cow::Borrowed(bytes), mask: None, wire }));
+        if is_last && wire.is_some() && header.mask.is_none() {
+            let payload = Cow::Borrowed(bytes);
+            return Ok(Some(Message { opcode, payload, is_first: true, is_last, mask: None, wire }));
         }
         frame::append_masked(bytes, header.mask, offset, held);
-        Ok(is_whole.then(|| Message { opcode, payload: Cow::Owned(mem::take(held)), mask: header.mask, wire }))
+        if !is_last && (opcode.is_control() || held.len() <= self.limit) {
+            return Ok(None);
+        }
+        let is_first = opcode.is_control() || !mem::replace(&mut self.has_given_part, !is_last);
+        Ok(Some(Message { opcode, payload: Cow::Owned(mem::take(held)), is_first, is_last, mask: header.mask, wire }))
     }
 }
 
@@ -97,7 +123,7 @@ impl<'a> Output<'a> {
         Self { input, passed: 0, written: None }
     }
 
-    /// Passes a message on, as one frame.
+    /// Passes a whole message on, as one frame.
     pub fn pass(&mut self, message: &Message<'_>) {
         let next = self.input.get(self.passed..).filter(|_| self.written.is_none());
         match (message.wire, next) {
@@ -120,7 +146,7 @@ impl<'a> Output<'a> {
 
 fn check(message: Message<'_>) -> Result<Message<'_>, FrameFault> {
     let text = match (message.opcode, &*message.payload) {
-        (Opcode::Text, text) => text,
+        (Opcode::Text, text) if message.is_whole() => text,
         (Opcode::Close, [high, low, reason @ ..]) if is_close_code(u16::from_be_bytes([*high, *low])) => reason,
         (Opcode::Close, [_, ..]) => return Err(FrameFault::BadControlFrame),
         _ => &[],

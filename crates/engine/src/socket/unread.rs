@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::frame::{Frames, Sender};
-use super::{Context, Flow, Traffic};
+use super::{Context, Flow, Holdings, Traffic, path_weight};
 use crate::http::CleanPath;
 use crate::token::Caller;
 use crate::{Denial, Reason};
@@ -18,6 +18,10 @@ pub(super) struct Unread {
 impl Unread {
     pub(super) fn new(path: CleanPath, caller: Option<Rc<Caller>>, client_may_write: bool) -> Self {
         Self { path, caller, client_may_write, frames: Frames::new(Sender::Client) }
+    }
+
+    pub(super) fn holdings(&self) -> Holdings {
+        Holdings { bytes: path_weight(&self.path), callers: self.caller.iter().cloned().collect() }
     }
 
     pub(super) fn review(&mut self, context: &Context<'_>, policy_is_new: bool) -> Result<(), Denial> {

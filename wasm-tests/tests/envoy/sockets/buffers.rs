@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Request, Site, config, wait_until};
+use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Request, Site, config};
 use serde_json::{Value, json};
 
 use super::order::{rotating_on, stall_keys};
@@ -111,12 +111,11 @@ fn a_large_event_passes_a_refusal_that_is_waiting() {
 }
 
 #[test]
-fn unfinished_messages_share_one_budget_of_which_strangers_get_half() {
+fn strangers_get_half_of_the_memory_and_the_largest_of_them_goes() {
     let (issuer, envoy) = (Issuer::start(), Envoy::start(1));
     let config = config(&issuer, POLICY, json!({ "limits": { "socket_memory_bytes": 500_000 } }));
     let guarded = Guarded::behind(|service| envoy.serve(Site::new(&config, service.port())));
     let token = issuer.token(claims("tag"));
-    let message = padded(publish(&token, "p1"), 200_000);
     // The ping shows that the first fragment has been read.
     let unfinished = [&b"\x01\xFF\0\0\0\0\0\x03\x0D\x40\0\0\0\0"[..], &[b' '; 200_000], b"\x89\x80\0\0\0\0"].concat();
     let stranger = || {
@@ -124,13 +123,18 @@ fn unfinished_messages_share_one_budget_of_which_strangers_get_half() {
         _ = pair.client.socket.get_mut().write_all(&unfinished);
         pair.hub.socket.read().is_ok_and(|next| next.is_ping()).then_some(pair)
     };
-    let first = stranger().unwrap();
-    assert!(stranger().is_none());
+    let mut largest = stranger().unwrap();
+    let (mut honest, message) = (Pair::open(&guarded, Request::upgrade(SOCKET)), padded(publish(&token, "p1"), 80_000));
+    let frame = masked(&message);
+    honest.client.write(&frame[..70_000]);
+    // The hub's pong may have come first.
+    while largest.client.socket.read().is_ok() {}
     guarded.logged(&["socket_memory_bytes"]);
+    honest.client.write(&frame[70_000..]);
+    assert_eq!(honest.hub.receive(), message);
 
-    let mut known = Pair::open(&guarded, Request::upgrade(SOCKET));
-    known.passes(&publish(&token, "p1"));
-    known.passes(&message);
-    drop(first);
-    wait_until("the budget to be free again", || stranger().is_some());
+    let mut next = stranger().unwrap();
+    honest.passes(&padded(publish(&token, "p1"), 200_000));
+    next.client.write(b"\x89\x80\0\0\0\0");
+    next.hub.answer_ping();
 }

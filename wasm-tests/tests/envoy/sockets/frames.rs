@@ -69,10 +69,6 @@ fn a_message_with_a_64_bit_length_is_judged_up_to_the_limit() {
     assert!(pair.client.receive() == event);
     let _ = pair.client.socket.send(padded(publish(&tag, "p1"), limit + 1).to_string().into());
     pair.closes();
-
-    let mut pair = Pair::subscribed(&guarded, &driver);
-    let _ = pair.hub.socket.send(padded(locations(&["p1"]), limit + 1).to_string().into());
-    pair.closes();
     guarded.logged(&["limits.message_bytes"]);
 }
 

@@ -48,6 +48,30 @@ fn only_the_same_persons_token_renews_and_it_brings_its_own_rights() {
 }
 
 #[test]
+fn a_session_ends_within_five_seconds_of_exp_unless_the_client_asks_to_renew() {
+    let (issuer, guarded) = guarded(json!({}));
+    let expiry = now() + LIFE;
+    let short = issuer.token(expiring("driver", expiry));
+    let [mut idle, mut renewed] = [(); 2].map(|()| Pair::subscribed(&guarded, &short));
+    renewed.client.send(&json!({ "event": "renew", "params": { "token": issuer.token(claims("driver")) } }));
+    renewed.hub.answer_ping();
+    assert_eq!(renewed.client.receive(), json!({ "event": "renewed" }));
+    wait_until("five seconds past `exp`", || now() >= expiry + 5);
+    _ = idle.hub.socket.send(locations(&["p1"]).to_string().into());
+    idle.closes();
+    renewed.delivers(&locations(&["p1", "p2"]), &locations(&["p1"]));
+}
+
+#[test]
+fn a_later_token_that_lacks_the_role_ends_the_old_subscription() {
+    let (issuer, guarded) = guarded(json!({}));
+    let mut pair = Pair::subscribed(&guarded, &issuer.token(expiring("driver", now() + 100)));
+    pair.client.send(&subscribe(&issuer.token(expiring("tag", now() + 200))));
+    pair.closes();
+    guarded.logged(&["close", "no_right"]);
+}
+
+#[test]
 fn on_expiry_keep_waives_the_expiry_but_not_a_withdrawn_key() {
     let issuer = Issuer::start();
     let entry = issuer.entry(json!({ "refresh_seconds": 1 }));

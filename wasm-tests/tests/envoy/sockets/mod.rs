@@ -2,6 +2,8 @@
 
 mod buffers;
 mod cases;
+mod costs;
+mod events;
 mod frames;
 mod lifetime;
 mod order;

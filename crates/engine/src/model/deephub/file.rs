@@ -67,8 +67,7 @@ fn read_role(role: &Member, endpoints: &Endpoints, found: &mut Diagnostics) -> R
         }
     }
     let (name, place, respelled) = (role.key.clone(), role.place, respelled(&paths, endpoints));
-    let role =
-        Role { name, place, paths, respelled, twins, named: NamedIds::default(), topics_with_ids: Default::default() };
+    let role = Role { name, place, paths, respelled, twins, named: NamedIds::default() };
     Role { named: NamedIds::of(&role, endpoints), ..role }
 }
 

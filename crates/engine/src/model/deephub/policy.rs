@@ -1,13 +1,12 @@
 //! A compiled `permissions.yaml`, and the one rule of each role that counts for a path.
 
-use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::ids::NamedIds;
 use super::index::{Lookup, PathIndex};
 use super::reading::Reading;
-use super::socket::{self, TopicsWithIds};
+use super::socket;
 use super::{Endpoints, Pattern, Rights, Scope, Verb, rest};
 use crate::diagnostic::Place;
 use crate::job::Pending;
@@ -33,8 +32,6 @@ pub struct Role {
     /// Further rules for a topic that differ from the one at this place only in which id must be owned.
     pub(super) twins: Vec<(Place, (Pattern, (Rights, Place)))>,
     pub(super) named: NamedIds,
-    /// Worked out when a socket first needs it.
-    pub(super) topics_with_ids: OnceCell<TopicsWithIds>,
 }
 
 /// One path of one role.

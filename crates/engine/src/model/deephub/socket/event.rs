@@ -1,65 +1,127 @@
-//! Reads the envelope of a message from the hub, in one pass and without copying.
+//! Filters one message from the hub as it comes.
 
-use std::borrow::Cow;
-use std::ops::Range;
+use super::asker::Asker;
+use super::audience::Audience;
+use super::ledger::{Ledger, Subscription};
+use super::topics::shape_of;
+use crate::config::Limits;
+use crate::json::{Envelope, Item, ItemAction, ItemPolicy, MessageFilter, MessagePolicy, PayloadAction};
+use crate::model::deephub::DeepHubPolicy;
+use crate::socket::{Context, Delivery};
 
-use crate::json::{JsonFault, scan};
+/// A payload that comes ahead of its topic must be held. This many times `limits.message_bytes` may be.
+const HOLD_FACTOR: usize = 16;
 
-#[derive(Debug)]
-pub enum Event<'a> {
-    /// `payload` is where that member's value lies in the message.
-    Message {
-        topic: Cow<'a, str>,
-        id: Option<i64>,
-        payload: Option<Range<usize>>,
-    },
-    Subscribed {
-        topic: Option<Cow<'a, str>>,
-        id: Option<i64>,
-    },
-    Unsubscribed {
-        id: Option<i64>,
-    },
-    Error {
-        code: Option<i64>,
-    },
+pub(super) struct Incoming {
+    filter: MessageFilter,
+    /// Set once the message is known to be a `message`, with the `subscription_id` that it had by then.
+    audience: Option<(Audience, Option<i64>)>,
+    is_dropped: bool,
 }
 
-const MEMBERS: [&[u8]; 5] = [b"event", b"topic", b"subscription_id", b"payload", b"code"];
+/// What one call of the filter works with.
+struct Reading<'a> {
+    live: &'a [Subscription<Asker>],
+    policy: &'a DeepHubPolicy,
+    audience: &'a mut Option<(Audience, Option<i64>)>,
+    is_dropped: &'a mut bool,
+}
 
-impl<'a> Event<'a> {
-    /// Gives `None` for anything but a JSON object with a known event that every client would read alike.
-    pub fn read(text: &'a [u8], depth: usize) -> Option<Self> {
-        let [event, topic, id, payload, code] = members(text, depth).ok()?;
-        let value = |range: Option<Range<usize>>| text.get(range?);
-        let topic = value(topic).and_then(scan::text);
-        let id = value(id).filter(|id| *id != b"null").map(integer);
-        match &*scan::text(value(event)?)? {
-            "message" if id != Some(None) => Some(Self::Message { topic: topic?, id: id.flatten(), payload }),
-            "subscribed" => Some(Self::Subscribed { topic, id: id.flatten() }),
-            "unsubscribed" => Some(Self::Unsubscribed { id: id.flatten() }),
-            "error" => Some(Self::Error { code: value(code).and_then(integer) }),
-            _ => None,
+impl Incoming {
+    pub fn new(limits: &Limits) -> Self {
+        let filter = MessageFilter::new(limits.into(), limits.message_bytes.saturating_mul(HOLD_FACTOR));
+        Self { filter, audience: None, is_dropped: false }
+    }
+
+    pub fn held(&self) -> usize {
+        self.filter.held()
+    }
+
+    /// Whether a message that has been read whole answers a request.
+    pub fn is_answer(&self) -> bool {
+        self.audience.is_none()
+    }
+
+    /// Reads the next part, and appends to `kept` what the client may get. Returns false where the message is dropped.
+    pub fn push(
+        &mut self,
+        text: &[u8],
+        is_last: bool,
+        ledger: &Ledger<Asker>,
+        policy: &DeepHubPolicy,
+        kept: &mut Vec<u8>,
+    ) -> bool {
+        let (audience, is_dropped) = (&mut self.audience, &mut self.is_dropped);
+        let reading = &mut Reading { live: ledger.subscriptions(), policy, audience, is_dropped };
+        let is_sound =
+            self.filter.push(text, reading, kept).is_ok() && (!is_last || self.filter.finish(reading, kept).is_ok());
+        is_sound && !self.is_dropped
+    }
+
+    /// Says what became of the message, after its last part. The hub's answers go into the ledger.
+    pub fn conclude(self, ledger: &mut Ledger<Asker>, context: &Context<'_>) -> Delivery {
+        let Envelope { event, topic, subscription_id: id, code, .. } = self.filter.envelope();
+        let topic = topic.as_deref().unwrap_or_default();
+        let answered = match (event.as_deref(), &self.audience) {
+            (_, Some((audience, known_id))) => {
+                let is_theirs = known_id == id || *audience == Audience::of(ledger.subscriptions(), topic, *id);
+                return if is_theirs { self.filtered(context) } else { Delivery::Dropped };
+            }
+            (Some("subscribed"), _) => ledger.subscribed(topic, *id),
+            (Some("unsubscribed"), _) => ledger.unsubscribed(*id),
+            (Some("error"), _) => ledger.failed(*code),
+            _ => return Delivery::Dropped,
+        };
+        answered.map_or(Delivery::Unchanged, Delivery::Answer)
+    }
+
+    fn filtered(&self, context: &Context<'_>) -> Delivery {
+        let tally = self.filter.tally();
+        if tally.removed > 0 {
+            context.gate.platform.count("sockets.items_removed", tally.removed);
+        }
+        match (self.filter.is_changed(), tally.kept) {
+            (false, _) => Delivery::Unchanged,
+            (true, 0) => Delivery::Dropped,
+            (true, _) => Delivery::Rewritten,
         }
     }
 }
 
-fn members(text: &[u8], depth: usize) -> Result<[Option<Range<usize>>; MEMBERS.len()], JsonFault> {
-    let depth = depth.checked_sub(1).ok_or(JsonFault::TooDeep)?;
-    let mut found = [const { None }; MEMBERS.len()];
-    let end = scan::members(text, scan::token(text, 0)?.1, |name, start| {
-        let end = scan::value(text, start, depth)?;
-        match MEMBERS.iter().zip(&mut found).find(|(known, _)| known.eq_ignore_ascii_case(name)) {
-            Some((known, _)) if *known != name => return Err(JsonFault::MemberInOtherCase),
-            Some((_, Some(_))) => return Err(JsonFault::RepeatedMember),
-            Some((_, slot)) => *slot = Some(start..end),
-            None => {}
+impl Reading<'_> {
+    fn action(&mut self, envelope: &Envelope) -> PayloadAction {
+        let topic = match (envelope.event.as_deref(), &envelope.topic) {
+            (Some("message"), Some(topic)) => topic,
+            (Some("subscribed" | "unsubscribed" | "error"), _) => return PayloadAction::Pass,
+            _ => return PayloadAction::Drop,
+        };
+        let id = envelope.subscription_id;
+        let (audience, _) = self.audience.insert((Audience::of(self.live, topic, id), id));
+        match self.policy.endpoints.topics.find(topic) {
+            _ if audience.is_unlimited() => PayloadAction::Pass,
+            _ if audience.len() == 0 => PayloadAction::Drop,
+            Some(known) if envelope.has_payload => PayloadAction::Filter(shape_of(topic), known.owner_field.clone()),
+            _ => PayloadAction::Drop,
         }
-        Ok(end)
-    })?;
-    if scan::token(text, end).is_ok() { Err(JsonFault::Malformed) } else { Ok(found) }
+    }
 }
 
-fn integer(value: &[u8]) -> Option<i64> {
-    str::from_utf8(value).ok()?.parse().ok()
+impl MessagePolicy for Reading<'_> {
+    /// A `subscription_id` may yet come. That can only matter where the topic's subscriptions differ.
+    fn can_open(&self, envelope: &Envelope) -> bool {
+        let is_plain = |topic| envelope.subscription_id.is_some() || Audience::of(self.live, topic, None).len() <= 1;
+        envelope.event.is_some() && envelope.topic.as_deref().is_some_and(is_plain)
+    }
+
+    fn open(&mut self, envelope: &Envelope) -> PayloadAction {
+        let action = self.action(envelope);
+        *self.is_dropped = matches!(action, PayloadAction::Drop);
+        action
+    }
+}
+
+impl ItemPolicy for Reading<'_> {
+    fn decide(&mut self, item: &Item<'_>) -> ItemAction {
+        self.audience.as_ref().map_or(ItemAction::Drop, |(audience, _)| audience.decide(item, self.policy))
+    }
 }

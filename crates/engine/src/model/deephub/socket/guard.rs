@@ -1,140 +1,140 @@
 //! The rules for one socket to the hub's topics.
 
 use std::any::Any;
-use std::ops::Range;
+use std::mem;
 use std::rc::Rc;
 
 use serde_json::json;
 
-use super::asker::{Asked, Asker};
-use super::event::Event;
-use super::ledger::{Ledger, Subscription, SubscriptionId};
-use super::request::{Action, ClientMessage, check_subscribe};
-use super::rights::Access;
+use super::asker::{Asked, Asker, is_same_person};
+use super::event::Incoming;
+use super::ledger::Ledger;
+use super::request::{Action, ClientMessage};
+use super::rights::RightsTable;
 use crate::http::CleanPath;
-use crate::json::{self, Item, JsonFault, Owner, OwnerField};
+use crate::model::deephub::entitlements::Entitlements;
 use crate::model::deephub::{DeepHubPolicy, Verb};
-use crate::socket::{Context, Delivery, Effect, Judgement, MessageGuard, Turn, Verification};
-use crate::text::Quoted;
+use crate::socket::{Context, Delivery, Effect, Holdings, Judgement, MessageGuard, Turn, Verification};
 use crate::token::Caller;
 use crate::{Denial, Reason, Rule};
 
 const NOT_AUTHORIZED: u16 = 10004;
-const READ: &[Verb] = &[Verb::Read];
+const RENEWED: &str = r#"{"event":"renewed"}"#;
 const PUBLISH: &[Verb] = &[Verb::Create, Verb::Update];
+
+/// Passing so many subscriptions costs about as much as judging one item, and so does comparing so many people.
+const SUBSCRIPTIONS_A_STEP: usize = 256;
+const PEOPLE_A_STEP: usize = 8;
 
 pub(super) struct HubGuard {
     version: &'static str,
     /// The upgrade's caller, who speaks in messages that bring no token.
     stand_in: Option<Rc<Caller>>,
     ledger: Ledger<Asker>,
+    rights: RightsTable,
+    /// A long message from the hub, between its parts.
+    incoming: Option<Box<Incoming>>,
+    /// Since [`MessageGuard::holdings`] was last asked.
+    has_changed: bool,
+    /// What judging the client's message at hand has taken.
+    steps: usize,
 }
 
 impl HubGuard {
     pub fn new(version: &'static str, stand_in: Option<Rc<Caller>>) -> Self {
-        Self { version, stand_in, ledger: Ledger::new() }
+        let (ledger, rights) = (Ledger::new(), RightsTable::default());
+        Self { version, stand_in, ledger, rights, incoming: None, has_changed: true, steps: 0 }
     }
 
     /// Counts the upgrade to `path` as a subscription.
     pub fn subscribed(mut self, policy: &DeepHubPolicy, topic: &str, path: &CleanPath) -> Self {
-        let view = Access { caller: self.stand_in.as_deref(), ..reading(policy, self.version, topic) }.view();
-        let asked = Asked::ByUpgrade(Rc::new(path.clone()));
-        self.ledger.grant(topic.into(), Asker { caller: self.stand_in.clone(), view, asked, is_renewed: false });
+        let rights = self.rights.get(policy, self.version, topic, self.stand_in.as_ref());
+        let (caller, asked) = (self.stand_in.clone(), Asked::ByUpgrade(Rc::new(path.clone())));
+        self.ledger.grant(rights.topic.clone(), Asker { caller, rights, asked, is_renewed: false });
         self
     }
 
-    fn decide(
+    fn unsubscribe(&mut self, turn: Turn, context: &Context<'_>) {
+        if self.ledger.entries() < context.gate.config.limits.subscriptions {
+            self.ledger.ask(turn, None, context.now);
+            self.has_changed = true;
+        } else {
+            self.ledger.tell(turn, context.now);
+        }
+    }
+
+    fn publish(
         &mut self,
         turn: Turn,
         message: &ClientMessage<'_>,
         caller: Option<&Rc<Caller>>,
         context: &Context<'_>,
-    ) -> Result<Option<Rule>, Denial> {
-        let limits = &context.gate.config.limits;
-        let has_room = self.ledger.entries() < limits.subscriptions;
-        let access =
-            Access { caller: caller.map(Rc::as_ref), ..reading(policy_of(context)?, self.version, &message.topic) };
-        match message.action {
-            Action::Unsubscribe => {
-                if has_room {
-                    self.ledger.ask(turn, None, context.now)
-                } else {
-                    self.ledger.tell(turn, context.now)
-                }
-                Ok(None)
-            }
-            Action::Publish => {
-                let access = Access { verbs: PUBLISH, ..access };
-                explain(&access, "", context);
-                let rule = message.check_publish(&access)?;
-                self.ledger.tell(turn, context.now);
-                Ok(Some(rule))
-            }
-            Action::Subscribe => {
-                let (view, ids) = (access.view(), message.wanted_ids(&access)?);
-                explain(&access, ids.first().and_then(Option::as_deref).unwrap_or_default(), context);
-                let rule = check_subscribe(&access, &view, &ids)?;
-                context.note(|| {
-                    if view.is_unlimited() { "events pass unchanged" } else { "events are filtered item by item" }
-                        .into()
-                });
-                let asker =
-                    Asker { caller: caller.cloned(), view, asked: Asked::ByMessage(ids.into()), is_renewed: false };
-                let weight = asker.weight() + self.weight();
-                if !has_room || weight > limits.message_bytes {
-                    let hint = "see `limits.subscriptions`; all their ids together must fit `limits.message_bytes`";
-                    return Err(Reason::MessageTooLarge.because("this socket has too many subscriptions").hint(hint));
-                }
-                self.ledger.ask(turn, Some((message.topic.as_str().into(), asker)), context.now);
-                Ok(Some(rule))
-            }
-        }
+    ) -> Result<Rule, Denial> {
+        let policy = policy_of(context)?;
+        let entitlements = Entitlements::on_topic(policy, caller, PUBLISH, self.version, &message.topic);
+        explain(&entitlements, "", context);
+        let rule =
+            message.check_publish(&entitlements, policy.endpoints.topics.find(&message.topic), &mut self.steps)?;
+        self.ledger.tell(turn, context.now);
+        Ok(rule)
     }
 
-    /// The subscriptions that a message from the hub may belong to.
-    fn candidates<'a>(
-        &'a self,
-        topic: &'a str,
-        id: Option<i64>,
-    ) -> impl Iterator<Item = &'a Subscription<Asker>> + Clone {
-        let live = self.ledger.subscriptions();
-        // The subscription that an upgrade counts as has no id, so it takes those that no other has.
-        let known = |id| live.iter().any(|live| live.id == id).then_some(id);
-        let owner = id.map(|id| known(SubscriptionId::Given(id)).unwrap_or(SubscriptionId::OfUpgrade));
-        live.iter().filter(move |live| owner.is_none_or(|id| live.id == id) && *live.topic == *topic)
-    }
-
-    fn filter(
-        &self,
-        text: &[u8],
-        topic: &str,
-        id: Option<i64>,
-        payload: Option<Range<usize>>,
+    /// Sizes come first, since judging the ids is what costs.
+    fn subscribe(
+        &mut self,
+        turn: Turn,
+        message: &ClientMessage<'_>,
+        caller: Option<&Rc<Caller>>,
         context: &Context<'_>,
-    ) -> Delivery {
-        let candidates = self.candidates(topic, id);
-        if candidates.clone().any(|live| live.askers.iter().all(|asker| asker.view.is_unlimited())) {
-            return Delivery::Unchanged;
+    ) -> Result<Rule, Denial> {
+        let (policy, limits) = (policy_of(context)?, &context.gate.config.limits);
+        caller.iter().try_for_each(|caller| context.check_alive(caller))?;
+        if self.ledger.entries() >= limits.subscriptions {
+            let denial = Reason::MessageTooLarge.because("this socket has too many subscriptions");
+            return Err(denial.hint("see `limits.subscriptions`"));
         }
-        let (Ok(policy), Some(_)) = (policy_of(context), candidates.clone().next()) else { return Delivery::Dropped };
-        let access = reading(policy, self.version, topic);
-        let may_read = |id: Option<&str>, item: Option<&Item<'_>>| {
-            candidates.clone().any(|live| live.askers.iter().all(|asker| asker.may_read(access, id, item)))
+        let room = limits.message_bytes.saturating_sub(self.ledger.askers().map(|asker| asker.ids_weight()).sum());
+        let ids = message.wanted_ids(policy.endpoints.topics.find(&message.topic), room, &mut self.steps)?;
+        let rights = self.rights.get(policy, self.version, &message.topic, caller);
+        self.has_changed = true;
+        explain(&rights.items, ids.first(), context);
+        let rule = ids.check(&rights.items)?;
+        context.note(|| {
+            if rights.items.is_unlimited() { "events pass unchanged" } else { "events are filtered item by item" }
+                .into()
+        });
+        let topic = rights.topic.clone();
+        let asker = Asker { caller: caller.cloned(), rights, asked: Asked::ByMessage(Rc::new(ids)), is_renewed: false };
+        self.ledger.ask(turn, Some((topic, asker)), context.now);
+        Ok(rule)
+    }
+
+    /// Puts `newer` in the place of the same person's tokens, and returns whether there was one. Unless the client
+    /// has asked for that, it replaces only subscriptions' tokens, and only those that end sooner.
+    fn renew(&mut self, newer: &Rc<Caller>, is_asked_for: bool) -> bool {
+        let (mut has_renewed, mut compared) = (false, 0);
+        let mut last = (std::ptr::null(), false);
+        let mut renew = |held: &mut Option<Rc<Caller>>| {
+            let Some(older) = held.as_mut().filter(|it| is_asked_for || newer.lifetime.expires > it.lifetime.expires)
+            else {
+                return false;
+            };
+            // A run of subscriptions with one token is compared once.
+            if last.0 != Rc::as_ptr(older) {
+                (last, compared) = ((Rc::as_ptr(older), is_same_person(older, newer)), compared + 1);
+            }
+            if last.1 {
+                (*older, has_renewed) = (newer.clone(), true);
+            }
+            last.1
         };
-        let unread = || if may_read(None, None) { Delivery::Unchanged } else { Delivery::Dropped };
-        let (Some(field), Some(payload)) = (access.known.map(|topic| &topic.owner_field), payload) else {
-            return unread();
-        };
-        let keep = &mut |item: &Item<'_>| match item.owner() {
-            Owner::Id(id) => may_read(Some(&id), Some(item)),
-            Owner::Missing => may_read(None, Some(item)),
-            Owner::Ambiguous => false,
-        };
-        match rewrite(text, payload, field, keep, context) {
-            Ok(delivery) => delivery,
-            Err(JsonFault::UnknownShape) => unread(),
-            Err(_) => Delivery::Dropped,
+        self.ledger.askers().for_each(|asker| asker.is_renewed |= renew(&mut asker.caller));
+        if is_asked_for {
+            renew(&mut self.stand_in);
         }
+        self.steps += compared / PEOPLE_A_STEP;
+        self.has_changed |= has_renewed;
+        has_renewed
     }
 }
 
@@ -142,68 +142,101 @@ impl MessageGuard for HubGuard {
     fn judge(&mut self, turn: Turn, text: &[u8], context: &mut Context<'_>) -> Option<Judgement> {
         let message = match ClientMessage::read(text, context.gate.config.limits.json_depth) {
             Ok(message) => message,
-            Err(denial) => {
-                return Some(Judgement { action: "message", topic: None, caller: None, verdict: Err(denial) });
-            }
+            Err(denial) => return Some(Judgement::unreadable(denial)),
         };
         let brought: Option<Verification> = match message.token().transpose() {
             Some(Ok(token)) => Some(context.verify(token)?),
             Some(Err(denial)) => Some(Err(denial)),
             None => None,
         };
+        self.steps = self.ledger.entries() / SUBSCRIPTIONS_A_STEP;
+        // Whether or not the message is allowed: the newer token says what its holder may do now.
+        let newer = brought.iter().flatten().find(|newer| context.check_alive(newer).is_ok());
+        let renews = newer.is_some_and(|newer| self.renew(newer, message.action == Action::Renew));
+        let has_token = brought.is_some();
         let stand_in = || self.stand_in.clone().map(|caller| context.check_valid(&caller).map(|()| caller));
-        let speaker = brought.clone().or_else(stand_in).transpose();
+        let speaker = brought.or_else(stand_in).transpose();
         let caller = speaker.as_ref().ok().cloned().flatten();
-        let verdict = match speaker {
-            Err(denial) if message.action != Action::Unsubscribe => Err(denial),
-            _ => self.decide(turn, &message, caller.as_ref(), context),
+        let verdict = match (message.action, speaker) {
+            (Action::Unsubscribe, _) => {
+                self.unsubscribe(turn, context);
+                Ok((None, Effect::Request))
+            }
+            (_, Err(denial)) => Err(denial),
+            (Action::Renew, _) if renews => Ok((None, Effect::LocalReply(RENEWED))),
+            (Action::Renew, Ok(caller)) => Err(not_renewed(caller.filter(|_| has_token).as_deref(), context)),
+            (Action::Publish, Ok(caller)) => {
+                self.publish(turn, &message, caller.as_ref(), context).map(|rule| (Some(rule), Effect::Publish))
+            }
+            (Action::Subscribe, Ok(caller)) => {
+                self.subscribe(turn, &message, caller.as_ref(), context).map(|rule| (Some(rule), Effect::Request))
+            }
         };
-        let verdict = verdict.map(|rule| {
-            let renew = |newer| self.ledger.askers().fold(false, |any, (_, asker)| asker.renew(&newer) | any);
-            let renews = brought.and_then(Result::ok).is_some_and(renew);
-            (rule, Effect { is_answered: message.action != Action::Publish, renews })
-        });
         let topic = Some(message.topic).filter(|topic| !topic.is_empty());
-        Some(Judgement { action: message.action.name(), topic, caller, verdict })
+        Some(Judgement { action: message.action.name(), topic, caller, verdict, renews, steps: self.steps })
     }
 
     fn refusal(&self, denial: &Denial) -> String {
         json!({ "event": "error", "code": NOT_AUTHORIZED, "description": denial.message }).to_string()
     }
 
-    fn deliver(&mut self, text: &[u8], context: &Context<'_>) -> Delivery {
-        let answered = match Event::read(text, context.gate.config.limits.json_depth) {
-            Some(Event::Message { topic, id, payload }) => return self.filter(text, &topic, id, payload, context),
-            Some(Event::Subscribed { topic, id }) => self.ledger.subscribed(topic.as_deref().unwrap_or_default(), id),
-            Some(Event::Unsubscribed { id }) => self.ledger.unsubscribed(id),
-            Some(Event::Error { code }) => self.ledger.failed(code),
-            None => return Delivery::Dropped,
-        };
-        answered.map_or(Delivery::Unchanged, Delivery::Answer)
+    fn deliver(&mut self, text: &[u8], is_last: bool, context: &Context<'_>, kept: &mut Vec<u8>) -> Delivery {
+        let mut incoming = self.incoming.take().map_or_else(|| Incoming::new(&context.gate.config.limits), |it| *it);
+        let Ok(policy) = policy_of(context) else { return Delivery::Dropped };
+        if !incoming.push(text, is_last, &self.ledger, policy, kept) {
+            return Delivery::Dropped;
+        }
+        if !is_last {
+            self.incoming = Some(Box::new(incoming));
+            return Delivery::Rewritten;
+        }
+        self.has_changed |= incoming.is_answer();
+        incoming.conclude(&mut self.ledger, context)
+    }
+
+    fn unfinished(&self) -> usize {
+        self.incoming.as_ref().map_or(0, |incoming| incoming.held())
     }
 
     fn oldest_unanswered(&self) -> Option<Turn> {
         self.ledger.oldest_awaited()
     }
 
-    fn weight(&mut self) -> usize {
-        self.ledger.askers().map(|(topic, asker)| topic.len() + asker.weight()).sum()
+    fn holdings(&mut self) -> Option<Holdings> {
+        mem::take(&mut self.has_changed).then(|| {
+            self.rights.prune();
+            let callers = self.stand_in.iter().chain(self.rights.callers()).cloned().collect();
+            let mut holdings = Holdings { bytes: self.rights.weight() + self.ledger.weight(), callers };
+            for asker in self.ledger.askers() {
+                holdings.bytes += asker.weight();
+                holdings.callers.extend(asker.caller.clone());
+            }
+            holdings
+        })
     }
 
     fn review(&mut self, context: &Context<'_>, policy_is_new: bool) -> Result<(), Denial> {
-        self.ledger.expire(context.now);
-        self.ledger.askers().try_for_each(|(topic, asker)| {
+        self.has_changed |= self.ledger.expire(context.now) || policy_is_new;
+        if policy_is_new {
+            self.rights = RightsTable::default();
+        }
+        self.ledger.askers().try_for_each(|asker| {
             if policy_is_new || asker.is_renewed {
-                asker.rejudge(reading(policy_of(context)?, self.version, topic), context)?;
+                let caller = asker.caller.as_ref();
+                asker.rejudge(
+                    self.rights.get(policy_of(context)?, self.version, &asker.rights.topic, caller),
+                    context,
+                )?;
             }
             asker.caller.iter().try_for_each(|caller| context.check_alive(caller))
         })
     }
 }
 
-/// A guest's reading of `topic`.
-fn reading<'a>(policy: &'a DeepHubPolicy, version: &'a str, topic: &'a str) -> Access<'a> {
-    Access { policy, version, topic, known: policy.endpoints.topics.find(topic), caller: None, verbs: READ }
+fn not_renewed(brought: Option<&Caller>, context: &Context<'_>) -> Denial {
+    let Some(brought) = brought else { return Reason::NoToken.because("`renew` needs `params.token`") };
+    let foreign = || Reason::BadMessage.because("this socket has no token with the same `iss`, `sub` and `azp`");
+    context.check_alive(brought).err().unwrap_or_else(foreign)
 }
 
 fn policy_of<'a>(context: &Context<'a>) -> Result<&'a DeepHubPolicy, Denial> {
@@ -211,44 +244,8 @@ fn policy_of<'a>(context: &Context<'a>) -> Result<&'a DeepHubPolicy, Denial> {
     policy.downcast_ref().ok_or_else(|| Reason::PolicyUnavailable.because("the policy in force is another model's"))
 }
 
-/// The message with only the kept items in its payload.
-fn rewrite(
-    text: &[u8],
-    payload: Range<usize>,
-    field: &OwnerField,
-    keep: &mut dyn FnMut(&Item<'_>) -> bool,
-    context: &Context<'_>,
-) -> Result<Delivery, JsonFault> {
-    let part = |start, end| json::scan::span(text, start, end);
-    let mut rewritten = Vec::with_capacity(text.len());
-    rewritten.extend_from_slice(part(0, payload.start));
-    let depth = context.gate.config.limits.json_depth;
-    let tally = json::filter_whole(part(payload.start, payload.end), field, depth, keep, &mut rewritten)?;
-    rewritten.extend_from_slice(part(payload.end, text.len()));
-    if tally.removed > 0 {
-        context.gate.platform.count("sockets.items_removed", tally.removed);
-    }
-    Ok(match tally.kept {
-        0 => Delivery::Dropped,
-        // The filter only ever takes bytes out.
-        _ if rewritten.len() == text.len() => Delivery::Unchanged,
-        _ => Delivery::Rewritten(rewritten),
-    })
-}
-
-fn explain(access: &Access<'_>, id: &str, context: &Context<'_>) {
-    for role in access.roles() {
-        context.note(|| match access.rule(role, id) {
-            Some((rule, _)) => {
-                format!(
-                    "role {}: {} on line {} has {}",
-                    Quoted(&role.name),
-                    rule.pattern.text(),
-                    rule.place.line,
-                    rule.rights
-                )
-            }
-            None => format!("role {}: no path matches the topic {}", Quoted(&role.name), Quoted(access.topic)),
-        });
+fn explain(entitlements: &Entitlements, id: &str, context: &Context<'_>) {
+    if context.is_explaining() {
+        entitlements.explain(id).for_each(|step| context.note(|| step));
     }
 }

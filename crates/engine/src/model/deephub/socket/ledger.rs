@@ -61,14 +61,15 @@ impl<A: Clone + PartialEq> Ledger<A> {
         &self.live
     }
 
-    /// Every asker that has a subscription or may yet get one, with the topic.
-    pub fn askers(&mut self) -> impl Iterator<Item = (&str, &mut A)> {
-        let live = self.live.iter_mut().flat_map(|Subscription { topic, askers, .. }| {
-            let topic: &str = topic;
-            askers.iter_mut().map(move |asker| (topic, asker))
-        });
+    /// Every asker that has a subscription or may yet get one.
+    pub fn askers(&mut self) -> impl Iterator<Item = &mut A> {
         let open = self.open.iter_mut().filter_map(|request| request.subscribe.as_mut());
-        live.chain(open.map(|(topic, asker)| (&**topic, asker)))
+        self.live.iter_mut().flat_map(|live| &mut live.askers).chain(open.map(|(_, asker)| asker))
+    }
+
+    /// The memory that it takes, without what the askers point to.
+    pub fn weight(&self) -> usize {
+        self.live.capacity() * size_of::<Subscription<A>>() + self.open.capacity() * size_of::<Request<A>>()
     }
 
     /// How many subscriptions and unanswered requests there are.
@@ -147,13 +148,15 @@ impl<A: Clone + PartialEq> Ledger<A> {
         likely
     }
 
-    /// Gives up on what has gone unanswered for too long.
-    pub fn expire(&mut self, now: Time) {
+    /// Gives up on what has gone unanswered for too long. Returns whether there was any.
+    pub fn expire(&mut self, now: Time) -> bool {
         self.told.take_if(|(_, deadline)| *deadline <= now);
-        if self.open.first().is_some_and(|oldest| oldest.deadline <= now) {
+        let is_overdue = self.open.first().is_some_and(|oldest| oldest.deadline <= now);
+        if is_overdue {
             self.open.retain(|request| request.deadline > now);
             self.owed = self.owed.min(self.open.len());
         }
+        is_overdue
     }
 
     fn end(&mut self, id: SubscriptionId) {

@@ -1,9 +1,11 @@
 //! The hub's sockets: which upgrades are allowed, and what guards each from then on.
 
 mod asker;
+mod audience;
 mod event;
 mod guard;
 mod ledger;
+mod mask;
 mod request;
 mod rights;
 #[cfg(test)]
@@ -11,29 +13,21 @@ mod tests;
 mod topics;
 
 use guard::HubGuard;
-pub(super) use rights::TopicsWithIds;
 pub(super) use topics::base_of;
 pub use topics::{OtherId, Topic, Topics};
 
+use super::entitlements::Entitlements;
 use super::rest::{Duty, choose};
-use super::{DeepHubPolicy, Endpoint, PathRule, Role, Scope, Verb};
+use super::{DeepHubPolicy, Endpoint, PathRule, Scope, VERSIONS, Verb};
 use crate::model::Case;
 use crate::socket::{Admission, Traffic};
 use crate::{Denial, Reason, Rule};
-
-const VERSIONS: [&str; 2] = ["v1", "v2"];
 
 pub(super) fn admit(policy: &DeepHubPolicy, case: Case<'_>) -> Result<Admission, Denial> {
     admission(policy, case).map_err(|denial| match case.caller {
         Some(_) => denial,
         None => Denial { rule: denial.rule, ..Denial::no_token() },
     })
-}
-
-/// The role's deciding rule, where `path` is that of a topic and an id.
-pub(super) fn topic_rule<'a>(policy: &'a DeepHubPolicy, role: &'a Role, path: &[&str]) -> Option<PathRule<'a>> {
-    let [version, "ws", "socket", topic, id] = path else { return None };
-    VERSIONS.contains(version).then(|| rights::deciding_rule(policy, role, version, topic, id))?.map(|(rule, _)| rule)
 }
 
 fn admission(policy: &DeepHubPolicy, case: Case<'_>) -> Result<Admission, Denial> {
@@ -45,8 +39,8 @@ fn admission(policy: &DeepHubPolicy, case: Case<'_>) -> Result<Admission, Denial
             case.inquiry.note(|| "this upgrade needs no rule, since each message is judged".into());
             (None, Traffic::Judged { guard: Box::new(guard(version)), is_authorized: false })
         }
-        (Some(version), [_, "ws", "socket", topic, ..]) => {
-            let rule = check_read(policy, case, &path)?.cite();
+        (Some(version), [_, "ws", "socket", topic, below @ ..]) => {
+            let rule = check_topic(policy, case, version, topic, below)?;
             let guard = Box::new(guard(version).subscribed(policy, topic, case.path));
             (Some(rule), Traffic::Judged { guard, is_authorized: true })
         }
@@ -59,6 +53,22 @@ fn admission(policy: &DeepHubPolicy, case: Case<'_>) -> Result<Admission, Denial
         }
     };
     Ok(Admission { rule, traffic })
+}
+
+/// A `:geojson` topic follows the rule of its base, unless the role names it.
+fn check_topic(
+    policy: &DeepHubPolicy,
+    case: Case<'_>,
+    version: &str,
+    topic: &str,
+    below: &[&str],
+) -> Result<Rule, Denial> {
+    let check =
+        |topic| check_read(policy, case, &[&[version, "ws", "socket", topic], below].concat()).map(|it| it.cite());
+    let (Some(base), [id]) = (base_of(topic), below) else { return check(topic) };
+    let rights = Entitlements::on_topic(policy, case.caller, Verb::Read.alone(), version, topic);
+    let rule = rights.check_subscribe(Some(Some(id)))?.cite();
+    check(base).or_else(|_| check(topic)).map(|_| rule)
 }
 
 fn check_read<'a>(policy: &'a DeepHubPolicy, case: Case<'a>, path: &[&str]) -> Result<PathRule<'a>, Denial> {

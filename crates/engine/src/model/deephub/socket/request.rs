@@ -1,24 +1,26 @@
 //! Reads a client's message, and judges it by the rights of whoever speaks.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
 use serde_json::value::RawValue;
 
-use super::rights::{Access, Grant, Reach, View};
-use crate::json::Node;
-use crate::json::{self, ClientObject, JsonFault, OwnerField, Step};
-use crate::model::deephub::Reference;
-use crate::model::deephub::rest::{not_owner, with_roles_hint};
-use crate::text::Quoted;
-use crate::token::Caller;
+use super::rights::any_rule;
+use super::topics::{Topic, shape_of};
+use crate::json::{self, ClientObject, Item, JsonFault, Node, Owner};
+use crate::model::deephub::entitlements::{Entitlements, Miss};
 use crate::{Denial, Reason, Rule};
 
 /// Each subscription keeps its topic's name.
 const LONGEST_TOPIC: usize = 1024;
+/// One message is judged in one go, while the worker's other clients wait.
+const MAX_PUBLISHED_ITEMS: usize = 10_000;
+/// What a kept id takes besides its text.
+const ID_BYTES: usize = 32;
 
 pub(super) struct ClientMessage<'a> {
     pub action: Action,
-    /// Empty for an unsubscribe.
+    /// Empty for an unsubscribe and a renewal.
     pub topic: String,
     params: Option<&'a RawValue>,
     payload: Option<&'a RawValue>,
@@ -29,10 +31,17 @@ pub(super) enum Action {
     Subscribe,
     Unsubscribe,
     Publish,
+    /// The filter's own event, which the hub never gets.
+    Renew,
 }
 
-/// What a subscribe's owner parameter asks for. `None` is a value that is no string.
-pub(super) type WantedIds = [Option<Box<str>>];
+/// What a subscribe's owner parameter asks for, without repeats.
+#[derive(Default)]
+pub(super) struct WantedIds {
+    /// `None` is a value that is no id.
+    ids: Box<[Option<Box<str>>]>,
+    weight: usize,
+}
 
 impl<'a> ClientMessage<'a> {
     pub fn read(text: &'a [u8], depth: usize) -> Result<Self, Denial> {
@@ -43,11 +52,13 @@ impl<'a> ClientMessage<'a> {
         let action = match event?.and_then(string).as_deref() {
             Some("subscribe") => Action::Subscribe,
             Some("message") => Action::Publish,
-            Some("unsubscribe") => {
-                return Ok(Self { action: Action::Unsubscribe, topic: String::new(), params, payload });
-            }
-            _ => return Err(unreadable("`event` is none of `subscribe`, `unsubscribe` and `message`")),
+            Some("unsubscribe") => Action::Unsubscribe,
+            Some("renew") => Action::Renew,
+            _ => return Err(unreadable("`event` is none of `subscribe`, `unsubscribe`, `message` and `renew`")),
         };
+        if matches!(action, Action::Unsubscribe | Action::Renew) {
+            return Ok(Self { action, topic: String::new(), params, payload });
+        }
         match topic.filter(|topic| (1..=LONGEST_TOPIC).contains(&topic.len()) && !topic.contains('/')) {
             Some(topic) => Ok(Self { action, topic, params, payload }),
             None => Err(unreadable(format_args!("`topic` must be a string of 1 to {LONGEST_TOPIC} bytes without `/`"))),
@@ -59,18 +70,61 @@ impl<'a> ClientMessage<'a> {
         self.parameter("token")?.map(|token| string(token).ok_or_else(not_text)).transpose()
     }
 
-    pub fn wanted_ids(&self, access: &Access<'_>) -> Result<Box<WantedIds>, Denial> {
-        let Some(name) = access.known.and_then(|topic| topic.owner_parameter.as_deref()) else { return Ok([].into()) };
-        let Some(value) = self.parameter(name)?.filter(|value| value.get() != "null") else { return Ok([].into()) };
-        Ok(elements(value).unwrap_or_else(|| vec![value]).into_iter().map(|id| string(id).map(Box::from)).collect())
+    /// Refuses ids that would take more than `room` bytes to keep. Adds how many it has read to `steps`.
+    pub fn wanted_ids(&self, topic: Option<&Topic>, room: usize, steps: &mut usize) -> Result<WantedIds, Denial> {
+        let name = topic.and_then(|topic| topic.owner_parameter.as_deref());
+        let Some(value) = name.map(|name| self.parameter(name)).transpose()?.flatten() else {
+            return Ok(WantedIds::default());
+        };
+        let value = Node::from_client(value.get().as_bytes());
+        let (mut ids, mut weight) = (BTreeSet::new(), 0);
+        for element in value.elements().chain((!value.is_array() && !value.is_absent()).then_some(value)) {
+            let id = if let Owner::Id(id) = element.id() { Some(id) } else { None };
+            let bytes = ID_BYTES + id.as_deref().map_or(0, str::len);
+            weight += if ids.insert(id) { bytes } else { 0 };
+            *steps += 1;
+            if weight > room {
+                let denial = Reason::MessageTooLarge.because("this socket's subscriptions name too many ids");
+                return Err(denial.hint("all their ids together must fit `limits.message_bytes`"));
+            }
+        }
+        Ok(WantedIds { ids: ids.into_iter().map(|id| id.map(Box::from)).collect(), weight })
     }
 
-    /// Every item must be covered. A payload without items needs `_ANY`.
-    pub fn check_publish(&self, access: &Access<'_>) -> Result<Rule, Denial> {
-        let view = access.view();
-        let mut items = self.payload.and_then(elements).unwrap_or_default().into_iter();
-        let rule = check_item(access, &view, items.next())?;
-        items.try_for_each(|item| check_item(access, &view, Some(item)).map(drop)).map(|()| rule)
+    /// Every item must be allowed, however the hub may read it. Adds how many there were to `steps`.
+    pub fn check_publish(
+        &self,
+        rights: &Entitlements,
+        topic: Option<&Topic>,
+        steps: &mut usize,
+    ) -> Result<Rule, Denial> {
+        let check_any = || any_rule(rights).map(|rule| rule.cite()).ok_or_else(|| rights.refusal(Miss::of(None)));
+        let (Some(topic), Some(payload)) = (topic, self.payload) else { return check_any() };
+        let (mut rule, mut items) = (None, 0);
+        let check = &mut |item: &Item<'_>| {
+            items += 1;
+            if items > MAX_PUBLISHED_ITEMS {
+                let cause = format!("a message may publish at most {MAX_PUBLISHED_ITEMS} items");
+                return Err(Reason::MessageTooLarge.because(cause));
+            }
+            if item.is_lone() {
+                check_any()?;
+            }
+            item.owner_ids(&mut |_| {}).map_err(|fault| unreadable_member(&topic.owner_field.to_string(), fault))?;
+            let allowed = rights.check_written(item.fields())?;
+            if item.is_feature() {
+                rights.check_references(item.whole())?;
+            }
+            rule.get_or_insert_with(|| allowed.cite());
+            Ok(())
+        };
+        let checked = json::published_items(payload.get().as_bytes(), shape_of(&self.topic), &topic.owner_field, check);
+        *steps += items;
+        checked.map_err(|denial| match denial.reason {
+            Reason::UnreadableBody => Denial { reason: Reason::BadMessage, ..denial },
+            _ => denial,
+        })?;
+        rule.map_or_else(check_any, Ok)
     }
 
     fn parameter(&self, name: &str) -> Result<Option<&'a RawValue>, Denial> {
@@ -85,99 +139,27 @@ impl Action {
             Self::Subscribe => "subscribe",
             Self::Unsubscribe => "unsubscribe",
             Self::Publish => "publish",
+            Self::Renew => "renew",
         }
     }
 }
 
-/// With no ids any READ is enough, since the events get filtered. So it is under a rule for another id.
-pub(super) fn check_subscribe(access: &Access<'_>, view: &View, ids: &WantedIds) -> Result<Rule, Denial> {
-    let check = |wanted: Option<Option<&str>>| {
-        let id = wanted.flatten();
-        let grants = access.grants(view, id.unwrap_or_default());
-        let allows = |grant: &&Grant| {
-            wanted.is_none() || matches!(grant.reach, Reach::Other(..)) || access.covers(grant, id, |_| None)
-        };
-        widest(grants.iter().filter(allows)).map(|grant| grant.rule.clone()).ok_or_else(|| refuse(access, &grants, id))
-    };
-    let mut ids = ids.iter().map(Option::as_deref);
-    let rule = check(ids.next())?;
-    ids.try_for_each(|id| check(Some(id)).map(drop)).map(|()| rule)
-}
-
-fn check_item(access: &Access<'_>, view: &View, item: Option<&RawValue>) -> Result<Rule, Denial> {
-    let node = item.map(|item| Node::from_client(item.get().as_bytes()));
-    let item =
-        item.filter(|item| item.get().starts_with('{')).map(ClientObject::parse).transpose().map_err(unreadable)?;
-    let id_in = |field| item.as_ref().map_or(Ok(None), |item| id_in(item, field));
-    let id = access.known.map_or(Ok(None), |topic| id_in(&topic.owner_field))?;
-    let grants = access.grants(view, id.as_deref().unwrap_or_default());
-    let other_id = |field: &OwnerField| self::id_in(item.as_ref()?, field).ok()?.map(Cow::Owned);
-    let grant = widest(grants.iter().filter(|grant| access.covers(grant, id.as_deref(), other_id)));
-    let grant = grant.ok_or_else(|| refuse(access, &grants, id.as_deref()))?;
-    if let (Reach::Own(_) | Reach::Other(..), Some(item), Some((topic, caller))) =
-        (&grant.reach, node, access.known.zip(access.caller))
-    {
-        let checked = topic.references.iter().try_for_each(|reference| check_reference(reference, item, caller));
-        checked.map_err(|denial| denial.rule(grant.rule.clone()))?;
+impl WantedIds {
+    pub fn weight(&self) -> usize {
+        self.weight
     }
-    Ok(grant.rule.clone())
-}
 
-fn check_reference(reference: &Reference, item: Node<'_>, caller: &Caller) -> Result<(), Denial> {
-    let (list, mut foreign, mut is_there) = (&reference.claim_list, None, false);
-    if reference.only_if_claimed && !caller.has_list(list) {
-        return Ok(());
+    /// Empty where there is none.
+    pub fn first(&self) -> &str {
+        self.ids.first().and_then(Option::as_deref).unwrap_or_default()
     }
-    let note = &mut |id: &str| {
-        is_there = true;
-        foreign = foreign.take().or_else(|| (!caller.owns(list, id)).then(|| not_owner(id, list, caller)));
-    };
-    item.ids(&reference.field, note).map_err(unreadable)?;
-    foreign.or_else(|| (reference.required && !is_there).then(|| not_owner("", list, caller))).map_or(Ok(()), Err)
-}
 
-fn widest<'g>(grants: impl Iterator<Item = &'g Grant>) -> Option<&'g Grant> {
-    grants.min_by_key(|grant| !matches!(grant.reach, Reach::Any))
-}
-
-/// `grants` are those that did not cover `id`.
-fn refuse(access: &Access<'_>, grants: &[Grant], id: Option<&str>) -> Denial {
-    let Some(caller) = access.caller else { return Reason::NoToken.because("this message needs a token") };
-    let (Some(grant), Some(topic)) = (grants.first(), access.known) else {
-        let verbs: Vec<_> = access.verbs.iter().map(|verb| verb.name()).collect();
-        let message = format!("none of the caller's roles may {} {}", verbs.join(" or "), Quoted(access.topic));
-        let nearest = access.roles().find_map(|role| access.rule(role, id.unwrap_or_default()));
-        let denial = match nearest {
-            Some((rule, _)) => Reason::NoRight.because(message).rule(rule.cite()),
-            None => Reason::NoRule.because(message),
-        };
-        return with_roles_hint(denial, caller);
-    };
-    let denial = match (&grant.reach, id) {
-        (Reach::Other(_, list), _) => {
-            Reason::NotOwner.because(format!("an item names none of the caller's {}", Quoted(list)))
-        }
-        (Reach::Own(Some(list)), Some(id)) if !caller.owns(list, id) => not_owner(id, list, caller),
-        (_, Some(id)) => not_owner(id, &topic.claim_list, caller),
-        (_, None) => {
-            Reason::NotOwner.because(format!("the message names none of the caller's {}", Quoted(&topic.claim_list)))
-        }
-    };
-    denial.rule(grant.rule.clone())
-}
-
-fn id_in(item: &ClientObject<'_>, field: &OwnerField) -> Result<Option<String>, Denial> {
-    let mut value = member(item, &field.member)?;
-    for step in &field.below {
-        value = match (value, step) {
-            (Some(array), Step::Index(index)) => elements(array).and_then(|elements| elements.get(*index).copied()),
-            (Some(object), Step::Member(name)) if object.get().starts_with('{') => {
-                member(&ClientObject::parse(object).map_err(unreadable)?, name)?
-            }
-            _ => None,
-        };
+    /// With no ids any READ is enough, since the events get filtered.
+    pub fn check(&self, rights: &Entitlements) -> Result<Rule, Denial> {
+        let mut ids = self.ids.iter().map(Option::as_deref);
+        let rule = rights.check_subscribe(ids.next())?.cite();
+        ids.try_for_each(|id| rights.check_subscribe(Some(id)).map(drop)).map(|()| rule)
     }
-    Ok(value.and_then(string))
 }
 
 fn member<'a>(object: &ClientObject<'a>, name: &str) -> Result<Option<&'a RawValue>, Denial> {
@@ -186,10 +168,6 @@ fn member<'a>(object: &ClientObject<'a>, name: &str) -> Result<Option<&'a RawVal
 
 fn string(value: &RawValue) -> Option<String> {
     json::scan::text(value.get().as_bytes()).map(Cow::into_owned)
-}
-
-fn elements(value: &RawValue) -> Option<Vec<&RawValue>> {
-    serde_json::from_str(value.get()).ok()
 }
 
 fn unreadable_member(name: &str, fault: JsonFault) -> Denial {

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::json::OwnerField;
+use crate::json::{OwnerField, Shape};
 use crate::model::deephub::Reference;
 
 const GEOJSON: &str = ":geojson";
@@ -62,6 +62,11 @@ impl Topics {
 /// The topic whose GeoJSON form `name` is.
 pub fn base_of(name: &str) -> Option<&str> {
     name.strip_suffix(GEOJSON).filter(|base| !base.is_empty())
+}
+
+/// The topic says what its items are, so that what an owner writes into one cannot.
+pub(super) fn shape_of(name: &str) -> Shape {
+    if base_of(name).is_some() { Shape::GeoJson } else { Shape::Plain }
 }
 
 fn omlox() -> [Option<Topic>; 10] {

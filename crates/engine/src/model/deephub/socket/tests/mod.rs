@@ -1,9 +1,15 @@
 //! The socket's rules, on the engine alone.
 
-use serde_json::{Value, json};
+mod items;
+mod lifetime;
+mod limits;
+mod talk;
 
-use crate::socket::{Flow, Socket};
-use crate::testing::{Rig, merged, request, token};
+use serde_json::{Value, json};
+use talk::{Talk, signed, texts};
+
+use crate::socket::Flow;
+use crate::testing::{Rig, merged, request};
 use crate::{Reason, Then};
 
 const POLICY: &str = "
@@ -15,6 +21,16 @@ misnamed: { '/v2/ws/socket/location_updates/:tag': [READ_OWN, UPDATE_OWN] }
 topics: { '/v2/ws/socket/:topic/:provider_id': [READ_OWN] }
 single: { '/v2/ws/socket/location_updates/p7': [READ_ANY, UPDATE_ANY] }
 almost: { '/v2/ws/socket/*': [READ_ANY, UPDATE_ANY], '/v2/ws/socket/location_updates/p7': [] }
+both:
+  '/v2/ws/socket/fence_events/:provider_id': [READ_OWN]
+  '/v2/ws/socket/fence_events/:trackable_id': [READ_OWN]
+tags: { '/v2/ws/socket/fence_events/:provider_id': [READ_OWN] }
+fences: { '/v2/ws/socket/fence_events/:provider_id': [READ_OWN], '/v2/fences/:fence_id': [READ_OWN] }
+holes:
+  '/v2/ws/socket/*': [READ_ANY, UPDATE_ANY]
+  '/v2/ws/socket/collision_events/t7': []
+  '/v2/ws/socket/fence_events/p8': []
+  '/v2/ws/socket/location_updates/p7': []
 ";
 const LOCATIONS: &str = "location_updates";
 
@@ -27,15 +43,18 @@ fn the_rule_decides_which_items_of_an_event_stay() {
         ("any", LOCATIONS, json!([]), Some(json!([]))),
         ("any", "unknown", json!("text"), Some(json!("text"))),
         ("own", LOCATIONS, json!([p7, nobody, p1]), Some(json!([p1]))),
-        ("own", LOCATIONS, json!([feature(&p7), feature(&p1)]), Some(json!([feature(&p1)]))),
+        ("own", LOCATIONS, json!([feature(&p7), feature(&p1)]), None),
+        ("own", "location_updates:geojson", json!([feature(&p7), feature(&p1)]), Some(json!([feature(&p1)]))),
         ("own", LOCATIONS, p1.clone(), None),
         ("site", LOCATIONS, json!([p1, "hall", nobody]), Some(json!([nobody]))),
         ("site", "location_updates:geojson", json!([feature(&p1), feature(&nobody)]), Some(json!([feature(&nobody)]))),
         ("driver", "fence_events", json!([crossing("t2"), crossing("t1")]), Some(json!([crossing("t1")]))),
         ("misnamed", LOCATIONS, json!([p1]), None),
-        ("almost", LOCATIONS, json!([p7, nobody, p1]), Some(json!([nobody, p1]))),
+        ("almost", LOCATIONS, json!([p7, nobody, p1]), Some(json!([p1]))),
         ("almost", "location_updates:geojson", json!([feature(&p7)]), None),
-        ("almost", LOCATIONS, json!(5), Some(json!(5))),
+        ("almost", LOCATIONS, json!(5), None),
+        ("almost", LOCATIONS, p1.clone(), Some(p1.clone())),
+        ("almost", LOCATIONS, p7.clone(), None),
     ] {
         let mut talk = Talk::subscribed(role, topic);
         let got = talk.hub(json!({"event": "message", "topic": topic, "payload": payload}));
@@ -95,7 +114,6 @@ fn publishing_needs_every_item_and_its_source() {
         ("own", json!([item("p1", "hall"), item("p1", "yard")]), false),
         ("own", json!([{"provider_id": "p1"}]), false),
         ("own", json!([{"provider_id": "p1", "source": ["hall"]}]), false),
-        ("own", json!([{"type": "Feature", "source": "hall", "properties": item("p1", "hall")}]), false),
         ("own", json!(["p1"]), false),
         ("own", json!([]), false),
         ("own", item("p1", "hall"), false),
@@ -150,44 +168,6 @@ fn a_refusal_follows_the_hubs_error_for_an_earlier_publish() {
 }
 
 #[test]
-fn nothing_passes_from_the_moment_that_a_token_has_expired() {
-    let mut talk = Talk::subscribed("own", LOCATIONS);
-    talk.rig.pass_time(329.9);
-    assert!(talk.socket.may_stay_open(talk.rig.platform.time.get()));
-    talk.rig.pass_time(0.2);
-    assert!(matches!(talk.socket.read_service(b"\x89\x00"), Flow::Close));
-}
-
-#[test]
-fn a_token_is_renewed_only_by_a_later_one_of_the_same_person_and_client() {
-    let later = crate::testing::NOON.0 + 900.0;
-    for (role, claims, want) in [
-        ("own", json!({"exp": later}), true),
-        ("own", json!({}), false),
-        ("own", json!({"exp": later, "sub": "u2"}), false),
-        ("own", json!({"exp": later, "azp": "other"}), false),
-        ("driver", json!({"exp": later}), false),
-    ] {
-        let mut talk = Talk::subscribed("own", LOCATIONS);
-        let renewal =
-            json!({"event": "unsubscribe", "subscription_id": 9, "params": {"token": signed(role, claims.clone())}});
-        let closed = matches!(talk.socket.read_client(&frame(&renewal.to_string(), true)), Flow::Close);
-        assert_eq!(!closed && talk.socket.may_stay_open(crate::Time(later)), want, "{role} {claims}");
-    }
-}
-
-#[test]
-fn subscriptions_and_waiting_refusals_are_bounded() {
-    let mut talk = Talk::new("any", json!({"limits": {"subscriptions": 2, "message_bytes": 1000}}));
-    let subscribe = |id: &str| json!({"event": "subscribe", "topic": LOCATIONS, "params": {"provider_id": id}});
-    let long = "p".repeat(600);
-    assert_eq!([&long, &long, "p1", "p1"].map(|id| talk.client(subscribe(id))), [true, false, true, false]);
-    assert!(talk.client(json!({"event": "unsubscribe", "subscription_id": 1})));
-    assert!(matches!(talk.socket.read_client(&frame("", true).repeat(100_000)), Flow::Close));
-    assert!(talk.rig.logged("bad_message") <= 50);
-}
-
-#[test]
 fn an_upgrade_with_a_body_or_another_framing_is_refused() {
     let rig = Rig::new(json!({}));
     for (name, value, want) in [
@@ -224,70 +204,25 @@ fn a_host_that_sees_no_frames_carries_only_sockets_that_need_no_watching() {
     }
 }
 
-struct Talk {
-    rig: Rig,
-    socket: Box<Socket>,
-}
-
-impl Talk {
-    /// A socket whose upgrade brought a token with `role`.
-    fn new(role: &str, config: Value) -> Self {
-        let rig = Rig::new(merged(json!({"policy": {"inline": POLICY}}), config));
-        let mut upgrade = request("GET", "/v2/ws/socket", Some(&signed(role, json!({}))));
-        upgrade.headers.push("upgrade", "websocket");
-        let Ok(Then::Socket(socket)) = rig.decide(upgrade, b"").map(|permit| permit.then) else { panic!("refused") };
-        Self { rig, socket }
+#[test]
+fn an_upgrade_to_a_geojson_topic_follows_the_rule_of_its_base() {
+    let policy = "
+plain: { '/v2/ws/socket/location_updates/:provider_id': [READ_OWN] }
+named: { '/v2/ws/socket/location_updates:geojson/:provider_id': [READ_OWN] }
+barred: { '/v2/ws/socket/location_updates/*': [READ_ANY], '/v2/ws/socket/location_updates:geojson/*': [] }
+almost: { '/v2/ws/socket/*': [READ_ANY], '/v2/ws/socket/location_updates/p7': [] }
+";
+    let rig = Rig::new(json!({"policy": {"inline": policy}}));
+    for (role, id, want) in [
+        ("plain", "p1", true),
+        ("plain", "p7", false),
+        ("named", "p1", true),
+        ("named", "p7", false),
+        ("barred", "p1", false),
+        ("almost", "p1", true),
+        ("almost", "p7", false),
+    ] {
+        let path = format!("/v2/ws/socket/location_updates:geojson/{id}");
+        assert_eq!(talk::upgrade(&rig, &path, Some(&signed(role, json!({})))).is_ok(), want, "{role} {id}");
     }
-
-    fn subscribed(role: &str, topic: &str) -> Self {
-        let mut talk = Self::new(role, json!({}));
-        assert!(talk.client(json!({"event": "subscribe", "topic": topic})), "{role} {topic}");
-        talk.hub(json!({"event": "subscribed", "topic": topic, "subscription_id": 1}));
-        talk
-    }
-
-    /// Whether the message reaches the hub.
-    fn client(&mut self, text: impl ToString) -> bool {
-        let bytes = frame(&text.to_string(), true);
-        match self.socket.read_client(&bytes) {
-            Flow::Unchanged => true,
-            Flow::Send(sent) => sent.ends_with(&bytes),
-            Flow::Verify(_) | Flow::Close => panic!("the socket stopped"),
-        }
-    }
-
-    /// The messages that the client gets.
-    fn hub(&mut self, text: impl ToString) -> Vec<Value> {
-        let bytes = frame(&text.to_string(), false);
-        match self.socket.read_service(&bytes) {
-            Flow::Unchanged => texts(&bytes),
-            Flow::Send(sent) => texts(&sent),
-            Flow::Verify(_) | Flow::Close => panic!("the socket stopped"),
-        }
-    }
-}
-
-fn signed(role: &str, changes: Value) -> String {
-    let owned = json!({"provider_ids": ["p1"], "trackable_ids": ["t1"], "source_ids": ["hall"], "topics": [LOCATIONS]});
-    let claims = json!({"sub": "u1", "realm_access": {"roles": [role]}, "https://deephub.io/owned_resources": owned});
-    token(1, merged(claims, changes))
-}
-
-fn frame(text: &str, is_masked: bool) -> Vec<u8> {
-    let (second, mask): (u8, &[u8]) = if is_masked { (0xFE, &[0; 4]) } else { (0x7E, &[]) };
-    [&[0x81, second], &(text.len() as u16).to_be_bytes(), mask, text.as_bytes()].concat()
-}
-
-fn texts(mut frames: &[u8]) -> Vec<Value> {
-    let mut texts = Vec::new();
-    while let [0x81, second, rest @ ..] = frames {
-        let (length, rest) = match second {
-            0x7E => (u16::from_be_bytes([rest[0], rest[1]]).into(), &rest[2..]),
-            short => (usize::from(*short), rest),
-        };
-        texts.push(serde_json::from_slice(&rest[..length]).unwrap());
-        frames = &rest[length..];
-    }
-    assert!(frames.is_empty());
-    texts
 }
