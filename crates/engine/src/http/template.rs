@@ -6,6 +6,7 @@ use std::rc::Rc;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::spelling::could_mean;
 use super::{CleanPath, Slashes};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -23,6 +24,14 @@ impl PathTemplate {
     pub fn matches(&self, path: &[&str], same: impl Fn(&str, &str) -> bool) -> bool {
         let fits = |(wanted, given): (&Option<String>, &&str)| wanted.as_ref().is_none_or(|wanted| same(wanted, given));
         self.takes_length(path.len()) && self.segments.iter().zip(path).all(fits)
+    }
+
+    /// Whether a service [could read](could_mean) `path` as one that this matches. Never a ground for allowing it.
+    pub fn could_match(&self, path: &[&str], same: impl Fn(&str, &str) -> bool) -> bool {
+        let fits = |((wanted, given), number): ((&Option<String>, &&str), usize)| {
+            wanted.as_ref().is_none_or(|wanted| could_mean(given, wanted, number == path.len(), &same))
+        };
+        self.takes_length(path.len()) && self.segments.iter().zip(path).zip(1..).all(fits)
     }
 
     /// Whether this matches every path that `other` does.

@@ -116,6 +116,14 @@ fn a_list_takes_a_limit_and_an_offset() {
 }
 
 #[test]
+fn a_response_that_the_filter_cannot_carry_is_not_blamed_on_the_store() {
+    let database = Database::sqlite();
+    let plant = Plant::with(&database, json!({}), json!({ "limits": { "policy_bytes": 2000 } }));
+    import(&plant, &database, ["x".repeat(3000)].into_iter());
+    assert!(plant.manage("boss", &format!("GET {RULES}/0"), None, 403).text().contains("over 2000 bytes"));
+}
+
+#[test]
 fn old_removals_are_forgotten_and_who_lacks_one_takes_a_fresh_copy() {
     Database::each(|database| {
         let plant = Plant::start(database);

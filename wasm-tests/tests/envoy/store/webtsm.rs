@@ -13,6 +13,22 @@ fn the_cases_pass() {
 }
 
 #[test]
+fn an_operation_holds_for_head_and_for_other_spellings_of_its_path() {
+    let (database, export) = (Database::sqlite(), json!({ "method": "GET", "path": "/export", "needs": "Delete" }));
+    let plant = Plant::with(&database, json!({ "operations": [export] }), json!({}));
+    let request = |method, path| plant.request("auditor", method, &format!("/repositories/{path}"));
+    plant.gateway.passes(request("HEAD", "Plant/exports.csv"));
+    for (method, path, status) in [
+        ("HEAD", "Plant/export", 403),
+        ("GET", "Plant/export.csv", 403),
+        ("GET", "Plant/%2565xport", 403),
+        ("GET", "%2550lant/timeseries", 400),
+    ] {
+        plant.gateway.refuses(request(method, path), status);
+    }
+}
+
+#[test]
 fn a_right_is_granted_used_kept_over_a_crash_and_withdrawn() {
     Database::each(|database| {
         let mut plant = Plant::start(database);

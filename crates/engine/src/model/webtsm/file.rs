@@ -7,11 +7,12 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::WebTsmPolicy;
-use super::entry::{Entry, Right};
+use super::entry::Entry;
+use super::operation::Operation;
 use super::policy::Repository;
 use crate::config::Prefix;
 use crate::diagnostic::{Diagnostic, Diagnostics};
-use crate::http::{CleanPath, Method, PathTemplate};
+use crate::http::CleanPath;
 use crate::text::{Quoted, uuid_of};
 use crate::yaml::{self, Node};
 
@@ -41,15 +42,6 @@ pub(super) enum WhenNoRules {
     Deny,
     /// Any good token may read and write, and never delete.
     ReadWrite,
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Operation {
-    pub method: Method,
-    /// Below the repository. `*` is one segment.
-    pub path: PathTemplate,
-    pub needs: Right,
 }
 
 /// `issuers` are the configured ones, where those are known.

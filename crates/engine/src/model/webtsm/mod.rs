@@ -4,6 +4,7 @@ mod entry;
 mod file;
 mod index;
 mod management;
+mod operation;
 mod paging;
 mod policy;
 mod stored;

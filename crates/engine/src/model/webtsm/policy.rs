@@ -6,9 +6,11 @@ use std::rc::Rc;
 use serde_json::Value;
 
 use super::entry::{Entry, Holdings, Right, Triple};
-use super::file::{Operation, WhenNoRules};
+use super::file::WhenNoRules;
 use super::index::Index;
+use super::operation::{Operation, rights_for};
 use super::{MANAGEMENT, below};
+use crate::http::spelling::decoded_again;
 use crate::http::{CleanPath, Response};
 use crate::job::Pending;
 use crate::model::{Case, Policy};
@@ -53,9 +55,15 @@ impl WebTsmPolicy {
             return store::relay(case).await;
         }
         if let Some([name, rest @ ..]) = below(&["repositories"], path) {
-            let right = self.right_for(method, rest)?;
-            case.inquiry.note(|| format!("this needs {right:?} in the repository {}", Quoted(name)));
-            return self.check(case, caller, name, right).map(Permit::forward);
+            if decoded_again(name).is_some() {
+                return Err(Reason::AmbiguousPath.because("a second decoding would name another repository"));
+            }
+            let mut rule = None;
+            for right in rights_for(&self.operations, method, rest)? {
+                case.inquiry.note(|| format!("this needs {right:?} in the repository {}", Quoted(name)));
+                rule = rule.or(self.check(case, caller, name, right)?);
+            }
+            return Ok(Permit::forward(rule));
         }
         let is_exactly = |words: &[&str]| below(words, path).is_some_and(<[_]>::is_empty);
         if method == "GET" && is_exactly(&["auth", "current-id"]) {
@@ -67,17 +75,6 @@ impl WebTsmPolicy {
             return Ok(Permit::forward(None));
         }
         Err(Reason::NoRule.because("no rule covers this method and path"))
-    }
-
-    fn right_for(&self, method: &str, path: &[&str]) -> Result<Right, Denial> {
-        let is_it = |it: &&Operation| it.method.as_str() == method && it.path.matches(path, str::eq_ignore_ascii_case);
-        match (self.operations.iter().find(is_it), method) {
-            (Some(operation), _) => Ok(operation.needs),
-            (None, "GET" | "HEAD") => Ok(Right::Read),
-            (None, "POST" | "PUT" | "PATCH") => Ok(Right::Write),
-            (None, "DELETE") => Ok(Right::Delete),
-            (None, _) => Err(Reason::NoRight.because(format!("no right covers the method {}", Quoted(method)))),
-        }
     }
 
     fn check(&self, case: Case<'_>, caller: &Caller, name: &str, right: Right) -> Result<Option<Rule>, Denial> {

@@ -1,6 +1,11 @@
 use serde_json::{Value, json};
 
+use super::entry::{Holdings, Right};
+use super::index::Index;
+use crate::config::ClaimRules;
+use crate::store::StoredRules;
 use crate::testing::{ISSUER, Rig, faults, request, token};
+use crate::token::Caller;
 
 fn entry(kind: &str, value: &str) -> Value {
     let triple = |kind: &str, value: &str| json!({ "iss": ISSUER, "type": kind, "value": value });
@@ -53,6 +58,72 @@ fn no_spelling_escapes_a_repositorys_rules() {
         ("GET /api/Authorization/Repositories/Plant", 501),
     ] {
         assert_eq!(status(policy.clone(), json!({}), line), want, "{line}");
+    }
+}
+
+#[test]
+fn no_method_or_spelling_escapes_an_operation() {
+    let holding = |name: &str, flags: [bool; 3]| {
+        let mut entry = entry("sub", name);
+        [entry["Read"], entry["Write"], entry["Delete"]] = flags.map(Value::from);
+        entry
+    };
+    let operations = [
+        ("GET", "/export", "Delete"),
+        ("GET", "/open/**", "Read"),
+        ("HEAD", "/open/probe", "Delete"),
+        ("POST", "/wipe.dry", "Write"),
+        ("POST", "/wipe", "Delete"),
+        ("POST", "/7/löschen", "Delete"),
+        ("POST", "/*/preview", "Read"),
+    ];
+    let entries = [("r", [true, false, false]), ("w", [false, true, false]), ("all", [true; 3])];
+    let entries = entries.map(|(name, flags)| holding(name, flags));
+    let policy = json!({
+        "operations": operations.map(|(method, path, needs)| json!({ "method": method, "path": path, "needs": needs })),
+        "repositories": { "R": entries, "%52": entries },
+    });
+    for (method, path, want) in [
+        ("HEAD", "R/export", [403, 403, 200]),
+        ("HEAD", "R/export.csv", [403, 403, 200]),
+        ("HEAD", "R/open/probe", [403, 403, 200]),
+        ("HEAD", "R/exports", [200, 403, 200]),
+        ("POST", "R/WIPE.json", [403, 403, 200]),
+        ("POST", "R/%2577ipe", [403, 403, 200]),
+        ("POST", "R/wipe%20", [403, 403, 200]),
+        ("POST", "R/007/L%C3%96SCHEN", [403, 403, 200]),
+        ("POST", "R/wipe.dry", [403, 200, 200]),
+        ("POST", "R/a.b/100%25", [403, 200, 200]),
+        ("POST", "R/a/preview", [200, 403, 200]),
+        ("POST", "R/a/preview.json", [403, 403, 200]),
+        ("GET", "%2552/a", [400; 3]),
+    ] {
+        let line = format!("{method} /repositories/{path}");
+        assert_eq!(["r", "w", "all"].map(|sub| status(policy.clone(), json!({ "sub": sub }), &line)), want, "{line}");
+    }
+}
+
+#[test]
+fn the_index_agrees_with_a_scan_of_the_records() {
+    let claims = json!({ "iss": ISSUER, "role": ["a", "b", "a"] });
+    let caller = Caller::presumed(claims.as_object().unwrap().clone(), &ClaimRules::default());
+    let (held, mut random) = (Holdings::of(&caller), fastrand::Rng::with_seed(5));
+    let (mut index, mut records) = (Index::default(), [const { None::<Value> }; 4]);
+    for _ in 0..3000 {
+        let id = random.usize(..records.len());
+        let mut new = entry("role", ["a", "b", "c", ""][random.usize(..4)]);
+        (new["ID"], new["Read"], new["Write"]) = (id.to_string().into(), random.bool().into(), random.bool().into());
+        records[id] = random.bool().then_some(new);
+        let text = records[id].as_ref().map(|entry| json!({ "repository": "R", "entry": entry }).to_string());
+        _ = index.apply(&format!("r/{id}"), text.as_deref());
+        assert_eq!(index.of("r").is_some(), records.iter().any(Option::is_some));
+        for right in Right::ALL {
+            let gives = |entry: &Value| {
+                matches!(entry["Claim"]["value"].as_str(), Some("a" | "b")) && entry[format!("{right:?}")] == true
+            };
+            let found = index.of("r").is_some_and(|grants| grants.applying(&held, right).any(|(_, has)| has));
+            assert_eq!(found, records.iter().flatten().any(gives));
+        }
     }
 }
 
