@@ -20,9 +20,7 @@ pub trait Manager: StoredRules {
     fn handle(&self, managed: &Managed<'_>, office: &Office<'_>) -> Result<Handled, Denial>;
 
     /// Whose quota the JSON `record` counts against: that of the caller who made it.
-    fn account(&self, _record: &str) -> String {
-        String::new()
-    }
+    fn account(&self, record: &str) -> String;
 
     /// Takes what a filter has [reported](super::Replica::report). The same report may come twice.
     fn receive(&self, _report: &[u8], _office: &Office<'_>) -> Result<Handled, Denial> {
@@ -89,7 +87,8 @@ impl Calls {
         !self.wanted.borrow().is_empty()
     }
 
-    /// Makes the calls that had no answer. After one failure, or once no seconds are left, the rest fail.
+    /// Makes the calls that had no answer. The rest fail once no seconds are left, or after a failure other than an
+    /// answer that is too large.
     pub async fn make(&self, port: &Port, seconds_left: impl Fn() -> f64) {
         let mut failure = None;
         for (key, call) in self.wanted.take() {
@@ -102,7 +101,7 @@ impl Calls {
                 None if timeout_seconds <= 0.0 => Err(CallFault::NotSent("the calls before it took too long".into())),
                 None => port.call(Call { timeout_seconds, ..call }).await,
             };
-            failure = answer.as_ref().err().cloned();
+            failure = answer.as_ref().err().filter(|fault| !matches!(fault, CallFault::TooLarge(_))).cloned();
             self.answers.borrow_mut().insert(key, answer);
         }
     }

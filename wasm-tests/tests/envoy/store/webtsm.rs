@@ -106,7 +106,8 @@ fn a_first_entry_closes_an_open_repository_and_cannot_be_deleted() {
 
     database.run("UPDATE postern_records SET value = 'damaged'");
     let mut anew = plant.config.clone();
-    anew["store"]["poll_seconds"] = 0.3.into();
+    // This gateway must take its own copy, and not start with the first one's.
+    anew["shared_memory"] = false.into();
     let later = Guarded::new(&anew);
     later.logged(&["grants nothing"]);
     ["ann", "eve"].iter().for_each(|subject| drop(later.refuses(plant.request(subject, "GET", DATA), 403)));
