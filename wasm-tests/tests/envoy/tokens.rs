@@ -210,7 +210,10 @@ fn an_integer_is_a_subject() {
     let (issuer, hub) = hub(json!({}));
     let received = hub.passes(zones(&token(&issuer, json!({ "sub": 4711 }))));
     assert_eq!(received.header("x-postern-subject"), Some("4711"));
-    assert_bad(&hub, &token(&issuer, json!({ "sub": { "id": 4711 } })));
+    // Two such numbers could be rounded to one.
+    for sub in [47.11, 1e30] {
+        assert_eq!(hub.passes(zones(&token(&issuer, json!({ "sub": sub })))).header("x-postern-subject"), None);
+    }
 }
 
 #[test]

@@ -2,8 +2,6 @@
 
 use serde_json::{Map, Value};
 
-use super::claims::id_text;
-use super::malformed;
 use crate::jose::Jws;
 use crate::text::Quoted;
 use crate::{Denial, Reason};
@@ -27,7 +25,7 @@ enum Kind {
     Other,
 }
 
-/// Refuses a token that is no access token, that is bound to a key, or whose `sub` names nobody.
+/// Refuses a token that is no access token, or that is bound to a key.
 pub fn check_bearer(jws: &Jws<'_>, claims: &Map<String, Value>) -> Result<(), Denial> {
     check_kind(jws.media_type().as_deref(), claims, false)
 }
@@ -64,10 +62,7 @@ pub(super) fn check_kind(
                 .hint(hint("; no DPoP proof or client certificate is checked")),
         });
     }
-    match claim("sub") {
-        Some(subject) if id_text(subject).is_none() => Err(malformed("`sub` is neither a string nor an integer")),
-        _ => Ok(()),
-    }
+    Ok(())
 }
 
 impl Kind {

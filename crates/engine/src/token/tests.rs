@@ -85,9 +85,6 @@ fn every_mark_of_another_kind_or_of_a_binding_is_refused() {
         (json!({ "typ": "DPoP" }), [Some(BoundToken); 2]),
         (json!({ "typ": "Bearer", "cnf": { "x5t#S256": "c" } }), [Some(BoundToken); 2]),
         (json!({ "typ": "ID", "cnf": { "jkt": "k" } }), [Some(WrongTokenType), Some(BoundToken)]),
-        (json!({ "sub": 1.5 }), [Some(MalformedToken); 2]),
-        (json!({ "sub": 1e30 }), [Some(MalformedToken); 2]),
-        (json!({ "sub": ["u1"] }), [Some(MalformedToken); 2]),
     ] {
         assert_eq!([&rig, &lenient].map(|rig| reason(rig, &token(1, claims.clone()))), want, "{claims}");
     }
