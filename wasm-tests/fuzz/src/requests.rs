@@ -4,13 +4,14 @@ use std::rc::Rc;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use postern_engine::answer::begin_whole_list;
 use postern_engine::config::Config;
-use postern_engine::http::{CleanPath, Request, Slashes, Url};
+use postern_engine::http::{CleanPath, Request, Response, Slashes, Url};
 use postern_engine::job::{CallFault, Given, Want};
 use postern_engine::model::ModelName;
 use postern_engine::platform::Offline;
 use postern_engine::text::path_segment;
-use postern_engine::token::Caller;
+use postern_engine::token::{Caller, id_text};
 use postern_engine::{Denial, Gate, Inquiry, Permit, Time};
 use serde_json::{Value, json};
 
@@ -51,7 +52,7 @@ pub fn decide(inquiry: &Rc<Inquiry>, body: &[u8]) -> Result<Permit, Denial> {
     })
 }
 
-/// Lines: the method, the target, the body, and then headers.
+/// Lines: the method, the target, the body, and then headers. The body also serves as a response's `Link`.
 pub fn paths(bytes: &[u8]) {
     let mut lines = bytes.split(|byte| *byte == b'\n');
     let [method, target, body] = [(); 3].map(|()| lines.next().unwrap_or_default());
@@ -69,6 +70,10 @@ pub fn paths(bytes: &[u8]) {
     if let Some(url) = str::from_utf8(target).ok().and_then(|text| text.parse::<Url>().ok()) {
         assert_eq!(url.in_full().parse(), Ok(url));
     }
+    let mut response = Response::new(200, "application/json", "[]");
+    response.headers.push("link", body);
+    GATES.with(|gates| begin_whole_list(&Inquiry::new(&gates[0], request.clone()), &mut response)).ok().unwrap();
+    assert!(response.headers.all("link").all(|links| links.starts_with(b"<")), "what is no link passes as one");
     for gate in GATES.with(Vec::clone) {
         _ = decide(&Inquiry::presuming(&gate, request.clone(), Some(DRIVER.with(Rc::clone))), body);
     }
@@ -98,7 +103,7 @@ pub fn tokens(bytes: &[u8]) {
         if let Some(accepted) = signed.as_ref().and_then(|token| caller(token.as_bytes())) {
             let claims: Value = serde_json::from_slice(payload).unwrap();
             assert!(claims["iss"] == "EU.EORI.NLCARRIER" && claims["exp"].as_f64().unwrap() > 1.8e9 - 30.0);
-            assert_eq!(accepted.subject(), claims["sub"].as_str());
+            assert_eq!(accepted.subject(), id_text(&claims["sub"]).as_deref());
         }
     }
 }

@@ -305,11 +305,16 @@ impl Walk {
 
     fn name(&mut self, bytes: &[u8]) -> Result<usize, JsonFault> {
         let name = self.within_limit(bytes, scan::value(bytes, 0, 0)?)?;
+        let is_perhaps_plain = self.shape == Shape::GeoJsonOrPlain && self.array.is_some();
         let mut member = match scan::text(name).as_deref() {
             Some("features") => Member::Features,
             Some("type") => Member::Kept("type"),
             Some("crs") => Member::Kept("crs"),
             Some("@context") if self.shape == Shape::Entities => Member::Kept("@context"),
+            Some(name) if is_perhaps_plain && name == &*self.field.member => {
+                self.collection.is_refused = true;
+                Member::Dropped
+            }
             _ => Member::Dropped,
         };
         if self.collection.seen.contains(&member) {

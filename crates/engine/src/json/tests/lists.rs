@@ -103,6 +103,8 @@ fn what_an_owner_writes_does_not_decide_whose_an_item_is() {
             assert_eq!(got, (format!("[{own}]"), Ok(())), "{shape:?}");
         }
     }
+    let padded = format!(r#"[{{"id":"p2","features":["p1"],"name":"{}"}}]"#, "x".repeat(999));
+    assert_eq!(run(filter(Shape::GeoJsonOrPlain, 999, 8), padded, 4), ("[]".into(), Ok(())));
     let ownerless = r#"[{"type":"Feature","properties":{"id":"p1"}},{"features":[{"id":"p1"}]}]"#;
     assert_eq!(run(filter(Shape::Plain, 999, 8), ownerless, 4).0, "[]");
     assert_eq!(run(filter(Shape::GeoJsonOrPlain, 999, 8), ownerless, 4).0, ownerless);
