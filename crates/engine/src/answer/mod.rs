@@ -90,12 +90,6 @@ impl Answer {
         Ok(body == Body::Filtered && self.may_have_body())
     }
 
-    pub fn begin_filtering(&self) -> Result<(), Denial> {
-        self.edits.borrow_mut().extend(plan(&self.inquiry, self.status, &self.headers)?.1);
-        self.opening.set(Opening::Awaited);
-        Ok(())
-    }
-
     /// `None` after the last.
     pub async fn next_chunk(&self) -> Option<Vec<u8>> {
         let Some(Given::Chunk(Some(chunk))) = self.inquiry.port.ask(Want::Chunk).await else { return None };
@@ -153,10 +147,6 @@ pub fn begin_whole_list(inquiry: &Inquiry, response: &mut Response) -> Result<bo
         response.body = Vec::new();
     }
     Ok(body == Body::Filtered && may_have_body(inquiry, response.status))
-}
-
-pub fn filtered_answer_edits(headers: &Headers) -> Vec<Edit> {
-    headers::edits(headers, Body::Filtered, Default::default)
 }
 
 /// Adds a filtered list to the metrics.

@@ -36,7 +36,11 @@ impl<'a> Item<'a> {
 
     /// Shows `visit` each owner. There are several only where the field has `[]`.
     pub fn owner_ids(&self, visit: &mut dyn FnMut(&str)) -> Result<(), JsonFault> {
-        self.member.descend_each(self.below, &mut |owner| owner.visit_id(visit))
+        match self.below {
+            // This runs for every item, and most owners are at the top.
+            [] => self.member.visit_id(visit),
+            below => self.member.descend_each(below, &mut |owner| owner.visit_id(visit)),
+        }
     }
 
     /// Shows `visit` every id at another field, where one id or a list of them may stand.

@@ -187,17 +187,20 @@ impl<'a> Node<'a> {
         self.bytes().and_then(scan::text).is_some_and(|found| found == text)
     }
 
-    /// Takes in a member of an object, if that is or could be taken for the one called `wanted`.
+    /// Takes in a member that is the one looked for, or could be taken for it.
+    fn note(&mut self, is_exact: bool, value: &'a [u8]) {
+        let is_sole = is_exact && matches!(self.found, Found::Absent);
+        self.found = if is_sole { Found::Once(value) } else { Found::Ambiguous };
+    }
+}
+
+impl Author {
     #[inline(always)]
-    fn note(&mut self, name: &[u8], wanted: &str, value: &'a [u8]) {
-        let is_alike = match self.author {
+    fn may_take_for(self, name: &[u8], wanted: &str) -> bool {
+        match self {
             // The lengths spare most members a call.
-            Author::Service => name.len() == wanted.len() && name.eq_ignore_ascii_case(wanted.as_bytes()),
-            Author::Client => is_spelling_of(&String::from_utf8_lossy(name), wanted),
-        };
-        if is_alike {
-            let is_sole = matches!(self.found, Found::Absent) && name == wanted.as_bytes();
-            self.found = if is_sole { Found::Once(value) } else { Found::Ambiguous };
+            Self::Service => name.len() == wanted.len() && name.eq_ignore_ascii_case(wanted.as_bytes()),
+            Self::Client => is_spelling_of(&String::from_utf8_lossy(name), wanted),
         }
     }
 }
@@ -215,7 +218,9 @@ pub(super) fn search<'a, const N: usize>(
     let end = scan::members(bytes, 0, |name, at| {
         let end = scan::value(bytes, at, depth)?;
         for (node, wanted) in found.iter_mut().zip(&names) {
-            node.note(name, wanted, scan::span(bytes, at, end));
+            if author.may_take_for(name, wanted) {
+                node.note(name == wanted.as_bytes(), scan::span(bytes, at, end));
+            }
         }
         Ok::<_, JsonFault>(end)
     })?;

@@ -3,4 +3,5 @@
 mod cases;
 mod failures;
 mod filter;
+mod lists;
 mod runtime;
