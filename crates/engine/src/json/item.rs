@@ -48,11 +48,6 @@ impl<'a> Item<'a> {
         self.fields().ids(field, visit)
     }
 
-    /// The id in another field, which costs a second pass over the item.
-    pub fn other_id(&self, field: &OwnerField) -> Owner<'a> {
-        self.fields().at(field).id()
-    }
-
     /// What holds the item's ids: the item itself, or a Feature's `properties`.
     pub fn fields(&self) -> Node<'a> {
         self.properties.unwrap_or(self.whole)
