@@ -58,3 +58,44 @@ fn audit_mode_logs_the_wrong_path_and_lets_it_pass() {
     broker.passes(read(&issuer.token(member()), "/Parking"));
     broker.logged(&["wrong_service_path", r#""enforced":false"#, "entity:read GET /v2/entities/**"]);
 }
+
+#[test]
+fn a_right_on_types_or_for_a_device_reaches_no_further() {
+    let issuer = Issuer::start();
+    let broker = Guarded::new(&config(&issuer, "{}", json!({ "policy": { "model": "orchestra" } })));
+    let mut claims = member();
+    claims["tenants"]["Northport"]["roles"] = json!(["entitytype:read", "device:data"]);
+    let (token, reader) = (issuer.token(claims), issuer.token(member()));
+    let get = |token: &str, path: &str| {
+        Request::get(path).bearer(token).header("Fiware-Service", "Northport").header("Fiware-ServicePath", "/Waste")
+    };
+    broker.passes(get(&token, "/v2/types/Room"));
+    broker.refuses(get(&token, "/v2/types/Room/attrs/t"), 403);
+    broker.passes(get(&reader, "/v2/types/Room/attrs/t"));
+
+    // The key is `Northport:/Waste:Bin:1`.
+    let measure = |tenant| {
+        let request = Request::new("POST", "/iot/json?i=bin1&k=Tm9ydGhwb3J0Oi9XYXN0ZTpCaW46MQ%3D%3D");
+        request.bearer(&token).header("Fiware-Service", tenant).json(&json!({ "f": 0.4 }))
+    };
+    broker.passes(measure("Northport"));
+    broker.refuses(measure("Southport"), 400);
+}
+
+#[test]
+fn a_stricter_route_holds_for_head_and_for_other_spellings() {
+    let issuer = Issuer::start();
+    let policy = "routes: [{ methods: [GET], path: /a/ceo, realm_role: admin }, { path: /a/**, scope: 'entity:read' }]";
+    let broker = Guarded::new(&config(&issuer, policy, json!({ "policy": { "model": "orchestra" } })));
+    let token = issuer.token(member());
+    let request = |method, path| {
+        Request::new(method, path)
+            .bearer(&token)
+            .header("Fiware-Service", "Northport")
+            .header("Fiware-ServicePath", "/Waste")
+    };
+    broker.passes(request("GET", "/a/other"));
+    for (method, path) in [("HEAD", "/a/ceo"), ("GET", "/a/%2563eo"), ("GET", "/a/CEO.json")] {
+        broker.refuses(request(method, path), 403);
+    }
+}

@@ -16,6 +16,9 @@ use crate::text::Quoted;
 use crate::token::Caller;
 use crate::{Denial, Permit, Reason, Rule};
 
+/// Each route reads a segment in several ways, so this bounds the work.
+const MAX_SEGMENT_BYTES: usize = 2048;
+
 pub struct OrchestraPolicy {
     pub(super) base_path: CleanPath,
     pub(super) rights_from: RightsFrom,
@@ -44,6 +47,9 @@ impl OrchestraPolicy {
         let segments = case.path.segments();
         let route = self.route(method, &segments)?;
         self.check_route(case, caller, route)?;
+        for earlier in self.could_be_meant(method, &segments, route)? {
+            self.check_route(case, caller, earlier)?;
+        }
         // A service answers HEAD as it does GET, so a route for all methods must not open what GET's own keeps shut.
         if method == "HEAD" && !route.names_methods() {
             self.judge(case, "GET")?;
@@ -71,12 +77,28 @@ impl OrchestraPolicy {
         if !segments.iter().any(|segment| segment.contains('/')) {
             return first(segments);
         }
-        let split: Vec<_> =
-            segments.iter().flat_map(|segment| segment.split('/')).filter(|part| !part.is_empty()).collect();
-        match (first(segments), first(&split)) {
+        match (first(segments), first(&split(segments))) {
             (Ok(route @ Route { need: Need::Scope(_, Api::Ld), .. }), Ok(other)) if ptr::eq(route, other) => Ok(route),
             _ => Err(Reason::AmbiguousPath.because(PathFault::HiddenSeparator.to_string())),
         }
+    }
+
+    /// The file's routes ahead of `route` that a service could take the request for.
+    fn could_be_meant(&self, method: &str, segments: &[&str], route: &Route) -> Result<Vec<&Route>, Denial> {
+        let mut ahead =
+            self.routes.iter().take_while(|other| other.place.is_some() && !ptr::eq(*other, route)).peekable();
+        if ahead.peek().is_none() {
+            return Ok(Vec::new());
+        }
+        if segments.iter().any(|segment| segment.len() > MAX_SEGMENT_BYTES) {
+            return Err(
+                Reason::AmbiguousPath.because(format!("a segment of the path is over {MAX_SEGMENT_BYTES} bytes"))
+            );
+        }
+        let whole = self.base_path.strip_from(segments, str::eq)?;
+        let split = whole.iter().any(|segment| segment.contains('/')).then(|| split(whole));
+        let readings = || split.as_deref().into_iter().chain([whole]);
+        Ok(ahead.filter(|other| readings().any(|path| other.could_match(method, path))).collect())
     }
 
     fn check_reach(&self, case: Case<'_>, caller: &Caller, scope: &str, reach: &Reach) -> Result<(), Denial> {
@@ -126,6 +148,11 @@ impl Policy for OrchestraPolicy {
         }
         Ok(Admission { rule: Some(route.rule.clone()), traffic: Traffic::Unread { client_may_write: true } })
     }
+}
+
+/// The path of a service that decodes `%2F` before it routes.
+fn split<'a>(segments: &[&'a str]) -> Vec<&'a str> {
+    segments.iter().flat_map(|segment| segment.split('/')).filter(|part| !part.is_empty()).collect()
 }
 
 fn check_realm_role(caller: &Caller, role: &str, tenant: Option<&str>) -> Result<(), Denial> {

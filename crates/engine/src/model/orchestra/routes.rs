@@ -80,6 +80,11 @@ impl Route {
         self.takes(method) && self.path.matches(path, str::eq)
     }
 
+    /// Whether some service reads the request as one that this matches. The agents ignore a path's case.
+    pub fn could_match(&self, method: &str, path: &[&str]) -> bool {
+        self.takes(method) && self.path.could_match(path, str::eq_ignore_ascii_case)
+    }
+
     pub fn names_methods(&self) -> bool {
         self.methods.is_some()
     }

@@ -240,3 +240,18 @@ fn head_needs_what_get_does_unless_a_route_names_it() {
         assert_eq!(status_in_tenant(policy, roles, &format!("HEAD {path}"), &IN_A), want, "{roles:?} {path}");
     }
 }
+
+#[test]
+fn an_earlier_route_holds_for_every_spelling_of_its_path() {
+    let policy = "routes: [{ path: /a/ceo, scope: secret }, { path: /a/**, scope: any }]";
+    let status = |roles: &[&str], path: &str| status_in_tenant(policy, roles, &format!("GET {path}"), &IN_A);
+    for path in ["/a/%2563eo", "/a/CEO", "/a/ceo.json"] {
+        assert_eq!(
+            [&["any"][..], &["secret"], &["any", "secret"]].map(|roles| status(roles, path)),
+            [403, 403, 200],
+            "{path}"
+        );
+    }
+    assert_eq!((status(&["secret"], "/a/ceo"), status(&["any"], "/a/ceos")), (200, 200));
+    assert_eq!(status(&["any"], &format!("/a/ceo.{:02048}", 0)), 400);
+}

@@ -1,6 +1,9 @@
 //! The `ishare` model. The case file shows most of the plugin's defects absent, and the rest are here.
 
+mod broker;
+
 use std::collections::BTreeSet;
+use std::io::Write;
 
 use postern_wasm_tests::ishare::{DataSpace, PROVIDER, pki, reading, run_cases, token};
 use postern_wasm_tests::{Envoy, Gateway, Guarded, Host, OnEnvoy, Reply, Request, Site, cases, now, wait_until};
@@ -92,9 +95,86 @@ fn a_header_with_other_credentials_does_not_end_the_search_for_the_token() {
     let (_space, broker) =
         guarded(json!({ "ishare": { "access_token": { "header_names": ["authorization", "x-token"] } } }));
     let basic = || Request::get(ORDER).header("authorization", "Basic YTpi");
-    broker.passes(basic().header("x-token", format!("Bearer {}", consumer())));
+    let received = broker.passes(basic().header("x-token", format!("Bearer {}", consumer())));
+    assert_eq!(received.header("authorization"), None);
     broker.refuses(basic(), 401);
     broker.refuses(Request::get(ORDER).bearer("a.b.c").header("x-token", format!("Bearer {}", consumer())), 401);
+}
+
+#[test]
+fn no_token_but_the_verified_one_reaches_the_service() {
+    let places = json!({ "cookie_names": ["session"], "header_names": ["x-token"] });
+    let ((_space, broker), (_other, elsewhere)) =
+        (guarded(json!({})), guarded(json!({ "ishare": { "access_token": places } })));
+    let token = consumer();
+    let in_query = || Request::get(format!("{ORDER}?jwt={token}"));
+    assert_eq!(broker.passes(in_query().bearer("a.b.c")).header("authorization"), None);
+    assert_eq!(broker.passes(in_query().bearer(&token)).header("authorization"), Some(&*format!("Bearer {token}")));
+    broker.refuses(Request::get(format!("{ORDER}?access_token=a.b.c")).bearer(&token), 400);
+
+    let received = elsewhere.passes(in_query().bearer("a.b.c").header("x-token", "Bearer d.e.f"));
+    assert_eq!((received.header("authorization"), received.header("x-token")), (None, None));
+    let received = elsewhere.passes(in_query().header("authorization", "Basic YTpi"));
+    assert_eq!(received.header("authorization"), Some("Basic YTpi"));
+    elsewhere.refuses(in_query().header("cookie", "session=a.b.c"), 400);
+}
+
+#[test]
+fn a_form_cannot_write_with_the_token_in_a_cookie() {
+    let (_space, broker) = guarded(json!({ "ishare": { "access_token": { "cookie_names": ["session"] } } }));
+    let cookie = format!("session={}", token(PROVIDER, "", json!({ "sub": PROVIDER })));
+    let post = |label| {
+        let request = Request::new("POST", format!("{ORDER}/attrs")).header("cookie", &cookie);
+        request.header("content-type", label).body(r#"{"eta":1}"#)
+    };
+    broker.passes(post("application/json"));
+    broker.refuses(post("text/plain"), 415);
+}
+
+#[test]
+fn only_a_bearer_access_token_counts() {
+    let (_space, broker) = guarded(json!({}));
+    for mut claims in [json!({ "typ": "ID" }), json!({ "typ": "Refresh" }), json!({ "cnf": { "jkt": "a" } })] {
+        claims["sub"] = CONSUMER.into();
+        broker.refuses(Request::get(ORDER).bearer(&token(PROVIDER, "", claims)), 401);
+    }
+}
+
+#[test]
+fn a_consumer_that_signs_the_providers_id_as_sub_is_told_apart_by_the_issuer() {
+    let (_space, broker) = guarded(json!({}));
+    let borrowed = json!({ "sub": PROVIDER, "delegationEvidence": reading(CONSUMER, PROVIDER) });
+    for (signer, claims) in [(PROVIDER, json!({ "sub": PROVIDER })), (CONSUMER, borrowed)] {
+        let received = broker.passes(Request::get(ORDER).bearer(&token(signer, "", claims)));
+        assert_eq!(
+            ["x-postern-subject", "x-postern-issuer"].map(|name| received.header(name)),
+            [Some(PROVIDER), Some(signer)]
+        );
+    }
+}
+
+#[test]
+fn large_requests_that_wait_for_the_registry_have_a_limit_and_keep_no_small_one_out() {
+    let (space, envoy) = (DataSpace::start(), Envoy::start(1));
+    space.registry.follow(json!({ "holds": reading(PROVIDER, CONSUMER) }));
+    let config = space.config(json!({ "limits": { "request_memory_bytes": 4 << 20 } }));
+    let broker = Guarded::behind(|service| envoy.serve(Site::new(config, service.port())));
+    let token = consumer();
+    broker.passes(Request::get(ORDER).bearer(&token));
+    let large = |name: &str| {
+        let ids: Vec<_> = (0..500).map(|number| format!("x:{number}")).collect();
+        Request::get(format!("/ngsi-ld/v1/entities?type=Order&id={}&attrs={}", ids.join(","), name.repeat(1200)))
+            .bearer(&token)
+    };
+    space.registry.server.reply(Reply::stall());
+    let mut waiting = std::net::TcpStream::connect(("127.0.0.1", broker.port())).unwrap();
+    waiting.write_all(&large("a").head()).unwrap();
+    wait_until("the registry to be asked", || space.registry.server.count("/delegation") == 2);
+    space.registry.behave();
+    assert!(broker.refuses(large("b"), 503).text().contains("waiting for a registry"));
+    broker.passes(Request::get(format!("{ORDER}?attrs=eta")).bearer(&token));
+    drop(waiting);
+    wait_until("the memory to be given back", || broker.send(&large("b")).status == 200);
 }
 
 #[test]

@@ -1,0 +1,204 @@
+//! The model in front of the broker's stand-in. Each trick is also sent straight to the broker, to show that it works.
+
+use postern_wasm_tests::broker::{API, Broker};
+use postern_wasm_tests::ishare::{DataSpace, PROVIDER, reading};
+use postern_wasm_tests::{Gateway, Guarded, Request, Response, merge};
+use serde_json::{Value, json};
+
+use super::{CONSUMER, consumer};
+
+const ORDER: &str = "urn:ngsi-ld:Order:1";
+const PATIENT: &str = "urn:ngsi-ld:Patient:1";
+const CONTEXT: &str = "https://consumer.example/context.jsonld";
+
+/// A consumer with one right on `Order`.
+struct Shop {
+    broker: Broker,
+    guarded: Guarded,
+    _space: DataSpace,
+}
+
+impl Shop {
+    fn with(resource: Value) -> Self {
+        let (space, broker, mut evidence) = (DataSpace::start(), stocked(), reading(PROVIDER, CONSUMER));
+        merge(
+            &mut evidence["policySets"][0]["policies"][0]["target"],
+            json!({ "resource": resource, "actions": ["*"] }),
+        );
+        space.registry.follow(json!({ "holds": evidence }));
+        let guarded = Guarded::new(&space.config(json!({})));
+        broker.serve_on(&guarded.service);
+        Self { broker, guarded, _space: space }
+    }
+
+    #[track_caller]
+    fn gets(&self, request: Request, status: u16) -> Response {
+        let response = self.guarded.send(&request.bearer(&consumer()));
+        assert_eq!(response.status, status, "{response:?}");
+        response
+    }
+
+    /// `harm` tells from the broker and its response whether `request` got what it must not.
+    #[track_caller]
+    fn is_refused(&self, request: Request, status: u16, harm: impl Fn(&Broker, &Response) -> bool) {
+        let unguarded = stocked();
+        assert!(harm(&unguarded, &unguarded.direct(&request)), "{request:?} does no harm without the filter");
+        let request = request.bearer(&consumer());
+        match request.body.is_empty() {
+            true => self.guarded.refuses(request, status),
+            false => self.guarded.refuses_body(request, status),
+        };
+    }
+}
+
+fn stocked() -> Broker {
+    let (broker, property) = (Broker::default(), |value| json!({ "type": "Property", "value": value }));
+    let to = json!({ "type": "Relationship", "object": PATIENT, "objectType": "Patient" });
+    let location = json!({ "type": "GeoProperty", "value": { "type": "Point", "coordinates": [8.25, 47.75] } });
+    broker.hold(json!({ "id": ORDER, "type": "Order", "eta": property(1), "price": property(90), "to": to, "location": location }));
+    broker.hold(json!({ "id": "urn:ngsi-ld:Order:2", "type": "Order", "eta": property(2) }));
+    broker.hold(json!({ "id": PATIENT, "type": "Patient", "age": property(41), "scope": "/South" }));
+    broker.publish(CONTEXT, json!({ "x": "urn:ngsi-ld:Patient:", "colour": "https://consumer.example/colour" }));
+    broker
+}
+
+fn get(target: &str) -> Request {
+    Request::get(format!("{API}/{target}"))
+}
+
+fn send(method: &str, target: &str, body: Value) -> Request {
+    Request::new(method, format!("{API}/{target}")).json(&body)
+}
+
+fn with_link(request: Request) -> Request {
+    request.header("link", format!(r#"<{CONTEXT}>; rel="http://www.w3.org/ns/json-ld#context""#))
+}
+
+fn shows(text: &str) -> impl Fn(&Broker, &Response) -> bool {
+    move |_, response| response.status == 200 && response.text().contains(text)
+}
+
+fn ids(list: &Value) -> Vec<&str> {
+    list.as_array().unwrap().iter().map(|entity| entity["id"].as_str().unwrap()).collect()
+}
+
+fn subscription(id: &str, changes: Value) -> Request {
+    let notification = json!({ "endpoint": { "uri": "https://consumer.example/notify" } });
+    let mut body =
+        json!({ "id": id, "type": "Subscription", "entities": [{ "type": "Order" }], "notification": notification });
+    merge(&mut body, changes);
+    send("POST", "subscriptions", body)
+}
+
+fn notifies<'a>(id: &'a str, text: &'a str) -> impl Fn(&Broker, &Response) -> bool {
+    move |broker, _| broker.notified(id).to_string().contains(text)
+}
+
+#[test]
+fn a_query_shows_nothing_of_another_type() {
+    let shop = Shop::with(json!({}));
+    for (target, status, shown) in [
+        (format!("entities/{ORDER}?JOIN=inline&joinLevel=1"), 403, "age"),
+        (format!("entities/{ORDER}?limit=1;join=inline&joinLevel=1"), 400, "age"),
+        (format!("entities/{ORDER},{PATIENT}"), 400, "age"),
+        ("entities?TYPE=Patient&type=Order".into(), 400, "age"),
+        ("entities?type=Order&q=to%7Bage%7D%3E40".into(), 403, ORDER),
+        ("entities?type=Order&q=to%257Bage%257D%3E40".into(), 400, ORDER),
+    ] {
+        shop.is_refused(get(&target), status, shows(shown));
+    }
+    shop.guarded.refuses(get(&format!("entities?type=Order&id={PATIENT}")).bearer(&consumer()), 400);
+    for query in
+        ["q=eta%3C0%7Cage", "q=eta==%22x%7Cage%7Cy%22", "scopeQ=/North%7C/South", "idPattern=q=eta%7Cage&q=eta"]
+    {
+        let request = || get(&format!("entities?type=Order&{query}"));
+        assert!(shows(PATIENT)(&shop.broker, &shop.broker.direct(&request())), "{query}");
+        assert_eq!(shop.gets(request(), 200).json(), json!([]), "{query}");
+    }
+}
+
+#[test]
+fn honest_queries_find_what_they_find_at_the_broker() {
+    let shop = Shop::with(json!({}));
+    for (query, found) in
+        [("q=eta%3E0;eta%3C2", 1), ("q=eta==2%7Cprice%3E50", 2), ("attrs=eta,price&limit=1&count=true", 1)]
+    {
+        let request = || with_link(get(&format!("entities?type=Order&{query}")));
+        let list = shop.gets(request(), 200).json();
+        assert_eq!((ids(&list).len(), &list), (found, &shop.broker.direct(&request()).json()), "{query}");
+    }
+}
+
+#[test]
+fn a_right_on_one_attribute_shows_and_forges_no_other() {
+    let shop = Shop::with(json!({ "attributes": ["eta"] }));
+    let eta = || get(&format!("entities/{ORDER}?attrs=eta"));
+    assert!(!shop.gets(eta(), 200).text().contains("price"));
+    shop.is_refused(get(&format!("entities/{ORDER}?lang=en;attrs&attrs=eta")), 400, shows("price"));
+    shop.is_refused(eta().header("accept", "application/geo+json"), 403, shows("47.75"));
+
+    let watch = |accept| {
+        subscription("x:s", json!({ "notification": { "attributes": ["eta"], "endpoint": { "accept": accept } } }))
+    };
+    shop.is_refused(watch("application/geo+json"), 403, notifies("x:s", "47.75"));
+    shop.gets(watch("application/json"), 201);
+
+    let patch = |body| send("PATCH", &format!("entities/{ORDER}/attrs/eta"), body);
+    let forged = json!({ "eta": { "type": "Property", "value": 3 }, "price": { "type": "Property", "value": 0 } });
+    shop.is_refused(patch(forged), 403, |broker, _| broker.history(ORDER).unwrap()["price"]["value"] == 0);
+    shop.gets(patch(json!({ "type": "Property", "value": 3, "accuracy": { "type": "Property", "value": 1 } })), 204);
+    assert_eq!(shop.broker.entity(ORDER).unwrap()["eta"]["value"], 3);
+}
+
+#[test]
+fn no_context_or_body_turns_a_write_to_another_entity() {
+    let shop = Shop::with(json!({}));
+    let colour = json!({ "type": "Property", "value": "red" });
+    let upsert = |mut entity: Value| {
+        merge(&mut entity, json!({ "type": "Order", "colour": colour }));
+        send("POST", "entityOperations/upsert", json!([entity]))
+    };
+    let patient = shop.broker.entity(PATIENT);
+    for (request, status) in [
+        (upsert(json!({ "id": "x:1", "@context": { "x": "urn:ngsi-ld:Patient:" } })), 403),
+        (upsert(json!({ "id": "urn:Patient:1", "@context": [{ "a": "urn:ngsi-ld:" }, { "urn": "a:" }] })), 403),
+        (upsert(json!({ "id": "x:1", "@context": CONTEXT })), 403),
+        (with_link(upsert(json!({ "id": "x:1" }))), 403),
+        (send("PATCH", &format!("entities/{ORDER}/attrs"), json!({ "id": PATIENT, "colour": colour })), 400),
+    ] {
+        shop.is_refused(request, status, |broker, _| broker.entity(PATIENT) != patient);
+    }
+    for id in ["urn:ngsi-ld:Order:3", "https://consumer.example/orders/4"] {
+        shop.gets(with_link(upsert(json!({ "id": id }))), 201);
+        assert!(shop.broker.has(id));
+    }
+}
+
+#[test]
+fn a_subscription_notifies_of_nothing_but_what_was_judged() {
+    let shop = Shop::with(json!({}));
+    for (changes, status) in [
+        (json!({ "q": "eta<0|age", "timeInterval": 5 }), 400),
+        (json!({ "scopeQ": "/North|/South", "timeInterval": 5 }), 400),
+        (json!({ "entities": [{ "type": "%2A" }] }), 403),
+        (json!({ "notification": { "join": "inline" } }), 403),
+    ] {
+        shop.is_refused(subscription("x:s", changes), status, notifies("x:s", "age"));
+    }
+    shop.gets(subscription("x:bracketed", json!({ "q": "(eta==2|age)", "timeInterval": 5 })), 201);
+    assert_eq!(ids(&shop.broker.notified("x:bracketed")), ["urn:ngsi-ld:Order:2"]);
+
+    shop.gets(subscription("x:s", json!({ "q": "eta<0|age" })), 201);
+    let periodic = send("PATCH", "subscriptions/x:s", json!({ "entities": [{ "type": "Order" }], "timeInterval": 5 }));
+    shop.guarded.refuses_body(periodic.bearer(&consumer()), 400);
+}
+
+#[test]
+fn a_right_on_one_entity_allows_a_subscription_to_that_one_alone() {
+    let shop = Shop::with(json!({ "identifiers": [ORDER] }));
+    shop.is_refused(subscription(ORDER, json!({})), 403, notifies(ORDER, "Order:2"));
+    shop.gets(subscription(ORDER, json!({ "entities": [{ "type": "Order", "id": ORDER }] })), 201);
+    let widen = send("PATCH", &format!("subscriptions/{ORDER}"), json!({ "entities": [{ "type": "Order" }] }));
+    shop.guarded.refuses_body(widen.bearer(&consumer()), 403);
+    assert_eq!(ids(&shop.broker.notified(ORDER)), [ORDER]);
+}
