@@ -115,7 +115,7 @@ impl Contexts {
         for (term, definition) in terms {
             let meaning = definition.get("@id").unwrap_or(definition).as_str().unwrap_or_default();
             let is_alias = meaning.starts_with('@') || matches!(meaning, "id" | "type");
-            if is_alias && meaning.strip_prefix('@') != Some(term) {
+            if is_alias && !matches!((term.as_str(), meaning), ("id", "@id") | ("type", "@type")) {
                 return Err(NgsiFault::KeywordAlias);
             }
         }
@@ -226,7 +226,7 @@ mod tests {
     #[test]
     fn a_keyword_gets_no_second_name() {
         assert!(contexts("", json!({ "@context": { "id": "@id", "to": { "@id": "x:to", "@type": "@id" } } })).is_ok());
-        for terms in [json!({ "eta": "@id" }), json!({ "eta": { "@id": "@graph" } }), json!({ "eta": "id" })] {
+        for terms in [json!({ "eta": "@id" }), json!({ "graph": { "@id": "@graph" } }), json!({ "eta": "id" })] {
             assert_eq!(contexts("", json!({ "@context": terms })).unwrap_err(), NgsiFault::KeywordAlias);
         }
     }
