@@ -77,23 +77,6 @@ impl<'a> Operation<'a> {
             _ => return None,
         })
     }
-
-    /// The id of the entity in the path.
-    pub fn entity_id(self) -> Option<&'a str> {
-        match self {
-            Self::RetrieveEntity(id)
-            | Self::ReplaceEntity(id)
-            | Self::MergeEntity(id)
-            | Self::DeleteEntity(id)
-            | Self::AppendAttributes(id)
-            | Self::UpdateAttributes(id)
-            | Self::ReplaceAttribute { id, .. }
-            | Self::UpdateAttribute { id, .. }
-            | Self::DeleteAttribute { id, .. }
-            | Self::Temporal(Temporal::Retrieve(id) | Temporal::Delete(id) | Temporal::Modify(id)) => Some(id),
-            _ => None,
-        }
-    }
 }
 
 impl Batch {
