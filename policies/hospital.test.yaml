@@ -6,7 +6,7 @@ callers:
   manager: { roles: [ward-manager], owns: { fence_ids: [ward-3] } }
   firm: { roles: [service-contractor], owns: { trackable_ids: [pump-1] } }
   guard: { roles: [security] }
-  planner: { roles: [facilities] }
+  planner: { roles: [facilities], owns: { zone_ids: [floor-2] } }
 
 tests:
   - { request: GET /health, expect: allow }
@@ -43,7 +43,15 @@ tests:
   - { caller: guard, request: GET /v2/license/key, expect: deny, rule: security /v2/license/* }
   - { caller: guard, request: GET /v2/stats/consumption/summary, expect: deny }
 
-  - { caller: planner, request: POST /v2/zones, expect: allow }
+  - { caller: planner, request: POST /v2/zones, body: { id: floor-2, type: uwb }, expect: allow }
+  - { caller: planner, request: GET /v2/zones/summary, expect: allow }
+  - { caller: planner, request: PUT /v2/zones/floor-2, body: { position: { coordinates: [8, 50] } }, expect: allow }
+  - name: facilities cannot make a zone follow a badge
+    caller: planner
+    request: PUT /v2/zones/floor-2
+    body: { properties: { com.hdm.hub.zone.autozoneupdate.providers: [badge-1] } }
+    expect: deny
+    reason: not_owner
   - { caller: planner, request: DELETE /v2/zones/floor-2, expect: allow }
   - { name: nobody wipes all anchors, caller: planner, request: DELETE /v2/anchors, expect: deny }
   - { caller: planner, request: PUT /v2/anchors/a1, expect: allow }

@@ -40,8 +40,11 @@ security:
 
 facilities:
   description: Keeps the floor plans and anchors, and sees no positions
-  '/v2/zones': [CREATE_ANY, READ_ANY]
-  '/v2/zones/*': [CREATE_ANY, READ_ANY, UPDATE_ANY, DELETE_ANY]
+  # A zone can be made to follow a badge, and its position then is the wearer's. `_ANY` would allow
+  # that, so zones are written under `_OWN`, where the body may name no foreign badge.
+  '/v2/zones': [CREATE_OWN, READ_ANY]
+  '/v2/zones/summary': [READ_ANY]
+  '/v2/zones/:zone_id': [READ_ANY, UPDATE_OWN, DELETE_OWN]
   '/v2/anchors': [CREATE_ANY, READ_ANY]
   '/v2/anchors/*': [READ_ANY, UPDATE_ANY, DELETE_ANY]
   '/v2/fences': [CREATE_ANY, READ_ANY]

@@ -53,7 +53,13 @@ tests:
   - { caller: sam, request: GET /v2/zones/summary, expect: allow }
   - { caller: sam, request: GET /v2/fences, answer: { body: [dock, yard] }, expect: allow, client_gets: [dock] }
   - { caller: sam, request: GET /v2/fences/summary, answer: { body: [{ id: yard }] }, expect: allow, client_gets: [] }
-  - { caller: sam, request: PUT /v2/fences/dock, body: { id: dock }, expect: allow }
+  - { caller: sam, request: PATCH /v2/fences/dock, body: { name: Dock 1 }, expect: allow }
+  - name: a supervisor cannot widen their fence to see more
+    caller: sam
+    request: PUT /v2/fences/dock
+    body: { id: dock, region: { type: Point, coordinates: [0, 0] }, radius: 20000000 }
+    expect: deny
+    reason: no_right
   - { caller: sam, request: GET /v2/fences/dock/providers, expect: allow }
   - { caller: sam, request: GET /v2/fences/yard/providers, expect: deny, reason: not_owner }
 

@@ -37,6 +37,7 @@ supervisor:
   '/v2/zones/summary': [READ_ANY]
   '/v2/fences': [READ_OWN]
   '/v2/fences/summary': [READ_OWN]
+  # They may rename a fence. Moving or widening it takes `UPDATE_ANY`, since they read what is inside.
   '/v2/fences/:fence_id': [READ_OWN, UPDATE_OWN]
   '/v2/fences/:fence_id/*': [READ_OWN]
   '/v2/ws/socket/fence_events/:fence_id': [READ_OWN]

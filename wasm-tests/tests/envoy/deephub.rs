@@ -1,5 +1,8 @@
 //! `cases/deephub.json`.
 
+mod holes;
+mod writes;
+
 use postern_wasm_tests::cases::{CaseFile, Report};
 use postern_wasm_tests::{Host, Issuer, OnEnvoy, config};
 use serde_json::json;

@@ -26,14 +26,16 @@ fn an_ambiguous_path_is_refused_whoever_asks() {
 #[test]
 fn each_segment_is_decoded_once_and_the_path_goes_on_as_it_came() {
     let (issuer, hub) = hub(json!({}));
-    let token = issuer.token(driver_of(&["AA:BB", "p1", "50%41", "größe"]));
-    for id in ["AA:BB", "AA%3ABB", "AA%3aBB", "%701", "p1/", "50%2541", "gr%C3%B6%C3%9Fe", "p1?next=/../%zz"] {
+    let token = issuer.token(driver_of(&["AA:BB", "p1", "50%41", "50%", "größe"]));
+    for id in ["AA:BB", "AA%3ABB", "AA%3aBB", "%701", "p1/", "50%25", "gr%C3%B6%C3%9Fe", "p1?next=/../%zz"] {
         let path = format!("/v2/%70roviders/{id}");
         assert_eq!(hub.passes(Request::get(&path).bearer(&token)).target, path);
     }
     for id in ["p10", "p", "P1", "AA%253ABB", "50A", "p2?id=p1", "p2?/../p1", "p1%3F"] {
         hub.refuses(Request::get(format!("/v2/providers/{id}")).bearer(&token), 403);
     }
+    // The caller owns `50%41`, which a hub that decodes twice reads as `50A`.
+    hub.refuses(Request::get("/v2/providers/50%2541").bearer(&token), 400);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use postern_engine::Rule;
-use postern_engine::model::deephub::{Act, DeepHubPolicy, GUEST, Permission, Reach, Scope};
+use postern_engine::model::deephub::{Act, DeepHubPolicy, GUEST, Pattern, Permission, Reach, Scope, Segment};
 use postern_engine::text::path_segment;
 use serde::Serialize;
 
@@ -30,6 +30,9 @@ pub struct Example {
     pub path: String,
     /// What the caller owns.
     pub owns: BTreeMap<String, Vec<String>>,
+    /// Where the change is only to the items that name this id.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub item: Option<String>,
 }
 
 /// One change for each role, right and pair of rules. What `guest` gains or loses stands for every role.
@@ -44,17 +47,19 @@ pub fn changes(old: &DeepHubPolicy, new: &DeepHubPolicy) -> Vec<Change> {
             continue;
         }
         let roles = [old, new].into_iter().flat_map(|policy| [policy.roles.get(name), policy.roles.get(GUEST)]);
+        let mut add = |change: Change| {
+            let lines = [Some(&change.rule), change.other_rule.as_ref()].map(|rule| rule.map(|rule| rule.name.clone()));
+            found.entry((name, !change.gains, change.rule.line, lines, change.permission.clone())).or_insert(change);
+        };
+        let ways = [(true, [new, old]), (false, [old, new])];
         regions::explore(roles.flatten().flat_map(|role| role.rules()), &landmarks, &mut |path, _| {
-            for (act, (gains, wide, narrow)) in
-                Act::ALL.into_iter().flat_map(|act| [(true, new, old), (false, old, new)].map(|way| (act, way)))
-            {
-                for change in surplus(name, path, act, gains, [wide, narrow]) {
-                    let lines =
-                        [Some(&change.rule), change.other_rule.as_ref()].map(|rule| rule.map(|rule| rule.name.clone()));
-                    found.entry((name, !gains, change.rule.line, lines, change.permission.clone())).or_insert(change);
-                }
+            for (act, (gains, policies)) in Act::ALL.into_iter().flat_map(|act| ways.map(|way| (act, way))) {
+                surplus(name, path, act, gains, policies).into_iter().for_each(&mut add);
             }
         });
+        for (gains, policies) in ways {
+            items_left_out(name, &landmarks, gains, policies).into_iter().for_each(&mut add);
+        }
     }
     found.into_values().collect()
 }
@@ -66,6 +71,29 @@ fn surplus(role: &str, path: &[&str], act: Act, gains: bool, [wide, narrow]: [&D
     }
     let others = [role, GUEST].map(|role| reach(narrow, role, path, act));
     reach(wide, role, path, act).into_iter().filter_map(|it| change(it, path, act, gains, &others)).collect()
+}
+
+/// A `[]` on one id hides it from lists and topics, even where no path gains or loses by it.
+fn items_left_out(role: &str, landmarks: &[Pattern], gains: bool, [wide, narrow]: [&DeepHubPolicy; 2]) -> Vec<Change> {
+    let Some((open, holed)) = wide.roles.get(role).zip(narrow.roles.get(role)) else { return Vec::new() };
+    let shared: BTreeSet<_> = open.rules().filter(|it| it.rights.is_empty()).map(|it| it.pattern.text()).collect();
+    let holes = holed.rules().filter(|rule| rule.rights.is_empty() && !shared.contains(rule.pattern.text()));
+    let literal =
+        |segment: Segment<'_>| if let Segment::Literal(text) = segment { Some(text.into_owned()) } else { None };
+    let ids: BTreeSet<_> = holes.flat_map(|hole| hole.pattern.segments().filter_map(literal)).collect();
+    let mut found = Vec::new();
+    for (landmark, act) in landmarks.iter().flat_map(|landmark| Act::ALL.map(|act| (landmark, act))) {
+        let path: Vec<_> = landmark.segments().map(|segment| literal(segment).unwrap_or("x".into())).collect();
+        let path: Vec<_> = path.iter().map(String::as_str).collect();
+        let Some(reach) = wide.reach(open, &path, act).into_iter().next() else { continue };
+        let is_left_out = |id: &&String| {
+            narrow.hole_for(holed, &path, act, id).is_some() && wide.hole_for(open, &path, act, id).is_none()
+        };
+        let Some(id) = ids.iter().find(is_left_out) else { continue };
+        let change = change(reach, &path, act, gains, &Default::default());
+        found.extend(change.map(|it| Change { example: Example { item: Some(id.clone()), ..it.example }, ..it }));
+    }
+    found
 }
 
 fn change(
@@ -98,19 +126,20 @@ fn change(
         permission: Permission(verb, scope).to_string(),
         rule: rule.cite(),
         other_rule: own.first().map(|own| own.rule.cite()),
-        example: Example { method, path, owns },
+        example: Example { method, path, owns, item: None },
     })
 }
 
 impl fmt::Display for Change {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { role, permission, rule, example: Example { method, path, owns }, .. } = self;
+        let Self { role, permission, rule, example: Example { method, path, owns, item }, .. } = self;
         let (style, sign, verb, file) =
             if self.gains { (BAD, '+', "gains", "new") } else { (GOOD, '-', "loses", "old") };
         let who = if role == GUEST { "guest, and so everyone,".into() } else { printable(role) };
         let (name, line) = (printable(&rule.name), rule.line.unwrap_or(1));
         writeln!(f, "{style}{sign} {who} {verb} {permission}{style:#} under {name} ({file} line {line})")?;
         write!(f, "    as in {method} {path}")?;
+        item.iter().try_for_each(|id| write!(f, ", for items that name {}", printable(id)))?;
         owns.iter()
             .try_for_each(|(list, ids)| write!(f, ", with {} in {}", printable(&ids.join(" and ")), printable(list)))?;
         let when = if self.gains { "before" } else { "now" };

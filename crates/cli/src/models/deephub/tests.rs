@@ -69,7 +69,9 @@ fn every_change_is_real_and_none_is_missed() {
             let [was, is] = [&before, &after].map(|gate| level(gate, role, owns, method, path));
             (was != is).then_some(is > was)
         };
-        for change in found.iter().filter(|change| METHODS.contains(&change.example.method)) {
+        for change in
+            found.iter().filter(|change| METHODS.contains(&change.example.method) && change.example.item.is_none())
+        {
             let example = &change.example;
             let real = direction(&change.role, &json!(example.owns), example.method, &example.path);
             assert_eq!(real, Some(change.gains), "{change:?} from {both}");
@@ -89,4 +91,36 @@ fn every_change_is_real_and_none_is_missed() {
         }
     }
     assert!(reported > 25, "{reported}");
+}
+
+fn described(old: Value, new: Value) -> Vec<String> {
+    let policies = [old, new].map(|role| gate(&json!({ "r": role })).policy().unwrap());
+    let found = changes(concrete(&*policies[0].policy).unwrap(), concrete(&*policies[1].policy).unwrap());
+    let describe = |change: &super::changes::Change| {
+        let (sign, example) = (if change.gains { '+' } else { '-' }, &change.example);
+        format!("{sign}{} {} {}", change.permission, example.path, example.item.as_deref().unwrap_or("all"))
+    };
+    found.iter().map(describe).collect()
+}
+
+#[test]
+fn a_hole_that_shows_only_in_a_list_is_a_change() {
+    let open = json!({ "/v2/providers/summary": ["READ_ANY"] });
+    let holed = json!({ "/v2/providers/summary": ["READ_ANY"], "/v2/providers/ceo": [] });
+    assert_eq!(described(holed.clone(), open.clone()), ["+READ_ANY /v2/providers/summary ceo"]);
+    assert_eq!(described(open, holed), ["-READ_ANY /v2/providers/summary ceo"]);
+}
+
+#[test]
+fn another_spelling_of_a_hole_is_no_change() {
+    let role = |id: &str| json!({ "/things/*": ["READ_ANY"], format!("/things/{id}"): [] });
+    let uuid = "bbbbbbbb-0000-4000-8000-00000000000a";
+    assert_eq!(described(role(uuid), role(&uuid.to_uppercase())), [""; 0]);
+}
+
+#[test]
+fn a_second_placeholder_on_a_topic_is_a_gain() {
+    let [tag, fence] = ["provider", "fence"].map(|kind| format!("/v2/ws/socket/fence_events/:{kind}_id"));
+    let found = described(json!({ &tag: ["READ_OWN"] }), json!({ &tag: ["READ_OWN"], fence: ["READ_OWN"] }));
+    assert_eq!(found, ["+READ_OWN /v2/ws/socket/fence_events/x5 all"]);
 }

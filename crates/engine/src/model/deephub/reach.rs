@@ -1,11 +1,13 @@
 //! What a role can do on a path, for no caller in particular. `postern check` and `diff` reason with this.
 
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
 use super::entitlements::topic_rule;
+use super::holes::Holes;
 use super::reading::Reading;
 use super::rest::check_own_covers;
-use super::{DeepHubPolicy, PathRule, Role, Scope, VERSIONS, Verb};
+use super::{DeepHubPolicy, Endpoint, GUEST, PathRule, Role, Scope, VERSIONS, Verb};
 
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub enum Act {
@@ -57,6 +59,20 @@ impl DeepHubPolicy {
         };
         let rules = rule.into_iter().flat_map(|rule| [rule].into_iter().chain(role.twins_of(rule)));
         rules.filter_map(|rule| self.reach_of(rule, path, act)).collect()
+    }
+
+    /// The hole by which the role leaves out the items that name `id`, at the collection or topic that `path` is of.
+    pub fn hole_for<'a>(&self, role: &'a Rc<Role>, path: &[&str], act: Act, id: &str) -> Option<PathRule<'a>> {
+        let (fields, path) = match (act, path, self.endpoints.with_fields_at(path)) {
+            (Act::Request(_), _, Some((Endpoint::Collection(_), fields))) => (fields, path),
+            (Act::Subscribe | Act::Publish, [.., topic, _], _) => {
+                (self.endpoints.fields_of_topic(topic)?, path.split_last()?.1)
+            }
+            _ => return None,
+        };
+        let roles: Vec<_> = [role].into_iter().chain(self.roles.get(GUEST)).collect();
+        let holes = Holes::find(&self.endpoints, &roles, None, act.verbs().first()?.alone(), fields, path)?;
+        (0..fields.all().count()).find_map(|field| holes.at(role, field, id))
     }
 
     /// Of the role's rules for all readings of `path`.

@@ -138,6 +138,12 @@ impl Resource<'_> {
 }
 
 fn read(resource: Node<'_>, Reference { field, holds, .. }: &Reference, is_owner: bool) -> Ids {
+    // Where `owner.id` is checked, a service may well take `"owner": 4` for the same.
+    if matches!(field.below.first(), Some(Step::Member(_)))
+        && resource.member(&field.member).bytes().is_some_and(|value| !matches!(value, [b'{', ..] | b"null"))
+    {
+        return Err(unreadable(format_args!("`{}` holds no object", field.member)));
+    }
     let holds = if is_owner { Some(Holds::Id) } else { *holds };
     let value = holds.filter(|_| !field.below.contains(&Step::Each)).map(|holds| (holds, resource.at(field)));
     match value.filter(|(_, value)| value.bytes().is_some()) {

@@ -1,3 +1,7 @@
+mod spellings;
+mod suspects;
+mod writes;
+
 use serde_json::{Value, json};
 
 use crate::Reason::{self, *};
@@ -20,7 +24,10 @@ fn rig(policy: &str, endpoints: Value) -> Rig {
 
 /// Whether the answer would be filtered.
 fn decide(rig: &Rig, roles: &[&str], line: &str, body: &str) -> Result<bool, Reason> {
-    let owned = json!({ "provider_ids": ["p1", "summary"], "trackable_ids": ["t1"], "car_ids": ["c1"] });
+    let owned = json!({
+        "provider_ids": ["p1", "summary", "p%32", "tag.1"], "trackable_ids": ["t1", "t3"], "car_ids": ["c1", "3"],
+        "zone_ids": ["z1"], "fence_ids": ["f1"], "anchor_ids": ["a1"], "source_ids": ["hall"],
+    });
     let token = token(1, json!({ "realm_access": { "roles": roles }, "https://deephub.io/owned_resources": owned }));
     let (method, target) = line.split_once(' ').unwrap();
     let verdict = rig.decide(request(method, target, Some(&token)), body.as_bytes());
@@ -60,7 +67,7 @@ fn role_names_are_text_whatever_yaml_would_make_of_them() {
 
 #[test]
 fn a_hole_holds_however_it_is_spelt() {
-    let rig = rig("r: { /*: [READ_ANY], /tags/AA%3ABB: [], '/{x}': [], /: [READ_ANY] }", json!({}));
+    let rig = rig("r: { /*: [READ_ANY], /tags/AA%3ABB: [], '/%7Bx%7D': [], /: [READ_ANY] }", json!({}));
     for (line, want) in
         [("GET /tags/AA:BB", Err(NoRight)), ("GET /%7Bx}", Err(NoRight)), ("GET /x", Ok(false)), ("GET /", Ok(false))]
     {

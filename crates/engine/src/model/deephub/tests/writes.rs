@@ -1,0 +1,169 @@
+//! What a written body may name.
+
+use serde_json::json;
+
+use super::{decide, rig};
+use crate::Reason::{self, *};
+use crate::testing::Rig;
+
+const OWNER: &str = "
+owner:
+  /v2/*: [CREATE_OWN, UPDATE_OWN]
+  /v2/providers/:provider_id/*: [UPDATE_OWN]
+  /v2/trackables/:trackable_id: [UPDATE_OWN]
+  /v2/zones/:zone_id: [UPDATE_OWN]
+  /v2/zones/:zone_id/fence: [CREATE_OWN]
+  /v2/fences/:fence_id: [UPDATE_OWN]
+  /v2/anchors/:anchor_id: [UPDATE_OWN]
+  /cars: [CREATE_OWN]
+  /cars/:car_id: [UPDATE_OWN]
+inside: { '/v1/fences/:fence_id/trackables': [READ_OWN] }
+events: { '/v2/ws/socket/fence_events/:fence_id': [READ_OWN] }
+driver: { '/v2/ws/socket/fence_events/:provider_id': [READ_OWN], '/v2/fences/:fence_id': [READ_OWN] }
+site: { '/v2/ws/socket/location_updates/:source_id': [READ_OWN] }
+planner: { '/v2/fences/:fence_id': [UPDATE_ANY] }";
+
+#[track_caller]
+fn check(rig: &Rig, roles: &[&str], cases: &[(&str, &str, Option<Reason>)]) {
+    for (line, body, want) in cases {
+        assert_eq!(decide(rig, roles, line, body).err(), *want, "{roles:?} {line} {body}");
+    }
+}
+
+#[test]
+fn every_member_that_names_a_resource_must_be_owned() {
+    let rig = rig(OWNER, json!({}));
+    let follows = |kind| format!(r#"{{"properties":{{"com.hdm.hub.zone.autozoneupdate.{kind}":["ID"]}}}}"#);
+    for (line, body, own) in [
+        ("PUT /v2/providers/p1/location", r#"{"source":"hall","trackables":["t1","ID"]}"#, "t3"),
+        ("PUT /v2/providers/locations", r#"[{"provider_id":"p1","source":"hall","trackables":["ID"]}]"#, "t1"),
+        ("PUT /v2/zones/z1", &follows("providers"), "p1"),
+        ("PUT /v2/zones/z1", &follows("trackables"), "t1"),
+        ("POST /v2/zones", r#"{"id":"z1","foreign_id":"ID"}"#, "hall"),
+        ("PATCH /v2/fences/f1", r#"{"zone_id":"ID"}"#, "z1"),
+        ("POST /v2/zones/z1/fence", r#"{"zone_id":"ID"}"#, "z1"),
+        ("PUT /v2/anchors/a1", r#"{"zone_id":"ID"}"#, "z1"),
+        ("PUT /v2/providers/p1/location.json", r#"{"provider_id":"ID","source":"hall"}"#, "p1"),
+        ("PUT /v2/providers/p1/%256cocation", r#"{"provider_id":"ID","source":"hall"}"#, "p1"),
+    ] {
+        check(
+            &rig,
+            &["owner"],
+            &[(line, &body.replace("ID", own), None), (line, &body.replace("ID", "x"), Some(NotOwner))],
+        );
+    }
+    check(&rig, &["owner"], &[("PUT /v2/zones/z1", r#"{"foreign_id":"","properties":null}"#, None)]);
+}
+
+#[test]
+fn the_service_finds_no_member_that_was_not_checked() {
+    let (put, patch, unreadable) = ("PUT /v2/trackables/t1", "PATCH /v2/trackables/t1", Some(UnreadableBody));
+    check(
+        &rig(OWNER, json!({})),
+        &["owner"],
+        &[
+            (put, r#"{"locationProviders":["x"]}"#, unreadable),
+            (put, r#"{"location-providers":["x"]}"#, unreadable),
+            (put, r#"{"id":"t1","id\u0000x":"x"}"#, unreadable),
+            (put, r#"{"id":"t1","_method":"DELETE"}"#, unreadable),
+            (put, r#"{"id":"t1","method":"uwb","properties":{"_method":1,"ID":2}}"#, None),
+            ("PUT /v2/zones/z1", r#"{"Properties":{"com.hdm.hub.zone.autozoneupdate.providers":["x"]}}"#, unreadable),
+            (patch, r#"{"id":"t1"}"#, None),
+            (patch, r#"{"id":"t3"}"#, Some(NotOwner)),
+            (patch, r#"{"id":null}"#, unreadable),
+            (patch, r#"[{"op":"replace","path":"/id","value":"x"}]"#, unreadable),
+            ("POST /v2/trackables?id=x", r#"{"id":"t1"}"#, Some(NotOwner)),
+            ("POST /v2/trackables?a=1;ID=x", r#"{"id":"t1"}"#, Some(NotOwner)),
+            ("POST /v2/trackables?id=t1&force=true", r#"{"id":"t1"}"#, None),
+            ("PUT /v2/trackables/t1?location_providers%5B%5D=x", "", Some(NotOwner)),
+            ("PUT /v2/trackables/t1?location_providers[0]=p1", "{}", unreadable),
+            ("PUT /v2/zones/z1?properties[a]=1", "{}", unreadable),
+        ],
+    );
+}
+
+#[test]
+fn whoever_reads_what_is_inside_needs_any_to_set_the_geometry() {
+    let rig = rig(OWNER, json!({}));
+    let (fence, zone) = (r#"{"id":"f1","region":{}}"#, r#"{"id":"z1","position":{}}"#);
+    for (roles, of_fence, of_zone) in [
+        (&["owner", "driver"][..], None, None),
+        (&["owner", "inside"], Some(NoRight), None),
+        (&["owner", "events"], Some(NoRight), None),
+        (&["owner", "site"], None, Some(NoRight)),
+    ] {
+        let cases = [
+            ("PUT /v2/fences/f1", fence, of_fence),
+            ("POST /v2/fences", fence, of_fence),
+            ("POST /v2/zones/z1/fence", fence, of_fence),
+            ("PATCH /v2/fences/f1", r#"{"Radius":9}"#, of_fence),
+            ("PATCH /v2/fences/f1", r#"{"floor":null}"#, of_fence),
+            ("PATCH /v2/fences/f1?radius=9", "{}", of_fence),
+            ("PATCH /v2/fences/f1", r#"{"name":"Dock"}"#, None),
+            ("PUT /v2/zones/z1", zone, of_zone),
+        ];
+        check(&rig, roles, &cases);
+    }
+    check(&rig, &["owner", "inside", "planner"], &[("PUT /v2/fences/f1", fence, None)]);
+}
+
+#[test]
+fn a_hole_holds_in_a_body_under_any() {
+    let policy = "
+r:
+  /v2/*: [CREATE_ANY, READ_ANY, UPDATE_ANY, DELETE_ANY]
+  /v2/providers/ceo: []
+  /v2/providers/beacon: [READ_ANY]
+  /v2/zones/main: [READ_ANY]
+feeder: { /v2/providers/locations: [UPDATE_ANY], /v2/providers/beacon: [READ_ANY] }";
+    let (rig, hole) = (rig(policy, json!({})), Some(NoRight));
+    let (ceo, beacon) = (r#"[{"provider_id":"p2"},{"provider_id":"ceo"}]"#, r#"[{"provider_id":"beacon"}]"#);
+    check(
+        &rig,
+        &["r"],
+        &[
+            ("POST /v2/providers/locations", ceo, hole),
+            ("PUT /v2/providers/proximities", ceo, hole),
+            ("POST /v2/providers/locations", r#"{"provider_id":"ceo"}"#, hole),
+            ("POST /v2/providers/locations", r#"[{"providerId":"ceo"}]"#, Some(UnreadableBody)),
+            ("POST /v2/providers/locations", r#"[{"provider_id":"p2","source":"main"}]"#, None),
+            ("PUT /v2/providers/locations", beacon, hole),
+            ("PUT /v2/providers/beacon/location", r#"{"provider_id":"beacon"}"#, None),
+            ("POST /v2/providers", r#"{"id":"ceo"}"#, hole),
+            ("POST /v2/providers", r#"{"type":"uwb"}"#, None),
+            ("PUT /v2/providers/p2", r#"{"id":"ceo"}"#, hole),
+            ("PUT /v2/trackables/t2", r#"{"location_providers":["ceo"]}"#, hole),
+            ("PUT /v2/trackables/t2", r#"{"location_providers":["beacon"]}"#, None),
+            ("DELETE /v2/providers", "", hole),
+            ("DELETE /v2/providers/p2", "", None),
+            ("DELETE /v2/trackables", "", None),
+            ("POST /v2/fences", "not read", None),
+        ],
+    );
+    check(&rig, &["feeder"], &[("PUT /v2/providers/locations", beacon, None)]);
+    check(&rig, &["r", "feeder"], &[("PUT /v2/providers/locations", ceo, None)]);
+}
+
+#[test]
+fn a_field_is_a_path_and_an_integer_is_an_id() {
+    let stops = json!({ "field": "stops[].zone", "claim_list": "zone_ids" });
+    let cars = |field| json!({ "path": "/cars", "owner_field": field, "claim_list": "car_ids", "own": ["create"], "references": [stops] });
+    check(
+        &rig(OWNER, json!({ "collections": [cars("owner.id")] })),
+        &["owner"],
+        &[
+            ("POST /cars", r#"{"owner":{"id":3},"stops":[{"zone":"z1"}]}"#, None),
+            ("POST /cars", r#"{"owner":{"id":4}}"#, Some(NotOwner)),
+            ("POST /cars", r#"{"owner.id":3}"#, Some(NotOwner)),
+            ("POST /cars", r#"{"owner":{"id":3.0}}"#, Some(UnreadableBody)),
+            ("POST /cars", r#"{"owner":{"id":3,"Id":4}}"#, Some(UnreadableBody)),
+            ("POST /cars", r#"{"owner":{"id":3},"stops":[{"zone":"z1"},{"zone":"x"}]}"#, Some(NotOwner)),
+            ("PATCH /cars/c1", r#"{"owner":{"id":3}}"#, None),
+            ("PATCH /cars/c1", r#"{"owner":{"id":4}}"#, Some(NotOwner)),
+            ("PATCH /cars/c1", r#"{"owner":4}"#, Some(UnreadableBody)),
+            ("PATCH /cars/c1", r#"{"owner":[{"id":4}]}"#, Some(UnreadableBody)),
+        ],
+    );
+    let cases = [("PATCH /cars/3", r#"{"id":3}"#, None), ("PATCH /cars/3", r#"{"id":4}"#, Some(NotOwner))];
+    check(&rig(OWNER, json!({ "collections": [cars("id")] })), &["owner"], &cases);
+}
