@@ -44,7 +44,8 @@ impl BodyCheck {
         let document = json::document(body, inquiry.gate.config.limits.json_depth).map_err(unreadable)?;
         let document = Node::from_client(document.get().as_bytes());
         let written = Written { is_addressed: self.shape == Shape::Existing, ..self.written() };
-        match (self.shape, document.is_array()) {
+        // No hub takes a batch of fences or zones.
+        match (self.shape, document.is_array() && geometry::members(self.contents).is_empty()) {
             (Shape::Batch | Shape::Free, true) => {
                 document.elements().try_for_each(|resource| self.check_resource(resource, written, asked))
             }

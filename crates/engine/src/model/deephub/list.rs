@@ -21,6 +21,9 @@ impl OwnedItems {
     }
 
     async fn filter(&self, answer: &Answer) -> Result<(), Denial> {
+        if answer.status == 206 {
+            return Err(unfilterable("it is only a part of a list"));
+        }
         if !answer.begin_list().await? {
             return Ok(());
         }

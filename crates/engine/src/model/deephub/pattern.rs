@@ -13,7 +13,7 @@ use super::suspect::Slip;
 use crate::http::spelling::canonical_id;
 
 /// `matchit` takes about this many placeholders in a route.
-const DEEPEST: usize = 24;
+pub(super) const DEEPEST: usize = 24;
 
 /// Only the text is kept, since a policy may hold a hundred thousand of these.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

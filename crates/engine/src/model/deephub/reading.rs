@@ -2,9 +2,13 @@
 
 use std::borrow::Cow;
 
+use super::pattern::DEEPEST;
 use super::{Lookup, PathRule, Role, Segment, Verb};
 use crate::http::spelling::{MAX_DECODINGS, canonical_id, decoded_again, without_format};
 use crate::{Denial, Reason};
+
+/// A reading's longer segments match no literal, which keeps each look-up cheap.
+const MAX_LITERAL: usize = 2048;
 
 pub(super) struct Reading<'a> {
     segments: Vec<Cow<'a, str>>,
@@ -15,6 +19,8 @@ pub(super) struct Reading<'a> {
 impl<'a> Reading<'a> {
     /// All but `path` itself, which for most paths is none. `respells` says that a rule has an id that is not canonical.
     pub fn others(path: &[&'a str], respells: bool) -> Result<Vec<Self>, Denial> {
+        // Only `*` matches what is deeper.
+        let path = path.get(..=DEEPEST).unwrap_or(path);
         let is_plain = |segment: &&str| !segment.contains(['%', '.']) && canonical_id(segment) == **segment;
         if !respells && path.iter().all(is_plain) {
             return Ok(Vec::new());
@@ -41,7 +47,7 @@ impl<'a> Reading<'a> {
     }
 
     pub fn segments(&self) -> Vec<&str> {
-        self.segments.iter().map(Cow::as_ref).collect()
+        self.segments.iter().map(|segment| if segment.len() > MAX_LITERAL { "" } else { segment }).collect()
     }
 
     /// The role's rule for this reading, whose look-up is `read`. A rule that spells out what the request wrote

@@ -1,14 +1,15 @@
 //! Checks the ids in one resource that a caller writes, in a request's body or in a message.
 
+use std::borrow::Cow;
 use std::cell::OnceCell;
-use std::collections::BTreeSet;
+use std::fmt::Display;
 
 use super::PathRule;
 use super::config::{Holds, Reference};
 use super::entitlements::{Entitlements, Entry, Miss, Reach};
 use super::ids::IdFields;
 use super::rest::not_owner;
-use crate::json::{Node, Step};
+use crate::json::{JsonFault, Node, Step, id_of};
 use crate::token::Caller;
 use crate::{Denial, Reason};
 
@@ -23,14 +24,13 @@ pub(super) struct Written<'a> {
     pub path_id: Option<&'a str>,
 }
 
-/// The ids of one field. Each costs once, however often it is repeated.
-type Ids = Result<BTreeSet<Box<str>>, Denial>;
+type Ids<'a> = Result<Vec<Cow<'a, str>>, Box<Denial>>;
 
 /// A resource's fields, in the order of [`IdFields::all`], each read when it is first needed.
 struct Resource<'a> {
     node: Node<'a>,
     fields: &'a IdFields,
-    ids: Vec<OnceCell<Ids>>,
+    ids: Vec<OnceCell<Ids<'a>>>,
 }
 
 impl Entitlements {
@@ -50,7 +50,7 @@ impl Entitlements {
         };
         let resource = Resource { node, fields, ids: fields.all().map(|_| OnceCell::new()).collect() };
         let owners = resource.ids(0)?;
-        let (mut refusal, mut unowned) = (None, None);
+        let (mut refusal, mut unowned, references) = (None, None, OnceCell::new());
         for entry in self.entries() {
             let (rule, is_own) = match self.cover(entry, &resource, owners, written) {
                 Ok(covered) => covered,
@@ -59,9 +59,9 @@ impl Entitlements {
                     continue;
                 }
             };
-            let references =
-                self.caller().filter(|_| is_own).map_or(Ok(()), |it| resource.check_references(it, written));
-            match references.and_then(|()| self.check_holes(entry, &resource, written)) {
+            let owned = |caller| references.get_or_init(|| resource.check_references(caller, written)).clone();
+            let owned = self.caller().filter(|_| is_own).map_or(Ok(()), owned);
+            match owned.and_then(|()| self.check_holes(entry, &resource, written)) {
                 Ok(()) => return Ok(rule),
                 Err(denial) => refusal = refusal.or_else(|| Some(rule.blame(denial))),
             }
@@ -74,7 +74,7 @@ impl Entitlements {
         &'a self,
         entry: &'a Entry,
         resource: &Resource<'_>,
-        owners: &'o BTreeSet<Box<str>>,
+        owners: &'o [Cow<'o, str>],
         written: Written<'_>,
     ) -> Result<(PathRule<'a>, bool), Option<&'o str>> {
         let cover = |id: Option<&'o str>| {
@@ -86,7 +86,7 @@ impl Entitlements {
             };
             is_covered.then_some((rule, reach != Reach::Any)).ok_or(id)
         };
-        let mut owners = owners.iter().map(Box::as_ref);
+        let mut owners = owners.iter().map(Cow::as_ref);
         let first = cover(owners.next())?;
         owners.try_fold(first, |(rule, is_own), id| Ok((rule, cover(Some(id))?.1 || is_own)))
     }
@@ -104,11 +104,13 @@ impl Entitlements {
     }
 }
 
-impl Resource<'_> {
-    fn ids(&self, position: usize) -> Result<&BTreeSet<Box<str>>, Denial> {
+impl<'a> Resource<'a> {
+    fn ids(&self, position: usize) -> Result<&[Cow<'a, str>], Denial> {
         let (cell, field) =
             self.ids.get(position).zip(self.fields.all().nth(position)).ok_or_else(|| unreadable(""))?;
-        cell.get_or_init(|| read(self.node, field, position == 0)).as_ref().map_err(Denial::clone)
+        cell.get_or_init(|| read(self.node, field, position == 0).map_err(Box::new))
+            .as_deref()
+            .map_err(|denial| Denial::clone(denial))
     }
 
     fn has_owned(&self, placeholder: &str, caller: &Caller) -> bool {
@@ -137,37 +139,46 @@ impl Resource<'_> {
     }
 }
 
-fn read(resource: Node<'_>, Reference { field, holds, .. }: &Reference, is_owner: bool) -> Ids {
-    // Where `owner.id` is checked, a service may well take `"owner": 4` for the same.
-    if matches!(field.below.first(), Some(Step::Member(_)))
-        && resource.member(&field.member).bytes().is_some_and(|value| !matches!(value, [b'{', ..] | b"null"))
-    {
-        return Err(unreadable(format_args!("`{}` holds no object", field.member)));
-    }
+fn read<'a>(resource: Node<'a>, reference: &Reference, is_owner: bool) -> Result<Vec<Cow<'a, str>>, Denial> {
+    let Reference { field, holds, .. } = reference;
     let holds = if is_owner { Some(Holds::Id) } else { *holds };
-    let value = holds.filter(|_| !field.below.contains(&Step::Each)).map(|holds| (holds, resource.at(field)));
-    match value.filter(|(_, value)| value.bytes().is_some()) {
-        // A PATCH with `null` would remove the id.
-        Some((_, value)) if is_owner && value.is_absent() => return Err(unreadable(format_args!("`{field}` is null"))),
-        Some((Holds::Id, value)) if value.is_array() => {
-            return Err(unreadable(format_args!("`{field}` holds an array")));
+    let (mut ids, mut values) = (Vec::new(), Vec::new());
+    let fault = |what: &dyn Display| unreadable(format_args!("`{field}`: {what}"));
+    let mut next = Some((resource.member(&field.member), &*field.below));
+    while let Some((value, steps)) = next.take().or_else(|| values.pop()) {
+        let first = value.bytes().and_then(<[u8]>::first);
+        match (steps.split_first(), first) {
+            _ if value.is_ambiguous() => return Err(fault(&JsonFault::AmbiguousId)),
+            // A PATCH with `null` would remove the id. Go writes an empty list so.
+            (_, Some(b'n')) if is_owner => return Err(fault(&"it is null")),
+            (_, None | Some(b'n')) => {}
+            (Some((Step::Member(name), rest)), Some(b'{')) => next = Some((value.member(name), rest)),
+            (Some((Step::Index(index), rest)), Some(b'[')) => next = Some((value.element(*index), rest)),
+            (Some((Step::Each, rest)), Some(b'[')) => values.extend(value.elements().map(|element| (element, rest))),
+            // Where `owner.id` is checked, a service may well take `"owner": 4` for the same.
+            (Some(_), _) => return Err(fault(&"a value on the way to it has another type")),
+            (None, Some(b'[')) if holds == Some(Holds::Id) => return Err(fault(&"it holds an array")),
+            (None, Some(b'[')) => {
+                for element in value.elements() {
+                    ids.push(id_in(element).ok_or_else(|| fault(&JsonFault::AmbiguousId))?);
+                }
+            }
+            (None, _) if holds == Some(Holds::List) && !field.below.contains(&Step::Each) => {
+                return Err(fault(&"it holds no array"));
+            }
+            (None, _) => ids.push(id_in(value).ok_or_else(|| fault(&JsonFault::AmbiguousId))?),
         }
-        // Go writes an empty list as `null`.
-        Some((Holds::List, value)) if !value.is_array() && !value.is_absent() => {
-            return Err(unreadable(format_args!("`{field}` holds no array")));
-        }
-        _ => {}
     }
-    let mut ids = BTreeSet::<Box<str>>::new();
-    let read = resource.ids(field, &mut |id| {
-        // Go writes a missing reference as an empty string.
-        if (is_owner || !id.is_empty()) && !ids.contains(id) {
-            ids.insert(id.into());
-        }
-    });
-    read.map(|()| ids).map_err(|fault| unreadable(format_args!("`{field}`: {fault}")))
+    // Go writes a missing reference as an empty string.
+    ids.retain(|id| is_owner || !id.is_empty());
+    ids.dedup();
+    Ok(ids)
 }
 
-pub(super) fn unreadable(cause: impl std::fmt::Display) -> Denial {
+fn id_in(value: Node<'_>) -> Option<Cow<'_, str>> {
+    value.bytes().and_then(id_of)
+}
+
+pub(super) fn unreadable(cause: impl Display) -> Denial {
     Reason::UnreadableBody.because(format!("the body's owner cannot be checked: {cause}"))
 }
