@@ -39,6 +39,10 @@ pub fn without_format(segment: &str) -> impl Iterator<Item = &str> {
 
 /// One text for all spellings of a UUID or of an integer. White space around an id, and all after a NUL, is left out.
 pub fn canonical_id(id: &str) -> Cow<'_, str> {
+    // Most segments of a path are words.
+    if id.len() < 32 && id.bytes().all(|byte| byte.is_ascii_alphanumeric()) && !id.starts_with('0') {
+        return id.into();
+    }
     let trimmed = id.split('\0').next().unwrap_or(id).trim();
     if is_uuid(trimmed.as_bytes()) && !trimmed.bytes().any(|byte| byte.is_ascii_uppercase()) {
         return trimmed.into();
@@ -59,31 +63,39 @@ fn is_uuid(text: &[u8]) -> bool {
 
 /// Takes what the parsers of Go, Python, PostgreSQL and Java take.
 fn uuid(text: &str) -> Option<String> {
-    if text.len() < 32 && !text.contains('-') {
-        return None;
-    }
     let mut inner = text.chars();
     let _ends = (inner.next(), inner.next_back());
-    if is_uuid(inner.as_str().as_bytes()) {
-        return Some(inner.as_str().to_ascii_lowercase());
+    let mut bare = if is_uuid(inner.as_str().as_bytes()) { inner.as_str() } else { text }.as_bytes();
+    while let Some(rest) = ["urn:", "uuid:", "{", "("].into_iter().find_map(|prefix| {
+        bare.split_at_checked(prefix.len()).filter(|(start, _)| start.eq_ignore_ascii_case(prefix.as_bytes()))
+    }) {
+        bare = rest.1;
     }
-    if !text.bytes().all(|byte| byte.is_ascii_hexdigit() || b"-:{}()urniURNI".contains(&byte)) {
+    while let [rest @ .., b'}' | b')'] = bare {
+        bare = rest;
+    }
+    let digits = bare.iter().try_fold(0, |digits, byte| match byte {
+        b'-' => Some(digits),
+        _ => byte.is_ascii_hexdigit().then_some(digits + 1),
+    })?;
+    if digits != 32 && digits + UUID_GROUPS.len() - 1 != bare.len() {
         return None;
     }
-    let bare = text.to_ascii_lowercase().replace("urn:", "").replace("uuid:", "");
-    let bare = bare.trim_matches(['{', '}', '(', ')']);
-    let mut digits = bare.replace('-', "");
-    if digits.len() != 32 {
-        // Java lets each group drop its leading zeros.
-        let groups: Vec<_> = bare.splitn(6, '-').collect();
-        let padded = groups.iter().zip(UUID_GROUPS).map(|(group, width)| format!("{group:0>width$}"));
-        digits = (groups.len() == UUID_GROUPS.len() && !groups.contains(&"")).then(|| padded.collect())?;
+    let (mut groups, mut uuid) = (bare.split(|byte| *byte == b'-'), String::with_capacity(36));
+    let mut push = |digit: &u8| {
+        uuid.extend(matches!(uuid.len(), 8 | 13 | 18 | 23).then_some('-'));
+        uuid.push(digit.to_ascii_lowercase().into());
+    };
+    if digits == 32 {
+        groups.flatten().for_each(push);
+        return Some(uuid);
     }
-    if digits.len() != 32 || !digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-        return None;
+    // Java lets each group drop its leading zeros.
+    for width in UUID_GROUPS {
+        let group = groups.next().filter(|group| !group.is_empty())?;
+        std::iter::repeat_n(&b'0', width.checked_sub(group.len())?).chain(group).for_each(&mut push);
     }
-    [20, 16, 12, 8].into_iter().for_each(|at| digits.insert(at, '-'));
-    Some(digits)
+    Some(uuid)
 }
 
 /// Takes what Python's `int` takes of ASCII, and a fraction that is zero.

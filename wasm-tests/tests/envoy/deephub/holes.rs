@@ -99,28 +99,3 @@ fn a_write_may_not_name_a_hidden_id() {
     hub.refuses_body(batch("ceo"), 403);
     hub.refuses(Request::new("DELETE", "/v2/providers").bearer(&staff), 403);
 }
-
-#[test]
-fn temp_timing() {
-    let (hub, token) = hub();
-    let staff = token(&["staff"]);
-    let many: Vec<_> = (0..110_000).map(|n| format!("t{n}")).collect();
-    let members: serde_json::Map<_, _> = (0..90_000).map(|n| (format!("p{n}"), json!(1))).collect();
-    for (name, body) in [
-        ("pad", json!([{ "x": "a".repeat(1_000_000) }])),
-        ("items", json!(vec![json!({ "provider_id": "a" }); 49_000])),
-        ("empty", json!(vec![json!({}); 330_000])),
-        ("ids", json!([{ "trackables": many }])),
-        ("ints", json!([{ "trackables": (0..490_000).map(|n| n % 9).collect::<Vec<_>>() }])),
-        ("members", json!([members])),
-    ] {
-        let request = Request::new("PUT", "/v2/providers/locations").bearer(&staff).json(&body);
-        let start = std::time::Instant::now();
-        let status = hub.send(&request).status;
-        std::io::Write::write_all(
-            &mut std::io::stderr(),
-            format!("TIMING {name} {status} {:?}\n", start.elapsed()).as_bytes(),
-        )
-        .unwrap();
-    }
-}

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::config::Contents;
-use super::entitlements::Entitlements;
+use super::entitlements::{Entitlements, MAX_CHECKED};
 use super::resource::{Written, unreadable};
 use super::rest::Asked;
 use super::{Scope, Verb, geometry};
@@ -37,11 +37,13 @@ pub(super) enum Shape {
 impl BodyCheck {
     pub fn apply(&self, body: &[u8], asked: Asked<'_>) -> Result<(), Denial> {
         let inquiry = asked.case.inquiry;
+        let limits = &inquiry.gate.config.limits;
+        self.entitlements.budget().set(MAX_CHECKED.max(limits.body_bytes / 32));
         self.check_query(&inquiry.request, asked)?;
         if body.is_empty() && matches!(self.shape, Shape::Existing | Shape::Free) {
             return Ok(());
         }
-        let document = json::document(body, inquiry.gate.config.limits.json_depth).map_err(unreadable)?;
+        let document = json::document(body, limits.json_depth).map_err(unreadable)?;
         let document = Node::from_client(document.get().as_bytes());
         let written = Written { is_addressed: self.shape == Shape::Existing, ..self.written() };
         // No hub takes a batch of fences or zones.

@@ -1,5 +1,6 @@
 //! What one caller may do with the items of one endpoint or topic. Lists, bodies and messages are all judged here.
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use super::holes::Holes;
@@ -13,6 +14,9 @@ use crate::json::Item;
 use crate::text::Quoted;
 use crate::token::Caller;
 use crate::{Denial, Reason, Rule};
+
+/// Resources and ids together, in one body or message. A mebibyte of the smallest real locations has fewer.
+pub(super) const MAX_CHECKED: usize = 32_768;
 
 const TOPIC_POSITION: usize = 3;
 const ID_POSITION: usize = 4;
@@ -32,6 +36,8 @@ struct Inner {
     entries: Vec<Entry>,
     holes: Option<Holes>,
     topic: Option<TopicPath>,
+    /// How many more written resources and ids may be checked. So a value serves only one body or message.
+    budget: Cell<usize>,
 }
 
 /// One role's rule for the ids that it does not name.
@@ -77,8 +83,15 @@ impl Entitlements {
         let (fields, path) = (endpoints.fields_of_topic(topic).cloned(), [version, "ws", "socket", topic]);
         let holes = fields.as_ref().and_then(|fields| Holes::find(endpoints, &roles, caller, verbs, fields, &path));
         let topic_path = TopicPath { endpoints: endpoints.clone(), version: version.into(), name: topic.into() };
-        let mut inner =
-            Inner { caller: caller.cloned(), verbs, fields, entries: Vec::new(), holes, topic: Some(topic_path) };
+        let mut inner = Inner {
+            caller: caller.cloned(),
+            verbs,
+            fields,
+            entries: Vec::new(),
+            holes,
+            topic: Some(topic_path),
+            budget: MAX_CHECKED.into(),
+        };
         for role in roles {
             let paths = (!role.named.is_empty()).then(|| endpoints.id_paths_of_topic(version, topic));
             let naming = paths.into_iter().flatten().filter(|path| role.named.at(*path).is_some()).collect();
@@ -107,7 +120,8 @@ impl Entitlements {
         });
         let holes = Holes::find(&policy.endpoints, &roles, caller, verbs, fields, path);
         let (caller, fields) = (caller.cloned(), Some(fields.clone()));
-        Inner { caller, verbs, fields, entries: entries.collect(), holes, topic: None }.into()
+        Inner { caller, verbs, fields, entries: entries.collect(), holes, topic: None, budget: MAX_CHECKED.into() }
+            .into()
     }
 
     /// Whether every item passes, whatever it holds.
@@ -193,6 +207,10 @@ impl Entitlements {
 impl Entitlements {
     pub(super) fn entries(&self) -> &[Entry] {
         &self.0.entries
+    }
+
+    pub(super) fn budget(&self) -> &Cell<usize> {
+        &self.0.budget
     }
 
     pub(super) fn fields(&self) -> Option<&IdFields> {

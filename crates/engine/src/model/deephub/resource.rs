@@ -1,7 +1,7 @@
 //! Checks the ids in one resource that a caller writes, in a request's body or in a message.
 
 use std::borrow::Cow;
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::fmt::Display;
 
 use super::PathRule;
@@ -30,6 +30,7 @@ type Ids<'a> = Result<Vec<Cow<'a, str>>, Box<Denial>>;
 struct Resource<'a> {
     node: Node<'a>,
     fields: &'a IdFields,
+    budget: &'a Cell<usize>,
     ids: Vec<OnceCell<Ids<'a>>>,
 }
 
@@ -48,7 +49,9 @@ impl Entitlements {
         let (Some(fields), false) = (self.fields(), self.is_unlimited()) else {
             return self.judge_id(None).map_err(|miss| self.refusal(miss));
         };
-        let resource = Resource { node, fields, ids: fields.all().map(|_| OnceCell::new()).collect() };
+        let budget = self.budget();
+        spend(budget)?;
+        let resource = Resource { node, fields, budget, ids: fields.all().map(|_| OnceCell::new()).collect() };
         let owners = resource.ids(0)?;
         let (mut refusal, mut unowned, references) = (None, None, OnceCell::new());
         for entry in self.entries() {
@@ -108,7 +111,7 @@ impl<'a> Resource<'a> {
     fn ids(&self, position: usize) -> Result<&[Cow<'a, str>], Denial> {
         let (cell, field) =
             self.ids.get(position).zip(self.fields.all().nth(position)).ok_or_else(|| unreadable(""))?;
-        cell.get_or_init(|| read(self.node, field, position == 0).map_err(Box::new))
+        cell.get_or_init(|| read(self.node, field, position == 0, self.budget).map_err(Box::new))
             .as_deref()
             .map_err(|denial| Denial::clone(denial))
     }
@@ -139,7 +142,12 @@ impl<'a> Resource<'a> {
     }
 }
 
-fn read<'a>(resource: Node<'a>, reference: &Reference, is_owner: bool) -> Result<Vec<Cow<'a, str>>, Denial> {
+fn read<'a>(
+    resource: Node<'a>,
+    reference: &Reference,
+    is_owner: bool,
+    budget: &Cell<usize>,
+) -> Result<Vec<Cow<'a, str>>, Denial> {
     let Reference { field, holds, .. } = reference;
     let holds = if is_owner { Some(Holds::Id) } else { *holds };
     let (mut ids, mut values) = (Vec::new(), Vec::new());
@@ -154,25 +162,36 @@ fn read<'a>(resource: Node<'a>, reference: &Reference, is_owner: bool) -> Result
             (_, None | Some(b'n')) => {}
             (Some((Step::Member(name), rest)), Some(b'{')) => next = Some((value.member(name), rest)),
             (Some((Step::Index(index), rest)), Some(b'[')) => next = Some((value.element(*index), rest)),
-            (Some((Step::Each, rest)), Some(b'[')) => values.extend(value.elements().map(|element| (element, rest))),
+            (Some((Step::Each, rest)), Some(b'[')) => {
+                value.elements().try_for_each(|element| spend(budget).map(|()| values.push((element, rest))))?;
+            }
             // Where `owner.id` is checked, a service may well take `"owner": 4` for the same.
             (Some(_), _) => return Err(fault(&"a value on the way to it has another type")),
             (None, Some(b'[')) if holds == Some(Holds::Id) => return Err(fault(&"it holds an array")),
             (None, Some(b'[')) => {
                 for element in value.elements() {
+                    spend(budget)?;
                     ids.push(id_in(element).ok_or_else(|| fault(&JsonFault::AmbiguousId))?);
                 }
             }
             (None, _) if holds == Some(Holds::List) && !field.below.contains(&Step::Each) => {
                 return Err(fault(&"it holds no array"));
             }
-            (None, _) => ids.push(id_in(value).ok_or_else(|| fault(&JsonFault::AmbiguousId))?),
+            (None, _) => {
+                spend(budget)?;
+                ids.push(id_in(value).ok_or_else(|| fault(&JsonFault::AmbiguousId))?);
+            }
         }
     }
     // Go writes a missing reference as an empty string.
     ids.retain(|id| is_owner || !id.is_empty());
     ids.dedup();
     Ok(ids)
+}
+
+fn spend(budget: &Cell<usize>) -> Result<(), Denial> {
+    let too_many = || Reason::BodyTooLarge.because("there are too many resources and ids to check at once");
+    budget.get().checked_sub(1).map(|rest| budget.set(rest)).ok_or_else(too_many)
 }
 
 fn id_in(value: Node<'_>) -> Option<Cow<'_, str>> {

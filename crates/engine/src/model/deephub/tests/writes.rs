@@ -167,3 +167,16 @@ fn a_field_is_a_path_and_an_integer_is_an_id() {
     let cases = [("PATCH /cars/3", r#"{"id":3}"#, None), ("PATCH /cars/3", r#"{"id":4}"#, Some(NotOwner))];
     check(&rig(OWNER, json!({ "collections": [cars("id")] })), &["owner"], &cases);
 }
+
+#[test]
+fn a_full_batch_of_real_locations_passes_and_one_of_bare_ids_does_not() {
+    let location = json!({
+        "provider_id": "p1", "provider_type": "uwb", "source": "hall", "position": { "type": "Point", "coordinates": [1, 2] },
+    });
+    let full = json!(vec![&location; (1 << 20) / (location.to_string().len() + 1) - 1]);
+    let trackables: Vec<_> = ["t1", "t3"].into_iter().cycle().take(40_000).collect();
+    let repeated = json!([{ "provider_id": "p1", "source": "hall", "trackables": trackables }]);
+    let put = "PUT /v2/providers/locations";
+    let cases = [(put, &*full.to_string(), None), (put, &*repeated.to_string(), Some(BodyTooLarge))];
+    check(&rig(OWNER, json!({})), &["owner"], &cases);
+}
