@@ -27,7 +27,7 @@ fn every_reason_and_every_setting_is_described() {
 #[test]
 fn every_link_leads_to_a_file_and_a_heading() {
     let pages = repository().join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
-    let pages = pages.chain(["README.md", "wasm-tests/README.md"].map(|page| repository().join(page)));
+    let pages = pages.chain(["README.md", "CHANGELOG.md", "wasm-tests/README.md"].map(|page| repository().join(page)));
     for page in pages.filter(|page| page.extension().is_some_and(|it| it == "md")) {
         let text = fs::read_to_string(&page).unwrap();
         for link in

@@ -20,19 +20,19 @@ pub struct Limits {
     pub body_bytes: usize,
     /// How long such a body may take to come. Default 30.
     pub body_seconds: Seconds,
-    /// The memory for requests that wait for their verdict and responses that are being filtered, in each worker. Default 64 MiB.
+    /// The memory for undecided requests and responses being filtered, in each worker. Default 64 MiB.
     #[serde(deserialize_with = "size")]
     pub request_memory_bytes: usize,
-    /// The largest item of a filtered list. Default 1 MiB.
+    /// The largest item of a filtered list or of a hub's message. A larger one is removed. Default 1 MiB.
     #[serde(deserialize_with = "size")]
     pub item_bytes: usize,
-    /// The largest socket message that can be checked. Default 1 MiB.
+    /// The largest message from a socket's client. Default 1 MiB.
     #[serde(deserialize_with = "size")]
     pub message_bytes: usize,
     /// The most subscriptions on one socket, unanswered requests included. Default 1024.
     #[serde(deserialize_with = "size")]
     pub subscriptions: usize,
-    /// The memory for unfinished messages, waiting replies and subscriptions, of all a worker's sockets. Default 128 MiB.
+    /// The memory for all that a worker's sockets hold, their tokens included. Default 128 MiB.
     #[serde(deserialize_with = "size")]
     pub socket_memory_bytes: usize,
     /// The deepest nesting of JSON. Default 64, at most 127.
