@@ -6,6 +6,7 @@ use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use postern_engine::answer::begin_whole_list;
 use postern_engine::config::Config;
+use postern_engine::http::spelling::{canonical_id, could_mean};
 use postern_engine::http::{CleanPath, Request, Response, Slashes, Url};
 use postern_engine::job::{CallFault, Given, Want};
 use postern_engine::model::ModelName;
@@ -64,6 +65,10 @@ pub fn paths(bytes: &[u8]) {
     if let Ok(path) = CleanPath::parse(request.raw_path(), Slashes::Refused) {
         let segments = path.segments();
         assert!(!segments.iter().any(|segment| matches!(*segment, "" | "." | "..") || segment.contains(['/', '\\'])));
+        for segment in &segments {
+            assert!(could_mean(segment, segment, true, str::eq));
+            assert!(canonical_id(segment).len() <= segment.len().max(36));
+        }
         let spelt = format!("/{}", segments.iter().map(|segment| path_segment(segment)).collect::<Vec<_>>().join("/"));
         assert_eq!(CleanPath::parse(spelt.as_bytes(), Slashes::Refused).as_ref(), Ok(&path));
     }

@@ -108,18 +108,20 @@ fn nothing_that_an_owner_writes_changes_another_owners_list() {
 fn a_location_moves_only_what_its_sender_may_move() {
     let rig = Rig::start();
     let mut motions = Socket::subscribed(rig.hub.port, "trackable_motions", "");
-    let mut in_other_case = location("tag-1", FORKLIFT, 20.0);
-    in_other_case["trac\u{212A}ables"] = json!([CART]);
-    for (token, refused) in [
-        (&rig.anna, location("tag-1", CART, 20.0)),
-        (&rig.anna, in_other_case),
-        (&rig.staff, location("ceo", FORKLIFT, 20.0)),
-        (&rig.staff, location("tag-1", &CHIEF.to_uppercase(), 20.0)),
-    ] {
-        assert_eq!(rig.send(token, report(std::slice::from_ref(&refused))).status, 403, "{refused}");
+    for refused in [location("ceo", FORKLIFT, 20.0), location("tag-1", &CHIEF.to_uppercase(), 20.0)] {
+        assert_eq!(rig.send(&rig.staff, report(&[refused])).status, 403);
     }
-    assert_eq!(rig.send(&rig.anna, report(&[location("tag-1", FORKLIFT, 30.0)])).status, 202);
+    let publish = |location| json!({ "event": "message", "topic": "location_updates", "params": { "token": rig.anna }, "payload": [location] });
+    let (mut socket, mut in_other_case) = (Socket::open(rig.gateway.port()), location("tag-1", FORKLIFT, 20.0));
+    in_other_case["trac\u{212A}ables"] = json!([CART]);
+    for refused in [location("tag-1", CART, 20.0), in_other_case] {
+        socket.send(&publish(refused));
+        assert_eq!(socket.next()["code"], 10004);
+    }
+    socket.send(&publish(location("tag-1", FORKLIFT, 30.0)));
     assert_eq!(members(&motions.next()["payload"], "/location/position/coordinates/0"), [30.0]);
+    assert_eq!(rig.send(&rig.staff, report(&[location("tag-2", CART, 40.0)])).status, 202);
+    assert_eq!(members(&motions.next()["payload"], "/id"), [CART]);
 }
 
 #[test]
