@@ -47,7 +47,7 @@ enum State {
     Undecided,
     Passing,
     Dropping,
-    Filtering(Walk),
+    Filtering(Box<Walk>),
     Failed(JsonFault),
 }
 
@@ -149,7 +149,7 @@ impl MessageFilter {
             }
             PayloadAction::Drop => (self.state, self.held) = (State::Dropping, Vec::new()),
             PayloadAction::Filter(shape, field) => {
-                self.state = State::Filtering(Walk::new(Framing::Payload, shape, field, self.limits));
+                self.state = State::Filtering(Box::new(Walk::new(Framing::Payload, shape, field, self.limits)));
                 if holds_items {
                     self.reader = EnvelopeReader::default();
                     let held = mem::take(&mut self.held);
