@@ -102,7 +102,9 @@ impl Runner {
             Step::Wants(Want::Call(call), job) => {
                 self.calls_made += 1;
                 let (number, sender) = (self.calls_made, self.sender.clone());
-                match thread::Builder::new().spawn(move || sender.send(Message::Answer(number, web::perform(&call)))) {
+                match thread::Builder::new()
+                    .spawn(move || _ = sender.send(Message::Answer(number, web::perform(&call))))
+                {
                     Ok(_) => _ = self.calling.insert(number, job),
                     Err(error) => self.pursue(job.resume(Given::Call(Err(CallFault::NotSent(error.to_string()))))),
                 }

@@ -143,7 +143,7 @@ fn pairs_in_url(url: &str) -> Result<Vec<(String, String)>> {
     let parts = [("user", user), ("password", password), ("host", &hosts), ("port", &ports), ("dbname", database)];
     let parts = parts.into_iter().filter(|(_, value)| !value.is_empty()).map(Some);
     let query = query.split('&').filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('='));
-    let decode = |text| Ok::<_, anyhow::Error>(percent_decode_str(text).decode_utf8().context("the URL is not UTF-8")?);
+    let decode = |text| percent_decode_str(text).decode_utf8().context("the URL is not UTF-8");
     let decoded = parts.chain(query).map(|pair| {
         let (name, value) = pair.context("a parameter of the URL has no `=`")?;
         Ok((decode(name)?.into_owned(), decode(value)?.into_owned()))
