@@ -12,15 +12,14 @@ use super::ledger::Ledger;
 use super::request::{Action, ClientMessage};
 use super::rights::RightsTable;
 use crate::http::CleanPath;
+use crate::model::deephub::DeepHubPolicy;
 use crate::model::deephub::entitlements::Entitlements;
-use crate::model::deephub::{DeepHubPolicy, Verb};
 use crate::socket::{Context, Delivery, Effect, Holdings, Judgement, MessageGuard, Turn, Verification};
 use crate::token::Caller;
 use crate::{Denial, Reason, Rule};
 
 const NOT_AUTHORIZED: u16 = 10004;
 const RENEWED: &str = r#"{"event":"renewed"}"#;
-const PUBLISH: &[Verb] = &[Verb::Create, Verb::Update];
 
 /// Passing so many subscriptions costs about as much as judging one item, and so does comparing so many people.
 const SUBSCRIPTIONS_A_STEP: usize = 256;
@@ -71,7 +70,11 @@ impl HubGuard {
         context: &Context<'_>,
     ) -> Result<Rule, Denial> {
         let policy = policy_of(context)?;
-        let entitlements = Entitlements::on_topic(policy, caller, PUBLISH, self.version, &message.topic);
+        let (entitlements, is_new) = self.rights.for_publishing(policy, self.version, &message.topic, caller);
+        if is_new {
+            self.has_changed = true;
+            self.steps += policy.roles_of(caller.map(Rc::as_ref)).count();
+        }
         explain(&entitlements, "", context);
         let rule =
             message.check_publish(&entitlements, policy.endpoints.topics.find(&message.topic), &mut self.steps)?;
@@ -97,6 +100,7 @@ impl HubGuard {
         let ids = message.wanted_ids(policy.endpoints.topics.find(&message.topic), room, &mut self.steps)?;
         let rights = self.rights.get(policy, self.version, &message.topic, caller);
         self.has_changed = true;
+        self.steps += policy.roles_of(caller.map(Rc::as_ref)).count();
         explain(&rights.items, ids.first(), context);
         let rule = ids.check(&rights.items)?;
         context.note(|| {

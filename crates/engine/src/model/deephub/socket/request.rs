@@ -22,7 +22,8 @@ pub(super) struct ClientMessage<'a> {
     pub action: Action,
     /// Empty for an unsubscribe and a renewal.
     pub topic: String,
-    params: Option<&'a RawValue>,
+    /// A fault here does not stop an unsubscribe.
+    params: Result<Option<ClientObject<'a>>, Denial>,
     payload: Option<&'a RawValue>,
 }
 
@@ -49,6 +50,7 @@ impl<'a> ClientMessage<'a> {
         let [event, topic, params, payload] =
             ["event", "topic", "params", "payload"].map(|name| member(&message, name));
         let (topic, params, payload) = (topic?.and_then(string), params?.filter(|it| it.get() != "null"), payload?);
+        let params = params.map(ClientObject::parse).transpose().map_err(|fault| unreadable_member("params", fault));
         let action = match event?.and_then(string).as_deref() {
             Some("subscribe") => Action::Subscribe,
             Some("message") => Action::Publish,
@@ -128,8 +130,7 @@ impl<'a> ClientMessage<'a> {
     }
 
     fn parameter(&self, name: &str) -> Result<Option<&'a RawValue>, Denial> {
-        let Some(params) = self.params else { return Ok(None) };
-        member(&ClientObject::parse(params).map_err(|fault| unreadable_member("params", fault))?, name)
+        self.params.as_ref().map_err(Denial::clone)?.as_ref().map_or(Ok(None), |params| member(params, name))
     }
 }
 

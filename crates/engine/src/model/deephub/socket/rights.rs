@@ -1,4 +1,4 @@
-//! What a caller may read of one topic. Subscriptions with equal rights share one copy, and so cost once.
+//! What a caller may do on one topic. Messages and subscriptions with equal rights share one copy, and so cost once.
 
 use std::rc::Rc;
 
@@ -14,11 +14,19 @@ pub(super) struct ReadRights {
     caller: Option<Rc<Caller>>,
 }
 
-/// The rights that a socket's subscriptions have under one policy.
+/// The rights that a socket's tokens have under one policy.
 #[derive(Default)]
 pub(super) struct RightsTable {
     /// Sorted by topic. Each has the token that last asked for it, which spares the next comparison.
     entries: Vec<(Rc<ReadRights>, Option<Rc<Caller>>)>,
+    /// Those of the latest publish.
+    publishing: Option<Box<PublishRights>>,
+}
+
+struct PublishRights {
+    topic: Box<str>,
+    items: Entitlements,
+    caller: Option<Rc<Caller>>,
 }
 
 impl ReadRights {
@@ -39,11 +47,7 @@ impl RightsTable {
     ) -> Rc<ReadRights> {
         let start = self.entries.partition_point(|(rights, _)| *rights.topic < *topic);
         let mut of_topic = self.entries.iter_mut().skip(start).take_while(|(rights, _)| *rights.topic == *topic);
-        let is_alike = |latest: &Option<Rc<Caller>>| match (latest, caller) {
-            (Some(latest), Some(caller)) => Rc::ptr_eq(latest, caller) || latest.has_same_rights(caller),
-            (latest, caller) => latest.is_none() && caller.is_none(),
-        };
-        if let Some((rights, latest)) = of_topic.find(|(_, latest)| is_alike(latest)) {
+        if let Some((rights, latest)) = of_topic.find(|(_, latest)| is_alike(latest.as_ref(), caller)) {
             *latest = caller.cloned();
             return rights.clone();
         }
@@ -58,25 +62,52 @@ impl RightsTable {
         rights
     }
 
+    /// Also says whether they had to be worked out, in place of the latest.
+    pub fn for_publishing(
+        &mut self,
+        policy: &DeepHubPolicy,
+        version: &str,
+        topic: &str,
+        caller: Option<&Rc<Caller>>,
+    ) -> (Entitlements, bool) {
+        let latest = self.publishing.as_deref();
+        if let Some(latest) = latest.filter(|it| *it.topic == *topic && is_alike(it.caller.as_ref(), caller)) {
+            return (latest.items.clone(), false);
+        }
+        let items = Entitlements::on_topic(policy, caller, &[Verb::Create, Verb::Update], version, topic);
+        self.publishing =
+            Some(Box::new(PublishRights { topic: topic.into(), items: items.clone(), caller: caller.cloned() }));
+        (items, true)
+    }
+
     /// Forgets what no subscription uses.
     pub fn prune(&mut self) {
         self.entries.retain(|(rights, _)| Rc::strong_count(rights) > 1);
     }
 
     pub fn callers(&self) -> impl Iterator<Item = &Rc<Caller>> {
-        self.entries.iter().flat_map(|(rights, latest)| rights.caller.iter().chain(latest))
+        let reading = self.entries.iter().flat_map(|(rights, latest)| rights.caller.iter().chain(latest));
+        reading.chain(self.publishing.iter().flat_map(|rights| &rights.caller))
     }
 
     /// Without the tokens.
     pub fn weight(&self) -> usize {
         let weight = |rights: &ReadRights| size_of::<ReadRights>() + rights.topic.len() + rights.items.weight();
-        self.entries.iter().map(|(rights, _)| weight(rights)).sum()
+        let publishing = self.publishing.iter().map(|rights| rights.topic.len() + rights.items.weight());
+        self.entries.iter().map(|(rights, _)| weight(rights)).chain(publishing).sum()
     }
 }
 
 /// A rule with `_ANY`, whatever holes it has. A payload that is no list of items needs one.
 pub(super) fn any_rule(rights: &Entitlements) -> Option<PathRule<'_>> {
     rights.unlimited(|_| true)
+}
+
+fn is_alike(one: Option<&Rc<Caller>>, other: Option<&Rc<Caller>>) -> bool {
+    match (one, other) {
+        (Some(one), Some(other)) => Rc::ptr_eq(one, other) || one.has_same_rights(other),
+        _ => one.is_none() && other.is_none(),
+    }
 }
 
 #[cfg(test)]

@@ -66,6 +66,20 @@ fn a_later_token_that_lacks_the_role_ends_the_subscription_although_its_message_
 }
 
 #[test]
+fn each_publish_is_judged_by_its_own_token_and_topic_and_the_policy_in_force() {
+    let mut talk = Talk::new("any", json!({}));
+    let publish = |role, topic| {
+        let params = json!({"token": signed(role, json!({}))});
+        json!({"event": "message", "topic": topic, "params": params, "payload": [{"provider_id": "p7"}]})
+    };
+    let messages = [("single", LOCATIONS), ("own", LOCATIONS), ("single", LOCATIONS), ("single", "proximity_updates")];
+    assert_eq!(messages.map(|(role, topic)| talk.client(publish(role, topic))), [true, false, true, false]);
+    assert!(talk.client(publish("single", LOCATIONS)));
+    talk.rig.gate.load_policy("single: {}").unwrap();
+    assert!(!talk.client(publish("single", LOCATIONS)));
+}
+
+#[test]
 fn the_filter_answers_a_renewal_and_the_upgrades_token_is_renewed_too() {
     let mut talk = Talk::subscribed("any", LOCATIONS);
     let no_token = json!({"event": "renew"});

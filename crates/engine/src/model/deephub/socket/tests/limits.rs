@@ -56,7 +56,7 @@ fn the_largest_holder_goes_and_not_whoever_asks_last() {
         honest.write(&message[..bytes]).unwrap();
         assert!(honest.write(&message[bytes..]).unwrap().0.ends_with(&message[bytes..]));
         let closed = greedy.iter_mut().map(Talk::is_open).filter(|is_open| !is_open).count();
-        assert!((1..=3).contains(&closed), "{closed}");
+        assert!((1..=sockets / 2).contains(&closed), "{closed}");
     }
 }
 
