@@ -15,6 +15,8 @@ use crate::{Denial, Reason, Rule};
 const LONGEST_TOPIC: usize = 1024;
 /// One message is judged in one go, while the worker's other clients wait.
 const MAX_PUBLISHED_ITEMS: usize = 10_000;
+/// In one subscribe. An id that only repeats the one before it is not counted.
+const MAX_WANTED_IDS: usize = 20_000;
 /// What a kept id takes besides its text.
 const ID_BYTES: usize = 32;
 
@@ -79,15 +81,21 @@ impl<'a> ClientMessage<'a> {
             return Ok(WantedIds::default());
         };
         let value = Node::from_client(value.get().as_bytes());
-        let (mut ids, mut weight) = (BTreeSet::new(), 0);
+        let (mut ids, mut weight, mut read, mut previous) = (BTreeSet::new(), 0, 0, None);
         for element in value.elements().chain((!value.is_array() && !value.is_absent()).then_some(value)) {
+            *steps += 1;
+            if std::mem::replace(&mut previous, element.bytes()) == element.bytes() {
+                continue;
+            }
             let id = if let Owner::Id(id) = element.id() { Some(id) } else { None };
             let bytes = ID_BYTES + id.as_deref().map_or(0, str::len);
             weight += if ids.insert(id) { bytes } else { 0 };
-            *steps += 1;
-            if weight > room {
+            read += 1;
+            if weight > room || read > MAX_WANTED_IDS {
                 let denial = Reason::MessageTooLarge.because("this socket's subscriptions name too many ids");
-                return Err(denial.hint("all their ids together must fit `limits.message_bytes`"));
+                return Err(
+                    denial.hint(format!("one may name {MAX_WANTED_IDS}, and all must fit `limits.message_bytes`"))
+                );
             }
         }
         Ok(WantedIds { ids: ids.into_iter().map(|id| id.map(Box::from)).collect(), weight })

@@ -79,7 +79,8 @@ fn a_repeated_id_is_kept_once_and_sizes_are_checked_before_rights() {
     let mut talk = Talk::new("own", json!({}));
     assert!(talk.client(subscribe(json!(vec!["p1"; 200_000]))));
     assert!(!talk.client(subscribe((0..100_000).map(|id| format!("x{id}")).collect())));
-    assert_eq!([talk.rig.logged("too many ids"), talk.rig.logged("not_owner")], [1, 0]);
+    assert!(!talk.client(subscribe(json!(["p1", "p2"].repeat(10_001)))));
+    assert_eq!([talk.rig.logged("too many ids"), talk.rig.logged("not_owner")], [2, 0]);
 }
 
 #[test]
