@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 use super::rights::any_rule;
 use super::topics::{Topic, shape_of};
 use crate::json::{self, ClientObject, Item, JsonFault, Node, Owner};
-use crate::model::deephub::entitlements::{Entitlements, Miss};
+use crate::model::deephub::entitlements::{Entitlements, MAX_CHECKED, Miss};
 use crate::{Denial, Reason, Rule};
 
 /// Each subscription keeps its topic's name.
@@ -111,6 +111,8 @@ impl<'a> ClientMessage<'a> {
         let check_any = || any_rule(rights).map(|rule| rule.cite()).ok_or_else(|| rights.refusal(Miss::of(None)));
         let (Some(topic), Some(payload)) = (topic, self.payload) else { return check_any() };
         let (mut rule, mut items) = (None, 0);
+        // The same rights serve message after message.
+        rights.budget().set(MAX_CHECKED);
         let check = &mut |item: &Item<'_>| {
             items += 1;
             if items > MAX_PUBLISHED_ITEMS {

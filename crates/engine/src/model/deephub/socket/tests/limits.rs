@@ -94,6 +94,16 @@ fn a_read_of_very_many_messages_is_judged_in_turns_and_arrives_whole() {
 }
 
 #[test]
+fn the_limit_on_checked_ids_is_for_each_message_and_not_for_the_socket() {
+    let publish = |trackables| {
+        let location = json!({"provider_id": "p1", "source": "hall", "trackables": vec!["t1"; trackables]});
+        json!({"event": "message", "topic": LOCATIONS, "payload": [location]})
+    };
+    let mut talk = Talk::new("own", json!({}));
+    assert_eq!([20_000, 20_000, 40_000, 1].map(|ids| talk.client(publish(ids))), [true, true, false, true]);
+}
+
+#[test]
 fn a_message_may_publish_ten_thousand_items() {
     let publish = |items| json!({"event": "message", "topic": LOCATIONS, "payload": vec![json!({}); items]});
     let mut talk = Talk::new("any", json!({}));
