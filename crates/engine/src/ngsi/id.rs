@@ -60,10 +60,8 @@ fn follows_scheme(rest: &str) -> bool {
     let (main, fragment) = rest.split_once('#').unwrap_or((rest, ""));
     let is_refused =
         |character: char| character.is_whitespace() || character.is_control() || NOT_IN_A_URI.contains(&character);
-    !matches!(main, "" | "//")
-        && !fragment.contains('#')
-        && !rest.contains(is_refused)
-        && !(main.starts_with('/') && main.contains(['[', ']']))
+    let has_brackets_in_path = main.starts_with('/') && main.contains(['[', ']']);
+    !(matches!(main, "" | "//") || fragment.contains('#') || rest.contains(is_refused) || has_brackets_in_path)
 }
 
 fn changes_route(segment: &str) -> bool {

@@ -16,6 +16,9 @@ const POSITION_TOPICS: [&str; 2] = ["location_updates", "trackable_motions"];
 /// Bounds [`Holes::cleared`].
 const MAX_CLEARED: usize = 32;
 
+/// A role's name, a field's position and an id.
+type ClearedId = (Rc<str>, usize, Box<str>);
+
 pub(super) struct Holes {
     endpoints: Rc<Endpoints>,
     /// All of the caller's, since one role's right fills another's hole.
@@ -25,7 +28,7 @@ pub(super) struct Holes {
     /// For each of [`IdFields::all`], the paths that count for its ids, nearest first.
     fields: Vec<FieldPaths>,
     /// Ids that looked like a hole and were none, by role and field, so that repeating one costs little.
-    cleared: RefCell<BTreeSet<(Rc<str>, usize, Box<str>)>>,
+    cleared: RefCell<BTreeSet<ClearedId>>,
 }
 
 struct FieldPaths {

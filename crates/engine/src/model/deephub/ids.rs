@@ -112,7 +112,7 @@ impl IdPath {
             Some(Segment::Wildcard) => rule.len() <= self.segments.len(),
             _ => rule.len() == self.segments.len(),
         };
-        let differs = |pair| matches!(pair, (&Segment::Literal(ref given), &Some(ref own)) if given != own);
+        let differs = |pair: (&Segment<'_>, &Option<String>)| matches!(pair, (Segment::Literal(given), Some(own)) if given != own);
         (fits_length && !rule.iter().zip(&self.segments).any(differs)).then_some(id)
     }
 

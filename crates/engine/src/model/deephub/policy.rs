@@ -23,14 +23,16 @@ pub struct DeepHubPolicy {
     pub endpoints: Rc<Endpoints>,
 }
 
+type IndexEntry = (Pattern, (Rights, Place));
+
 pub struct Role {
     pub name: Rc<str>,
     pub place: Place,
     pub(super) paths: PathIndex<(Rights, Place)>,
     /// The rules with an id that is not written in its canonical form, by that form.
-    pub(super) respelled: PathIndex<Vec<(Pattern, (Rights, Place))>>,
+    pub(super) respelled: PathIndex<Vec<IndexEntry>>,
     /// Further rules for a topic that differ from the one at this place only in which id must be owned.
-    pub(super) twins: Vec<(Place, (Pattern, (Rights, Place)))>,
+    pub(super) twins: Vec<(Place, IndexEntry)>,
     pub(super) named: NamedIds,
 }
 
