@@ -35,17 +35,22 @@ impl Hub {
         Self { server: Mock::replying(Reply::upgrade(hand_over)), accepted }
     }
 
-    /// A socket through the gateway on `port`, on which `token` has subscription 1.
-    pub fn subscribe(&self, port: u16, token: &str) -> Pair {
+    /// A socket through the gateway on `port`, opened without a token.
+    pub fn open(&self, port: u16) -> Pair {
         let mut connection = Connection::open(port);
         assert_eq!(connection.send(&Request::upgrade("/v2/ws/socket")).status, 101);
         let end = |wire, role| {
             WebSocket::from_raw_socket(wire, role, Some(WebSocketConfig::default().read_buffer_size(4096)))
         };
-        let mut pair = Pair {
+        Pair {
             client: end(connection.wire, Role::Client),
             hub: end(self.accepted.recv_timeout(PATIENCE).unwrap(), Role::Server),
-        };
+        }
+    }
+
+    /// The same, on which `token` has subscription 1.
+    pub fn subscribe(&self, port: u16, token: &str) -> Pair {
+        let mut pair = self.open(port);
         pair.client
             .send(
                 json!({ "event": "subscribe", "topic": "location_updates", "params": { "token": token } })
@@ -63,7 +68,13 @@ impl Pair {
     /// What the client gets of a message from the hub.
     pub fn deliver(&mut self, message: &Value) -> Value {
         self.hub.send(message.to_string().into()).unwrap();
-        serde_json::from_slice(&self.client.read().unwrap().into_data()).unwrap()
+        self.receive()
+    }
+
+    /// The client's next message.
+    pub fn receive(&mut self) -> Value {
+        let mut frames = std::iter::repeat_with(|| self.client.read().unwrap());
+        serde_json::from_slice(&frames.find(|frame| frame.is_text()).unwrap().into_data()).unwrap()
     }
 }
 

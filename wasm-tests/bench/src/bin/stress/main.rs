@@ -1,13 +1,17 @@
 //! `make stress`. Any wrong verdict, trap or growth without end stops it with a message.
 
+mod callers;
 mod limits;
 mod soak;
 mod vanishing;
 
 fn main() {
     let asked: Vec<_> = std::env::args().skip(1).collect();
-    let parts: [(&str, fn()); 2] = [("soak", soak::run), ("limits", limits::run)];
-    assert!(asked.iter().all(|name| parts.iter().any(|(known, _)| name == known)), "the parts are soak and limits");
+    let parts: [(&str, fn()); 3] = [("soak", soak::run), ("limits", limits::run), ("callers", callers::run)];
+    assert!(
+        asked.iter().all(|name| parts.iter().any(|(known, _)| name == known)),
+        "the parts are soak, limits and callers"
+    );
     parts
         .iter()
         .filter(|(name, _)| asked.is_empty() || asked.iter().any(|asked| asked == name))
