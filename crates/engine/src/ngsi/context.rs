@@ -20,7 +20,10 @@ const RESERVED_SCHEMES: [&str; 2] = ["urn", "did"];
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Contexts {
     trust: Trust,
-    defines_urn: bool,
+    /// Which of [`RESERVED_SCHEMES`] an inline context defines.
+    defined: [bool; 2],
+    has_unseen: bool,
+    has_base: bool,
 }
 
 /// Who wrote the least trusted of them.
@@ -37,7 +40,9 @@ pub enum Trust {
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub enum StoredAs {
     Itself,
-    /// That URL, or the same under the other of `http` and `https`.
+    /// Itself, unless another entity's id embeds it.
+    Presumed,
+    /// As `Presumed`, or the same URL under the other of `http` and `https`.
     ItselfOr(String),
     Unknown,
 }
@@ -48,7 +53,7 @@ impl Contexts {
         let mut contexts = Self::default();
         match linked(headers) {
             Some(urls) => urls.into_iter().for_each(|url| contexts.add_url(url, &is_listed)),
-            None => contexts.trust = Trust::Unknown,
+            None => contexts.add_unseen(),
         }
         body.into_iter().try_for_each(|body| contexts.add_all_in(body, &is_listed))?;
         Ok(contexts)
@@ -56,6 +61,21 @@ impl Contexts {
 
     pub fn trust(self) -> Trust {
         self.trust
+    }
+
+    /// Whether one is neither listed nor inline, so that it could define anything.
+    pub fn has_unseen(self) -> bool {
+        self.has_unseen
+    }
+
+    /// Whether an inline one sets `@base`, under which any text could be an id.
+    pub fn has_base(self) -> bool {
+        self.has_base
+    }
+
+    /// The same, if the unseen ones are trusted as far as listed ones are.
+    pub fn vouched_for(self) -> Self {
+        Self { has_unseen: false, ..self }
     }
 
     /// [`check_id`], and that none of the contexts can expand the id.
@@ -67,7 +87,7 @@ impl Contexts {
 
     pub fn stored_as(self, id: &str) -> StoredAs {
         if self.keeps(id) {
-            return StoredAs::Itself;
+            return if self.has_unseen { StoredAs::Presumed } else { StoredAs::Itself };
         }
         match (self.trust, id.split_once("://")) {
             (Trust::Listed, Some((scheme, _))) if !scheme.contains(':') => StoredAs::Itself,
@@ -78,16 +98,21 @@ impl Contexts {
     }
 
     fn keeps(self, id: &str) -> bool {
-        match self.trust {
-            Trust::Core => true,
-            Trust::Listed => id.split_once(':').is_some_and(|(scheme, _)| RESERVED_SCHEMES.contains(&scheme)),
-            Trust::Unknown => !self.defines_urn && id.starts_with(STANDARD_ID),
-        }
+        let scheme = id.split_once(':').map(|(scheme, _)| scheme);
+        let mut reserved = RESERVED_SCHEMES.into_iter().zip(self.defined);
+        let is_reserved = reserved.any(|(name, is_defined)| scheme == Some(name) && !is_defined);
+        self.trust == Trust::Core || (is_reserved && (!self.has_unseen || id.starts_with(STANDARD_ID)))
+    }
+
+    fn add_unseen(&mut self) {
+        (self.trust, self.has_unseen) = (Trust::Unknown, true);
     }
 
     fn add_url(&mut self, url: &str, is_listed: &dyn Fn(&str) -> bool) {
-        if !is_core_context(url) {
-            self.trust = self.trust.max(if is_listed(url) { Trust::Listed } else { Trust::Unknown });
+        match url {
+            _ if is_core_context(url) => {}
+            _ if is_listed(url) => self.trust = self.trust.max(Trust::Listed),
+            _ => self.add_unseen(),
         }
     }
 
@@ -99,7 +124,7 @@ impl Contexts {
                     match context {
                         Value::String(url) => self.add_url(url, is_listed),
                         Value::Object(terms) => self.add_inline(terms)?,
-                        _ => self.trust = Trust::Unknown,
+                        _ => self.add_unseen(),
                     }
                 }
                 // This also finds the contexts that a term's definition holds.
@@ -111,7 +136,11 @@ impl Contexts {
 
     fn add_inline(&mut self, terms: &Map<String, Value>) -> Result<(), NgsiFault> {
         self.trust = Trust::Unknown;
-        self.defines_urn |= terms.contains_key("urn");
+        self.has_unseen |= terms.contains_key("@import");
+        self.has_base |= terms.contains_key("@base");
+        for (is_defined, scheme) in self.defined.iter_mut().zip(RESERVED_SCHEMES) {
+            *is_defined |= terms.contains_key(scheme);
+        }
         for (term, definition) in terms {
             let meaning = definition.get("@id").unwrap_or(definition).as_str().unwrap_or_default();
             let is_alias = meaning.starts_with('@') || matches!(meaning, "id" | "type");
@@ -168,7 +197,7 @@ mod tests {
     }
 
     fn with(trust: Trust) -> Contexts {
-        Contexts { trust, defines_urn: false }
+        Contexts { trust, has_unseen: trust == Trust::Unknown, ..Contexts::default() }
     }
 
     #[test]
@@ -207,6 +236,20 @@ mod tests {
     }
 
     #[test]
+    fn an_inline_context_is_judged_by_what_it_defines() {
+        for (context, id, passes) in [
+            (json!({ "eta": "https://x/eta" }), "urn:uuid:1", true),
+            (json!([LISTED, { "did": "https://x/" }]), "urn:uuid:1", true),
+            (json!({ "did": "https://x/" }), "did:web:x", false),
+            (json!({ "@import": "https://x/c" }), "urn:uuid:1", false),
+            (json!({ "A": { "@id": "x:A", "@context": "https://x/c" } }), "urn:uuid:1", false),
+        ] {
+            let contexts = contexts("", json!({ "@context": context })).unwrap();
+            assert_eq!(contexts.check_id(id).is_ok(), passes, "{context} {id}");
+        }
+    }
+
+    #[test]
     fn an_id_in_a_response_may_be_the_short_form_of_another() {
         for (trust, id, want) in [
             (Trust::Core, "m:1", StoredAs::Itself),
@@ -217,7 +260,7 @@ mod tests {
             (Trust::Unknown, "urn:Patient:1", StoredAs::Unknown),
             (Trust::Unknown, "m://x/1", StoredAs::Unknown),
             (Trust::Unknown, "https://x/1", StoredAs::ItselfOr("http://x/1".into())),
-            (Trust::Unknown, "urn:ngsi-ld:Order:1", StoredAs::Itself),
+            (Trust::Unknown, "urn:ngsi-ld:Order:1", StoredAs::Presumed),
         ] {
             assert_eq!(with(trust).stored_as(id), want, "{trust:?} {id}");
         }

@@ -125,6 +125,10 @@ impl<'a> Parser<'a> {
     fn check_without_quotes(&self, value: &str, is_pattern: bool) -> Result<(), NgsiFault> {
         let bytes: Vec<u8> = value.bytes().filter(|byte| *byte != b'"').collect();
         let (mut rest, mut groups) = (bytes.as_slice(), 0usize);
+        // FIWARE's tutorials write quotes so in a body. In pairs around plain text, they hide no bracket.
+        let may_encode_quotes = value.matches("%22").count().is_multiple_of(2)
+            && !value.contains(['"', '(', ')', '|', '\\'])
+            && !["%5C", "%5c"].iter().any(|backslash| value.contains(backslash));
         while let [byte, after @ ..] = rest {
             rest = after;
             match byte {
@@ -134,6 +138,7 @@ impl<'a> Parser<'a> {
                 b'{' | b'}' => return Err(NgsiFault::LinkedEntity),
                 b'%' => match escaped_byte(after) {
                     Some(b'{' | b'}') => return Err(NgsiFault::LinkedEntity),
+                    Some(b'"') if may_encode_quotes => {}
                     Some(b'(' | b')' | b'|' | b'%' | b'"') => return Err(self.malformed()),
                     // Java also takes the digits of other scripts for those of an escape.
                     _ if !after.iter().take(2).all(u8::is_ascii) => return Err(self.malformed()),
@@ -205,6 +210,7 @@ mod tests {
     fn an_honest_expression_without_a_bare_or_stays_as_it_is() {
         for text in [
             "a>1;b<2",
+            "filling>0.6;controlledAsset==%22urn:ngsi-ld:Building:farm001%22,%22b%22",
             "a",
             "!a;b.c[d]!=1..5",
             "(a|b);c==\"x\",\"O'Brien (jr); 100% & more\"",
@@ -251,6 +257,9 @@ mod tests {
             "a==\"x",
             "a==\")|age|(\"",
             "a==%29%7Cage",
+            "(a==%22;(b==%22)|(c==%22);d==%22)",
+            "a==\"(%22)|(b==%22\"",
+            "a==%22%5C%22",
             "a==%\"7C\"age",
             "a==%７Cage",
             "a%7Cage",

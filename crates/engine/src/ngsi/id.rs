@@ -4,7 +4,7 @@ use super::NgsiFault;
 use super::core_terms::is_core_term;
 
 /// PostgreSQL cannot index much more, and a look-up must fit into a request line.
-pub(super) const MAX_ID_BYTES: usize = 2048;
+pub const MAX_ID_BYTES: usize = 2048;
 
 /// What no URI holds unescaped, besides white space and controls. Java's `URI`, and so two brokers, refuse it.
 const NOT_IN_A_URI: [char; 9] = ['"', '<', '>', '\\', '^', '`', '{', '|', '}'];

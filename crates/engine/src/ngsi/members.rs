@@ -63,6 +63,8 @@ const JOIN: Members = (&["join", "joinLevel"], Of(Syntax::Join));
 const QUERY: &[Members] = &[
     (&["attrs"], Of(Syntax::Names)),
     (&["entityMap"], Of(Syntax::Scalar)),
+    (&["entityMapLifetime"], Of(Syntax::Words)),
+    (&["containedBy"], Of(Syntax::Ids)),
     (&["aggrParams"], Object(&[AGGREGATION])),
     (&["ordering"], Object(ORDERING)),
     PROJECTION,
@@ -87,6 +89,7 @@ const NOTIFICATION: &[Members] = &[
 const SUBSCRIPTION: &[Members] = &[
     (&["id", "subscriptionName", "name", "description", "jsonldContext"], Of(Syntax::Text)),
     (&["watchedAttributes"], Of(Syntax::Names)),
+    (&["ngsildConformance"], Of(Syntax::Words)),
     (&["notification"], Object(NOTIFICATION)),
     (&["timeInterval", "throttling", "isActive"], Of(Syntax::Scalar)),
     (
@@ -173,6 +176,7 @@ mod tests {
         let honest = json!({
             "type": "Query", "entities": [{ "type": "A|B", "id": "x:1,x:2" }, { "idPattern": "^x:.{2}" }], "q": "a|b",
             "geoQ": { "geometry": "Point", "coordinates": [8.5, 40], "georel": "near;maxDistance==5" }, "pick": ["id"],
+            "entityMapLifetime": "PT1H", "containedBy": ["x:1"],
             "temporalQ": { "timerel": "after", "timeAt": "2020-01-01T00:00:00Z" }, "join": "@none", "@context": { "a": "x:a" },
         });
         for (body, want) in [
@@ -204,7 +208,7 @@ mod tests {
     #[test]
     fn a_subscription_that_may_run_as_a_query_brings_its_brackets() {
         for (body, is_change, want) in [
-            (json!({ "q": "a|b" }), false, Ok(())),
+            (json!({ "q": "a|b", "ngsildConformance": "1.6" }), false, Ok(())),
             (json!({ "q": "(a|b)", "scopeQ": "(/N|/S)", "timeInterval": 5 }), true, Ok(())),
             (json!({ "timeInterval": 5 }), false, Ok(())),
             (json!({ "q": "a|b", "timeInterval": 5 }), false, Err(Unbracketed("q"))),

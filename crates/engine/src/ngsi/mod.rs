@@ -16,7 +16,7 @@ pub use body::{Entity, check_fragment, id_list, one_or_many, read_body};
 pub use context::{Contexts, StoredAs, Trust, is_core_context, linked};
 pub use expression::{Expression, Language};
 pub use fault::NgsiFault;
-pub use id::{check_id, check_path};
+pub use id::{MAX_ID_BYTES, check_id, check_path};
 pub use members::{check_query_body, check_subscription};
 pub use operation::{Batch, Operation, Temporal};
 pub use query::Query;

@@ -7,12 +7,12 @@ use super::{Language, NgsiFault};
 use crate::http::{Edit, Request};
 use crate::{Denial, Inquiry};
 
-/// Those of NGSI-LD 1.9, Orion-LD and Scorpio that read no other entity than the query selects.
-const PARAMETERS: [(&[&str], Syntax); 15] = [
+/// Those of NGSI-LD up to 1.9, Orion-LD, Mintaka and Scorpio that read no other entity than the query selects.
+const PARAMETERS: &[(&[&str], Syntax)] = &[
     (&["type"], Syntax::Expression(Language::Types)),
     (&["q", "csf"], Syntax::Expression(Language::Q)),
     (&["scopeQ"], Syntax::Expression(Language::Scopes)),
-    (&["id"], Syntax::Ids),
+    (&["id", "pageAnchor"], Syntax::Ids),
     (&["idPattern"], Syntax::IdPattern),
     (&["attrs", "geoproperty", "geometryProperty", "expandValues", "jsonKeys"], Syntax::Names),
     (&["pick", "omit", "orderBy"], Syntax::Projection),
@@ -20,6 +20,9 @@ const PARAMETERS: [(&[&str], Syntax); 15] = [
     (&["entityMap", "splitEntities", "prettyPrint", "spaces", "reverse", "onlyIds", "doNotCompact"], Syntax::Scalar),
     (&["options", "format", "geometry", "orderGeometry", "collation", "aggrMethods", "observedAt"], Syntax::Words),
     (&["timerel", "timeAt", "endTimeAt", "timeproperty", "aggrPeriodDuration"], Syntax::Words),
+    (&["pageSize", "firstN", "offsetN", "sysAttrs"], Syntax::Scalar),
+    (&["time", "endTime", "entityMapLifetime"], Syntax::Words),
+    (&["geoproperties", "relationships", "languageproperties"], Syntax::Names),
     (&["georel"], Syntax::Georel),
     (&["coordinates", "coords", "orderFrom"], Syntax::Coordinates),
     (&["lang"], Syntax::Languages),
@@ -181,6 +184,10 @@ mod tests {
             ),
             ("lang=en-GB,*;q=0.5&count", "?lang=en-GB,%2A%3Bq%3D0.5&count="),
             ("join=@none&joinLevel=2&token=t", ""),
+            (
+                "pageSize=2&pageAnchor=urn:x:1&entityMapLifetime=PT1H",
+                "?pageSize=2&pageAnchor=urn:x:1&entityMapLifetime=PT1H",
+            ),
         ] {
             assert_eq!(forwarded(given).as_deref(), Ok(want));
             assert_eq!(forwarded(want.trim_start_matches('?')).as_deref(), Ok(want));

@@ -80,15 +80,57 @@ fn no_context_makes_a_hidden_entity_pass_for_an_own_one_in_a_list() {
 }
 
 #[test]
+fn no_context_makes_an_id_pass_for_one_that_embeds_it() {
+    let city = city();
+    let prefix = |scheme: &str| {
+        let own = json!({ scheme: { "@id": format!("p:{scheme}:"), "@prefix": true } });
+        json!([{ "p": "urn:ngsi-ld:Reading:" }, own, { "p": null }])
+    };
+    create(&city, "https://eve.example/1");
+    for (own, scheme) in [("https://eve.example/1", "https"), (ORDER, "urn")] {
+        city.broker.hold(json!({ "id": format!("urn:ngsi-ld:Reading:{own}"), "type": "Reading", "note": "secret" }));
+        city.broker.publish(OWN, prefix(scheme));
+        for list in ["/entities", "/temporal/entities"] {
+            let request = under(OWN, city.request(EVE, &format!("GET {list}?q=note")));
+            let direct = city.broker.direct(&request).json();
+            assert!(direct.as_array().unwrap().iter().any(|item| item["id"] == own), "{own}: {direct}");
+            assert_eq!(city.expect(request, 200).json(), json!([]), "{own}");
+        }
+    }
+    let reading = format!("urn:ngsi-ld:Reading:{ORDER}");
+    let patch = city.request(EVE, &format!("PATCH /entities/{ORDER}")).json(&json!({ "note": "forged" }));
+    refuses_write(&city, under(OWN, patch), 403, &reading);
+
+    // Whoever may read both loses neither.
+    city.broker.publish(OWN, json!({}));
+    let shared = permission(json!({ "id": reading }), "eve", "read");
+    city.send("root+stellio-admin", &format!("POST {PERMISSIONS}"), shared, 201);
+    assert_eq!(city.expect(under(OWN, city.request(EVE, "GET /entities?type=Order")), 200).json()[0]["id"], ORDER);
+}
+
+#[test]
+fn a_batch_delete_goes_on_without_a_context_of_the_clients() {
+    let city = city();
+    create(&city, "urn:Patient:1");
+    city.broker.publish(OWN, json!([{ "p": "urn:ngsi-ld:" }, { "urn": { "@id": "p:", "@prefix": true } }]));
+    let delete = under(OWN, city.request(EVE, "POST /entityOperations/delete").json(&json!(["urn:Patient:1"])));
+    city.expect(delete.clone(), 204);
+    assert!(city.broker.has(PATIENT) && !city.broker.has("urn:Patient:1"));
+    city.broker.direct(&delete);
+    assert!(!city.broker.has(PATIENT));
+}
+
+#[test]
 fn requests_with_an_honest_context_of_their_own_keep_working() {
     let city = city();
     city.broker.publish(OWN, json!({ "Thing": "Mine", "height": "https://client.example/height" }));
     let ids = ["urn:ngsi-ld:Mine:1", "urn:mine:a.b+c", "did:web:eve.example", "https://eve.example/things/1"];
+    let body = || json!({ "height": { "value": 2 }, "site": "https://eve.example", "seen": "2020-01-01T00:00:00Z" });
     for id in ids {
         create(&city, id);
         let path = format!("/entities/{}", id.replace('/', "%2F"));
         assert_eq!(city.expect(under(OWN, city.request(EVE, &format!("GET {path}"))), 200).json()["id"], id);
-        let patch = city.request(EVE, &format!("PATCH {path}/attrs")).json(&json!({ "height": { "value": 2 } }));
+        let patch = city.request(EVE, &format!("PATCH {path}/attrs")).json(&body());
         city.expect(under(OWN, patch), 204);
     }
     for list in ["/entities", "/temporal/entities"] {
@@ -129,9 +171,13 @@ fn a_body_names_no_other_entity_than_its_path() {
         city.expect(send(line, forged(ORDER)), 204);
     }
     city.refuses(send("POST /temporal/entities/{}/attrs", forged(PATIENT)), 400);
-    city.broker.publish(OWN, json!({ "name": "@id", "more": "@nest" }));
-    for body in [json!({ "name": PATIENT, "note": "forged" }), json!({ "more": { "name": PATIENT }, "note": "forged" })]
-    {
+    city.broker.publish(OWN, json!({ "name": "@id", "more": "@nest", "my_p": "urn:ngsi-ld:Patient:" }));
+    for body in [
+        json!({ "name": PATIENT, "note": "forged" }),
+        json!({ "name": "my_p:1", "note": "forged" }),
+        json!({ "more": { "name": PATIENT }, "note": "forged" }),
+        json!({ "more": { "id": PATIENT }, "note": "forged" }),
+    ] {
         refuses_write(&city, under(OWN, send("PATCH /entities/{}", body)), 403, PATIENT);
     }
     city.expect(send("PUT /entities/{}/attrs/eta", json!(5)), 204);

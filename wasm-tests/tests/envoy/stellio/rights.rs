@@ -64,6 +64,8 @@ fn a_writer_cannot_move_an_entity_to_where_they_are_admin() {
     }
     city.send("eve", "POST /temporal/entities", moved.clone(), 403);
     city.send("eve", "PUT /entities/urn:s:1", sensor("1", json!({ "scope": "/Ann", "level": 1 })), 204);
+    let level = json!({ "@context": OWN, "level": { "type": "Property", "value": "high", "unitCode": "C62" } });
+    city.send("eve", "PATCH /entities/urn:s:1/attrs", level, 204);
     city.send("eve", "PATCH /entities/urn:s:1", json!({ "scope": "/East", "note": "/Eve" }), 204);
     city.send("eve", "PATCH /entities/urn:s:1", json!({ "type": "Pump" }), 403);
     city.send("ann", "PUT /entities/urn:s:1", moved, 204);
@@ -99,6 +101,20 @@ fn naming_a_scope_first_gives_no_right_on_what_others_own() {
     city.ask("eve", &format!("DELETE {PERMISSIONS}/{scope}"), 400);
     city.ask(ROOT, &format!("DELETE {PERMISSIONS}/{scope}"), 204);
     assert_eq!(["eve", "bob", "cy"].map(seen_by), ["eve", "", "eve ann ownerless patient"]);
+}
+
+#[test]
+fn a_writer_cannot_take_an_entity_from_its_owner_by_type_and_keep_it_in_their_scope() {
+    let owner = permission(json!({ "types": "Patient" }), "clinic", "own");
+    let city = City::start(json!({ "permissions": [owner, permission(json!({ "id": "urn:s:1" }), "eve", "write")] }));
+    city.send(EVE, "POST /entities", sensor("eve", json!({ "scope": "/South" })), 201);
+    city.broker.hold(sensor("1", json!({ "type": "Patient", "scope": "/South" })));
+    city.send("eve", "PATCH /entities/urn:s:1", json!({ "level": 1 }), 204);
+    let retype = city.request("eve", "PUT /entities/urn:s:1").json(&sensor("1", json!({ "scope": "/South" })));
+    city.expect(retype.clone(), 403);
+    city.ask("eve", "DELETE /entities/urn:s:1", 403);
+    city.broker.direct(&retype);
+    city.ask("eve", "DELETE /entities/urn:s:1", 204);
 }
 
 #[test]

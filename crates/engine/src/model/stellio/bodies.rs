@@ -120,7 +120,12 @@ impl Write<'_> {
         };
         if !is_admin {
             entities.iter().try_for_each(|entity| entity.check_keywords().map(drop))?;
-            ids.iter().try_for_each(|id| self.check_id(id, contexts))?;
+            // Unknown contexts come this far under `allow_unknown_contexts`, and with a batch delete.
+            ids.iter().try_for_each(|id| contexts.vouched_for().check_id(id).map(drop))?;
+            // That is no JSON-LD, so the broker needs no context for it.
+            if self.written == Written::Ids && contexts.has_unseen() {
+                inquiry.remove_header("link");
+            }
         }
         let new_entity = |(entity, id): (&Entity<'_>, &&str)| {
             let access = access_policy(*entity).or_else(|denial| if is_admin { Ok(None) } else { Err(denial) })?;
@@ -130,17 +135,6 @@ impl Write<'_> {
         let creatable = entities.iter().zip(&ids).filter(|_| !matches!(self.demand, Demand::May(_))).map(new_entity);
         let creatable = creatable.collect::<Result<_, Denial>>()?;
         Ok(Summary { entities: self.changes(&ids, items, contexts.trust())?, creatable })
-    }
-
-    /// Unknown contexts come this far under `allow_unknown_contexts`, and with a batch delete, which is no JSON-LD.
-    fn check_id(&self, id: &str, contexts: ngsi::Contexts) -> Result<(), Denial> {
-        let is_trusted = (self.policy.allow_unknown_contexts || self.written == Written::Ids) && id.starts_with("urn:");
-        if is_trusted {
-            ngsi::check_id(id)?
-        } else {
-            contexts.check_id(id)?
-        };
-        Ok(())
     }
 
     fn changes(&self, ids: &[&str], items: &[Value], trust: Trust) -> Result<Vec<(String, Option<Change>)>, Denial> {

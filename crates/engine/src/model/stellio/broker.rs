@@ -80,6 +80,7 @@ impl Broker<'_> {
 
     /// The fewest calls that ask for all of `ids`, but for those that a broker would misread or fail on.
     pub fn plan<'i>(&self, ids: impl IntoIterator<Item = &'i str>) -> Result<Vec<LookUp<'i>>, Denial> {
+        let ids = ids.into_iter().filter(|id| check_id(id).is_ok());
         groups(ids, MOST_IDS).into_iter().map(|ids| self.look_up_of(ids)).collect()
     }
 
@@ -188,10 +189,10 @@ impl Head<'_> {
     }
 }
 
-/// The ids that a broker can be asked for, each once, in groups that fit into a URL.
+/// Each id once, in groups that fit into a URL.
 pub(super) fn groups<'i>(ids: impl IntoIterator<Item = &'i str>, max_ids: usize) -> Vec<Vec<&'i str>> {
     let (mut groups, mut group, mut bytes) = (Vec::new(), Vec::new(), 0);
-    for id in ids.into_iter().filter(|id| check_id(id).is_ok()).collect::<BTreeSet<_>>() {
+    for id in ids.into_iter().collect::<BTreeSet<_>>() {
         let length = path_segment(id).len() + 1;
         if group.len() == max_ids || bytes + length > MOST_ID_BYTES {
             groups.push(mem::take(&mut group));

@@ -15,11 +15,22 @@ const NULL: &str = "urn:ngsi-ld:null";
 /// A write that names more types is taken to name all.
 const MAX_TYPES: usize = 100;
 
+/// The same for types with a prefix, each of which is compared with every type of a permission.
+const MAX_ENDINGS: usize = 4;
+
+/// Every core context fixes these, so none is a type of the caller's.
+const ATTRIBUTE_TYPES: [&str; 3] = ["GeoProperty", "Property", "Relationship"];
+
+/// And these, so nothing in them is a type of the entity.
+const CONTENTS: [&str; 5] = ["datasetId", "object", "observedAt", "unitCode", "value"];
+
 /// The types and scopes that an entity may gain.
 #[derive(Default)]
 pub(super) struct Change {
-    /// Each as it is written, and as the policy's contexts expand it.
+    /// Short names and IRIs, as they are written and as the policy's contexts expand them.
     types: BTreeSet<String>,
+    /// What follows the prefix of each type that has one.
+    endings: BTreeSet<String>,
     may_add_any_type: bool,
     pub scopes: BTreeSet<String>,
 }
@@ -60,13 +71,15 @@ impl Change {
                 self.add_scope(NO_SCOPE, reading);
             }
         }
-        if is("type") || (may_be_alias && (reading.trust == Trust::Unknown || !value.is_object())) {
+        if is("type") {
             each_text(value, &mut |name| self.add_type(name, reading));
+        } else if may_be_alias && !CONTENTS.contains(&name) && (reading.trust == Trust::Unknown || !value.is_object()) {
+            self.add_possible_types(value, reading);
         }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.types.is_empty() && !self.may_add_any_type && self.scopes.is_empty()
+        self.types.is_empty() && self.endings.is_empty() && !self.may_add_any_type && self.scopes.is_empty()
     }
 
     /// Whether `class` could hold the entity afterwards.
@@ -82,21 +95,36 @@ impl Change {
     }
 
     fn add_type(&mut self, name: &str, reading: Reading<'_, '_>) {
-        self.may_add_any_type |= reading.trust == Trust::Unknown || self.types.len() >= MAX_TYPES;
-        if !self.may_add_any_type {
-            let expanded = reading.listed.0.values().filter_map(|terms| terms.get(name)).cloned();
-            self.types.extend(expanded.chain([name.to_owned()]));
+        if self.may_add_any_type || ATTRIBUTE_TYPES.contains(&name) {
+            return;
+        }
+        self.types.extend(reading.listed.0.values().filter_map(|terms| terms.get(name)).cloned());
+        match name.split_once(':') {
+            Some((scheme, rest)) if scheme != "urn" && !rest.starts_with("//") => self.endings.insert(rest.to_owned()),
+            _ => self.types.insert(name.to_owned()),
+        };
+        self.may_add_any_type =
+            reading.trust == Trust::Unknown || self.types.len() > MAX_TYPES || self.endings.len() > MAX_ENDINGS;
+    }
+
+    fn add_possible_types(&mut self, value: &Value, reading: Reading<'_, '_>) {
+        match value {
+            Value::String(name) => self.add_type(name, reading),
+            Value::Array(items) => items.iter().for_each(|item| self.add_possible_types(item, reading)),
+            Value::Object(members) => {
+                let others = members.iter().filter(|(name, _)| !CONTENTS.contains(&name.as_str()));
+                others.for_each(|(_, member)| self.add_possible_types(member, reading));
+            }
+            _ => {}
         }
     }
 
     /// A listed context may have a vocabulary or a prefix that the policy does not tell of.
     fn could_add_type(&self, iri: &str) -> bool {
-        let could_be = |name: &String| match name.split_once(':') {
-            None => name == local_name(iri),
-            Some((scheme, rest)) if scheme == "urn" || rest.starts_with("//") => name == iri,
-            Some((_, rest)) => iri.ends_with(rest),
-        };
-        self.may_add_any_type || self.types.iter().any(could_be)
+        self.may_add_any_type
+            || self.types.contains(iri)
+            || self.types.contains(local_name(iri))
+            || self.endings.iter().any(|ending| iri.ends_with(ending.as_str()))
     }
 }
 

@@ -1,35 +1,41 @@
 //! Writes to the entity in a request's path. Their body may name no other, and may not raise the writer's right.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 
 use super::StellioPolicy;
 use super::change::{Change, Reading};
 use super::check::{Check, Named};
 use super::permission::Action;
-use super::prefixes::{self, Among};
+use super::prefixes::{self, Among, Search};
 use super::rights::{Asker, Demand};
-use crate::ngsi::{self, Trust};
+use crate::ngsi::{self, MAX_ID_BYTES};
 use crate::text::Quoted;
 use crate::{Denial, Inquiry, Reason, Rule};
 
-/// Members that can hold a URI, and to which the core context gives a meaning that no other context can change.
-const CORE_MEMBERS: [&str; 15] = [
+/// Members that can hold a colon, and to which the core context gives a meaning that no other context can change.
+const CORE_MEMBERS: &[&str] = &[
     "@context",
-    "@id",
     "@type",
+    "createdAt",
     "datasetId",
-    "id",
     "instanceId",
     "json",
     "languageMap",
+    "modifiedAt",
     "object",
     "objectList",
     "objectType",
+    "observedAt",
     "type",
     "value",
     "valueList",
     "vocab",
 ];
+
+/// Of one body. Every 50 cost a look-up.
+const MAX_POSSIBLE_IDS: usize = 1000;
 
 #[derive(Clone, Copy)]
 pub(super) struct Update<'a> {
@@ -38,6 +44,14 @@ pub(super) struct Update<'a> {
     pub attribute: Option<&'a str>,
     pub replaces: bool,
     pub among: Among,
+}
+
+/// All that is kept of a body while the broker is asked.
+struct Summary {
+    contexts: ngsi::Contexts,
+    change: Option<Change>,
+    /// An unseen context could make a member's name an alias of `@id`, or of a keyword that lifts one.
+    possible_ids: BTreeSet<String>,
 }
 
 pub(super) async fn decide(
@@ -52,8 +66,20 @@ pub(super) async fn decide(
     if asker.is_admin {
         return Ok(rule);
     }
-    let (contexts, change) = read(policy, inquiry, asker, update).await?;
-    prefixes::check_in_path(update.id, contexts, update.among, &asker.broker(&inquiry.gate.config), inquiry).await?;
+    let Summary { contexts, change, possible_ids } = read(policy, inquiry, asker, update).await?;
+    let broker = asker.broker(&inquiry.gate.config);
+    prefixes::check_in_path(update.id, contexts, update.among, &broker, inquiry).await?;
+    let search = Search { broker: &broker, port: &inquiry.port, among: update.among, is_presumed: true };
+    for group in prefixes::in_groups(possible_ids.iter().map(String::as_str)) {
+        let alike = Box::pin(search.run(&group)).await?;
+        let is_suspect = |text: &&str| match alike.is_known() {
+            true => alike.has_rival(text, |other| other == update.id),
+            false => *text != update.id && ngsi::check_id(text).is_ok(),
+        };
+        if let Some(text) = group.iter().copied().find(is_suspect) {
+            return Err(could_be_id(&Quoted(text).to_string()));
+        }
+    }
     if change.is_some() {
         check.run(&[Named { id: update.id, change: change.as_ref() }]).await?;
     }
@@ -65,7 +91,7 @@ async fn read(
     inquiry: &Inquiry,
     asker: &Asker<'_>,
     update: Update<'_>,
-) -> Result<(ngsi::Contexts, Option<Change>), Denial> {
+) -> Result<Summary, Denial> {
     let request = &inquiry.request;
     let body = if request.has_body && request.headers.content_length() != Some(0) {
         ngsi::read_body(inquiry).await?.1
@@ -75,9 +101,12 @@ async fn read(
     };
     ngsi::check_fragment(&body, update.id)?;
     let contexts = policy.contexts.of(&request.headers, Some(&body))?;
-    if let Some(name) = holder_of_uri(&body).filter(|_| contexts.trust() == Trust::Unknown) {
-        let message = format!("an unknown context could make this member the entity's id: {}", Quoted(name));
-        return Err(Reason::UnknownContext.because(message).hint("add the context to the policy's `contexts`"));
+    let mut possible_ids = BTreeSet::new();
+    if contexts.has_unseen() {
+        add_possible_ids(&body, update.id, &mut possible_ids);
+        if contexts.has_base() || possible_ids.len() > MAX_POSSIBLE_IDS {
+            return Err(could_be_id("a text in the body"));
+        }
     }
     let change = asker.with_rights(&inquiry.gate, |rights| {
         let reading = Reading { listed: &policy.contexts, trust: contexts.trust(), replaces: update.replaces, rights };
@@ -87,20 +116,31 @@ async fn read(
         update.attribute.iter().for_each(|name| change.add_member(name, &body, reading));
         Some(change).filter(|change| !change.is_empty())
     })?;
-    Ok((contexts, change))
+    Ok(Summary { contexts, change, possible_ids })
 }
 
-/// A member outside the core context whose value is a URI.
-fn holder_of_uri(value: &Value) -> Option<&str> {
+/// Any text before a colon can be a prefix, also one that is no scheme.
+fn add_possible_ids(value: &Value, own_id: &str, found: &mut BTreeSet<String>) {
+    let could_end_id = |rest: &str| rest.len() <= MAX_ID_BYTES && !rest.contains(|it: char| it <= ' ');
     match value {
-        Value::Array(items) => items.iter().find_map(holder_of_uri),
+        Value::Array(items) => items.iter().for_each(|item| add_possible_ids(item, own_id, found)),
         Value::Object(members) => {
-            let mut others = members.iter().filter(|(name, _)| !CORE_MEMBERS.contains(&name.as_str()));
-            others.find_map(|(name, member)| match member.as_str() {
-                Some(text) => (text != "urn:ngsi-ld:null" && ngsi::check_id(text).is_ok()).then_some(name.as_str()),
-                None => holder_of_uri(member),
-            })
+            for (_, member) in members.iter().filter(|(name, _)| !CORE_MEMBERS.contains(&name.as_str())) {
+                match member.as_str() {
+                    None => add_possible_ids(member, own_id, found),
+                    Some(text) if text == own_id || text == "urn:ngsi-ld:null" || found.len() > MAX_POSSIBLE_IDS => {}
+                    Some(text) => {
+                        let is_possible = text.split_once(':').is_some_and(|(_, rest)| could_end_id(rest));
+                        found.extend(is_possible.then(|| text.to_owned()));
+                    }
+                }
+            }
         }
-        _ => None,
+        _ => {}
     }
+}
+
+fn could_be_id(what: &str) -> Denial {
+    let message = format!("an unknown context could make this another entity's id: {what}");
+    Reason::UnknownContext.because(message).hint("put it into a `value`, or add the context to `contexts`")
 }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use super::broker::{Broker, Found};
 use super::permission::Action;
-use super::prefixes::{self, Among};
+use super::prefixes::{self, Among, Search};
 use super::rights::{Asker, Demand};
 use super::{StellioPolicy, bodies, detour};
 use crate::answer::{Answer, AnswerGuard, ask_for_filterable_answer, begin_whole_list, count_filtered, unfilterable};
@@ -130,7 +130,8 @@ impl<'a> Sieve<'a> {
             }
             None => self.asker.with_rights(&self.inquiry.gate, |rights| {
                 let may_read = |id: &str| rights.may(Action::Read, id, &Found::default()).is_some();
-                let is_shown = |id: &str| may_read(id) && contexts.stored_as(id) == StoredAs::Itself;
+                let is_plain = |id: &str| matches!(contexts.stored_as(id), StoredAs::Itself | StoredAs::Presumed);
+                let is_shown = |id: &str| may_read(id) && is_plain(id);
                 self.filter.push(bytes, &mut by_id(is_shown), &mut kept)
             })?,
         };
@@ -154,13 +155,14 @@ impl<'a> Sieve<'a> {
         Ok(allowed)
     }
 
-    /// Those of `ids` that stand for the entity of that id, whatever the request's contexts define.
+    /// Those of the readable `ids` that stand for a readable entity, whatever the request's contexts define.
     async fn unmistakable<'i>(&self, ids: Vec<&'i str>) -> Result<HashSet<&'i str>, Denial> {
         let (broker, port) = (self.asker.broker(&self.inquiry.gate.config), &self.inquiry.port);
-        let (mut sure, mut twins, mut doubtful) = (HashSet::new(), Vec::new(), Vec::new());
+        let (mut sure, mut twins, mut presumed, mut doubtful) = (HashSet::new(), Vec::new(), Vec::new(), Vec::new());
         for id in ids {
             match self.readable.contexts.stored_as(id) {
                 StoredAs::Itself => _ = sure.insert(id),
+                StoredAs::Presumed => presumed.push(id),
                 StoredAs::ItselfOr(twin) if self.readable.among == Among::Live => twins.push((id, twin)),
                 StoredAs::ItselfOr(_) | StoredAs::Unknown => doubtful.push(id),
             }
@@ -170,8 +172,17 @@ impl<'a> Sieve<'a> {
             let (ids, found) = (look_up.ids.clone(), broker.fetch(look_up, port).await?);
             absent.extend(ids.into_iter().filter(|twin| found.exists(twin) == Some(false)));
         }
-        sure.extend(twins.iter().filter(|(_, twin)| absent.contains(twin.as_str())).map(|(id, _)| *id));
-        sure.extend(prefixes::unmistakable(doubtful, self.readable.among, &broker, port).await?);
+        presumed.extend(twins.iter().filter(|(_, twin)| absent.contains(twin.as_str())).map(|(id, _)| *id));
+        for (ids, is_presumed) in [(presumed, true), (doubtful, false)] {
+            let search = Search { broker: &broker, port, among: self.readable.among, is_presumed };
+            for group in prefixes::in_groups(ids) {
+                let alike = search.run(&group).await?;
+                let others = alike.others(&group);
+                let readable: HashSet<_> = self.allowed(&others).await?.into_iter().chain(group.clone()).collect();
+                let is_sure = |id: &&str| alike.vouches_for(id) && !alike.has_rival(id, |it| readable.contains(it));
+                sure.extend(group.iter().copied().filter(is_sure));
+            }
+        }
         Ok(sure)
     }
 

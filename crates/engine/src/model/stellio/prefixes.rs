@@ -3,9 +3,12 @@
 //! A prefix replaces the text up to an id's first colon, and keeps the rest. So an id can only stand for an entity
 //! whose own id ends in that rest. Where the broker has no such entity but the id's own, no context can do harm.
 
+use std::collections::HashSet;
+
 use super::broker::{Broker, MOST_IDS, groups, ids_in};
+use crate::http::Response;
 use crate::job::Port;
-use crate::ngsi::{self, Trust, check_id};
+use crate::ngsi::{self, StoredAs, Trust, check_id};
 use crate::text::{Quoted, path_segment};
 use crate::{Denial, Inquiry, Reason};
 
@@ -14,6 +17,25 @@ use crate::{Denial, Inquiry, Reason};
 pub(super) enum Among {
     Live,
     Histories,
+}
+
+/// One kind of search for the entities that some ids could stand for.
+#[derive(Clone, Copy)]
+pub(super) struct Search<'a> {
+    pub broker: &'a Broker<'a>,
+    pub port: &'a Port,
+    pub among: Among,
+    /// An id then passes unless the broker shows another. Else the broker must confirm it.
+    pub is_presumed: bool,
+}
+
+/// What one search found.
+pub(super) struct Alike {
+    /// `None` where the broker does not take such a query.
+    ids: Option<Vec<String>>,
+    /// A full page may have left one out.
+    is_full: bool,
+    is_presumed: bool,
 }
 
 /// Checks the id in a request's path. Some brokers expand it along with a body.
@@ -26,52 +48,85 @@ pub(super) async fn check_in_path(
 ) -> Result<(), Denial> {
     // No broker is known to expand it without a body, so the usual scheme costs a read no call.
     let is_plain = contexts.trust() == Trust::Core || (!inquiry.request.has_body && id.starts_with("urn:"));
-    if is_plain || contexts.check_id(id).is_ok() {
+    let is_presumed = contexts.stored_as(id) == StoredAs::Presumed;
+    if is_plain || (!is_presumed && contexts.check_id(id).is_ok()) {
         return Ok(());
     }
-    if Box::pin(unmistakable([id], among, broker, &inquiry.port)).await? == [id] {
+    let search = Search { broker, port: &inquiry.port, among, is_presumed };
+    if Box::pin(search.run(&[id])).await?.is_unmistakable(id) {
         return Ok(());
     }
     let message = format!("the request's context could make this id stand for another: {}", Quoted(id));
-    Err(Reason::UnknownContext.because(message).hint("send it without a context, or use ids under `urn:ngsi-ld:`"))
+    Err(Reason::UnknownContext.because(message).hint("send it without a context, or add that to `contexts`"))
 }
 
-/// Those of `ids` that exist, and whose rest ends no other entity's id.
-pub(super) async fn unmistakable<'i>(
-    ids: impl IntoIterator<Item = &'i str>,
-    among: Among,
-    broker: &Broker<'_>,
-    port: &Port,
-) -> Result<Vec<&'i str>, Denial> {
-    let mut confirmed = Vec::new();
-    // Half a page leaves room for the others.
-    for group in groups(ids, MOST_IDS / 2) {
+/// As many as one search takes. Half a page leaves room for the others.
+pub(super) fn in_groups<'i>(ids: impl IntoIterator<Item = &'i str>) -> Vec<Vec<&'i str>> {
+    groups(ids, MOST_IDS / 2)
+}
+
+impl Search<'_> {
+    pub async fn run(self, group: &[&str]) -> Result<Alike, Denial> {
+        let mut ids = self.ask(group, self.among).await?;
+        // Scorpio searches no histories by a pattern alone.
+        if ids.is_none() && self.is_presumed && self.among == Among::Histories {
+            ids = self.ask(group, Among::Live).await?;
+        }
+        let is_full = ids.as_ref().is_some_and(|ids| ids.len() >= MOST_IDS);
+        Ok(Alike { ids, is_full, is_presumed: self.is_presumed })
+    }
+
+    async fn ask(self, group: &[&str], among: Among) -> Result<Option<Vec<String>>, Denial> {
+        let config = self.broker.config;
+        if self.is_presumed && config.stellio.broker_url.is_none() {
+            return Ok(None);
+        }
         let endings: Vec<_> = group.iter().map(|id| pattern_for(rest_of(id))).collect();
         let pattern = path_segment(&format!(".*({})$", endings.join("|")));
         let query = match among {
             Among::Live => "entities?",
             Among::Histories => "temporal/entities?timerel=after&timeAt=1970-01-01T00:00:00Z&lastN=1&",
         };
-        let url =
-            Broker::url(broker.config, &format!("{query}idPattern={pattern}&pick=id&local=true&limit={MOST_IDS}"))?;
-        let page = match port.call(broker.call(&url)).await {
-            // A broker that does not take this query confirms nothing, and the other items of a list stay.
-            Ok(response) if (400..500).contains(&response.status) || response.status == 206 => continue,
-            answer => ids_in(&url, answer)?,
-        };
-        let is_alone = |id: &&str| {
-            let mut alike = page.iter().filter(|other| could_be_shown_as(other, id));
-            alike.next().is_some_and(|first| first == id) && alike.next().is_none()
-        };
-        // A full page may have left one out.
-        confirmed.extend(group.into_iter().filter(|id| page.len() < MOST_IDS && is_alone(id)));
+        let url = Broker::url(config, &format!("{query}idPattern={pattern}&pick=id&local=true&limit={MOST_IDS}"))?;
+        match self.port.call(self.broker.call(&url)).await {
+            answer @ (Ok(Response { status: 408 | 429 | 502.., .. }) | Err(_)) => ids_in(&url, answer).map(Some),
+            Ok(Response { status: 206 | 400..=499 | 501, .. }) => Ok(None),
+            // Scorpio gives 500 for some queries that it does not take.
+            answer if self.is_presumed => Ok(ids_in(&url, answer).ok()),
+            answer => ids_in(&url, answer).map(Some),
+        }
     }
-    Ok(confirmed)
+}
+
+impl Alike {
+    pub fn is_known(&self) -> bool {
+        self.ids.is_some()
+    }
+
+    /// The entities that were found besides `group`.
+    pub fn others(&self, group: &[&str]) -> HashSet<String> {
+        let others = self.ids.iter().flatten().filter(|id| !group.contains(&id.as_str()) && check_id(id).is_ok());
+        others.cloned().collect()
+    }
+
+    /// Whether `text` could stand for an entity that `is_harmless` does not accept.
+    pub fn has_rival(&self, text: &str, is_harmless: impl Fn(&str) -> bool) -> bool {
+        self.is_full || self.ids.iter().flatten().any(|other| could_be_shown_as(other, text) && !is_harmless(other))
+    }
+
+    /// Whether `id` exists, as far as that must be confirmed.
+    pub fn vouches_for(&self, id: &str) -> bool {
+        self.is_presumed || self.ids.iter().flatten().any(|found| found == id)
+    }
+
+    fn is_unmistakable(&self, id: &str) -> bool {
+        self.vouches_for(id) && !self.has_rival(id, |other| other == id)
+    }
 }
 
 /// The core context may have shortened `other` itself.
 fn could_be_shown_as(other: &str, id: &str) -> bool {
-    other.ends_with(rest_of(id)) || (check_id(other).is_err() && rest_of(id).ends_with(rest_of(other)))
+    other.ends_with(rest_of(id)) || (rest_of(id).ends_with(rest_of(other)) && check_id(other).is_err())
 }
 
 fn rest_of(id: &str) -> &str {

@@ -145,9 +145,13 @@ impl<'a> Rights<'a> {
         }
         match found.presence(id) {
             Some(Presence::Absent | Presence::HistoryOnly) => false,
-            Some(Presence::Live(facts)) => self
-                .classes(Action::Admin, facts.scopes.union(&change.scopes))
-                .any(|it| change.could_bring_into(&it.class, facts) && !it.class.holds(facts)),
+            Some(Presence::Live(facts)) => {
+                // A class that holds it already is kept off by an owner, whom only a permission on the id makes lasting.
+                let mut on_id = self.indexes().flat_map(|index| index.on_entity(id));
+                let keeps_owner = on_id.any(|grant| grant.action == Action::Own);
+                self.classes(Action::Admin, facts.scopes.union(&change.scopes))
+                    .any(|it| change.could_bring_into(&it.class, facts) && !(keeps_owner && it.class.holds(facts)))
+            }
             Some(Presence::Unreadable) | None => self.has_classes(Action::Admin),
         }
     }

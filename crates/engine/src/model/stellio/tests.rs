@@ -91,6 +91,13 @@ fn a_body_that_names_entities_takes_only_known_contexts() {
 }
 
 #[test]
+fn unknown_contexts_are_not_trusted_where_they_show_that_they_define_urn() {
+    let body = json!({ "id": "urn:e", "@context": { "urn": "x:" } }).to_string();
+    let rig = rig(json!({ "allow_unknown_contexts": true }));
+    assert_eq!(status(&rig, as_holder_of("stellio-creator", "POST /entities"), &body), 403);
+}
+
+#[test]
 fn what_a_broker_could_read_differently_is_refused() {
     let rig = rig(json!({}));
     for (line, body, want) in [
