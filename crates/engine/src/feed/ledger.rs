@@ -85,6 +85,16 @@ impl Ledger {
         is_granted
     }
 
+    /// Asks for a fetch if `other` has seen a different document since this one was last confirmed.
+    pub fn confirm_against(&mut self, other: &Self) -> bool {
+        let documents = self.document.as_ref().zip(other.document.as_ref());
+        let is_in_doubt = other.fresh_at > self.fresh_at && documents.is_some_and(|(a, b)| a.digest != b.digest);
+        if is_in_doubt {
+            self.demanded = self.started + 1;
+        }
+        is_in_doubt
+    }
+
     /// Puts the copy of another configuration in place. A fetch under way began from an older one, so it is dropped.
     pub fn take_over(&mut self, other: &Self, document: &Document) -> bool {
         if self.document.as_ref() == Some(document) {

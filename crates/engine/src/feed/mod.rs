@@ -85,7 +85,7 @@ pub struct Feed {
     ledger: SharedValue<Ledger>,
     registry: Registry,
     entry: Entry,
-    /// Counts the documents that all feeds of the source have published.
+    /// Counts the documents that all feeds of the resource have published.
     publications: SharedValue<u64>,
     publications_seen: Cell<u64>,
     /// The generation of the document in force in this worker.
@@ -104,7 +104,7 @@ impl Feed {
     ) -> Rc<Self> {
         let key = format!("postern.{}", short_digest(format!("{} {}", config.fingerprint, origin.source).as_bytes()));
         let registry = Registry::open(&platform);
-        let publications = SharedValue::open(format!("postern.{}.publications", origin.source), &platform);
+        let publications = SharedValue::open(format!("postern.{}.publications", origin.resource), &platform);
         let (publications_seen, peers) = (Cell::new(publications.read()), registry.peers(origin));
         let feed = Self {
             publications,
@@ -130,7 +130,11 @@ impl Feed {
         // Envoy goes back to a configuration that is still draining without loading it again, so it must keep up.
         let publications = self.publications.read();
         if self.publications_seen.replace(publications) != publications {
-            self.carry_over(&self.registry.peers(&self.entry.origin));
+            let peers = self.registry.peers(&self.entry.origin);
+            self.carry_over(&peers);
+            // A copy from another source cannot be taken over, but it shows that this one may be out of date.
+            let others = || peers.iter().filter(|peer| peer.entry.origin.source != self.entry.origin.source);
+            self.ledger.update(|ledger| others().any(|other| ledger.confirm_against(&other.ledger)));
         }
         let ledger = self.mark_used(self.ledger.read());
         self.catch_up_with(&ledger);

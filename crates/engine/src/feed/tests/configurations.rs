@@ -150,6 +150,26 @@ fn a_configuration_that_drains_keeps_up_with_the_next() {
 }
 
 #[test]
+fn a_configuration_that_drains_fetches_anew_when_another_source_has_seen_a_change() {
+    let site = Site::new();
+    let a = site.following(OPEN, json!({ "poll_seconds": 3600 }), none());
+    let b = site.following(OPEN, json!({ "poll_seconds": 1, "headers": { "x-key": "k" } }), none());
+    site.serve(CLOSED);
+    site.run(&[&a, &b], 2);
+    assert_eq!([site.status(&a, None), site.status(&b, None)], [401; 2]);
+
+    let keys = |path: &str, seconds: u32| {
+        let url = format!("https://id.example/{path}");
+        let issuer = json!({ "issuer": ISSUER, "audiences": ["hub"], "jwks_url": url, "refresh_seconds": seconds });
+        json!({ "issuers": [issuer], "policy": { "inline": OPEN } })
+    };
+    let [a, b] = [keys("old", 3600), keys("new", 1)].map(|config| site.following(jwks(&[1, 2]), none(), config));
+    site.serve(jwks(&[2]));
+    site.run(&[&a, &b], 2);
+    assert_eq!([site.status(&a, Some(1)), site.status(&a, Some(2))], [401, 200]);
+}
+
+#[test]
 fn what_one_configuration_refuses_or_accepts_changes_nothing_for_another() {
     let site = Site::new();
     let strict = site.following(bundle(9, None, 1, CLOSED), signed_by(&[9]), none());
