@@ -2,7 +2,12 @@
 
 use std::borrow::Cow;
 
+use serde::Deserialize;
+use serde_json::value::RawValue;
 use serde_json::{Map, Value};
+
+use super::malformed;
+use crate::Denial;
 
 /// The claim at a path such as `realm_access.roles`.
 ///
@@ -21,5 +26,30 @@ pub fn id_text(value: &Value) -> Option<Cow<'_, str>> {
         Value::String(text) => Some(text.into()),
         Value::Number(number) if !number.is_f64() => Some(number.to_string().into()),
         _ => None,
+    }
+}
+
+/// Gives an integer past 64 bits in `sub` the digits that it has in `payload`.
+pub(super) fn restore_long_subject(claims: &mut Map<String, Value>, payload: &[u8]) {
+    #[derive(Deserialize)]
+    struct Signed<'a> {
+        #[serde(borrow)]
+        sub: &'a RawValue,
+    }
+    if let Some(subject) = claims.get_mut("sub").filter(|subject| subject.is_f64())
+        && let Ok(Signed { sub }) = serde_json::from_slice(payload)
+        && !sub.get().contains(['.', 'e', 'E'])
+    {
+        *subject = sub.get().into();
+    }
+}
+
+/// A token that names its subject in some other way must not pass as one that names nobody.
+pub(super) fn check_subject(claims: &Map<String, Value>) -> Result<(), Denial> {
+    match claims.get("sub") {
+        Some(subject) if !subject.is_null() && id_text(subject).is_none() => {
+            Err(malformed("`sub` is neither a string nor an integer"))
+        }
+        _ => Ok(()),
     }
 }

@@ -91,6 +91,25 @@ fn every_mark_of_another_kind_or_of_a_binding_is_refused() {
 }
 
 #[test]
+fn a_subject_is_a_string_or_an_integer_of_any_length() {
+    let rig = Rig::new(json!({}));
+    let subject = |written: &str| {
+        let payload = format!(r#"{{"iss":"{ISSUER}","aud":"hub","exp":2e9,"sub": {written} }}"#);
+        let token = key(1).sign(json!({ "kid": "1" }), payload.as_bytes()).unwrap();
+        let inquiry = crate::Inquiry::new(&rig.gate, request("GET", "/a", Some(&token)));
+        let verdict = rig.finish(inquiry.decide(), b"", &|call| panic!("{call:?}"));
+        verdict.map(|_| inquiry.caller().unwrap().subject().map(str::to_owned)).map_err(|denial| denial.reason)
+    };
+    for digits in ["4711", "-3", "110169484474386276334", "110169484474386276335"] {
+        assert_eq!(subject(digits), Ok(Some(digits.to_owned())));
+    }
+    assert_eq!(subject("null"), Ok(None));
+    for odd in ["47.11", "1e3", "true", r#"["ann"]"#, r#"{"id":1}"#] {
+        assert_eq!(subject(odd), Err(Reason::MalformedToken), "{odd}");
+    }
+}
+
+#[test]
 fn a_key_that_names_an_issuer_signs_for_no_other() {
     let (v1, v2) = ("https://sts.windows.net/t1/", "https://login.microsoftonline.com/t1/v2.0");
     let (any, other) = (v2.replace("t1", "{tenantid}"), v2.replace("t1", "t2"));
