@@ -35,18 +35,43 @@ pub fn check(file: &Document, root: &Node) -> Diagnostics {
         let routes = field(manager, "route_config").unwrap_or(root);
         own_lists.chain([filters]).for_each(|list| check_filters(list, &has_filter, routes, &mut found));
     }
+    check_other_chains(&all, &has_filter, &mut found);
+    found
+}
+
+/// `all` is every node of the file.
+fn check_other_chains(all: &[&Node], has_filter: &impl Fn(&Node) -> bool, found: &mut Diagnostics) {
     let chains = all.iter().flat_map(|listener| {
         items(field(listener, "filter_chains")).iter().chain(field(listener, "default_filter_chain"))
     });
     let (guarded, others): (Vec<_>, Vec<_>) = chains.partition(|chain| has_filter(chain));
     let services: Vec<_> = guarded.into_iter().flat_map(routed_clusters).filter_map(Node::text).collect();
-    for cluster in others.into_iter().flat_map(routed_clusters) {
-        if let Some(name) = cluster.text().filter(|name| services.contains(name)) {
-            let message = format!("this leads to the guarded cluster {} without the filter", Quoted(name));
-            found.add(Diagnostic::error(cluster.place, message).help(USE_GUEST));
+    let mut refuse = |node: &Node, message: String| found.add(Diagnostic::error(node.place, message).help(USE_GUEST));
+    for cluster in others.iter().copied().flat_map(routed_clusters) {
+        let Some(name) = cluster.text() else { continue };
+        let own = endpoints(all, name);
+        let is_reached = |service: &str| service == name || endpoints(all, service).iter().any(|it| own.contains(it));
+        if let Some(service) = services.iter().copied().find(|service| is_reached(service)) {
+            let service = Quoted(service);
+            refuse(cluster, format!("this leads to a server of the guarded cluster {service} without the filter"));
         }
     }
-    found
+    if !services.is_empty() {
+        for header in others.into_iter().flat_map(descendants).filter_map(|node| field(node, "cluster_header")) {
+            refuse(header, "this lets a client name a guarded cluster, and reach it without the filter".into());
+        }
+    }
+}
+
+/// Each `host:port` that the file gives the cluster `name`.
+fn endpoints(all: &[&Node], name: &str) -> Vec<String> {
+    let clusters = all.iter().filter(|node| name_of(node) == Some(name));
+    let inside = clusters.filter_map(|cluster| field(cluster, "load_assignment")).flat_map(descendants);
+    let address = |node: &Node| {
+        let socket = field(node, "socket_address")?;
+        Some(format!("{}:{}", socket.get("address")?.text()?.to_lowercase(), field(socket, "port_value")?.text()?))
+    };
+    inside.filter_map(address).collect()
 }
 
 fn configuration_of(file: &Document, plugin: &Node) -> Option<Document> {
@@ -105,10 +130,12 @@ fn matcher_in(node: &Node) -> Option<&Node> {
     descendants(node).into_iter().find_map(|node| field(node, "xds_matcher").or(node.get("matcher")))
 }
 
-/// The clusters that a filter chain's routes or its TCP proxy name, but not those that a filter or a log calls.
+/// The clusters that a filter chain's routes, mirrors or TCP proxy name, but not those that a filter or a log calls.
 fn routed_clusters(chain: &Node) -> Vec<&Node> {
     let proxies = items(chain.get("filters")).iter().filter_map(|filter| field(filter, "typed_config"));
-    let actions = descendants(chain).into_iter().filter_map(|node| node.get("route")).chain(proxies);
+    let inside = descendants(chain).into_iter();
+    let routes = inside.flat_map(|node| items(field(node, "request_mirror_policies")).iter().chain(node.get("route")));
+    let actions = routes.chain(proxies);
     let clusters = actions.flat_map(|action| {
         let weighted = items(field(action, "weighted_clusters").and_then(|weighted| weighted.get("clusters")));
         weighted.iter().filter_map(|cluster| cluster.get("name")).chain(action.get("cluster"))

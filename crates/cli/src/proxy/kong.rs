@@ -223,7 +223,9 @@ impl Route<'_> {
         if self.node.get("strip_path").and_then(Node::text).and_then(truth) == Some(false) {
             return;
         }
-        for path in items(self.node.get("paths")) {
+        // An expression is no path, so whatever it has Kong strip counts as unknown.
+        let expression = self.node.get("expression").filter(|it| it.text().is_some_and(|it| it.contains("http.path")));
+        for path in items(self.node.get("paths")).iter().chain(expression) {
             let stripped = path.text().and_then(|text| CleanPath::parse(text.as_bytes(), Slashes::Refused).ok());
             if stripped.is_none_or(|it| !config.strip_prefix.0.segments().starts_with(&it.segments())) {
                 // The other models can also have the prefix in their own base path.

@@ -71,6 +71,16 @@ fn an_envoy_file_in_which_a_request_can_skip_the_filter_is_refused() {
         let tcp = json!({ "filters": [{ "name": "tcp", "typed_config": { "cluster": cluster } }] });
         replaced("filter_chains:", &format!("default_filter_chain: {tcp}\n      filter_chains:"))
     };
+    let routing = |action: Value| {
+        let manager = json!({ "route_config": { "virtual_hosts": [{ "routes": [{ "route": action }] }] } });
+        let chain = json!({ "filters": [{ "name": "http", "typed_config": manager }] });
+        replaced("filter_chains:", &format!("default_filter_chain: {chain}\n      filter_chains:"))
+    };
+    let twin = |port: u16| {
+        let endpoint = json!({ "address": { "socket_address": { "address": "HUB", "port_value": port } } });
+        let assignment = json!({ "endpoints": [{ "lb_endpoints": [{ "endpoint": endpoint }] }] });
+        format!("{}    - {}\n", beside("twin"), json!({ "name": "twin", "load_assignment": assignment }))
+    };
     let cache = "typed_config: { '@type': type.googleapis.com/envoy.extensions.filters.http.cache.v3.CacheConfig }";
     for (text, words) in [
         (added(ROUTE, &format!("typed_per_filter_config: {{ postern: {off} }}")), &["disabled here", "`guest`"][..]),
@@ -85,12 +95,16 @@ fn an_envoy_file_in_which_a_request_can_skip_the_filter_is_refused() {
         (added("failure_policy", "failOpen: true"), &["lets every request through"]),
         (replaced("websocket }", "websocket, filters: [{ name: router }] }"), &["lack Postern"]),
         (beside("hub"), &["guarded cluster `hub`"]),
+        (twin(8082), &["guarded cluster `hub`"]),
+        (routing(json!({ "cluster": "a", "request_mirror_policies": [{ "cluster": "hub" }] })), &["cluster `hub`"]),
+        (routing(json!({ "cluster_header": "x-to" })), &["lets a client name"]),
         (added("http_filters", &format!("  - {{ name: cache, {cache} }}")), &["a cache ahead"]),
     ] {
         assert_check(text, 1, words);
     }
     assert_check(added(ROUTE, &format!("typed_per_filter_config: {{ postern: {on}, cors: {off} }}")), 0, &[]);
     assert_check(beside("other"), 0, &[]);
+    assert_check(twin(8083), 0, &[]);
     assert_check(replaced("FAIL_RELOAD", "FAIL_CLOSED"), 0, &[]);
 }
 
@@ -124,6 +138,7 @@ fn kongs_unguarded_routes_are_named_and_a_way_round_the_filter_is_refused() {
         (kong_with("", "plugins", json!([filter()])), "no global filters"),
         (kong_with(route, "paths", json!(["/hub"])), "Kong strips this"),
         (kong_with(route, "paths", json!(["~/hub/.*"])), "Kong strips this"),
+        (kong_with(route, "expression", json!(r#"http.path ^= "/hub""#)), "Kong strips this"),
     ] {
         assert_check(file, 1, &[cause]);
     }
