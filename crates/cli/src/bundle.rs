@@ -13,7 +13,7 @@ use postern_engine::platform::Offline;
 use postern_engine::text::Quoted;
 use serde_json::json;
 
-use crate::console::Console;
+use crate::console::{Console, printable};
 use crate::document::Findings;
 use crate::policy::{self, PolicyFile, Reader};
 use crate::{Exit, files};
@@ -76,7 +76,7 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
     let named = name.as_deref().map(|name| format!(", named {}", Quoted(name))).unwrap_or_default();
     console.result(
         &json!({ "output": output, "model": model, "name": name, "revision": revision, "signed": key.is_some() }),
-        format_args!("wrote {output}: {model}, revision {revision}, {signature}{named}"),
+        format_args!("wrote {}: {model}, revision {revision}, {signature}{named}", printable(&output)),
     )?;
     Ok(Exit::Yes)
 }

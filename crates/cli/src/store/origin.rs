@@ -8,7 +8,7 @@ use serde_json::json;
 use super::sql::{Parameter, Sql};
 use super::{Location, Store, Transaction, describe, random_hex};
 use crate::Exit;
-use crate::console::Console;
+use crate::console::{Console, printable};
 
 /// Let filters follow this store, although they hold the rules of another. The server may keep running
 #[derive(clap::Args)]
@@ -32,7 +32,8 @@ pub struct Replaced;
 pub fn accept(args: &AcceptArgs, console: Console) -> Result<Exit> {
     let location = &args.location.store;
     Store::open(location, false)?.0.write(|transaction| transaction.accept())?;
-    console.result(&json!({ "accepted": true }), format_args!("filters will follow {}", describe(location)))?;
+    console
+        .result(&json!({ "accepted": true }), format_args!("filters will follow {}", printable(&describe(location))))?;
     Ok(Exit::Yes)
 }
 

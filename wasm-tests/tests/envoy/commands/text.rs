@@ -50,6 +50,7 @@ fn no_name_and_no_content_of_a_file_starts_a_line_or_an_escape_sequence() {
         ("explain --claims claims.json", &[&policy, "GET", "/x"], 0),
         ("explain", &[&faulty, "GET", "/x"], 2),
         ("diff none.yaml", &[&policy], 0),
+        ("bundle none.yaml -o", &[&format!("{ODD}.bundle")], 0),
         (init, &[&policy, "-o", ODD], 0),
     ] {
         for flag in ["", "--json"] {
