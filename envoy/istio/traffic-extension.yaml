@@ -11,7 +11,7 @@ spec:
   phase: AUTHN
   wasm:
     url: oci://registry.example.com/postern:0.1.0 # yours: the image from `make dist`
-    failStrategy: FAIL_CLOSE
+    failStrategy: FAIL_RELOAD # after a trap, requests get 503 until the filter has started again
     pluginConfig:
       issuers:
         - issuer: https://id.example.com/realms/omlox # yours

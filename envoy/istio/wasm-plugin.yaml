@@ -10,7 +10,7 @@ spec:
   match: [{ mode: SERVER }] # requests to the hub, and not those that it makes
   phase: AUTHN
   url: oci://registry.example.com/postern:0.1.0 # yours: the image from `make dist`
-  failStrategy: FAIL_CLOSE
+  failStrategy: FAIL_RELOAD # after a trap, requests get 503 until the filter has started again
   pluginConfig:
     issuers:
       - issuer: https://id.example.com/realms/omlox # yours

@@ -25,7 +25,7 @@ fn the_examples_fetch_through_istios_clusters_and_guard_a_hub() {
         issuer.token(json!({ "iss": ISSUER, "aud": "deephub-service", "realm_access": { "roles": ["driver"] } }));
 
     for plugin in [&resource("wasm-plugin.yaml")["spec"], &resource("traffic-extension.yaml")["spec"]["wasm"]] {
-        assert_eq!(plugin["failStrategy"], "FAIL_CLOSE");
+        assert_eq!(plugin["failStrategy"], "FAIL_RELOAD");
         assert!(plugin["pluginConfig"].to_string().contains("0.0"), "the example has no number to pass as a float");
         let hub = Guarded::with(&plugin["pluginConfig"], |site| {
             site.cluster(&issuer_cluster, issuer.server.port()).cluster(POLICY_CLUSTER, policies.port())
