@@ -11,6 +11,16 @@ const FORMATS: [&str; 7] = ["json", "api", "xml", "csv", "html", "yaml", "geojso
 
 const UUID_GROUPS: [usize; 5] = [8, 4, 4, 4, 12];
 
+/// The zeros of Unicode 16's other decimal digits, in order. Python's `int` takes them all.
+const ZEROS: [u32; 75] = [
+    0x660, 0x6F0, 0x7C0, 0x966, 0x9E6, 0xA66, 0xAE6, 0xB66, 0xBE6, 0xC66, 0xCE6, 0xD66, 0xDE6, 0xE50, 0xED0, 0xF20,
+    0x1040, 0x1090, 0x17E0, 0x1810, 0x1946, 0x19D0, 0x1A80, 0x1A90, 0x1B50, 0x1BB0, 0x1C40, 0x1C50, 0xA620, 0xA8D0,
+    0xA900, 0xA9D0, 0xA9F0, 0xAA50, 0xABF0, 0xFF10, 0x104A0, 0x10D30, 0x10D40, 0x11066, 0x110F0, 0x11136, 0x111D0,
+    0x112F0, 0x11450, 0x114D0, 0x11650, 0x116C0, 0x116D0, 0x116DA, 0x11730, 0x118E0, 0x11950, 0x11BF0, 0x11C50,
+    0x11D50, 0x11DA0, 0x11F50, 0x16130, 0x16A60, 0x16AC0, 0x16B50, 0x16D70, 0x1CCF0, 0x1D7CE, 0x1D7D8, 0x1D7E2,
+    0x1D7EC, 0x1D7F6, 0x1E140, 0x1E2F0, 0x1E4F0, 0x1E5F1, 0x1E950, 0x1FBF0,
+];
+
 /// How many more times a segment may be decodable.
 pub const MAX_DECODINGS: usize = 3;
 
@@ -49,8 +59,33 @@ pub fn canonical_id(id: &str) -> Cow<'_, str> {
     }
     match uuid(id).or_else(|| uuid(trimmed).filter(|_| trimmed.len() < id.len())) {
         Some(uuid) => uuid.into(),
-        None => integer(trimmed).unwrap_or(if trimmed.is_empty() { id } else { trimmed }.into()),
+        None => {
+            let ascii = with_ascii_digits(trimmed);
+            let text = ascii.as_deref().unwrap_or(trimmed);
+            let number = python_uuid(text).or_else(|| integer(ascii.as_deref()?).map(Cow::into_owned));
+            let plain = || integer(trimmed).unwrap_or(if trimmed.is_empty() { id } else { trimmed }.into());
+            number.map_or_else(plain, Cow::Owned)
+        }
     }
+}
+
+/// `text` in ASCII, if digits of another script are all that it has besides.
+fn with_ascii_digits(text: &str) -> Option<String> {
+    let ascii = |letter: char| {
+        let zero = ZEROS.get(ZEROS.partition_point(|zero| *zero <= u32::from(letter)).checked_sub(1)?)?;
+        char::from_digit(u32::from(letter) - zero, 10)
+    };
+    let letters = (!text.is_ascii()).then(|| text.chars())?;
+    letters.map(|letter| if letter.is_ascii() { Some(letter) } else { ascii(letter) }).collect()
+}
+
+/// Python drops `urn:` and `uuid:` wherever they stand, and hands the 32 characters that are left to `int`.
+fn python_uuid(text: &str) -> Option<String> {
+    let bare = (text.len() >= 32).then(|| text.replace("urn:", "").replace("uuid:", ""))?;
+    let bare = Some(bare.trim_matches(['{', '}']).replace('-', "")).filter(|bare| bare.len() == 32)?;
+    let digits = bare.trim().trim_start_matches('+').to_ascii_lowercase().replace('_', "");
+    let number = u128::from_str_radix(digits.strip_prefix("0x").unwrap_or(&digits), 16).ok()?;
+    uuid(&format!("{number:032x}"))
 }
 
 fn is_uuid(text: &[u8]) -> bool {
@@ -134,13 +169,30 @@ mod tests {
             format!("  {upper}\0junk"),
             "bbbb-bbbb-0000-4000-8000-0000-0000-000a".into(),
             "bbbbbbbb-0-4000-8000-a".into(),
+            UUID.replace('4', "urn:4"),
+            UUID.replace('4', "٤"),
         ] {
             assert_eq!(canonical_id(&spelling), UUID, "{spelling}");
         }
-        for spelling in ["70", "0070", "+70", "7_0", "70.00", " 70"] {
+        for start in ["+0a2c400", "0xa2c400", "0a2c_400"] {
+            assert_eq!(canonical_id(&UUID.replace("bbbbbbbb", start)), UUID.replace("bbbbbbbb", "00a2c400"), "{start}");
+        }
+        for spelling in ["70", "0070", "+70", "7_0", "70.00", " 70", "٧٠", "0７0", "𝟕𝟎"] {
             assert_eq!(canonical_id(spelling), "70", "{spelling}");
         }
-        for other in ["CEO", "tag-1", "7a", "7.5", "10.0.0.1", "AA:BB:CC:DD:EE:FF", "AA-BB-CC-DD-EE-FF", " ", "-7"] {
+        for other in [
+            "CEO",
+            "tag-1",
+            "7a",
+            "7.5",
+            "10.0.0.1",
+            "AA:BB:CC:DD:EE:FF",
+            "AA-BB-CC-DD-EE-FF",
+            " ",
+            "-7",
+            "٧a",
+            "größe",
+        ] {
             assert_eq!(canonical_id(other), other);
         }
     }

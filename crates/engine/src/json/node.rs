@@ -196,11 +196,18 @@ impl<'a> Node<'a> {
 
 impl Author {
     #[inline(always)]
-    fn may_take_for(self, name: &[u8], wanted: &str) -> bool {
+    fn may_take_for(self, name: &[u8], wanted: &str, letters: usize) -> bool {
         match self {
             // The lengths spare most members a call.
             Self::Service => name.len() == wanted.len() && name.eq_ignore_ascii_case(wanted.as_bytes()),
-            Self::Client => is_spelling_of(&String::from_utf8_lossy(name), wanted),
+            Self::Client => {
+                let differs = |(one, other): (&u8, &u8)| {
+                    one.is_ascii_alphanumeric() && other.is_ascii_alphanumeric() && !one.eq_ignore_ascii_case(other)
+                };
+                name.len() >= letters
+                    && !name.first().zip(wanted.as_bytes().first()).is_some_and(differs)
+                    && is_spelling_of(&String::from_utf8_lossy(name), wanted)
+            }
         }
     }
 }
@@ -215,10 +222,15 @@ pub(super) fn search<'a, const N: usize>(
 ) -> Result<([Node<'a>; N], usize), JsonFault> {
     let depth = depth.checked_sub(1).ok_or(JsonFault::TooDeep)?;
     let mut found = [Node::absent(author); N];
+    // No spelling of a name is shorter than its letters and digits.
+    let letters = match author {
+        Author::Service => [0; N],
+        Author::Client => names.map(|name| name.bytes().filter(u8::is_ascii_alphanumeric).count()),
+    };
     let end = scan::members(bytes, 0, |name, at| {
         let end = scan::value(bytes, at, depth)?;
-        for (node, wanted) in found.iter_mut().zip(&names) {
-            if author.may_take_for(name, wanted) {
+        for ((node, wanted), letters) in found.iter_mut().zip(&names).zip(&letters) {
+            if author.may_take_for(name, wanted, *letters) {
                 node.note(name == wanted.as_bytes(), scan::span(bytes, at, end));
             }
         }

@@ -78,6 +78,21 @@ fn a_list_leaves_out_every_item_that_names_a_hidden_id() {
 }
 
 #[test]
+fn a_hidden_tag_shows_neither_inside_a_fence_nor_through_its_trackable() {
+    let (hub, token) = hub();
+    let (staff, [hidden, kept]) = (token(&["staff"]), ["ceo", "tag-1"].map(|id| json!({ "provider_id": id })));
+    assert_eq!(list(&hub, "/v2/fences/f1/locations", &staff, &[hidden.clone(), kept.clone()]), json!([kept]));
+    let position = |location: &Value| {
+        hub.service.reply(Reply::json(200, location));
+        hub.send(&Request::get("/v2/trackables/t1/location").bearer(&staff))
+    };
+    assert_eq!(position(&kept).json(), kept);
+    // Without `hold_headers` the status has left by then.
+    let withheld = position(&hidden);
+    assert!(!withheld.whole && withheld.body.is_empty(), "{withheld:?}");
+}
+
+#[test]
 fn a_configured_list_is_filtered_under_any_suffix_and_by_a_nested_integer() {
     let (hub, token) = hub();
     let orders = [json!({ "id": 7, "owner": { "id": 3 } }), json!({ "id": 8, "owner": { "id": 4 } })];

@@ -13,6 +13,12 @@ use crate::json::{self, JsonFault, MAX_DEPTH, Node, Owner, is_spelling_of, scan}
 use crate::text::Quoted;
 use crate::{Denial, Reason};
 
+/// Of a body that is one resource. Every checked member costs a pass over them.
+const MAX_MEMBERS: usize = 4096;
+const MAX_NAME_BYTES: usize = 128 << 10;
+/// Of a request whose body is checked.
+const MAX_PARAMETERS: usize = 1000;
+
 pub(super) struct BodyCheck {
     pub entitlements: Entitlements,
     pub shape: Shape,
@@ -45,14 +51,20 @@ impl BodyCheck {
         }
         let document = json::document(body, limits.json_depth).map_err(unreadable)?;
         let document = Node::from_client(document.get().as_bytes());
-        let written = Written { is_addressed: self.shape == Shape::Existing, ..self.written() };
+        let (is_free, has_positions) = (self.shape == Shape::Free, self.contents == Contents::Positions);
+        let written = Written {
+            is_addressed: self.shape == Shape::Existing,
+            may_lack_id: is_free,
+            needs_owner: is_free && has_positions,
+            ..self.written()
+        };
         // No hub takes a batch of fences or zones.
         match (self.shape, document.is_array() && geometry::members(self.contents).is_empty()) {
             (Shape::Batch | Shape::Free, true) => {
                 document.elements().try_for_each(|resource| self.check_resource(resource, written, asked))
             }
             (Shape::Batch, false) => Err(unreadable("it is no array")),
-            _ => refuse_method_override(document).and_then(|()| self.check_resource(document, written, asked)),
+            _ => check_names(document).and_then(|()| self.check_resource(document, written, asked)),
         }
     }
 
@@ -88,6 +100,9 @@ impl BodyCheck {
     /// Rails and others merge the query into the body's members, so a parameter is checked as the member it names.
     fn check_query(&self, request: &Request, asked: Asked<'_>) -> Result<(), Denial> {
         let query = request.target.get(request.raw_path().len() + 1..).unwrap_or_default();
+        if request.lenient_parameter_names().nth(MAX_PARAMETERS).is_some() {
+            return Err(Reason::BodyTooLarge.because(format!("a checked write may have {MAX_PARAMETERS} parameters")));
+        }
         let fields = || self.entitlements.fields().into_iter().flat_map(|fields| fields.all());
         let written = Written { is_addressed: true, is_partial: true, ..self.written() };
         // Only some services end a parameter at `;`.
@@ -96,7 +111,8 @@ impl BodyCheck {
         for (name, value) in pieces.chain([query]).flat_map(form_urlencoded::parse) {
             let name = name.trim_start_matches('[');
             let (name, below) = name.split_at_checked(name.find(['[', ']']).unwrap_or(name.len())).unwrap_or_default();
-            let is_named = |member: &str| is_spelling_of(&name.replace('.', "_"), member);
+            let name = name.replace('.', "_");
+            let is_named = |member: &str| is_spelling_of(&name, member);
             if let Some(reference) = fields().find(|reference| is_named(&reference.field.member)) {
                 if !reference.field.below.is_empty() || !matches!(below, "" | "[]") {
                     return Err(unreadable(format_args!("the query could add to its `{}`", reference.field.member)));
@@ -111,13 +127,22 @@ impl BodyCheck {
     }
 }
 
-/// Laravel and others take the method from such a member.
-fn refuse_method_override(resource: Node<'_>) -> Result<(), Denial> {
+fn check_names(resource: Node<'_>) -> Result<(), Denial> {
     let (object, mut overrides) = (resource.bytes().unwrap_or_default(), false);
+    let (mut members, mut bytes) = (0, 0);
     let walked = scan::members(object, 0, |name, at| {
+        (members, bytes) = (members + 1, bytes + name.len());
+        if members > MAX_MEMBERS || bytes > MAX_NAME_BYTES {
+            return Err(JsonFault::ItemTooLarge);
+        }
+        // Laravel and others take the method from such a member.
         overrides |= name.len() >= "_method".len() && is_method_override(&String::from_utf8_lossy(name));
         scan::value(object, at, MAX_DEPTH)
     });
-    walked.map_err(|_| unreadable(JsonFault::NotAnObject))?;
-    if overrides { Err(unreadable("it has a member such as `_method`, which could change the method")) } else { Ok(()) }
+    match walked {
+        Err(JsonFault::ItemTooLarge) => Err(Reason::BodyTooLarge.because("the body has too many members to check")),
+        Err(_) => Err(unreadable(JsonFault::NotAnObject)),
+        Ok(_) if overrides => Err(unreadable("it has a member such as `_method`, which could change the method")),
+        Ok(_) => Ok(()),
+    }
 }

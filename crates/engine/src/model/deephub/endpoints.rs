@@ -6,6 +6,7 @@ use std::rc::Rc;
 use super::config::{Collection, Contents, DeepHubConfig, Item, Operation, Reference};
 use super::ids::{IdFields, IdPath, IdPathKind};
 use super::index::{Lookup, PathIndex};
+use super::list::Extent;
 use super::socket::base_of;
 use super::{Pattern, Segment, Topics, VERSIONS};
 use crate::json::OwnerField;
@@ -87,6 +88,26 @@ impl Endpoints {
 
     pub(super) fn with_fields_at(&self, segments: &[&str]) -> Option<&(Endpoint, Rc<IdFields>)> {
         self.known.find(&Lookup::new(segments)).map(|(_, known)| known)
+    }
+
+    /// For a path below an item that shows other resources: the collection that has the same items.
+    pub(super) fn shown_at(&self, segments: &[&str]) -> Option<(&Collection, &Rc<IdFields>, Extent)> {
+        let &[version, kind, _, below] = segments else { return None };
+        let ([first, second], extent) = match (kind, below) {
+            _ if !VERSIONS.contains(&version) => return None,
+            ("fences" | "trackables", "locations") => (["providers", "locations"], Extent::List),
+            ("fences", "motions") => (["trackables", "motions"], Extent::List),
+            ("fences" | "trackables", "providers")
+            | ("fences" | "providers", "trackables")
+            | ("providers" | "trackables", "fences") => ([below, "summary"], Extent::List),
+            ("trackables", "location") => (["providers", "locations"], Extent::One),
+            ("trackables", "motion") => (["trackables", "motions"], Extent::One),
+            _ => return None,
+        };
+        match self.with_fields_at(&[version, first, second])? {
+            (Endpoint::Collection(collection), fields) => Some((collection, fields, extent)),
+            (Endpoint::Item(_), _) => None,
+        }
     }
 
     pub(super) fn fields_of_topic(&self, name: &str) -> Option<&Rc<IdFields>> {

@@ -104,7 +104,8 @@ impl Entitlements {
         inner.into()
     }
 
-    /// By rules that have allowed a request to the endpoint at `path`, which has these `fields`.
+    /// By rules that have allowed a request to the endpoint at `path`, which has these `fields`. With
+    /// `is_holes_only` the items need not be owned, as those inside an owned fence need not.
     pub fn on_endpoint(
         policy: &DeepHubPolicy,
         caller: Option<&Rc<Caller>>,
@@ -112,11 +113,12 @@ impl Entitlements {
         path: &[&str],
         fields: &Rc<IdFields>,
         rules: &[(&Rc<Role>, PathRule<'_>)],
+        is_holes_only: bool,
     ) -> Self {
         let (verbs, roles) = (verb.alone(), policy.roles_of(caller.map(Rc::as_ref)).collect::<Vec<_>>());
         let entries = rules.iter().map(|(role, rule)| {
-            let reach = if rule.rights.scope(verb) == Some(Scope::Any) { Reach::Any } else { Reach::Own(None) };
-            Entry::new(role, Some(*rule), Some(reach))
+            let is_any = is_holes_only || rule.rights.scope(verb) == Some(Scope::Any);
+            Entry::new(role, Some(*rule), Some(if is_any { Reach::Any } else { Reach::Own(None) }))
         });
         let holes = Holes::find(&policy.endpoints, &roles, caller, verbs, fields, path);
         let (caller, fields) = (caller.cloned(), Some(fields.clone()));

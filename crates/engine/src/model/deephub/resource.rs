@@ -20,6 +20,10 @@ pub(super) struct Written<'a> {
     pub is_addressed: bool,
     /// It is only some of the resource's members, so none is required.
     pub is_partial: bool,
+    /// The service chooses an id where there is none, which some clients write as `null`.
+    pub may_lack_id: bool,
+    /// Without its owner at the top, the resource could be a Feature that has it elsewhere.
+    pub needs_owner: bool,
     /// The resource's id in the path, which has been judged.
     pub path_id: Option<&'a str>,
 }
@@ -42,7 +46,7 @@ impl Entitlements {
 
     /// The same for an object that need not hold an owner or a required reference, such as the top of a Feature.
     pub fn check_references(&self, object: Node<'_>) -> Result<(), Denial> {
-        self.check_resource(object, Written { is_addressed: true, is_partial: true, path_id: None }).map(drop)
+        self.check_resource(object, Written { is_addressed: true, is_partial: true, ..Written::default() }).map(drop)
     }
 
     pub(super) fn check_resource(&self, node: Node<'_>, written: Written<'_>) -> Result<PathRule<'_>, Denial> {
@@ -52,7 +56,14 @@ impl Entitlements {
         let budget = self.budget();
         spend(budget)?;
         let resource = Resource { node, fields, budget, ids: fields.all().map(|_| OnceCell::new()).collect() };
-        let owners = resource.ids(0)?;
+        let is_null = || node.at(&fields.owner.field).bytes() == Some(b"null".as_slice());
+        let owners = match resource.ids(0) {
+            Err(_) if written.may_lack_id && is_null() => &[][..],
+            owners => owners?,
+        };
+        if written.needs_owner && owners.is_empty() {
+            return Err(unreadable(format_args!("an item has no `{}`", fields.owner.field)));
+        }
         let (mut refusal, mut unowned, references) = (None, None, OnceCell::new());
         for entry in self.entries() {
             let (rule, is_own) = match self.cover(entry, &resource, owners, written) {
@@ -64,7 +75,7 @@ impl Entitlements {
             };
             let owned = |caller| references.get_or_init(|| resource.check_references(caller, written)).clone();
             let owned = self.caller().filter(|_| is_own).map_or(Ok(()), owned);
-            match owned.and_then(|()| self.check_holes(entry, &resource, written)) {
+            match owned.and_then(|()| self.check_holes(entry, &resource, owners, written)) {
                 Ok(()) => return Ok(rule),
                 Err(denial) => refusal = refusal.or_else(|| Some(rule.blame(denial))),
             }
@@ -94,10 +105,17 @@ impl Entitlements {
         owners.try_fold(first, |(rule, is_own), id| Ok((rule, cover(Some(id))?.1 || is_own)))
     }
 
-    fn check_holes(&self, entry: &Entry, resource: &Resource<'_>, written: Written<'_>) -> Result<(), Denial> {
+    fn check_holes<'r>(
+        &self,
+        entry: &Entry,
+        resource: &Resource<'r>,
+        owners: &[Cow<'r, str>],
+        written: Written<'_>,
+    ) -> Result<(), Denial> {
         let Some(holes) = self.holes_of(entry) else { return Ok(()) };
         for field in (0..resource.ids.len()).filter(|field| holes.concern_field(entry.role(), *field)) {
-            for id in resource.ids(field)?.iter().filter(|id| field > 0 || written.path_id != Some(id)) {
+            let ids = if field == 0 { owners } else { resource.ids(field)? };
+            for id in ids.iter().filter(|id| field > 0 || written.path_id != Some(id)) {
                 if let Some(hole) = holes.at(entry.role(), field, id) {
                     return Err(self.refusal(Miss::in_hole(id, hole)));
                 }

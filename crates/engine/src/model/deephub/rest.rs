@@ -6,9 +6,9 @@ use std::rc::Rc;
 use super::body::{BodyCheck, Shape};
 use super::config::{Collection, Operation};
 use super::entitlements::{Entitlements, Entry};
-use super::list::OwnedItems;
+use super::list::{Extent, OwnedItems};
 use super::reading::Reading;
-use super::{DeepHubPolicy, Endpoint, PathRule, Permission, Role, Scope, Verb};
+use super::{DeepHubPolicy, Endpoint, PathRule, Permission, Role, Scope, Segment, Verb};
 use crate::answer::ask_for_filterable_answer;
 use crate::http::spelling::decoded_again;
 use crate::model::Case;
@@ -26,7 +26,7 @@ pub(super) struct Asked<'a> {
 /// What is left to do once rules have allowed the method and path. Each reading of the path can add to it.
 pub(super) enum Duty<'a> {
     None,
-    Filter(&'a Collection, Vec<Entitlements>),
+    Filter(&'a Collection, Extent, Vec<Entitlements>),
     Check(Vec<BodyCheck>),
 }
 
@@ -39,10 +39,10 @@ pub(super) async fn decide(policy: &DeepHubPolicy, case: Case<'_>) -> Result<Per
     };
     let then = match duty {
         Duty::None => Then::Forward,
-        Duty::Filter(collection, all) => {
+        Duty::Filter(collection, extent, all) => {
             all.iter().for_each(|it| case.inquiry.note(|| describe(it, "the answer keeps only items whose", "is")));
             ask_for_filterable_answer(case.inquiry);
-            Then::Filter(Box::new(OwnedItems::new(collection, all)))
+            Then::Filter(Box::new(OwnedItems::new(collection, extent, all)))
         }
         Duty::Check(all) => {
             all.iter().for_each(|it| case.inquiry.note(|| describe(&it.entitlements, "the body's", "must be")));
@@ -150,14 +150,16 @@ impl<'a> Request<'a, '_> {
         let Self { policy, case, verb, .. } = self;
         let carries_items = |endpoint: &Endpoint| verb != Verb::Read || matches!(endpoint, Endpoint::Collection(_));
         let Some((endpoint, fields)) = policy.endpoints.with_fields_at(path).filter(|(it, _)| carries_items(it)) else {
-            return Ok(Duty::None);
+            return Ok(self.duty_below_item(path, holding).unwrap_or(Duty::None));
         };
-        let entitlements = Entitlements::on_endpoint(policy, case.caller, verb, path, fields, holding);
+        let entitlements = Entitlements::on_endpoint(policy, case.caller, verb, path, fields, holding, false);
         if entitlements.is_unlimited() {
             return Ok(Duty::None);
         }
         let (shape, contents, path_id) = match (endpoint, verb) {
-            (Endpoint::Collection(collection), Verb::Read) => return Ok(Duty::Filter(collection, vec![entitlements])),
+            (Endpoint::Collection(collection), Verb::Read) => {
+                return Ok(Duty::Filter(collection, Extent::List, vec![entitlements]));
+            }
             (Endpoint::Collection(_), Verb::Delete) => return check_wipe(&entitlements).map(|()| Duty::None),
             (Endpoint::Collection(it), _) if entitlements.unlimited(|_| true).is_some() => {
                 (Shape::Free, it.contents, None)
@@ -172,6 +174,22 @@ impl<'a> Request<'a, '_> {
         Ok(Duty::Check(vec![BodyCheck { entitlements, shape, contents, verb, path_id }]))
     }
 
+    /// What is inside a fence, or attached to a trackable, is shown whole but for the caller's holes.
+    fn duty_below_item(self, path: &[&str], holding: &[(&Rc<Role>, PathRule<'_>)]) -> Option<Duty<'a>> {
+        let Self { policy, case, verb, .. } = self;
+        if verb != Verb::Read || holding.iter().any(|(role, _)| role.named.is_empty()) {
+            return None;
+        }
+        let (collection, fields, extent) = policy.endpoints.shown_at(path)?;
+        // A rule for this very trackable would else give nothing.
+        let names_item = |rule: &PathRule<'_>| matches!(rule.pattern.segments().nth(2), Some(Segment::Literal(_)));
+        if extent == Extent::One && holding.iter().any(|(_, rule)| names_item(rule)) {
+            return None;
+        }
+        let entitlements = Entitlements::on_endpoint(policy, case.caller, verb, path, fields, holding, true);
+        (!entitlements.is_unlimited()).then(|| Duty::Filter(collection, extent, vec![entitlements]))
+    }
+
     fn note(self, rule: PathRule<'_>, finding: &dyn Display) {
         let (role, pattern, line) = (Quoted(&rule.role.name), rule.pattern.text(), rule.place.line);
         self.case.inquiry.note(|| format!("role {role}: {pattern} on line {line} has {}: {finding}", rule.rights));
@@ -182,10 +200,12 @@ impl Duty<'_> {
     fn and(self, other: Self) -> Result<Self, Denial> {
         match (self, other) {
             (duty, Self::None) | (Self::None, duty) => Ok(duty),
-            (Self::Filter(collection, mut all), Self::Filter(same, mut more)) if std::ptr::eq(collection, same) => {
+            (Self::Filter(collection, extent, mut all), Self::Filter(same, same_extent, mut more))
+                if std::ptr::eq(collection, same) && extent == same_extent =>
+            {
                 more.retain(|new| !all.iter().any(|old| old.is_same_as(new)));
                 all.append(&mut more);
-                Ok(Self::Filter(collection, all))
+                Ok(Self::Filter(collection, extent, all))
             }
             (Self::Check(mut all), Self::Check(mut more)) => {
                 more.retain(|new| !all.iter().any(|old| old.entitlements.is_same_as(&new.entitlements)));

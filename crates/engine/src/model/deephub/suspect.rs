@@ -2,7 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::{DeepHubPolicy, PathRule, Pattern, Rights, Role, Segment, Verb};
+use super::{DeepHubPolicy, PathRule, Pattern, Rights, Role, Segment, VERSIONS, Verb};
 use crate::diagnostic::{Diagnostic, Diagnostics, Place};
 use crate::text::Quoted;
 use crate::yaml::{Member, Node};
@@ -21,6 +21,10 @@ pub(super) struct Slip {
 impl Slip {
     pub fn in_segment(part: &str) -> Option<Self> {
         const PLACEHOLDER: &str = "write a placeholder as `:id`, or percent-encode a character that is meant as it is";
+        if let Some(meant) = part.strip_suffix(':').filter(|meant| !meant.is_empty() && !meant.contains(':')) {
+            let help = "remove it, or write it as `%3A` if it is meant";
+            return Some(Self { what: "`:` at the end of a segment".into(), help, meant: Some(meant.into()) });
+        }
         if part.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b':' | b'*')) {
             return None;
         }
@@ -38,12 +42,13 @@ impl Slip {
         let is_stray =
             |letter| matches!(letter, ' ' | ',' | '\'' | '"' | '`' | '‘' | '’' | '“' | '”') || is_unseen(letter);
         let decoded = percent_decode_str(part).decode_utf8_lossy();
-        let is_template = |letter: &char| matches!(letter, '{' | '}' | '<' | '>' | '^' | '…' | '＊' | '∗');
+        let is_template =
+            |letter: &char| matches!(letter, '{' | '}' | '<' | '>' | '^' | '…' | '＊' | '∗' | '／' | '：');
         let opens = |letter: &char| matches!(letter, '[' | '(');
         if let Some(letter) = part.chars().find(is_template).or(part.chars().next().filter(opens)) {
             return slip(name(letter), PLACEHOLDER, None);
         }
-        if part == "..." || part.ends_with('$') {
+        if matches!(part, "..." | ".+") || part.ends_with('$') {
             return slip(Quoted(part).to_string(), "only `:name` and a final `*` stand for other segments", None);
         }
         if let Some((meant, rest)) = part.find(['?', '#', ';']).and_then(|at| part.split_at_checked(at)) {
@@ -78,12 +83,21 @@ pub(super) fn report(roles: &[Member], policy: &DeepHubPolicy, found: &mut Diagn
                 search.report(rule.pattern, rule.rights, [&**role].into_iter(), finding);
             }
         }
-        // A role's name may start with `/`, as Keycloak's groups do, but then it has paths.
+        // A role's name may start with `/`, as Keycloak's groups do, but then it has paths and does not look like one.
         let is_empty = member.value.is_null() || member.value.members().is_some_and(<[_]>::is_empty);
-        if let Some(path) = Pattern::parse(member.key.clone()).ok().filter(|_| is_empty) {
-            let help =
-                "if it is a path, indent it below its role and give it a list; if a role, give it a `description`";
-            let finding = Finding { place: member.place, slip: "is not indented, so it is a role without paths", help };
+        let looks_like_path = |path: &Pattern| {
+            let is_versioned = path.parts().count() > 1 && path.parts().next().is_some_and(|it| VERSIONS.contains(&it));
+            member.value.members().is_some()
+                && (is_versioned || path.segments().any(|it| !matches!(it, Segment::Literal(_))))
+        };
+        if let Some(path) = Pattern::parse(member.key.clone()).ok().filter(|path| is_empty || looks_like_path(path)) {
+            let help = match looks_like_path(&path) {
+                true => "indent it below its role, and give it a list",
+                false => {
+                    "if it is a path, indent it below its role and give it a list; if a role, give it a `description`"
+                }
+            };
+            let finding = Finding { place: member.place, slip: "is not indented, so it is a role", help };
             search.report(&path, Rights::default(), policy.roles.values().map(|role| &**role), finding);
         }
         for (path, place) in member.value.get("description").map(paths_in_description).unwrap_or_default() {

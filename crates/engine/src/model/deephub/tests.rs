@@ -1,3 +1,4 @@
+mod answers;
 mod spellings;
 mod suspects;
 mod writes;

@@ -53,7 +53,7 @@ impl Audience {
         };
         match self.0.iter().flatten().next().map(|rights| &*rights.topic) {
             Some("collision_events") => mask::collision(item, |party| may_see(party, &reads)),
-            Some("fence_events:geojson") => {
+            Some("fence_events" | "fence_events:geojson") => {
                 mask::fence_feature(item, |fence| may_see(fence, &|rights, id| rights.reads_fence(policy, id)))
             }
             _ => ItemAction::Keep,

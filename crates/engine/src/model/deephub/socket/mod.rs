@@ -17,6 +17,7 @@ pub(super) use topics::base_of;
 pub use topics::{OtherId, Topic, Topics};
 
 use super::entitlements::Entitlements;
+use super::reading::Reading;
 use super::rest::{Duty, choose};
 use super::{DeepHubPolicy, Endpoint, PathRule, Scope, VERSIONS, Verb};
 use crate::model::Case;
@@ -49,6 +50,7 @@ fn admission(policy: &DeepHubPolicy, case: Case<'_>) -> Result<Admission, Denial
         }
         _ => {
             let rule = check_read(policy, case, &path)?.cite();
+            check_is_other_socket(&path)?;
             (Some(rule), Traffic::Unread { client_may_write: may_write(policy, case, &path) })
         }
     };
@@ -65,10 +67,25 @@ fn check_topic(
 ) -> Result<Rule, Denial> {
     let check =
         |topic| check_read(policy, case, &[&[version, "ws", "socket", topic], below].concat()).map(|it| it.cite());
-    let (Some(base), [id]) = (base_of(topic), below) else { return check(topic) };
+    let Some(base) = base_of(topic) else { return check(topic) };
+    let [id] = below else {
+        return check(topic).or_else(|denial| if denial.reason == Reason::NoRule { check(base) } else { Err(denial) });
+    };
     let rights = Entitlements::on_topic(policy, case.caller, Verb::Read.alone(), version, topic);
     let rule = rights.check_subscribe(Some(Some(id)))?.cite();
     check(base).or_else(|_| check(topic)).map(|_| rule)
+}
+
+/// Nobody would read the messages of a socket that the service takes for one of the hub's own.
+fn check_is_other_socket(path: &[&str]) -> Result<(), Denial> {
+    let is_the_hubs = |reading: &Reading<'_>| match reading.segments().as_slice() {
+        [version, "ws", "socket", ..] | [version, "ws", "rpc"] => VERSIONS.contains(version),
+        _ => false,
+    };
+    if Reading::others(path, false)?.iter().any(is_the_hubs) {
+        return Err(Reason::AmbiguousPath.because("a service could take the path for that of the hub's socket"));
+    }
+    Ok(())
 }
 
 fn check_read<'a>(policy: &'a DeepHubPolicy, case: Case<'a>, path: &[&str]) -> Result<PathRule<'a>, Denial> {

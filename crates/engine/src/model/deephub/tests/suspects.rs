@@ -32,6 +32,9 @@ fn a_suspect_path_is_an_error_where_it_narrows_and_else_a_warning() {
         ("/v2/license/key\u{a0}", "U+00A0"),
         ("/v2/license/key\t", "U+0009"),
         ("/v2/license/...", "`...`"),
+        ("/v2/license/.+", "`.+`"),
+        ("/v2/license/key:", "`:`"),
+        ("/v2/license／key", "U+FF0F"),
     ] {
         let beside = |wide: &str, rights: &[&str]| json!({ "r": { wide: ["READ_ANY"], path: rights } }).to_string();
         for narrower in [&[][..], &["READ_OWN"], &["UPDATE_ANY"]] {
@@ -74,6 +77,8 @@ fn a_hole_at_the_wrong_indentation_refuses_the_file() {
         ("/v2/license/*:", "is not indented"),
         ("/v2/license/*: {}", "is not indented"),
         ("/v2/license/*: []", "indent this path"),
+        ("/v2/license:\n  /v2/stats: []", "is not indented"),
+        ("/api/keys/*:\n  /api/users: []", "is not indented"),
         ("  description:\n    /v2/license/*: []", "is indented too far"),
         ("  description: |\n    Reads all\n    '/v2/license/*': []", "is indented too far"),
     ] {

@@ -117,6 +117,7 @@ r:
   /v2/zones/main: [READ_ANY]
 feeder: { /v2/providers/locations: [UPDATE_ANY], /v2/providers/beacon: [READ_ANY] }";
     let (rig, hole) = (rig(policy, json!({})), Some(NoRight));
+    let feature = r#"[{"type":"Feature","properties":{"provider_id":"ceo"}}]"#;
     let (ceo, beacon) = (r#"[{"provider_id":"p2"},{"provider_id":"ceo"}]"#, r#"[{"provider_id":"beacon"}]"#);
     check(
         &rig,
@@ -131,6 +132,10 @@ feeder: { /v2/providers/locations: [UPDATE_ANY], /v2/providers/beacon: [READ_ANY
             ("PUT /v2/providers/beacon/location", r#"{"provider_id":"beacon"}"#, None),
             ("POST /v2/providers", r#"{"id":"ceo"}"#, hole),
             ("POST /v2/providers", r#"{"type":"uwb"}"#, None),
+            ("POST /v2/providers", r#"{"id":null}"#, None),
+            ("POST /v2/providers", r#"{"id":null,"ID":"ceo"}"#, Some(UnreadableBody)),
+            ("POST /v2/trackables", r#"{"id":null,"location_providers":["ceo"]}"#, hole),
+            ("POST /v2/providers/locations", feature, Some(UnreadableBody)),
             ("PUT /v2/providers/p2", r#"{"id":"ceo"}"#, hole),
             ("PUT /v2/trackables/t2", r#"{"location_providers":["ceo"]}"#, hole),
             ("PUT /v2/trackables/t2", r#"{"location_providers":["beacon"]}"#, None),
@@ -179,4 +184,22 @@ fn a_full_batch_of_real_locations_passes_and_one_of_bare_ids_does_not() {
     let put = "PUT /v2/providers/locations";
     let cases = [(put, &*full.to_string(), None), (put, &*repeated.to_string(), Some(BodyTooLarge))];
     check(&rig(OWNER, json!({})), &["owner"], &cases);
+}
+
+#[test]
+fn the_members_of_a_resource_and_the_parameters_beside_it_are_limited() {
+    let wide = |members| format!("{{{}}}", vec![r#""a":0"#; members].join(","));
+    let (put, long) = ("PUT /v2/zones/z1", json!({ "_".repeat(200_000): 0 }).to_string());
+    let query = |parameters| format!("{put}?{}", "a&".repeat(parameters));
+    check(
+        &rig(OWNER, json!({})),
+        &["owner"],
+        &[
+            (put, &wide(4096), None),
+            (put, &wide(4097), Some(BodyTooLarge)),
+            (put, &long, Some(BodyTooLarge)),
+            (&query(1000), "{}", None),
+            (&query(1001), "{}", Some(BodyTooLarge)),
+        ],
+    );
 }

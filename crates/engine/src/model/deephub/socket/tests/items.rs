@@ -85,6 +85,14 @@ fn a_fences_geometry_needs_read_on_the_fence() {
 }
 
 #[test]
+fn a_collection_of_fence_events_is_masked_on_the_plain_topic_too() {
+    let properties = json!({"fence_id": "f9", "provider_id": "p1"});
+    let collection = |feature| json!({"type": "FeatureCollection", "features": [feature]});
+    let got = Talk::subscribed("tags", FENCES).event(FENCES, collection(feature(&properties)));
+    assert_eq!(got, collection(json!({"type": "Feature", "geometry": null, "properties": properties})));
+}
+
+#[test]
 fn what_an_owner_writes_does_not_decide_whose_an_item_is() {
     let disguised = |id, other| json!({"id": id, "type": "Feature", "properties": {"id": other}});
     let got = Talk::subscribed("own", "provider_changes")

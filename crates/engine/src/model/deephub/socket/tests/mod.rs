@@ -226,3 +226,24 @@ almost: { '/v2/ws/socket/*': [READ_ANY], '/v2/ws/socket/location_updates/p7': []
         assert_eq!(talk::upgrade(&rig, &path, Some(&signed(role, json!({})))).is_ok(), want, "{role} {id}");
     }
 }
+
+#[test]
+fn no_other_spelling_of_the_hubs_socket_passes_unread() {
+    let (rig, token) = (talk::rig(json!({})), signed("any", json!({})));
+    let refusal = |path| talk::upgrade(&rig, path, Some(&token)).err().map(|denial| denial.reason);
+    for path in ["/v2/ws/%2573ocket", "/v2/ws/socket.json", "/v%2532/ws/socket/fence_events/f1", "/v1/ws/rpc.json"] {
+        assert_eq!(refusal(path), Some(Reason::AmbiguousPath), "{path}");
+    }
+    assert_eq!(refusal("/live/socket.io"), None);
+}
+
+#[test]
+fn an_upgrade_to_a_whole_geojson_topic_follows_its_base() {
+    let policy = "
+base: { /v2/ws/socket/location_updates: [READ_ANY] }
+named: { /v2/ws/socket/location_updates: [READ_ANY], '/v2/ws/socket/location_updates:geojson': [] }";
+    let rig = talk::rig(json!({"policy": {"inline": policy}}));
+    let opens =
+        |role| talk::upgrade(&rig, "/v2/ws/socket/location_updates:geojson", Some(&signed(role, json!({})))).is_ok();
+    assert_eq!(["base", "named", "none"].map(opens), [true, false, false]);
+}
