@@ -7,6 +7,7 @@ mod peers;
 mod probe;
 mod report;
 mod requests;
+mod start;
 mod streams;
 
 use std::env;
@@ -15,7 +16,7 @@ use report::Report;
 
 type Suite = fn(&mut Report);
 
-const SUITES: [(&str, Suite); 10] = [
+const SUITES: [(&str, Suite); 11] = [
     ("known", requests::known_token),
     ("profile", requests::profile),
     ("new", requests::new_tokens),
@@ -24,6 +25,7 @@ const SUITES: [(&str, Suite); 10] = [
     ("list", streams::list),
     ("sockets", streams::socket_events),
     ("memory", memory::measure),
+    ("start", start::measure),
     ("stellio", models::stellio),
     ("ishare", models::ishare),
 ];

@@ -80,7 +80,7 @@ pub fn many_large_tokens(scene: &Scene) -> Figures {
     let hub = GuardedHub::start(scene, POLICY);
     // Each expires before the last, so that none renews another.
     let token = |number: i64| {
-        let mut claims = claims(0, 2500);
+        let mut claims = claims(0, 2600);
         claims["exp"] = (now() + 7200 - number).into();
         scene.issuer.token(claims)
     };
