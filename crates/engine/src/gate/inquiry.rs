@@ -111,8 +111,7 @@ impl Inquiry {
 
     /// To whom the memory of this request is counted. All who have shown no token count as one.
     pub fn holder(&self) -> String {
-        let name = |caller: &Rc<Caller>| [caller.issuer(), caller.subject()].map(Option::unwrap_or_default).join(" ");
-        self.caller().map(name).unwrap_or_default()
+        self.caller().map(|caller| caller.qualified_subject()).unwrap_or_default()
     }
 
     pub fn policy(&self) -> Option<&Rc<PolicyInForce>> {

@@ -92,6 +92,7 @@ impl Gate {
 
     /// Call this several times a second, and see each job that it starts to its end.
     pub fn tick(&self) -> Vec<Step<()>> {
+        self.sockets.tick();
         self.registry.sweep().iter().for_each(|source| Replica::discard(source, &self.platform));
         self.verifier.tick().chain(self.policies.tick()).chain(self.store.iter().flat_map(Replica::tick)).collect()
     }

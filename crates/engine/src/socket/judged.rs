@@ -158,6 +158,7 @@ impl Judged {
                 Opcode::Ping | Opcode::Pong | Opcode::Close => {
                     self.pass_control(&message, &mut out);
                     pace.count(1);
+                    pace.note(true, gate.platform.now());
                     continue;
                 }
             };
@@ -169,7 +170,7 @@ impl Judged {
             };
             self.turn += 1;
             log.message(context, &judgement);
-            let passes = matches!(judgement.verdict, Ok((_, Effect::Request | Effect::Publish)));
+            let passes = matches!(judgement.verdict, Ok((Some(_), Effect::Request | Effect::Publish)));
             let is_timed = std::mem::take(&mut context.met_new_token) || judgement.renews || !passes;
             pace.count(1 + judgement.steps);
             self.carry_out(judgement, &message, context, &mut out)?;

@@ -11,6 +11,9 @@ use crate::budget::Budget;
 use crate::http::CleanPath;
 use crate::token::Caller;
 
+/// Of discarded tokens. Freeing this much takes a few milliseconds.
+const BYTES_FREED_EACH_TICK: usize = 8 << 20;
+
 #[derive(Default)]
 pub(super) struct Memory {
     all: Budget,
@@ -22,6 +25,9 @@ pub(super) struct Memory {
     callers: BTreeMap<*const Caller, (usize, usize)>,
     /// A token counts for each socket that holds it, and takes memory once. This is the difference.
     counted_twice: usize,
+    /// Tokens that no socket holds any longer, with their weights. A thousand large ones are millions of small
+    /// allocations, and freeing those at once would stall the worker.
+    discarded: Vec<(usize, Rc<Caller>)>,
 }
 
 /// What a socket keeps from one message to the next.
@@ -59,8 +65,7 @@ impl Account {
 
     /// From now on the socket counts as `caller`'s, or as a guest's.
     pub(super) fn assign(&mut self, caller: Option<&Caller>) {
-        let name = |caller: &Caller| [caller.text("iss"), caller.subject()].map(Option::unwrap_or_default).join(" ");
-        self.holder = Some(caller.map_or_else(|| "guest".into(), |caller| name(caller).into()));
+        self.holder = Some(caller.map_or_else(|| "guest".into(), |caller| caller.qualified_subject().into()));
         self.memory().borrow_mut().strangers.release(self.id);
         self.record();
     }
@@ -116,6 +121,10 @@ pub(super) fn make_room(gate: &Gate) {
 }
 
 impl Memory {
+    pub(super) fn tick(&mut self) {
+        self.free(BYTES_FREED_EACH_TICK);
+    }
+
     fn next_to_go(&self, limit: usize) -> Option<Rc<Slot>> {
         let id = if self.strangers.total() > limit / 2 {
             self.strangers.largest()
@@ -130,17 +139,55 @@ impl Memory {
         let (weight, sockets) = self.callers.entry(Rc::as_ptr(caller)).or_insert_with(|| (caller.weight(), 0));
         self.counted_twice += if *sockets > 0 { *weight } else { 0 };
         *sockets += 1;
-        *weight
+        let (weight, is_new) = (*weight, *sockets == 1);
+        // So the discarded ones cannot pile up beside the new.
+        self.free(if is_new { weight } else { 0 });
+        weight
+    }
+
+    fn free(&mut self, mut bytes: usize) {
+        while let Some((weight, _)) = self.discarded.pop_if(|_| bytes > 0) {
+            bytes = bytes.saturating_sub(weight);
+        }
     }
 
     fn release(&mut self, caller: &Rc<Caller>) {
         let Entry::Occupied(mut entry) = self.callers.entry(Rc::as_ptr(caller)) else { return };
         match entry.get_mut() {
-            (_, ..=1) => _ = entry.remove(),
+            (_, ..=1) => self.discarded.push((entry.remove().0, caller.clone())),
             (weight, sockets) => {
                 *sockets -= 1;
                 self.counted_twice -= *weight;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Map, json};
+
+    use super::*;
+    use crate::config::ClaimRules;
+    use crate::testing::Rig;
+
+    #[test]
+    fn a_closed_sockets_tokens_are_freed_a_part_at_a_time() {
+        let rig = Rig::new(json!({}));
+        let claims = || Map::from_iter([("padding".into(), "x".repeat(1 << 20).into())]);
+        let token = |_| Rc::new(Caller::presumed(claims(), &ClaimRules::default()));
+        let callers: Vec<_> = (0..20).map(token).collect();
+        let watched: Vec<_> = callers.iter().map(Rc::downgrade).collect();
+        let alive = || watched.iter().filter(|caller| caller.strong_count() > 0).count();
+        Account::open(&rig.gate, Weak::new()).hold(Holdings { bytes: 0, callers });
+        assert_eq!(alive(), 20);
+        let mut next = Account::open(&rig.gate, Weak::new());
+        next.hold(Holdings { bytes: 0, callers: (0..2).map(token).collect() });
+        assert_eq!(alive(), 18);
+        let after_a_tick = |_| {
+            rig.gate.tick();
+            alive()
+        };
+        assert_eq!([(); 3].map(after_a_tick), [10, 2, 0]);
     }
 }

@@ -57,6 +57,12 @@ pub(crate) struct Shared {
     share: pace::Share,
 }
 
+impl Shared {
+    pub(crate) fn tick(&self) {
+        self.memory.borrow_mut().tick();
+    }
+}
+
 /// Emptied from outside, when the socket has to make room for others.
 type Slot = RefCell<Option<State>>;
 

@@ -1,9 +1,9 @@
 //! Limits how long a client's read can keep the worker from its other clients.
 //!
-//! A message that passes with a known token costs in step with its bytes, and is only counted. New tokens, renewals
-//! and refusals may cost far more, so they are timed, and all of a worker's sockets share the time for those. What is
-//! left of a read waits for the next tick. A filter cannot slow a client down, so one that keeps sending meanwhile is
-//! closed: that is why ordinary messages are not timed.
+//! A message that passes with a known token costs in step with its bytes, and is only counted. New tokens, renewals and
+//! refusals may cost far more, and anybody can send pings and unsubscribes. So these are timed, and all of a worker's
+//! sockets share the time for those. What is left of a read waits for the next tick. A filter cannot slow a client
+//! down, so one that keeps sending meanwhile is closed: that is why ordinary messages are not timed.
 
 use std::cell::Cell;
 

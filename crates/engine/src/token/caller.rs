@@ -83,6 +83,11 @@ impl Caller {
         self.text("iss")
     }
 
+    /// The subject with its issuer, by which the memory of one caller's tokens adds up.
+    pub fn qualified_subject(&self) -> String {
+        [self.issuer(), self.subject()].map(Option::unwrap_or_default).join(" ")
+    }
+
     pub fn has_same_rights(&self, other: &Self) -> bool {
         self.roles == other.roles && self.owned == other.owned
     }
