@@ -26,7 +26,7 @@ pub use filter::{ItemAction, ItemFilter, ItemLimits, ItemPolicy, Tally};
 pub use item::{Item, Shape, published_items};
 pub use message::{MessageFilter, MessagePolicy, PayloadAction};
 pub use node::{Node, Owner, id_of};
-pub use strict::strict_value;
+pub use strict::{bounded_value, strict_value};
 
 /// The deepest nesting that is read, whatever limit is asked for. It is also `serde_json`'s.
 pub const MAX_DEPTH: usize = 127;
@@ -38,6 +38,7 @@ pub enum JsonFault {
     NotUtf8,
     Incomplete,
     TooDeep,
+    TooManyObjects,
     ItemTooLarge,
     /// Neither an array nor a FeatureCollection.
     UnknownShape,
@@ -53,6 +54,7 @@ impl fmt::Display for JsonFault {
             Self::Malformed => "it is not valid JSON",
             Self::NotUtf8 => "it is not valid UTF-8",
             Self::Incomplete => "the JSON breaks off",
+            Self::TooManyObjects => "it has more objects and arrays than `limits.body_bytes` allows",
             Self::TooDeep => "the JSON is nested deeper than `limits.json_depth`",
             Self::ItemTooLarge => "an item is larger than `limits.item_bytes`",
             Self::UnknownShape => "it is neither an array nor a FeatureCollection",

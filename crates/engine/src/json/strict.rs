@@ -8,12 +8,20 @@ use serde_json::{Map, Value};
 
 use super::{JsonFault, MAX_DEPTH};
 
+/// An object takes about four times the memory of a short array.
+const OBJECT_COST: usize = 4;
+
 /// Parses UTF-8 JSON that is nested no deeper than `depth` and repeats no key within an object.
 pub fn strict_value(bytes: &[u8], depth: usize) -> Result<Value, JsonFault> {
+    bounded_value(bytes, depth, usize::MAX)
+}
+
+/// As [`strict_value`], with at most `objects` objects, of which four arrays count as one.
+pub fn bounded_value(bytes: &[u8], depth: usize, objects: usize) -> Result<Value, JsonFault> {
     let text = str::from_utf8(bytes).map_err(|_| JsonFault::NotUtf8)?;
-    let fault = Cell::new(JsonFault::Malformed);
+    let (fault, room) = (Cell::new(JsonFault::Malformed), Cell::new(objects.saturating_mul(OBJECT_COST)));
     let mut parser = serde_json::Deserializer::from_str(text);
-    Strict { depth: depth.min(MAX_DEPTH), fault: &fault }
+    Strict { depth: depth.min(MAX_DEPTH), room: &room, fault: &fault }
         .deserialize(&mut parser)
         .and_then(|value| parser.end().map(|()| value))
         .map_err(|error| if error.is_eof() { JsonFault::Incomplete } else { fault.get() })
@@ -22,12 +30,14 @@ pub fn strict_value(bytes: &[u8], depth: usize) -> Result<Value, JsonFault> {
 #[derive(Clone, Copy)]
 struct Strict<'a> {
     depth: usize,
+    room: &'a Cell<usize>,
     /// The cause, which serde's errors can carry only as text.
     fault: &'a Cell<JsonFault>,
 }
 
 impl Strict<'_> {
-    fn inside<E: Error>(self) -> Result<Self, E> {
+    fn inside<E: Error>(self, cost: usize) -> Result<Self, E> {
+        self.room.set(self.room.get().checked_sub(cost).ok_or_else(|| self.fail(JsonFault::TooManyObjects))?);
         let depth = self.depth.checked_sub(1).ok_or_else(|| self.fail(JsonFault::TooDeep))?;
         Ok(Self { depth, ..self })
     }
@@ -78,7 +88,7 @@ impl<'de> Visitor<'de> for Strict<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut seq: A) -> Result<Value, A::Error> {
-        let inside = self.inside()?;
+        let inside = self.inside(1)?;
         let mut elements = Vec::new();
         while let Some(element) = seq.next_element_seed(inside)? {
             elements.push(element);
@@ -87,7 +97,7 @@ impl<'de> Visitor<'de> for Strict<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Value, A::Error> {
-        let inside = self.inside()?;
+        let inside = self.inside(OBJECT_COST)?;
         let mut members = Map::new();
         while let Some(name) = map.next_key::<String>()? {
             if members.insert(name, map.next_value_seed(inside)?).is_some() {

@@ -3,7 +3,11 @@
 use serde_json::{Map, Value};
 
 use super::NgsiFault;
-use crate::{Denial, Inquiry, Reason, json};
+use crate::json::{self, JsonFault};
+use crate::{Denial, Inquiry, Reason};
+
+/// A body of tiny objects takes sixty times its size once it is parsed. No normalized attribute is this short.
+const BYTES_FOR_EACH_OBJECT: usize = 32;
 
 /// The request's body, and the JSON in it, whatever its content type.
 pub async fn read_body(inquiry: &Inquiry) -> Result<(Vec<u8>, Value), Denial> {
@@ -11,8 +15,13 @@ pub async fn read_body(inquiry: &Inquiry) -> Result<(Vec<u8>, Value), Denial> {
         Reason::UnreadableBody => Denial { reason: Reason::BadRequest, ..denial },
         _ => denial,
     })?;
-    let document = json::strict_value(&body, inquiry.gate.config.limits.json_depth);
-    Ok((body, document.map_err(|fault| Reason::BadRequest.because(format!("the body is refused: {fault}")))?))
+    let limits = &inquiry.gate.config.limits;
+    let document = json::bounded_value(&body, limits.json_depth, limits.body_bytes / BYTES_FOR_EACH_OBJECT);
+    let refusal = |fault| {
+        let reason = if fault == JsonFault::TooManyObjects { Reason::BodyTooLarge } else { Reason::BadRequest };
+        reason.because(format!("the body is refused: {fault}"))
+    };
+    Ok((body, document.map_err(refusal)?))
 }
 
 /// An entity, or a fragment of one.
@@ -96,6 +105,9 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+    use crate::http::Request;
+    use crate::job::Job;
+    use crate::testing::Rig;
 
     #[test]
     fn an_entity_has_one_id_in_either_spelling() {
@@ -125,6 +137,20 @@ mod tests {
         ] {
             assert_eq!(check_fragment(&body, "x:1"), want, "{body}");
         }
+    }
+
+    #[test]
+    fn a_body_of_tiny_objects_reaches_the_limit_sooner() {
+        let rig = Rig::new(json!({"limits": {"body_bytes": 3200}}));
+        let read = |body: Value| {
+            let inquiry = Inquiry::new(&rig.gate, Request { has_body: true, ..Request::new("POST", "/") });
+            let job = Job::start(inquiry.port.clone(), async move { read_body(&inquiry).await });
+            rig.finish(job, body.to_string().as_bytes(), &|call| panic!("{call:?}")).map(drop).map_err(|it| it.status())
+        };
+        let attributes = (0..88).map(|number| (format!("a{number}"), json!({"type": "Property", "value": 1})));
+        assert_eq!(read(attributes.collect()), Ok(()));
+        assert_eq!([99, 100].map(|count| read(json!(vec![json!({}); count]))), [Ok(()), Err(413)]);
+        assert_eq!([399, 400].map(|count| read(json!(vec![[0]; count]))), [Ok(()), Err(413)]);
     }
 
     #[test]
