@@ -92,10 +92,12 @@ impl Rig {
             == 200
     }
 
+    /// Whether anything of the list is left.
     fn filters(&self, list: Vec<u8>) -> bool {
         self.service.reply(Reply::status(200).body(list));
         let response = self.gateway.send(&Request::get("/v2/providers/locations").bearer(&self.token(1)));
-        response.status == 200 && response.whole
+        assert!(response.status == 200 && response.whole, "{response:?}");
+        response.body != b"[]"
     }
 }
 

@@ -35,7 +35,7 @@ const CALLERS: [(&str, Caller); 17] = [
     ("1,024 open sockets without a token", sockets::idle_sockets),
     ("An owner's huge and deep items in everybody's events", sockets::huge_events),
     ("An owner's huge and deep items in everybody's lists", requests::huge_items),
-    ("Checked bodies of 1 MB that name 100,000 ids", requests::many_ids),
+    ("Checked bodies of 1 MB with many items, ids or members", requests::many_ids),
     ("Stellio batches and updates of 1 MB", ngsi::stellio_bodies),
     ("iSHARE batches and updates of 1 MB", ngsi::ishare_bodies),
     ("600 unfinished bodies of 1 MB on one HTTP/2 connection", requests::unfinished_bodies),

@@ -1,7 +1,7 @@
 //! Callers of a context broker.
 
 use postern_wasm_tests::ishare::{self, DataSpace, PROVIDER};
-use postern_wasm_tests::{Gateway, Guarded, Reply, Request, Site, config};
+use postern_wasm_tests::{Broker, Gateway, Guarded, Request, Site, config};
 use serde_json::{Value, json};
 
 use super::{Figures, Scene};
@@ -9,8 +9,9 @@ use super::{Figures, Scene};
 pub fn stellio_bodies(scene: &Scene) -> Figures {
     let permission = json!({ "target": { "types": ["Order"] }, "assignee": "ann", "action": "admin" });
     let policy = json!({ "permissions": [permission] }).to_string();
+    let stand_in = Broker::default();
     let broker = Guarded::behind(|service| {
-        service.reply(Reply::json(200, &json!([])));
+        stand_in.serve_on(service);
         let settings = json!({ "policy": { "model": "stellio" }, "stellio": { "broker_url": service.url("") } });
         scene.envoy.serve(Site::new(config(&scene.issuer, &policy, settings), service.port()).hold_headers())
     });
@@ -30,7 +31,7 @@ pub fn ishare_bodies(scene: &Scene) -> Figures {
 /// The verdict may go either way, as long as the body was read for it.
 fn send_bodies(scene: &Scene, broker: &Guarded, token: &str) -> Figures {
     let ids = |count| (0..count).map(|number| format!("urn:ngsi-ld:Order:{number}"));
-    let attributes: Value = (0..55_000).map(|number| (format!("a{number}"), json!({ "v": 1 }))).collect();
+    let attributes: Value = (0..32_000).map(|number| (format!("a{number}"), json!({ "v": 1 }))).collect();
     let requests = [
         ("POST", "entityOperations/delete", ids(20_000).collect()),
         (
@@ -38,12 +39,17 @@ fn send_bodies(scene: &Scene, broker: &Guarded, token: &str) -> Figures {
             "entityOperations/update",
             ids(1000).map(|id| json!({ "id": id, "a": vec![json!({ "": 0 }); 130] })).collect(),
         ),
+        (
+            "POST",
+            "entityOperations/update",
+            ids(1000).map(|id| json!({ "id": id, "a": vec![json!({ "": 0 }); 30] })).collect(),
+        ),
         ("PATCH", "entities/urn:ngsi-ld:Order:1/attrs", attributes),
     ]
     .map(|(method, path, body)| Request::new(method, format!("/ngsi-ld/v1/{path}")).bearer(token).json(&body));
     assert!(requests.iter().all(|request| request.body.len() <= 1 << 20));
     scene.measure(|| {
-        for request in requests.iter().cycle().take(9) {
+        for request in requests.iter().cycle().take(12) {
             let response = broker.send(request);
             assert!(matches!(response.status, 200 | 403 | 404 | 413), "{response:?}");
         }

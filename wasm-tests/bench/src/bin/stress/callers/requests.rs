@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use bytes::Bytes;
 use postern_bench::workload::{claims, location};
 use postern_wasm_tests::{Gateway, Guarded, Reply, Request, Site, config};
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::net::TcpStream;
 use tokio::runtime::Builder;
 
@@ -33,11 +33,20 @@ pub fn many_ids(scene: &Scene) -> Figures {
     let settings = config(&scene.issuer, policy, json!({}));
     let hub = Guarded::behind(|service| scene.envoy.serve(Site::new(settings, service.port()).hold_headers()));
     let ids = |count| (0..count).map(|number| format!("t{number}"));
-    let items: Vec<_> = ids(40_000).map(|id| json!({ "provider_id": id })).collect();
-    let bodies = [json!(items), json!([{ "provider_id": "p0", "trackables": ids(100_000).collect::<Vec<_>>() }])];
     let token = scene.issuer.token(claims(0, 1));
-    let requests = bodies.map(|body| Request::new("PUT", LOCATIONS).bearer(&token).json(&body));
-    scene.measure(|| requests.iter().cycle().take(10).for_each(|request| _ = hub.passes(request.clone())))
+    let mut wide: Value = ids(80_000).map(|name| (name, 0)).collect();
+    wide["provider_id"] = "p0".into();
+    let requests = [
+        (ids(16_000).map(|id| json!({ "provider_id": id, "padding": "x".repeat(20) })).collect(), 200),
+        (json!([{ "provider_id": "p0", "trackables": ids(32_000).collect::<Value>() }]), 200),
+        (json!([{ "provider_id": "p0", "trackables": ids(100_000).collect::<Value>() }]), 413),
+        (json!([wide]), 413),
+        (json!([{ "provider_id": "p0", "properties": wide }]), 200),
+    ]
+    .map(|(body, status)| (Request::new("PUT", LOCATIONS).bearer(&token).json(&body), status));
+    scene.measure(|| {
+        requests.iter().cycle().take(15).for_each(|(request, status)| assert_eq!(hub.send(request).status, *status));
+    })
 }
 
 pub fn unfinished_bodies(scene: &Scene) -> Figures {
