@@ -37,7 +37,11 @@ fn every_link_leads_to_a_file_and_a_heading() {
             let target = if file.is_empty() { page.clone() } else { page.parent().unwrap().join(file) };
             let is_it = |line: &str| {
                 line.starts_with('#')
-                    && line.trim_start_matches(['#', ' ']).to_lowercase().replace(['`', '\''], "").replace(' ', "-")
+                    && line
+                        .trim_start_matches(['#', ' '])
+                        .to_lowercase()
+                        .replace(['`', '\'', ','], "")
+                        .replace(' ', "-")
                         == anchor
             };
             assert!(

@@ -212,7 +212,7 @@ fn an_integer_is_a_subject() {
     assert_eq!(received.header("x-postern-subject"), Some("4711"));
     // Two such numbers could be rounded to one.
     for sub in [47.11, 1e30] {
-        hub.refuses(zones(&token(&issuer, json!({ "sub": sub }))), 401);
+        assert_eq!(hub.passes(zones(&token(&issuer, json!({ "sub": sub })))).header("x-postern-subject"), None);
     }
 }
 

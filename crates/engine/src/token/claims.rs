@@ -6,9 +6,6 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use super::malformed;
-use crate::Denial;
-
 /// The claim at a path such as `realm_access.roles`.
 ///
 /// A name may itself hold dots, so the longest name that leads somewhere wins. A URL or URN is always one name.
@@ -41,15 +38,5 @@ pub(super) fn restore_long_subject(claims: &mut Map<String, Value>, payload: &[u
         && !sub.get().contains(['.', 'e', 'E'])
     {
         *subject = sub.get().into();
-    }
-}
-
-/// A token that names its subject in some other way must not pass as one that names nobody.
-pub(super) fn check_subject(claims: &Map<String, Value>) -> Result<(), Denial> {
-    match claims.get("sub") {
-        Some(subject) if !subject.is_null() && id_text(subject).is_none() => {
-            Err(malformed("`sub` is neither a string nor an integer"))
-        }
-        _ => Ok(()),
     }
 }

@@ -79,12 +79,11 @@ impl Verifier {
         let rules = issuer.map_or_else(|| IssuerConfig::default().claim_rules(), |issuer| issuer.claim_rules.clone());
         let foreign = named.and_then(|issuer| issuer.and_then(|issuer| issuer.check_audience(&claims)).err());
         let wrong_kind = kind::check_kind(None, &claims, issuer.is_some_and(Issuer::allows_id_tokens)).err();
-        let odd_subject = claims::check_subject(&claims).err();
         let lifetime = claims.contains_key("exp").then(|| Lifetime::of(&claims));
         let untimely =
             lifetime.and_then(|lifetime| lifetime.and_then(|it| it.check(self.platform.now(), self.clock_skew)).err());
         issuer.into_iter().for_each(|issuer| _ = claims.entry("iss").or_insert(issuer.name().into()));
-        (Caller::presumed(claims, &rules), odd_subject.or(foreign).or(wrong_kind).or(untimely))
+        (Caller::presumed(claims, &rules), foreign.or(wrong_kind).or(untimely))
     }
 
     /// `None` unless the caller's issuer is configured with `userinfo`.
@@ -101,7 +100,6 @@ impl Verifier {
         self.platform.count("token_cache.misses", 1);
         let (jws, mut claims) = decode(token, &self.limits)?;
         claims::restore_long_subject(&mut claims, &jws.payload);
-        claims::check_subject(&claims)?;
         let issuer = self.issuer_of(&claims)?;
         // The cheap checks go first: a token that fails them costs neither a signature check nor a fetch.
         let lifetime = issuer.check_claims(&jws, &claims)?;

@@ -103,9 +103,8 @@ fn a_subject_is_a_string_or_an_integer_of_any_length() {
     for digits in ["4711", "-3", "110169484474386276334", "110169484474386276335"] {
         assert_eq!(subject(digits), Ok(Some(digits.to_owned())));
     }
-    assert_eq!(subject("null"), Ok(None));
-    for odd in ["47.11", "1e3", "true", r#"["ann"]"#, r#"{"id":1}"#] {
-        assert_eq!(subject(odd), Err(Reason::MalformedToken), "{odd}");
+    for odd in ["null", "47.11", "1e3", "true", r#"["ann"]"#, r#"{"id":1}"#] {
+        assert_eq!(subject(odd), Ok(None), "{odd}");
     }
 }
 
