@@ -3,15 +3,15 @@
 use std::mem;
 use std::rc::Rc;
 
-use postern_engine::answer::{Answer, AnswerGuard, unfilterable};
-use postern_engine::http::{Edit, Headers, Response};
-use postern_engine::job::{Given, Job, Step};
-use postern_engine::platform::Level;
-use postern_engine::{Denial, Inquiry, Reason};
+use postern_engine::authz::response::{ResponseFilter, UpstreamResponse, unfilterable};
+use postern_engine::base::http::{Edit, Headers, Response};
+use postern_engine::base::platform::Level;
+use postern_engine::base::task::{HostResponse, Task, TaskState};
+use postern_engine::{Denial, Reason, RequestContext};
 use proxy_wasm::types::{Action, BufferType, MapType};
 
 use crate::host;
-use crate::parking::{BodyBuffer, MOST_PAUSED_BYTES, SPARE_ROOM, USUAL_BUFFER_LIMIT};
+use crate::parking::{BodyBuffer, MAX_PAUSED_BYTES, SPARE_ROOM, USUAL_BUFFER_LIMIT};
 use crate::platform::log;
 use crate::worker::{Progress, Wait, Worker};
 
@@ -34,7 +34,7 @@ pub struct Passage {
 }
 
 enum State {
-    Guarded(Rc<Answer>, Wait, Job<Result<(), Denial>>),
+    Guarded(Rc<UpstreamResponse>, Wait, Task<Result<(), Denial>>),
     /// The rest passes unread.
     Cleared,
     /// The rest is dropped.
@@ -46,19 +46,19 @@ enum State {
 impl Passage {
     pub fn guard(
         worker: &Worker,
-        inquiry: &Rc<Inquiry>,
-        guard: Box<dyn AnswerGuard>,
+        cx: &Rc<RequestContext>,
+        guard: Box<dyn ResponseFilter>,
         header_count: usize,
         ends: bool,
     ) -> (Self, Action) {
         let (Some(headers), Some(status)) =
             (worker.host.answer_headers(header_count), host::status(MapType::HttpResponseHeaders))
         else {
-            let reply = inquiry.withhold_answer(&unfilterable("its headers cannot be read"));
+            let reply = cx.withhold_response(&unfilterable("its headers cannot be read"));
             return Self::replace(worker, reply, header_count, ends);
         };
         let mut passage = Self::new(headers.clone(), ends);
-        let (answer, step) = inquiry.guard_answer(guard, status, headers);
+        let (answer, step) = cx.filter_response(guard, status, headers);
         passage.pursue(worker, answer, step);
         let action = passage.settle(worker, None);
         (passage, action)
@@ -94,7 +94,7 @@ impl Passage {
     pub fn abort(&mut self, worker: &Worker) {
         let denial = Reason::Overloaded.because("the response is cut off, since this worker holds too many bodies");
         match &self.state {
-            State::Guarded(answer, ..) => _ = answer.inquiry.withhold_answer(&denial),
+            State::Guarded(answer, ..) => _ = answer.cx.withhold_response(&denial),
             State::Cleared | State::Withheld => log(Level::Warn, &format!("postern: {}", denial.message)),
             State::CutOff => return,
         }
@@ -128,9 +128,9 @@ impl Passage {
     }
 
     /// Returns whether the response is paused and may now go on.
-    pub fn wake(&mut self, worker: &Worker, given: Given) -> bool {
+    pub fn wake(&mut self, worker: &Worker, given: HostResponse) -> bool {
         match mem::replace(&mut self.state, State::Withheld) {
-            State::Guarded(answer, _, job) => self.pursue(worker, answer, job.resume(given)),
+            State::Guarded(answer, _, task) => self.pursue(worker, answer, task.resume(given)),
             other => self.state = other,
         }
         // After a resume Envoy treats the next chunk as paused, with no room kept. So that chunk does the resuming.
@@ -154,18 +154,18 @@ impl Passage {
     }
 
     fn take_in(&mut self, worker: &Worker, chunk: Option<Vec<u8>>) {
-        let has_room = self.inbox.len() <= worker.gate.config.limits.body_bytes;
+        let has_room = self.inbox.len() <= worker.authorizer.config.limits.body_bytes;
         match (mem::replace(&mut self.state, State::Withheld), chunk.filter(|_| has_room)) {
-            (State::Guarded(answer, Wait::Bytes, job), Some(chunk)) => {
+            (State::Guarded(answer, Wait::Bytes, task), Some(chunk)) => {
                 self.inbox = chunk;
-                self.feed(worker, answer, job);
+                self.feed(worker, answer, task);
             }
             (waiting @ State::Guarded(..), Some(chunk)) => {
                 self.inbox.extend(chunk);
                 self.state = waiting;
             }
             (State::Guarded(answer, ..), None) => {
-                self.withhold(worker, answer.inquiry.withhold_answer(&unfilterable("it is too large to hold")), true);
+                self.withhold(worker, answer.cx.withhold_response(&unfilterable("it is too large to hold")), true);
             }
             (State::Cleared, Some(chunk)) => {
                 self.outbox.extend(chunk);
@@ -176,28 +176,28 @@ impl Passage {
         }
     }
 
-    fn feed(&mut self, worker: &Worker, answer: Rc<Answer>, job: Job<Result<(), Denial>>) {
+    fn feed(&mut self, worker: &Worker, answer: Rc<UpstreamResponse>, task: Task<Result<(), Denial>>) {
         match Some(mem::take(&mut self.inbox)).filter(|chunk| !chunk.is_empty()) {
-            None if !self.has_ended => self.state = State::Guarded(answer, Wait::Bytes, job),
-            chunk => self.pursue(worker, answer, job.resume(Given::Chunk(chunk))),
+            None if !self.has_ended => self.state = State::Guarded(answer, Wait::Bytes, task),
+            chunk => self.pursue(worker, answer, task.resume(HostResponse::Chunk(chunk))),
         }
     }
 
-    fn pursue(&mut self, worker: &Worker, answer: Rc<Answer>, step: Step<Result<(), Denial>>) {
+    fn pursue(&mut self, worker: &Worker, answer: Rc<UpstreamResponse>, step: TaskState<Result<(), Denial>>) {
         if self.headers.is_some() {
             answer.take_edits().iter().for_each(|edit| host::edit_headers(MapType::HttpResponseHeaders, edit));
         }
         append(&mut self.outbox, answer.take_sent());
         match worker.pursue(step) {
-            Progress::Waiting(Wait::Bytes, job) => self.feed(worker, answer, job),
-            Progress::Waiting(wait, job) => self.state = State::Guarded(answer, wait, job),
+            Progress::Waiting(Wait::Bytes, task) => self.feed(worker, answer, task),
+            Progress::Waiting(wait, task) => self.state = State::Guarded(answer, wait, task),
             Progress::Done(Ok(())) => {
                 append(&mut self.outbox, mem::take(&mut self.inbox));
                 self.state = State::Cleared;
             }
             Progress::Done(Err(denial)) => {
                 let has_room_for_body = answer.may_have_body() && (!self.has_ended || self.has_shown_body);
-                self.withhold(worker, answer.inquiry.withhold_answer(&denial), has_room_for_body);
+                self.withhold(worker, answer.cx.withhold_response(&denial), has_room_for_body);
             }
         }
     }
@@ -220,14 +220,16 @@ impl Passage {
     fn settle(&mut self, worker: &Worker, size: Option<usize>) -> Action {
         self.is_paused = self.must_pause(worker, size.is_some());
         if self.is_paused {
-            let room =
-                self.owed.saturating_add(SPARE_ROOM).min(worker.gate.config.limits.body_bytes.max(USUAL_BUFFER_LIMIT));
+            let room = self
+                .owed
+                .saturating_add(SPARE_ROOM)
+                .min(worker.authorizer.config.limits.body_bytes.max(USUAL_BUFFER_LIMIT));
             size.into_iter().for_each(|size| self.buffer.park(size, room));
             return Action::Pause;
         }
         let must_ration = self.headers.is_some() && !self.has_ended;
         let later =
-            if must_ration { self.outbox.split_off(self.outbox.len().min(MOST_PAUSED_BYTES)) } else { Vec::new() };
+            if must_ration { self.outbox.split_off(self.outbox.len().min(MAX_PAUSED_BYTES)) } else { Vec::new() };
         let is_stranded = match size {
             Some(size) => !self.buffer.has_room(size, &self.outbox),
             None => self.has_ended && self.headers.is_none() && !self.outbox.is_empty(),
@@ -270,12 +272,12 @@ impl Passage {
             // Envoy adds its next read, of up to a megabyte, to a paused buffer, and answers 500 if that overflows.
             (true, Some(_)) if awaits_bytes && self.still_announced.is_none() && self.has_begun_well() => false,
             // Holding on until there is something to send keeps a 502 possible.
-            (true, _) => self.outbox.is_empty() && self.owed <= MOST_PAUSED_BYTES,
+            (true, _) => self.outbox.is_empty() && self.owed <= MAX_PAUSED_BYTES,
             (false, None) => self.has_ended,
             (false, Some(_)) if !awaits_bytes => true,
             (false, Some(_)) => {
-                let is_long = self.still_announced.is_some_and(|bytes| bytes > MOST_PAUSED_BYTES as u64);
-                worker.host.holds_headers(&worker.gate.config) && !is_long
+                let is_long = self.still_announced.is_some_and(|bytes| bytes > MAX_PAUSED_BYTES as u64);
+                worker.host.holds_headers(&worker.authorizer.config) && !is_long
             }
         }
     }

@@ -3,16 +3,16 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use postern_engine::config::Config;
-use postern_engine::http::Response;
-use postern_engine::job::{Call, CallFault};
+use postern_engine::authorizer::config::Config;
+use postern_engine::base::http::Response;
+use postern_engine::base::task::{Call, CallError};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, MapType};
 
 use crate::host::{self, Host};
 
 /// Kong traps on listing more, and no answer that the filter reads needs as many.
-const MOST_HEADERS: usize = 96;
+const MAX_HEADERS: usize = 96;
 
 thread_local! {
     /// The calls of all configurations that have had no response yet.
@@ -24,10 +24,10 @@ thread_local! {
 pub struct Ticket {
     pub token: u32,
     pub sent_body: bool,
-    most_bytes: usize,
+    max_bytes: usize,
 }
 
-pub fn dispatch(call: &Call, host: &dyn Host, config: &Config) -> Result<Ticket, CallFault> {
+pub fn dispatch(call: &Call, host: &dyn Host, config: &Config) -> Result<Ticket, CallError> {
     let (upstream, authority) = (host.upstream(&call.url, config), call.url.authority());
     let request_line = [
         (":method", call.method),
@@ -41,9 +41,9 @@ pub fn dispatch(call: &Call, host: &dyn Host, config: &Config) -> Result<Ticket,
     match hostcalls::dispatch_http_call(&upstream, headers, body, Vec::new(), timeout) {
         Ok(token) => {
             PENDING.set(PENDING.get().saturating_add(1));
-            Ok(Ticket { token, sent_body: body.is_some(), most_bytes: call.most_bytes })
+            Ok(Ticket { token, sent_body: body.is_some(), max_bytes: call.max_bytes })
         }
-        Err(_) => Err(CallFault::NotSent(host.explain_refused_call(&upstream))),
+        Err(_) => Err(CallError::NotSent(host.explain_refused_call(&upstream))),
     }
 }
 
@@ -53,19 +53,19 @@ pub fn any_is_pending() -> bool {
 
 impl Ticket {
     /// Only in the callback that announces the answer.
-    pub fn collect(self, header_count: usize, body_size: usize) -> Result<Response, CallFault> {
+    pub fn collect(self, header_count: usize, body_size: usize) -> Result<Response, CallError> {
         PENDING.set(PENDING.get().saturating_sub(1));
         // Both hosts report a failed call with no headers, though Kong may leave a `:status` behind.
-        if !(1..=MOST_HEADERS).contains(&header_count) {
-            return Err(CallFault::NoAnswer);
+        if !(1..=MAX_HEADERS).contains(&header_count) {
+            return Err(CallError::NoResponse);
         }
-        if body_size > self.most_bytes {
-            return Err(CallFault::TooLarge(self.most_bytes));
+        if body_size > self.max_bytes {
+            return Err(CallError::TooLarge(self.max_bytes));
         }
         Ok(Response {
-            status: host::status(MapType::HttpCallResponseHeaders).ok_or(CallFault::NoAnswer)?,
+            status: host::status(MapType::HttpCallResponseHeaders).ok_or(CallError::NoResponse)?,
             headers: host::headers(MapType::HttpCallResponseHeaders),
-            body: host::read_buffer(BufferType::HttpCallResponseBody, body_size).ok_or(CallFault::NoAnswer)?,
+            body: host::read_buffer(BufferType::HttpCallResponseBody, body_size).ok_or(CallError::NoResponse)?,
         })
     }
 }

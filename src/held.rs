@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Weak;
 
 use postern_engine::Time;
-use postern_engine::budget::Budget;
+use postern_engine::base::budget::Budget;
 
 use crate::stream::Stream;
 

@@ -5,7 +5,7 @@
 
 use proxy_wasm::types::BufferType;
 
-use crate::parking::{BodyBuffer, MOST_PAUSED_BYTES, SPARE_ROOM};
+use crate::parking::{BodyBuffer, MAX_PAUSED_BYTES, SPARE_ROOM};
 
 /// `size` is always what the host holds now, filler included.
 pub struct Lane {
@@ -17,7 +17,7 @@ pub struct Lane {
 impl Lane {
     /// The host may have buffered reads while the upgrade was undecided.
     pub fn new(kind: BufferType) -> Self {
-        Self { buffer: BodyBuffer::new(kind), room: Some(MOST_PAUSED_BYTES) }
+        Self { buffer: BodyBuffer::new(kind), room: Some(MAX_PAUSED_BYTES) }
     }
 
     pub fn is_paused(&self) -> bool {
@@ -37,7 +37,7 @@ impl Lane {
     pub fn park(&mut self, size: usize, owed: usize) {
         let filler = (owed + SPARE_ROOM).min(self.room.map_or(usize::MAX, |room| room.max(size)));
         self.buffer.fill(size, filler);
-        self.room = self.room.max(Some(filler.max(MOST_PAUSED_BYTES)));
+        self.room = self.room.max(Some(filler.max(MAX_PAUSED_BYTES)));
     }
 
     /// Puts in what is to leave; `None` stands for the read as it came. Returns false where it does not fit.

@@ -12,7 +12,7 @@ use crate::host;
 pub const USUAL_BUFFER_LIMIT: usize = 1 << 20;
 
 /// What any such buffer is taken to have room for: Envoy advises a limit of 32 KiB at the edge.
-pub const MOST_PAUSED_BYTES: usize = 24 << 10;
+pub const MAX_PAUSED_BYTES: usize = 24 << 10;
 
 /// Room for an error reply, or for what the filter adds to the bytes that it has read.
 pub const SPARE_ROOM: usize = 4 << 10;

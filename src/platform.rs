@@ -3,8 +3,8 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use postern_engine::config::Config;
-use postern_engine::platform::{Abilities, Level, LocalShelf, Shelf, SignatureCheck, Version};
+use postern_engine::authorizer::config::Config;
+use postern_engine::base::platform::{Capabilities, Level, LocalData, SharedData, SignatureCheck, Version};
 use postern_engine::{Platform, Time};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{LogLevel, MetricType};
@@ -14,7 +14,7 @@ use crate::wasi;
 
 pub struct ProxyPlatform {
     host: &'static dyn Host,
-    shelf: Box<dyn Shelf>,
+    shared_data: Box<dyn SharedData>,
     native_crypto: bool,
     metric_ids: RefCell<BTreeMap<String, u32>>,
     /// Counted since the last tick. A call to the host for each would be felt in every request.
@@ -26,7 +26,7 @@ impl ProxyPlatform {
         let shares = config.shared_memory.unwrap_or(host.has_shared_memory());
         Self {
             host,
-            shelf: if shares { Box::new(SharedShelf) } else { Box::new(WorkerShelf) },
+            shared_data: if shares { Box::new(HostData) } else { Box::new(WorkerData) },
             native_crypto: config.native_crypto.unwrap_or(true),
             metric_ids: RefCell::default(),
             unsent: RefCell::default(),
@@ -90,12 +90,12 @@ impl Platform for ProxyPlatform {
         }
     }
 
-    fn shelf(&self) -> &dyn Shelf {
-        &*self.shelf
+    fn shared_data(&self) -> &dyn SharedData {
+        &*self.shared_data
     }
 
-    fn abilities(&self) -> Abilities {
-        self.host.abilities()
+    fn capabilities(&self) -> Capabilities {
+        self.host.capabilities()
     }
 
     fn routes_to(&self, cluster: &str) -> bool {
@@ -129,23 +129,23 @@ pub fn log(level: Level, line: &str) {
 }
 
 /// One for all of a worker's configurations, so that copies pass from one to the next without shared memory too.
-struct WorkerShelf;
+struct WorkerData;
 
-thread_local!(static WORKER_SHELF: LocalShelf = LocalShelf::default());
+thread_local!(static WORKER_DATA: LocalData = LocalData::default());
 
-impl Shelf for WorkerShelf {
+impl SharedData for WorkerData {
     fn read(&self, key: &str) -> Option<(Vec<u8>, Version)> {
-        WORKER_SHELF.with(|shelf| shelf.read(key))
+        WORKER_DATA.with(|shared_data| shared_data.read(key))
     }
 
     fn replace(&self, key: &str, value: &[u8], seen: Option<Version>) -> bool {
-        WORKER_SHELF.with(|shelf| shelf.replace(key, value, seen))
+        WORKER_DATA.with(|shared_data| shared_data.replace(key, value, seen))
     }
 }
 
-struct SharedShelf;
+struct HostData;
 
-impl Shelf for SharedShelf {
+impl SharedData for HostData {
     fn read(&self, key: &str) -> Option<(Vec<u8>, Version)> {
         let (value, version) = hostcalls::get_shared_data(key).ok()?;
         Some((value.unwrap_or_default(), Version(version?)))

@@ -2,9 +2,9 @@
 
 use std::rc::Rc;
 
-use postern_engine::gate::Outcome;
-use postern_engine::job::{CallFault, Given, Job, Step};
-use postern_engine::{Denial, Inquiry, Permit, Reason, Time};
+use postern_engine::authz::Outcome;
+use postern_engine::base::task::{CallError, HostResponse, Task, TaskState};
+use postern_engine::{Denial, Permit, Reason, RequestContext, Time};
 use proxy_wasm::types::BufferType;
 
 use crate::call::Ticket;
@@ -19,7 +19,7 @@ const NO_FURTHER_CALL: &str = "this host cannot make a call after one that faile
 const REQUEST_OVERHEAD: usize = 4 << 10;
 
 pub struct Trial {
-    pub inquiry: Rc<Inquiry>,
+    pub cx: Rc<RequestContext>,
     /// What lifts the host's bar on an undecided request.
     unbar: Option<Vec<u8>>,
     headers_have_left: bool,
@@ -43,7 +43,7 @@ struct Buffered {
 pub struct Undecided {
     pub trial: Trial,
     pub wait: Wait,
-    job: Job<Verdict>,
+    task: Task<Verdict>,
 }
 
 pub enum Judged {
@@ -52,17 +52,17 @@ pub enum Judged {
     /// The headers must go on for the body to come, or in audit mode what has come of it.
     ReleaseHeaders(Undecided),
     /// For a request that is forwarded, its edits have been applied.
-    Decided(Rc<Inquiry>, Outcome),
+    Decided(Rc<RequestContext>, Outcome),
 }
 
 impl Trial {
     pub fn begin(worker: &Worker, header_count: usize, ends: bool) -> Judged {
         let unbar = worker.host.bar_request();
-        let (request, legible) = worker.host.read_request(header_count, ends, &worker.gate.config);
-        let inquiry = Inquiry::new(&worker.gate, request);
-        let step = legible.map_or_else(|denial| Step::Done(Err(denial)), |()| inquiry.decide());
+        let (request, legible) = worker.host.read_request(header_count, ends, &worker.authorizer.config);
+        let cx = RequestContext::new(&worker.authorizer, request);
+        let step = legible.map_or_else(|denial| TaskState::Done(Err(denial)), |()| cx.decide());
         Self {
-            inquiry,
+            cx,
             unbar,
             headers_have_left: false,
             body: None,
@@ -73,40 +73,41 @@ impl Trial {
         .pursue(worker, step)
     }
 
-    fn pursue(mut self, worker: &Worker, step: Step<Verdict>) -> Judged {
+    fn pursue(mut self, worker: &Worker, step: TaskState<Verdict>) -> Judged {
         let progress = match self.last_possible_call {
-            Some(_) => Worker::pursue_with(step, |_| Err(CallFault::NotSent(NO_FURTHER_CALL.into()))),
+            Some(_) => Worker::pursue_with(step, |_| Err(CallError::NotSent(NO_FURTHER_CALL.into()))),
             None => worker.pursue(step),
         };
-        let (wait, job) = match progress {
+        let (wait, task) = match progress {
             Progress::Done(verdict) => return self.conclude(worker, verdict),
-            Progress::Waiting(wait, job) => (wait, job),
+            Progress::Waiting(wait, task) => (wait, task),
         };
         if let Wait::Bytes = wait {
             if let Some(body) = self.read_body() {
-                return self.pursue(worker, job.resume(Given::Body(body)));
+                return self.pursue(worker, task.resume(HostResponse::Body(body)));
             }
-            if self.body_deadline.is_none() && worker.host.abilities().waits {
-                self.body_deadline = Some(worker.gate.platform.now() + worker.gate.config.limits.body_seconds.0);
+            if self.body_deadline.is_none() && worker.host.capabilities().waits {
+                self.body_deadline =
+                    Some(worker.authorizer.platform.now() + worker.authorizer.config.limits.body_seconds.0);
             }
-            if !self.inquiry.enforces() {
-                return self.let_pass(worker, job);
+            if !self.cx.enforces() {
+                return self.let_pass(worker, task);
             }
             // A body that came while the headers were paused shows that the host holds them, whatever is configured.
-            if !self.headers_have_left && self.body.is_none() && !worker.host.holds_headers(&worker.gate.config) {
+            if !self.headers_have_left && self.body.is_none() && !worker.host.holds_headers(&worker.authorizer.config) {
                 self.release_headers(worker);
-                return Judged::ReleaseHeaders(Undecided { trial: self, wait, job });
+                return Judged::ReleaseHeaders(Undecided { trial: self, wait, task });
             }
         }
-        Judged::Hold(Undecided { trial: self, wait, job })
+        Judged::Hold(Undecided { trial: self, wait, task })
     }
 
     /// Audit mode judges a copy of the body, since the proxy itself refuses one that outgrows its buffer.
-    fn let_pass(mut self, worker: &Worker, job: Job<Verdict>) -> Judged {
+    fn let_pass(mut self, worker: &Worker, task: Task<Verdict>) -> Judged {
         let size = self.body.take().map_or(0, |body| body.size);
         self.passed.extend(host::read_buffer(BufferType::HttpRequestBody, size).unwrap_or_default());
         self.release_headers(worker);
-        Judged::ReleaseHeaders(Undecided { trial: self, wait: Wait::Bytes, job })
+        Judged::ReleaseHeaders(Undecided { trial: self, wait: Wait::Bytes, task })
     }
 
     /// `None` while more of it is to come.
@@ -117,7 +118,7 @@ impl Trial {
             Reason::BodyTooLarge.because("the body must be checked, and is too large for the proxy to hold").hint(hint)
         };
         let whole = |last: Vec<u8>| if self.passed.is_empty() { last } else { [&self.passed[..], &last].concat() };
-        match self.inquiry.check_body_length((self.passed.len() + size) as u64) {
+        match self.cx.check_body_length((self.passed.len() + size) as u64) {
             Ok(()) => {
                 is_whole.then(|| host::read_buffer(BufferType::HttpRequestBody, size).map(whole).ok_or_else(unreadable))
             }
@@ -126,10 +127,10 @@ impl Trial {
     }
 
     fn conclude(mut self, worker: &Worker, verdict: Verdict) -> Judged {
-        if worker.gate.config.log.access_log {
+        if worker.authorizer.config.log.access_log {
             worker.host.publish_verdict(&verdict);
         }
-        let mut outcome = self.inquiry.conclude(verdict);
+        let mut outcome = self.cx.conclude(verdict);
         match &mut outcome {
             Outcome::Forward(_) => {
                 self.release_headers(worker);
@@ -138,12 +139,12 @@ impl Trial {
             Outcome::Reply(reply) if self.last_possible_call.is_some_and(|call| call.sent_body) => reply.body.clear(),
             Outcome::Reply(_) | Outcome::Socket(_) => {}
         }
-        Judged::Decided(self.inquiry, outcome)
+        Judged::Decided(self.cx, outcome)
     }
 
     fn release_headers(&mut self, worker: &Worker) {
         if !self.headers_have_left {
-            self.inquiry.take_edits().iter().for_each(|edit| worker.host.edit_request(edit));
+            self.cx.take_edits().iter().for_each(|edit| worker.host.edit_request(edit));
             self.headers_have_left = true;
         }
     }
@@ -151,8 +152,8 @@ impl Trial {
 
 impl Undecided {
     pub fn held_bytes(&self) -> usize {
-        let Trial { inquiry, body, passed, .. } = &self.trial;
-        let headers: usize = inquiry.request.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
+        let Trial { cx, body, passed, .. } = &self.trial;
+        let headers: usize = cx.request.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
         REQUEST_OVERHEAD + headers + body.map_or(0, |body| body.size) + passed.len()
     }
 
@@ -162,7 +163,7 @@ impl Undecided {
 
     /// In audit mode the body is not held back.
     pub fn is_paused(&self) -> bool {
-        self.trial.inquiry.enforces() || !matches!(self.wait, Wait::Bytes)
+        self.trial.cx.enforces() || !matches!(self.wait, Wait::Bytes)
     }
 
     /// Stops waiting.
@@ -170,14 +171,14 @@ impl Undecided {
         self.trial.conclude(worker, Err(denial))
     }
 
-    pub fn resume(mut self, worker: &Worker, given: Given) -> Judged {
-        if let (Wait::Call(ticket), Given::Call(answer)) = (self.wait, &given)
+    pub fn resume(mut self, worker: &Worker, given: HostResponse) -> Judged {
+        if let (Wait::Call(ticket), HostResponse::Call(answer)) = (self.wait, &given)
             && !worker.host.recovers_from_empty_answers()
             && !answer.as_ref().is_ok_and(|response| !response.body.is_empty())
         {
             self.trial.last_possible_call = Some(ticket);
         }
-        self.trial.pursue(worker, self.job.resume(given))
+        self.trial.pursue(worker, self.task.resume(given))
     }
 
     /// `size` is all that the host has buffered so far. `None`: trailers have come, and nothing was added.
@@ -185,9 +186,9 @@ impl Undecided {
         let size = size.or(self.trial.body.map(|body| body.size)).unwrap_or(0);
         self.trial.body = Some(Buffered { size, is_whole });
         match matches!(self.wait, Wait::Bytes).then(|| self.trial.read_body()).flatten() {
-            Some(body) => self.resume(worker, Given::Body(body)),
-            None if matches!(self.wait, Wait::Bytes) && !self.trial.inquiry.enforces() => {
-                self.trial.let_pass(worker, self.job)
+            Some(body) => self.resume(worker, HostResponse::Body(body)),
+            None if matches!(self.wait, Wait::Bytes) && !self.trial.cx.enforces() => {
+                self.trial.let_pass(worker, self.task)
             }
             None => Judged::Hold(self),
         }

@@ -8,7 +8,7 @@ use std::mem;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-use postern_engine::job::{Given, Job, Step};
+use postern_engine::base::task::{HostResponse, Task, TaskState};
 use proxy_wasm::hostcalls;
 use proxy_wasm::traits::{Context, HttpContext, RootContext};
 use proxy_wasm::types::{BufferType, ContextType};
@@ -28,15 +28,15 @@ const TICKS_A_SWEEP: u8 = 4;
 pub struct Root {
     id: u32,
     loader: Option<Loader>,
-    /// Jobs to go on with at the next tick. A call made from a root's call response would crash Kong.
-    ready: Vec<Step<()>>,
-    sleeping: Vec<Job<()>>,
+    /// Tasks to go on with at the next tick. A call made from a root's call response would crash Kong.
+    ready: Vec<TaskState<()>>,
+    sleeping: Vec<Task<()>>,
     calls: BTreeMap<u32, (Ticket, Waiter)>,
     ticks_since_sweep: u8,
 }
 
 enum Waiter {
-    Job(Job<()>),
+    Task(Task<()>),
     /// The SDK gives the root the answer to a call that a stream made while the root had woken it.
     Stream(Weak<RefCell<Stream>>),
 }
@@ -50,7 +50,7 @@ impl Root {
         self.loader.as_ref()?.worker(callback)
     }
 
-    fn wake(&mut self, stream: Weak<RefCell<Stream>>, given: Given) {
+    fn wake(&mut self, stream: Weak<RefCell<Stream>>, given: HostResponse) {
         let Some(awake) = stream.upgrade() else { return };
         let mut awake = awake.borrow_mut();
         if hostcalls::set_effective_context(awake.id).is_ok() {
@@ -61,7 +61,7 @@ impl Root {
     }
 
     fn sweep(&self, worker: &Worker) {
-        let now = worker.gate.platform.now();
+        let now = worker.authorizer.platform.now();
         worker.sockets.borrow_mut().retain(|stream| {
             let Some(stream) = stream.upgrade() else { return false };
             let stream = &mut *stream.borrow_mut();
@@ -94,17 +94,17 @@ impl RootContext for Root {
 
     fn on_tick(&mut self) {
         let Some(worker) = self.worker(Callback::Root) else { return };
-        let woken = mem::take(&mut self.sleeping).into_iter().map(|job| job.resume(Given::Tick));
-        for step in mem::take(&mut self.ready).into_iter().chain(woken).chain(worker.gate.tick()) {
+        let woken = mem::take(&mut self.sleeping).into_iter().map(|task| task.resume(HostResponse::Tick));
+        for step in mem::take(&mut self.ready).into_iter().chain(woken).chain(worker.authorizer.tick()) {
             match worker.pursue(step) {
                 Progress::Done(()) => {}
-                Progress::Waiting(Wait::Call(ticket), job) => {
-                    _ = self.calls.insert(ticket.token, (ticket, Waiter::Job(job)))
+                Progress::Waiting(Wait::Call(ticket), task) => {
+                    _ = self.calls.insert(ticket.token, (ticket, Waiter::Task(task)))
                 }
-                Progress::Waiting(Wait::Tick | Wait::Bytes, job) => self.sleeping.push(job),
+                Progress::Waiting(Wait::Tick | Wait::Bytes, task) => self.sleeping.push(task),
             }
         }
-        worker.take_due_streams().into_iter().for_each(|stream| self.wake(stream, Given::Tick));
+        worker.take_due_streams().into_iter().for_each(|stream| self.wake(stream, HostResponse::Tick));
         self.ticks_since_sweep = (self.ticks_since_sweep + 1) % TICKS_A_SWEEP;
         if self.ticks_since_sweep == 0 {
             self.sweep(&worker);
@@ -127,9 +127,9 @@ impl RootContext for Root {
 impl Context for Root {
     fn on_http_call_response(&mut self, token: u32, header_count: usize, body_size: usize, _: usize) {
         let Some((ticket, waiter)) = self.calls.remove(&token) else { return };
-        let answer = Given::Call(ticket.collect(header_count, body_size));
+        let answer = HostResponse::Call(ticket.collect(header_count, body_size));
         match waiter {
-            Waiter::Job(job) => self.ready.push(job.resume(answer)),
+            Waiter::Task(task) => self.ready.push(task.resume(answer)),
             Waiter::Stream(stream) => self.wake(stream, answer),
         }
     }

@@ -4,15 +4,15 @@
 //! direction that may have to be written to later is paused, with only filler in the host's buffer.
 
 use postern_engine::Time;
-use postern_engine::http::Response;
-use postern_engine::job::{Given, Job, Step};
-use postern_engine::socket::{Flow, Socket, Verification};
+use postern_engine::authz::socket::{Flow, Socket, Verification};
+use postern_engine::base::http::Response;
+use postern_engine::base::task::{HostResponse, Task, TaskState};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{Action, BufferType, MapType};
 
 use crate::host;
 use crate::lane::Lane;
-use crate::parking::{MOST_PAUSED_BYTES, SPARE_ROOM};
+use crate::parking::{MAX_PAUSED_BYTES, SPARE_ROOM};
 use crate::worker::{Progress, Wait, Worker};
 
 pub struct Relay {
@@ -21,7 +21,7 @@ pub struct Relay {
     enforces: bool,
     is_accepted: bool,
     /// What the client's next message waits for.
-    waiting: Option<(Wait, Job<Option<Verification>>)>,
+    waiting: Option<(Wait, Task<Option<Verification>>)>,
     request: Lane,
     response: Lane,
     /// Set for the stream, which does the resuming.
@@ -83,7 +83,7 @@ impl Relay {
         if status != 101 {
             return Err(socket
                 .declined(status)
-                .map_or_else(|denial| Declined::Withheld(worker.gate.reply(&denial)), |()| Declined::Passes));
+                .map_or_else(|denial| Declined::Withheld(worker.authorizer.reply(&denial)), |()| Declined::Passes));
         }
         if let Some(edit) = socket.accept(&host::headers(MapType::HttpResponseHeaders)) {
             host::edit_headers(MapType::HttpResponseHeaders, &edit);
@@ -109,7 +109,7 @@ impl Relay {
             Flow::Send(_) | Flow::Unchanged => None,
         };
         // More than any buffer is sure to take waits for the service's next read instead.
-        let replies = socket.waiting_replies().filter(|bytes| !ends && bytes + SPARE_ROOM <= MOST_PAUSED_BYTES);
+        let replies = socket.waiting_replies().filter(|bytes| !ends && bytes + SPARE_ROOM <= MAX_PAUSED_BYTES);
         if let Some(owed) = replies.filter(|_| bytes.as_ref().is_some_and(Vec::is_empty)) {
             self.response.park(size, owed);
             return Action::Pause;
@@ -130,9 +130,9 @@ impl Relay {
     }
 
     /// Brings what a waiting message needed.
-    pub fn wake(&mut self, worker: &Worker, given: Given) {
-        if let Some((_, job)) = self.waiting.take() {
-            self.go_on(worker, Flow::Wait(job.resume(given)));
+    pub fn wake(&mut self, worker: &Worker, given: HostResponse) {
+        if let Some((_, task)) = self.waiting.take() {
+            self.go_on(worker, Flow::Wait(task.resume(given)));
         }
     }
 
@@ -197,13 +197,13 @@ impl Relay {
         Some(flow)
     }
 
-    fn drive(&mut self, worker: &Worker, step: Step<Option<Verification>>) -> Option<Flow> {
+    fn drive(&mut self, worker: &Worker, step: TaskState<Option<Verification>>) -> Option<Flow> {
         match worker.pursue(step) {
             Progress::Done(verification) => {
                 Some(self.socket.as_mut().map_or(Flow::Close, |socket| socket.resume(verification)))
             }
-            Progress::Waiting(wait, job) => {
-                self.waiting = Some((wait, job));
+            Progress::Waiting(wait, task) => {
+                self.waiting = Some((wait, task));
                 None
             }
         }

@@ -3,8 +3,8 @@
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
-use postern_engine::Gate;
-use postern_engine::job::{Call, CallFault, Given, Job, Step, Want};
+use postern_engine::Authorizer;
+use postern_engine::base::task::{Call, CallError, HostRequest, HostResponse, Task, TaskState};
 
 use crate::call::{self, Ticket};
 use crate::held::HeldStreams;
@@ -13,7 +13,7 @@ use crate::platform::ProxyPlatform;
 use crate::stream::Stream;
 
 pub struct Worker {
-    pub gate: Rc<Gate>,
+    pub authorizer: Rc<Authorizer>,
     pub host: &'static dyn Host,
     pub platform: Rc<ProxyPlatform>,
     /// Only a root context gets ticks, so it passes the next one on to these.
@@ -23,10 +23,10 @@ pub struct Worker {
     pub held: RefCell<HeldStreams>,
 }
 
-/// How far a job has come.
+/// How far a task has come.
 pub enum Progress<T> {
     Done(T),
-    Waiting(Wait, Job<T>),
+    Waiting(Wait, Task<T>),
 }
 
 #[derive(Clone, Copy)]
@@ -38,9 +38,9 @@ pub enum Wait {
 }
 
 impl Worker {
-    pub fn new(gate: Rc<Gate>, host: &'static dyn Host, platform: Rc<ProxyPlatform>) -> Self {
+    pub fn new(authorizer: Rc<Authorizer>, host: &'static dyn Host, platform: Rc<ProxyPlatform>) -> Self {
         Self {
-            gate,
+            authorizer,
             host,
             platform,
             sleepers: RefCell::default(),
@@ -52,24 +52,29 @@ impl Worker {
     /// The streams that the root is to wake at this tick.
     pub fn take_due_streams(&self) -> Vec<Weak<RefCell<Stream>>> {
         let mut due = self.sleepers.take();
-        due.extend(self.held.borrow().overdue(self.gate.platform.now()));
+        due.extend(self.held.borrow().overdue(self.authorizer.platform.now()));
         due
     }
 
     /// Sends the call that `step` wants, if it wants one. A call that cannot be sent fails at once.
-    pub fn pursue<T>(&self, step: Step<T>) -> Progress<T> {
-        Self::pursue_with(step, |call| call::dispatch(call, self.host, &self.gate.config))
+    pub fn pursue<T>(&self, step: TaskState<T>) -> Progress<T> {
+        Self::pursue_with(step, |call| call::dispatch(call, self.host, &self.authorizer.config))
     }
 
-    pub fn pursue_with<T>(mut step: Step<T>, dispatch: impl Fn(&Call) -> Result<Ticket, CallFault>) -> Progress<T> {
+    pub fn pursue_with<T>(
+        mut step: TaskState<T>,
+        dispatch: impl Fn(&Call) -> Result<Ticket, CallError>,
+    ) -> Progress<T> {
         loop {
             step = match step {
-                Step::Done(result) => return Progress::Done(result),
-                Step::Wants(Want::Tick, job) => return Progress::Waiting(Wait::Tick, job),
-                Step::Wants(Want::Body | Want::Chunk, job) => return Progress::Waiting(Wait::Bytes, job),
-                Step::Wants(Want::Call(call), job) => match dispatch(&call) {
-                    Ok(ticket) => return Progress::Waiting(Wait::Call(ticket), job),
-                    Err(fault) => job.resume(Given::Call(Err(fault))),
+                TaskState::Done(result) => return Progress::Done(result),
+                TaskState::Wants(HostRequest::Tick, task) => return Progress::Waiting(Wait::Tick, task),
+                TaskState::Wants(HostRequest::Body | HostRequest::Chunk, task) => {
+                    return Progress::Waiting(Wait::Bytes, task);
+                }
+                TaskState::Wants(HostRequest::Call(call), task) => match dispatch(&call) {
+                    Ok(ticket) => return Progress::Waiting(Wait::Call(ticket), task),
+                    Err(fault) => task.resume(HostResponse::Call(Err(fault))),
                 },
             };
         }

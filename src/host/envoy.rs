@@ -1,8 +1,8 @@
 //! Envoy's ways.
 
-use postern_engine::config::Config;
-use postern_engine::http::{Edit, Headers, Request, Url};
-use postern_engine::platform::{Abilities, SignatureCheck};
+use postern_engine::authorizer::config::Config;
+use postern_engine::base::http::{Edit, Headers, Request, Url};
+use postern_engine::base::platform::{Capabilities, SignatureCheck};
 use postern_engine::{Denial, Permit};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::MapType;
@@ -15,8 +15,8 @@ const LENGTH_DELIMITED: u8 = 2;
 pub struct Envoy;
 
 impl Host for Envoy {
-    fn abilities(&self) -> Abilities {
-        Abilities::ALL
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::ALL
     }
 
     fn has_shared_memory(&self) -> bool {

@@ -1,8 +1,8 @@
 //! The ways of Kong's runtime, `ngx_wasm_module`. It traps on much that Envoy serves, and lets an undecided request go on.
 
-use postern_engine::config::Config;
-use postern_engine::http::{Edit, Headers, Request, Url};
-use postern_engine::platform::Abilities;
+use postern_engine::authorizer::config::Config;
+use postern_engine::base::http::{Edit, Headers, Request, Url};
+use postern_engine::base::platform::Capabilities;
 use postern_engine::{Denial, Reason};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::MapType;
@@ -10,7 +10,7 @@ use proxy_wasm::types::MapType;
 use super::{Callback, Host, edit_headers, header, headers, property, status, zone};
 
 /// Listing more drops entries, and then traps.
-const MOST_HEADERS: usize = 96;
+const MAX_HEADERS: usize = 96;
 
 const UPSTREAM_SCHEME: [&str; 2] = ["ngx", "upstream_scheme"];
 const UPSTREAM_URI: [&str; 2] = ["ngx", "upstream_uri"];
@@ -18,11 +18,11 @@ const UPSTREAM_URI: [&str; 2] = ["ngx", "upstream_uri"];
 pub struct Kong;
 
 impl Host for Kong {
-    fn abilities(&self) -> Abilities {
-        Abilities {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities {
             waits: false,
             removes_headers: false,
-            calls_during_answers: false,
+            calls_during_responses: false,
             guards_sockets: false,
             streams_requests: false,
         }
@@ -74,7 +74,7 @@ impl Host for Kong {
     }
 
     fn read_request(&self, header_count: usize, _: bool, config: &Config) -> (Request, Result<(), Denial>) {
-        let is_listable = header_count <= MOST_HEADERS;
+        let is_listable = header_count <= MAX_HEADERS;
         let headers = if is_listable { headers(MapType::HttpRequestHeaders) } else { Headers::default() };
         let method = header(MapType::HttpRequestHeaders, ":method").unwrap_or_default();
         let request = Request {
@@ -86,7 +86,7 @@ impl Host for Kong {
             has_body: headers.content_length().is_some() || headers.first("transfer-encoding").is_some(),
             headers,
         };
-        let too_many = || Reason::ReservedHeader.because(format!("the request has more than {MOST_HEADERS} headers"));
+        let too_many = || Reason::ReservedHeader.because(format!("the request has more than {MAX_HEADERS} headers"));
         (request, is_listable.then_some(()).ok_or_else(too_many))
     }
 
@@ -100,7 +100,7 @@ impl Host for Kong {
     }
 
     fn answer_headers(&self, header_count: usize) -> Option<Headers> {
-        (header_count <= MOST_HEADERS).then(|| headers(MapType::HttpResponseHeaders))
+        (header_count <= MAX_HEADERS).then(|| headers(MapType::HttpResponseHeaders))
     }
 
     /// Kong looks for the service's address before the filter gets the request, and gives 503 if there is none.

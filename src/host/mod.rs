@@ -4,9 +4,9 @@ mod envoy;
 mod kong;
 mod zone;
 
-use postern_engine::config::{Config, HostName};
-use postern_engine::http::{Edit, Headers, Request, Response, Url};
-use postern_engine::platform::{Abilities, SignatureCheck};
+use postern_engine::authorizer::config::{Config, HostName};
+use postern_engine::base::http::{Edit, Headers, Request, Response, Url};
+use postern_engine::base::platform::{Capabilities, SignatureCheck};
 use postern_engine::{Denial, Permit};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, MapType};
@@ -19,7 +19,7 @@ pub enum Callback {
 }
 
 pub trait Host {
-    fn abilities(&self) -> Abilities;
+    fn capabilities(&self) -> Capabilities;
 
     /// Whether shared memory is sure to exist.
     fn has_shared_memory(&self) -> bool;

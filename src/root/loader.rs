@@ -4,9 +4,9 @@ use std::cell::RefCell;
 use std::mem;
 use std::rc::Rc;
 
-use postern_engine::Gate;
-use postern_engine::config::{Config, HostName};
-use postern_engine::platform::Level;
+use postern_engine::Authorizer;
+use postern_engine::authorizer::config::{Config, HostName};
+use postern_engine::base::platform::Level;
 
 use crate::host::{self, Callback};
 use crate::platform::{ProxyPlatform, log};
@@ -69,8 +69,8 @@ impl Loader {
         }
         let host = host::named(config.host.unwrap_or(self.proxy));
         let platform = Rc::new(ProxyPlatform::new(host, &config));
-        let gate = Gate::new(*config, platform.clone()).map_err(|fault| fault.to_string())?;
-        Ok(Stage::Loaded(Rc::new(Worker::new(gate, host, platform))))
+        let authorizer = Authorizer::new(*config, platform.clone()).map_err(|fault| fault.to_string())?;
+        Ok(Stage::Loaded(Rc::new(Worker::new(authorizer, host, platform))))
     }
 
     fn parse(&self, text: &[u8]) -> Result<Config, String> {

@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use postern_engine::gate::Outcome;
+use postern_engine::authz::Outcome;
 use postern_engine::{Denial, Reason};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{Action, BufferType};
@@ -27,11 +27,11 @@ impl Stream {
 
     /// Returns whether the body was overdue.
     pub(super) fn refuse_overdue_body(&mut self) -> bool {
-        let gate = &self.worker.gate;
+        let authorizer = &self.worker.authorizer;
         let Stage::Judging(undecided) = &self.stage else { return false };
-        let is_overdue = undecided.body_deadline().is_some_and(|deadline| gate.platform.now() >= deadline);
+        let is_overdue = undecided.body_deadline().is_some_and(|deadline| authorizer.platform.now() >= deadline);
         if is_overdue {
-            let seconds = gate.config.limits.body_seconds.0;
+            let seconds = authorizer.config.limits.body_seconds.0;
             self.interrupt(Reason::BodyTimeout.because(format!("the body did not come within {seconds} s")));
         }
         is_overdue
@@ -41,7 +41,7 @@ impl Stream {
     pub(super) fn count_memory(&mut self) -> bool {
         let (bytes, deadline) = match &self.stage {
             Stage::Judging(undecided) => {
-                self.holder = undecided.trial.inquiry.holder();
+                self.holder = undecided.trial.cx.holder();
                 (undecided.held_bytes(), undecided.body_deadline())
             }
             Stage::Answering(passage) => (passage.held_bytes(), None),
@@ -65,10 +65,10 @@ impl Stream {
 
     /// Ends the largest holder's streams until the worker is within its limit. Returns false if this one is to go.
     fn make_room(&self) -> bool {
-        let limit = self.worker.gate.config.limits.request_memory();
+        let limit = self.worker.authorizer.config.limits.request_memory();
         while self.worker.held.borrow().bytes() > limit {
             // Only a host that lets a stream wait lets the filter act on another one.
-            if !self.worker.host.abilities().waits {
+            if !self.worker.host.capabilities().waits {
                 return false;
             }
             let largest = self.worker.held.borrow_mut().take_largest();

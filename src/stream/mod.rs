@@ -6,12 +6,12 @@ use std::cell::RefCell;
 use std::mem;
 use std::rc::{Rc, Weak};
 
-use postern_engine::answer::AnswerGuard;
-use postern_engine::config::Mode;
-use postern_engine::gate::{Outcome, is_reserved_header};
-use postern_engine::http::{Edit, Response};
-use postern_engine::job::Given;
-use postern_engine::{Inquiry, Reason};
+use postern_engine::authorizer::config::Mode;
+use postern_engine::authz::response::ResponseFilter;
+use postern_engine::authz::{Outcome, is_reserved_header};
+use postern_engine::base::http::{Edit, Response};
+use postern_engine::base::task::HostResponse;
+use postern_engine::{Reason, RequestContext};
 use proxy_wasm::traits::{Context, HttpContext};
 use proxy_wasm::types::{Action, BufferType, MapType};
 
@@ -33,7 +33,7 @@ pub struct Stream {
     /// How many of the client's bytes the host holds behind undecided headers.
     buffered: usize,
     /// Allowed for having no body. Over HTTP/2, Kong does not tell beforehand of one without a length.
-    bodiless: Option<Rc<Inquiry>>,
+    bodiless: Option<Rc<RequestContext>>,
     /// To whom the stream's memory is counted.
     holder: String,
     is_counted: bool,
@@ -52,7 +52,7 @@ enum Stage {
     /// Allowed, with nothing left to check.
     Open,
     /// Allowed, and the answer is still to come.
-    Expecting(Rc<Inquiry>, Box<dyn AnswerGuard>),
+    Expecting(Rc<RequestContext>, Box<dyn ResponseFilter>),
     Answering(Box<Passage>),
     /// An answer came ahead of the verdict: nothing more of either direction may pass.
     Overtaken(Box<Passage>),
@@ -76,11 +76,14 @@ impl Stream {
     }
 
     /// Brings the tick or the answer that the stream was waiting for, outside any of its own HTTP callbacks.
-    pub fn wake(&mut self, given: Given) {
-        if matches!(given, Given::Tick) && self.refuse_overdue_body() {
+    pub fn wake(&mut self, given: HostResponse) {
+        if matches!(given, HostResponse::Tick) && self.refuse_overdue_body() {
             return;
         }
-        if !matches!((self.wait(), &given), (Some(Wait::Tick), Given::Tick) | (Some(Wait::Call(_)), Given::Call(_))) {
+        if !matches!(
+            (self.wait(), &given),
+            (Some(Wait::Tick), HostResponse::Tick) | (Some(Wait::Call(_)), HostResponse::Call(_))
+        ) {
             return;
         }
         match mem::replace(&mut self.stage, Stage::Replied) {
@@ -148,19 +151,17 @@ impl Stream {
     }
 
     fn follow(&mut self, judged: Judged) -> Action {
-        if let Judged::Decided(inquiry, Outcome::Forward(_)) = &judged {
-            self.bodiless = inquiry.rests_on_empty_body().then(|| inquiry.clone());
+        if let Judged::Decided(cx, Outcome::Forward(_)) = &judged {
+            self.bodiless = cx.rests_on_empty_body().then(|| cx.clone());
         }
         let action;
         (self.stage, action) = match judged {
             Judged::Hold(undecided) => (Stage::Judging(Box::new(undecided)), Action::Pause),
             Judged::ReleaseHeaders(undecided) => (Stage::Judging(Box::new(undecided)), Action::Continue),
             Judged::Decided(_, Outcome::Forward(None)) => (Stage::Open, Action::Continue),
-            Judged::Decided(inquiry, Outcome::Forward(Some(guard))) => {
-                (Stage::Expecting(inquiry, guard), Action::Continue)
-            }
-            Judged::Decided(inquiry, Outcome::Socket(socket)) => {
-                inquiry.take_edits().iter().for_each(|edit| self.worker.host.edit_request(edit));
+            Judged::Decided(cx, Outcome::Forward(Some(guard))) => (Stage::Expecting(cx, guard), Action::Continue),
+            Judged::Decided(cx, Outcome::Socket(socket)) => {
+                cx.take_edits().iter().for_each(|edit| self.worker.host.edit_request(edit));
                 self.worker.sockets.borrow_mut().push(self.itself.clone());
                 let mut relay = Box::new(Relay::new(socket));
                 let action = relay.start(&self.worker, self.buffered);
@@ -184,8 +185,8 @@ impl Stream {
                 None => relay.on_request_trailers(),
             };
         }
-        if let Some(inquiry) = self.bodiless.take_if(|_| size > Some(0)) {
-            let outcome = inquiry.conclude(Err(Reason::UnreadableBody.because(UNANNOUNCED_BODY)));
+        if let Some(cx) = self.bodiless.take_if(|_| size > Some(0)) {
+            let outcome = cx.conclude(Err(Reason::UnreadableBody.because(UNANNOUNCED_BODY)));
             if let Outcome::Reply(reply) = outcome {
                 return self.reply(&reply);
             }
@@ -214,18 +215,20 @@ impl Stream {
         };
         let action;
         (self.stage, action) = match mem::replace(&mut self.stage, Stage::Replied) {
-            Stage::Expecting(inquiry, guard) => {
-                self.holder = inquiry.holder();
-                let (passage, action) = Passage::guard(worker, &inquiry, guard, count, ends);
+            Stage::Expecting(cx, guard) => {
+                self.holder = cx.holder();
+                let (passage, action) = Passage::guard(worker, &cx, guard, count, ends);
                 (Stage::Answering(Box::new(passage)), action)
             }
             Stage::Socket(mut relay) => match relay.on_answer_headers(worker) {
                 Ok(action) => (Stage::Socket(relay), action),
                 Err(Declined::Withheld(reply)) => overtaken(reply),
-                Err(Declined::Passes) if worker.gate.config.mode == Mode::Audit => (Stage::Open, Action::Continue),
+                Err(Declined::Passes) if worker.authorizer.config.mode == Mode::Audit => {
+                    (Stage::Open, Action::Continue)
+                }
                 Err(Declined::Passes) => (Stage::Replied, Action::Continue),
             },
-            stage @ (Stage::Unseen | Stage::Judging(_)) if worker.gate.config.mode == Mode::Audit => {
+            stage @ (Stage::Unseen | Stage::Judging(_)) if worker.authorizer.config.mode == Mode::Audit => {
                 (stage, Action::Continue)
             }
             Stage::Unseen | Stage::Judging(_) if worker.host.answer_is_proxy_error() => {
@@ -235,8 +238,8 @@ impl Stream {
             Stage::Unseen => overtaken(self.unjudged()),
             Stage::Judging(undecided) => {
                 let denial =
-                    Reason::EarlyAnswer.because("the service answered before the request's body could be checked");
-                overtaken(undecided.trial.inquiry.withhold_answer(&denial.hint("`hold_headers` prevents this")))
+                    Reason::EarlyResponse.because("the service answered before the request's body could be checked");
+                overtaken(undecided.trial.cx.withhold_response(&denial.hint("`hold_headers` prevents this")))
             }
             stage => (stage, Action::Continue),
         };
@@ -247,7 +250,7 @@ impl Stream {
         match &mut self.stage {
             Stage::Answering(passage) | Stage::Overtaken(passage) => passage.on_body(&self.worker, size, ends),
             Stage::Socket(relay) => relay.on_answer_body(size, ends),
-            Stage::Unseen | Stage::Expecting(..) if self.worker.gate.config.mode == Mode::Enforce => {
+            Stage::Unseen | Stage::Expecting(..) if self.worker.authorizer.config.mode == Mode::Enforce => {
                 host::replace_buffer(BufferType::HttpResponseBody, size, &[]);
                 Action::Continue
             }
@@ -256,7 +259,7 @@ impl Stream {
     }
 
     fn unjudged(&self) -> Response {
-        self.worker.gate.reply(&Reason::PolicyUnavailable.because("the filter was restarted during this request"))
+        self.worker.authorizer.reply(&Reason::PolicyUnavailable.because("the filter was restarted during this request"))
     }
 }
 
@@ -324,7 +327,7 @@ impl Context for StreamContext {
     fn on_http_call_response(&mut self, token: u32, header_count: usize, body_size: usize, _: usize) {
         let mut stream = self.0.borrow_mut();
         if let Some(ticket) = stream.pending_call().filter(|ticket| ticket.token == token) {
-            stream.wake(Given::Call(ticket.collect(header_count, body_size)));
+            stream.wake(HostResponse::Call(ticket.collect(header_count, body_size)));
         }
     }
 }

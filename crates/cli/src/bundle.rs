@@ -5,12 +5,12 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::builder::NonEmptyStringValueParser;
-use postern_engine::bundle::{Bundle, PolicyDocument};
-use postern_engine::config::Config;
-use postern_engine::diagnostic::{Diagnostic, Place};
+use postern_engine::authorizer::config::Config;
+use postern_engine::base::diagnostic::{Diagnostic, Place};
+use postern_engine::base::platform::Offline;
+use postern_engine::base::text::Quoted;
 use postern_engine::jose::SigningKey;
-use postern_engine::platform::Offline;
-use postern_engine::text::Quoted;
+use postern_engine::sync::bundle::{Bundle, PolicyDocument};
 use serde_json::json;
 
 use crate::console::{Console, printable};

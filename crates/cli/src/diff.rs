@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use postern_engine::model::concrete;
+use postern_engine::models::concrete;
 use serde_json::json;
 
 use crate::console::{Console, counted};

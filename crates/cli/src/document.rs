@@ -5,8 +5,8 @@ use std::path::Path;
 
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 use anyhow::Result;
-use postern_engine::diagnostic::{Diagnostic, Diagnostics, Place, Severity};
-use postern_engine::yaml::{self, Node};
+use postern_engine::base::diagnostic::{Diagnostic, Diagnostics, Place, Severity};
+use postern_engine::base::yaml::{self, Node};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -14,10 +14,10 @@ use crate::console::printable;
 use crate::files;
 
 /// Bounds a document with its aliases expanded. Policies have a limit of their own.
-const MOST_BYTES: usize = 256 << 20;
+const MAX_BYTES: usize = 256 << 20;
 
 /// A longer line, such as a whole file of JSON, is cited but not shown.
-const LONGEST_SHOWN: usize = 2000;
+const MAX_SHOWN: usize = 2000;
 
 #[derive(Clone)]
 pub struct Document {
@@ -85,13 +85,13 @@ impl Document {
 
     /// As much of the tree as can be had, for telling what kind of file this is.
     pub fn outline(&self) -> Option<Node> {
-        yaml::parse(&self.text, MOST_BYTES, &mut Diagnostics::default())
+        yaml::parse(&self.text, MAX_BYTES, &mut Diagnostics::default())
     }
 
     /// Reads the document as a `T`. The tree gives the places of later findings.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<(T, Node), Findings> {
         let mut found = Diagnostics::default();
-        let root = yaml::parse(&self.text, MOST_BYTES, &mut found);
+        let root = yaml::parse(&self.text, MAX_BYTES, &mut found);
         let value = root.as_ref().and_then(|root| yaml::read(root, &mut found));
         found.conclude(value.zip(root)).map(|(parsed, _)| parsed).map_err(|found| self.findings(&found))
     }
@@ -108,7 +108,7 @@ impl Document {
             }
             diagnostic.place = self.place_in_file(diagnostic.place);
             let line = lines.get((diagnostic.place.line as usize).saturating_sub(1));
-            let shown = line.filter(|line| line.len() <= LONGEST_SHOWN).map(|line| (*line).to_owned());
+            let shown = line.filter(|line| line.len() <= MAX_SHOWN).map(|line| (*line).to_owned());
             Finding { file: self.name.clone(), diagnostic, shown }
         });
         Findings(findings.collect())

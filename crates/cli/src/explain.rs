@@ -3,15 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use postern_engine::config::Limits;
-use postern_engine::http::Response;
-use postern_engine::token;
+use postern_engine::authorizer::config::Limits;
+use postern_engine::base::http::Response;
+use postern_engine::identity;
 use serde_json::{Map, Value};
 
 use crate::console::Console;
 use crate::document::Document;
 use crate::store::transfer::Export;
-use crate::trial::{Bench, CannedCall, Trial};
+use crate::trial::{CannedCall, Scenario, Simulator};
 use crate::{Exit, files, policy};
 
 /// Show the verdict on one request, and the way to it
@@ -59,14 +59,14 @@ pub struct Args {
 
 pub fn run(args: &Args, console: Console) -> Result<Exit> {
     let (file, settings) = args.policy.reader()?.load(&args.file)?;
-    let mut bench = Bench::new(file, settings, args.stored.as_deref().map(Export::read).transpose()?)?;
-    let account = bench.run(&trial(args, &bench.gate.config.limits)?)?;
+    let mut bench = Simulator::new(file, settings, args.stored.as_deref().map(Export::read).transpose()?)?;
+    let account = bench.run(&trial(args, &bench.authorizer.config.limits)?)?;
     console.result(&account, &account)?;
     Ok(account.verdict.allowed.into())
 }
 
-fn trial(args: &Args, limits: &Limits) -> Result<Trial> {
-    let mut trial = Trial::new(&args.method, &args.path)?;
+fn trial(args: &Args, limits: &Limits) -> Result<Scenario> {
+    let mut trial = Scenario::new(&args.method, &args.path)?;
     for header in &args.headers {
         let (name, value) = header.split_once(':').context("write a header as `Name: value`")?;
         trial.add_header(name.trim(), value.trim())?;
@@ -116,7 +116,7 @@ pub fn read_token(path: &Path) -> Result<String> {
 
 fn decode_token(path: &Path, limits: &Limits) -> Result<Map<String, Value>> {
     let token = read_token(path)?;
-    let decoded = token::decode(token.as_bytes(), limits);
+    let decoded = identity::decode(token.as_bytes(), limits);
     decoded.map(|(_, claims)| claims).map_err(|denial| anyhow!("{}: {}", path.display(), denial.message))
 }
 

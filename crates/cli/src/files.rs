@@ -8,17 +8,17 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 /// Far above any limit of the filter's, and a stop to reading a device without end.
-const MOST_BYTES: u64 = 256 << 20;
+const MAX_BYTES: u64 = 256 << 20;
 
 const EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
 
 /// `-` is standard input.
 pub fn read(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    let mut fill = |from: &mut dyn Read| from.take(MOST_BYTES + 1).read_to_end(&mut bytes);
+    let mut fill = |from: &mut dyn Read| from.take(MAX_BYTES + 1).read_to_end(&mut bytes);
     let read = if path == "-" { fill(&mut io::stdin()) } else { File::open(path).and_then(|mut file| fill(&mut file)) };
     let length = read.with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(length as u64 <= MOST_BYTES, "cannot read {}: it is larger than {MOST_BYTES} bytes", path.display());
+    ensure!(length as u64 <= MAX_BYTES, "cannot read {}: it is larger than {MAX_BYTES} bytes", path.display());
     Ok(bytes)
 }
 

@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::{Result, bail};
-use postern_engine::bundle::PolicyDocument;
-use postern_engine::config::Config;
-use postern_engine::diagnostic::{Diagnostic, Place};
-use postern_engine::model::{self, ModelName, Policy};
-use postern_engine::platform::Offline;
+use postern_engine::authorizer::config::Config;
+use postern_engine::base::diagnostic::{Diagnostic, Place};
+use postern_engine::base::platform::Offline;
+use postern_engine::models::{self, ModelName, Policy};
+use postern_engine::sync::bundle::PolicyDocument;
 
 use crate::console::shell_word;
 use crate::document::{Document, Findings};
@@ -101,7 +101,7 @@ impl Reader {
 impl PolicyFile {
     /// As the filter would under `config`. With the warnings.
     pub fn compile(&self, config: &Config) -> Result<(Box<dyn Policy>, Findings), Findings> {
-        let compiled = model::compile(&*self.model.build(config), &self.document.text, config.limits.policy_bytes);
+        let compiled = models::compile(&*self.model.build(config), &self.document.text, config.limits.policy_bytes);
         let (policy, warnings) = compiled.map_err(|found| self.document.findings(&found))?;
         Ok((policy, self.document.findings(&warnings)))
     }

@@ -5,9 +5,9 @@ use std::fmt;
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, ensure};
-use postern_engine::http::{Response, Url};
-use postern_engine::job::Call;
-use postern_engine::text::{Escaped, Quoted, path_segment};
+use postern_engine::base::http::{Response, Url};
+use postern_engine::base::task::Call;
+use postern_engine::base::text::{Escaped, Quoted, path_segment};
 use serde::Serialize;
 use serde_json::{Value, json};
 

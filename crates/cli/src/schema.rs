@@ -1,9 +1,9 @@
 //! `postern schema`: JSON Schemas for editors, made from the types that read each file.
 
 use anyhow::Result;
-use postern_engine::config::Config;
-use postern_engine::model::deephub::Permission;
-use postern_engine::model::{ishare, orchestra, stellio, webtsm};
+use postern_engine::authorizer::config::Config;
+use postern_engine::models::deephub::Permission;
+use postern_engine::models::{ishare, orchestra, stellio, webtsm};
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, json_schema};
 

@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use postern_engine::config::Config;
-use postern_engine::diagnostic::Diagnostics;
-use postern_engine::yaml::{self, Node};
+use postern_engine::authorizer::config::Config;
+use postern_engine::base::diagnostic::Diagnostics;
+use postern_engine::base::yaml::{self, Node};
 
 use crate::document::{Document, Findings};
 use crate::proxy::{envoy, kong};
@@ -41,7 +41,7 @@ impl Settings {
         Ok((Self::Whole(document), warnings))
     }
 
-    /// A new one each time, since a gate consumes its configuration.
+    /// A new one each time, since an authorizer consumes its configuration.
     pub fn config(&self) -> Config {
         match self {
             Self::Defaults => Config::default(),

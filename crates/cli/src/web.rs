@@ -3,8 +3,8 @@
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use postern_engine::http::{Headers, Response};
-use postern_engine::job::{Call, CallFault};
+use postern_engine::base::http::{Headers, Response};
+use postern_engine::base::task::{Call, CallError};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
 use ureq::Agent;
@@ -27,10 +27,10 @@ static AGENT: LazyLock<Agent> = LazyLock::new(|| {
         .into()
 });
 
-pub fn perform(call: &Call) -> Result<Response, CallFault> {
+pub fn perform(call: &Call) -> Result<Response, CallError> {
     send(call).map_err(|error| match error {
-        ureq::Error::BodyExceedsLimit(_) => CallFault::TooLarge(call.most_bytes),
-        error => CallFault::NotSent(error.to_string()),
+        ureq::Error::BodyExceedsLimit(_) => CallError::TooLarge(call.max_bytes),
+        error => CallError::NotSent(error.to_string()),
     })
 }
 
@@ -49,7 +49,7 @@ fn send(call: &Call) -> Result<Response, ureq::Error> {
         body => AGENT.run(AGENT.configure_request(request.body(body)?).timeout_global(timeout).build()),
     };
     let (head, body) = response?.into_parts();
-    let body = body.into_with_config().limit(call.most_bytes as u64 + 1).read_to_vec()?;
+    let body = body.into_with_config().limit(call.max_bytes as u64 + 1).read_to_vec()?;
     Ok(Response { status: head.status.as_u16(), headers: headers_of(&head.headers), body })
 }
 

@@ -1,37 +1,25 @@
 //! Postern's decisions. The filter, the `postern` command and the tests all drive this one engine.
 //!
 //! It opens no socket and reads no clock. It borrows the time, a log and shared memory from a [`Platform`], and
-//! whatever must be fetched comes back as a [`job::Want`]. Start at [`Gate`] and [`Inquiry`].
+//! whatever must be fetched comes back as a [`base::task::HostRequest`]. Start at [`Authorizer`] and [`RequestContext`].
 
 #[cfg(all(test, target_arch = "wasm32"))]
 #[macro_use(test)]
 extern crate postern_wasm32_test;
 
-pub mod answer;
-pub mod budget;
-pub mod bundle;
-pub mod config;
-mod decision;
-pub mod diagnostic;
-pub mod feed;
-pub mod gate;
-pub mod http;
-pub mod job;
+pub mod authorizer;
+pub mod authz;
+pub mod base;
+pub mod identity;
 pub mod jose;
-pub mod json;
-pub mod model;
-pub mod ngsi;
-pub mod platform;
-pub mod socket;
-pub mod store;
+pub mod models;
+pub mod stream;
+pub mod sync;
 #[cfg(test)]
 mod testing;
-pub mod text;
-mod time;
-pub mod token;
-pub mod yaml;
 
-pub use decision::{Denial, Permit, Reason, Rule, Then};
-pub use gate::{Gate, Inquiry};
-pub use platform::Platform;
-pub use time::Time;
+pub use authorizer::Authorizer;
+pub use authz::{Obligation, Permit, RequestContext};
+pub use base::denial::{Denial, Reason, Rule};
+pub use base::platform::Platform;
+pub use base::time::Time;

@@ -1,16 +1,16 @@
-//! What the engine's tests share: keys, tokens, and a gate with a stand-in for its host.
+//! What the engine's tests share: keys, tokens, and an authorizer with a stand-in for its host.
 
 use std::rc::Rc;
 
 use serde_json::{Value, json};
 
-use crate::config::Config;
-use crate::http::{Request, Response};
-use crate::job::{Call, Given, Step, Want};
+use crate::authorizer::config::Config;
+use crate::base::http::{Request, Response};
+use crate::base::platform::Offline;
+use crate::base::task::{Call, HostRequest, HostResponse, TaskState};
 use crate::jose::{KeySet, SigningKey};
-use crate::model::{self, ModelName};
-use crate::platform::Offline;
-use crate::{Denial, Gate, Inquiry, Permit, Time};
+use crate::models::{self, ModelName};
+use crate::{Authorizer, Denial, Permit, RequestContext, Time};
 
 pub const NOON: Time = Time(1_800_000_000.0);
 pub const ISSUER: &str = "https://id.example";
@@ -52,11 +52,11 @@ pub fn request(method: &str, target: &str, token: Option<&str>) -> Request {
 /// The errors in a policy of `model`, on one line.
 pub fn faults(model: &str, policy: &str) -> String {
     let model = model.parse::<ModelName>().unwrap().build(&Config::default());
-    model::compile(&*model, policy, 1 << 20).err().map(|found| found.to_string()).unwrap_or_default()
+    models::compile(&*model, policy, 1 << 20).err().map(|found| found.to_string()).unwrap_or_default()
 }
 
 pub struct Rig {
-    pub gate: Rc<Gate>,
+    pub authorizer: Rc<Authorizer>,
     pub platform: Rc<Offline>,
 }
 
@@ -73,7 +73,7 @@ impl Rig {
             "policy": { "inline": "guest: { '/*': [READ_ANY] }" },
         });
         let (config, _) = Config::parse(merged(base, config).to_string().as_bytes()).unwrap();
-        Self { gate: Gate::new(config, platform.clone()).unwrap(), platform }
+        Self { authorizer: Authorizer::new(config, platform.clone()).unwrap(), platform }
     }
 
     pub fn pass_time(&self, seconds: f64) {
@@ -81,13 +81,15 @@ impl Rig {
     }
 
     pub fn tick(&self, server: &dyn Fn(&Call) -> Response) {
-        self.gate.tick().into_iter().for_each(|job| self.finish(job, &[], server));
+        self.authorizer.tick().into_iter().for_each(|task| self.finish(task, &[], server));
     }
 
     /// For a request that needs no call.
     pub fn decide(&self, request: Request, body: &[u8]) -> Result<Permit, Denial> {
         let request = Request { has_body: !body.is_empty(), ..request };
-        self.finish(Inquiry::new(&self.gate, request).decide(), body, &|call| panic!("unexpected {call:?}"))
+        self.finish(RequestContext::new(&self.authorizer, request).decide(), body, &|call| {
+            panic!("unexpected {call:?}")
+        })
     }
 
     /// As [`Self::status`], for a request that needs no call.
@@ -97,19 +99,19 @@ impl Rig {
 
     /// 200 for a request that may go on.
     pub fn status(&self, request: Request, server: &dyn Fn(&Call) -> Response) -> u16 {
-        self.finish(Inquiry::new(&self.gate, request).decide(), &[], server)
+        self.finish(RequestContext::new(&self.authorizer, request).decide(), &[], server)
             .map_or_else(|denial| denial.status(), |_| 200)
     }
 
-    pub fn finish<T>(&self, job: Step<T>, body: &[u8], server: &dyn Fn(&Call) -> Response) -> T {
-        job.finish(|want| match want {
-            Want::Call(call) => Given::Call(Ok(server(&call))),
-            Want::Body => Given::Body(Ok(body.to_vec())),
-            Want::Chunk => Given::Chunk(None),
-            Want::Tick => {
+    pub fn finish<T>(&self, task: TaskState<T>, body: &[u8], server: &dyn Fn(&Call) -> Response) -> T {
+        task.finish(|want| match want {
+            HostRequest::Call(call) => HostResponse::Call(Ok(server(&call))),
+            HostRequest::Body => HostResponse::Body(Ok(body.to_vec())),
+            HostRequest::Chunk => HostResponse::Chunk(None),
+            HostRequest::Tick => {
                 self.pass_time(0.1);
                 self.tick(server);
-                Given::Tick
+                HostResponse::Tick
             }
         })
     }

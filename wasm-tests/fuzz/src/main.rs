@@ -8,12 +8,12 @@ mod streams;
 use std::sync::LazyLock;
 
 use postern_engine::Time;
-use postern_engine::bundle::{Bundle, PolicyDocument};
-use postern_engine::config::Config;
+use postern_engine::authorizer::config::Config;
+use postern_engine::base::platform::Offline;
+use postern_engine::base::yaml;
 use postern_engine::jose::{KeySet, SigningKey};
-use postern_engine::model::{self, ModelName};
-use postern_engine::platform::Offline;
-use postern_engine::yaml;
+use postern_engine::models::{self, ModelName};
+use postern_engine::sync::bundle::{Bundle, PolicyDocument};
 use serde_json::json;
 
 static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_TARGET").as_deref() {
@@ -32,10 +32,10 @@ static KEY: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::ed25519(&[1; 32]
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| TARGET(bytes));
 
 fn policy(bytes: &[u8]) {
-    thread_local!(static MODELS: Vec<std::rc::Rc<dyn model::Model>> = ModelName::ALL.iter().map(|name| name.build(&Config::default())).collect());
+    thread_local!(static MODELS: Vec<std::rc::Rc<dyn models::Model>> = ModelName::ALL.iter().map(|name| name.build(&Config::default())).collect());
     let Ok(text) = yaml::decode(bytes) else { return };
     MODELS.with(|models| {
-        for refusal in models.iter().filter_map(|model| model::compile(&**model, &text, 1 << 16).err()) {
+        for refusal in models.iter().filter_map(|model| models::compile(&**model, &text, 1 << 16).err()) {
             assert!(refusal.has_errors(), "a policy is refused without a cause");
         }
     });

@@ -1,8 +1,8 @@
 //! NGSI-LD's expressions, ids, queries and subscriptions.
 
 use percent_encoding::percent_decode_str;
-use postern_engine::http::Headers;
-use postern_engine::ngsi::{self, Contexts, Expression, Language};
+use postern_engine::base::http::Headers;
+use postern_engine::models::ngsi::{self, Contexts, Expression, Language};
 
 pub fn read(bytes: &[u8]) {
     let Ok(text) = str::from_utf8(bytes) else { return };

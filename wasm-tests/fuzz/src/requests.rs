@@ -4,16 +4,16 @@ use std::rc::Rc;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use postern_engine::answer::begin_whole_list;
-use postern_engine::config::Config;
-use postern_engine::http::spelling::{canonical_id, could_mean};
-use postern_engine::http::{CleanPath, Request, Response, Slashes, Url};
-use postern_engine::job::{CallFault, Given, Want};
-use postern_engine::model::ModelName;
-use postern_engine::platform::Offline;
-use postern_engine::text::path_segment;
-use postern_engine::token::{Caller, id_text};
-use postern_engine::{Denial, Gate, Inquiry, Permit, Time};
+use postern_engine::authorizer::config::Config;
+use postern_engine::authz::response::begin_whole_list;
+use postern_engine::base::http::spelling::{canonical_id, could_mean};
+use postern_engine::base::http::{CleanPath, Request, Response, Slashes, Url};
+use postern_engine::base::platform::Offline;
+use postern_engine::base::task::{CallError, HostRequest, HostResponse};
+use postern_engine::base::text::path_segment;
+use postern_engine::identity::{Caller, id_text};
+use postern_engine::models::ModelName;
+use postern_engine::{Authorizer, Denial, Permit, RequestContext, Time};
 use serde_json::{Value, json};
 
 use crate::KEY;
@@ -28,7 +28,7 @@ const EXAMPLES: [&str; 5] = [
 
 thread_local! {
     /// One for each model, with its example. DeepHub's is the first.
-    pub static GATES: Vec<Rc<Gate>> = ModelName::ALL.iter().zip(EXAMPLES).map(|(model, policy)| gate(*model, policy)).collect();
+    pub static GATES: Vec<Rc<Authorizer>> = ModelName::ALL.iter().zip(EXAMPLES).map(|(model, policy)| authorizer(*model, policy)).collect();
     pub static DRIVER: Rc<Caller> = {
         let claims = json!({
             "sub": "u", "realm_access": { "roles": ["driver", "north-keepers", "stellio-creator"] },
@@ -38,18 +38,18 @@ thread_local! {
     };
 }
 
-fn gate(model: ModelName, policy: &str) -> Rc<Gate> {
+fn authorizer(model: ModelName, policy: &str) -> Rc<Authorizer> {
     let issuer = json!({ "issuer": "EU.EORI.NLCARRIER", "audiences": ["a"], "jwks": { "keys": [KEY.public_jwk()] } });
     let settings = json!({ "issuers": [issuer], "policy": { "inline": policy }, "log": { "decisions": "none" }, "token": { "cookie": "t" } });
     let mut config = Config::parse(settings.to_string().as_bytes()).ok().unwrap().0;
     config.policy.model = model;
-    Gate::new(config, Rc::new(Offline::at(Time(1.8e9)))).unwrap()
+    Authorizer::new(config, Rc::new(Offline::at(Time(1.8e9)))).unwrap()
 }
 
-pub fn decide(inquiry: &Rc<Inquiry>, body: &[u8]) -> Result<Permit, Denial> {
-    inquiry.decide().finish(|want| match want {
-        Want::Body => Given::Body(Ok(body.to_vec())),
-        _ => Given::Call(Err(CallFault::NoAnswer)),
+pub fn decide(cx: &Rc<RequestContext>, body: &[u8]) -> Result<Permit, Denial> {
+    cx.decide().finish(|want| match want {
+        HostRequest::Body => HostResponse::Body(Ok(body.to_vec())),
+        _ => HostResponse::Call(Err(CallError::NoResponse)),
     })
 }
 
@@ -77,10 +77,10 @@ pub fn paths(bytes: &[u8]) {
     }
     let mut response = Response::new(200, "application/json", "[]");
     response.headers.push("link", body);
-    GATES.with(|gates| begin_whole_list(&Inquiry::new(&gates[0], request.clone()), &mut response)).ok().unwrap();
+    GATES.with(|gates| begin_whole_list(&RequestContext::new(&gates[0], request.clone()), &mut response)).ok().unwrap();
     assert!(response.headers.all("link").all(|links| links.starts_with(b"<")), "what is no link passes as one");
-    for gate in GATES.with(Vec::clone) {
-        _ = decide(&Inquiry::presuming(&gate, request.clone(), Some(DRIVER.with(Rc::clone))), body);
+    for authorizer in GATES.with(Vec::clone) {
+        _ = decide(&RequestContext::presuming(&authorizer, request.clone(), Some(DRIVER.with(Rc::clone))), body);
     }
 }
 
@@ -89,7 +89,7 @@ pub fn tokens(bytes: &[u8]) {
     let (header, payload) = bytes.split_at(bytes.iter().position(|byte| *byte == b'\n').unwrap_or(0));
     let unsigned = format!("{}.{}.", URL_SAFE_NO_PAD.encode(header), URL_SAFE_NO_PAD.encode(payload));
     let signed = serde_json::from_slice(header).ok().and_then(|header| KEY.sign(header, payload).ok());
-    for (gate, path) in GATES.with(Vec::clone).iter().zip([
+    for (authorizer, path) in GATES.with(Vec::clone).iter().zip([
         "/v2/providers",
         "/v2/entities",
         "/repositories/Plant",
@@ -100,9 +100,9 @@ pub fn tokens(bytes: &[u8]) {
             let mut request = Request::new("GET", path);
             request.headers.push("authorization", [b"Bearer ", token].concat());
             request.headers.push("fiware-service", "T");
-            let inquiry = Inquiry::new(gate, request);
-            _ = decide(&inquiry, &[]);
-            inquiry.caller().cloned()
+            let cx = RequestContext::new(authorizer, request);
+            _ = decide(&cx, &[]);
+            cx.caller().cloned()
         };
         assert!(caller(bytes).or(caller(unsigned.as_bytes())).is_none(), "a token without a signature is accepted");
         if let Some(accepted) = signed.as_ref().and_then(|token| caller(token.as_bytes())) {

@@ -3,13 +3,13 @@
 use std::io::Cursor;
 use std::rc::Rc;
 
-use postern_engine::http::Request;
-use postern_engine::json::{
+use postern_engine::authz::socket::Flow;
+use postern_engine::base::http::Request;
+use postern_engine::base::json::{
     Envelope, Item, ItemAction, ItemFilter, ItemLimits, ItemPolicy, MessageFilter, MessagePolicy, Owner, OwnerField,
     PayloadAction, Shape, published_items,
 };
-use postern_engine::socket::Flow;
-use postern_engine::{Inquiry, Then};
+use postern_engine::{Obligation, RequestContext};
 use serde_json::{Value, json};
 use tungstenite::protocol::frame::Frame;
 use tungstenite::protocol::frame::coding::{Data, OpCode};
@@ -69,8 +69,8 @@ impl MessagePolicy for KeepP1 {
 pub fn frames(bytes: &[u8]) {
     let mut upgrade = Request::new("GET", "/v2/ws/socket");
     upgrade.headers.push("upgrade", "websocket");
-    let inquiry = GATES.with(|gates| Inquiry::presuming(&gates[0], upgrade, Some(DRIVER.with(Rc::clone))));
-    let Then::Socket(mut socket) = decide(&inquiry, &[]).ok().unwrap().then else { panic!("no socket") };
+    let cx = GATES.with(|gates| RequestContext::presuming(&gates[0], upgrade, Some(DRIVER.with(Rc::clone))));
+    let Obligation::Socket(mut socket) = decide(&cx, &[]).ok().unwrap().then else { panic!("no socket") };
     let mut passed = [Vec::new(), Vec::new()];
     for (kind, rest) in bytes.split(|byte| *byte == b'\n').filter_map(<[u8]>::split_first) {
         let (is_clients, mut read) = (kind & 1 == 1, Vec::new());

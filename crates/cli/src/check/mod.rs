@@ -4,8 +4,8 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use postern_engine::diagnostic::{Diagnostics, Severity};
-use postern_engine::model::{ModelName, concrete};
+use postern_engine::base::diagnostic::{Diagnostics, Severity};
+use postern_engine::models::{ModelName, concrete};
 use serde::Serialize;
 use serde::de::IgnoredAny;
 use serde_json::json;

@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 use std::{env, slice};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use postern_engine::http::Url;
-use postern_engine::text::Quoted;
-use postern_engine::yaml::Node;
+use postern_engine::base::http::Url;
+use postern_engine::base::text::Quoted;
+use postern_engine::base::yaml::Node;
 use serde::de::IgnoredAny;
 
 use super::Args;

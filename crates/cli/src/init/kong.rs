@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use postern_engine::http::Url;
-use postern_engine::text::Quoted;
+use postern_engine::base::http::Url;
+use postern_engine::base::text::Quoted;
 use serde_json::{Map, Value, json};
 
 use super::Args;

@@ -12,8 +12,8 @@ use std::path::{self, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use plan::Plan;
-use postern_engine::http::Url;
-use postern_engine::model::ModelName;
+use postern_engine::base::http::Url;
+use postern_engine::models::ModelName;
 use serde_json::json;
 
 use crate::console::{Console, printable, shell_word};

@@ -4,9 +4,9 @@ use std::fmt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use postern_engine::config::Config;
-use postern_engine::http::Url;
-use postern_engine::model::ModelName;
+use postern_engine::authorizer::config::Config;
+use postern_engine::base::http::Url;
+use postern_engine::models::ModelName;
 use serde::Serialize;
 use serde_json::{Value, json};
 

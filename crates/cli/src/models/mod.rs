@@ -3,12 +3,12 @@
 pub mod deephub;
 
 use postern_engine::Rule;
-use postern_engine::diagnostic::Diagnostics;
-use postern_engine::model::deephub::DeepHubPolicy;
-use postern_engine::model::orchestra::OrchestraPolicy;
-use postern_engine::model::stellio::StellioPolicy;
-use postern_engine::model::webtsm::WebTsmPolicy;
-use postern_engine::model::{Policy, concrete};
+use postern_engine::base::diagnostic::Diagnostics;
+use postern_engine::models::deephub::DeepHubPolicy;
+use postern_engine::models::orchestra::OrchestraPolicy;
+use postern_engine::models::stellio::StellioPolicy;
+use postern_engine::models::webtsm::WebTsmPolicy;
+use postern_engine::models::{Policy, concrete};
 
 /// The file's rules, as a verdict would cite them. `test` lists those that none did.
 pub fn rules(policy: &dyn Policy) -> Vec<Rule> {

@@ -1,8 +1,8 @@
 //! Envoy's configuration.
 
-use postern_engine::diagnostic::{Diagnostic, Diagnostics};
-use postern_engine::text::Quoted;
-use postern_engine::yaml::Node;
+use postern_engine::base::diagnostic::{Diagnostic, Diagnostics};
+use postern_engine::base::text::Quoted;
+use postern_engine::base::yaml::Node;
 
 use super::{has_default, items, name_of};
 use crate::document::Document;

@@ -2,12 +2,12 @@
 
 use std::ptr;
 
-use postern_engine::config::{Config, HostName};
-use postern_engine::diagnostic::{Diagnostic, Diagnostics};
-use postern_engine::http::{CleanPath, Slashes, Url};
-use postern_engine::model::ModelName;
-use postern_engine::text::Quoted;
-use postern_engine::yaml::Node;
+use postern_engine::authorizer::config::{Config, HostName};
+use postern_engine::base::diagnostic::{Diagnostic, Diagnostics};
+use postern_engine::base::http::{CleanPath, Slashes, Url};
+use postern_engine::base::text::Quoted;
+use postern_engine::base::yaml::Node;
+use postern_engine::models::ModelName;
 
 use super::{has_default, items, name_of, truth};
 use crate::document::Document;

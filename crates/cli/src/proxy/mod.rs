@@ -3,7 +3,7 @@
 pub mod envoy;
 pub mod kong;
 
-use postern_engine::yaml::Node;
+use postern_engine::base::yaml::Node;
 
 /// A boolean in any of the spellings that YAML 1.1 has.
 pub fn truth(text: &str) -> Option<bool> {

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use postern_engine::model::ModelName;
-use postern_engine::store::{Manager, Page, Write};
-use postern_engine::text::Quoted;
+use postern_engine::base::text::Quoted;
+use postern_engine::models::ModelName;
+use postern_engine::sync::store::{AdminApi, Page, Write};
 use serde_json::value::RawValue;
 
 use super::health::StoreHealth;
@@ -14,7 +14,7 @@ use super::quota::{Limits, Quota};
 use crate::store::origin::{Origin, Replaced};
 use crate::store::{Cursor, Store, Transaction};
 
-pub struct Keeper {
+pub struct RuleRepository {
     store: Store,
     mirror: Mirror,
     health: Arc<StoreHealth>,
@@ -23,7 +23,7 @@ pub struct Keeper {
 struct Mirror {
     model: ModelName,
     collection: String,
-    manager: Box<dyn Manager>,
+    manager: Box<dyn AdminApi>,
     quota: Quota,
     cursor: String,
     /// The id of another store, from which a filter has shown that it holds rules.
@@ -31,7 +31,7 @@ struct Mirror {
     log: Log,
 }
 
-impl Keeper {
+impl RuleRepository {
     pub fn new(
         store: Store,
         model: ModelName,
@@ -77,7 +77,7 @@ impl Keeper {
     }
 
     /// Runs `work` on the current rules. If it has writes, it runs again under the lock, and those are made.
-    pub fn consult<T>(&mut self, work: impl Fn(&dyn Manager, &Quota) -> (T, Vec<Write>)) -> Result<T> {
+    pub fn consult<T>(&mut self, work: impl Fn(&dyn AdminApi, &Quota) -> (T, Vec<Write>)) -> Result<T> {
         self.refresh()?;
         let mirror = &mut self.mirror;
         let (result, writes) = work(&*mirror.manager, &mirror.quota);
@@ -131,6 +131,6 @@ impl Mirror {
     }
 }
 
-fn empty(model: ModelName) -> Result<Box<dyn Manager>> {
+fn empty(model: ModelName) -> Result<Box<dyn AdminApi>> {
     model.manager().with_context(|| format!("the model `{model}` stores no rules"))
 }

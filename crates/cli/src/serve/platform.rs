@@ -2,19 +2,19 @@
 
 use std::time::SystemTime;
 
-use postern_engine::platform::{Abilities, Level, LocalShelf, Shelf};
+use postern_engine::base::platform::{Capabilities, Level, LocalData, SharedData};
 use postern_engine::{Platform, Time};
 
 use super::log::Log;
 
 pub struct ServerPlatform {
     log: Log,
-    shelf: LocalShelf,
+    shared_data: LocalData,
 }
 
 impl ServerPlatform {
     pub fn new(log: Log) -> Self {
-        Self { log, shelf: LocalShelf::default() }
+        Self { log, shared_data: LocalData::default() }
     }
 }
 
@@ -32,11 +32,11 @@ impl Platform for ServerPlatform {
 
     fn gauge(&self, _: &str, _: u64) {}
 
-    fn shelf(&self) -> &dyn Shelf {
-        &self.shelf
+    fn shared_data(&self) -> &dyn SharedData {
+        &self.shared_data
     }
 
-    fn abilities(&self) -> Abilities {
-        Abilities::ALL
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::ALL
     }
 }

@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use postern_engine::bundle::name_of;
-use postern_engine::config::Config;
+use postern_engine::authorizer::config::Config;
 use postern_engine::jose::SigningKey;
+use postern_engine::sync::bundle::name_of;
 
 use super::catalog::{Entry, Offer};
 use super::log::Log;

@@ -4,10 +4,10 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use postern_engine::config::StoreConfig;
-use postern_engine::model::ModelName;
-use postern_engine::store::{Full, Manager, Write};
-use postern_engine::text::digest;
+use postern_engine::authorizer::config::StoreConfig;
+use postern_engine::base::text::digest;
+use postern_engine::models::ModelName;
+use postern_engine::sync::store::{AdminApi, Full, Write};
 use postern_engine::{Denial, Reason};
 
 /// How far reports may pass a limit. They tell of what a service has already done, before filters knew of the limit.
@@ -36,7 +36,7 @@ pub struct Quota {
 /// Admits the writes of one transaction.
 pub struct Admission<'a> {
     quota: &'a Quota,
-    manager: &'a dyn Manager,
+    manager: &'a dyn AdminApi,
     slack: u64,
     added: HashMap<String, u64>,
 }
@@ -59,7 +59,7 @@ impl Quota {
     }
 
     /// Follows a change of the store.
-    pub fn apply(&mut self, key: &str, value: Option<&str>, manager: &dyn Manager) {
+    pub fn apply(&mut self, key: &str, value: Option<&str>, manager: &dyn AdminApi) {
         if let Some((account, bytes)) = self.records.remove(key) {
             self.charge(&account, bytes, 0);
         }
@@ -74,7 +74,7 @@ impl Quota {
         Full { store: self.total >= self.limits.total_bytes, accounts }
     }
 
-    pub fn admission<'a>(&'a self, manager: &'a dyn Manager, slack: u64) -> Admission<'a> {
+    pub fn admission<'a>(&'a self, manager: &'a dyn AdminApi, slack: u64) -> Admission<'a> {
         Admission { quota: self, manager, slack, added: HashMap::new() }
     }
 
@@ -112,7 +112,7 @@ impl Admission<'_> {
     }
 }
 
-fn weigh(key: &str, value: &str, manager: &dyn Manager) -> (String, u64) {
+fn weigh(key: &str, value: &str, manager: &dyn AdminApi) -> (String, u64) {
     (digest(manager.account(value).as_bytes()), (key.len() + value.len()) as u64)
 }
 

@@ -11,16 +11,16 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::IntoResponse;
-use postern_engine::http::{Request, Response};
-use postern_engine::store::{PROTOCOL_PATH, collection};
-use postern_engine::text::digest;
+use postern_engine::base::http::{Request, Response};
+use postern_engine::base::text::digest;
+use postern_engine::sync::store::{PROTOCOL_PATH, collection};
 use postern_engine::{Denial, Reason};
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 
 use super::budget::Budget;
 use super::catalog::Catalog;
-use super::desk::{Errand, problem};
+use super::desk::{StoreRequest, problem};
 use super::health::StoreHealth;
 use super::log::Log;
 use super::runner::{self, Message};
@@ -94,11 +94,13 @@ impl Rules {
     async fn answer(&self, request: Request, body: Body) -> Result<axum::response::Response, Denial> {
         let (errand, budget) = match request.raw_path().starts_with(format!("{PROTOCOL_PATH}/").as_bytes()) {
             true => (self.filters_errand(&request, body).await?, &self.filters),
-            false => (Errand::Manage { body: self.callers.read(body, self.body_bytes).await?, request }, &self.callers),
+            false => {
+                (StoreRequest::Manage { body: self.callers.read(body, self.body_bytes).await?, request }, &self.callers)
+            }
         };
         let asking = async {
             let (place, (reply, replied)) = (self.queue.clone().acquire_owned().await.ok()?, oneshot::channel());
-            self.desk.send(Message::Errand(errand, reply, place)).ok()?;
+            self.desk.send(Message::StoreRequest(errand, reply, place)).ok()?;
             replied.await.ok()
         };
         let response = timeout(ANSWER_TIMEOUT, asking).await.ok().flatten();
@@ -107,18 +109,18 @@ impl Rules {
         Ok(with_head(budget.hold(mem::take(&mut response.body))?.into(), &response))
     }
 
-    async fn filters_errand(&self, request: &Request, body: Body) -> Result<Errand, Denial> {
+    async fn filters_errand(&self, request: &Request, body: Body) -> Result<StoreRequest, Denial> {
         if request.headers.first("authorization").map(digest).as_ref() != Some(&self.authorization_digest) {
             return Err(Reason::NoToken.because("this needs the `store.credential` of the server's configuration"));
         }
         match (request.method.as_str(), request.raw_path().strip_prefix(self.collection_path.as_bytes())) {
             ("GET", Some(b"/changes")) => {
                 let cursor = request.parameters().find(|parameter| parameter.is("cursor")).map(|found| found.value());
-                Ok(Errand::Changes { cursor: String::from_utf8_lossy(&cursor.unwrap_or_default()).into_owned() })
+                Ok(StoreRequest::Changes { cursor: String::from_utf8_lossy(&cursor.unwrap_or_default()).into_owned() })
             }
             // A report names what a body named, with some more words around each entity.
             ("POST", Some(b"/reports")) => {
-                self.filters.read(body, self.body_bytes.saturating_mul(4)).await.map(Errand::Report)
+                self.filters.read(body, self.body_bytes.saturating_mul(4)).await.map(StoreRequest::Report)
             }
             _ => Err(Reason::NotFound.because(format!("this server keeps only {}", self.collection_path))),
         }

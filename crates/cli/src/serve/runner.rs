@@ -1,4 +1,4 @@
-//! The thread on which the desk's jobs run. The engine cannot change threads, so only their calls go elsewhere.
+//! The thread on which the desk's tasks run. The engine cannot change threads, so only their calls go elsewhere.
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -9,13 +9,13 @@ use std::{mem, thread};
 
 use anyhow::{Context, Result};
 use percent_encoding::percent_decode_str;
-use postern_engine::config::Config;
-use postern_engine::http::{Response, Url};
-use postern_engine::job::{Call, CallFault, Given, Job, Step, Want};
+use postern_engine::authorizer::config::Config;
+use postern_engine::base::http::{Response, Url};
+use postern_engine::base::task::{Call, CallError, HostRequest, HostResponse, Task, TaskState};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::catalog::Catalog;
-use super::desk::{Desk, Errand};
+use super::desk::{StoreRequest, StoreService};
 use super::health::StoreHealth;
 use super::log::Log;
 use crate::web;
@@ -26,8 +26,8 @@ const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub enum Message {
     /// With its place in the queue.
-    Errand(Errand, oneshot::Sender<Response>, OwnedSemaphorePermit),
-    Answer(u64, Result<Response, CallFault>),
+    StoreRequest(StoreRequest, oneshot::Sender<Response>, OwnedSemaphorePermit),
+    Answer(u64, Result<Response, CallError>),
 }
 
 struct Runner {
@@ -35,8 +35,8 @@ struct Runner {
     own_url: Url,
     catalog: Arc<Catalog>,
     sender: Sender<Message>,
-    sleeping: Vec<Job<()>>,
-    calling: HashMap<u64, Job<()>>,
+    sleeping: Vec<Task<()>>,
+    calling: HashMap<u64, Task<()>>,
     calls_made: u64,
 }
 
@@ -53,7 +53,7 @@ pub fn start(
     let own_sender = sender.clone();
     thread::spawn(move || {
         let config = Config::parse(configuration.as_bytes()).map_err(anyhow::Error::from);
-        match config.and_then(|(config, _)| Desk::open(config, &location, health, log)) {
+        match config.and_then(|(config, _)| StoreService::open(config, &location, health, log)) {
             Ok(desk) => {
                 _ = opened.send(Ok(()));
                 let (sleeping, calling) = Default::default();
@@ -66,7 +66,7 @@ pub fn start(
 }
 
 impl Runner {
-    fn run(&mut self, desk: &Rc<Desk>, messages: &Receiver<Message>) {
+    fn run(&mut self, desk: &Rc<StoreService>, messages: &Receiver<Message>) {
         let (mut next_tick, mut next_probe) = (Instant::now(), Instant::now());
         loop {
             if Instant::now() >= next_probe {
@@ -75,16 +75,16 @@ impl Runner {
             }
             if Instant::now() >= next_tick {
                 next_tick = Instant::now() + TICK;
-                let woken = mem::take(&mut self.sleeping).into_iter().map(|job| job.resume(Given::Tick));
-                desk.gate.tick().into_iter().chain(woken).for_each(|step| self.pursue(step));
+                let woken = mem::take(&mut self.sleeping).into_iter().map(|task| task.resume(HostResponse::Tick));
+                desk.authorizer.tick().into_iter().chain(woken).for_each(|step| self.pursue(step));
             }
             match messages.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
                 // Nobody is waiting for it any longer.
-                Ok(Message::Errand(_, reply, _)) if reply.is_closed() => {}
-                Ok(Message::Errand(errand, reply, _place)) => self.pursue(desk.start(errand, reply)),
+                Ok(Message::StoreRequest(_, reply, _)) if reply.is_closed() => {}
+                Ok(Message::StoreRequest(errand, reply, _place)) => self.pursue(desk.start(errand, reply)),
                 Ok(Message::Answer(number, answer)) => {
-                    if let Some(job) = self.calling.remove(&number) {
-                        self.pursue(job.resume(Given::Call(answer)));
+                    if let Some(task) = self.calling.remove(&number) {
+                        self.pursue(task.resume(HostResponse::Call(answer)));
                     }
                 }
                 Err(RecvTimeoutError::Timeout) => {}
@@ -93,23 +93,27 @@ impl Runner {
         }
     }
 
-    fn pursue(&mut self, step: Step<()>) {
+    fn pursue(&mut self, step: TaskState<()>) {
         match step {
-            Step::Done(()) => {}
-            Step::Wants(Want::Call(call), job) if call.url.shares_origin(&self.own_url) => {
-                self.pursue(job.resume(Given::Call(Ok(self.own_bundle(&call)))));
+            TaskState::Done(()) => {}
+            TaskState::Wants(HostRequest::Call(call), task) if call.url.shares_origin(&self.own_url) => {
+                self.pursue(task.resume(HostResponse::Call(Ok(self.own_bundle(&call)))));
             }
-            Step::Wants(Want::Call(call), job) => {
+            TaskState::Wants(HostRequest::Call(call), task) => {
                 self.calls_made += 1;
                 let (number, sender) = (self.calls_made, self.sender.clone());
                 match thread::Builder::new()
                     .spawn(move || _ = sender.send(Message::Answer(number, web::perform(&call))))
                 {
-                    Ok(_) => _ = self.calling.insert(number, job),
-                    Err(error) => self.pursue(job.resume(Given::Call(Err(CallFault::NotSent(error.to_string()))))),
+                    Ok(_) => _ = self.calling.insert(number, task),
+                    Err(error) => {
+                        self.pursue(task.resume(HostResponse::Call(Err(CallError::NotSent(error.to_string())))))
+                    }
                 }
             }
-            Step::Wants(Want::Tick | Want::Body | Want::Chunk, job) => self.sleeping.push(job),
+            TaskState::Wants(HostRequest::Tick | HostRequest::Body | HostRequest::Chunk, task) => {
+                self.sleeping.push(task)
+            }
         }
     }
 

@@ -5,9 +5,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use postern_engine::model::ModelName;
-use postern_engine::store::{RECORD_BYTES, Write};
-use postern_engine::text::{Escaped, Quoted};
+use postern_engine::base::text::{Escaped, Quoted};
+use postern_engine::models::ModelName;
+use postern_engine::sync::store::{RECORD_BYTES, Write};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 

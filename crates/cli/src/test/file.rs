@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use postern_engine::config::{ClaimRules, Config};
-use postern_engine::model::ModelName;
+use postern_engine::authorizer::config::{ClaimRules, Config};
+use postern_engine::models::ModelName;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value};

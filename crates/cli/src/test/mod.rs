@@ -76,7 +76,7 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
         let suite = Suite::read(&path, &Document::read(&path)?)?;
         let mut bench = suite.bench(&args.options, args.policy.as_deref())?;
         let (tests, policy) = (suite.run(&mut bench)?, bench.file.document.name.clone());
-        let rules = bench.gate.policy().map(|loaded| models::rules(&*loaded.policy));
+        let rules = bench.authorizer.policy().map(|loaded| models::rules(&*loaded.policy));
         results.add(Ran { file: path.display().to_string(), policy, tests }, rules.unwrap_or_default());
     }
     results.unreached.retain(|_, rules| !rules.is_empty());

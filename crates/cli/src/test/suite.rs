@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use postern_engine::Reason;
-use postern_engine::diagnostic::{Diagnostic, Diagnostics};
-use postern_engine::text::{Quoted, nearest};
-use postern_engine::yaml::Node;
+use postern_engine::base::diagnostic::{Diagnostic, Diagnostics};
+use postern_engine::base::text::{Quoted, nearest};
+use postern_engine::base::yaml::Node;
 use serde::Serialize;
 
 use super::file::{Expected, Test, TestFile, VERSION};
@@ -14,7 +14,7 @@ use crate::document::{Document, Findings};
 use crate::files;
 use crate::policy::{Options, Reader};
 use crate::settings::Settings;
-use crate::trial::{Account, Bench, CannedAnswer, Content, Trial};
+use crate::trial::{CannedAnswer, Content, Explanation, Scenario, Simulator};
 
 pub struct Suite {
     path: PathBuf,
@@ -29,7 +29,7 @@ pub struct Outcome {
     pub passed: bool,
     /// Each expectation that was not met.
     pub failures: Vec<String>,
-    pub account: Account,
+    pub account: Explanation,
 }
 
 impl Suite {
@@ -48,7 +48,7 @@ impl Suite {
     }
 
     /// The command's `options` and `policy` go ahead of the file's.
-    pub fn bench(&self, options: &Options, policy: Option<&Path>) -> Result<Bench> {
+    pub fn bench(&self, options: &Options, policy: Option<&Path>) -> Result<Simulator> {
         let beside = |path: &PathBuf| self.path.with_file_name(path);
         let settings =
             match (options.config.clone().or(self.file.config.as_ref().map(beside)), self.root.get("settings")) {
@@ -62,10 +62,10 @@ impl Suite {
         let path =
             path.with_context(|| format!("{} names no `policy`, and none stands beside it", self.path.display()))?;
         let (file, settings) = Reader::new(options.model.or(self.file.model), settings).load(&path)?;
-        Bench::new(file, settings, None)
+        Simulator::new(file, settings, None)
     }
 
-    pub fn run(&self, bench: &mut Bench) -> Result<Vec<Outcome>> {
+    pub fn run(&self, bench: &mut Simulator) -> Result<Vec<Outcome>> {
         let outcome = |(position, test): (usize, &Test)| {
             let mut trial = trial_of(test)?;
             trial.calls.extend(self.file.calls.iter().cloned());
@@ -114,16 +114,16 @@ impl Suite {
     }
 }
 
-fn trial_of(test: &Test) -> Result<Trial> {
+fn trial_of(test: &Test) -> Result<Scenario> {
     let (method, target) = test.request.trim().split_once(' ').context("write a request as `GET /v2/zones`")?;
-    let mut trial = Trial::new(method, target.trim_start())?;
+    let mut trial = Scenario::new(method, target.trim_start())?;
     test.headers.iter().try_for_each(|(name, value)| trial.add_header(name, value))?;
     test.body.iter().for_each(|body| trial.set_body(body.bytes()));
     test.message.iter().for_each(|message| trial.set_message(message.bytes()));
-    Ok(Trial { answer: test.answer.as_ref().map(CannedAnswer::response), calls: test.calls.clone(), ..trial })
+    Ok(Scenario { answer: test.answer.as_ref().map(CannedAnswer::response), calls: test.calls.clone(), ..trial })
 }
 
-fn failures(test: &Test, trial: &Trial, account: &Account) -> Vec<String> {
+fn failures(test: &Test, trial: &Scenario, account: &Explanation) -> Vec<String> {
     let verdict = &account.verdict;
     let mut failures = Vec::new();
     let mut compare = |what: &str, expected: Option<String>, got: Option<String>| {

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use postern_engine::config::ClaimRules;
-use postern_engine::text::Quoted;
-use postern_engine::token::{Caller, RoleFinding, claim_at, roles_at};
+use postern_engine::authorizer::config::ClaimRules;
+use postern_engine::base::text::Quoted;
+use postern_engine::identity::{Caller, RoleFinding, claim_at, roles_at};
 use postern_engine::{Denial, Rule};
 use serde::Serialize;
 use serde_json::Value;
@@ -13,7 +13,7 @@ use serde_json::Value;
 use crate::console::{BAD, GOOD, printable};
 
 #[derive(Default, Serialize)]
-pub struct Account {
+pub struct Explanation {
     #[serde(flatten)]
     pub verdict: Verdict,
     /// Where the token itself is refused: what the policy says.
@@ -99,7 +99,7 @@ impl fmt::Display for Verdict {
     }
 }
 
-impl fmt::Display for Account {
+impl fmt::Display for Explanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let verdict = &self.verdict;
         let style = if verdict.allowed { GOOD } else { BAD };

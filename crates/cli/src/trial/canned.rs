@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use percent_encoding::percent_decode_str;
-use postern_engine::http::{Headers, Response};
-use postern_engine::job::Call;
+use postern_engine::base::http::{Headers, Response};
+use postern_engine::base::task::Call;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;

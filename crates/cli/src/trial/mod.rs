@@ -6,18 +6,18 @@ mod setup;
 
 use std::rc::Rc;
 
-pub use account::{Account, CallerView, Verdict};
+pub use account::{CallerView, Explanation, Verdict};
 use anyhow::{Result, bail, ensure};
 pub use canned::{CannedAnswer, CannedCall, Content};
-use postern_engine::answer::AnswerGuard;
-use postern_engine::config::{ClaimRules, IssuerConfig};
-use postern_engine::http::{Edit, Request, Response, Url};
-use postern_engine::job::{Call, CallFault, Given, Step, Want};
-use postern_engine::model::ModelName;
-use postern_engine::platform::Offline;
-use postern_engine::text::Quoted;
-use postern_engine::token::Caller;
-use postern_engine::{Denial, Gate, Inquiry, Then};
+use postern_engine::authorizer::config::{ClaimRules, IssuerConfig};
+use postern_engine::authz::response::ResponseFilter;
+use postern_engine::base::http::{Edit, Request, Response, Url};
+use postern_engine::base::platform::Offline;
+use postern_engine::base::task::{Call, CallError, HostRequest, HostResponse, TaskState};
+use postern_engine::base::text::Quoted;
+use postern_engine::identity::Caller;
+use postern_engine::models::ModelName;
+use postern_engine::{Authorizer, Denial, Obligation, RequestContext};
 use serde_json::{Map, Value};
 
 use crate::policy::PolicyFile;
@@ -25,11 +25,11 @@ use crate::settings::Settings;
 use crate::store::transfer::Export;
 
 /// A minute of waiting, in ticks.
-const MOST_STEPS: usize = 600;
+const MAX_STEPS: usize = 600;
 
 /// A request, and all that the world around the filter would answer.
 #[derive(Default)]
-pub struct Trial {
+pub struct Scenario {
     /// Taken as the claims of a token with a good signature. `None`: no token.
     pub claims: Option<Map<String, Value>>,
     pub request: Request,
@@ -42,23 +42,23 @@ pub struct Trial {
 }
 
 /// A policy under a configuration, always enforced.
-pub struct Bench {
+pub struct Simulator {
     pub file: PolicyFile,
     settings: Settings,
     stored: Option<Export>,
     platform: Rc<Offline>,
-    pub gate: Rc<Gate>,
+    pub authorizer: Rc<Authorizer>,
 }
 
 /// The stand-in for the host during one trial.
 struct Host<'a> {
-    bench: &'a Bench,
-    trial: &'a Trial,
+    bench: &'a Simulator,
+    trial: &'a Scenario,
     unread_answer: Option<Vec<u8>>,
     calls: Vec<String>,
 }
 
-impl Trial {
+impl Scenario {
     /// `target` is a path or a whole URL. Only an `http://` URL counts as unencrypted.
     pub fn new(method: &str, target: &str) -> Result<Self> {
         ensure!(
@@ -95,14 +95,14 @@ impl Trial {
     }
 }
 
-impl Bench {
+impl Simulator {
     pub fn new(file: PolicyFile, settings: Settings, stored: Option<Export>) -> Result<Self> {
-        let (platform, gate) = setup::start(&file, &settings, stored.as_ref())?;
-        Ok(Self { file, settings, stored, platform, gate })
+        let (platform, authorizer) = setup::start(&file, &settings, stored.as_ref())?;
+        Ok(Self { file, settings, stored, platform, authorizer })
     }
 
-    pub fn run(&mut self, trial: &Trial) -> Result<Account> {
-        let (caller, token_fault) = trial.claims.clone().map(|claims| self.gate.verifier.presume(claims)).unzip();
+    pub fn run(&mut self, trial: &Scenario) -> Result<Explanation> {
+        let (caller, token_fault) = trial.claims.clone().map(|claims| self.authorizer.verifier.presume(claims)).unzip();
         let mut host = Host { bench: self, trial, unread_answer: None, calls: Vec::new() };
         let mut account = host.carry(caller.map(Rc::new))?;
         if self.stored.is_none() && self.settings.config().store.is_some() {
@@ -113,53 +113,55 @@ impl Bench {
         }
         // A model may have kept what it fetched, and the next trial has other answers.
         if !account.calls.is_empty() {
-            (self.platform, self.gate) = setup::start(&self.file, &self.settings, self.stored.as_ref())?;
+            (self.platform, self.authorizer) = setup::start(&self.file, &self.settings, self.stored.as_ref())?;
         }
         Ok(account)
     }
 
     /// Where tokens of the issuer named in `claims`, or else of the first, keep roles and owned ids.
     pub fn claim_rules(&self, claims: &Map<String, Value>) -> ClaimRules {
-        let issuers = &self.gate.config.issuers;
+        let issuers = &self.authorizer.config.issuers;
         let named = issuers.iter().find(|issuer| claims.get("iss").is_some_and(|name| *name == issuer.issuer));
         named.or(issuers.first()).unwrap_or(&IssuerConfig::default()).claim_rules()
     }
 }
 
 impl Host<'_> {
-    fn carry(&mut self, caller: Option<Rc<Caller>>) -> Result<Account> {
+    fn carry(&mut self, caller: Option<Rc<Caller>>) -> Result<Explanation> {
         // The other models read their own claims, and say so in the steps.
         let rules = |caller: &Caller| match self.bench.file.model {
             ModelName::DeepHub => self.bench.claim_rules(&caller.claims),
             _ => ClaimRules::default(),
         };
         let view = caller.as_ref().map(|caller| CallerView::of(caller, &rules(caller)));
-        let mut account = Account { caller: view, ..Account::default() };
-        let inquiry = Inquiry::presuming(&self.bench.gate, self.trial.request.clone(), caller);
-        match self.finish(inquiry.decide())? {
+        let mut account = Explanation { caller: view, ..Explanation::default() };
+        let cx = RequestContext::presuming(&self.bench.authorizer, self.trial.request.clone(), caller);
+        match self.finish(cx.decide())? {
             Err(denial) => account.verdict = Verdict::denied(denial),
             Ok(permit) => {
                 account.verdict = Verdict::allowed(permit.rule);
-                note_edits(inquiry.take_edits().to_vec(), &mut account);
-                self.follow(&inquiry, permit.then, &mut account)?;
+                note_edits(cx.take_edits().to_vec(), &mut account);
+                self.follow(&cx, permit.then, &mut account)?;
             }
         }
-        Ok(Account { steps: inquiry.notes(), calls: std::mem::take(&mut self.calls), ..account })
+        Ok(Explanation { steps: cx.notes(), calls: std::mem::take(&mut self.calls), ..account })
     }
 
-    fn follow(&mut self, inquiry: &Rc<Inquiry>, then: Then, account: &mut Account) -> Result<()> {
-        account.filtered = matches!(then, Then::Filter(_));
+    fn follow(&mut self, cx: &Rc<RequestContext>, then: Obligation, account: &mut Explanation) -> Result<()> {
+        account.filtered = matches!(then, Obligation::Filter(_));
         let answer = match (then, self.trial.answer.clone()) {
-            (Then::Socket(mut socket), _) => {
-                match self.trial.message.as_ref().and_then(|message| socket.explain(message, inquiry)) {
+            (Obligation::Socket(mut socket), _) => {
+                match self.trial.message.as_ref().and_then(|message| socket.explain(message, cx)) {
                     Some(Ok(rule)) => account.verdict.rule = rule,
                     Some(Err(denial)) => account.verdict = Verdict::denied(denial),
                     None => {}
                 }
                 None
             }
-            (Then::Reply(reply), _) => Some(Ok(reply)),
-            (Then::Filter(guard) | Then::Observe(guard), Some(answer)) => Some(self.guard(inquiry, guard, answer)?),
+            (Obligation::Reply(reply), _) => Some(Ok(reply)),
+            (Obligation::Filter(guard) | Obligation::Observe(guard), Some(answer)) => {
+                Some(self.guard(cx, guard, answer)?)
+            }
             (_, answer) => answer.map(Ok),
         };
         match answer {
@@ -177,46 +179,46 @@ impl Host<'_> {
 
     fn guard(
         &mut self,
-        inquiry: &Rc<Inquiry>,
-        guard: Box<dyn AnswerGuard>,
+        cx: &Rc<RequestContext>,
+        guard: Box<dyn ResponseFilter>,
         answer: Response,
     ) -> Result<Result<Response, Denial>> {
         self.unread_answer = Some(answer.body.clone()).filter(|body| !body.is_empty());
-        let (passing, job) = inquiry.guard_answer(guard, answer.status, answer.headers.clone());
-        let guarded = self.finish(job)?;
+        let (passing, task) = cx.filter_response(guard, answer.status, answer.headers.clone());
+        let guarded = self.finish(task)?;
         let body = [passing.take_sent(), self.unread_answer.take().unwrap_or_default()].concat();
         Ok(guarded.map(|()| Response { body, ..answer }))
     }
 
-    fn finish<T>(&mut self, mut step: Step<T>) -> Result<T> {
-        for _ in 0..MOST_STEPS {
-            let (want, job) = match step {
-                Step::Done(result) => return Ok(result),
-                Step::Wants(want, job) => (want, job),
+    fn finish<T>(&mut self, mut step: TaskState<T>) -> Result<T> {
+        for _ in 0..MAX_STEPS {
+            let (want, task) = match step {
+                TaskState::Done(result) => return Ok(result),
+                TaskState::Wants(want, task) => (want, task),
             };
-            step = job.resume(match want {
-                Want::Call(call) => Given::Call(self.answer(&call)),
-                Want::Body => Given::Body(Ok(self.trial.body.clone())),
-                Want::Chunk => Given::Chunk(self.unread_answer.take()),
-                Want::Tick => {
+            step = task.resume(match want {
+                HostRequest::Call(call) => HostResponse::Call(self.answer(&call)),
+                HostRequest::Body => HostResponse::Body(Ok(self.trial.body.clone())),
+                HostRequest::Chunk => HostResponse::Chunk(self.unread_answer.take()),
+                HostRequest::Tick => {
                     self.bench.platform.time.set(self.bench.platform.time.get() + 0.1);
-                    Given::Tick
+                    HostResponse::Tick
                 }
             });
         }
         bail!("the decision does not end without a proxy")
     }
 
-    fn answer(&mut self, call: &Call) -> Result<Response, CallFault> {
+    fn answer(&mut self, call: &Call) -> Result<Response, CallError> {
         let answer = self.trial.calls.iter().find_map(|canned| canned.answer(call));
         let outcome = answer.as_ref().map_or("no answer is given for it".into(), |answer| answer.status.to_string());
         let url = &call.url;
         self.calls.push(format!("{} {}://{}{}: {outcome}", call.method, url.scheme(), url.authority(), url.target));
-        answer.ok_or(CallFault::NoAnswer)
+        answer.ok_or(CallError::NoResponse)
     }
 }
 
-fn note_edits(edits: Vec<Edit>, account: &mut Account) {
+fn note_edits(edits: Vec<Edit>, account: &mut Explanation) {
     for edit in edits {
         let (name, value) = match edit {
             Edit::Set(name, value) => (name, Some(value)),

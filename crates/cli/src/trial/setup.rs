@@ -1,22 +1,22 @@
-//! Makes the gate for trials: the configured one, with files in place of the servers that it would follow.
+//! Makes the authorizer for trials: the configured one, with files in place of the servers that it would follow.
 
 use std::rc::Rc;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, anyhow};
-use postern_engine::Gate;
-use postern_engine::config::{Mode, StoreConfig};
-use postern_engine::http::{Response, Url};
-use postern_engine::job::{CallFault, Given, Want};
-use postern_engine::platform::Offline;
-use postern_engine::store::{Page, collection};
+use postern_engine::Authorizer;
+use postern_engine::authorizer::config::{Mode, StoreConfig};
+use postern_engine::base::http::{Response, Url};
+use postern_engine::base::platform::Offline;
+use postern_engine::base::task::{CallError, HostRequest, HostResponse};
+use postern_engine::sync::store::{Page, collection};
 use serde_json::value::to_raw_value;
 
 use crate::policy::PolicyFile;
 use crate::settings::Settings;
 use crate::store::transfer::Export;
 
-pub fn start(file: &PolicyFile, settings: &Settings, stored: Option<&Export>) -> Result<(Rc<Offline>, Rc<Gate>)> {
+pub fn start(file: &PolicyFile, settings: &Settings, stored: Option<&Export>) -> Result<(Rc<Offline>, Rc<Authorizer>)> {
     let (mut config, nowhere) = (settings.config(), "http://broker".parse::<Url>().map_err(|cause| anyhow!(cause))?);
     (config.mode, config.policy.model) = (Mode::Enforce, file.model);
     (config.policy.inline, config.policy.url) = (Some(file.document.text.clone()), None);
@@ -35,18 +35,18 @@ pub fn start(file: &PolicyFile, settings: &Settings, stored: Option<&Export>) ->
     let pages = stored.map(|export| pages(export, &collection(file.model, store.name()))).transpose()?;
     config.store = pages.as_ref().map(|_| store);
     let platform = Rc::new(Offline::at(SystemTime::now().into()));
-    let gate = Gate::new(config, platform.clone())
+    let authorizer = Authorizer::new(config, platform.clone())
         .map_err(|fault| file.compile(&settings.config()).err().map_or_else(|| anyhow!("{fault}"), Into::into))?;
     let mut pages = pages.into_iter().flatten();
-    for job in gate.store.iter().flat_map(|_| gate.tick()) {
-        job.finish(|want| match want {
-            Want::Call(call) if call.url.target.contains("/changes?") => {
-                Given::Call(pages.next().ok_or(CallFault::NoAnswer))
+    for task in authorizer.store.iter().flat_map(|_| authorizer.tick()) {
+        task.finish(|want| match want {
+            HostRequest::Call(call) if call.url.target.contains("/changes?") => {
+                HostResponse::Call(pages.next().ok_or(CallError::NoResponse))
             }
-            _ => Given::Call(Err(CallFault::NoAnswer)),
+            _ => HostResponse::Call(Err(CallError::NoResponse)),
         });
     }
-    Ok((platform, gate))
+    Ok((platform, authorizer))
 }
 
 /// As a server would send them.

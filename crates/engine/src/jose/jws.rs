@@ -7,7 +7,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Map, Value};
 
 use super::Algorithm;
-use crate::json;
+use crate::base::json;
 
 const HEADER_DEPTH: usize = 8;
 
@@ -21,7 +21,7 @@ pub struct Jws<'a> {
 }
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum JwsFault {
+pub enum JwsError {
     NotCompact,
     BadEncoding,
     BadHeader,
@@ -30,26 +30,26 @@ pub enum JwsFault {
 }
 
 impl<'a> Jws<'a> {
-    pub fn parse(compact: &'a [u8]) -> Result<Self, JwsFault> {
+    pub fn parse(compact: &'a [u8]) -> Result<Self, JwsError> {
         let mut parts = compact.split(|byte| *byte == b'.');
         let (Some(header), Some(payload), Some(signature), None) =
             (parts.next(), parts.next(), parts.next(), parts.next())
         else {
-            return Err(JwsFault::NotCompact);
+            return Err(JwsError::NotCompact);
         };
-        let signed = compact.get(..header.len() + 1 + payload.len()).ok_or(JwsFault::NotCompact)?;
-        let decode = |part| URL_SAFE_NO_PAD.decode(part).map_err(|_| JwsFault::BadEncoding);
+        let signed = compact.get(..header.len() + 1 + payload.len()).ok_or(JwsError::NotCompact)?;
+        let decode = |part| URL_SAFE_NO_PAD.decode(part).map_err(|_| JwsError::BadEncoding);
         let Ok(Value::Object(header)) = json::strict_value(&decode(header)?, HEADER_DEPTH) else {
-            return Err(JwsFault::BadHeader);
+            return Err(JwsError::BadHeader);
         };
         if ["kid", "typ"].iter().filter_map(|name| header.get(*name)).any(|value| !value.is_string()) {
-            return Err(JwsFault::BadHeader);
+            return Err(JwsError::BadHeader);
         }
         if header.contains_key("crit") {
-            return Err(JwsFault::Critical);
+            return Err(JwsError::Critical);
         }
         let algorithm = header.get("alg").and_then(Value::as_str).and_then(Algorithm::from_name);
-        let algorithm = algorithm.ok_or(JwsFault::Algorithm)?;
+        let algorithm = algorithm.ok_or(JwsError::Algorithm)?;
         Ok(Self { algorithm, header, payload: decode(payload)?, signature: decode(signature)?, signed })
     }
 
@@ -64,7 +64,7 @@ impl<'a> Jws<'a> {
     }
 }
 
-impl fmt::Display for JwsFault {
+impl fmt::Display for JwsError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::NotCompact => "it is not three parts joined by dots",

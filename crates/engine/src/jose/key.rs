@@ -15,9 +15,9 @@ use x509_cert::Certificate;
 use x509_cert::der::{Decode, Encode};
 
 use super::{Algorithm, decode_lenient, pem_blocks};
-use crate::platform::{Platform, SignatureCheck};
+use crate::base::platform::{Platform, SignatureCheck};
 
-const FEWEST_RSA_BITS: u32 = 2048;
+const MIN_RSA_BITS: u32 = 2048;
 
 pub struct PublicKey {
     material: Material,
@@ -122,9 +122,9 @@ impl PublicKey {
 
     pub(super) fn new(material: Material) -> Result<Self, String> {
         let der = match &material {
-            Material::Rsa(key) if key.n().bit_width() < FEWEST_RSA_BITS => {
+            Material::Rsa(key) if key.n().bit_width() < MIN_RSA_BITS => {
                 return Err(format!(
-                    "an RSA key of {} bits is too weak; {FEWEST_RSA_BITS} are needed",
+                    "an RSA key of {} bits is too weak; {MIN_RSA_BITS} are needed",
                     key.n().bit_width()
                 ));
             }
@@ -198,5 +198,5 @@ fn fit(number: &[u8], width: usize) -> Vec<u8> {
 }
 
 fn bad_rsa(error: impl std::fmt::Display) -> String {
-    format!("it is no RSA key of {FEWEST_RSA_BITS} to 8192 bits: {error}")
+    format!("it is no RSA key of {MIN_RSA_BITS} to 8192 bits: {error}")
 }

@@ -7,10 +7,10 @@ use serde_json::Value;
 
 use super::{Algorithm, Jws, PublicKey};
 use crate::Platform;
-use crate::text::{Quoted, digest};
+use crate::base::text::{Quoted, digest};
 
 /// Bounds the work that one token without a telling `kid` can cause.
-const MOST_TRIES: usize = 10;
+const MAX_TRIES: usize = 10;
 
 #[derive(Default)]
 pub struct KeySet(Vec<Rc<Key>>);
@@ -122,7 +122,7 @@ impl KeySet {
             (true, Some(_)) => Mismatch::BadSignature,
         };
         let signed = |key: &&Rc<Key>| key.public.verify(jws.algorithm, jws.signed, &jws.signature, platform);
-        fitting.take(MOST_TRIES).find(signed).cloned().ok_or(mismatch)
+        fitting.take(MAX_TRIES).find(signed).cloned().ok_or(mismatch)
     }
 }
 

@@ -9,7 +9,7 @@ mod signing;
 mod tests;
 
 pub use algorithm::Algorithm;
-pub use jws::{Jws, JwsFault};
+pub use jws::{Jws, JwsError};
 pub use key::PublicKey;
 pub use key_set::{Key, KeySet, Mismatch};
 pub use signing::SigningKey;

@@ -3,7 +3,7 @@ use std::cell::Cell;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::platform::{Abilities, Level, Offline, Shelf, SignatureCheck};
+use crate::base::platform::{Capabilities, Level, Offline, SharedData, SignatureCheck};
 use crate::testing::{NOON, jwks, key, key_set, merged};
 use crate::{Platform, Time};
 
@@ -107,11 +107,11 @@ impl Platform for Host {
     fn log(&self, _: Level, _: &str) {}
     fn count(&self, _: &str, _: u64) {}
     fn gauge(&self, _: &str, _: u64) {}
-    fn shelf(&self) -> &dyn Shelf {
-        self.0.shelf()
+    fn shared_data(&self) -> &dyn SharedData {
+        self.0.shared_data()
     }
-    fn abilities(&self) -> Abilities {
-        self.0.abilities()
+    fn capabilities(&self) -> Capabilities {
+        self.0.capabilities()
     }
     fn verify_signature(&self, _: &SignatureCheck<'_>) -> Option<bool> {
         Some(self.1.get())

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use postern_engine::Rule;
-use postern_engine::model::deephub::{Act, DeepHubPolicy, GUEST, Pattern, Permission, Reach, Scope, Segment};
-use postern_engine::text::path_segment;
+use postern_engine::base::text::path_segment;
+use postern_engine::models::deephub::{Act, DeepHubPolicy, GUEST, Pattern, Permission, Reach, Scope, Segment};
 use serde::Serialize;
 
 use super::regions;

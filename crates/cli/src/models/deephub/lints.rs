@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use postern_engine::diagnostic::{Diagnostic, Diagnostics};
-use postern_engine::model::deephub::{
+use postern_engine::base::diagnostic::{Diagnostic, Diagnostics};
+use postern_engine::base::text::{Quoted, nearest};
+use postern_engine::models::deephub::{
     Act, DeepHubPolicy, Endpoint, Endpoints, GUEST, PathRule, Permission, Role, Scope, Segment, Verb,
 };
-use postern_engine::text::{Quoted, nearest};
 
 use super::regions;
 

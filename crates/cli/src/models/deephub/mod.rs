@@ -11,7 +11,7 @@ pub use changes::changes;
 pub use lints::lint;
 pub use openapi::Api;
 use postern_engine::Rule;
-use postern_engine::model::deephub::DeepHubPolicy;
+use postern_engine::models::deephub::DeepHubPolicy;
 
 pub fn rules(policy: &DeepHubPolicy) -> Vec<Rule> {
     policy.roles.values().flat_map(|role| role.rules()).map(|rule| rule.cite()).collect()

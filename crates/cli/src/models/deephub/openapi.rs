@@ -3,10 +3,10 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use postern_engine::diagnostic::{Diagnostic, Diagnostics, Place};
-use postern_engine::model::deephub::{Act, DeepHubPolicy, PathRule, Segment};
-use postern_engine::text::Quoted;
-use postern_engine::yaml::Node;
+use postern_engine::base::diagnostic::{Diagnostic, Diagnostics, Place};
+use postern_engine::base::text::Quoted;
+use postern_engine::base::yaml::Node;
+use postern_engine::models::deephub::{Act, DeepHubPolicy, PathRule, Segment};
 use serde::de::IgnoredAny;
 
 use crate::document::Document;

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use postern_engine::config::Config;
-use postern_engine::http::Request;
-use postern_engine::job::Given;
-use postern_engine::model::concrete;
-use postern_engine::model::deephub::{Pattern, Verb};
-use postern_engine::platform::Offline;
-use postern_engine::{Gate, Inquiry, Reason, Then, Time};
+use postern_engine::authorizer::config::Config;
+use postern_engine::base::http::Request;
+use postern_engine::base::platform::Offline;
+use postern_engine::base::task::HostResponse;
+use postern_engine::models::concrete;
+use postern_engine::models::deephub::{Pattern, Verb};
+use postern_engine::{Authorizer, Obligation, Reason, RequestContext, Time};
 use serde_json::{Value, json};
 
 use super::changes;
@@ -17,12 +17,12 @@ use super::changes;
 const WORDS: [&str; 3] = ["a", "b", "other"];
 const METHODS: [&str; 4] = ["GET", "POST", "PUT", "PATCH"];
 
-fn gate(policy: &Value) -> Rc<Gate> {
+fn authorizer(policy: &Value) -> Rc<Authorizer> {
     let collection = json!({ "path": "/a", "owner_field": "id", "claim_list": "ps", "own": ["read", "batch"] });
     let deephub = serde_json::from_value(json!({ "collections": [collection], "reserved": ["/a/b"] })).unwrap();
     let mut config = Config { deephub, ..Config::default() };
     config.policy.inline = Some(policy.to_string());
-    Gate::new(config, Rc::new(Offline::at(Time(0.0)))).unwrap()
+    Authorizer::new(config, Rc::new(Offline::at(Time(0.0)))).unwrap()
 }
 
 fn draw_role(random: &mut fastrand::Rng) -> Value {
@@ -38,12 +38,12 @@ fn draw_role(random: &mut fastrand::Rng) -> Value {
 }
 
 /// 0 for a refusal, 1 where a body is filtered or checked, and 2 for a request that just passes.
-fn level(gate: &Rc<Gate>, role: &str, owns: &Value, method: &str, path: &str) -> u8 {
+fn level(authorizer: &Rc<Authorizer>, role: &str, owns: &Value, method: &str, path: &str) -> u8 {
     let claims = json!({ "realm_access": { "roles": [role] }, "https://deephub.io/owned_resources": owns });
-    let caller = gate.verifier.presume(claims.as_object().unwrap().clone()).0;
-    let inquiry = Inquiry::presuming(gate, Request::new(method, path), Some(Rc::new(caller)));
-    match inquiry.decide().finish(|_| Given::Tick) {
-        Ok(permit) => 1 + u8::from(matches!(permit.then, Then::Forward)),
+    let caller = authorizer.verifier.presume(claims.as_object().unwrap().clone()).0;
+    let cx = RequestContext::presuming(authorizer, Request::new(method, path), Some(Rc::new(caller)));
+    match cx.decide().finish(|_| HostResponse::Tick) {
+        Ok(permit) => 1 + u8::from(matches!(permit.then, Obligation::Forward)),
         Err(denial) => u8::from(denial.reason == Reason::UnreadableBody),
     }
 }
@@ -62,11 +62,11 @@ fn every_change_is_real_and_none_is_missed() {
         let old = json!({ "r": draw_role(&mut random), "guest": draw_role(&mut random) });
         let mut new = old.clone();
         new[["r", "r", "guest"][random.usize(..3)]] = draw_role(&mut random);
-        let (before, after, both) = (gate(&old), gate(&new), format!("{old} to {new}"));
-        let policies = [&before, &after].map(|gate| gate.policy().unwrap());
+        let (before, after, both) = (authorizer(&old), authorizer(&new), format!("{old} to {new}"));
+        let policies = [&before, &after].map(|authorizer| authorizer.policy().unwrap());
         let found = changes(concrete(&*policies[0].policy).unwrap(), concrete(&*policies[1].policy).unwrap());
         let direction = |role: &str, owns: &Value, method: &str, path: &str| {
-            let [was, is] = [&before, &after].map(|gate| level(gate, role, owns, method, path));
+            let [was, is] = [&before, &after].map(|authorizer| level(authorizer, role, owns, method, path));
             (was != is).then_some(is > was)
         };
         for change in
@@ -94,7 +94,7 @@ fn every_change_is_real_and_none_is_missed() {
 }
 
 fn described(old: Value, new: Value) -> Vec<String> {
-    let policies = [old, new].map(|role| gate(&json!({ "r": role })).policy().unwrap());
+    let policies = [old, new].map(|role| authorizer(&json!({ "r": role })).policy().unwrap());
     let found = changes(concrete(&*policies[0].policy).unwrap(), concrete(&*policies[1].policy).unwrap());
     let describe = |change: &super::changes::Change| {
         let (sign, example) = (if change.gains { '+' } else { '-' }, &change.example);

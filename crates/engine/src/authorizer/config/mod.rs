@@ -1,0 +1,222 @@
+//! The filter's configuration. Comments on its fields become the descriptions in its JSON Schema.
+
+mod issuer;
+mod limits;
+mod policy;
+mod store;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+
+pub use issuer::{ClaimRules, IssuerConfig, KeySource};
+pub use limits::{Limits, Seconds};
+pub use policy::PolicyConfig;
+use schemars::JsonSchema;
+use serde::Deserialize;
+pub use store::StoreConfig;
+
+use crate::base::diagnostic::{Diagnostic, Diagnostics};
+use crate::base::http::{CleanPath, Slashes, Url};
+use crate::base::text::{self, Quoted};
+use crate::base::yaml::{self, Node};
+use crate::models::ModelName;
+use crate::models::deephub::DeepHubConfig;
+use crate::models::ishare::IshareConfig;
+use crate::models::stellio::StellioConfig;
+
+/// Leaves room for an inline policy under a raised `limits.policy_bytes`.
+const MAX_BYTES: usize = 256 << 20;
+
+/// The configuration of the Postern filter.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    /// Whose tokens are accepted.
+    pub issuers: Vec<IssuerConfig>,
+    pub policy: PolicyConfig,
+    /// The `postern serve` that keeps the rules which a management API changes.
+    pub store: Option<StoreConfig>,
+    /// Where else a token may be, besides the `Authorization` header.
+    pub token: TokenPlaces,
+    /// Whole segments that paths in the policy leave out. Any other path gets 403.
+    pub strip_prefix: Prefix,
+    /// Refuse requests that did not come over TLS.
+    pub force_https: bool,
+    /// Behind a TLS terminator: believe `x-forwarded-proto` instead of the connection.
+    pub trust_forwarded_proto: bool,
+    /// Set this where Envoy's `allow_on_headers_stop_iteration` is set, and only there.
+    pub hold_headers: bool,
+    /// Let CORS preflights through, with no identity.
+    pub allow_preflight: bool,
+    pub mode: Mode,
+    /// How far the clocks of an issuer and the proxy may differ. Default 30.
+    pub clock_skew_seconds: Option<u32>,
+    pub sockets: SocketConfig,
+    /// Envoy's cluster for each `host:port` that is called. By default it is named `host:port`.
+    pub clusters: BTreeMap<String, String>,
+    pub limits: Limits,
+    pub log: LogConfig,
+    /// The proxy that runs the filter. Found by itself when absent.
+    pub host: Option<HostName>,
+    /// Whether workers share one fetch through the host's shared memory. Default: on Envoy yes, on Kong no.
+    pub shared_memory: Option<bool>,
+    /// Whether to check signatures with the host's own crypto, where it has some. Default true.
+    pub native_crypto: Option<bool>,
+    pub deephub: DeepHubConfig,
+    pub stellio: StellioConfig,
+    pub ishare: IshareConfig,
+    /// Tells this configuration's entries in shared memory from those of others.
+    #[serde(skip)]
+    pub fingerprint: String,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct TokenPlaces {
+    /// The name of a cookie that may hold the token.
+    pub cookie: Option<String>,
+    /// The name of a query parameter that may hold the token. It is removed before forwarding.
+    pub query_parameter: Option<String>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(try_from = "String")]
+#[schemars(with = "String")]
+pub struct Prefix(pub CleanPath);
+
+#[derive(Clone, Copy, Default, Deserialize, Eq, JsonSchema, PartialEq)]
+#[serde(rename_all = "snake_case")]
+pub enum Mode {
+    #[default]
+    Enforce,
+    /// Decide and log, but let everything through.
+    Audit,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct SocketConfig {
+    /// What becomes of an open socket when its token expires.
+    pub on_expiry: OnExpiry,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, Eq, JsonSchema, PartialEq)]
+#[serde(rename_all = "snake_case")]
+pub enum OnExpiry {
+    #[default]
+    Close,
+    Keep,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct LogConfig {
+    /// Which decisions get a line in the proxy's log.
+    pub decisions: Logged,
+    /// Offer each verdict, reason and rule to Envoy's access log.
+    pub access_log: bool,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, Eq, JsonSchema, PartialEq)]
+#[serde(rename_all = "snake_case")]
+pub enum Logged {
+    None,
+    #[default]
+    Denials,
+    All,
+}
+
+#[derive(Clone, Copy, Deserialize, Eq, JsonSchema, PartialEq)]
+#[serde(rename_all = "snake_case")]
+pub enum HostName {
+    Envoy,
+    Kong,
+}
+
+impl Config {
+    /// Reads and checks JSON or YAML, all but the text of an inline policy. Warnings come with the result.
+    pub fn parse(bytes: &[u8]) -> Result<(Self, Diagnostics), Diagnostics> {
+        let mut found = Diagnostics::default();
+        let config = yaml::parse(&yaml::decode(bytes)?, MAX_BYTES, &mut found).and_then(|root| {
+            let config = Self { fingerprint: text::digest(bytes), ..yaml::read(&root, &mut found)? };
+            config.check(&root, &mut found);
+            Some(config)
+        });
+        found.conclude(config)
+    }
+
+    pub fn clock_skew(&self) -> f64 {
+        self.clock_skew_seconds.unwrap_or(30).into()
+    }
+
+    /// The URLs that the filter calls, but for those that a discovery document names.
+    pub fn urls(&self) -> impl Iterator<Item = Url> {
+        let keys = self.issuers.iter().filter_map(|issuer| match issuer.key_source(&mut drop) {
+            Ok(KeySource::Jwks(url) | KeySource::Discovery(url)) => Some(url),
+            Ok(KeySource::Fixed(_)) | Err(_) => None,
+        });
+        let store = self.store.iter().map(|store| &store.url);
+        keys.chain(
+            self.policy.url.iter().chain(store).chain(&self.stellio.broker_url).chain(self.ishare.urls()).cloned(),
+        )
+    }
+
+    pub fn cluster(&self, url: &Url) -> String {
+        let address = url.address();
+        let named = self.clusters.iter().find(|(known, _)| known.eq_ignore_ascii_case(&address));
+        named.map_or(address, |(_, cluster)| cluster.clone())
+    }
+
+    fn check(&self, root: &Node, found: &mut Diagnostics) {
+        // What was unreadable has been left out, and would be reported again as missing.
+        let is_whole = !found.has_errors();
+        let issuer_nodes = root.get("issuers").and_then(Node::items).unwrap_or_default();
+        if self.policy.model.needs_issuers() && self.issuers.is_empty() && is_whole {
+            let message = "`issuers` is missing or empty, so no token could be accepted";
+            found.add(Diagnostic::error(root.place_of(&["issuers"]), message));
+        }
+        if issuer_nodes.len() == self.issuers.len() {
+            for (position, (issuer, node)) in self.issuers.iter().zip(issuer_nodes).enumerate() {
+                issuer.check(node, found);
+                if self.issuers.iter().take(position).any(|earlier| earlier.issuer == issuer.issuer) {
+                    let message = format!("the issuer {} is given twice", Quoted(&issuer.issuer));
+                    found.add(Diagnostic::error(node.place, message).help("give one entry all the `audiences`"));
+                }
+            }
+        }
+        self.policy.check(root, is_whole, found);
+        if self.policy.model == ModelName::Ishare {
+            self.ishare.check(root, is_whole, found);
+        }
+        match (&self.store, root.get("store")) {
+            (Some(store), _) => store.check(self, root, found),
+            // A template that rendered to nothing must not leave stored rules out.
+            (None, Some(blank)) if is_whole => found.add(Diagnostic::error(blank.place, "`store` is empty")),
+            (None, _) => {}
+        }
+        for address in self.clusters.keys() {
+            if address.rsplit_once(':').is_none_or(|(host, port)| host.contains('/') || port.parse::<u16>().is_err()) {
+                let fault =
+                    Diagnostic::error(root.place_of(&["clusters", address]), "a key of `clusters` is no `host:port`");
+                found.add(fault.help("write it as in `id.example.com:443`"));
+            }
+        }
+        for (key, name) in [("cookie", &self.token.cookie), ("query_parameter", &self.token.query_parameter)] {
+            if name.as_deref() == Some("") {
+                found.add(Diagnostic::error(root.place_of(&["token", key]), format!("`{key}` is empty")));
+            }
+        }
+    }
+}
+
+impl TryFrom<String> for Prefix {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        match text.as_str() {
+            "" => Ok(Self::default()),
+            _ => CleanPath::parse(text.as_bytes(), Slashes::Refused).map(Self).map_err(|fault| fault.to_string()),
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! The `policy` block: which model, and where its file comes from.
+
+use std::collections::BTreeMap;
+
+use percent_encoding::percent_decode_str;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::Seconds;
+use super::issuer::inline_keys;
+use crate::base::diagnostic::{Diagnostic, Diagnostics};
+use crate::base::http::Url;
+use crate::base::yaml::Node;
+use crate::jose::KeySet;
+use crate::models::ModelName;
+use crate::sync::bundle;
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct PolicyConfig {
+    pub model: ModelName,
+    /// The policy file's text. Beside `url`, it serves until the first download.
+    pub inline: Option<String>,
+    /// Where to poll for a plain policy file or a bundle.
+    pub url: Option<Url>,
+    /// The name that a named bundle must have. Default: the last segment of `url`, without its ending.
+    pub name: Option<String>,
+    /// Default 5.
+    pub poll_seconds: Option<Seconds>,
+    /// Sent with each poll, for credentials.
+    pub headers: BTreeMap<String, String>,
+    /// A key set. When it is given, only bundles signed by one of its keys load.
+    pub signing_keys: Option<Value>,
+}
+
+impl PolicyConfig {
+    /// `None` where neither `name` nor `url` is given.
+    pub fn bundle_name(&self) -> Option<String> {
+        self.name.clone().or_else(|| {
+            let segment = self.url.as_ref()?.target.split('?').next()?.trim_end_matches('/').rsplit('/').next()?;
+            Some(bundle::name_of(&percent_decode_str(segment).decode_utf8_lossy()).to_owned())
+        })
+    }
+
+    pub fn signers(&self, warn: &mut dyn FnMut(String)) -> Result<Option<KeySet>, String> {
+        match self.signing_keys.as_ref().map(|jwks| inline_keys(jwks, warn)).transpose()? {
+            Some(keys) if keys.is_empty() => Err("it has no usable key, so no bundle could load".into()),
+            signers => Ok(signers),
+        }
+    }
+
+    pub(super) fn check(&self, root: &Node, is_whole: bool, found: &mut Diagnostics) {
+        let place = |key| root.place_of(&["policy", key]);
+        if self.inline.is_none() && self.url.is_none() && self.model.needs_policy_file() && is_whole {
+            found.add(Diagnostic::error(root.place_of(&["policy"]), "`policy` needs `inline`, `url` or both"));
+        }
+        let signers = self.signers(&mut |message| found.add(Diagnostic::warning(place("signing_keys"), message)));
+        // A template that rendered to nothing must not switch the check on signatures off.
+        let is_blank = root.get("policy").and_then(|policy| policy.get("signing_keys")).is_some_and(Node::is_null);
+        if let Some(cause) = signers.err().or(is_blank.then(|| "it is empty".into())) {
+            found.add(Diagnostic::error(place("signing_keys"), format!("`signing_keys`: {cause}")));
+        }
+        if self.name.as_deref() == Some("") {
+            found.add(Diagnostic::error(place("name"), "`name` is empty"));
+        }
+        for (name, value) in &self.headers {
+            if ::http::HeaderName::try_from(name).is_err() || ::http::HeaderValue::try_from(value).is_err() {
+                let fault =
+                    Diagnostic::error(root.place_of(&["policy", "headers", name]), "this is no valid HTTP header");
+                found.add(fault.help("a value may not hold a line break"));
+            }
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The `store` block: the `postern serve` that keeps a model's changing rules.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{Config, Seconds};
+use crate::base::diagnostic::{Diagnostic, Diagnostics};
+use crate::base::http::Url;
+use crate::base::yaml::Node;
+use crate::models::ModelName;
+use crate::sync::store::RECORD_BYTES;
+
+const MIN_CREDENTIAL_BYTES: usize = 16;
+
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct StoreConfig {
+    /// Where `postern serve` listens.
+    pub url: Url,
+    /// The secret that the filter and the server share: 16 or more visible ASCII characters.
+    pub credential: String,
+    /// Tells this service's rules from others' in the same database. Default `default`.
+    pub name: Option<String>,
+    /// How often to ask for changes. Default: `policy.poll_seconds`.
+    pub poll_seconds: Option<Seconds>,
+    /// The largest rule that the server stores. Default 64 KiB, at most 1 MiB.
+    pub record_bytes: Option<u64>,
+    /// How much the rules that one caller has made may take. Default 16 MiB, and 96 MiB for `stellio`.
+    pub owner_bytes: Option<u64>,
+    /// How much all rules may take. Default 256 MiB.
+    pub total_bytes: Option<u64>,
+}
+
+impl StoreConfig {
+    pub fn name(&self) -> &str {
+        self.name.as_deref().unwrap_or("default")
+    }
+
+    pub fn record_bytes(&self) -> u64 {
+        self.record_bytes.unwrap_or(64 << 10)
+    }
+
+    /// In Stellio, one agent may own a permission for each entity of a city.
+    pub fn owner_bytes(&self, model: ModelName) -> u64 {
+        self.owner_bytes.unwrap_or(if model == ModelName::Stellio { 96 << 20 } else { 16 << 20 })
+    }
+
+    pub fn total_bytes(&self) -> u64 {
+        self.total_bytes.unwrap_or(256 << 20)
+    }
+
+    pub(super) fn check(&self, config: &Config, root: &Node, found: &mut Diagnostics) {
+        let mut refuse = |key, message: String| found.add(Diagnostic::error(root.place_of(&["store", key]), message));
+        let model = config.policy.model;
+        if model.build(config).stored_rules().is_none() {
+            refuse("", format!("the model `{model}` stores no rules, so it takes no `store`"));
+        }
+        if self.credential.len() < MIN_CREDENTIAL_BYTES || !self.credential.bytes().all(|byte| byte.is_ascii_graphic())
+        {
+            refuse("credential", format!("`credential` needs {MIN_CREDENTIAL_BYTES} or more visible ASCII characters"));
+        }
+        let is_name_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+        if !(1..=64).contains(&self.name().len()) || !self.name().bytes().all(is_name_byte) {
+            refuse("name", "`name` needs 1 to 64 ASCII letters, digits, `-` or `_`".into());
+        }
+        if self.record_bytes() > RECORD_BYTES as u64 {
+            refuse("record_bytes", format!("`record_bytes` may be {RECORD_BYTES} at most"));
+        }
+        let limits = [("record", self.record_bytes), ("owner", self.owner_bytes), ("total", self.total_bytes)];
+        for (name, _) in limits.into_iter().filter(|(_, bytes)| *bytes == Some(0)) {
+            refuse("", format!("`{name}_bytes` is 0, so nothing could be stored"));
+        }
+        if self.url.target.contains('?') {
+            refuse("url", "`url` may not have a query".into());
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! One configuration at work: its issuers, its model and the policy in force.
+
+pub mod config;
+mod policies;
+mod revisions;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::rc::Rc;
+
+pub use policies::ActivePolicy;
+use policies::Policies;
+
+use crate::authorizer::config::Config;
+use crate::base::diagnostic::Diagnostics;
+use crate::base::http::Response;
+use crate::base::task::{HostIo, TaskState};
+use crate::identity::Verifier;
+use crate::models::Model;
+use crate::sync::poller::Registry;
+use crate::sync::store::Replica;
+use crate::{Denial, Platform};
+
+/// The longest that a request waits for a first copy of the policy and the stored rules.
+const FIRST_COPY_SECONDS: f64 = 10.0;
+
+pub struct Authorizer {
+    pub config: Config,
+    pub platform: Rc<dyn Platform>,
+    pub verifier: Verifier,
+    /// `None` where no `store` is configured.
+    pub store: Option<Rc<Replica>>,
+    /// The memory and the time that all open sockets share.
+    pub(crate) sockets: crate::authz::socket::Shared,
+    pub(crate) model: Rc<dyn Model>,
+    policies: Policies,
+    registry: Registry,
+}
+
+#[derive(Debug)]
+pub enum LoadError {
+    /// What [`Config::parse`] could not know, such as a missing environment variable.
+    Config(String),
+    /// Lines count from the start of the inline text.
+    InlinePolicy(Diagnostics),
+}
+
+impl Authorizer {
+    pub fn new(mut config: Config, platform: Rc<dyn Platform>) -> Result<Rc<Self>, LoadError> {
+        let model = config.policy.model.build(&config);
+        model.start(&config, &*platform).map_err(LoadError::Config)?;
+        let inline = config.policy.inline.take();
+        let policies = Policies::new(&config, inline, model.clone(), platform.clone())?;
+        let verifier = Verifier::new(&config, platform.clone()).map_err(LoadError::Config)?;
+        let replica = |store| Rc::new(Replica::new(&config, store, model.clone(), platform.clone()));
+        let store = config.store.as_ref().map(replica);
+        let registry = Registry::open(&platform);
+        Ok(Rc::new(Self { config, platform, verifier, store, sockets: Default::default(), model, policies, registry }))
+    }
+
+    /// `None` until a first policy has come.
+    pub fn policy(&self) -> Option<Rc<ActivePolicy>> {
+        self.policies.current()
+    }
+
+    /// Whether the policy or the stored rules are still to come.
+    pub fn lacks_first_copy(&self) -> bool {
+        self.policy().is_none() || self.store.as_ref().is_some_and(|store| !store.has_copy())
+    }
+
+    /// Waits for the fetches that may bring them, where the host can hold a request. They may still be lacking after.
+    pub async fn await_first_copy(&self, io: &HostIo) {
+        if self.platform.capabilities().waits {
+            let deadline = self.platform.now() + FIRST_COPY_SECONDS;
+            self.policies.await_first_copy(deadline, io).await;
+            if let Some(store) = self.store.as_ref().filter(|_| self.policy().is_some()) {
+                store.await_first_copy(deadline, io).await;
+            }
+        }
+    }
+
+    /// Puts a policy file's text in force, or keeps the last.
+    pub fn load_policy(&self, text: &str) -> Result<(), Diagnostics> {
+        self.policies.load(self, text)
+    }
+
+    /// Call this several times a second, and see each task that it starts to its end.
+    pub fn tick(&self) -> Vec<TaskState<()>> {
+        self.sockets.tick();
+        self.registry.sweep().iter().for_each(|source| Replica::discard(source, &self.platform));
+        self.verifier.tick().chain(self.policies.tick()).chain(self.store.iter().flat_map(Replica::tick)).collect()
+    }
+
+    /// What the client is told.
+    pub fn reply(&self, denial: &Denial) -> Response {
+        let mut reply = self.model.render(denial);
+        if let Some(challenge) = denial.challenge() {
+            reply.headers.push("www-authenticate", challenge);
+        }
+        if reply.status == 503 {
+            reply.headers.push("retry-after", "1");
+        }
+        reply.headers.push("cache-control", "no-store");
+        reply
+    }
+}
+
+impl fmt::Display for LoadError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Config(cause) => write!(f, "the configuration is refused: {cause}"),
+            Self::InlinePolicy(found) => write!(f, "the policy in `policy.inline` is refused: {found}"),
+        }
+    }
+}
+
+impl std::error::Error for LoadError {}

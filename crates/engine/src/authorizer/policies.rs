@@ -1,0 +1,251 @@
+//! The policy in force: inline at first, then the last good one from `policy.url`.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use super::revisions::{Revision, Revisions};
+use super::{Authorizer, LoadError};
+use crate::authorizer::config::Config;
+use crate::base::diagnostic::Diagnostics;
+use crate::base::http::Url;
+use crate::base::platform::Level;
+use crate::base::task::{Call, CallError, HostIo, Pending, TaskState};
+use crate::base::text::{Escaped, Quoted, digest};
+use crate::jose::{Key, KeySet};
+use crate::models::{self, Model, ModelName, Policy};
+use crate::sync::bundle::{Bundle, PolicyDocument};
+use crate::sync::poller::{Attempt, Download, Installed, Origin, Poller, Schedule, Source, expect_ok};
+use crate::{Platform, Time};
+
+/// However long the poll interval, a failing server is asked again within this.
+const MAX_RETRY_SECONDS: f64 = 3.0;
+
+pub struct ActivePolicy {
+    pub policy: Box<dyn Policy>,
+    /// A bundle's revision, or the start of a plain file's SHA-256.
+    pub revision: String,
+}
+
+type Slot = Rc<RefCell<Option<Rc<ActivePolicy>>>>;
+
+pub(super) struct Policies {
+    current: Slot,
+    poller: Option<Rc<Poller>>,
+}
+
+impl Policies {
+    pub fn new(
+        config: &Config,
+        inline: Option<String>,
+        model: Rc<dyn Model>,
+        platform: Rc<dyn Platform>,
+    ) -> Result<Self, LoadError> {
+        let loader = Loader { model, max_bytes: config.limits.policy_bytes, current: Slot::default() };
+        let current = loader.current.clone();
+        let text = inline.or_else(|| (!config.policy.model.needs_policy_file()).then(|| "{}".into()));
+        let mut report =
+            |level, line: String| platform.log(level, &format!("postern: the inline policy: {}", Escaped(&line)));
+        let inline = text.as_deref().map(|text| loader.compile(text, None, &mut report));
+        let inline = inline.transpose().map_err(LoadError::InlinePolicy)?;
+        let poller = config.policy.url.as_ref().map(|url| follow(url, config, text.as_deref(), loader, &platform));
+        let poller = poller.transpose().map_err(LoadError::Config)?;
+        match inline {
+            Some(inline) if !poller.as_deref().is_some_and(Poller::has_outdated_fallback) => {
+                put_in_force(&current, inline, &mut report);
+            }
+            Some(_) if current.borrow().is_none() => {
+                report(Level::Warn, "it is not used, since a download has replaced it before".into());
+            }
+            _ => {}
+        }
+        Ok(Self { current, poller })
+    }
+
+    pub fn current(&self) -> Option<Rc<ActivePolicy>> {
+        self.current.borrow().clone()
+    }
+
+    pub fn load(&self, authorizer: &Authorizer, text: &str) -> Result<(), Diagnostics> {
+        let max_bytes = authorizer.config.limits.policy_bytes;
+        Loader { model: authorizer.model.clone(), max_bytes, current: self.current.clone() }.load(
+            text,
+            None,
+            &mut |_, _| {},
+        )
+    }
+
+    pub async fn await_first_copy(&self, deadline: Time, io: &HostIo) {
+        if let Some(poller) = &self.poller {
+            poller.await_first_copy(|| self.current.borrow().is_some(), deadline, io).await;
+        }
+    }
+
+    pub fn tick(&self) -> Option<TaskState<()>> {
+        self.poller.as_ref()?.tick()
+    }
+}
+
+fn follow(
+    url: &Url,
+    config: &Config,
+    inline: Option<&str>,
+    loader: Loader,
+    platform: &Rc<dyn Platform>,
+) -> Result<Rc<Poller>, String> {
+    let interval = config.policy.poll_seconds.map_or(5.0, |seconds| seconds.0);
+    // A server that hangs must not stretch the interval either.
+    let timeout = interval.clamp(MAX_RETRY_SECONDS, 30.0).max(config.limits.call_seconds.0);
+    let schedule = Schedule {
+        subject: "the policy".into(),
+        metric: "policy".into(),
+        interval,
+        longest_retry: MAX_RETRY_SECONDS,
+        longest_fetch: timeout,
+    };
+    // A plain file does not say which model it is for, so the model is part of what is asked for.
+    let resource = format!("policy {} {url}", config.policy.model);
+    let origin = Origin::new(&resource, &(url.in_full(), config.cluster(url), &config.policy.headers));
+    let server = PolicyServer {
+        url: url.clone(),
+        headers: config.policy.headers.clone(),
+        timeout,
+        model: config.policy.model,
+        name: config.policy.bundle_name().unwrap_or_default(),
+        signers: config.policy.signers(&mut drop)?,
+        revisions: Revisions::open(&origin, platform),
+        in_force: RefCell::default(),
+        loader,
+        platform: platform.clone(),
+    };
+    Ok(Poller::new(config, &origin.with_fallback(inline), schedule, server, platform.clone()))
+}
+
+fn put_in_force(slot: &Slot, policy: ActivePolicy, report: &mut dyn FnMut(Level, String)) {
+    report(Level::Info, format!("revision {} is in force", policy.revision));
+    slot.replace(Some(Rc::new(policy)));
+}
+
+struct Loader {
+    model: Rc<dyn Model>,
+    max_bytes: usize,
+    current: Slot,
+}
+
+impl Loader {
+    fn load(
+        &self,
+        text: &str,
+        revision: Option<u64>,
+        report: &mut dyn FnMut(Level, String),
+    ) -> Result<(), Diagnostics> {
+        self.compile(text, revision, report).map(|policy| put_in_force(&self.current, policy, report))
+    }
+
+    fn compile(
+        &self,
+        text: &str,
+        revision: Option<u64>,
+        report: &mut dyn FnMut(Level, String),
+    ) -> Result<ActivePolicy, Diagnostics> {
+        let (policy, warnings) = models::compile(&*self.model, text, self.max_bytes)?;
+        let revision =
+            revision.map_or_else(|| digest(text.as_bytes()).chars().take(12).collect(), |number| number.to_string());
+        warnings.iter().for_each(|warning| report(Level::Warn, warning.to_string()));
+        Ok(ActivePolicy { policy, revision })
+    }
+}
+
+struct PolicyServer {
+    url: Url,
+    headers: BTreeMap<String, String>,
+    timeout: f64,
+    model: ModelName,
+    name: String,
+    signers: Option<KeySet>,
+    revisions: Revisions,
+    /// The revision of this worker's bundle, and the digest of its policy.
+    in_force: RefCell<Option<(u64, String)>>,
+    loader: Loader,
+    platform: Rc<dyn Platform>,
+}
+
+impl PolicyServer {
+    fn open(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String> {
+        // A copy from another configuration was downloaded under that one's limit.
+        if bytes.len() > self.loader.max_bytes {
+            return Err(CallError::TooLarge(self.loader.max_bytes).to_string());
+        }
+        match PolicyDocument::open_with_signer(bytes, self.signers.as_ref(), &*self.platform)? {
+            (PolicyDocument::Bundle(bundle), signer) => self.install_bundle(bundle, signer.as_deref(), report),
+            (PolicyDocument::Plain(text), _) => {
+                if text.trim_start().starts_with('<') && !text.trim_start().starts_with("<<") {
+                    return Err("it is an HTML page".into());
+                }
+                self.loader.load(&text, None, report).map_err(|found| found.to_string())?;
+                self.in_force.take();
+                Ok(Installed::Newly)
+            }
+        }
+    }
+
+    fn install_bundle(
+        &self,
+        bundle: Bundle,
+        signer: Option<&Key>,
+        report: &mut dyn FnMut(Level, String),
+    ) -> Result<Installed, String> {
+        let Bundle { model, name, revision: number, policy: text, .. } = bundle;
+        if model != self.model {
+            return Err(format!("the bundle is for the model `{model}`, not `{}`", self.model));
+        }
+        if let Some(other) = name.as_ref().filter(|name| **name != self.name) {
+            return Err(format!("the bundle is named {}, and `policy.name` is {}", Quoted(other), Quoted(&self.name)));
+        }
+        let policy = digest(text.as_bytes());
+        // Two servers behind one address sign the same policy under different revisions, which is no step back.
+        if let Some((newest, _)) = self.newest_signed().filter(|(newest, known)| number < *newest && *known != policy) {
+            return Err(format!("its revision {number} is older than {newest}, which has been in force"));
+        }
+        if self.in_force.borrow().as_ref().is_some_and(|(newer, known)| number < *newer && *known == policy) {
+            return Ok(Installed::Already);
+        }
+        self.loader.load(&text, Some(number), report).map_err(|found| found.to_string())?;
+        self.in_force.replace(Some((number, policy.clone())));
+        signer.inspect(|signer| self.revisions.record(&Revision { signer: signer.digest(), name, number, policy }));
+        Ok(Installed::Newly)
+    }
+
+    /// A key that is no longer trusted has no say, or a stolen one could block all later bundles.
+    fn newest_signed(&self) -> Option<(u64, String)> {
+        let signers: Vec<_> = self.signers.as_ref()?.iter().map(Key::digest).collect();
+        let shared = self.revisions.newest(|revision| {
+            signers.contains(&revision.signer) && revision.name.as_ref().is_none_or(|name| *name == self.name)
+        });
+        shared.map(|revision| (revision.number, revision.policy)).max(self.in_force.borrow().clone())
+    }
+}
+
+impl Source for PolicyServer {
+    /// The memo is the `ETag`.
+    fn download<'a>(&'a self, attempt: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, String>> {
+        Box::pin(async move {
+            let mut call = Call::get(self.url.clone(), self.timeout, self.loader.max_bytes);
+            self.headers.iter().for_each(|(name, value)| call.headers.push(name, value.as_str()));
+            attempt.memo.iter().for_each(|etag| call.headers.push("if-none-match", etag.as_str()));
+            let response = match io.call(call).await {
+                Ok(response) if response.status == 304 && attempt.memo.is_some() => return Ok(None),
+                answer => expect_ok(&self.url, answer)?,
+            };
+            if response.body.is_empty() {
+                return Err(format!("{} is empty", self.url));
+            }
+            let etag = response.headers.text("etag").map(str::to_owned);
+            Ok(Some(Download { bytes: response.body, memo: etag }))
+        })
+    }
+
+    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String> {
+        self.open(bytes, report).map_err(|cause| format!("{} is refused: {cause}", self.url))
+    }
+}

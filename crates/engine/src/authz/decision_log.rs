@@ -1,0 +1,100 @@
+//! What is kept of a decision: a count, and one line of JSON.
+
+use std::borrow::Cow;
+
+use serde::Serialize;
+
+use crate::authorizer::config::{Logged, Mode};
+use crate::base::platform::Level;
+use crate::base::text::json_line;
+use crate::{Authorizer, RequestContext};
+use crate::{Denial, Rule};
+
+/// Bounds what a client can write into the log.
+const MAX_FIELD: usize = 1024;
+
+/// A decision on a request, or on one message of a socket.
+pub struct DecisionLog<'a> {
+    pub request_id: Option<&'a [u8]>,
+    pub subject: Option<&'a str>,
+    pub method: &'a str,
+    /// Without the query, which may hold a token.
+    pub path: &'a [u8],
+    pub verdict: Result<Option<&'a Rule>, &'a Denial>,
+    pub revision: Option<&'a str>,
+}
+
+#[derive(Serialize)]
+struct Line<'a> {
+    time: String,
+    request_id: Option<Cow<'a, str>>,
+    subject: Option<Cow<'a, str>>,
+    method: Cow<'a, str>,
+    path: Cow<'a, str>,
+    verdict: &'static str,
+    enforced: bool,
+    status: Option<u16>,
+    reason: Option<&'static str>,
+    message: Option<&'a str>,
+    hint: Option<&'a str>,
+    rule: Option<String>,
+    revision: Option<&'a str>,
+}
+
+impl<'a> DecisionLog<'a> {
+    pub fn of(cx: &'a RequestContext, verdict: Result<Option<&'a Rule>, &'a Denial>) -> Self {
+        let request = &cx.request;
+        Self {
+            request_id: request.headers.first("x-request-id"),
+            subject: cx.caller().and_then(|caller| caller.subject()),
+            method: &request.method,
+            path: request.raw_path(),
+            verdict,
+            revision: cx.policy().map(|policy| policy.revision.as_str()),
+        }
+    }
+
+    pub fn publish(&self, authorizer: &Authorizer) {
+        self.publish_as(authorizer, authorizer.config.mode == Mode::Enforce);
+    }
+
+    pub fn count(&self, authorizer: &Authorizer) {
+        match self.verdict {
+            Ok(_) => authorizer.platform.count("decisions.allowed", 1),
+            Err(denial) => authorizer.platform.count(&format!("decisions.denied.{}", denial.reason.label()), 1),
+        }
+    }
+
+    pub(super) fn publish_as(&self, authorizer: &Authorizer, is_enforced: bool) {
+        self.count(authorizer);
+        let level = match (authorizer.config.log.decisions, self.verdict) {
+            (Logged::All, Ok(_)) => Level::Info,
+            (Logged::All | Logged::Denials, Err(_)) => Level::Warn,
+            (Logged::Denials, Ok(_)) | (Logged::None, _) => return,
+        };
+        authorizer.platform.log(level, &json_line(&self.line(authorizer, is_enforced)));
+    }
+
+    fn line(&self, authorizer: &Authorizer, is_enforced: bool) -> Line<'a> {
+        let denial = self.verdict.err();
+        Line {
+            time: authorizer.platform.now().to_string(),
+            request_id: self.request_id.map(field),
+            subject: self.subject.map(|subject| field(subject.as_bytes())),
+            method: field(self.method.as_bytes()),
+            path: field(self.path),
+            verdict: if denial.is_some() { "deny" } else { "allow" },
+            enforced: is_enforced || denial.is_some_and(|denial| denial.reason.holds_in_audit_mode()),
+            status: denial.map(Denial::status),
+            reason: denial.map(|denial| denial.reason.label()),
+            message: denial.map(|denial| denial.message.as_str()),
+            hint: denial.and_then(|denial| denial.hint.as_deref()),
+            rule: self.verdict.unwrap_or_else(|denial| denial.rule.as_ref()).map(Rule::to_string),
+            revision: self.revision,
+        }
+    }
+}
+
+fn field(bytes: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(bytes.get(..MAX_FIELD).unwrap_or(bytes))
+}

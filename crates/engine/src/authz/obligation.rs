@@ -1,0 +1,31 @@
+//! A permitted request, and what must still be done for it.
+
+use crate::Rule;
+use crate::authz::response::ResponseFilter;
+use crate::authz::socket::Socket;
+use crate::base::http::Response;
+
+/// A request may go on.
+pub struct Permit {
+    pub rule: Option<Rule>,
+    pub then: Obligation,
+}
+
+/// What is still to be done for a permitted request.
+pub enum Obligation {
+    Forward,
+    /// Forward it, and let the client see only what the guard passes. Audit mode drops the guard.
+    Filter(Box<dyn ResponseFilter>),
+    /// Forward it, and show the answer to a guard that changes nothing. Audit mode keeps the guard.
+    Observe(Box<dyn ResponseFilter>),
+    /// Answer in place of the service.
+    Reply(Response),
+    /// Forward the upgrade, and pass the socket's bytes through this.
+    Socket(Box<Socket>),
+}
+
+impl Permit {
+    pub fn forward(rule: Option<Rule>) -> Self {
+        Self { rule, then: Obligation::Forward }
+    }
+}

@@ -1,0 +1,196 @@
+//! The seam between a socket and the model that has rules for it.
+
+use std::rc::Rc;
+
+use super::{Holdings, Turn};
+use crate::authorizer::ActivePolicy;
+use crate::authorizer::config::OnExpiry;
+use crate::base::http::{CleanPath, Request};
+use crate::base::task::{HostIo, Task, TaskState};
+use crate::identity::Caller;
+use crate::models::{AuthzRequest, Policy};
+use crate::{Authorizer, Denial, Reason, RequestContext, Rule, Time};
+
+/// How long a socket may live by a token past its `exp`, if `clock_skew_seconds` is no less.
+const MAX_EXPIRY_SKEW_SECONDS: f64 = 3.0;
+
+/// An upgrade may go on.
+pub struct Admission {
+    pub rule: Option<Rule>,
+    pub traffic: Traffic,
+}
+
+pub enum Traffic {
+    /// Messages pass unread. The socket lives by the upgrade's token, and each new policy is asked to admit it again.
+    Passthrough { client_may_write: bool },
+    /// `is_authorized`: the upgrade itself needed a right, so the socket may stay open without any message.
+    Inspected { guard: Box<dyn MessageGuard>, is_authorized: bool },
+}
+
+/// A model's rules for the messages of one socket. Binary messages never reach it: they are refused or dropped.
+pub trait MessageGuard {
+    /// `None` only where [`Context::verify`] gave that. The guard is then asked again, and must have changed nothing.
+    fn judge(&mut self, turn: Turn, text: &[u8], context: &mut Context<'_>) -> Option<Judgement>;
+
+    /// What the client is sent in answer to a refused message.
+    fn refusal(&self, denial: &Denial) -> String;
+
+    /// Reads the service's message, or the next part of a long one, and appends to `kept` what the client may get.
+    /// After [`Delivery::Dropped`] the rest of that message is not shown.
+    fn deliver(&mut self, text: &[u8], is_last: bool, context: &Context<'_>, kept: &mut Vec<u8>) -> Delivery;
+
+    /// The bytes that it holds of an unfinished message of the service's.
+    fn unfinished(&self) -> usize;
+
+    /// The oldest request that the service has yet to answer. Later refusals wait for that answer.
+    fn oldest_unanswered(&self) -> Option<Turn>;
+
+    /// What it keeps for the client. `None` where nothing has changed since it was last asked.
+    fn holdings(&mut self) -> Option<Holdings>;
+
+    /// Runs before every read, after a message that renews, and on a timer. An error closes the socket.
+    fn review(&mut self, context: &Context<'_>, policy_is_new: bool) -> Result<(), Denial>;
+}
+
+pub struct Judgement {
+    /// These three are for the log.
+    pub action: &'static str,
+    pub topic: Option<String>,
+    pub caller: Option<Rc<Caller>>,
+    pub verdict: Result<(Option<Rule>, Effect), Denial>,
+    /// A token that the socket lives by was replaced, so the guard must be reviewed. A refused message can do that too.
+    pub renews: bool,
+    /// How many ids, items and the like it took to judge the message.
+    pub steps: usize,
+}
+
+impl Judgement {
+    pub fn unreadable(denial: Denial) -> Self {
+        Self { action: "message", topic: None, caller: None, verdict: Err(denial), renews: false, steps: 0 }
+    }
+}
+
+/// What becomes of a client's message that is allowed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Effect {
+    /// The service gets it, and answers even if it succeeds.
+    Request,
+    /// The service gets it, and answers only if it fails.
+    Publish,
+    /// It was meant for the filter, which answers with this text.
+    LocalReply(&'static str),
+}
+
+pub enum Delivery {
+    /// What has been kept is what has come.
+    Unchanged,
+    /// Unchanged too: it answers the client's message of this turn.
+    Answer(Turn),
+    Rewritten,
+    Dropped,
+}
+
+pub type Verification = Result<Rc<Caller>, Denial>;
+
+/// What a guard may use during one read.
+pub struct Context<'a> {
+    pub authorizer: &'a Rc<Authorizer>,
+    pub now: Time,
+    policy: &'a ActivePolicy,
+    /// Set while a message is being explained.
+    cx: Option<&'a RequestContext>,
+    pub(super) verified: Option<Verification>,
+    pub(super) verifying: Option<TaskState<Option<Verification>>>,
+    /// The message at hand brought a token that was not in the cache.
+    pub(super) met_new_token: bool,
+    /// That token's signature was wrong.
+    pub(super) met_wrong_signature: bool,
+}
+
+impl<'a> Context<'a> {
+    pub(super) fn new(authorizer: &'a Rc<Authorizer>, policy: &'a ActivePolicy, now: Time) -> Self {
+        let (met_new_token, met_wrong_signature) = (false, false);
+        Self { authorizer, now, policy, cx: None, verified: None, verifying: None, met_new_token, met_wrong_signature }
+    }
+
+    pub(super) fn explaining(cx: &'a RequestContext) -> Option<Self> {
+        let context = Self::new(&cx.authorizer, cx.policy()?, cx.authorizer.platform.now());
+        Some(Self { cx: Some(cx), verified: cx.caller().cloned().map(Ok), ..context })
+    }
+
+    /// The policy in force now, which need not be the one that admitted the socket.
+    pub fn policy(&self) -> &'a dyn Policy {
+        &*self.policy.policy
+    }
+
+    /// `None` where a key must be fetched first.
+    pub fn verify(&mut self, token: String) -> Option<Verification> {
+        let cached = || self.authorizer.verifier.verify_cached(token.as_bytes());
+        if let Some(known) = self.verified.is_none().then(cached).flatten() {
+            return Some(known);
+        }
+        self.met_new_token = true;
+        let verified = self.verified.take().or_else(|| self.start_verifying(token))?;
+        self.met_wrong_signature = verified.as_ref().is_err_and(|denial| denial.reason == Reason::BadSignature);
+        Some(verified)
+    }
+
+    /// Whether a token that was verified earlier still speaks on this socket.
+    pub fn check_valid(&self, caller: &Caller) -> Result<(), Denial> {
+        check_key(caller)?;
+        match self.cx {
+            Some(_) => Ok(()),
+            None => check_expiry(caller, self.authorizer, self.now),
+        }
+    }
+
+    /// Whether a socket may go on living by this token.
+    pub fn check_alive(&self, caller: &Caller) -> Result<(), Denial> {
+        match self.authorizer.config.sockets.on_expiry {
+            OnExpiry::Close => self.check_valid(caller),
+            OnExpiry::Keep => check_key(caller),
+        }
+    }
+
+    /// Judges an upgrade again.
+    pub fn readmit(&self, path: &CleanPath, caller: Option<&Rc<Caller>>) -> Result<Admission, Denial> {
+        let cx = RequestContext::new(self.authorizer, Request::new("GET", ""));
+        self.policy().admit(AuthzRequest { cx: &cx, path, caller })
+    }
+
+    pub fn is_explaining(&self) -> bool {
+        self.cx.is_some()
+    }
+
+    /// Adds a step to the explanation. `note` runs only where one is wanted.
+    pub fn note(&self, note: impl FnOnce() -> String) {
+        if let Some(cx) = self.cx {
+            cx.note(note);
+        }
+    }
+
+    fn start_verifying(&mut self, token: String) -> Option<Verification> {
+        let (authorizer, io) = (self.authorizer.clone(), HostIo::default());
+        match Task::start(io.clone(), async move { Some(authorizer.verifier.verify(token.as_bytes(), &io).await) }) {
+            TaskState::Done(verified) => verified,
+            wanting => {
+                self.verifying = Some(wanting);
+                None
+            }
+        }
+    }
+}
+
+/// `nbf` was checked with the whole skew when the token was verified.
+pub(super) fn check_expiry(caller: &Caller, authorizer: &Authorizer, now: Time) -> Result<(), Denial> {
+    let mut lifetime = caller.lifetime;
+    lifetime.not_before = None;
+    lifetime.check(now, authorizer.config.clock_skew().min(MAX_EXPIRY_SKEW_SECONDS))
+}
+
+fn check_key(caller: &Caller) -> Result<(), Denial> {
+    if caller.key_is_withdrawn() {
+        return Err(Reason::UnknownKey.because("the key that signed the token has been withdrawn"));
+    }
+    Ok(())
+}

@@ -1,0 +1,144 @@
+//! The upgrade request and its 101.
+
+use super::guard::check_expiry;
+use super::{Admission, Socket, Traffic};
+use crate::authorizer::config::OnExpiry;
+use crate::base::http::{Edit, Headers, Request};
+use crate::models::{AuthzRequest, Policy};
+use crate::{Denial, Obligation, Permit, Reason, RequestContext};
+
+const PROTOCOL: &str = "sec-websocket-protocol";
+const EXTENSIONS: &str = "sec-websocket-extensions";
+
+pub(crate) fn decide(policy: &dyn Policy, case: AuthzRequest<'_>) -> Result<Permit, Denial> {
+    let cx = case.cx;
+    let Admission { rule, traffic } = policy.admit(case)?;
+    check(&cx.request)?;
+    if !cx.authorizer.platform.capabilities().guards_sockets {
+        return check_unwatched(cx, &traffic).map(|()| Permit::forward(rule));
+    }
+    check_lasts(cx, &traffic)?;
+    edit(cx);
+    Ok(Permit { rule, then: Obligation::Socket(Box::new(Socket::new(cx, case.path, traffic))) })
+}
+
+/// Browsers cannot set `Authorization` on an upgrade, so they offer the subprotocols `bearer, <token>` or
+/// `bearer.<token>`.
+#[derive(Default)]
+pub struct Offer<'a> {
+    pub tokens: Vec<&'a [u8]>,
+    /// The entry `bearer`, as the client spelt it.
+    marker: Option<&'a [u8]>,
+    others: Vec<&'a [u8]>,
+}
+
+impl<'a> Offer<'a> {
+    pub fn of(request: &'a Request) -> Self {
+        let mut offer = Self::default();
+        let mut entries = request.headers.entries(PROTOCOL).filter(|_| request.is_upgrade()).peekable();
+        while let Some(entry) = entries.next() {
+            match entry.split_at_checked("bearer.".len()) {
+                Some((prefix, token)) if prefix.eq_ignore_ascii_case(b"bearer.") => offer.tokens.push(token),
+                _ if entry.eq_ignore_ascii_case(b"bearer") && entries.peek().is_some() => {
+                    offer.marker = Some(entry);
+                    offer.tokens.extend(entries.next());
+                }
+                _ => offer.others.push(entry),
+            }
+        }
+        offer
+    }
+}
+
+/// Whether this is an upgrade from another origin's page. Browsers send cookies with those, and apply no CORS.
+pub fn is_cross_origin(request: &Request) -> bool {
+    let host = || request.headers.text(":authority").or_else(|| request.headers.text("host"));
+    let is_own = |origin: &[u8]| {
+        let origin = str::from_utf8(origin).ok().and_then(|origin| origin.split_once("://"));
+        origin.zip(host()).is_some_and(|((_, origin), host)| origin.eq_ignore_ascii_case(host))
+    };
+    request.is_upgrade() && !request.headers.all("origin").all(is_own)
+}
+
+/// Refuses an upgrade after which the service could cut the client's bytes into other frames than the filter does.
+fn check(request: &Request) -> Result<(), Denial> {
+    let headers = &request.headers;
+    let is_websocket = request.method == "GET"
+        && headers.entries("upgrade").all(|protocol| protocol.eq_ignore_ascii_case(b"websocket"))
+        && headers.entries("sec-websocket-version").all(|version| version == b"13")
+        && headers.first("sec-websocket-key1").is_none();
+    if !is_websocket {
+        return Err(Reason::Unenforceable.because("only a GET may upgrade, and only to WebSocket version 13"));
+    }
+    if headers.first("transfer-encoding").is_some() || !headers.all("content-length").all(|length| length == b"0") {
+        return Err(Reason::AmbiguousHeader.because("an upgrade cannot have a body"));
+    }
+    Ok(())
+}
+
+/// Refuses an upgrade whose socket would be closed at once, since it lives by a token that is past its `exp`.
+fn check_lasts(cx: &RequestContext, traffic: &Traffic) -> Result<(), Denial> {
+    let authorizer = &cx.authorizer;
+    let ends_with_token = authorizer.config.sockets.on_expiry == OnExpiry::Close
+        && !matches!(traffic, Traffic::Inspected { is_authorized: false, .. });
+    cx.caller()
+        .filter(|_| ends_with_token)
+        .map_or(Ok(()), |caller| check_expiry(caller, authorizer, authorizer.platform.now()))
+}
+
+/// Takes the token out of the offered subprotocols, and negotiates compression away.
+fn edit(cx: &RequestContext) {
+    cx.remove_header(EXTENSIONS);
+    let offer = Offer::of(&cx.request);
+    if offer.tokens.is_empty() {
+        return;
+    }
+    cx.remove_header(PROTOCOL);
+    if !offer.others.is_empty() {
+        cx.edit(Edit::Set(PROTOCOL.into(), text(&offer.others.join(&b", "[..]))));
+    }
+}
+
+/// A host that shows the filter no frames, and lets it close nothing, can carry only a socket that needs neither.
+fn check_unwatched(cx: &RequestContext, traffic: &Traffic) -> Result<(), Denial> {
+    let why = match traffic {
+        Traffic::Inspected { .. } | Traffic::Passthrough { client_may_write: false } => {
+            "the socket's messages must be checked, and this proxy shows a filter no frames"
+        }
+        _ if cx.caller().is_some() && cx.authorizer.config.sockets.on_expiry == OnExpiry::Close => {
+            "this proxy cannot close a socket when its token expires; `sockets.on_expiry: keep` accepts that"
+        }
+        _ if !Offer::of(&cx.request).tokens.is_empty() => "this proxy cannot take a token out of the subprotocols",
+        Traffic::Passthrough { client_may_write: true } => return Ok(()),
+    };
+    Err(Reason::Unenforceable.because("this socket cannot be guarded here").hint(why))
+}
+
+/// What the 101 may select, where a subprotocol held the token. Chrome drops a socket whose 101 selects nothing.
+pub(super) struct Selection {
+    /// What the service was offered.
+    forwarded: Vec<String>,
+    fallback: Option<String>,
+}
+
+impl Selection {
+    pub(super) fn of(request: &Request) -> Option<Self> {
+        let offer = Some(Offer::of(request)).filter(|offer| !offer.tokens.is_empty())?;
+        let fallback = offer.marker.or(offer.others.first().copied()).map(text);
+        Some(Self { forwarded: offer.others.into_iter().map(text).collect(), fallback })
+    }
+
+    pub(super) fn weight(&self) -> usize {
+        self.forwarded.iter().chain(&self.fallback).map(|name| size_of::<String>() + name.len()).sum()
+    }
+
+    pub(super) fn edit(self, answer: &Headers) -> Option<Edit> {
+        let is_offered = answer.text(PROTOCOL).is_some_and(|chosen| self.forwarded.iter().any(|it| it == chosen));
+        (!is_offered)
+            .then(|| self.fallback.map_or(Edit::Remove(PROTOCOL.into()), |name| Edit::Set(PROTOCOL.into(), name)))
+    }
+}
+
+fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
+}

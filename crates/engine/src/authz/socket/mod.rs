@@ -1,0 +1,350 @@
+//! A WebSocket after its upgrade: reads both directions, and lets a model's guard judge each message.
+//!
+//! The host hands a [`Socket`] each read and sends on what it gets back. Nothing here knows a policy model.
+
+mod guard;
+pub mod handshake;
+mod inspected;
+mod log;
+mod memory;
+mod message;
+mod outgoing;
+mod pace;
+mod passthrough;
+mod replies;
+#[cfg(test)]
+#[cfg(not(target_arch = "wasm32"))]
+mod tests;
+
+use std::cell::RefCell;
+use std::mem;
+use std::rc::{Rc, Weak};
+
+pub use guard::{Admission, Context, Delivery, Effect, Judgement, MessageGuard, Traffic, Verification};
+use inspected::Inspected;
+use log::Log;
+use memory::{Account, Memory};
+pub use memory::{Holdings, path_weight};
+use passthrough::Passthrough;
+pub use replies::Turn;
+
+use crate::authorizer::ActivePolicy;
+use crate::authorizer::config::Mode;
+use crate::base::http::{CleanPath, Edit, Headers};
+use crate::base::task::TaskState;
+use crate::stream::frame;
+use crate::{Authorizer, Denial, Reason, RequestContext, Time};
+
+/// About what a socket takes that holds nothing.
+const BASE_BYTES: usize = 1 << 10;
+
+pub struct Socket {
+    authorizer: Rc<Authorizer>,
+    /// The policy by which the socket was last judged.
+    policy: Weak<ActivePolicy>,
+    state: Rc<Slot>,
+    is_inspected: bool,
+    log: Log,
+    /// Until something has been authorized.
+    deadline: Option<Time>,
+    is_open: bool,
+}
+
+/// What all of a worker's sockets share.
+#[derive(Default)]
+pub(crate) struct Shared {
+    memory: RefCell<Memory>,
+    share: pace::Share,
+}
+
+impl Shared {
+    pub(crate) fn tick(&self) {
+        self.memory.borrow_mut().tick();
+    }
+}
+
+/// Emptied from outside, when the socket has to make room for others.
+type Slot = RefCell<Option<State>>;
+
+/// All that a client can make a socket hold.
+struct State {
+    mode: SocketMode,
+    offer: Option<Box<handshake::Selection>>,
+    /// From the client, and not yet judged.
+    inbox: Vec<u8>,
+    /// Judged, and to leave with the next read.
+    outbox: Vec<u8>,
+    account: Account,
+}
+
+enum SocketMode {
+    Inspected(Box<Inspected>),
+    Passthrough(Passthrough),
+}
+
+/// What the host is to do with a read.
+pub enum Flow {
+    /// Let it go on as it is.
+    Unchanged,
+    /// Send these bytes in its place.
+    Send(Vec<u8>),
+    /// Send nothing yet: see the task to its end, and then call [`Socket::resume`]. Until then, give later reads to
+    /// [`Socket::hold`].
+    Wait(TaskState<Option<Verification>>),
+    /// End the connection. The cause has been logged.
+    Close,
+}
+
+impl Socket {
+    fn new(cx: &RequestContext, path: &CleanPath, traffic: Traffic) -> Self {
+        let (authorizer, now) = (cx.authorizer.clone(), cx.authorizer.platform.now());
+        let limits = &authorizer.config.limits;
+        let (mode, deadline) = match traffic {
+            Traffic::Passthrough { client_may_write } => {
+                (SocketMode::Passthrough(Passthrough::new(path.clone(), cx.caller().cloned(), client_may_write)), None)
+            }
+            Traffic::Inspected { guard, is_authorized } => (
+                SocketMode::Inspected(Box::new(Inspected::new(guard, limits.message_bytes))),
+                (!is_authorized).then_some(now + limits.unauthorized_socket_seconds.0),
+            ),
+        };
+        let is_inspected = matches!(mode, SocketMode::Inspected(_));
+        let state = Rc::new_cyclic(|itself| {
+            let mut account = Account::open(&authorizer, itself.clone());
+            if deadline.is_none() {
+                account.assign(cx.caller().map(Rc::as_ref));
+            }
+            if let SocketMode::Passthrough(passthrough) = &mode {
+                account.hold(passthrough.holdings());
+            }
+            let offer = handshake::Selection::of(&cx.request).map(Box::new);
+            RefCell::new(Some(State { mode, offer, inbox: Vec::new(), outbox: Vec::new(), account }))
+        });
+        let policy = cx.policy().map(Rc::downgrade).unwrap_or_default();
+        let mut socket = Self { authorizer, policy, state, is_inspected, log: Log::new(cx), deadline, is_open: false };
+        // A socket for which there is no room learns so on its first step.
+        _ = socket.charge();
+        socket
+    }
+
+    /// Takes the service's 101, and gives the edits that it needs.
+    pub fn accept(&mut self, answer: &Headers) -> Option<Edit> {
+        self.is_open = true;
+        self.authorizer.platform.adjust("sockets.open", 1);
+        self.with_state(|state| state.offer.take())?.filter(|_| self.enforces())?.edit(answer)
+    }
+
+    /// Judges an answer that is no 101. The socket's own path may be open to callers who may not read it.
+    pub fn declined(&mut self, status: u16) -> Result<(), Denial> {
+        if !(self.is_inspected && (200..300).contains(&status)) {
+            return Ok(());
+        }
+        let denial = crate::authz::response::unfilterable(format_args!("it answers an upgrade with {status}"));
+        self.log.end(&self.authorizer, &denial);
+        if self.enforces() { Err(denial) } else { Ok(()) }
+    }
+
+    /// In audit mode the host shows the socket every read, and heeds nothing that comes back.
+    pub fn enforces(&self) -> bool {
+        self.authorizer.config.mode == Mode::Enforce
+    }
+
+    /// Where this is false, [`Self::read_service`] needs no bytes.
+    pub fn reads_service(&self) -> bool {
+        self.is_inspected
+    }
+
+    pub fn read_client(&mut self, bytes: &[u8]) -> Flow {
+        self.step(self.authorizer.platform.now(), |state, context, log| {
+            let flow = match &mut state.mode {
+                SocketMode::Inspected(inspected) => inspected.read_client(bytes, context, log),
+                SocketMode::Passthrough(passthrough) => passthrough.read_client(bytes),
+            };
+            Ok(match flow? {
+                Flow::Unchanged if state.outbox.is_empty() => Flow::Unchanged,
+                flow => state.behind_outbox(flow, bytes),
+            })
+        })
+    }
+
+    /// Goes on after [`Flow::Wait`] with what its task gave, or after the 101, and judges the reads that were held.
+    /// It never gives [`Flow::Unchanged`].
+    pub fn resume(&mut self, verification: Option<Verification>) -> Flow {
+        self.step(self.authorizer.platform.now(), |state, context, log| {
+            let bytes = mem::take(&mut state.inbox);
+            let flow = match &mut state.mode {
+                SocketMode::Inspected(inspected) => inspected.resume(verification, &bytes, context, log),
+                SocketMode::Passthrough(passthrough) => passthrough.read_client(&bytes),
+            };
+            Ok(state.behind_outbox(flow?, &bytes))
+        })
+    }
+
+    /// With no bytes, this gives the replies that have become due.
+    pub fn read_service(&mut self, bytes: &[u8]) -> Flow {
+        self.step(self.authorizer.platform.now(), |state, context, _| match &mut state.mode {
+            SocketMode::Inspected(inspected) => inspected.read_service(bytes, context),
+            SocketMode::Passthrough(_) => Ok(Flow::Unchanged),
+        })
+    }
+
+    /// The bytes of waiting replies, unless another read is sure to come. The host should stay able to write them.
+    pub fn waiting_replies(&self) -> Option<usize> {
+        self.with_state(|state| state.inspected()?.waiting_replies())?
+    }
+
+    /// About how many bytes are yet to leave for the service, of those that have been read.
+    pub fn owed_to_service(&self) -> usize {
+        let owed = |state: &mut State| {
+            state.inbox.len()
+                + state.outbox.len()
+                + state.inspected().map_or(0, |inspected| inspected.owed_to_service())
+        };
+        self.with_state(owed).unwrap_or(0)
+    }
+
+    /// Call this at least once a second. False means that the socket must be closed.
+    pub fn may_stay_open(&mut self, now: Time) -> bool {
+        !matches!(self.step(now, |_, _, _| Ok(Flow::Unchanged)), Flow::Close)
+    }
+
+    /// Keeps a read of the client's for [`Self::resume`]. False means that the socket must be closed.
+    #[must_use]
+    pub fn hold(&mut self, bytes: &[u8]) -> bool {
+        self.keep(|state| state.inbox.extend_from_slice(bytes))
+    }
+
+    /// Takes back what [`Flow::Send`] gave, to send it with the next read. False means that the socket must be closed.
+    #[must_use]
+    pub fn put_back(&mut self, bytes: Vec<u8>) -> bool {
+        self.keep(|state| state.outbox = bytes)
+    }
+
+    /// Logs that the host ends the socket, since it cannot take what has waited.
+    pub fn log_overflow(&mut self) {
+        self.log.end(&self.authorizer, &overflow());
+    }
+
+    /// Judges one text message of the client's in the name of the upgrade's caller, whatever token it holds.
+    /// `None` where messages pass unread.
+    pub fn explain(&mut self, text: &[u8], cx: &RequestContext) -> Option<Result<Option<crate::Rule>, Denial>> {
+        let explain = |state: &mut State| match &mut state.mode {
+            SocketMode::Inspected(inspected) => inspected.explain(text, &mut Context::explaining(cx)?),
+            SocketMode::Passthrough(passthrough) => passthrough.check_write().err().map(Err),
+        };
+        self.with_state(explain).unwrap_or_else(|| Some(Err(crowded_out())))
+    }
+
+    /// Nothing passes before the socket has been judged by the clock, the keys and the policy as they are now.
+    fn step(
+        &mut self,
+        now: Time,
+        work: impl FnOnce(&mut State, &mut Context<'_>, &mut Log) -> Result<Flow, Denial>,
+    ) -> Flow {
+        let Some(policy) = self.authorizer.policy() else { return Flow::Close };
+        let is_new = !std::ptr::eq(self.policy.as_ptr(), Rc::as_ptr(&policy));
+        if is_new {
+            self.policy = Rc::downgrade(&policy);
+        }
+        let context = &mut Context::new(&self.authorizer, &policy, now);
+        let flow = self.state.borrow_mut().as_mut().ok_or_else(crowded_out).and_then(|state| {
+            match &mut state.mode {
+                SocketMode::Passthrough(passthrough) => passthrough.review(context, is_new),
+                SocketMode::Inspected(inspected) => inspected.review(context, is_new),
+            }?;
+            if self.deadline.is_some_and(|deadline| deadline <= now) {
+                let cause = "nothing was authorized within `limits.unauthorized_socket_seconds`";
+                return Err(Reason::NothingAuthorized.because(cause));
+            }
+            work(state, context, &mut self.log)
+        });
+        flow.and_then(|flow| self.charge().map(|()| flow)).unwrap_or_else(|denial| {
+            self.log.end(&self.authorizer, &denial);
+            Flow::Close
+        })
+    }
+
+    fn keep(&mut self, put: impl FnOnce(&mut State)) -> bool {
+        self.with_state(put);
+        let fits = self.owed_to_service() / 3 <= self.authorizer.config.limits.message_bytes.max(1 << 20);
+        let kept = if fits { self.charge() } else { Err(overflow()) };
+        kept.inspect_err(|denial| self.log.end(&self.authorizer, denial)).is_ok()
+    }
+
+    /// Counts what the socket holds now. That may cost this socket its place, or another.
+    fn charge(&mut self) -> Result<(), Denial> {
+        let (has_grown, is_strangers) =
+            self.with_state(|state| (state.charge(), state.account.is_strangers())).ok_or_else(crowded_out)?;
+        self.deadline.take_if(|_| !is_strangers);
+        if has_grown {
+            memory::make_room(&self.authorizer);
+        }
+        self.with_state(|_| ()).ok_or_else(crowded_out)
+    }
+
+    fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> Option<T> {
+        self.state.borrow_mut().as_mut().map(work)
+    }
+}
+
+impl State {
+    fn inspected(&mut self) -> Option<&mut Inspected> {
+        match &mut self.mode {
+            SocketMode::Inspected(inspected) => Some(inspected),
+            SocketMode::Passthrough(_) => None,
+        }
+    }
+
+    /// Puts what has waited ahead of what `flow` makes of `read`.
+    fn behind_outbox(&mut self, flow: Flow, read: &[u8]) -> Flow {
+        match flow {
+            Flow::Send(bytes) if self.outbox.is_empty() => Flow::Send(bytes),
+            Flow::Send(bytes) => Flow::Send([mem::take(&mut self.outbox), bytes].concat()),
+            Flow::Unchanged => Flow::Send([&mem::take(&mut self.outbox), read].concat()),
+            Flow::Wait(_) | Flow::Close => flow,
+        }
+    }
+
+    /// Returns whether it holds more than before.
+    fn charge(&mut self) -> bool {
+        let mut passing = self.inbox.len() + self.outbox.len() + self.offer.as_ref().map_or(0, |offer| offer.weight());
+        if let SocketMode::Inspected(inspected) = &mut self.mode {
+            if let Some(caller) = inspected.take_authorized().filter(|_| self.account.is_strangers()) {
+                self.account.assign(caller.as_deref());
+            }
+            inspected.holdings().into_iter().for_each(|holdings| self.account.hold(holdings));
+            passing += inspected.passing();
+        }
+        self.account.charge(BASE_BYTES + passing)
+    }
+}
+
+fn overflow() -> Denial {
+    Reason::MessageTooLarge.because("too much has piled up while the socket had to wait")
+}
+
+fn crowded_out() -> Denial {
+    let denial = Reason::Overloaded.because("this worker's sockets hold too much, and this caller's hold the most");
+    denial.hint("see `limits.socket_memory_bytes`")
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if self.is_open {
+            self.authorizer.platform.adjust("sockets.open", -1);
+        }
+    }
+}
+
+impl From<Option<Vec<u8>>> for Flow {
+    fn from(bytes: Option<Vec<u8>>) -> Self {
+        bytes.map_or(Self::Unchanged, Self::Send)
+    }
+}
+
+impl From<frame::FrameError> for Denial {
+    fn from(fault: frame::FrameError) -> Self {
+        let reason = if fault == frame::FrameError::TooLarge { Reason::MessageTooLarge } else { Reason::BadFrame };
+        reason.because(fault.to_string())
+    }
+}

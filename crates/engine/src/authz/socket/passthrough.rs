@@ -1,0 +1,52 @@
+//! A socket whose messages pass unread. Only the headers of the client's frames are looked at.
+
+use std::rc::Rc;
+
+use super::{Context, Flow, Holdings, Traffic, path_weight};
+use crate::base::http::CleanPath;
+use crate::identity::Caller;
+use crate::stream::frame::{Frames, Sender};
+use crate::{Denial, Reason};
+
+pub(super) struct Passthrough {
+    path: CleanPath,
+    caller: Option<Rc<Caller>>,
+    client_may_write: bool,
+    frames: Frames,
+}
+
+impl Passthrough {
+    pub(super) fn new(path: CleanPath, caller: Option<Rc<Caller>>, client_may_write: bool) -> Self {
+        Self { path, caller, client_may_write, frames: Frames::new(Sender::Client) }
+    }
+
+    pub(super) fn holdings(&self) -> Holdings {
+        Holdings { bytes: path_weight(&self.path), callers: self.caller.iter().cloned().collect() }
+    }
+
+    pub(super) fn review(&mut self, context: &Context<'_>, policy_is_new: bool) -> Result<(), Denial> {
+        if policy_is_new {
+            let traffic = context.readmit(&self.path, self.caller.as_ref())?.traffic;
+            self.client_may_write = matches!(traffic, Traffic::Passthrough { client_may_write: true });
+        }
+        self.caller.iter().try_for_each(|caller| context.check_alive(caller))
+    }
+
+    /// The start of a header may go on before it is judged, since the service can do nothing with that.
+    pub(super) fn read_client(&mut self, mut bytes: &[u8]) -> Result<Flow, Denial> {
+        while let Some(piece) = self.frames.next(&mut bytes)? {
+            if !piece.header.opcode.is_control() {
+                self.check_write()?;
+            }
+        }
+        Ok(Flow::Unchanged)
+    }
+
+    pub(super) fn check_write(&self) -> Result<(), Denial> {
+        if self.client_may_write {
+            Ok(())
+        } else {
+            Err(Reason::NoRight.because("the caller may only read on this socket"))
+        }
+    }
+}

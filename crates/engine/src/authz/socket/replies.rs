@@ -1,0 +1,141 @@
+//! Puts the answers to refused messages into the service's stream, in order.
+//!
+//! A proxy lets a filter write towards the client only while the service is sending. So a refused message is
+//! replaced by a ping, and the service's pong wakes the filter up. A pong can overtake the answer to an earlier
+//! request, and a service may answer only its latest ping, so the order is kept here and not left to the pongs.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use super::message::Output;
+use crate::Time;
+use crate::stream::frame::{self, Mask, Opcode};
+
+/// The number of a client's message on its socket, from 1.
+pub type Turn = u64;
+
+/// How long a reply waits for the answers to earlier messages.
+const PATIENCE_SECONDS: f64 = 5.0;
+/// The memory that waiting replies may take.
+const HELD_BYTES: usize = 1 << 20;
+const FRAME_HEADER_BYTES: usize = 4;
+/// Starts the payload of the filter's own pings. The turn follows.
+const PING_MARK: &[u8] = b"postern";
+
+#[derive(Debug, Default)]
+pub(super) struct Replies {
+    held: VecDeque<Held>,
+    held_bytes: usize,
+    /// What they will take as frames, where each repeats its text.
+    wire_bytes: usize,
+    /// The latest passed message that the service answers only if it fails.
+    last_told: Turn,
+    /// The service has dealt with everything up to here.
+    confirmed: Turn,
+    /// The refused message for which a ping is still to be written, and its mask.
+    ping_due: Option<(Turn, Mask)>,
+    /// The client's own latest ping, until it is answered, and the turn before it.
+    client_ping: Option<(Turn, Box<[u8]>)>,
+}
+
+#[derive(Debug)]
+struct Held {
+    turn: Turn,
+    after: Turn,
+    deadline: Time,
+    text: Rc<str>,
+    bytes: usize,
+}
+
+impl Replies {
+    pub(super) fn is_empty(&self) -> bool {
+        self.held.is_empty()
+    }
+
+    pub(super) fn wire_bytes(&self) -> usize {
+        self.wire_bytes
+    }
+
+    fn is_overdue(&self, now: Time) -> bool {
+        self.held.front().is_some_and(|held| held.deadline <= now)
+    }
+
+    /// Queues a reply. Returns false where too many are waiting.
+    #[must_use]
+    pub(super) fn hold(&mut self, turn: Turn, mask: Mask, text: &str, now: Time) -> bool {
+        let repeated = self.held.back().filter(|last| *last.text == *text).map(|last| Rc::clone(&last.text));
+        let bytes = size_of::<Held>() + if repeated.is_some() { 0 } else { text.len() };
+        self.wire_bytes += FRAME_HEADER_BYTES + text.len();
+        let text = repeated.unwrap_or_else(|| text.into());
+        self.held.push_back(Held { turn, after: self.last_told, deadline: now + PATIENCE_SECONDS, text, bytes });
+        self.held_bytes += bytes;
+        self.ping_due = Some((turn, mask));
+        self.held_bytes <= HELD_BYTES
+    }
+
+    /// Writes one ping for all that was refused since the last one.
+    pub(super) fn write_ping(&mut self, out: &mut Output<'_>) {
+        if let Some((turn, mask)) = self.ping_due.take() {
+            frame::write(Opcode::Ping, Some(mask), &[PING_MARK, &turn.to_be_bytes()].concat(), out.bytes());
+        }
+    }
+
+    /// Asks for another wake-up, where the first came too early for a reply that is now overdue.
+    pub(super) fn ping_if_overdue(&mut self, turn: Turn, mask: Mask, now: Time) {
+        if self.is_overdue(now) {
+            self.ping_due = Some((turn, mask));
+        }
+    }
+
+    pub(super) fn note_told(&mut self, turn: Turn) {
+        self.last_told = turn;
+    }
+
+    pub(super) fn note_client_ping(&mut self, turn: Turn, payload: &[u8]) {
+        self.client_ping = Some((turn, payload.into()));
+    }
+
+    pub(super) fn confirm(&mut self, turn: Turn) {
+        self.confirmed = self.confirmed.max(turn);
+    }
+
+    /// Reads a pong. Returns true where it answers the filter and is not for the client.
+    pub(super) fn take_pong(&mut self, payload: &[u8], out: &mut Output<'_>) -> bool {
+        if let Some((turn, _)) = self.client_ping.take_if(|(_, asked)| **asked == *payload) {
+            self.confirm(turn);
+            return false;
+        }
+        let Some(Ok(turn)) = payload.strip_prefix(PING_MARK).map(<[u8; 8]>::try_from) else { return false };
+        let turn = Turn::from_be_bytes(turn);
+        self.confirm(turn);
+        // Our ping may have displaced the client's, and clients give up on a socket that owes them a pong.
+        if let Some((_, asked)) = self.client_ping.take_if(|(before, _)| *before < turn) {
+            frame::write(Opcode::Pong, None, &asked, out.bytes());
+        }
+        true
+    }
+
+    /// Writes the replies that need wait no longer. `unanswered` is the oldest request that the service owes an
+    /// answer to.
+    pub(super) fn release(&mut self, unanswered: Option<Turn>, now: Time, out: &mut Output<'_>) {
+        let confirmed = self.confirmed;
+        self.write_while(out, |held| {
+            held.deadline <= now || (held.after <= confirmed && unanswered.is_none_or(|oldest| oldest > held.turn))
+        });
+    }
+
+    pub(super) fn release_all(&mut self, out: &mut Output<'_>) {
+        self.write_while(out, |_| true);
+    }
+
+    fn write_while(&mut self, out: &mut Output<'_>, is_due: impl Fn(&Held) -> bool) {
+        while let Some(held) = self.held.pop_front_if(|held| is_due(held)) {
+            frame::write(Opcode::Text, None, held.text.as_bytes(), out.bytes());
+            self.held_bytes -= held.bytes;
+            self.wire_bytes -= FRAME_HEADER_BYTES + held.text.len();
+        }
+        if self.held.is_empty() {
+            self.held = VecDeque::new();
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! The item filter for a hub's socket message, whose items are the `payload` of an envelope.
+
+use std::mem;
+
+use super::envelope::EnvelopeReader;
+use super::walk::{Framing, Walk, after};
+use super::{Envelope, ItemLimits, ItemPolicy, JsonError, OwnerField, Shape, Tally, scan};
+
+pub trait MessagePolicy: ItemPolicy {
+    /// Whether what came before the payload is enough for [`Self::open`].
+    fn can_open(&self, envelope: &Envelope) -> bool;
+
+    /// Asked once for each message, before any of its items.
+    fn open(&mut self, envelope: &Envelope) -> PayloadAction;
+}
+
+#[derive(Clone, Debug)]
+pub enum PayloadAction {
+    /// The whole message is written as it is.
+    Pass,
+    /// Nothing is written.
+    Drop,
+    /// The message is written with the items that stay. If none does, nothing is written.
+    Filter(Shape, OwnerField),
+}
+
+/// Filters one message of any length as a stream.
+///
+/// The policy is asked when the payload begins, if enough of the envelope came before it. Otherwise the
+/// message is held, and the policy is asked at its end, or with what is known once `hold_bytes` are exceeded.
+/// After a fault, what was written is no whole message, and every call returns that fault.
+#[derive(Debug)]
+pub struct MessageFilter {
+    limits: ItemLimits,
+    hold_bytes: usize,
+    reader: EnvelopeReader,
+    state: State,
+    /// The message's first bytes, until it is known whether they are written.
+    held: Vec<u8>,
+    is_in_payload: bool,
+    bytes_read: u64,
+    bytes_written: u64,
+}
+
+#[derive(Debug)]
+enum State {
+    Undecided,
+    Passing,
+    Dropping,
+    Filtering(Box<Walk>),
+    Failed(JsonError),
+}
+
+impl MessageFilter {
+    pub fn new(limits: ItemLimits, hold_bytes: usize) -> Self {
+        Self {
+            limits,
+            hold_bytes,
+            reader: EnvelopeReader::default(),
+            state: State::Undecided,
+            held: Vec::new(),
+            is_in_payload: false,
+            bytes_read: 0,
+            bytes_written: 0,
+        }
+    }
+
+    /// Reads the next bytes, and appends to `out` what may be passed on.
+    pub fn push(&mut self, bytes: &[u8], policy: &mut dyn MessagePolicy, out: &mut Vec<u8>) -> Result<(), JsonError> {
+        self.bytes_read += bytes.len() as u64;
+        self.step(out, |filter, out| {
+            let rest = if matches!(filter.state, State::Undecided) { filter.hold(bytes, policy, out)? } else { bytes };
+            filter.forward(rest, policy, out)
+        })
+    }
+
+    /// Checks that the message has ended, and appends to `out` what had to wait for that.
+    pub fn finish(&mut self, policy: &mut dyn MessagePolicy, out: &mut Vec<u8>) -> Result<(), JsonError> {
+        self.step(out, |filter, out| {
+            filter.reader.finish()?;
+            if matches!(filter.state, State::Undecided) {
+                filter.open(filter.envelope().has_payload, policy, out)?;
+            }
+            Ok(())
+        })
+    }
+
+    pub fn envelope(&self) -> &Envelope {
+        &self.reader.envelope
+    }
+
+    pub fn tally(&self) -> Tally {
+        if let State::Filtering(walk) = &self.state { walk.tally() } else { Tally::default() }
+    }
+
+    /// How many bytes it holds now.
+    pub fn held(&self) -> usize {
+        self.held.len() + if let State::Filtering(walk) = &self.state { walk.held() } else { 0 }
+    }
+
+    /// Whether all that was written differs from all that was read.
+    pub fn is_changed(&self) -> bool {
+        // But for masks, the filter only takes bytes out.
+        self.bytes_written != self.bytes_read || self.tally().replaced > 0
+    }
+
+    fn step(
+        &mut self,
+        out: &mut Vec<u8>,
+        run: impl FnOnce(&mut Self, &mut Vec<u8>) -> Result<(), JsonError>,
+    ) -> Result<(), JsonError> {
+        if let State::Failed(fault) = self.state {
+            return Err(fault);
+        }
+        let start = out.len();
+        if let Err(fault) = run(self, out) {
+            (self.state, self.held) = (State::Failed(fault), Vec::new());
+            out.truncate(start);
+            return Err(fault);
+        }
+        self.bytes_written += (out.len() - start) as u64;
+        Ok(())
+    }
+
+    /// Holds bytes until the policy can be asked, and returns those that come after that.
+    fn hold<'b>(
+        &mut self,
+        bytes: &'b [u8],
+        policy: &mut dyn MessagePolicy,
+        out: &mut Vec<u8>,
+    ) -> Result<&'b [u8], JsonError> {
+        let window = bytes.get(..self.hold_bytes.saturating_add(1) - self.held.len()).unwrap_or(bytes);
+        let payload = self.reader.read(window)?;
+        self.is_in_payload = !payload.is_empty() && policy.can_open(self.envelope());
+        let unread = if self.is_in_payload { payload } else { self.reader.read(payload)? };
+        let used = window.len() - unread.len();
+        self.held.extend_from_slice(scan::span(bytes, 0, used));
+        if self.is_in_payload || self.held.len() > self.hold_bytes {
+            self.open(self.envelope().has_payload && !self.is_in_payload, policy, out)?;
+        }
+        Ok(after(bytes, used))
+    }
+
+    fn open(&mut self, holds_items: bool, policy: &mut dyn MessagePolicy, out: &mut Vec<u8>) -> Result<(), JsonError> {
+        match policy.open(self.envelope()) {
+            PayloadAction::Pass => {
+                out.extend(mem::take(&mut self.held));
+                self.state = State::Passing;
+            }
+            PayloadAction::Drop => (self.state, self.held) = (State::Dropping, Vec::new()),
+            PayloadAction::Filter(shape, field) => {
+                self.state = State::Filtering(Box::new(Walk::new(Framing::Payload, shape, field, self.limits)));
+                if holds_items {
+                    self.reader = EnvelopeReader::default();
+                    let held = mem::take(&mut self.held);
+                    self.forward(&held, policy, out)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn forward(&mut self, mut bytes: &[u8], policy: &mut dyn ItemPolicy, out: &mut Vec<u8>) -> Result<(), JsonError> {
+        while !bytes.is_empty() {
+            bytes = match &mut self.state {
+                // A payload that is neither an array nor an object has no items.
+                State::Filtering(walk) if self.is_in_payload && !walk.has_begun() && !is_container(bytes) => {
+                    (self.state, self.held) = (State::Dropping, Vec::new());
+                    bytes
+                }
+                State::Filtering(walk) if self.is_in_payload => {
+                    let sink = if walk.tally().kept > 0 { &mut *out } else { &mut self.held };
+                    let rest = walk.push(bytes, policy, sink)?;
+                    if walk.tally().kept > 0 {
+                        out.extend(mem::take(&mut self.held));
+                    }
+                    if walk.finish().is_ok() {
+                        self.is_in_payload = false;
+                        self.reader.end_payload();
+                    }
+                    rest
+                }
+                state => {
+                    let payload = self.reader.read(bytes)?;
+                    let read = scan::span(bytes, 0, bytes.len() - payload.len());
+                    match state {
+                        State::Passing => out.extend_from_slice(read),
+                        State::Filtering(walk) if walk.tally().kept > 0 => out.extend_from_slice(read),
+                        State::Filtering(walk) if !walk.has_begun() => {
+                            self.held.extend_from_slice(read);
+                            if self.held.len() > self.hold_bytes {
+                                (self.state, self.held) = (State::Dropping, Vec::new());
+                            }
+                        }
+                        _ => {}
+                    }
+                    self.is_in_payload = !payload.is_empty();
+                    payload
+                }
+            };
+        }
+        Ok(())
+    }
+}
+
+fn is_container(value: &[u8]) -> bool {
+    matches!(value, [b'[' | b'{', ..])
+}

@@ -1,0 +1,247 @@
+//! Looks into checked JSON in place, for ids and for masks.
+
+use std::borrow::Cow;
+
+use super::{ItemAction, JsonError, MAX_DEPTH, OwnerField, Step, is_spelling_of, scan};
+
+/// A value of an item, or the lack of one. Each step down costs one pass over the value.
+#[derive(Clone, Copy, Debug)]
+pub struct Node<'a> {
+    found: Found<'a>,
+    author: Author,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Found<'a> {
+    Absent,
+    Once(&'a [u8]),
+    Ambiguous,
+}
+
+/// Who wrote the JSON, which says what names can be mistaken for each other.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Author {
+    Service,
+    Client,
+}
+
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub enum Owner<'a> {
+    Id(Cow<'a, str>),
+    /// The field is absent or null.
+    Missing,
+    /// Readers could disagree on it: it comes twice or in another spelling, or holds what is no id.
+    Ambiguous,
+}
+
+/// The id that a checked value stands for: a string, or an integer in plain digits, so that `3` is `"3"`.
+pub fn id_of(value: &[u8]) -> Option<Cow<'_, str>> {
+    match value {
+        [b'"', ..] => scan::text(value),
+        [b'-', b'1'..=b'9', digits @ ..] | [b'0'..=b'9', digits @ ..] if digits.iter().all(u8::is_ascii_digit) => {
+            str::from_utf8(value).ok().map(Cow::Borrowed)
+        }
+        _ => None,
+    }
+}
+
+impl<'a> Node<'a> {
+    /// A value that a client sent, which [`document`](super::document) has checked.
+    pub fn from_client(value: &'a [u8]) -> Self {
+        Self::new(value.trim_ascii(), Author::Client)
+    }
+
+    pub(super) fn new(value: &'a [u8], author: Author) -> Self {
+        Self { found: Found::Once(value), author }
+    }
+
+    pub(super) fn absent(author: Author) -> Self {
+        Self { found: Found::Absent, author }
+    }
+
+    pub(super) fn ambiguous(author: Author) -> Self {
+        Self { found: Found::Ambiguous, author }
+    }
+
+    pub fn bytes(self) -> Option<&'a [u8]> {
+        if let Found::Once(bytes) = self.found { Some(bytes) } else { None }
+    }
+
+    /// Whether it is absent or null.
+    pub fn is_absent(self) -> bool {
+        matches!(self.found, Found::Absent | Found::Once(b"null"))
+    }
+
+    pub fn is_ambiguous(self) -> bool {
+        matches!(self.found, Found::Ambiguous)
+    }
+
+    pub fn is_array(self) -> bool {
+        matches!(self.found, Found::Once([b'[', ..]))
+    }
+
+    pub fn id(self) -> Owner<'a> {
+        match self.found {
+            Found::Absent | Found::Once(b"null") => Owner::Missing,
+            Found::Once(value) => id_of(value).map_or(Owner::Ambiguous, Owner::Id),
+            Found::Ambiguous => Owner::Ambiguous,
+        }
+    }
+
+    /// Shows `visit` every id at `field`, where one id or a list of them may stand.
+    pub fn ids(self, field: &OwnerField, visit: &mut dyn FnMut(&str)) -> Result<(), JsonError> {
+        self.member(&field.member).descend_each(&field.below, &mut |node| match node.is_array() {
+            true => node.elements().try_for_each(|element| element.visit_id(visit)),
+            false => node.visit_id(visit),
+        })
+    }
+
+    pub fn member(self, name: &str) -> Self {
+        let [member] = self.members([name]);
+        member
+    }
+
+    /// Several members for the cost of one.
+    pub fn members<const N: usize>(self, names: [&str; N]) -> [Self; N] {
+        let Found::Once(object) = self.found else { return [self; N] };
+        search(object, MAX_DEPTH, names, self.author).map_or([Self::absent(self.author); N], |(found, _)| found)
+    }
+
+    pub fn element(self, index: usize) -> Self {
+        let Found::Once(_) = self.found else { return self };
+        self.elements().nth(index).unwrap_or(Self::absent(self.author))
+    }
+
+    /// Nothing, unless this is an array.
+    pub fn elements(self) -> impl Iterator<Item = Self> {
+        scan::elements(self.bytes().unwrap_or_default()).map(move |element| Self::new(element, self.author))
+    }
+
+    /// A field with `[]` leads to no single value, so that is ambiguous.
+    pub fn at(self, field: &OwnerField) -> Self {
+        self.member(&field.member).descend(&field.below)
+    }
+
+    /// This object with each member kept, dropped or given another value. Anything but an object gives `null`.
+    pub fn map_members(self, mut decide: impl FnMut(&str, Self) -> ItemAction) -> Vec<u8> {
+        let (object, mut out) = (self.bytes().unwrap_or_default(), vec![b'{']);
+        let walked = scan::members(object, 0, |name, at| {
+            let end = scan::value(object, at, MAX_DEPTH)?;
+            let (name, value) = (String::from_utf8_lossy(name), scan::span(object, at, end));
+            if let Some(value) = decide(&name, Self::new(value, self.author)).apply(value) {
+                separate(&mut out);
+                serde_json::to_writer(&mut out, &name).map_err(|_| JsonError::Malformed)?;
+                out.push(b':');
+                out.extend_from_slice(&value);
+            }
+            Ok::<_, JsonError>(end)
+        });
+        out.push(b'}');
+        walked.map_or_else(|_| b"null".into(), |_| out)
+    }
+
+    /// This array with each element kept, dropped or replaced. Anything but an array gives `[]`.
+    pub fn map_elements(self, mut decide: impl FnMut(Self) -> ItemAction) -> Vec<u8> {
+        let mut out = vec![b'['];
+        for element in self.elements().filter_map(|element| decide(element).apply(element.bytes()?)) {
+            separate(&mut out);
+            out.extend_from_slice(&element);
+        }
+        out.push(b']');
+        out
+    }
+
+    pub(super) fn descend(self, steps: &[Step]) -> Self {
+        steps.iter().fold(self, |node, step| match step {
+            Step::Member(name) => node.member(name),
+            Step::Index(index) => node.element(*index),
+            Step::Each if node.is_absent() => node,
+            Step::Each => Self::ambiguous(self.author),
+        })
+    }
+
+    /// Shows `visit` each value that `steps` lead to.
+    pub(super) fn descend_each(
+        self,
+        steps: &[Step],
+        visit: &mut dyn FnMut(Self) -> Result<(), JsonError>,
+    ) -> Result<(), JsonError> {
+        let Some(each) = steps.iter().position(|step| *step == Step::Each) else { return visit(self.descend(steps)) };
+        let (before, after) = (steps.get(..each).unwrap_or_default(), steps.get(each + 1..).unwrap_or_default());
+        match self.descend(before) {
+            list if list.is_array() => list.elements().try_for_each(|element| element.descend_each(after, visit)),
+            other => visit(other.descend(&[Step::Each])),
+        }
+    }
+
+    pub(super) fn visit_id(self, visit: &mut dyn FnMut(&str)) -> Result<(), JsonError> {
+        match self.id() {
+            Owner::Id(id) => visit(&id),
+            Owner::Missing => {}
+            Owner::Ambiguous => return Err(JsonError::AmbiguousId),
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_text(self, text: &str) -> bool {
+        self.bytes().and_then(scan::text).is_some_and(|found| found == text)
+    }
+
+    /// Takes in a member that is the one looked for, or could be taken for it.
+    fn note(&mut self, is_exact: bool, value: &'a [u8]) {
+        let is_sole = is_exact && matches!(self.found, Found::Absent);
+        self.found = if is_sole { Found::Once(value) } else { Found::Ambiguous };
+    }
+}
+
+impl Author {
+    #[inline(always)]
+    fn may_take_for(self, name: &[u8], wanted: &str, letters: usize) -> bool {
+        match self {
+            // The lengths spare most members a call.
+            Self::Service => name.len() == wanted.len() && name.eq_ignore_ascii_case(wanted.as_bytes()),
+            Self::Client => {
+                let differs = |(one, other): (&u8, &u8)| {
+                    one.is_ascii_alphanumeric() && other.is_ascii_alphanumeric() && !one.eq_ignore_ascii_case(other)
+                };
+                name.len() >= letters
+                    && !name.first().zip(wanted.as_bytes().first()).is_some_and(differs)
+                    && is_spelling_of(&String::from_utf8_lossy(name), wanted)
+            }
+        }
+    }
+}
+
+/// Checks the object at the start of `bytes`, and returns the members called `names` and its end.
+#[inline(always)]
+pub(super) fn search<'a, const N: usize>(
+    bytes: &'a [u8],
+    depth: usize,
+    names: [&str; N],
+    author: Author,
+) -> Result<([Node<'a>; N], usize), JsonError> {
+    let depth = depth.checked_sub(1).ok_or(JsonError::TooDeep)?;
+    let mut found = [Node::absent(author); N];
+    // No spelling of a name is shorter than its letters and digits.
+    let letters = match author {
+        Author::Service => [0; N],
+        Author::Client => names.map(|name| name.bytes().filter(u8::is_ascii_alphanumeric).count()),
+    };
+    let end = scan::members(bytes, 0, |name, at| {
+        let end = scan::value(bytes, at, depth)?;
+        for ((node, wanted), letters) in found.iter_mut().zip(&names).zip(&letters) {
+            if author.may_take_for(name, wanted, *letters) {
+                node.note(name == wanted.as_bytes(), scan::span(bytes, at, end));
+            }
+        }
+        Ok::<_, JsonError>(end)
+    })?;
+    Ok((found, end))
+}
+
+/// Writes a comma, unless `out` holds only its opening bracket.
+fn separate(out: &mut Vec<u8>) {
+    if out.len() > 1 {
+        out.push(b',');
+    }
+}

@@ -1,0 +1,181 @@
+//! What the engine borrows from whoever runs it: the time, a log, metrics, shared memory and native crypto.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, HashMap};
+
+use crate::Time;
+
+/// Implemented by the proxy adapter, and by [`Offline`] for commands and tests.
+pub trait Platform {
+    fn now(&self) -> Time;
+
+    fn log(&self, level: Level, line: &str);
+
+    /// Adds to the counter `postern.<name>`.
+    fn count(&self, name: &str, amount: u64);
+
+    /// Sets the gauge `postern.<name>`.
+    fn gauge(&self, name: &str, value: u64);
+
+    /// Adds to the gauge `postern.<name>`, which all workers share.
+    fn adjust(&self, _name: &str, _change: i64) {}
+
+    fn shared_data(&self) -> &dyn SharedData;
+
+    fn capabilities(&self) -> Capabilities;
+
+    /// Whether the proxy is known to send the request at hand to `cluster`.
+    fn routes_to(&self, _cluster: &str) -> bool {
+        false
+    }
+
+    /// The host's verdict on a signature, or `None` where it has none to give.
+    fn verify_signature(&self, _check: &SignatureCheck<'_>) -> Option<bool> {
+        None
+    }
+
+    /// The host's RS256 signature of `message` with a PKCS#8 key, or `None` where it has none to give.
+    fn sign_rs256(&self, _private_key: &[u8], _message: &[u8]) -> Option<Vec<u8>> {
+        None
+    }
+
+    /// Returns false where the host has no random bytes.
+    fn fill_random(&self, _bytes: &mut [u8]) -> bool {
+        false
+    }
+
+    /// An environment variable that the host lets the filter see.
+    fn environment(&self, _name: &str) -> Option<String> {
+        None
+    }
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Level {
+    Info,
+    Warn,
+    Error,
+}
+
+/// What a host can do. Whatever needs more is refused there.
+#[derive(Clone, Copy, Debug)]
+pub struct Capabilities {
+    /// A request can be paused until a later tick.
+    pub waits: bool,
+    /// A request header that the filter removes stays away from the service, every copy of it.
+    pub removes_headers: bool,
+    /// A call can be made while the service's answer is passing.
+    pub calls_during_responses: bool,
+    /// The filter sees a socket's frames, and can close it.
+    pub guards_sockets: bool,
+    /// Without `hold_headers`, a request's headers go on to the service while its body is still coming.
+    pub streams_requests: bool,
+}
+
+impl Capabilities {
+    pub const ALL: Self = Self {
+        waits: true,
+        removes_headers: true,
+        calls_during_responses: true,
+        guards_sockets: true,
+        streams_requests: true,
+    };
+}
+
+/// An RSA PKCS#1 v1.5 or ECDSA signature, in the forms that OpenSSL and its kin take.
+pub struct SignatureCheck<'a> {
+    /// `sha256`, `sha384` or `sha512`.
+    pub hash: &'static str,
+    /// A DER `SubjectPublicKeyInfo`.
+    pub public_key: &'a [u8],
+    /// DER for ECDSA.
+    pub signature: &'a [u8],
+    pub message: &'a [u8],
+}
+
+/// Memory that outlasts a configuration, and that all of a proxy's workers see where the host allows.
+pub trait SharedData {
+    fn read(&self, key: &str) -> Option<(Vec<u8>, Version)>;
+
+    /// Stores `value` unless the entry has changed since it was read as `seen` (`None`: there was none).
+    fn replace(&self, key: &str, value: &[u8], seen: Option<Version>) -> bool;
+
+    /// Stores `value` over whatever is there.
+    fn write(&self, key: &str, value: &[u8]) -> bool {
+        self.replace(key, value, self.read(key).map(|(_, version)| version))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Version(pub u32);
+
+/// A shared data for one worker alone.
+#[derive(Default)]
+pub struct LocalData(RefCell<HashMap<String, (Vec<u8>, Version)>>);
+
+impl SharedData for LocalData {
+    fn read(&self, key: &str) -> Option<(Vec<u8>, Version)> {
+        self.0.borrow().get(key).cloned()
+    }
+
+    fn replace(&self, key: &str, value: &[u8], seen: Option<Version>) -> bool {
+        let mut entries = self.0.borrow_mut();
+        if entries.get(key).map(|(_, version)| *version) != seen {
+            return false;
+        }
+        entries.insert(key.to_owned(), (value.to_vec(), Version(seen.map_or(1, |seen| seen.0.wrapping_add(1)))));
+        true
+    }
+}
+
+/// A platform without a proxy: its owner sets the time, and reads the log and the metrics afterwards.
+pub struct Offline {
+    pub time: Cell<Time>,
+    pub capabilities: Cell<Capabilities>,
+    pub lines: RefCell<Vec<(Level, String)>>,
+    pub metrics: RefCell<BTreeMap<String, u64>>,
+    shared_data: LocalData,
+}
+
+impl Offline {
+    pub fn at(time: Time) -> Self {
+        Self {
+            time: Cell::new(time),
+            capabilities: Cell::new(Capabilities::ALL),
+            lines: RefCell::default(),
+            metrics: RefCell::default(),
+            shared_data: LocalData::default(),
+        }
+    }
+
+    #[cfg(test)]
+    pub fn stored_bytes(&self) -> usize {
+        self.shared_data.0.borrow().iter().map(|(key, (value, _))| key.len() + value.len()).sum()
+    }
+}
+
+impl Platform for Offline {
+    fn now(&self) -> Time {
+        self.time.get()
+    }
+
+    fn log(&self, level: Level, line: &str) {
+        self.lines.borrow_mut().push((level, line.to_owned()));
+    }
+
+    fn count(&self, name: &str, amount: u64) {
+        *self.metrics.borrow_mut().entry(name.to_owned()).or_default() += amount;
+    }
+
+    fn gauge(&self, name: &str, value: u64) {
+        self.metrics.borrow_mut().insert(name.to_owned(), value);
+    }
+
+    fn shared_data(&self) -> &dyn SharedData {
+        &self.shared_data
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        self.capabilities.get()
+    }
+}

@@ -1,0 +1,168 @@
+//! Work that has to wait for its host: for a body, the answer to a call, or just a later tick.
+//!
+//! Such work is written as `async` code against a [`HostIo`], and compiles to a state machine. No runtime is
+//! involved: whoever holds the [`Task`] is told what it wants, gets that, and resumes it.
+
+use std::cell::Cell;
+use std::fmt;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+
+use crate::Denial;
+use crate::base::http::{Headers, Response, Url};
+
+/// The result of an `async` method of a trait object.
+pub type Pending<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
+
+pub struct Task<T> {
+    work: Pending<'static, T>,
+    io: HostIo,
+}
+
+pub enum TaskState<T> {
+    Done(T),
+    /// Resume the task with the [`HostResponse`] of the same name.
+    Wants(HostRequest, Task<T>),
+}
+
+#[derive(Debug)]
+pub enum HostRequest {
+    Call(Box<Call>),
+    /// The request's whole body.
+    Body,
+    /// The next piece of the service's answer.
+    Chunk,
+    Tick,
+}
+
+pub enum HostResponse {
+    Call(Result<Response, CallError>),
+    Body(Result<Vec<u8>, Denial>),
+    /// `None` after the last.
+    Chunk(Option<Vec<u8>>),
+    Tick,
+}
+
+impl<T> Task<T> {
+    /// Runs `work`, which talks to the outside through `port` alone, up to its first want.
+    pub fn start(io: HostIo, work: impl Future<Output = T> + 'static) -> TaskState<T> {
+        Self { work: Box::pin(work), io }.run()
+    }
+
+    pub fn resume(self, given: HostResponse) -> TaskState<T> {
+        self.io.0.given.set(Some(given));
+        self.run()
+    }
+
+    fn run(mut self) -> TaskState<T> {
+        match self.work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(result) => TaskState::Done(result),
+            Poll::Pending => TaskState::Wants(self.io.0.wanted.take().unwrap_or(HostRequest::Tick), self),
+        }
+    }
+}
+
+impl<T> TaskState<T> {
+    /// Runs to the end, for callers that can `supply` each want on the spot.
+    pub fn finish(mut self, mut supply: impl FnMut(HostRequest) -> HostResponse) -> T {
+        loop {
+            match self {
+                Self::Done(result) => return result,
+                Self::Wants(want, task) => self = task.resume(supply(want)),
+            }
+        }
+    }
+}
+
+/// A task's side of its exchange with the host. One want at a time.
+#[derive(Clone, Default)]
+pub struct HostIo(Rc<Slots>);
+
+#[derive(Default)]
+struct Slots {
+    wanted: Cell<Option<HostRequest>>,
+    given: Cell<Option<HostResponse>>,
+}
+
+impl HostIo {
+    pub async fn call(&self, call: Call) -> Result<Response, CallError> {
+        let max_bytes = call.max_bytes;
+        let response = match self.ask(HostRequest::Call(Box::new(call))).await {
+            Some(HostResponse::Call(result)) => result?,
+            _ => return Err(CallError::NoResponse),
+        };
+        let length = response.body.len();
+        match response.headers.content_length() {
+            _ if length > max_bytes => Err(CallError::TooLarge(max_bytes)),
+            Some(announced) if announced != length as u64 && response.status == 200 => Err(CallError::BrokeOff),
+            _ => Ok(response),
+        }
+    }
+
+    /// Only where the host [`waits`](crate::base::platform::Abilities::waits), or in a task of no request.
+    pub async fn next_tick(&self) {
+        self.ask(HostRequest::Tick).await;
+    }
+
+    pub(crate) async fn ask(&self, want: HostRequest) -> Option<HostResponse> {
+        let mut unasked = Some(want);
+        std::future::poll_fn(|_| match unasked.take() {
+            Some(want) => {
+                self.0.wanted.set(Some(want));
+                Poll::Pending
+            }
+            None => Poll::Ready(self.0.given.take()),
+        })
+        .await
+    }
+}
+
+/// An HTTP request of the filter's own. Redirects are not followed.
+pub struct Call {
+    pub method: &'static str,
+    pub url: Url,
+    pub headers: Headers,
+    pub body: Vec<u8>,
+    pub timeout_seconds: f64,
+    /// The largest answer to take.
+    pub max_bytes: usize,
+}
+
+impl Call {
+    pub fn get(url: Url, timeout_seconds: f64, max_bytes: usize) -> Self {
+        Self { method: "GET", url, headers: Headers::default(), body: Vec::new(), timeout_seconds, max_bytes }
+    }
+
+    pub fn header(mut self, name: &str, value: &str) -> Self {
+        self.headers.push(name, value);
+        self
+    }
+}
+
+/// Without the headers and body, which may hold credentials.
+impl fmt::Debug for Call {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.method, self.url)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum CallError {
+    /// The host would not make the call; the text says why.
+    NotSent(String),
+    NoResponse,
+    BrokeOff,
+    TooLarge(usize),
+}
+
+impl fmt::Display for CallError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotSent(cause) => f.write_str(cause),
+            Self::NoResponse => f.write_str("no whole answer came: the connection failed, broke off or timed out"),
+            Self::BrokeOff => f.write_str("the answer is shorter than its Content-Length"),
+            Self::TooLarge(limit) => write!(f, "the answer is larger than the limit of {limit} bytes"),
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Other people's text, made safe to put in a message.
+
+use std::fmt::{self, Write};
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Serialize;
+use sha2::{Digest, Sha256};
+
+const MAX_QUOTE: usize = 200;
+
+/// Shows text between backticks, on one line and at a bounded length.
+pub struct Quoted<'a>(pub &'a str);
+
+impl fmt::Display for Quoted<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let end = self.0.char_indices().nth(MAX_QUOTE).map_or(self.0.len(), |(position, _)| position);
+        let ellipsis = if end < self.0.len() { "…" } else { "" };
+        write!(f, "`{}{ellipsis}`", Escaped(self.0.get(..end).unwrap_or_default()))
+    }
+}
+
+/// Shows text whole, on one line, with nothing that a terminal would act on.
+pub struct Escaped<'a>(pub &'a str);
+
+impl fmt::Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.chars().try_for_each(|character| match is_unprintable(character) {
+            true => write!(f, "{}", character.escape_default()),
+            false => f.write_char(character),
+        })
+    }
+}
+
+/// JSON on one line, with [its strings escaped](escape_json).
+pub fn json_line(value: &impl Serialize) -> String {
+    escape_json(serde_json::to_string(value).unwrap_or_default())
+}
+
+/// Writes as `\u` escapes the unprintable characters that JSON lets stand raw in a string.
+pub fn escape_json(json: String) -> String {
+    let is_raw = |character: char| character >= '\u{7f}' && is_unprintable(character);
+    if !json.contains(is_raw) {
+        return json;
+    }
+    json.chars().fold(String::with_capacity(json.len()), |mut escaped, character| {
+        match is_raw(character) {
+            true => _ = write!(escaped, "\\u{:04x}", u32::from(character)),
+            false => escaped.push(character),
+        }
+        escaped
+    })
+}
+
+/// Control characters, Unicode's own line breaks, and the marks that reorder what follows them.
+fn is_unprintable(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// The known word that `word` is most likely a misspelling of.
+pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let word = word.chars().take(MAX_QUOTE).collect::<String>().to_lowercase();
+    let likeness = |candidate: &str| strsim::jaro_winkler(&word, &candidate.to_lowercase());
+    known.into_iter().reduce(|best, next| if likeness(next) > likeness(best) { next } else { best })
+}
+
+/// SHA-256 in lower-case hexadecimal.
+pub fn digest(bytes: &[u8]) -> String {
+    Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// A UUID of version 8 that is always the same for one `name`.
+pub fn uuid_of(name: &str) -> String {
+    let hex = digest(name.as_bytes());
+    let part = |range| hex.get(range).unwrap_or_default();
+    format!("{}-{}-8{}-a{}-{}", part(0..8), part(8..12), part(12..15), part(15..18), part(18..30))
+}
+
+/// `text` as one segment of a path, or one value in a query.
+pub fn path_segment(text: &str) -> String {
+    const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b':');
+    utf8_percent_encode(text, ENCODED).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quotes_stay_on_one_line_and_short() {
+        assert_eq!(Quoted("a\r\nb\u{1b}ü").to_string(), "`a\\r\\nb\\u{1b}ü`");
+        assert_eq!(Quoted(&"é".repeat(5000)).to_string().chars().count(), MAX_QUOTE + 3);
+    }
+
+    #[test]
+    fn json_holds_nothing_that_starts_a_line_or_an_escape_sequence() {
+        let text = "a\n\u{1b}\u{7f}\u{85}\u{9b}\u{2028}\u{2029}\u{202e}\\ü";
+        let line = json_line(&text);
+        assert_eq!(line, r#""a\n\u001b\u007f\u0085\u009b\u2028\u2029\u202e\\ü""#);
+        assert_eq!(serde_json::from_str::<String>(&line).unwrap(), text);
+    }
+
+    #[test]
+    fn finds_the_nearest_word_in_any_case() {
+        assert_eq!(nearest("audience", ["issuer", "audiences", "audience_claim"]), Some("audiences"));
+        assert_eq!(nearest("read_own", ["READ_ANY", "READ_OWN"]), Some("READ_OWN"));
+    }
+}

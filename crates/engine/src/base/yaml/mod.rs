@@ -1,0 +1,176 @@
+//! Reads the YAML and JSON that people write into a tree whose nodes know their lines.
+//!
+//! Scalars stay text until a reader asks for a type, so a role may be named `2024` or `no`.
+
+mod encoding;
+mod from_json;
+mod from_yaml;
+#[cfg(test)]
+mod tests;
+mod typed;
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::rc::Rc;
+
+pub use encoding::decode;
+use serde::de::DeserializeOwned;
+pub use typed::read;
+
+use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
+use crate::base::text::Quoted;
+
+/// How deep a file may nest, aliases included.
+const DEEPEST: usize = 64;
+
+/// Parses one document of at most `max_bytes`, before and after its aliases are expanded.
+///
+/// A tree may come back beside errors, such as a repeated key, so that its reader can report the rest too.
+pub fn parse(text: &str, max_bytes: usize, found: &mut Diagnostics) -> Option<Node> {
+    if text.len() > max_bytes {
+        found.add(too_large(Place::START, "the file is", max_bytes));
+        return None;
+    }
+    let text = text.strip_prefix('\u{feff}').unwrap_or(text);
+    let tree = from_json::parse(text, found).unwrap_or_else(|| from_yaml::parse(text, max_bytes, found));
+    tree.map_err(|fault| found.add(fault)).ok()
+}
+
+/// As [`read`], for a policy whose keys are all optional. An empty file is more likely a failed write than a policy.
+pub fn read_policy<T: DeserializeOwned>(root: &Node, found: &mut Diagnostics) -> Option<T> {
+    if root.is_null() {
+        found.add(Diagnostic::error(root.place, "the policy is empty").help("write `{}` for the defaults"));
+        return None;
+    }
+    read(root, found)
+}
+
+/// Refuses each member of `mapping` that is there but empty, for places where leaving one out widens access.
+pub fn refuse_blanks(mapping: &Node, found: &mut Diagnostics) {
+    for Member { key, place, value } in mapping.members().unwrap_or_default() {
+        if value.is_null() || value.text() == Some("") || value.items().is_some_and(<[Node]>::is_empty) {
+            found.add(
+                Diagnostic::error(*place, format!("{} is empty", Quoted(key))).help("fill it in, or leave it out"),
+            );
+        }
+    }
+}
+
+/// Cheap to clone: an alias shares its anchor's content.
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub place: Place,
+    pub content: Content,
+}
+
+#[derive(Clone, Debug)]
+pub enum Content {
+    /// `plain`: written without quotes, so it may also be read as a number, a boolean or null.
+    Scalar {
+        text: Rc<str>,
+        plain: bool,
+    },
+    List(Rc<[Node]>),
+    /// In the file's order, without repeats, and with merge keys applied.
+    Mapping(Rc<[Member]>),
+}
+
+#[derive(Clone, Debug)]
+pub struct Member {
+    pub key: Rc<str>,
+    /// Where the key stands.
+    pub place: Place,
+    pub value: Node,
+}
+
+impl Node {
+    pub fn text(&self) -> Option<&str> {
+        match &self.content {
+            Content::Scalar { text, .. } => Some(text),
+            _ => None,
+        }
+    }
+
+    pub fn items(&self) -> Option<&[Node]> {
+        match &self.content {
+            Content::List(items) => Some(items),
+            _ => None,
+        }
+    }
+
+    pub fn members(&self) -> Option<&[Member]> {
+        match &self.content {
+            Content::Mapping(members) => Some(members),
+            _ => None,
+        }
+    }
+
+    pub fn get(&self, key: &str) -> Option<&Node> {
+        self.members()?.iter().find(|member| &*member.key == key).map(|member| &member.value)
+    }
+
+    pub fn is_null(&self) -> bool {
+        matches!(self.plain(), Some("" | "~" | "null" | "Null" | "NULL"))
+    }
+
+    /// The place of what `path` names, by keys and list positions, or of the last step of it that exists.
+    pub fn place_of(&self, path: &[&str]) -> Place {
+        let (mut node, mut place) = (self, self.place);
+        for step in path {
+            let member = node.members().and_then(|members| members.iter().find(|member| &*member.key == *step));
+            let item = || node.items()?.get(step.parse::<usize>().ok()?).map(|item| (item, item.place));
+            match member.map(|member| (&member.value, member.place)).or_else(item) {
+                Some(next) => (node, place) = next,
+                None => break,
+            }
+        }
+        place
+    }
+
+    /// What this is, for a message. Never its value, which may be a secret.
+    pub fn kind(&self) -> &'static str {
+        match self.content {
+            _ if self.is_null() => "nothing",
+            Content::Scalar { .. } => "a single value",
+            Content::List(_) => "a list",
+            Content::Mapping(_) => "a mapping",
+        }
+    }
+
+    fn plain(&self) -> Option<&str> {
+        match &self.content {
+            Content::Scalar { text, plain: true } => Some(text),
+            _ => None,
+        }
+    }
+}
+
+/// Builds a mapping from its own members, then those of `merged` that it lacks.
+fn mapping(own: Vec<Member>, merged: Vec<Member>, found: &mut Diagnostics) -> Content {
+    let own_count = own.len();
+    let mut seen = HashMap::with_capacity(own_count);
+    let mut members = Vec::with_capacity(own_count);
+    for (position, member) in own.into_iter().chain(merged).enumerate() {
+        match seen.entry(member.key.clone()) {
+            Entry::Vacant(unseen) => {
+                unseen.insert(member.place);
+                members.push(member);
+            }
+            Entry::Occupied(first) if position < own_count => found.add(
+                Diagnostic::error(member.place, format!("{} is given twice", Quoted(&member.key)))
+                    .help(format!("merge this with the one on line {}", first.get().line)),
+            ),
+            Entry::Occupied(_) => {}
+        }
+    }
+    Content::Mapping(members.into())
+}
+
+fn too_large(place: Place, subject: &str, max_bytes: usize) -> Diagnostic {
+    Diagnostic::error(place, format!("{subject} larger than the limit of {max_bytes} bytes"))
+        .help("shorten it, or raise `limits.policy_bytes`")
+}
+
+fn too_deep(place: Place) -> Diagnostic {
+    Diagnostic::error(place, format!("the file nests deeper than {DEEPEST} levels"))
+}

@@ -1,0 +1,309 @@
+//! Reads a tree into `serde` types, and reports every fault with its line instead of only the first.
+
+use std::cell::RefCell;
+use std::{fmt, ptr, slice};
+
+use serde::de::value::StrDeserializer;
+use serde::de::{self, DeserializeOwned, DeserializeSeed, Visitor};
+
+use super::{Content, Member, Node};
+use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
+use crate::base::text::{Quoted, nearest};
+
+/// Each fault costs one more pass over the tree.
+const MAX_PASSES: usize = 30;
+
+/// Reads `node` as a `T`. An unknown key is a fault wherever `T` has a struct.
+///
+/// `serde` stops at a fault, so the node to blame is left out and the reading starts again. A value that comes
+/// back beside errors lacks those nodes: use it only to look for more faults.
+pub fn read<T: DeserializeOwned>(node: &Node, found: &mut Diagnostics) -> Option<T> {
+    let mut left_out = Vec::new();
+    for _ in 0..MAX_PASSES {
+        let pass = Pass { left_out: &left_out, found: RefCell::new(found) };
+        let fault = match T::deserialize(Reader { node, key: None, pass: &pass }) {
+            Ok(value) => return Some(value),
+            Err(fault) => fault,
+        };
+        let Blame { node: culprit, place, is_echo } = fault.blame.unwrap_or(Blame::of(node));
+        if !is_echo {
+            found.add(Diagnostic { help: fault.help, ..Diagnostic::error(place, fault.message) });
+        }
+        if ptr::eq(culprit, node) {
+            break;
+        }
+        left_out.push(culprit);
+    }
+    None
+}
+
+struct Pass<'a> {
+    left_out: &'a [*const Node],
+    found: RefCell<&'a mut Diagnostics>,
+}
+
+impl Pass<'_> {
+    fn leaves_out(&self, node: &Node) -> bool {
+        self.left_out.contains(&ptr::from_ref(node))
+    }
+}
+
+#[derive(Debug)]
+struct Fault {
+    message: String,
+    help: Option<String>,
+    missing_key: Option<&'static str>,
+    blame: Option<Blame>,
+}
+
+#[derive(Debug)]
+struct Blame {
+    node: *const Node,
+    place: Place,
+    /// The fault only follows from a node that was left out.
+    is_echo: bool,
+}
+
+impl Blame {
+    fn of(node: &Node) -> Self {
+        Self { node, place: node.place, is_echo: false }
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Fault {}
+
+/// The stock messages repeat the value, which may be a key or a password.
+impl de::Error for Fault {
+    fn custom<T: fmt::Display>(message: T) -> Self {
+        Self { message: message.to_string(), help: None, missing_key: None, blame: None }
+    }
+
+    fn invalid_type(_: de::Unexpected<'_>, expected: &dyn de::Expected) -> Self {
+        Self::custom(format_args!("expected {expected}"))
+    }
+
+    fn invalid_value(_: de::Unexpected<'_>, expected: &dyn de::Expected) -> Self {
+        Self::custom(format_args!("the value is out of range for {expected}"))
+    }
+
+    fn unknown_variant(word: &str, known: &'static [&'static str]) -> Self {
+        let message = format_args!("{} is not one of {}", Quoted(word), known.join(", "));
+        Self { help: suggestion(word, known), ..Self::custom(message) }
+    }
+
+    fn missing_field(key: &'static str) -> Self {
+        Self { missing_key: Some(key), ..Self::custom(format_args!("`{key}` is missing")) }
+    }
+}
+
+fn suggestion(word: &str, known: &[&str]) -> Option<String> {
+    nearest(word, known.iter().copied()).map(|word| format!("did you mean `{word}`?"))
+}
+
+#[derive(Clone, Copy)]
+struct Reader<'a, 'p> {
+    node: &'a Node,
+    /// The nearest key above, which names this node in messages.
+    key: Option<&'a str>,
+    pass: &'a Pass<'p>,
+}
+
+impl<'a, 'p> Reader<'a, 'p> {
+    fn seed<'de, S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Fault> {
+        seed.deserialize(self).map_err(|fault| self.blame(fault))
+    }
+
+    fn blame(self, mut fault: Fault) -> Fault {
+        if fault.blame.is_none() {
+            let mut members = self.node.members().unwrap_or_default().iter();
+            let is_echo =
+                members.any(|member| fault.missing_key == Some(&member.key) && self.pass.leaves_out(&member.value));
+            fault.blame = Some(Blame { is_echo, ..Blame::of(self.node) });
+            if let Some(key) = self.key {
+                fault.message = format!("{}: {}", Quoted(key), fault.message);
+            }
+        }
+        fault
+    }
+
+    fn mismatch(self, expected: &str) -> Fault {
+        de::Error::custom(format_args!("expected {expected}, found {}", self.node.kind()))
+    }
+
+    fn text(self) -> Result<&'a str, Fault> {
+        self.node.text().filter(|_| !self.node.is_null()).ok_or_else(|| self.mismatch("text"))
+    }
+
+    fn boolean(self) -> Option<bool> {
+        match self.node.plain()? {
+            "true" | "True" | "TRUE" => Some(true),
+            "false" | "False" | "FALSE" => Some(false),
+            _ => None,
+        }
+    }
+
+    fn number(self) -> Option<f64> {
+        self.node.plain()?.parse().ok().filter(|number: &f64| number.is_finite())
+    }
+
+    /// Istio hands every number over as a float.
+    fn whole_number(self) -> Option<i64> {
+        let exact = self.node.plain()?.parse().ok();
+        exact.or_else(|| self.number().filter(|number| number.fract() == 0.0).map(|number| number as i64))
+    }
+
+    /// Kong's Lua cannot tell `[]` from `{}`.
+    fn is_empty_collection(self) -> bool {
+        self.node.items().is_some_and(<[Node]>::is_empty) || self.node.members().is_some_and(<[Member]>::is_empty)
+    }
+
+    fn items(self) -> Result<Items<'a, 'p>, Fault> {
+        let items = self.node.items().or(self.is_empty_collection().then_some(&[]));
+        let help = self.node.text().map(|_| "put it in square brackets".to_owned());
+        Ok(Items { list: self, rest: items.ok_or_else(|| Fault { help, ..self.mismatch("a list") })?.iter() })
+    }
+
+    fn members(self, known: Option<&'static [&'static str]>) -> Result<Members<'a, 'p>, Fault> {
+        let members = self.node.members().or((self.is_empty_collection() || self.node.is_null()).then_some(&[]));
+        let rest = members.ok_or_else(|| self.mismatch("a mapping"))?.iter();
+        Ok(Members { current: self, rest, known })
+    }
+}
+
+macro_rules! alike {
+    ($method:ident: $($others:ident)*) => {$(
+        fn $others<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+            self.$method(visitor)
+        }
+    )*};
+}
+
+impl<'de> de::Deserializer<'de> for Reader<'_, '_> {
+    type Error = Fault;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        let integer = self.node.plain().and_then(|text| text.parse().ok());
+        match (&self.node.content, self.boolean(), integer, self.number()) {
+            (Content::List(_), ..) => visitor.visit_seq(self.items()?),
+            (Content::Mapping(_), ..) => visitor.visit_map(self.members(None)?),
+            _ if self.node.is_null() => visitor.visit_unit(),
+            (_, Some(boolean), ..) => visitor.visit_bool(boolean),
+            (_, _, Some(integer), _) => visitor.visit_i64(integer),
+            (.., Some(number)) => visitor.visit_f64(number),
+            (Content::Scalar { text, .. }, ..) => visitor.visit_str(text),
+        }
+    }
+
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        visitor.visit_bool(self.boolean().ok_or_else(|| de::Error::custom("expected `true` or `false`, unquoted"))?)
+    }
+
+    fn deserialize_i64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        visitor.visit_i64(self.whole_number().ok_or_else(|| de::Error::custom("expected a whole number, unquoted"))?)
+    }
+
+    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        visitor.visit_f64(self.number().ok_or_else(|| de::Error::custom("expected a number, unquoted"))?)
+    }
+
+    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        visitor.visit_str(self.text()?)
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        if self.node.is_null() { visitor.visit_none() } else { visitor.visit_some(self) }
+    }
+
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        visitor.visit_seq(self.items()?)
+    }
+
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        visitor.visit_map(self.members(None)?)
+    }
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        keys: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Fault> {
+        visitor.visit_map(self.members(Some(keys))?)
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &'static str, visitor: V) -> Result<V::Value, Fault> {
+        visitor.visit_newtype_struct(self)
+    }
+
+    /// Only variants without data.
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        _: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Fault> {
+        visitor.visit_enum(StrDeserializer::new(self.text()?))
+    }
+
+    alike!(deserialize_i64: deserialize_i8 deserialize_i16 deserialize_i32);
+    alike!(deserialize_i64: deserialize_u8 deserialize_u16 deserialize_u32 deserialize_u64);
+    alike!(deserialize_f64: deserialize_f32);
+    alike!(deserialize_str: deserialize_string deserialize_char deserialize_identifier);
+
+    serde::forward_to_deserialize_any!(bytes byte_buf unit unit_struct tuple tuple_struct ignored_any);
+}
+
+struct Items<'a, 'p> {
+    list: Reader<'a, 'p>,
+    rest: slice::Iter<'a, Node>,
+}
+
+impl<'de> de::SeqAccess<'de> for Items<'_, '_> {
+    type Error = Fault;
+
+    fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Fault> {
+        let node = self.rest.find(|node| !self.list.pass.leaves_out(node));
+        node.map(|node| Reader { node, ..self.list }.seed(seed)).transpose()
+    }
+}
+
+struct Members<'a, 'p> {
+    current: Reader<'a, 'p>,
+    rest: slice::Iter<'a, Member>,
+    known: Option<&'static [&'static str]>,
+}
+
+impl<'a> Members<'a, '_> {
+    fn next_known(&mut self) -> Option<&'a str> {
+        let pass = self.current.pass;
+        for Member { key, place, value } in self.rest.by_ref().filter(|member| !pass.leaves_out(&member.value)) {
+            if let Some(known) = self.known.filter(|known| !known.contains(&&**key)) {
+                let unknown = Diagnostic::error(*place, format!("unknown key {}", Quoted(key)));
+                pass.found.borrow_mut().add(Diagnostic { help: suggestion(key, known), ..unknown });
+                continue;
+            }
+            self.current = Reader { node: value, key: Some(key), pass };
+            return Some(key);
+        }
+        None
+    }
+}
+
+impl<'de> de::MapAccess<'de> for Members<'_, '_> {
+    type Error = Fault;
+
+    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Fault> {
+        let key = self.next_known().map(|key| seed.deserialize(StrDeserializer::new(key)));
+        key.transpose().map_err(|fault| self.current.blame(fault))
+    }
+
+    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Fault> {
+        self.current.seed(seed)
+    }
+}

@@ -1,0 +1,160 @@
+//! An issuer's keys: fixed in the configuration, or fetched and kept fresh.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use super::discovery::{Discovery, json_call};
+use crate::authorizer::config::{Config, IssuerConfig, KeySource};
+use crate::base::http::Url;
+use crate::base::platform::Level;
+use crate::base::task::{HostIo, Pending, TaskState};
+use crate::base::text::{Escaped, Quoted};
+use crate::jose::{Jws, Key, KeySet, Mismatch};
+use crate::sync::poller::{Attempt, Download, Installed, Origin, Poller, Schedule, Source, expect_ok};
+use crate::{Denial, Platform, Reason};
+
+pub(super) struct IssuerKeys {
+    current: Rc<RefCell<Option<KeySet>>>,
+    poller: Option<Rc<Poller>>,
+    platform: Rc<dyn Platform>,
+}
+
+impl IssuerKeys {
+    pub fn new(issuer: &IssuerConfig, config: &Config, platform: &Rc<dyn Platform>) -> Result<Self, String> {
+        let current = Rc::new(RefCell::new(None));
+        let (url, discovers) = match issuer.key_source(&mut drop).map_err(|(key, why)| format!("`{key}`: {why}"))? {
+            KeySource::Jwks(url) => (url, false),
+            KeySource::Discovery(url) => (url, true),
+            KeySource::Fixed(keys) => {
+                current.replace(Some(keys));
+                return Ok(Self { current, poller: None, platform: platform.clone() });
+            }
+        };
+        let timeout = config.limits.call_seconds.0;
+        let schedule = Schedule {
+            subject: format!("the keys of {}", Quoted(&issuer.issuer)),
+            metric: format!("issuer.{}", metric_label(&issuer.issuer)),
+            interval: issuer.refresh_seconds.map_or(60.0, |seconds| seconds.0),
+            longest_retry: 2.0,
+            longest_fetch: 2.0 * timeout,
+        };
+        let origin = origin(issuer, &url, discovers, config);
+        let discovery = Discovery { issuer: issuer.issuer.clone(), url, timeout };
+        let source = Provider {
+            discovery,
+            discovers,
+            has_warned: Cell::new(false),
+            current: current.clone(),
+            platform: platform.clone(),
+        };
+        let poller = Poller::new(config, &origin, schedule, source, platform.clone());
+        Ok(Self { current, poller: Some(poller), platform: platform.clone() })
+    }
+
+    pub fn tick(&self) -> Option<TaskState<()>> {
+        self.poller.as_ref()?.tick()
+    }
+
+    /// The outer error means that there is no telling yet.
+    pub async fn verify(
+        &self,
+        jws: &Jws<'_>,
+        may_sign: &dyn Fn(&Key) -> bool,
+        io: &HostIo,
+    ) -> Result<Result<Rc<Key>, Mismatch>, Denial> {
+        let attempt = || self.current.borrow().as_ref().map(|keys| keys.verify_among(jws, may_sign, &*self.platform));
+        let is_final = |verdict: &Option<_>| !matches!(verdict, None | Some(Err(Mismatch::UnknownKey)));
+        let mut verdict = attempt();
+        if let Some(poller) = self.poller.as_ref().filter(|_| !is_final(&verdict)) {
+            // Another worker may have the key already; only then is it worth a fetch.
+            if poller.catch_up() {
+                verdict = attempt();
+            }
+            if !is_final(&verdict) {
+                let before = poller.generation();
+                let is_current = poller.demand(io).await;
+                if poller.generation() != before {
+                    verdict = attempt();
+                }
+                verdict = verdict.filter(|found| is_current || !matches!(found, Err(Mismatch::UnknownKey)));
+            }
+        }
+        verdict
+            .ok_or_else(|| Reason::KeysUnavailable.because("the keys of the token's issuer could not be fetched yet"))
+    }
+}
+
+struct Provider {
+    discovery: Discovery,
+    /// Whether the URL is of the discovery document, and not of the key set.
+    discovers: bool,
+    has_warned: Cell<bool>,
+    current: Rc<RefCell<Option<KeySet>>>,
+    platform: Rc<dyn Platform>,
+}
+
+impl Provider {
+    async fn fetch_keys(&self, jwks_uri: Option<String>, io: &HostIo) -> Result<Download, String> {
+        let named = jwks_uri.as_ref().map(|text| self.discovery.endpoint("jwks_uri", text)).transpose();
+        let url = named.map_err(|cause| format!("{cause}; `jwks_url` can name the keys"))?;
+        let url = url.as_ref().unwrap_or(&self.discovery.url);
+        let bytes = expect_ok(url, io.call(json_call(url, self.discovery.timeout)).await)?.body;
+        Ok(Download { bytes, memo: jwks_uri })
+    }
+
+    /// A broken discovery document must not keep a withdrawn key in force.
+    async fn fetch_despite(&self, cause: String, known: Option<String>, io: &HostIo) -> Result<Download, String> {
+        let Some(known) = known else { return Err(cause) };
+        let Ok(download) = self.fetch_keys(Some(known), io).await else { return Err(cause) };
+        if !self.has_warned.replace(true) {
+            let line = format!("postern: keys come from the last known `jwks_uri`: {}", Escaped(&cause));
+            self.platform.log(Level::Warn, &line);
+        }
+        Ok(download)
+    }
+}
+
+impl Source for Provider {
+    /// The memo is the discovered `jwks_uri`, which spares a waiting request one call.
+    fn download<'a>(&'a self, attempt: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, String>> {
+        Box::pin(async move {
+            let jwks_uri = match attempt.memo {
+                _ if !self.discovers => None,
+                Some(known) if attempt.is_urgent => Some(known),
+                known => match self.discovery.look_up("jwks_uri", io).await {
+                    Ok(found) => {
+                        self.has_warned.set(false);
+                        Some(found)
+                    }
+                    Err(cause) => return self.fetch_despite(cause, known, io).await.map(Some),
+                },
+            };
+            self.fetch_keys(jwks_uri, io).await.map(Some)
+        })
+    }
+
+    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String> {
+        let jwks = serde_json::from_slice(bytes).map_err(|_| "the key set is not JSON")?;
+        let keys = KeySet::from_fetched_jwks(&jwks, &mut |warning| report(Level::Warn, warning))?;
+        report(if keys.is_empty() { Level::Warn } else { Level::Info }, format!("{} in force", keys.len()));
+        self.current.borrow_mut().get_or_insert_default().update(keys);
+        Ok(Installed::Newly)
+    }
+}
+
+fn origin(issuer: &IssuerConfig, url: &Url, discovers: bool, config: &Config) -> Origin {
+    // A cluster that no configured URL needs may be the way to a discovered `jwks_uri`.
+    let mut further = if discovers { config.clusters.clone() } else { BTreeMap::new() };
+    config.urls().for_each(|known| further.retain(|address, _| !address.eq_ignore_ascii_case(&known.address())));
+    let resource = format!("keys {} {}", url.address(), issuer.issuer);
+    Origin::new(&resource, &(url.in_full(), discovers, config.cluster(url), further))
+}
+
+/// `https://id.example/realms/a` becomes `id_example_realms_a`.
+fn metric_label(issuer: &str) -> String {
+    let name = issuer.split_once("://").map_or(issuer, |(_, rest)| rest);
+    let words = name.split(|character: char| !character.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
+    // Kong traps on a metric whose name is over 256 bytes.
+    words.collect::<Vec<_>>().join("_").chars().take(160).collect()
+}

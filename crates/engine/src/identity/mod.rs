@@ -1,0 +1,150 @@
+//! From a bearer token to a verified [`Caller`].
+
+mod cache;
+mod caller;
+mod claims;
+mod discovery;
+mod find;
+mod issuer;
+mod keys;
+mod kind;
+mod roles;
+#[cfg(test)]
+mod tests;
+mod timed;
+mod userinfo;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+pub use cache::TokenCache;
+pub use caller::{Caller, Lifetime};
+pub use claims::{claim_at, id_text};
+pub use find::{Presented, bearer, find};
+use issuer::Issuer;
+pub use kind::check_bearer;
+pub use roles::{RoleFinding, roles_at};
+use serde_json::{Map, Value};
+pub use timed::{TimedCache, cache_key};
+pub use userinfo::Userinfo;
+
+use crate::authorizer::config::{Config, IssuerConfig, Limits};
+use crate::base::json;
+use crate::base::task::{HostIo, TaskState};
+use crate::base::text::Quoted;
+use crate::jose::{Jws, JwsError};
+use crate::{Denial, Platform, Reason};
+
+/// The configured issuers, their keys, and the tokens that these have verified.
+pub struct Verifier {
+    issuers: Vec<Issuer>,
+    cache: RefCell<TokenCache<Rc<Caller>>>,
+    limits: Limits,
+    clock_skew: f64,
+    platform: Rc<dyn Platform>,
+}
+
+impl Verifier {
+    pub fn new(config: &Config, platform: Rc<dyn Platform>) -> Result<Self, String> {
+        let issuers = config.issuers.iter().map(|issuer| Issuer::new(issuer, config, &platform));
+        Ok(Self {
+            issuers: issuers.collect::<Result<_, _>>()?,
+            cache: RefCell::new(TokenCache::new(config.limits.token_cache_bytes)),
+            limits: config.limits,
+            clock_skew: config.clock_skew(),
+            platform,
+        })
+    }
+
+    /// Waits on `port` only for a key that has to be fetched first.
+    pub async fn verify(&self, token: &[u8], io: &HostIo) -> Result<Rc<Caller>, Denial> {
+        match self.verify_cached(token) {
+            Some(verdict) => verdict,
+            // Boxed, so that a request with a known token does not carry this one's state.
+            None => self.check_lifetime(Box::pin(self.verify_unknown(token, io)).await?),
+        }
+    }
+
+    /// The verdict on a token whose signature is known to be good. `None` for any other.
+    pub fn verify_cached(&self, token: &[u8]) -> Option<Result<Rc<Caller>, Denial>> {
+        let caller = self.cache.borrow_mut().get(token).filter(|caller| !caller.key_is_withdrawn())?;
+        self.platform.count("token_cache.hits", 1);
+        Some(self.check_lifetime(caller))
+    }
+
+    /// Takes `claims` on trust, for `postern explain` and `test`. With the caller comes why a token with these claims
+    /// would be refused. Without `iss` they count as the first issuer's, and without `exp` as current.
+    pub fn presume(&self, mut claims: Map<String, Value>) -> (Caller, Option<Denial>) {
+        let named = (claims.contains_key("iss") && !self.issuers.is_empty()).then(|| self.issuer_of(&claims));
+        let issuer = named.clone().and_then(Result::ok).or(self.issuers.first());
+        let rules = issuer.map_or_else(|| IssuerConfig::default().claim_rules(), |issuer| issuer.claim_rules.clone());
+        let foreign = named.and_then(|issuer| issuer.and_then(|issuer| issuer.check_audience(&claims)).err());
+        let wrong_kind = kind::check_kind(None, &claims, issuer.is_some_and(Issuer::allows_id_tokens)).err();
+        let lifetime = claims.contains_key("exp").then(|| Lifetime::of(&claims));
+        let untimely =
+            lifetime.and_then(|lifetime| lifetime.and_then(|it| it.check(self.platform.now(), self.clock_skew)).err());
+        issuer.into_iter().for_each(|issuer| _ = claims.entry("iss").or_insert(issuer.name().into()));
+        (Caller::presumed(claims, &rules), foreign.or(wrong_kind).or(untimely))
+    }
+
+    /// `None` unless the caller's issuer is configured with `userinfo`.
+    pub fn userinfo(&self, caller: &Caller) -> Option<&Userinfo> {
+        self.issuer_of(&caller.claims).ok()?.userinfo.as_ref()
+    }
+
+    /// Takes up keys that other workers have fetched, and starts the fetches that are due.
+    pub fn tick(&self) -> impl Iterator<Item = TaskState<()>> {
+        self.issuers.iter().filter_map(Issuer::tick)
+    }
+
+    async fn verify_unknown(&self, token: &[u8], io: &HostIo) -> Result<Rc<Caller>, Denial> {
+        self.platform.count("token_cache.misses", 1);
+        let (jws, mut claims) = decode(token, &self.limits)?;
+        claims::restore_long_subject(&mut claims, &jws.payload);
+        let issuer = self.issuer_of(&claims)?;
+        // The cheap checks go first: a token that fails them costs neither a signature check nor a fetch.
+        let lifetime = issuer.check_claims(&jws, &claims)?;
+        lifetime.check(self.platform.now(), self.clock_skew)?;
+        let key = issuer.check_signature(&jws, &claims, io).await?;
+        let caller = Rc::new(Caller::verified(claims, &issuer.claim_rules, lifetime, key));
+        self.cache.borrow_mut().insert(token, caller.clone(), caller.weight());
+        Ok(caller)
+    }
+
+    fn check_lifetime(&self, caller: Rc<Caller>) -> Result<Rc<Caller>, Denial> {
+        caller.lifetime.check(self.platform.now(), self.clock_skew).map(|()| caller)
+    }
+
+    fn issuer_of(&self, claims: &Map<String, Value>) -> Result<&Issuer, Denial> {
+        let unknown = || Reason::UnknownIssuer.because("the token's issuer is not trusted");
+        let named =
+            claims.get("iss").and_then(Value::as_str).ok_or_else(|| unknown().hint("the token has no `iss`"))?;
+        self.issuers.iter().find(|issuer| issuer.name() == named).ok_or_else(|| {
+            let near =
+                self.issuers.iter().find(|issuer| issuer.name().trim_end_matches('/') == named.trim_end_matches('/'));
+            let difference =
+                near.map(|near| format!(", which differs from {} only by a trailing slash", Quoted(near.name())));
+            unknown().hint(format!("`iss` is {}{}", Quoted(named), difference.unwrap_or_default()))
+        })
+    }
+}
+
+/// Takes a token apart, and verifies nothing.
+pub fn decode<'a>(token: &'a [u8], limits: &Limits) -> Result<(Jws<'a>, Map<String, Value>), Denial> {
+    if token.len() > limits.token_bytes {
+        return Err(malformed(format_args!("it is longer than the limit of {} bytes", limits.token_bytes)));
+    }
+    let jws = Jws::parse(token).map_err(|fault| match fault {
+        JwsError::Algorithm => Denial { reason: Reason::WrongAlgorithm, ..malformed(fault) },
+        _ => malformed(fault),
+    })?;
+    match json::strict_value(&jws.payload, limits.json_depth) {
+        Ok(Value::Object(claims)) => Ok((jws, claims)),
+        Ok(_) => Err(malformed("its payload is not a JSON object")),
+        Err(fault) => Err(malformed(format_args!("in its payload, {fault}"))),
+    }
+}
+
+fn malformed(cause: impl std::fmt::Display) -> Denial {
+    Reason::MalformedToken.because(format!("the token is not an acceptable JWT: {cause}"))
+}

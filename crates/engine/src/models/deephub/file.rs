@@ -1,0 +1,148 @@
+//! Reads `permissions.yaml`, and finds all of its faults in one pass.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use super::ids::NamedIds;
+use super::index::PathIndex;
+use super::{DeepHubPolicy, Endpoints, Pattern, Permission, Rights, Role, suspect};
+use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
+use crate::base::text::{Quoted, nearest};
+use crate::base::yaml::{Member, Node};
+
+type Rule = (Pattern, (Rights, Place));
+
+pub(super) fn read(file: &Node, endpoints: &Rc<Endpoints>, found: &mut Diagnostics) -> Option<DeepHubPolicy> {
+    let Some(roles) = file.members() else {
+        let fault = Diagnostic::error(file.place, format!("expected a mapping of roles, found {}", file.kind()));
+        found.add(fault.help("start with a role's name and a colon, and indent its paths below it"));
+        return None;
+    };
+    let read = roles.iter().map(|role| (role.key.clone(), Rc::new(read_role(role, endpoints, found))));
+    let policy = DeepHubPolicy { roles: read.collect(), endpoints: endpoints.clone() };
+    suspect::report(roles, &policy, found);
+    Some(policy)
+}
+
+fn read_role(role: &Member, endpoints: &Endpoints, found: &mut Diagnostics) -> Role {
+    let (mut paths, mut twins) = (PathIndex::new(), Vec::new());
+    if role.value.members().is_none() && !role.value.is_null() {
+        let message = format!("the role {} must be a mapping of paths, not {}", Quoted(&role.key), role.value.kind());
+        let help = match role.key.starts_with('/') {
+            true => "indent this path below a role",
+            false => "below the role, write lines such as `/v2/zones: [READ_ANY]`",
+        };
+        found.add(Diagnostic::error(role.value.place, message).help(help));
+    }
+    for entry in role.value.members().unwrap_or_default().iter().filter(|entry| &*entry.key != "description") {
+        if !entry.key.starts_with('/') {
+            found.add(unknown_key(entry));
+            continue;
+        }
+        let rights = read_rights(entry, found);
+        match Pattern::parse(entry.key.clone()) {
+            Err(fault) => {
+                found.add(Diagnostic::error(entry.place, format!("{}: {fault}", Quoted(&entry.key))).help(fault.help()))
+            }
+            Ok(pattern) => {
+                let names_reserved = endpoints.names_reserved_word(&pattern);
+                if let Err(twin) = paths.insert(pattern.clone(), (rights, entry.place), names_reserved) {
+                    let rule = (pattern, (rights, entry.place));
+                    let is_new = |first: &Rule| {
+                        let earlier = twins.iter().filter(|(place, _)| *place == first.1.1).map(|(_, twin)| twin);
+                        earlier.chain([first]).all(|other| asks_for_another_id(&rule, other, endpoints))
+                    };
+                    if let Some((_, (_, first))) = twin.filter(|first| is_new(first)) {
+                        twins.push((*first, rule));
+                        continue;
+                    }
+                    let message =
+                        format!("{} matches the same requests as another path of this role", Quoted(&entry.key));
+                    let help = twin.map(|(twin, (_, place))| {
+                        format!("merge it with {} on line {}", Quoted(twin.text()), place.line)
+                    });
+                    found.add(Diagnostic { help, ..Diagnostic::error(entry.place, message) });
+                }
+            }
+        }
+    }
+    let (name, place, respelled) = (role.key.clone(), role.place, respelled(&paths, endpoints));
+    let role = Role { name, place, paths, respelled, twins, named: NamedIds::default() };
+    Role { named: NamedIds::of(&role, endpoints), ..role }
+}
+
+/// Whether two rules of one shape each give a right to a topic's items, by different ones of their ids.
+fn asks_for_another_id(one: &Rule, other: &Rule, endpoints: &Endpoints) -> bool {
+    let placeholder = |(pattern, (rights, _)): &Rule| {
+        let [_, "ws", "socket", topic, id] = pattern.parts().collect::<Vec<_>>()[..] else { return None };
+        let (fields, name) = (endpoints.fields_of_topic(topic)?, id.strip_prefix(':')?);
+        let is_known = fields.owner.claim_list.strip_suffix('s') == Some(name)
+            || fields.others.iter().any(|(placeholder, _)| placeholder == name);
+        (is_known && !rights.is_empty()).then(|| name.to_owned())
+    };
+    placeholder(one).zip(placeholder(other)).is_some_and(|(one, other)| one != other)
+}
+
+fn respelled(paths: &PathIndex<(Rights, Place)>, endpoints: &Endpoints) -> PathIndex<Vec<Rule>> {
+    let (mut groups, mut index) = (BTreeMap::new(), PathIndex::new());
+    for (canonical, rule) in paths.entries().iter().filter_map(|rule| Some((rule.0.respelled()?, rule))) {
+        groups.entry(canonical.text().clone()).or_insert_with(|| (canonical, Vec::new())).1.push(rule.clone());
+    }
+    for (canonical, rules) in groups.into_values() {
+        let names_reserved = endpoints.names_reserved_word(&canonical);
+        _ = index.insert(canonical, rules, names_reserved);
+    }
+    index
+}
+
+fn read_rights(entry: &Member, found: &mut Diagnostics) -> Rights {
+    let mut rights = Rights::default();
+    let Some(items) = entry.value.items() else {
+        let message = format!("{} needs a list of permissions, not {}", Quoted(&entry.key), entry.value.kind());
+        let help = match entry.value.text().and_then(Permission::from_name) {
+            Some(permission) => format!("write `[{permission}]`"),
+            None => "write `[READ_ANY]`, or `[]` for no rights".into(),
+        };
+        found.add(Diagnostic::error(entry.value.place, message).help(help));
+        return rights;
+    };
+    for item in items {
+        let Some(permission @ Permission(verb, scope)) = item.text().and_then(Permission::from_name) else {
+            found.add(unknown_permission(item));
+            continue;
+        };
+        if rights.grant(permission).is_some_and(|before| before != scope) {
+            let message = format!("{} has both `{1}_ANY` and `{1}_OWN`", Quoted(&entry.key), verb.name());
+            found.add(Diagnostic::error(item.place, message).help("keep one: `_ANY` includes `_OWN`"));
+        }
+    }
+    rights
+}
+
+fn unknown_key(entry: &Member) -> Diagnostic {
+    let help = match &entry.value {
+        value if value.items().is_some() => format!("did you mean {}?", Quoted(&format!("/{}", entry.key))),
+        value if value.members().is_some() => {
+            "a role holds only paths; if this is another role, do not indent it".into()
+        }
+        _ => "did you mean `description`?".into(),
+    };
+    let message =
+        format!("unknown key {}: it is neither `description` nor a path that starts with `/`", Quoted(&entry.key));
+    Diagnostic::error(entry.place, message).help(help)
+}
+
+fn unknown_permission(item: &Node) -> Diagnostic {
+    let Some(name) = item.text().filter(|_| !item.is_null()) else {
+        let message = format!("expected a permission, found {}", item.kind());
+        return Diagnostic::error(item.place, message).help("write one such as `READ_ANY`");
+    };
+    let known: Vec<String> = Permission::all().map(|permission| permission.to_string()).collect();
+    let help = match nearest(name, known.iter().map(String::as_str)) {
+        _ if name.to_ascii_uppercase().starts_with("WRITE") => {
+            Some("writing is `CREATE`, `UPDATE` or `DELETE`, each with `_ANY` or `_OWN`".into())
+        }
+        guess => guess.map(|guess| format!("did you mean `{guess}`?")),
+    };
+    Diagnostic { help, ..Diagnostic::error(item.place, format!("unknown permission {}", Quoted(name))) }
+}

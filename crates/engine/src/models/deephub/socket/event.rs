@@ -1,0 +1,127 @@
+//! Filters one message from the hub as it comes.
+
+use super::audience::Audience;
+use super::subscriber::Subscriber;
+use super::topics::shape_of;
+use super::tracker::{Subscription, SubscriptionTracker};
+use crate::authorizer::config::Limits;
+use crate::authz::socket::{Context, Delivery};
+use crate::base::json::{Envelope, Item, ItemAction, ItemPolicy, MessageFilter, MessagePolicy, PayloadAction};
+use crate::models::deephub::DeepHubPolicy;
+
+/// A payload that comes ahead of its topic must be held. This many times `limits.message_bytes` may be.
+const HOLD_FACTOR: usize = 16;
+
+pub(super) struct Incoming {
+    filter: MessageFilter,
+    /// Set once the message is known to be a `message`, with the `subscription_id` that it had by then.
+    audience: Option<(Audience, Option<i64>)>,
+    is_dropped: bool,
+}
+
+/// What one call of the filter works with.
+struct Reading<'a> {
+    live: &'a [Subscription<Subscriber>],
+    policy: &'a DeepHubPolicy,
+    audience: &'a mut Option<(Audience, Option<i64>)>,
+    is_dropped: &'a mut bool,
+}
+
+impl Incoming {
+    pub fn new(limits: &Limits) -> Self {
+        let filter = MessageFilter::new(limits.into(), limits.message_bytes.saturating_mul(HOLD_FACTOR));
+        Self { filter, audience: None, is_dropped: false }
+    }
+
+    pub fn held(&self) -> usize {
+        self.filter.held()
+    }
+
+    /// Whether a message that has been read whole answers a request.
+    pub fn is_answer(&self) -> bool {
+        self.audience.is_none()
+    }
+
+    /// Reads the next part, and appends to `kept` what the client may get. Returns false where the message is dropped.
+    pub fn push(
+        &mut self,
+        text: &[u8],
+        is_last: bool,
+        tracker: &SubscriptionTracker<Subscriber>,
+        policy: &DeepHubPolicy,
+        kept: &mut Vec<u8>,
+    ) -> bool {
+        let (audience, is_dropped) = (&mut self.audience, &mut self.is_dropped);
+        let reading = &mut Reading { live: tracker.subscriptions(), policy, audience, is_dropped };
+        let is_sound =
+            self.filter.push(text, reading, kept).is_ok() && (!is_last || self.filter.finish(reading, kept).is_ok());
+        is_sound && !self.is_dropped
+    }
+
+    /// Says what became of the message, after its last part. The hub's answers go into the ledger.
+    pub fn conclude(self, tracker: &mut SubscriptionTracker<Subscriber>, context: &Context<'_>) -> Delivery {
+        let Envelope { event, topic, subscription_id: id, code, .. } = self.filter.envelope();
+        let topic = topic.as_deref().unwrap_or_default();
+        let answered = match (event.as_deref(), &self.audience) {
+            (_, Some((audience, known_id))) => {
+                let is_theirs = known_id == id || *audience == Audience::of(tracker.subscriptions(), topic, *id);
+                return if is_theirs { self.filtered(context) } else { Delivery::Dropped };
+            }
+            (Some("subscribed"), _) => tracker.subscribed(topic, *id),
+            (Some("unsubscribed"), _) => tracker.unsubscribed(*id),
+            (Some("error"), _) => tracker.failed(*code),
+            _ => return Delivery::Dropped,
+        };
+        answered.map_or(Delivery::Unchanged, Delivery::Answer)
+    }
+
+    fn filtered(&self, context: &Context<'_>) -> Delivery {
+        let tally = self.filter.tally();
+        if tally.removed > 0 {
+            context.authorizer.platform.count("sockets.items_removed", tally.removed);
+        }
+        match (self.filter.is_changed(), tally.kept) {
+            (false, _) => Delivery::Unchanged,
+            (true, 0) => Delivery::Dropped,
+            (true, _) => Delivery::Rewritten,
+        }
+    }
+}
+
+impl Reading<'_> {
+    fn action(&mut self, envelope: &Envelope) -> PayloadAction {
+        let topic = match (envelope.event.as_deref(), &envelope.topic) {
+            (Some("message"), Some(topic)) => topic,
+            (Some("subscribed" | "unsubscribed" | "error"), _) => return PayloadAction::Pass,
+            _ => return PayloadAction::Drop,
+        };
+        let id = envelope.subscription_id;
+        let (audience, _) = self.audience.insert((Audience::of(self.live, topic, id), id));
+        match self.policy.endpoints.topics.find(topic) {
+            _ if audience.is_unlimited() => PayloadAction::Pass,
+            _ if audience.len() == 0 => PayloadAction::Drop,
+            Some(known) if envelope.has_payload => PayloadAction::Filter(shape_of(topic), known.owner_field.clone()),
+            _ => PayloadAction::Drop,
+        }
+    }
+}
+
+impl MessagePolicy for Reading<'_> {
+    /// A `subscription_id` may yet come. That can only matter where the topic's subscriptions differ.
+    fn can_open(&self, envelope: &Envelope) -> bool {
+        let is_plain = |topic| envelope.subscription_id.is_some() || Audience::of(self.live, topic, None).len() <= 1;
+        envelope.event.is_some() && envelope.topic.as_deref().is_some_and(is_plain)
+    }
+
+    fn open(&mut self, envelope: &Envelope) -> PayloadAction {
+        let action = self.action(envelope);
+        *self.is_dropped = matches!(action, PayloadAction::Drop);
+        action
+    }
+}
+
+impl ItemPolicy for Reading<'_> {
+    fn decide(&mut self, item: &Item<'_>) -> ItemAction {
+        self.audience.as_ref().map_or(ItemAction::Drop, |(audience, _)| audience.decide(item, self.policy))
+    }
+}

@@ -1,0 +1,259 @@
+//! The rules for one socket to the hub's topics.
+
+use std::any::Any;
+use std::mem;
+use std::rc::Rc;
+
+use serde_json::json;
+
+use super::event::Incoming;
+use super::request::{Action, ClientMessage};
+use super::rights::RightsTable;
+use super::subscriber::{Asked, Subscriber, is_same_person};
+use super::tracker::SubscriptionTracker;
+use crate::authz::socket::{Context, Delivery, Effect, Holdings, Judgement, MessageGuard, Turn, Verification};
+use crate::base::http::CleanPath;
+use crate::identity::Caller;
+use crate::models::deephub::DeepHubPolicy;
+use crate::models::deephub::entitlements::Entitlements;
+use crate::{Denial, Reason, Rule};
+
+const NOT_AUTHORIZED: u16 = 10004;
+const RENEWED: &str = r#"{"event":"renewed"}"#;
+
+/// Passing so many subscriptions costs about as much as judging one item, and so does comparing so many people.
+const SUBSCRIPTIONS_A_STEP: usize = 256;
+const PEOPLE_A_STEP: usize = 8;
+
+pub(super) struct HubGuard {
+    version: &'static str,
+    /// The upgrade's caller, who speaks in messages that bring no token.
+    stand_in: Option<Rc<Caller>>,
+    tracker: SubscriptionTracker<Subscriber>,
+    rights: RightsTable,
+    /// A long message from the hub, between its parts.
+    incoming: Option<Box<Incoming>>,
+    /// Since [`MessageGuard::holdings`] was last asked.
+    has_changed: bool,
+    /// What judging the client's message at hand has taken.
+    steps: usize,
+}
+
+impl HubGuard {
+    pub fn new(version: &'static str, stand_in: Option<Rc<Caller>>) -> Self {
+        let (tracker, rights) = (SubscriptionTracker::new(), RightsTable::default());
+        Self { version, stand_in, tracker, rights, incoming: None, has_changed: true, steps: 0 }
+    }
+
+    /// Counts the upgrade to `path` as a subscription.
+    pub fn subscribed(mut self, policy: &DeepHubPolicy, topic: &str, path: &CleanPath) -> Self {
+        let rights = self.rights.get(policy, self.version, topic, self.stand_in.as_ref());
+        let (caller, asked) = (self.stand_in.clone(), Asked::ByUpgrade(Rc::new(path.clone())));
+        self.tracker.grant(rights.topic.clone(), Subscriber { caller, rights, asked, is_renewed: false });
+        self
+    }
+
+    fn unsubscribe(&mut self, turn: Turn, context: &Context<'_>) {
+        if self.tracker.entries() < context.authorizer.config.limits.subscriptions {
+            self.tracker.ask(turn, None, context.now);
+            self.has_changed = true;
+        } else {
+            self.tracker.tell(turn, context.now);
+        }
+    }
+
+    fn publish(
+        &mut self,
+        turn: Turn,
+        message: &ClientMessage<'_>,
+        caller: Option<&Rc<Caller>>,
+        context: &Context<'_>,
+    ) -> Result<Rule, Denial> {
+        let policy = policy_of(context)?;
+        let (entitlements, is_new) = self.rights.for_publishing(policy, self.version, &message.topic, caller);
+        if is_new {
+            self.has_changed = true;
+            self.steps += policy.roles_of(caller.map(Rc::as_ref)).count();
+        }
+        explain(&entitlements, "", context);
+        let rule =
+            message.check_publish(&entitlements, policy.endpoints.topics.find(&message.topic), &mut self.steps)?;
+        self.tracker.tell(turn, context.now);
+        Ok(rule)
+    }
+
+    /// Sizes come first, since judging the ids is what costs.
+    fn subscribe(
+        &mut self,
+        turn: Turn,
+        message: &ClientMessage<'_>,
+        caller: Option<&Rc<Caller>>,
+        context: &Context<'_>,
+    ) -> Result<Rule, Denial> {
+        let (policy, limits) = (policy_of(context)?, &context.authorizer.config.limits);
+        caller.iter().try_for_each(|caller| context.check_alive(caller))?;
+        if self.tracker.entries() >= limits.subscriptions {
+            let denial = Reason::MessageTooLarge.because("this socket has too many subscriptions");
+            return Err(denial.hint("see `limits.subscriptions`"));
+        }
+        let room = limits
+            .message_bytes
+            .saturating_sub(self.tracker.subscribers().map(|subscriber| subscriber.ids_weight()).sum());
+        let ids = message.wanted_ids(policy.endpoints.topics.find(&message.topic), room, &mut self.steps)?;
+        let rights = self.rights.get(policy, self.version, &message.topic, caller);
+        self.has_changed = true;
+        self.steps += policy.roles_of(caller.map(Rc::as_ref)).count();
+        explain(&rights.items, ids.first(), context);
+        let rule = ids.check(&rights.items)?;
+        context.note(|| {
+            if rights.items.is_unlimited() { "events pass unchanged" } else { "events are filtered item by item" }
+                .into()
+        });
+        let topic = rights.topic.clone();
+        let subscriber =
+            Subscriber { caller: caller.cloned(), rights, asked: Asked::ByMessage(Rc::new(ids)), is_renewed: false };
+        self.tracker.ask(turn, Some((topic, subscriber)), context.now);
+        Ok(rule)
+    }
+
+    /// Puts `newer` in the place of the same person's tokens, and returns whether there was one. Unless the client
+    /// has asked for that, it replaces only subscriptions' tokens, and only those that end sooner.
+    fn renew(&mut self, newer: &Rc<Caller>, is_asked_for: bool) -> bool {
+        let (mut has_renewed, mut compared) = (false, 0);
+        let mut last = (std::ptr::null(), false);
+        let mut renew = |held: &mut Option<Rc<Caller>>| {
+            let Some(older) = held.as_mut().filter(|it| is_asked_for || newer.lifetime.expires > it.lifetime.expires)
+            else {
+                return false;
+            };
+            // A run of subscriptions with one token is compared once.
+            if last.0 != Rc::as_ptr(older) {
+                (last, compared) = ((Rc::as_ptr(older), is_same_person(older, newer)), compared + 1);
+            }
+            if last.1 {
+                (*older, has_renewed) = (newer.clone(), true);
+            }
+            last.1
+        };
+        self.tracker.subscribers().for_each(|subscriber| subscriber.is_renewed |= renew(&mut subscriber.caller));
+        if is_asked_for {
+            renew(&mut self.stand_in);
+        }
+        self.steps += compared / PEOPLE_A_STEP;
+        self.has_changed |= has_renewed;
+        has_renewed
+    }
+}
+
+impl MessageGuard for HubGuard {
+    fn judge(&mut self, turn: Turn, text: &[u8], context: &mut Context<'_>) -> Option<Judgement> {
+        let message = match ClientMessage::read(text, context.authorizer.config.limits.json_depth) {
+            Ok(message) => message,
+            Err(denial) => return Some(Judgement::unreadable(denial)),
+        };
+        let brought: Option<Verification> = match message.token().transpose() {
+            Some(Ok(token)) => Some(context.verify(token)?),
+            Some(Err(denial)) => Some(Err(denial)),
+            None => None,
+        };
+        self.steps = self.tracker.entries() / SUBSCRIPTIONS_A_STEP;
+        // Whether or not the message is allowed: the newer token says what its holder may do now.
+        let newer = brought.iter().flatten().find(|newer| context.check_alive(newer).is_ok());
+        let renews = newer.is_some_and(|newer| self.renew(newer, message.action == Action::Renew));
+        let has_token = brought.is_some();
+        let stand_in = || self.stand_in.clone().map(|caller| context.check_valid(&caller).map(|()| caller));
+        let speaker = brought.or_else(stand_in).transpose();
+        let caller = speaker.as_ref().ok().cloned().flatten();
+        let verdict = match (message.action, speaker) {
+            (Action::Unsubscribe, _) => {
+                self.unsubscribe(turn, context);
+                Ok((None, Effect::Request))
+            }
+            (_, Err(denial)) => Err(denial),
+            (Action::Renew, _) if renews => Ok((None, Effect::LocalReply(RENEWED))),
+            (Action::Renew, Ok(caller)) => Err(not_renewed(caller.filter(|_| has_token).as_deref(), context)),
+            (Action::Publish, Ok(caller)) => {
+                self.publish(turn, &message, caller.as_ref(), context).map(|rule| (Some(rule), Effect::Publish))
+            }
+            (Action::Subscribe, Ok(caller)) => {
+                self.subscribe(turn, &message, caller.as_ref(), context).map(|rule| (Some(rule), Effect::Request))
+            }
+        };
+        let topic = Some(message.topic).filter(|topic| !topic.is_empty());
+        Some(Judgement { action: message.action.name(), topic, caller, verdict, renews, steps: self.steps })
+    }
+
+    fn refusal(&self, denial: &Denial) -> String {
+        json!({ "event": "error", "code": NOT_AUTHORIZED, "description": denial.message }).to_string()
+    }
+
+    fn deliver(&mut self, text: &[u8], is_last: bool, context: &Context<'_>, kept: &mut Vec<u8>) -> Delivery {
+        let mut incoming =
+            self.incoming.take().map_or_else(|| Incoming::new(&context.authorizer.config.limits), |it| *it);
+        let Ok(policy) = policy_of(context) else { return Delivery::Dropped };
+        if !incoming.push(text, is_last, &self.tracker, policy, kept) {
+            return Delivery::Dropped;
+        }
+        if !is_last {
+            self.incoming = Some(Box::new(incoming));
+            return Delivery::Rewritten;
+        }
+        self.has_changed |= incoming.is_answer();
+        incoming.conclude(&mut self.tracker, context)
+    }
+
+    fn unfinished(&self) -> usize {
+        self.incoming.as_ref().map_or(0, |incoming| incoming.held())
+    }
+
+    fn oldest_unanswered(&self) -> Option<Turn> {
+        self.tracker.oldest_awaited()
+    }
+
+    fn holdings(&mut self) -> Option<Holdings> {
+        mem::take(&mut self.has_changed).then(|| {
+            self.rights.prune();
+            let callers = self.stand_in.iter().chain(self.rights.callers()).cloned().collect();
+            let mut holdings = Holdings { bytes: self.rights.weight() + self.tracker.weight(), callers };
+            for subscriber in self.tracker.subscribers() {
+                holdings.bytes += subscriber.weight();
+                holdings.callers.extend(subscriber.caller.clone());
+            }
+            holdings
+        })
+    }
+
+    fn review(&mut self, context: &Context<'_>, policy_is_new: bool) -> Result<(), Denial> {
+        self.has_changed |= self.tracker.expire(context.now) || policy_is_new;
+        if policy_is_new {
+            self.rights = RightsTable::default();
+        }
+        self.tracker.subscribers().try_for_each(|subscriber| {
+            if policy_is_new || subscriber.is_renewed {
+                let caller = subscriber.caller.as_ref();
+                subscriber.rejudge(
+                    self.rights.get(policy_of(context)?, self.version, &subscriber.rights.topic, caller),
+                    context,
+                )?;
+            }
+            subscriber.caller.iter().try_for_each(|caller| context.check_alive(caller))
+        })
+    }
+}
+
+fn not_renewed(brought: Option<&Caller>, context: &Context<'_>) -> Denial {
+    let Some(brought) = brought else { return Reason::NoToken.because("`renew` needs `params.token`") };
+    let foreign = || Reason::BadMessage.because("this socket has no token with the same `iss`, `sub` and `azp`");
+    context.check_alive(brought).err().unwrap_or_else(foreign)
+}
+
+fn policy_of<'a>(context: &Context<'a>) -> Result<&'a DeepHubPolicy, Denial> {
+    let policy: &dyn Any = context.policy();
+    policy.downcast_ref().ok_or_else(|| Reason::PolicyUnavailable.because("the policy in force is another model's"))
+}
+
+fn explain(entitlements: &Entitlements, id: &str, context: &Context<'_>) {
+    if context.is_explaining() {
+        entitlements.explain(id).for_each(|step| context.note(|| step));
+    }
+}

@@ -1,0 +1,190 @@
+//! Reads a client's message, and judges it by the rights of whoever speaks.
+
+use std::borrow::Cow;
+use std::collections::BTreeSet;
+
+use serde_json::value::RawValue;
+
+use super::rights::any_rule;
+use super::topics::{Topic, shape_of};
+use crate::base::json::{self, ClientObject, Item, JsonError, Node, Owner};
+use crate::models::deephub::entitlements::{Entitlements, MAX_CHECKED, Miss};
+use crate::{Denial, Reason, Rule};
+
+/// Each subscription keeps its topic's name.
+const MAX_TOPIC: usize = 1024;
+/// One message is judged in one go, while the worker's other clients wait.
+const MAX_PUBLISHED_ITEMS: usize = 10_000;
+/// In one subscribe. An id that only repeats the one before it is not counted.
+const MAX_WANTED_IDS: usize = 20_000;
+/// What a kept id takes besides its text.
+const ID_BYTES: usize = 32;
+
+pub(super) struct ClientMessage<'a> {
+    pub action: Action,
+    /// Empty for an unsubscribe and a renewal.
+    pub topic: String,
+    /// A fault here does not stop an unsubscribe.
+    params: Result<Option<ClientObject<'a>>, Denial>,
+    payload: Option<&'a RawValue>,
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Action {
+    Subscribe,
+    Unsubscribe,
+    Publish,
+    /// The filter's own event, which the hub never gets.
+    Renew,
+}
+
+/// What a subscribe's owner parameter asks for, without repeats.
+#[derive(Default)]
+pub(super) struct WantedIds {
+    /// `None` is a value that is no id.
+    ids: Box<[Option<Box<str>>]>,
+    weight: usize,
+}
+
+impl<'a> ClientMessage<'a> {
+    pub fn read(text: &'a [u8], depth: usize) -> Result<Self, Denial> {
+        let message = json::document(text, depth).and_then(ClientObject::parse).map_err(unreadable)?;
+        let [event, topic, params, payload] =
+            ["event", "topic", "params", "payload"].map(|name| member(&message, name));
+        let (topic, params, payload) = (topic?.and_then(string), params?.filter(|it| it.get() != "null"), payload?);
+        let params = params.map(ClientObject::parse).transpose().map_err(|fault| unreadable_member("params", fault));
+        let action = match event?.and_then(string).as_deref() {
+            Some("subscribe") => Action::Subscribe,
+            Some("message") => Action::Publish,
+            Some("unsubscribe") => Action::Unsubscribe,
+            Some("renew") => Action::Renew,
+            _ => return Err(unreadable("`event` is none of `subscribe`, `unsubscribe`, `message` and `renew`")),
+        };
+        if matches!(action, Action::Unsubscribe | Action::Renew) {
+            return Ok(Self { action, topic: String::new(), params, payload });
+        }
+        match topic.filter(|topic| (1..=MAX_TOPIC).contains(&topic.len()) && !topic.contains('/')) {
+            Some(topic) => Ok(Self { action, topic, params, payload }),
+            None => Err(unreadable(format_args!("`topic` must be a string of 1 to {MAX_TOPIC} bytes without `/`"))),
+        }
+    }
+
+    pub fn token(&self) -> Result<Option<String>, Denial> {
+        let not_text = || Reason::MalformedToken.because("`params.token` is not a string");
+        self.parameter("token")?.map(|token| string(token).ok_or_else(not_text)).transpose()
+    }
+
+    /// Refuses ids that would take more than `room` bytes to keep. Adds how many it has read to `steps`.
+    pub fn wanted_ids(&self, topic: Option<&Topic>, room: usize, steps: &mut usize) -> Result<WantedIds, Denial> {
+        let name = topic.and_then(|topic| topic.owner_parameter.as_deref());
+        let Some(value) = name.map(|name| self.parameter(name)).transpose()?.flatten() else {
+            return Ok(WantedIds::default());
+        };
+        let value = Node::from_client(value.get().as_bytes());
+        let (mut ids, mut weight, mut read, mut previous) = (BTreeSet::new(), 0, 0, None);
+        for element in value.elements().chain((!value.is_array() && !value.is_absent()).then_some(value)) {
+            *steps += 1;
+            if std::mem::replace(&mut previous, element.bytes()) == element.bytes() {
+                continue;
+            }
+            let id = if let Owner::Id(id) = element.id() { Some(id) } else { None };
+            let bytes = ID_BYTES + id.as_deref().map_or(0, str::len);
+            weight += if ids.insert(id) { bytes } else { 0 };
+            read += 1;
+            if weight > room || read > MAX_WANTED_IDS {
+                let denial = Reason::MessageTooLarge.because("this socket's subscriptions name too many ids");
+                return Err(
+                    denial.hint(format!("one may name {MAX_WANTED_IDS}, and all must fit `limits.message_bytes`"))
+                );
+            }
+        }
+        Ok(WantedIds { ids: ids.into_iter().map(|id| id.map(Box::from)).collect(), weight })
+    }
+
+    /// Every item must be allowed, however the hub may read it. Adds how many there were to `steps`.
+    pub fn check_publish(
+        &self,
+        rights: &Entitlements,
+        topic: Option<&Topic>,
+        steps: &mut usize,
+    ) -> Result<Rule, Denial> {
+        let check_any = || any_rule(rights).map(|rule| rule.cite()).ok_or_else(|| rights.refusal(Miss::of(None)));
+        let (Some(topic), Some(payload)) = (topic, self.payload) else { return check_any() };
+        let (mut rule, mut items) = (None, 0);
+        // The same rights serve message after message.
+        rights.budget().set(MAX_CHECKED);
+        let check = &mut |item: &Item<'_>| {
+            items += 1;
+            if items > MAX_PUBLISHED_ITEMS {
+                let cause = format!("a message may publish at most {MAX_PUBLISHED_ITEMS} items");
+                return Err(Reason::MessageTooLarge.because(cause));
+            }
+            if item.is_lone() {
+                check_any()?;
+            }
+            item.owner_ids(&mut |_| {}).map_err(|fault| unreadable_member(&topic.owner_field.to_string(), fault))?;
+            let allowed = rights.check_written(item.fields())?;
+            if item.is_feature() {
+                rights.check_references(item.whole())?;
+            }
+            rule.get_or_insert_with(|| allowed.cite());
+            Ok(())
+        };
+        let checked = json::published_items(payload.get().as_bytes(), shape_of(&self.topic), &topic.owner_field, check);
+        *steps += items;
+        checked.map_err(|denial| match denial.reason {
+            Reason::UnreadableBody => Denial { reason: Reason::BadMessage, ..denial },
+            _ => denial,
+        })?;
+        rule.map_or_else(check_any, Ok)
+    }
+
+    fn parameter(&self, name: &str) -> Result<Option<&'a RawValue>, Denial> {
+        self.params.as_ref().map_err(Denial::clone)?.as_ref().map_or(Ok(None), |params| member(params, name))
+    }
+}
+
+impl Action {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Subscribe => "subscribe",
+            Self::Unsubscribe => "unsubscribe",
+            Self::Publish => "publish",
+            Self::Renew => "renew",
+        }
+    }
+}
+
+impl WantedIds {
+    pub fn weight(&self) -> usize {
+        self.weight
+    }
+
+    /// Empty where there is none.
+    pub fn first(&self) -> &str {
+        self.ids.first().and_then(Option::as_deref).unwrap_or_default()
+    }
+
+    /// With no ids any READ is enough, since the events get filtered.
+    pub fn check(&self, rights: &Entitlements) -> Result<Rule, Denial> {
+        let mut ids = self.ids.iter().map(Option::as_deref);
+        let rule = rights.check_subscribe(ids.next())?.cite();
+        ids.try_for_each(|id| rights.check_subscribe(Some(id)).map(drop)).map(|()| rule)
+    }
+}
+
+fn member<'a>(object: &ClientObject<'a>, name: &str) -> Result<Option<&'a RawValue>, Denial> {
+    object.member(name).map_err(|fault| unreadable_member(name, fault))
+}
+
+fn string(value: &RawValue) -> Option<String> {
+    json::scan::text(value.get().as_bytes()).map(Cow::into_owned)
+}
+
+fn unreadable_member(name: &str, fault: JsonError) -> Denial {
+    unreadable(format_args!("`{name}`: {fault}"))
+}
+
+fn unreadable(cause: impl std::fmt::Display) -> Denial {
+    Reason::BadMessage.because(format!("the message cannot be checked: {cause}"))
+}

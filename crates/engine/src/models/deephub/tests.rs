@@ -1,0 +1,131 @@
+mod answers;
+mod spellings;
+mod suspects;
+mod writes;
+
+use serde_json::{Value, json};
+
+use crate::Reason::{self, *};
+use crate::authorizer::config::Config;
+use crate::models::{self, ModelName};
+use crate::testing::{Rig, request, token};
+use crate::{Denial, Obligation};
+
+const OWNER: &str = "driver: { '/*': [CREATE_OWN, READ_OWN, UPDATE_OWN, DELETE_OWN], '/v2/:kind/:id/*': [UPDATE_OWN] }
+keeper: { '/v2/trackables/:trackable_id': [UPDATE_OWN, DELETE_OWN], '/cars/:car_id': [UPDATE_OWN] }";
+
+fn faults(text: &str) -> Vec<String> {
+    let found = models::compile(&*ModelName::DeepHub.build(&Config::default()), text, 10_000).err();
+    found.iter().flat_map(|found| found.iter()).map(|fault| fault.to_string()).collect()
+}
+
+fn rig(policy: &str, endpoints: Value) -> Rig {
+    Rig::new(json!({ "policy": { "inline": policy }, "deephub": endpoints }))
+}
+
+/// Whether the answer would be filtered.
+fn decide(rig: &Rig, roles: &[&str], line: &str, body: &str) -> Result<bool, Reason> {
+    let owned = json!({
+        "provider_ids": ["p1", "summary", "p%32", "tag.1"], "trackable_ids": ["t1", "t3"], "car_ids": ["c1", "3"],
+        "zone_ids": ["z1"], "fence_ids": ["f1"], "anchor_ids": ["a1"], "source_ids": ["hall"],
+    });
+    let token = token(1, json!({ "realm_access": { "roles": roles }, "https://deephub.io/owned_resources": owned }));
+    let (method, target) = line.split_once(' ').unwrap();
+    let verdict = rig.decide(request(method, target, Some(&token)), body.as_bytes());
+    verdict.map(|permit| matches!(permit.then, Obligation::Filter(_))).map_err(|Denial { reason, .. }| reason)
+}
+
+#[test]
+fn all_faults_come_at_once_each_with_a_likely_fix() {
+    let text = "a:\n  /x/:id: [READ_ALL, READ_ANY, READ_OWN]\n  /x/:other/: []\n  x/y: []\n  /x/*/y: READ_ANY\n  /z:\n/b: []\n";
+    let want = [
+        "line 2: unknown permission `READ_ALL` (did you mean `READ_ANY`?)",
+        "line 2: `/x/:id` has both `READ_ANY` and `READ_OWN` (keep one: `_ANY` includes `_OWN`)",
+        "line 3: `/x/:other/` matches the same requests as another path of this role (merge it with `/x/:id` on line 2)",
+        "line 4: unknown key `x/y`: it is neither `description` nor a path that starts with `/` (did you mean `/x/y`?)",
+        "line 5: `/x/*/y`: `*` can only be a path's whole last segment (for one segment, write a placeholder such as `:id`)",
+        "line 5: `/x/*/y` needs a list of permissions, not a single value (write `[READ_ANY]`)",
+        "line 6: `/z` needs a list of permissions, not nothing (write `[READ_ANY]`, or `[]` for no rights)",
+        "line 7: the role `/b` must be a mapping of paths, not a list (indent this path below a role)",
+    ];
+    assert_eq!(faults(text), want);
+}
+
+#[test]
+fn no_malformed_path_loads() {
+    for path in ["//", "/a//", "/a//b", "/a/./b", "/a/%2e%2e", "/a*", "/*/", "/**", "/:", "/:a*", &"/a".repeat(25)] {
+        assert_eq!(faults(&format!("r: {{ '{path}': [] }}")).is_empty(), path == "/*/", "{path}");
+    }
+}
+
+#[test]
+fn role_names_are_text_whatever_yaml_would_make_of_them() {
+    let names = ["2024", "no", "true", "null", "1.10", "0x1F", "omlox™-api-role"];
+    let rig = rig(&names.map(|name| format!("{name}: {{ /a: [READ_ANY] }}\n")).concat(), json!({}));
+    names.iter().for_each(|name| assert_eq!(decide(&rig, &[name], "GET /a", ""), Ok(false), "{name}"));
+    assert_eq!(decide(&rig, &["1.1", "31", "false"], "GET /a", ""), Err(NoRule));
+}
+
+#[test]
+fn a_hole_holds_however_it_is_spelt() {
+    let rig = rig("r: { /*: [READ_ANY], /tags/AA%3ABB: [], '/%7Bx%7D': [], /: [READ_ANY] }", json!({}));
+    for (line, want) in
+        [("GET /tags/AA:BB", Err(NoRight)), ("GET /%7Bx}", Err(NoRight)), ("GET /x", Ok(false)), ("GET /", Ok(false))]
+    {
+        assert_eq!(decide(&rig, &["r"], line, ""), want, "{line}");
+    }
+}
+
+#[test]
+fn a_reserved_word_falls_through_to_the_wildcard() {
+    let rig = rig(
+        "r: { /v2/providers/:provider_id: [READ_ANY], /v2/*: [READ_OWN], /:v/zones/summary: [READ_ANY] }",
+        json!({}),
+    );
+    assert_eq!(decide(&rig, &["r"], "GET /v2/providers/p2", ""), Ok(false));
+    assert_eq!(decide(&rig, &["r"], "GET /v2/providers/summary", ""), Ok(true));
+    assert_eq!(decide(&rig, &["r"], "GET /v1/zones/summary", ""), Ok(false));
+}
+
+#[test]
+fn written_bodies_name_only_owned_resources() {
+    let rig = rig(OWNER, json!({}));
+    for (line, body, want) in [
+        ("POST /v2/providers", r#"{"\u0069d":"p\u0031"}"#, Ok(false)),
+        ("POST /v2/providers", "", Err(UnreadableBody)),
+        ("POST /v2/providers", r#"{"id":"p1"}{"id":"p2"}"#, Err(UnreadableBody)),
+        ("POST /v2/providers", r#"{"id":"p1","id":"p2"}"#, Err(UnreadableBody)),
+        ("POST /v2/providers", r#"{"id":["p1"]}"#, Err(UnreadableBody)),
+        ("POST /v2/providers", r#"{"type":"Feature","properties":{"id":"p1"}}"#, Err(NotOwner)),
+        ("PATCH /v2/providers/locations", "[]", Err(NoRight)),
+        ("GET /v2/providers/proximities", "", Err(NoRight)),
+        ("POST /v2/trackables", r#"{"id":"t1","location_providers":["p1","p2"]}"#, Err(NotOwner)),
+        ("PUT /v2/trackables/t1", r#"{"location_providerſ":["p2"]}"#, Err(UnreadableBody)),
+        ("PUT /v2/trackables/t1", r#"{"location_providers":[["p2"]]}"#, Err(UnreadableBody)),
+        ("PUT /v2/trackables/t1", r#"{"location_providers":null}"#, Ok(false)),
+        ("DELETE /v2/trackables/t1", "", Ok(false)),
+        ("DELETE /v2/trackables/t1", r#"{"id":"t2"}"#, Err(NotOwner)),
+    ] {
+        assert_eq!(decide(&rig, &["driver", "keeper"], line, body), want, "{line} {body}");
+    }
+}
+
+#[test]
+fn an_operator_adds_endpoints_and_overrides_built_in_ones() {
+    let cars = |path| json!({ "path": path, "owner_field": "vin", "claim_list": "car_ids" });
+    let endpoints = json!({ "collections": [cars("/cars"), cars("/v2/providers")], "items": [cars("/cars/:id")], "reserved": ["/cars/c1"] });
+    let (added, plain) = (rig(OWNER, endpoints), rig(OWNER, json!({})));
+    for (line, body, with, without) in [
+        ("GET /cars", "", Ok(true), Err(NoRight)),
+        ("POST /v2/providers", r#"{"id":"p1"}"#, Err(NoRight), Ok(false)),
+        ("PUT /cars/c1", "{}", Err(NoRight), Ok(false)),
+    ] {
+        assert_eq!(
+            [&added, &plain].map(|rig| decide(rig, &["driver", "keeper"], line, body)),
+            [with, without],
+            "{line}"
+        );
+    }
+    let items = rig(OWNER, json!({ "items": [cars("/cars/:id")] }));
+    assert_eq!(decide(&items, &["keeper"], "PUT /cars/c1", r#"{"vin":"c2"}"#), Err(NotOwner));
+}

@@ -1,0 +1,166 @@
+//! The `ishare` block. Its first four parts are those of FIWARE's Kong plugin.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::assertion::Signer;
+use super::chain::TrustedList;
+use crate::authorizer::config::Prefix;
+use crate::base::diagnostic::{Diagnostic, Diagnostics};
+use crate::base::http::Url;
+use crate::base::yaml::Node;
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct IshareConfig {
+    pub access_token: TokenPlaces,
+    pub jws: Provider,
+    /// The provider's authorisation registry.
+    pub ar: Option<Registry>,
+    /// Needed unless `jws.root_ca_file` is set.
+    pub satellite: Satellite,
+    /// The exact paths that receive notifications.
+    pub notification_paths: Vec<Prefix>,
+    /// The registries that a token may name.
+    pub trusted_registries: Vec<TrustedRegistry>,
+    /// Let users pass where their organisation's right has a `maxDelegationDepth` of 0.
+    pub allow_delegation_depth_zero: bool,
+}
+
+/// Where the token is looked for, in this order.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(rename = "IshareTokenPlaces")]
+pub struct TokenPlaces {
+    /// Default `[jwt]`.
+    uri_param_names: Option<Vec<String>>,
+    cookie_names: Option<Vec<String>>,
+    /// Default `[authorization]`.
+    header_names: Option<Vec<String>>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Provider {
+    /// The provider, such as `EU.EORI.NL000000001`.
+    pub identifier: Option<String>,
+    /// Its RSA key as PEM. Better: leave it out, and set `FIWARE_JWS_PRIVATE_KEY`.
+    pub private_key: Option<String>,
+    /// Its certificate and the chain above that, as PEM. Default: `FIWARE_JWS_X5C`.
+    pub x5c: Option<String>,
+    /// The trusted authorities as PEM text, in place of a satellite.
+    pub root_ca_file: Option<String>,
+}
+
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Registry {
+    pub identifier: String,
+    /// Not used.
+    pub host: Option<String>,
+    pub token_endpoint: Url,
+    pub delegation_endpoint: Url,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Satellite {
+    pub identifier: Option<String>,
+    /// Not used.
+    pub host: Option<String>,
+    pub token_endpoint: Option<Url>,
+    pub trusted_list_endpoint: Option<Url>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged, deny_unknown_fields, expecting = "expected a URL, or `origin` and `identifier`")]
+pub enum TrustedRegistry {
+    Origin(Url),
+    /// Only under this identifier.
+    Pinned {
+        origin: Url,
+        identifier: String,
+    },
+}
+
+impl IshareConfig {
+    /// Every URL that the filter may call.
+    pub fn urls(&self) -> impl Iterator<Item = &Url> {
+        let own = self.ar.iter().flat_map(|ar| [&ar.token_endpoint, &ar.delegation_endpoint]);
+        let satellite = self.satellite.token_endpoint.iter().chain(&self.satellite.trusted_list_endpoint);
+        own.chain(satellite).chain(self.trusted_registries.iter().map(TrustedRegistry::origin))
+    }
+
+    /// `is_whole`: nothing was unreadable, so what is absent is really missing.
+    pub(crate) fn check(&self, root: &Node, is_whole: bool, found: &mut Diagnostics) {
+        let mut refuse = |path: &[&str], message: &str| {
+            found.add(Diagnostic::error(root.place_of(&[&["ishare"], path].concat()), message));
+        };
+        let Provider { identifier, private_key, x5c, root_ca_file } = &self.jws;
+        for (key, is_missing, message) in [
+            ("jws", identifier.as_ref().is_none_or(String::is_empty), "`ishare.jws.identifier` is missing"),
+            ("ar", self.ar.is_none(), "`ishare.ar` is missing"),
+            (
+                "satellite",
+                root_ca_file.is_none() && self.satellite.parts().is_none(),
+                "`ishare.satellite` needs `identifier`, `token_endpoint` and `trusted_list_endpoint`",
+            ),
+        ] {
+            (is_missing && is_whole).then(|| refuse(&[key], message));
+        }
+        if let Some(Err(cause)) = root_ca_file.as_deref().map(TrustedList::from_pem) {
+            refuse(&["jws", "root_ca_file"], &format!("`root_ca_file`: {cause}"));
+        }
+        if let Some(Err(cause)) = private_key.as_ref().zip(x5c.as_ref()).map(|(key, chain)| Signer::new(key, chain)) {
+            refuse(&["jws"], &cause);
+        }
+        if self.trusted_registries.iter().any(|registry| registry.origin().target != "/") {
+            refuse(&["trusted_registries"], "a trusted registry is an origin, without a path");
+        }
+        // Evidence in a file is for `postern explain` and `test`. A filter asks the registries.
+        let source = |key| root.get("policy").and_then(|policy| policy.get(key)).filter(|node| !node.is_null());
+        if source("url").is_some() || source("inline").is_some_and(|text| text.text().map(str::trim) != Some("{}")) {
+            let fault = Diagnostic::error(root.place_of(&["policy"]), "the model `ishare` takes no policy file");
+            found.add(fault.help("its rights come from the registries"));
+        }
+    }
+}
+
+impl TokenPlaces {
+    pub(super) fn parameters(&self) -> impl Iterator<Item = &str> {
+        or_default(&self.uri_param_names, Some("jwt"))
+    }
+
+    pub(super) fn cookies(&self) -> impl Iterator<Item = &str> {
+        or_default(&self.cookie_names, None)
+    }
+
+    pub(super) fn headers(&self) -> impl Iterator<Item = &str> {
+        or_default(&self.header_names, Some("authorization"))
+    }
+}
+
+impl Satellite {
+    /// Its identifier, its token endpoint and its list's endpoint.
+    pub(super) fn parts(&self) -> Option<(&str, &Url, &Url)> {
+        Some((self.identifier.as_ref()?, self.token_endpoint.as_ref()?, self.trusted_list_endpoint.as_ref()?))
+    }
+}
+
+impl TrustedRegistry {
+    pub(super) fn origin(&self) -> &Url {
+        let (Self::Origin(origin) | Self::Pinned { origin, .. }) = self;
+        origin
+    }
+
+    pub(super) fn pin(&self) -> Option<&str> {
+        match self {
+            Self::Origin(_) => None,
+            Self::Pinned { identifier, .. } => Some(identifier),
+        }
+    }
+}
+
+fn or_default<'a>(names: &'a Option<Vec<String>>, default: Option<&'a str>) -> impl Iterator<Item = &'a str> {
+    names.iter().flatten().map(String::as_str).chain(default.filter(|_| names.is_none()))
+}

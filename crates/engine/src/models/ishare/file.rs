@@ -1,0 +1,55 @@
+//! Evidence in a file, which `postern explain` and `test` take in place of the registries' answers.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::evidence::Evidence;
+use crate::base::diagnostic::{Diagnostic, Diagnostics};
+use crate::base::yaml::{self, Node};
+
+/// Delegation evidence for `postern explain` and `test`. One evidence alone, as a registry stores it, will do too.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct PolicyFile {
+    /// Default: `ishare.jws.identifier`, or else the first evidence's `policyIssuer`.
+    provider: Option<String>,
+    /// What the registries hold: the provider's, and the consumers'.
+    evidence: Vec<Value>,
+}
+
+#[derive(Default)]
+pub(super) struct OnFile {
+    pub provider: Option<String>,
+    pub evidence: Vec<Evidence>,
+}
+
+pub(super) fn read(root: &Node, found: &mut Diagnostics) -> Option<OnFile> {
+    let alone = root.get("delegationEvidence").or(root.get("policySets").map(|_| root));
+    let (file, nodes) = match alone {
+        Some(node) => {
+            (PolicyFile { provider: None, evidence: vec![yaml::read(node, found)?] }, std::slice::from_ref(node))
+        }
+        None => (yaml::read_policy(root, found)?, root.get("evidence").and_then(Node::items).unwrap_or_default()),
+    };
+    let evidence =
+        file.evidence.iter().zip(nodes).filter_map(|(value, node)| {
+            let evidence = Evidence::read(value);
+            let sets = value.get("policySets").and_then(Value::as_array).into_iter().flatten();
+            let policies: usize = sets.filter_map(|set| set.get("policies")?.as_array()).map(Vec::len).sum();
+            match &evidence {
+                None => found.add(Diagnostic::error(node.place, "this evidence is malformed").help(
+                    "it needs `notBefore`, `notOnOrAfter`, `policyIssuer`, `target.accessSubject` and `policySets`",
+                )),
+                Some(evidence) if evidence.grants.len() < policies => {
+                    found.add(Diagnostic::warning(
+                        node.place,
+                        "a policy here is malformed, has `conditions` or has no `Permit` first, so it grants nothing",
+                    ));
+                }
+                Some(_) => {}
+            }
+            evidence
+        });
+    Some(OnFile { evidence: evidence.collect(), provider: file.provider })
+}

@@ -1,0 +1,67 @@
+//! The types, identifiers and attributes that a request names. Evidence is compared with them as exact strings.
+
+use serde_json::Value;
+
+use super::needs::{ambiguous, undescribed};
+use crate::Denial;
+use crate::base::text::Quoted;
+use crate::models::ngsi::{self, Entity};
+
+/// JSON-LD's keywords could give an entity another id or type, or nest further attributes in it.
+pub(super) fn plain(entity: Entity<'_>) -> Result<Entity<'_>, Denial> {
+    match entity.attributes().find(|name| name.starts_with('@')) {
+        Some(keyword) => Err(ambiguous(&format!("the member {} is refused", Quoted(keyword)))),
+        None => Ok(entity),
+    }
+}
+
+pub(super) fn text(member: Option<&Value>) -> Result<&str, Denial> {
+    let text = member.and_then(Value::as_str);
+    name(text.ok_or_else(|| undescribed("an id, type or attribute is missing, or no string"))?)
+}
+
+pub(super) fn name(text: &str) -> Result<&str, Denial> {
+    if text.is_empty() || text.contains(|character: char| character.is_whitespace() || character == '*') {
+        return Err(undescribed("an id, type or attribute is empty, or holds white space or `*`"));
+    }
+    Ok(text)
+}
+
+/// One type or attribute.
+pub(super) fn term(text: &str) -> Result<&str, Denial> {
+    match ngsi::is_name(name(text)?) {
+        true => Ok(text),
+        false => Err(undescribed("a type or attribute is a selection, or has a character that brokers read otherwise")),
+    }
+}
+
+pub(super) fn terms<'a>(list: impl IntoIterator<Item = &'a str>) -> Result<Vec<&'a str>, Denial> {
+    list.into_iter().map(term).collect()
+}
+
+/// It need not be a URI, since it names no entity.
+pub(super) fn subscription_id(text: &str) -> Result<&str, Denial> {
+    match name(text)?.contains([',', '\'', '%']) {
+        true => Err(ambiguous("a subscription's id may not hold `,`, `'` or `%`")),
+        false => Ok(text),
+    }
+}
+
+/// The type of an id that must be of the standard form.
+pub(super) fn type_of(id: &str) -> Result<&str, Denial> {
+    let kind =
+        third_field(name(id)?).ok_or_else(|| undescribed("the id is not of the form `urn:ngsi-ld:<Type>:<rest>`"));
+    term(kind.and_then(|kind| Ok(ngsi::check_id(id).map(|_| kind)?))?)
+}
+
+/// An id of the standard form must be of one of `kinds`.
+pub(super) fn check_type_of(id: &str, kinds: &[&str]) -> Result<(), Denial> {
+    match third_field(id).is_none_or(|own| kinds.contains(&own)) {
+        true => Ok(()),
+        false => Err(ambiguous("an entity's `type` is not that of its `id`")),
+    }
+}
+
+fn third_field(id: &str) -> Option<&str> {
+    id.strip_prefix("urn:ngsi-ld:")?.split_once(':').filter(|(_, rest)| !rest.is_empty()).map(|(kind, _)| kind)
+}

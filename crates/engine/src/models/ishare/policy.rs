@@ -1,0 +1,154 @@
+//! Decides a request: each link from the provider to the caller must cover every need.
+
+use std::rc::Rc;
+
+use serde_json::Value;
+
+use super::config::{IshareConfig, Registry};
+use super::evidence::{Comparisons, Evidence, Link};
+use super::file::OnFile;
+use super::needs::{self, Need};
+use super::network::Network;
+use crate::base::http::Url;
+use crate::base::task::Pending;
+use crate::base::text::Quoted;
+use crate::identity::Caller;
+use crate::models::{AuthzRequest, Policy};
+use crate::{Denial, Permit, Reason, RequestContext, Rule};
+
+pub(super) struct IsharePolicy {
+    /// Where it has evidence, no registry is asked.
+    pub on_file: OnFile,
+    pub network: Rc<Network>,
+}
+
+/// Where a link's evidence is.
+enum Source<'a> {
+    Token(&'a Value),
+    Named(Box<Registry>),
+    ProvidersRegistry,
+}
+
+impl IsharePolicy {
+    async fn judge(&self, case: AuthzRequest<'_>) -> Result<Permit, Denial> {
+        let (cx, caller) = (case.cx, case.caller.ok_or_else(Denial::no_token)?);
+        let config = &cx.authorizer.config.ishare;
+        let provider = self.on_file.provider.as_ref().or(config.jws.identifier.as_ref());
+        let provider =
+            provider.or(self.on_file.evidence.first().map(|evidence| &evidence.issuer)).map_or("", String::as_str);
+        let (issuer, subject) = (caller.text("iss").unwrap_or(provider), caller.subject().unwrap_or_default());
+        let link = |from, to, least_depth| Link { from, to, provider, least_depth };
+        let (user_link, providers_link) = match user_source(caller, config)? {
+            Some(source) => {
+                let least_depth = if config.allow_delegation_depth_zero { 0.0 } else { 1.0 };
+                (Some((link(issuer, subject, f64::MIN), source)), link(provider, issuer, least_depth))
+            }
+            None if issuer == provider => (None, link(provider, subject, f64::MIN)),
+            None => return Err(Reason::NoRight.because("a token without evidence must be the provider's own")),
+        };
+        let needs = needs::of(case).await?;
+        needs.iter().for_each(|need| cx.note(|| format!("this needs {need}")));
+        let providers_link = (providers_link.to != provider).then_some((providers_link, Source::ProvidersRegistry));
+        let mut rule = None;
+        for (link, source) in user_link.into_iter().chain(providers_link) {
+            rule = self.check_link(cx, link, &source, &needs).await?;
+        }
+        Ok(Permit::forward(rule))
+    }
+
+    /// Returns the policy that covers the first need.
+    async fn check_link(
+        &self,
+        cx: &RequestContext,
+        link: Link<'_>,
+        source: &Source<'_>,
+        needs: &[Need],
+    ) -> Result<Option<Rule>, Denial> {
+        let authorizer = &cx.authorizer;
+        let had = match (source, &authorizer.config.ishare.ar) {
+            (Source::Token(evidence), _) => Evidence::read(evidence).map(Rc::new),
+            _ if !self.on_file.evidence.is_empty() => None,
+            (Source::Named(registry), _) => self.network.evidence(cx, registry, link, needs).await?,
+            (Source::ProvidersRegistry, Some(own)) => self.network.evidence(cx, own, link, needs).await?,
+            (Source::ProvidersRegistry, None) => {
+                return Err(Reason::RegistryUnavailable.because("there is no evidence to judge by"));
+            }
+        };
+        let on_file = self.on_file.evidence.iter().filter(|_| !matches!(source, Source::Token(_)));
+        let (all, now) = (had.as_deref().into_iter().chain(on_file), authorizer.platform.now());
+        let mismatch = |evidence: &Evidence| evidence.mismatch(link, now, authorizer.config.clock_skew());
+        let made = Comparisons::default();
+        let covering = |need, link| {
+            let mut found = all.clone().filter(|it| mismatch(it).is_none()).map(|it| it.covering(need, link, &made));
+            found.find_map(Result::transpose).transpose()
+        };
+        let mut first = None;
+        for need in needs {
+            let Some(rule) = covering(need, link)? else {
+                let why = match all.clone().map(mismatch).min() {
+                    None => "there is no well-formed evidence for this link",
+                    Some(Some(why)) => why,
+                    Some(None) if covering(need, Link { least_depth: f64::MIN, ..link })?.is_some() => {
+                        "its `maxDelegationDepth` forbids passing the right on; see `allow_delegation_depth_zero`"
+                    }
+                    Some(None) => "no policy permits it without `conditions`, or a `Deny` touches it",
+                };
+                let (from, to) = (Quoted(link.from), Quoted(link.to));
+                return Err(Reason::NoRight.because(format!("{from} has not granted {to} {need}")).hint(why));
+            };
+            cx.note(|| format!("from {}: {rule} covers {need}", Quoted(link.from)));
+            first.get_or_insert(rule);
+        }
+        Ok(first.cloned())
+    }
+}
+
+impl Policy for IsharePolicy {
+    fn decide<'a>(&'a self, case: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
+        Box::pin(self.judge(case))
+    }
+}
+
+/// `None` for a machine's token.
+fn user_source<'a>(caller: &'a Caller, config: &IshareConfig) -> Result<Option<Source<'a>>, Denial> {
+    let is_given = |claim: &&Value| !claim.is_null() && claim.as_object().is_none_or(|members| !members.is_empty());
+    let claim = |name| caller.claims.get(name).filter(is_given);
+    match (claim("delegationEvidence"), claim("authorisationRegistry")) {
+        (Some(evidence), _) => Ok(Some(Source::Token(evidence))),
+        (None, Some(named)) => match trusted_registry(named, config) {
+            Ok(registry) => Ok(Some(Source::Named(Box::new(registry)))),
+            Err(why) => {
+                Err(Reason::UntrustedRegistry.because("the token names a registry that is not trusted").hint(why))
+            }
+        },
+        (None, None) => Ok(None),
+    }
+}
+
+/// The token chooses whom the provider signs an assertion for, and where that and the access token are sent.
+fn trusted_registry(named: &Value, config: &IshareConfig) -> Result<Registry, &'static str> {
+    const MALFORMED: &str = "`authorisationRegistry` needs `identifier`, `token_endpoint` and `delegation_endpoint`";
+    let text = |name| named.get(name).and_then(Value::as_str).filter(|text| !text.is_empty()).ok_or(MALFORMED);
+    let url = |name| text(name)?.parse::<Url>();
+    let (identifier, token_endpoint, delegation_endpoint) =
+        (text("identifier")?, url("token_endpoint")?, url("delegation_endpoint")?);
+    let entry_for = |url: &Url| {
+        let mut listed = config.trusted_registries.iter().filter(|entry| entry.origin().shares_origin(url));
+        listed
+            .find(|entry| entry.pin().is_none_or(|pin| pin == identifier))
+            .ok_or("`trusted_registries` has no such entry")
+    };
+    let are_pinned = entry_for(&token_endpoint)?.pin().and(entry_for(&delegation_endpoint)?.pin()).is_some();
+    if !token_endpoint.shares_origin(&delegation_endpoint) && !are_pinned {
+        return Err("one registry's access token would go to another; pin both origins to one `identifier`");
+    }
+    let own = config.ar.iter().map(|ar| (ar.identifier.as_str(), &ar.token_endpoint));
+    let own = own.chain(config.satellite.parts().map(|(identifier, token_endpoint, _)| (identifier, token_endpoint)));
+    let namesakes: Vec<_> = own.filter(|(own, _)| *own == identifier).map(|(_, endpoint)| endpoint).collect();
+    // An assertion whose audience is the provider is also the provider's token for itself, which may do anything.
+    let is_taken = !namesakes.is_empty() || config.jws.identifier.as_deref() == Some(identifier);
+    if is_taken && !namesakes.contains(&&token_endpoint) {
+        return Err("it borrows the identifier of the provider, its registry or the satellite");
+    }
+    Ok(Registry { identifier: identifier.to_owned(), host: None, token_endpoint, delegation_endpoint })
+}

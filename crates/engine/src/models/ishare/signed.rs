@@ -1,0 +1,65 @@
+//! An iSHARE JWT: a caller's token, or one inside a server's answer.
+
+use serde_json::{Map, Value};
+
+use super::chain::{Chain, TrustedList};
+use crate::authorizer::config::Limits;
+use crate::base::text::Quoted;
+use crate::identity::{self, Lifetime};
+use crate::jose::{Algorithm, Jws};
+use crate::{Denial, Platform, Reason, Time};
+
+/// Taken apart, and not yet trusted.
+pub(super) struct Signed<'a> {
+    jws: Jws<'a>,
+    chain: Chain,
+    pub claims: Map<String, Value>,
+}
+
+impl<'a> Signed<'a> {
+    pub fn parse(token: &'a [u8], limits: &Limits) -> Result<Self, Denial> {
+        let (jws, claims) = identity::decode(token, limits)?;
+        if jws.algorithm != Algorithm::Rs256 {
+            return Err(Reason::WrongAlgorithm.because("an iSHARE token is signed with RS256"));
+        }
+        Ok(Self { chain: Chain::from_x5c(jws.header.get("x5c")).map_err(untrusted)?, jws, claims })
+    }
+
+    pub fn issuer(&self) -> Option<&str> {
+        self.claims.get("iss")?.as_str()
+    }
+
+    /// For a caller's token. A server's answer is no access token.
+    pub fn check_bearer(&self) -> Result<(), Denial> {
+        identity::check_bearer(&self.jws, &self.claims)
+    }
+
+    /// Returns when the token stops being accepted.
+    pub fn check_times(&self, now: Time, clock_skew: f64) -> Result<Time, Denial> {
+        let issued = self.claims.get("iat").and_then(Value::as_f64);
+        let issued = issued.ok_or_else(|| Reason::MalformedToken.because("the token has no number `iat`"))?;
+        let lifetime = Lifetime::of(&self.claims)?;
+        lifetime.check(now, clock_skew)?;
+        Lifetime { not_before: Some(Time(issued)), ..lifetime }.check(now, clock_skew)?;
+        Ok(lifetime.expires + clock_skew)
+    }
+
+    /// Returns how long this verdict holds.
+    pub fn verify(&self, list: &TrustedList, clock_skew: f64, platform: &dyn Platform) -> Result<Time, Denial> {
+        let expires = self.check_times(platform.now(), clock_skew)?;
+        if self.issuer().is_none_or(str::is_empty) || self.issuer() != self.chain.party() {
+            let named = Quoted(self.chain.party().unwrap_or_default());
+            return Err(untrusted("it is not that of the token's `iss`").hint(format!("its `serialNumber` is {named}")));
+        }
+        let vouched_until = self.chain.validate(list, platform).map_err(untrusted)?;
+        let key = self.chain.signer_key().map_err(untrusted)?;
+        if !key.verify(Algorithm::Rs256, self.jws.signed, &self.jws.signature, platform) {
+            return Err(Reason::BadSignature.because("the token's signature is not that of its certificate"));
+        }
+        Ok(expires.earlier(vouched_until))
+    }
+}
+
+fn untrusted(cause: &str) -> Denial {
+    Reason::UntrustedCertificate.because(format!("the token's certificate is not trusted: {cause}"))
+}

@@ -1,0 +1,164 @@
+//! Decides a request from its route and the token.
+
+use std::ptr;
+
+use super::claims;
+use super::file::RightsFrom;
+use super::reach::Reach;
+use super::routes::{Api, Need, Route};
+use super::service_path::ServicePath;
+use crate::authz::socket::{Admission, Traffic};
+use crate::base::diagnostic::{Diagnostic, Diagnostics};
+use crate::base::http::{CleanPath, PathError};
+use crate::base::task::Pending;
+use crate::base::text::Quoted;
+use crate::identity::Caller;
+use crate::models::{AuthzRequest, Policy};
+use crate::{Denial, Permit, Reason, Rule};
+
+/// Each route reads a segment in several ways, so this bounds the work.
+const MAX_SEGMENT_BYTES: usize = 2048;
+
+pub struct OrchestraPolicy {
+    pub(super) base_path: CleanPath,
+    pub(super) rights_from: RightsFrom,
+    pub(super) tenant_wide_roles: Vec<String>,
+    pub(super) routes: Vec<Route>,
+}
+
+impl OrchestraPolicy {
+    /// The file's own routes.
+    pub fn rules(&self) -> Vec<Rule> {
+        self.routes.iter().filter(|route| route.place.is_some()).map(|route| route.rule.clone()).collect()
+    }
+
+    pub fn warn_of_shadowed_routes(&self, found: &mut Diagnostics) {
+        for (position, route) in self.routes.iter().enumerate() {
+            let shadow = self.routes.iter().take(position).find(|earlier| earlier.shadows(route));
+            if let Some((place, shadow)) = route.place.zip(shadow) {
+                let message = format!("no request reaches this route, since {} comes first", shadow.rule);
+                found.add(Diagnostic::warning(place, message).help("put the narrower route first"));
+            }
+        }
+    }
+
+    fn judge(&self, case: AuthzRequest<'_>, method: &str) -> Result<&Route, Denial> {
+        let caller = case.caller.ok_or_else(Denial::no_token)?;
+        let segments = case.path.segments();
+        let route = self.route(method, &segments)?;
+        self.check_route(case, caller, route)?;
+        for earlier in self.could_be_meant(method, &segments, route)? {
+            self.check_route(case, caller, earlier)?;
+        }
+        // A service answers HEAD as it does GET, so a route for all methods must not open what GET's own keeps shut.
+        if method == "HEAD" && !route.names_methods() {
+            self.judge(case, "GET")?;
+        }
+        Ok(route)
+    }
+
+    fn check_route(&self, case: AuthzRequest<'_>, caller: &Caller, route: &Route) -> Result<(), Denial> {
+        let checked = match &route.need {
+            Need::RealmRole { role, tenant } => check_realm_role(caller, role, tenant.as_deref()),
+            Need::Scope(scope, api) => {
+                Reach::of(&case.cx.request, *api).and_then(|reach| self.check_reach(case, caller, scope, &reach))
+            }
+        };
+        checked.map_err(|denial| denial.rule(route.rule.clone()))
+    }
+
+    /// An NGSI-LD id may hold a slash, unless a service that split it there would come to another route.
+    fn route(&self, method: &str, segments: &[&str]) -> Result<&Route, Denial> {
+        let first = |segments: &[&str]| {
+            let path = self.base_path.strip_from(segments, str::eq)?;
+            let route = self.routes.iter().find(|route| route.matches(method, path));
+            route.ok_or_else(|| Reason::NoRule.because("no route covers this method and path"))
+        };
+        if !segments.iter().any(|segment| segment.contains('/')) {
+            return first(segments);
+        }
+        match (first(segments), first(&split(segments))) {
+            (Ok(route @ Route { need: Need::Scope(_, Api::Ld), .. }), Ok(other)) if ptr::eq(route, other) => Ok(route),
+            _ => Err(Reason::AmbiguousPath.because(PathError::HiddenSeparator.to_string())),
+        }
+    }
+
+    /// The file's routes ahead of `route` that a service could take the request for.
+    fn could_be_meant(&self, method: &str, segments: &[&str], route: &Route) -> Result<Vec<&Route>, Denial> {
+        let mut ahead =
+            self.routes.iter().take_while(|other| other.place.is_some() && !ptr::eq(*other, route)).peekable();
+        if ahead.peek().is_none() {
+            return Ok(Vec::new());
+        }
+        if segments.iter().any(|segment| segment.len() > MAX_SEGMENT_BYTES) {
+            return Err(
+                Reason::AmbiguousPath.because(format!("a segment of the path is over {MAX_SEGMENT_BYTES} bytes"))
+            );
+        }
+        let whole = self.base_path.strip_from(segments, str::eq)?;
+        let split = whole.iter().any(|segment| segment.contains('/')).then(|| split(whole));
+        let readings = || split.as_deref().into_iter().chain([whole]);
+        Ok(ahead.filter(|other| readings().any(|path| other.could_match(method, path))).collect())
+    }
+
+    fn check_reach(&self, case: AuthzRequest<'_>, caller: &Caller, scope: &str, reach: &Reach) -> Result<(), Denial> {
+        let (roles, tenant) = (claims::roles_in(caller, &reach.tenant), Quoted(&reach.tenant));
+        let mut granted = claims::granted_paths(caller, &reach.tenant);
+        if self.tenant_wide_roles.iter().any(|wide| roles.contains(&wide.as_str())) {
+            granted.push(ServicePath::default());
+        }
+        let holdings = || {
+            let paths: Vec<_> = granted.iter().map(ServicePath::to_string).collect();
+            let (roles, paths) = (roles.join(", "), paths.join(", "));
+            format!("in {tenant} the caller has the roles {} and the paths {}", Quoted(&roles), Quoted(&paths))
+        };
+        case.cx.note(holdings);
+        if roles.is_empty() && granted.is_empty() {
+            return Err(Reason::WrongTenant.because(format!("the caller has no rights in the tenant {tenant}")));
+        }
+        if self.rights_from != RightsFrom::Scope && !roles.contains(&scope) {
+            let message = format!("the caller lacks the role {} in the tenant {tenant}", Quoted(scope));
+            return Err(Reason::NoRight.because(message).hint(holdings()));
+        }
+        if self.rights_from != RightsFrom::Roles && !claims::has_token_scope(caller, scope) {
+            return Err(Reason::NoRight.because(format!("the token lacks the scope {}", Quoted(scope))));
+        }
+        match reach.paths.iter().find(|path| !granted.iter().any(|grant| grant.covers(path))) {
+            Some(path) => Err(Reason::WrongServicePath
+                .because(format!("the service path {path} is not granted"))
+                .hint(holdings())),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Policy for OrchestraPolicy {
+    fn decide<'a>(&'a self, case: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
+        let route = self.judge(case, &case.cx.request.method);
+        Box::pin(std::future::ready(route.map(|route| Permit::forward(Some(route.rule.clone())))))
+    }
+
+    /// A web application behind the authorizer may have sockets. A socket's messages could name any tenant.
+    fn admit(&self, case: AuthzRequest<'_>) -> Result<Admission, Denial> {
+        let route = self.judge(case, "GET")?;
+        // Whoever may open the socket may write on it, so a route for reads alone admits none.
+        let is_gate = |route: &Route| !matches!(route.need, Need::Scope(..));
+        if !is_gate(route) || !self.judge(case, "POST").is_ok_and(is_gate) {
+            return Err(Reason::Unenforceable.because("an upgrade needs a `realm_role` route for both GET and POST"));
+        }
+        Ok(Admission { rule: Some(route.rule.clone()), traffic: Traffic::Passthrough { client_may_write: true } })
+    }
+}
+
+/// The path of a service that decodes `%2F` before it routes.
+fn split<'a>(segments: &[&'a str]) -> Vec<&'a str> {
+    segments.iter().flat_map(|segment| segment.split('/')).filter(|part| !part.is_empty()).collect()
+}
+
+fn check_realm_role(caller: &Caller, role: &str, tenant: Option<&str>) -> Result<(), Denial> {
+    if claims::has_realm_role(caller, role, tenant) {
+        return Ok(());
+    }
+    let within = tenant.map(|tenant| format!(" in the tenant {}", Quoted(tenant))).unwrap_or_default();
+    Err(Reason::NoRight.because(format!("the caller lacks the realm role {}{within}", Quoted(role))))
+}

@@ -1,0 +1,60 @@
+//! JSON-LD contexts. None is ever fetched: the policy says which are known, and which types they define.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::base::http::Headers;
+use crate::base::text::Quoted;
+use crate::models::ngsi::{self, NgsiError};
+
+const DEFAULT_VOCABULARY: &str = "https://uri.etsi.org/ngsi-ld/default-context/";
+pub(super) const AUTHORIZATION: &str =
+    "https://easy-global-market.github.io/ngsild-api-data-models/authorization/jsonld-contexts/";
+pub(super) const COMPOUND: &str = "authorization-compound.jsonld";
+
+/// For each context's URL, its short type names and their IRIs.
+#[derive(Default, Deserialize, JsonSchema)]
+pub(super) struct Contexts(pub BTreeMap<String, BTreeMap<String, String>>);
+
+impl Contexts {
+    pub fn knows(&self, url: &str) -> bool {
+        self.0.contains_key(url)
+            || ngsi::is_core_context(url)
+            || matches!(url.strip_prefix(AUTHORIZATION), Some("authorization.jsonld" | COMPOUND))
+    }
+
+    /// The contexts of a request with this body.
+    pub fn of(&self, headers: &Headers, body: Option<&Value>) -> Result<ngsi::Contexts, NgsiError> {
+        ngsi::Contexts::of(headers, body, |url| self.knows(url))
+    }
+
+    /// The IRI of a type under the contexts at `urls`.
+    pub fn expand(&self, name: &str, urls: &[&str]) -> Result<String, String> {
+        if name.contains(':') {
+            return Ok(name.to_owned());
+        }
+        if let Some(unknown) = urls.iter().find(|url| !self.knows(url)) {
+            return Err(format!(
+                "the context {} is not in `contexts`, so {} has no meaning",
+                Quoted(unknown),
+                Quoted(name)
+            ));
+        }
+        let defined = urls.iter().rev().find_map(|url| self.0.get(*url)?.get(name));
+        Ok(defined.cloned().unwrap_or_else(|| in_default_vocabulary(name)))
+    }
+
+    /// The name that [`Self::expand`] makes `iri` of.
+    pub fn shorten<'a>(&'a self, iri: &'a str, urls: &[&str]) -> &'a str {
+        let terms = urls.iter().filter_map(|url| self.0.get(*url)).flat_map(BTreeMap::keys).map(String::as_str);
+        let mut names = terms.chain(iri.strip_prefix(DEFAULT_VOCABULARY));
+        names.find(|name| self.expand(name, urls).is_ok_and(|expanded| expanded == iri)).unwrap_or(iri)
+    }
+}
+
+pub(super) fn in_default_vocabulary(name: &str) -> String {
+    if name.contains(':') { name.to_owned() } else { format!("{DEFAULT_VOCABULARY}{name}") }
+}

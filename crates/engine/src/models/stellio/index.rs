@@ -1,0 +1,206 @@
+//! Permissions, arranged so that a decision by id or by scope costs the same however many there are.
+
+use std::borrow::Borrow;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::hash::Hash;
+use std::rc::Rc;
+
+use super::permission::{Action, Class, Permission, Target};
+use crate::Rule;
+use crate::sync::store::StoredRules;
+
+/// One tenant's permissions, with no more of each than decisions need.
+#[derive(Default)]
+pub(super) struct Index {
+    by_entity: HashMap<Rc<str>, Vec<Grant>>,
+    by_assignee: HashMap<Rc<str>, Held>,
+    /// The `own` permissions by type and scope that nobody got by naming a scope first.
+    owning: Vec<Rc<ClassGrant>>,
+    /// For each permission's id, its key in one of the two maps above.
+    filed_under: HashMap<Rc<str>, Rc<str>>,
+}
+
+pub(super) struct Grant {
+    pub id: Rc<str>,
+    pub assignee: Rc<str>,
+    pub action: Action,
+    line: Option<u32>,
+}
+
+pub(super) struct ClassGrant {
+    pub class: Class,
+    pub grant: Grant,
+    /// See [`Permission::founder`].
+    pub founder: Option<Rc<str>>,
+}
+
+/// One assignee's permissions by type and scope.
+#[derive(Default)]
+pub(super) struct Held {
+    by_id: BTreeMap<Rc<str>, Rc<ClassGrant>>,
+    by_scope: HashMap<String, Vec<Rc<ClassGrant>>>,
+    in_any_scope: Vec<Rc<ClassGrant>>,
+    /// How many there are of each action.
+    counts: BTreeMap<Action, usize>,
+}
+
+/// By tenant.
+#[derive(Default)]
+pub(super) struct StoredPermissions(HashMap<String, Index>);
+
+/// What a record's key stands for. Each holds a tenant, and then an id.
+pub(super) enum RecordKey<'a> {
+    Permission(&'a str, &'a str),
+    User(&'a str, &'a str),
+}
+
+impl Index {
+    pub fn has(&self, id: &str) -> bool {
+        self.filed_under.contains_key(id)
+    }
+
+    pub fn insert(&mut self, permission: &Permission, line: Option<u32>) {
+        let (id, assignee): (Rc<str>, Rc<str>) = (permission.id.as_str().into(), permission.assignee.as_str().into());
+        let grant = Grant { id: id.clone(), assignee: assignee.clone(), action: permission.action, line };
+        let key = match &permission.target {
+            Target::Id(entity) => {
+                let entity: Rc<str> = entity.as_str().into();
+                // Most entities have just their owner.
+                self.by_entity.entry(entity.clone()).or_insert_with(|| Vec::with_capacity(1)).push(grant);
+                entity
+            }
+            Target::Class(class) => {
+                let founder = permission.founder.as_deref().map(Rc::from);
+                let grant = Rc::new(ClassGrant { class: class.clone(), grant, founder });
+                self.owning.extend((permission.owns_class() && grant.founder.is_none()).then(|| grant.clone()));
+                self.by_assignee.entry(assignee.clone()).or_default().insert(grant);
+                assignee
+            }
+        };
+        self.filed_under.insert(id, key);
+    }
+
+    pub fn on_entity(&self, entity: &str) -> &[Grant] {
+        self.by_entity.get(entity).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn held_by(&self, assignee: &str) -> Option<&Held> {
+        self.by_assignee.get(assignee)
+    }
+
+    pub fn owning(&self) -> &[Rc<ClassGrant>] {
+        &self.owning
+    }
+
+    pub fn classes(&self) -> impl Iterator<Item = &ClassGrant> {
+        self.by_assignee.values().flat_map(|held| held.by_id.values()).map(Rc::as_ref)
+    }
+
+    pub fn grants(&self) -> impl Iterator<Item = &Grant> {
+        self.by_entity.values().flatten().chain(self.classes().map(|it| &it.grant))
+    }
+
+    /// Only stored permissions are removed, and none of those is in `owning`.
+    fn remove(&mut self, id: &str) {
+        let Some(key) = self.filed_under.remove(id) else { return };
+        take_out(&mut self.by_entity, &key, |grant| &*grant.id != id);
+        if self.by_assignee.get_mut(&key).is_some_and(|held| held.remove(id)) {
+            self.by_assignee.remove(&key);
+        }
+    }
+}
+
+impl Held {
+    pub fn has(&self, action: Action) -> bool {
+        self.counts.range(action..).any(|(_, count)| *count > 0)
+    }
+
+    pub fn names_scope(&self, scope: &str) -> bool {
+        self.by_scope.contains_key(scope)
+    }
+
+    /// Those that name one of `scopes`, or no scope at all.
+    pub fn in_scopes<'a, 's, S>(&'a self, scopes: S) -> impl Iterator<Item = &'a ClassGrant> + use<'a, 's, S>
+    where
+        S: Iterator<Item = &'s String>,
+    {
+        scopes.filter_map(|scope| self.by_scope.get(scope)).flatten().chain(&self.in_any_scope).map(Rc::as_ref)
+    }
+
+    fn insert(&mut self, grant: Rc<ClassGrant>) {
+        for scope in grant.class.scopes.iter().flatten().collect::<BTreeSet<_>>() {
+            self.by_scope.entry(scope.clone()).or_default().push(grant.clone());
+        }
+        self.in_any_scope.extend(grant.class.scopes.is_none().then(|| grant.clone()));
+        *self.counts.entry(grant.grant.action).or_default() += 1;
+        self.by_id.insert(grant.grant.id.clone(), grant);
+    }
+
+    /// Says whether none is left.
+    fn remove(&mut self, id: &str) -> bool {
+        if let Some(removed) = self.by_id.remove(id) {
+            let is_other = |grant: &Rc<ClassGrant>| !Rc::ptr_eq(grant, &removed);
+            removed.class.scopes.iter().flatten().for_each(|scope| take_out(&mut self.by_scope, scope, is_other));
+            self.in_any_scope.retain(is_other);
+            self.counts.entry(removed.grant.action).and_modify(|count| *count -= 1);
+        }
+        self.by_id.is_empty()
+    }
+}
+
+impl Grant {
+    pub fn cite(&self) -> Rule {
+        Rule { role: self.assignee.clone(), name: self.id.clone(), line: self.line }
+    }
+}
+
+impl StoredPermissions {
+    pub fn of(&self, tenant: &str) -> Option<&Index> {
+        self.0.get(tenant)
+    }
+
+    /// Sets or removes a permission, and returns what it has become.
+    pub fn put(&mut self, tenant: &str, id: &str, record: Option<&str>) -> Result<Option<Permission>, String> {
+        let index = self.0.entry(tenant.to_owned()).or_default();
+        index.remove(id);
+        match record.map(Permission::from_record).transpose()? {
+            Some(permission) if permission.id != id => Err("its `id` is not that of its key".into()),
+            permission => Ok(permission.inspect(|permission| index.insert(permission, None))),
+        }
+    }
+}
+
+impl StoredRules for StoredPermissions {
+    fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String> {
+        match RecordKey::parse(key)? {
+            RecordKey::Permission(tenant, id) => self.put(tenant, id, value).map(drop),
+            RecordKey::User(..) => Ok(()),
+        }
+    }
+}
+
+impl<'a> RecordKey<'a> {
+    pub fn parse(key: &'a str) -> Result<Self, String> {
+        match key.splitn(3, ' ').collect::<Vec<_>>().as_slice() {
+            ["permission", tenant, id] => Ok(Self::Permission(tenant, id)),
+            ["user", tenant, id] => Ok(Self::User(tenant, id)),
+            _ => Err("its key names neither a permission nor a user".into()),
+        }
+    }
+
+    pub fn text(&self) -> String {
+        match self {
+            Self::Permission(tenant, id) => format!("permission {tenant} {id}"),
+            Self::User(tenant, id) => format!("user {tenant} {id}"),
+        }
+    }
+}
+
+fn take_out<K: Borrow<str> + Eq + Hash, T>(lists: &mut HashMap<K, Vec<T>>, key: &str, keep: impl Fn(&T) -> bool) {
+    if lists.get_mut(key).is_some_and(|list| {
+        list.retain(keep);
+        list.is_empty()
+    }) {
+        lists.remove(key);
+    }
+}

@@ -1,0 +1,111 @@
+//! Permissions as a client gets them: with short types, and with details where those are asked for.
+
+use std::collections::HashMap;
+
+use serde_json::value::RawValue;
+use serde_json::{Map, Value, json};
+
+use super::{Session, bad_request};
+use crate::Denial;
+use crate::base::http::Response;
+use crate::base::task::CallError;
+use crate::models::ngsi::{self, linked};
+use crate::models::stellio::broker::parse;
+use crate::models::stellio::contexts::{AUTHORIZATION, COMPOUND};
+use crate::models::stellio::permission::{AUTHENTICATED, PUBLIC, Permission};
+
+pub(super) const PARAMETERS: [&str; 4] = ["details", "detailsPick", "options", "sysAttrs"];
+
+impl Session<'_> {
+    pub(super) fn links(&self) -> Result<Vec<&str>, Denial> {
+        linked(&self.managed.request.headers).ok_or_else(|| bad_request("the `Link` header is malformed"))
+    }
+
+    /// A 200 with one object or a list of them.
+    pub(super) fn answer(&self, mut body: Value) -> Result<Response, Denial> {
+        let is_json_ld = |offer: &[u8]| offer.to_ascii_lowercase().starts_with(b"application/ld+json");
+        if !self.managed.request.headers.entries("accept").any(is_json_ld) {
+            return Ok(Response::json(200, &body));
+        }
+        let context =
+            self.links()?.last().map_or_else(|| format!("{AUTHORIZATION}{COMPOUND}"), |url| (*url).to_owned());
+        let objects = match &mut body {
+            Value::Array(objects) => objects.as_mut_slice(),
+            object => std::slice::from_mut(object),
+        };
+        objects
+            .iter_mut()
+            .filter_map(Value::as_object_mut)
+            .for_each(|object| _ = object.insert("@context".into(), json!(context)));
+        Ok(Response::new(200, "application/ld+json", body.to_string()))
+    }
+
+    pub(super) fn show(&self, permissions: &[&Permission]) -> Result<Vec<Value>, Denial> {
+        let options = self.query.list("options").unwrap_or_default();
+        if options.iter().any(|option| *option != "sysAttrs") {
+            return Err(bad_request("the only option is `sysAttrs`"));
+        }
+        let (has_times, has_details) = (self.flag("sysAttrs")? || !options.is_empty(), self.flag("details")?);
+        let links = self.links()?;
+        let ids = permissions.iter().filter_map(|permission| permission.target.id()).filter(|_| has_details);
+        let entities = self.entities(ids, &links)?;
+        let show = |permission: &&Permission| {
+            let mut shown = permission.to_json().as_object().cloned().unwrap_or_default();
+            shown.retain(|name, _| has_times || !matches!(name.as_str(), "createdAt" | "modifiedAt"));
+            if let Some(types) = shown.get_mut("target").and_then(|target| target.get_mut("types")) {
+                let iris = permission.target.class().into_iter().flat_map(|class| class.types.iter().flatten());
+                *types = iris.map(|iri| self.policy.contexts.shorten(iri, &links)).collect();
+            }
+            if has_details {
+                self.add_details(permission, &entities, &mut shown);
+            }
+            shown.into()
+        };
+        Ok(permissions.iter().map(show).collect())
+    }
+
+    fn add_details(&self, permission: &Permission, entities: &HashMap<String, Value>, shown: &mut Map<String, Value>) {
+        let assignee = Some(permission.assignee.as_str()).filter(|id| !matches!(*id, AUTHENTICATED | PUBLIC));
+        for (member, id) in [("assignee", assignee), ("assigner", permission.assigner.as_deref())] {
+            let described =
+                id.map(|id| self.subject(id).map_or_else(|| json!({ "subjectId": id }), |known| json!(known)));
+            shown.extend(described.map(|subject| (member.to_owned(), subject)));
+        }
+        if let Some(mut entity) = permission.target.id().and_then(|id| entities.get(id)?.as_object().cloned()) {
+            if let Some(picked) = self.query.list("detailsPick") {
+                entity.retain(|name, _| matches!(name.as_str(), "id" | "type") || picked.contains(&name.as_str()));
+            }
+            shown.insert("target".into(), entity.into());
+        }
+    }
+
+    /// With the names that the caller's context gives, where that is a known one.
+    fn entities<'i>(
+        &self,
+        ids: impl Iterator<Item = &'i str>,
+        links: &[&str],
+    ) -> Result<HashMap<String, Value>, Denial> {
+        let (broker, mut entities) = (self.broker(), HashMap::new());
+        let known = links.last().filter(|url| self.policy.contexts.knows(url));
+        let link = known
+            .map(|url| format!(r#"<{url}>; rel="http://www.w3.org/ns/json-ld#context"; type="application/ld+json""#));
+        let contexts = match known {
+            Some(_) => self.policy.contexts.of(&self.managed.request.headers, None)?,
+            None => ngsi::Contexts::default(),
+        };
+        for look_up in broker.plan(ids.filter(|id| contexts.check_id(id).is_ok()))? {
+            let call = link.iter().fold(broker.call(&look_up.url), |call, link| call.header("link", link));
+            // An entity that is too large or too deep is shown by its id alone.
+            let list = match self.office.calls.get(call) {
+                Err(CallError::TooLarge(_)) => continue,
+                answer => look_up.list_in(answer)?,
+            };
+            let identified = parse::<&RawValue>(&look_up.url, &list)?.into_iter().filter_map(|raw| {
+                let entity: Value = serde_json::from_str(raw.get()).ok()?;
+                Some((entity.get("id")?.as_str().filter(|id| look_up.ids.contains(id))?.to_owned(), entity))
+            });
+            entities.extend(identified);
+        }
+        Ok(entities)
+    }
+}

@@ -1,0 +1,90 @@
+//! The directory: the policy file's users and groups, and the users whose tokens the server has seen.
+
+use serde_json::{Map, Value, json};
+
+use super::{Records, Session, paging};
+use crate::base::http::Response;
+use crate::base::text::uuid_of;
+use crate::identity::Caller;
+use crate::models::stellio::file::{Subject, SubjectType};
+use crate::models::stellio::index::RecordKey;
+use crate::sync::store::Write;
+use crate::{Denial, Reason};
+
+/// Each property of a user, and its claim.
+const NAMES: [(&str, &str); 3] =
+    [("username", "preferred_username"), ("givenName", "given_name"), ("familyName", "family_name")];
+
+/// The record of a caller, unless the store has just that.
+pub(super) fn news_of(caller: &Caller, tenant: &str, records: Option<&Records>) -> Option<Write> {
+    let names = NAMES.iter().filter_map(|(name, claim)| Some(((*name).to_owned(), caller.text(claim)?.into())));
+    let (subject_id, subject_info) = (caller.subject()?.to_owned(), names.collect());
+    let (id, user) = (uuid_of(&subject_id), Subject { subject_id, subject_type: SubjectType::User, subject_info });
+    let is_known = records.is_some_and(|records| records.users.get(&id) == Some(&user));
+    (!is_known).then(|| Write::Set(RecordKey::User(tenant, &id).text(), json!(user)))
+}
+
+impl Session<'_> {
+    pub(super) fn subject(&self, id: &str) -> Option<&Subject> {
+        self.listed_subject(id).or_else(|| self.records?.users.get(&uuid_of(id)))
+    }
+
+    pub(super) fn list_groups(&self) -> Result<Response, Denial> {
+        let is_member = |group: &Subject| self.principal.is(&group.subject_id);
+        let groups = self.principal.tenant.subjects.iter().filter(|subject| subject.subject_type == SubjectType::Group);
+        self.list_subjects(
+            groups.filter(|group| self.principal.is_admin || is_member(group)).collect(),
+            "Group",
+            "name",
+            |group| Map::from_iter(self.principal.is_admin.then(|| ("isMemberOf".to_owned(), is_member(group).into()))),
+        )
+    }
+
+    pub(super) fn list_users(&self) -> Result<Response, Denial> {
+        if !self.principal.is_admin {
+            return Err(Reason::NoRight.because("this needs the role `stellio-admin`"));
+        }
+        let seen = self.records.iter().flat_map(|records| records.users.values());
+        let all =
+            seen.filter(|user| self.listed_subject(&user.subject_id).is_none()).chain(&self.principal.tenant.subjects);
+        self.list_subjects(
+            all.filter(|subject| subject.subject_type == SubjectType::User).collect(),
+            "User",
+            "username",
+            |user| {
+                let is_name = |(member, _): &(String, Value)| NAMES.iter().any(|(name, _)| name == member);
+                let (mut shown, more): (Map<_, _>, Map<_, _>) =
+                    user.subject_info.clone().into_iter().partition(is_name);
+                shown.extend((!more.is_empty()).then(|| ("subjectInfo".to_owned(), more.into())));
+                shown
+            },
+        )
+    }
+
+    fn listed_subject(&self, id: &str) -> Option<&Subject> {
+        self.principal.tenant.subjects.iter().find(|subject| subject.subject_id == id)
+    }
+
+    /// As entities of the type `kind`, sorted by the property `title`, and with the values of `more` as properties.
+    fn list_subjects(
+        &self,
+        mut subjects: Vec<&Subject>,
+        kind: &str,
+        title: &str,
+        more: impl Fn(&Subject) -> Map<String, Value>,
+    ) -> Result<Response, Denial> {
+        self.check_parameters(&[&paging::PARAMETERS])?;
+        let page = self.page()?;
+        let title_of = |subject: &Subject| {
+            subject.subject_info.get(title).and_then(Value::as_str).unwrap_or(&subject.subject_id).to_owned()
+        };
+        subjects.sort_by_cached_key(|subject| (title_of(subject), subject.subject_id.clone()));
+        let entity = |subject: &&Subject| {
+            let values = more(subject).into_iter().chain([(title.to_owned(), title_of(subject).into())]);
+            let properties = values.map(|(name, value)| (name, json!({ "type": "Property", "value": value })));
+            let id = format!("urn:ngsi-ld:{kind}:{}", subject.subject_id);
+            properties.chain([("id".to_owned(), id.into()), ("type".to_owned(), kind.into())]).collect()
+        };
+        self.answer_page(&page, page.of(&subjects).iter().map(entity).collect(), subjects.len())
+    }
+}

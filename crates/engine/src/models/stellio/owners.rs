@@ -1,0 +1,133 @@
+//! Tells the store of new entities and erased histories, once the broker has confirmed them.
+
+use std::collections::HashSet;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::permission::Action;
+use super::rights::TenantPrincipal;
+use super::tenancy;
+use crate::authz::response::{ResponseFilter, UpstreamResponse};
+use crate::base::platform::Level;
+use crate::base::task::Pending;
+use crate::{Denial, Obligation, RequestContext, Time};
+
+#[derive(Deserialize, Serialize)]
+pub(super) struct Report {
+    pub tenant: String,
+    /// Tells a repeat of this report from a later one about the same entities.
+    pub at: Time,
+    pub event: Event,
+}
+
+#[derive(Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Event {
+    Created { creator: String, entities: Vec<NewEntity> },
+    Erased { id: String },
+}
+
+#[derive(Deserialize, Serialize)]
+pub(super) struct NewEntity {
+    pub id: String,
+    pub scopes: Vec<String>,
+    /// From `specificAccessPolicy`.
+    pub access: Option<Action>,
+}
+
+/// What is to be reported if the broker does as it was asked.
+pub(super) struct Recorder {
+    tenant: String,
+    event: Event,
+    /// A 201 then speaks only for the ids that it lists.
+    is_batch_upsert: bool,
+}
+
+impl Recorder {
+    pub fn of_creation(
+        principal: &TenantPrincipal<'_>,
+        creator: &str,
+        entities: Vec<NewEntity>,
+        is_batch_upsert: bool,
+    ) -> Self {
+        let event = Event::Created { creator: creator.to_owned(), entities };
+        Self { tenant: principal.tenant_name.to_owned(), event, is_batch_upsert }
+    }
+
+    pub fn of_erasure(principal: &TenantPrincipal<'_>, id: &str) -> Self {
+        Self {
+            tenant: principal.tenant_name.to_owned(),
+            event: Event::Erased { id: id.to_owned() },
+            is_batch_upsert: false,
+        }
+    }
+
+    pub fn attach(self, cx: &RequestContext) -> Obligation {
+        if cx.authorizer.store.is_none() {
+            return Obligation::Forward;
+        }
+        if tenancy::is_in_doubt(cx) {
+            cx.authorizer
+                .platform
+                .log(Level::Warn, "postern: no owner is recorded, as the broker may act in another tenant");
+            return Obligation::Forward;
+        }
+        Obligation::Observe(Box::new(self))
+    }
+
+    fn needs_body(&self, status: u16) -> bool {
+        matches!(self.event, Event::Created { .. }) && (status == 207 || (status == 201 && self.is_batch_upsert))
+    }
+
+    fn report(mut self, cx: &RequestContext, status: u16, body: &[u8]) -> Option<Vec<u8>> {
+        let (needs_body, platform) = (self.needs_body(status), &cx.authorizer.platform);
+        let is_confirmed = match &mut self.event {
+            Event::Erased { .. } => (200..300).contains(&status),
+            Event::Created { .. } if !needs_body => status == 201,
+            Event::Created { entities, .. } => {
+                let answer: Value = serde_json::from_slice(body).unwrap_or_default();
+                let Some(listed) =
+                    (if status == 207 { answer.get("success") } else { Some(&answer) }).and_then(Value::as_array)
+                else {
+                    platform.count("store.lost_reports", 1);
+                    platform.log(Level::Error, "postern: no owner is recorded: the broker's answer lists no ids");
+                    return None;
+                };
+                let created: HashSet<_> = listed.iter().filter_map(Value::as_str).collect();
+                entities.retain(|entity| created.contains(entity.id.as_str()));
+                !entities.is_empty()
+            }
+        };
+        let report = Report { tenant: self.tenant, at: platform.now(), event: self.event };
+        serde_json::to_vec(&report).ok().filter(|_| is_confirmed)
+    }
+
+    async fn observe(self, answer: &UpstreamResponse) {
+        let (cx, authorizer) = (&*answer.cx, &answer.cx.authorizer);
+        let (mut body, mut last) = (Vec::new(), Vec::new());
+        // The last chunk waits, so that the client cannot act on the answer before its owner holds.
+        while self.needs_body(answer.status) && body.len() <= authorizer.config.limits.policy_bytes {
+            let Some(chunk) = answer.next_chunk().await else { break };
+            body.extend_from_slice(&chunk);
+            answer.send(std::mem::replace(&mut last, chunk));
+        }
+        match authorizer.store.as_ref().zip(self.report(cx, answer.status, &body)) {
+            Some((store, report)) if authorizer.platform.capabilities().calls_during_responses => {
+                store.report(report, &cx.io).await;
+            }
+            Some((store, report)) => store.report_later(report),
+            None => {}
+        }
+        answer.send(last);
+    }
+}
+
+impl ResponseFilter for Recorder {
+    fn guard<'a>(self: Box<Self>, answer: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>> {
+        Box::pin(async move {
+            self.observe(answer).await;
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,273 @@
+//! A permission: as it is written, and once it has been checked.
+
+use std::collections::BTreeSet;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::contexts::Contexts;
+use crate::base::text::uuid_of;
+
+pub(super) const AUTHENTICATED: &str = "urn:ngsi-ld:Subject:authenticated";
+pub(super) const PUBLIC: &str = "urn:ngsi-ld:Subject:public";
+
+/// The scope of an entity that has none.
+pub(super) const NO_SCOPE: &str = "@none";
+
+/// It becomes part of a key in the store.
+const MAX_ID: usize = 1024;
+
+/// Each action includes those before it.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, JsonSchema, Ord, PartialEq, PartialOrd, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Action {
+    Read,
+    Write,
+    Admin,
+    Own,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+#[schemars(rename = "Permission")]
+pub(super) struct Draft {
+    /// A URI that is unique in the tenant. Default: one made from the rest.
+    id: Option<String>,
+    #[serde(rename = "type")]
+    _kind: Option<Kind>,
+    target: DraftTarget,
+    /// A `sub`, role or group. Default: any authenticated caller.
+    pub assignee: Option<String>,
+    action: Action,
+    assigner: Option<String>,
+    created_at: Option<String>,
+    modified_at: Option<String>,
+    /// Gives meaning to short names in `types`.
+    #[serde(rename = "@context")]
+    context: Option<OneOrMany>,
+    /// Only a stored record has it.
+    #[schemars(skip)]
+    founder: Option<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+enum Kind {
+    Permission,
+}
+
+/// Either `id`, or at least one of `types` and `scopes`.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "Target")]
+struct DraftTarget {
+    id: Option<String>,
+    types: Option<OneOrMany>,
+    scopes: Option<OneOrMany>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(untagged, expecting = "expected a string or a list of strings")]
+enum OneOrMany {
+    One(String),
+    Many(Vec<String>),
+}
+
+#[derive(Clone)]
+pub(super) struct Permission {
+    pub id: String,
+    pub target: Target,
+    pub assignee: String,
+    pub action: Action,
+    pub assigner: Option<String>,
+    pub created_at: Option<String>,
+    pub modified_at: Option<String>,
+    /// Who got its scope by naming it first, where that is what it rests on. It then reaches no one else's entities.
+    pub founder: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Target {
+    Id(String),
+    Class(Class),
+}
+
+/// The entities that have one of `types` and one of `scopes`. An absent list asks for nothing.
+#[derive(Clone, Debug, Serialize)]
+pub(super) struct Class {
+    /// IRIs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub types: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scopes: Option<Vec<String>>,
+}
+
+/// What the broker holds of an entity: its types as IRIs, and its scopes.
+pub(super) struct EntityAttributes {
+    pub types: BTreeSet<String>,
+    pub scopes: BTreeSet<String>,
+}
+
+impl Draft {
+    /// Checks the shape, and leaves the action to [`Permission::check_action`].
+    pub fn complete(self, contexts: &Contexts) -> Result<Permission, String> {
+        if self.founder.is_some() {
+            return Err("`founder` is no member of a permission".into());
+        }
+        let urls = self.context.map(OneOrMany::into_list).unwrap_or_default();
+        let target = self.target.complete(contexts, &urls.iter().map(String::as_str).collect::<Vec<_>>())?;
+        let assignee = self.assignee.unwrap_or_else(|| AUTHENTICATED.to_owned());
+        if assignee.is_empty() {
+            return Err("`assignee` is empty".into());
+        }
+        let id = self.id.unwrap_or_else(|| id_from(&json!([target.to_json(), assignee, self.action])));
+        if !is_uri(&id) || id.len() > MAX_ID {
+            return Err(format!("`id` must be an absolute URI of at most {MAX_ID} bytes"));
+        }
+        let Self { action, assigner, created_at, modified_at, .. } = self;
+        Ok(Permission { id, target, assignee, action, assigner, created_at, modified_at, founder: None })
+    }
+}
+
+impl DraftTarget {
+    fn complete(self, contexts: &Contexts, urls: &[&str]) -> Result<Target, String> {
+        let (types, scopes) = (self.types.map(OneOrMany::into_list), self.scopes.map(OneOrMany::into_list));
+        if [&types, &scopes].into_iter().flatten().any(|list| list.is_empty() || list.iter().any(String::is_empty)) {
+            return Err("`types` and `scopes` may not be empty".into());
+        }
+        match (self.id, types.is_some() || scopes.is_some()) {
+            (Some(id), false) if is_uri(&id) => Ok(Target::Id(id)),
+            (Some(_), false) => Err("the target's `id` must be an absolute URI".into()),
+            (None, true) => {
+                let expand = |names: Vec<String>| names.iter().map(|name| contexts.expand(name, urls)).collect();
+                Ok(Target::Class(Class { types: types.map(expand).transpose()?, scopes }))
+            }
+            _ => Err("a target has either `id`, or at least one of `types` and `scopes`".into()),
+        }
+    }
+}
+
+impl OneOrMany {
+    fn into_list(self) -> Vec<String> {
+        match self {
+            Self::One(text) => vec![text],
+            Self::Many(list) => list,
+        }
+    }
+}
+
+impl Permission {
+    pub fn from_record(record: &str) -> Result<Self, String> {
+        let mut draft: Draft = serde_json::from_str(record).map_err(|error| error.to_string())?;
+        // In a record, nothing is left to a default.
+        if draft.assignee.is_none() {
+            return Err("it has no `assignee`".into());
+        }
+        let founder = draft.founder.take();
+        let mut permission = draft.complete(&Contexts::default())?;
+        permission.founder = founder.or_else(|| permission.owns_class().then(|| permission.assignee.clone()));
+        permission.check_action().map(|()| permission)
+    }
+
+    pub fn check_action(&self) -> Result<(), String> {
+        match self.assignee.as_str() {
+            AUTHENTICATED if self.action > Action::Write => {
+                Err("every authenticated caller can get `write` at most".into())
+            }
+            PUBLIC if self.action > Action::Read => Err("the public can get only `read`".into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// In the store, this comes only from naming a scope first.
+    pub fn owns_class(&self) -> bool {
+        self.action == Action::Own && self.target.class().is_some()
+    }
+
+    /// The form in which it is stored.
+    pub fn to_record(&self) -> Value {
+        let mut record = self.to_json();
+        if let Some((members, founder)) = record.as_object_mut().zip(self.founder.clone()) {
+            members.insert("founder".into(), founder.into());
+        }
+        record
+    }
+
+    /// The form in which it is shown.
+    pub fn to_json(&self) -> Value {
+        let members = [
+            ("id", json!(self.id)),
+            ("type", json!("Permission")),
+            ("target", self.target.to_json()),
+            ("assignee", json!(self.assignee)),
+            ("action", json!(self.action)),
+            ("assigner", json!(self.assigner)),
+            ("createdAt", json!(self.created_at)),
+            ("modifiedAt", json!(self.modified_at)),
+        ];
+        members.into_iter().filter(|(_, value)| !value.is_null()).collect()
+    }
+}
+
+impl Action {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Write => "write",
+            Self::Admin => "admin",
+            Self::Own => "own",
+        }
+    }
+}
+
+impl Target {
+    pub fn id(&self) -> Option<&str> {
+        match self {
+            Self::Id(id) => Some(id),
+            Self::Class(_) => None,
+        }
+    }
+
+    pub fn class(&self) -> Option<&Class> {
+        match self {
+            Self::Id(_) => None,
+            Self::Class(class) => Some(class),
+        }
+    }
+
+    fn to_json(&self) -> Value {
+        self.class().map_or_else(|| json!({ "id": self.id() }), |class| json!(class))
+    }
+}
+
+impl Class {
+    pub fn holds(&self, entity: &EntityAttributes) -> bool {
+        let meets = |wanted: &Option<Vec<String>>, had: &BTreeSet<String>| {
+            wanted.as_ref().is_none_or(|wanted| wanted.iter().any(|name| had.contains(name)))
+        };
+        meets(&self.types, &entity.types) && meets(&self.scopes, &entity.scopes)
+    }
+
+    /// Whether every entity of `other` is sure to be one of these.
+    pub fn covers(&self, other: &Self) -> bool {
+        let includes = |own: &Option<Vec<String>>, other: &Option<Vec<String>>| {
+            own.as_ref()
+                .is_none_or(|own| other.as_ref().is_some_and(|other| other.iter().all(|name| own.contains(name))))
+        };
+        includes(&self.types, &other.types) && includes(&self.scopes, &other.scopes)
+    }
+}
+
+/// A permission's id that is always the same for one `seed`.
+pub(super) fn id_from(seed: &Value) -> String {
+    format!("urn:ngsi-ld:Permission:{}", uuid_of(&seed.to_string()))
+}
+
+fn is_uri(text: &str) -> bool {
+    let is_scheme = |scheme: &str| {
+        scheme.starts_with(|first: char| first.is_ascii_alphabetic())
+            && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte))
+    };
+    text.split_once(':').is_some_and(|(scheme, rest)| is_scheme(scheme) && !rest.is_empty())
+        && !text.contains(|character: char| character.is_whitespace() || character.is_control())
+}

@@ -1,0 +1,221 @@
+//! What one caller may do in one tenant.
+
+use std::borrow::Cow;
+use std::cell::OnceCell;
+
+use serde_json::Value;
+
+use super::broker::{Broker, Found, Presence};
+use super::change::Change;
+use super::file::{DEFAULT_TENANT, Tenant};
+use super::index::{ClassGrant, Grant, Held, Index, StoredPermissions};
+use super::permission::{AUTHENTICATED, Action, Class, EntityAttributes, PUBLIC};
+use super::{StellioPolicy, subject_of, tenancy};
+use crate::authorizer::config::Config;
+use crate::base::http::Request;
+use crate::base::text::Quoted;
+use crate::identity::{Caller, claim_at, id_text};
+use crate::{Authorizer, Denial, Reason, Rule};
+
+const ADMIN_ROLE: &str = "stellio-admin";
+const CREATOR_ROLE: &str = "stellio-creator";
+
+/// A caller in the tenant that their request names.
+pub(super) struct TenantPrincipal<'a> {
+    pub tenant_name: &'a str,
+    pub tenant: &'a Tenant,
+    /// Sorted, and each once.
+    pub subjects: Vec<Cow<'a, str>>,
+    pub is_admin: bool,
+    is_creator: bool,
+}
+
+/// What a request needs on one entity.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum RequiredRight {
+    May(Action),
+    Create,
+    /// `write` where the entity exists, and else as `Create`.
+    Upsert,
+    /// As `Upsert`, and an id that has only a history exists too.
+    UpsertHistory,
+}
+
+/// The file's permissions and the stored ones, at one moment.
+pub(super) struct Rights<'a> {
+    principal: &'a TenantPrincipal<'a>,
+    stored: Option<&'a Index>,
+    /// The caller's permissions by type and scope, gathered when they are first needed.
+    held: OnceCell<Vec<&'a Held>>,
+}
+
+impl<'a> TenantPrincipal<'a> {
+    pub fn new(policy: &'a StellioPolicy, request: &'a Request, caller: Option<&'a Caller>) -> Result<Self, Denial> {
+        let tenant_name = request.headers.sole(tenancy::HEADER)?.unwrap_or(DEFAULT_TENANT);
+        let unknown = || Reason::UnknownTenant.because(format!("there is no such tenant: {}", Quoted(tenant_name)));
+        let tenant = policy.tenants.get(tenant_name).ok_or_else(unknown)?;
+        let mut subjects = Vec::new();
+        if let Some(caller) = caller {
+            if tenant.issuer.as_deref().is_some_and(|issuer| caller.text("iss") != Some(issuer)) {
+                return Err(Reason::WrongTenant.because("the token's issuer is not this tenant's"));
+            }
+            subjects.extend(policy.claims_paths.iter().flat_map(|path| claimed(caller, path)));
+        }
+        let [is_admin, is_creator] = [ADMIN_ROLE, CREATOR_ROLE].map(|role| subjects.contains(&Cow::from(role)));
+        let own = caller.map(subject_of).transpose()?.into_iter().flat_map(|subject| [subject, AUTHENTICATED]);
+        subjects.extend(own.chain([PUBLIC]).map(Cow::from));
+        subjects.sort_unstable();
+        subjects.dedup();
+        Ok(Self { tenant_name, tenant, subjects, is_admin, is_creator })
+    }
+
+    pub fn is(&self, subject: &str) -> bool {
+        self.subjects.binary_search_by(|own| (**own).cmp(subject)).is_ok()
+    }
+
+    pub fn broker<'b>(&'b self, config: &'b Config) -> Broker<'b> {
+        Broker { config, tenant: self.tenant_name }
+    }
+
+    pub fn rights(&'a self, stored: Option<&'a StoredPermissions>) -> Rights<'a> {
+        Rights { principal: self, stored: stored.and_then(|stored| stored.of(self.tenant_name)), held: OnceCell::new() }
+    }
+
+    /// The rights in a filter. They may change at any `await`, so they are only lent.
+    pub fn with_rights<T>(&self, authorizer: &Authorizer, read: impl FnOnce(&Rights<'_>) -> T) -> Result<T, Denial> {
+        let stored = authorizer.store.as_ref().map(|store| store.rules::<StoredPermissions>()).transpose()?;
+        Ok(read(&self.rights(stored.as_deref())))
+    }
+}
+
+impl<'a> Rights<'a> {
+    /// The permission that allows it. Without a look-up in `found`, only one on the id can.
+    pub fn may(&self, action: Action, id: &str, found: &Found) -> Option<&Grant> {
+        let by_class = || {
+            let (facts, owners) = (found.facts(id)?, OnceCell::new());
+            let spares_owners = |founder: &str| {
+                let owners = owners.get_or_init(|| self.owners(id, facts));
+                owners.is_empty() || owners.contains(&founder)
+            };
+            let mut holding = self.classes(action, facts.scopes.iter()).filter(|it| it.class.holds(facts));
+            holding.find(|it| it.founder.as_deref().is_none_or(spares_owners)).map(|it| &it.grant)
+        };
+        self.by_id(action, id).or_else(by_class)
+    }
+
+    /// The outer `None` is a refusal. The inner one means that a role allowed it.
+    pub fn allows(&self, demand: RequiredRight, id: &str, found: &Found) -> Option<Option<Rule>> {
+        let may = |action| self.may(action, id, found).map(|grant| Some(grant.cite()));
+        let may_create =
+            || if self.is_taken(id) { may(Action::Admin) } else { self.principal.is_creator.then_some(None) };
+        match (demand, found.exists(id)) {
+            (RequiredRight::May(action), _) => may(action),
+            (RequiredRight::Create, _) | (RequiredRight::Upsert | RequiredRight::UpsertHistory, Some(false)) => {
+                may_create()
+            }
+            (RequiredRight::Upsert | RequiredRight::UpsertHistory, Some(true)) => may(Action::Write),
+            (RequiredRight::Upsert | RequiredRight::UpsertHistory, None) => may_create().and(may(Action::Write)),
+        }
+    }
+
+    /// Whether the broker's answer could change the verdict.
+    pub fn needs_look_up(&self, demand: RequiredRight, id: &str) -> bool {
+        match demand {
+            RequiredRight::May(action) => self.by_id(action, id).is_none() && self.has_classes(action),
+            RequiredRight::Create => self.is_taken(id) && self.needs_look_up(RequiredRight::May(Action::Admin), id),
+            RequiredRight::Upsert | RequiredRight::UpsertHistory => {
+                let may_create = self.allows(RequiredRight::Create, id, &Found::default()).is_some();
+                may_create != self.by_id(Action::Write, id).is_some()
+                    || self.needs_look_up(RequiredRight::May(Action::Write), id)
+            }
+        }
+    }
+
+    /// Whether other types or scopes could make the caller an admin of this entity.
+    pub fn could_gain_admin(&self, id: &str) -> bool {
+        self.needs_look_up(RequiredRight::May(Action::Admin), id)
+    }
+
+    /// Whether any of the caller's permissions does.
+    pub fn names_scope(&self, scope: &str) -> bool {
+        self.held().iter().any(|held| held.names_scope(scope))
+    }
+
+    /// Whether `change` could move the entity into types and scopes that the caller administers, from outside them.
+    pub fn would_raise(&self, id: &str, change: &Change, found: &Found) -> bool {
+        if self.may(Action::Admin, id, found).is_some() {
+            return false;
+        }
+        match found.presence(id) {
+            Some(Presence::Absent | Presence::HistoryOnly) => false,
+            Some(Presence::Live(facts)) => {
+                // A class that holds it already is kept off by an owner, whom only a permission on the id makes lasting.
+                let mut on_id = self.indexes().flat_map(|index| index.on_entity(id));
+                let keeps_owner = on_id.any(|grant| grant.action == Action::Own);
+                self.classes(Action::Admin, facts.scopes.union(&change.scopes))
+                    .any(|it| change.could_bring_into(&it.class, facts) && !(keeps_owner && it.class.holds(facts)))
+            }
+            Some(Presence::Unreadable) | None => self.has_classes(Action::Admin),
+        }
+    }
+
+    pub fn has_classes(&self, action: Action) -> bool {
+        self.held().iter().any(|held| held.has(action))
+    }
+
+    /// The permissions by which the caller administers `target`.
+    pub fn covering(&self, target: &Class) -> impl Iterator<Item = &ClassGrant> {
+        self.classes(Action::Admin, target.scopes.iter().flatten().take(1)).filter(|it| it.class.covers(target))
+    }
+
+    /// The caller's permission on this id that comes nearest to allowing more.
+    pub fn nearest(&self, id: &str, found: &Found) -> Option<Rule> {
+        [Action::Write, Action::Read].into_iter().find_map(|action| self.may(action, id, found)).map(Grant::cite)
+    }
+
+    pub fn indexes(&self) -> impl Iterator<Item = &'a Index> + use<'a> {
+        [&self.principal.tenant.index].into_iter().chain(self.stored)
+    }
+
+    /// Permissions outlive their entity, and would pass to whoever took its id, as its history would.
+    fn is_taken(&self, id: &str) -> bool {
+        self.indexes().any(|index| !index.on_entity(id).is_empty())
+    }
+
+    /// Those who own the entity by its id, or by a type or scope that the policy file gives them.
+    fn owners(&self, id: &str, facts: &EntityAttributes) -> Vec<&str> {
+        let by_id = self.indexes().flat_map(|index| index.on_entity(id)).filter(|grant| grant.action == Action::Own);
+        let by_class =
+            self.principal.tenant.index.owning().iter().filter(|it| it.class.holds(facts)).map(|it| &it.grant);
+        by_id.chain(by_class).map(|grant| &*grant.assignee).collect()
+    }
+
+    fn by_id(&self, action: Action, id: &str) -> Option<&Grant> {
+        let mut grants = self.indexes().flat_map(|index| index.on_entity(id));
+        grants.find(|grant| grant.action >= action && self.principal.is(&grant.assignee))
+    }
+
+    /// Those that name one of `scopes`, or no scope at all.
+    fn classes<'s>(
+        &self,
+        action: Action,
+        scopes: impl Iterator<Item = &'s String> + Clone,
+    ) -> impl Iterator<Item = &ClassGrant> {
+        let held = self.held().iter().flat_map(move |held| held.in_scopes(scopes.clone()));
+        held.filter(move |it| it.grant.action >= action)
+    }
+
+    fn held(&self) -> &[&'a Held] {
+        let of = |index: &'a Index| self.principal.subjects.iter().filter_map(|subject| index.held_by(subject));
+        self.held.get_or_init(|| self.indexes().flat_map(of).collect())
+    }
+}
+
+/// The strings and integers at a dotted path of claims.
+fn claimed<'a>(caller: &'a Caller, path: &str) -> impl Iterator<Item = Cow<'a, str>> {
+    let values = match claim_at(&caller.claims, path) {
+        Some(Value::Array(values)) => values.as_slice(),
+        value => value.map_or(&[][..], std::slice::from_ref),
+    };
+    values.iter().filter_map(id_text)
+}

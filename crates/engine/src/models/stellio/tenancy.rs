@@ -1,0 +1,38 @@
+//! Sees to it that the broker acts in the tenant that was judged.
+
+use super::file::DEFAULT_TENANT;
+use crate::base::http::{Request, same_header};
+use crate::{Denial, Reason, RequestContext};
+
+pub(super) const HEADER: &str = "ngsild-tenant";
+
+/// Some brokers take it for the tenant.
+const OTHER_HEADER: &str = "fiware-service";
+
+/// Removes the headers that could lead the broker elsewhere. `may_record`: its answer could change the store.
+pub(super) fn settle(cx: &RequestContext, may_record: bool) -> Result<(), Denial> {
+    other_headers(&cx.request).for_each(|name| cx.remove_header(name));
+    if !names_default(&cx.request) {
+        return Ok(());
+    }
+    if cx.authorizer.platform.capabilities().removes_headers {
+        cx.remove_header(HEADER);
+    } else if may_record && cx.authorizer.store.is_some() {
+        return Err(Reason::AmbiguousHeader.because("for the default tenant, send this without `NGSILD-Tenant`"));
+    }
+    Ok(())
+}
+
+/// Audit mode removes no header.
+pub(super) fn is_in_doubt(cx: &RequestContext) -> bool {
+    !cx.enforces() && (names_default(&cx.request) || other_headers(&cx.request).next().is_some())
+}
+
+/// That name is Stellio's own. Another broker makes a new tenant of it, in which every id is free.
+fn names_default(request: &Request) -> bool {
+    request.headers.text(HEADER) == Some(DEFAULT_TENANT)
+}
+
+fn other_headers(request: &Request) -> impl Iterator<Item = &str> {
+    request.headers.iter().map(|(name, _)| name).filter(|name| same_header(name, OTHER_HEADER))
+}

@@ -1,0 +1,111 @@
+//! One rule, in WebTSM's own form.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::identity::Caller;
+
+#[derive(Clone, Deserialize, JsonSchema, Serialize)]
+#[serde(deny_unknown_fields, rename_all = "PascalCase")]
+pub(super) struct Entry {
+    /// Ignored where it is given.
+    #[serde(default, rename = "ID")]
+    pub id: Value,
+    /// Who may change the entry. It gives no access to data.
+    pub owner: Triple,
+    /// Whom the entry applies to.
+    pub claim: Triple,
+    #[serde(default)]
+    read: bool,
+    #[serde(default)]
+    write: bool,
+    #[serde(default)]
+    delete: bool,
+}
+
+/// A claim of a token from one issuer.
+#[derive(Clone, Deserialize, Eq, JsonSchema, Ord, PartialEq, PartialOrd, Serialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Triple {
+    pub iss: String,
+    /// The name of a top-level claim.
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub value: String,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Eq, JsonSchema, PartialEq)]
+pub(super) enum Right {
+    Read,
+    Write,
+    Delete,
+}
+
+/// The triples that a caller holds.
+pub(super) struct Holdings<'a> {
+    pub issuer: &'a str,
+    /// Each type and value once, and sorted.
+    claims: Vec<(&'a str, Cow<'a, str>)>,
+}
+
+impl Right {
+    pub const ALL: [Self; 3] = [Self::Read, Self::Write, Self::Delete];
+}
+
+impl Entry {
+    pub fn grants(&self, right: Right) -> bool {
+        match right {
+            Right::Read => self.read,
+            Right::Write => self.write,
+            Right::Delete => self.delete,
+        }
+    }
+
+    pub fn has_blank(&self) -> bool {
+        [&self.owner, &self.claim].iter().any(|it| [&it.iss, &it.kind, &it.value].iter().any(|text| text.is_empty()))
+    }
+}
+
+impl<'a> Holdings<'a> {
+    pub fn of(caller: &'a Caller) -> Self {
+        let text = |value: &'a Value| match value {
+            Value::String(text) => Some(Cow::from(text)),
+            Value::Number(_) | Value::Bool(_) => Some(value.to_string().into()),
+            Value::Null | Value::Array(_) | Value::Object(_) => None,
+        };
+        let mut claims = Vec::with_capacity(caller.claims.len());
+        for (kind, value) in &caller.claims {
+            let pair = |value| (kind.as_str(), value);
+            match value {
+                Value::String(words) if kind == "scope" => claims.extend(words.split(' ').map(Cow::from).map(pair)),
+                Value::Array(values) => claims.extend(values.iter().filter_map(text).map(pair)),
+                value => claims.extend(text(value).map(pair)),
+            }
+        }
+        claims.sort_unstable();
+        claims.dedup();
+        // No entry has an empty `iss`.
+        Self { issuer: caller.text("iss").unwrap_or_default(), claims }
+    }
+
+    pub fn has(&self, triple: &Triple) -> bool {
+        let wanted = (triple.kind.as_str(), triple.value.as_str());
+        triple.iss == self.issuer
+            && self.claims.binary_search_by(|(kind, value)| (*kind, &**value).cmp(&wanted)).is_ok()
+    }
+
+    /// Each type and value.
+    pub fn claims(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.claims.iter().map(|(kind, value)| (*kind, &**value))
+    }
+}
+
+impl fmt::Display for Triple {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}={}", self.kind, self.value)
+    }
+}

@@ -1,0 +1,97 @@
+//! The policy file. Comments on its fields become the descriptions in its JSON Schema.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::WebTsmPolicy;
+use super::entry::Entry;
+use super::operation::Operation;
+use super::policy::Repository;
+use crate::authorizer::config::Prefix;
+use crate::base::diagnostic::{Diagnostic, Diagnostics};
+use crate::base::http::CleanPath;
+use crate::base::text::{Quoted, uuid_of};
+use crate::base::yaml::{self, Node};
+
+const DEFAULT_READS: [&str; 3] = ["/", "/repositories", "/attributetypes"];
+
+/// Settings and rules of the `webtsm` model.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct PolicyFile {
+    /// The prefix under which the service lives.
+    base_path: Prefix,
+    /// What holds in a repository without entries.
+    when_no_rules: WhenNoRules,
+    /// Makes every token holder the owner of every entry. For a first set-up, or a lost owner.
+    disable_owner_check: bool,
+    /// Paths that any good token may read. Default: `/`, `/repositories` and `/attributetypes`.
+    authenticated_reads: Option<Vec<Prefix>>,
+    /// Requests that need another right than their method says. The first that matches counts.
+    operations: Vec<Operation>,
+    repositories: BTreeMap<String, Vec<Entry>>,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, Eq, JsonSchema, PartialEq)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum WhenNoRules {
+    #[default]
+    Deny,
+    /// Any good token may read and write, and never delete.
+    ReadWrite,
+}
+
+/// `issuers` are the configured ones, where those are known.
+pub(super) fn read(root: &Node, issuers: &[String], found: &mut Diagnostics) -> Option<WebTsmPolicy> {
+    let file: PolicyFile = yaml::read_policy(root, found)?;
+    if file.disable_owner_check {
+        let message = "`disable_owner_check` lets every token holder change every rule";
+        let warning = Diagnostic::warning(root.place_of(&["disable_owner_check"]), message);
+        found.add(warning.help("switch it off once each repository has an owner"));
+    }
+    if root.get("authenticated_reads").is_some_and(Node::is_null) {
+        let blank = Diagnostic::error(root.place_of(&["authenticated_reads"]), "`authenticated_reads` is empty");
+        found.add(blank.help("write `[]` for none, or leave it out for the default"));
+    }
+    let (mut listed, mut repositories) = (file.repositories, BTreeMap::new());
+    for member in root.get("repositories").and_then(Node::members).unwrap_or_default() {
+        let (name, nodes) = (&*member.key, member.value.items().unwrap_or_default());
+        let entries = listed.remove(name).filter(|entries| entries.len() == nodes.len()).unwrap_or_default();
+        let entries = entries.into_iter().zip(nodes).map(|(mut entry, node)| {
+            check(&entry, node, issuers, found);
+            entry.id = uuid_of(&json!([name.to_ascii_lowercase(), entry]).to_string()).into();
+            (entry, node.place.line)
+        });
+        let repository = Repository { name: member.key.clone(), entries: entries.collect() };
+        if let Some(other) = repositories.insert(name.to_ascii_lowercase(), repository) {
+            let message = format!("{} differs from {} only in case", Quoted(name), Quoted(&other.name));
+            found.add(Diagnostic::error(member.place, message).help("merge their entries"));
+        }
+    }
+    let default_reads = || DEFAULT_READS.iter().filter_map(|path| (*path).to_owned().try_into().ok()).collect();
+    let authenticated_reads: Vec<CleanPath> =
+        file.authenticated_reads.unwrap_or_else(default_reads).into_iter().map(|path: Prefix| path.0).collect();
+    let PolicyFile { base_path, when_no_rules, disable_owner_check, operations, .. } = file;
+    Some(WebTsmPolicy {
+        base_path: base_path.0,
+        when_no_rules,
+        disable_owner_check,
+        authenticated_reads,
+        operations,
+        repositories,
+    })
+}
+
+fn check(entry: &Entry, node: &Node, issuers: &[String], found: &mut Diagnostics) {
+    if entry.has_blank() {
+        found.add(Diagnostic::error(node.place, "`iss`, `type` and `value` may not be empty"));
+    }
+    let near = |issuer: &&String| issuer.trim_end_matches('/') == entry.claim.iss.trim_end_matches('/');
+    if let Some(near) = issuers.iter().find(near).filter(|_| !issuers.contains(&entry.claim.iss)) {
+        let warning = Diagnostic::warning(node.place_of(&["Claim", "iss"]), "no token can have this `iss`");
+        found.add(warning.help(format!("the issuer is {}", Quoted(near))));
+    }
+}

@@ -1,0 +1,152 @@
+//! The API at `/authorization/repositories`, as `postern serve` answers it.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Value, json};
+
+use super::entry::{Entry, Holdings, Triple};
+use super::file::WhenNoRules;
+use super::paging::{Listed, page};
+use super::stored::Record;
+use super::{MANAGEMENT, StoredEntries, WebTsmPolicy, below};
+use crate::base::http::Response;
+use crate::base::text::{Quoted, path_segment};
+use crate::identity::Caller;
+use crate::sync::store::{AdminApi, AdminContext, Handled, Managed, Write};
+use crate::{Denial, Reason};
+
+const MAX_NAME: usize = 256;
+
+impl AdminApi for StoredEntries {
+    fn handle(&self, managed: &Managed<'_>, office: &AdminContext<'_>) -> Result<Handled, Denial> {
+        let (policy, segments) = (office.policy::<WebTsmPolicy>()?, managed.path.segments());
+        let (caller, held) = (managed.caller, &Holdings::of(managed.caller));
+        let view = |name| View { policy, stored: self, caller, held, key: str::to_ascii_lowercase(name), name };
+        match (managed.request.method.as_str(), below(&MANAGEMENT, policy.below_base(&segments)?)) {
+            ("GET", Some([])) => {
+                let keys: BTreeSet<_> = policy.repositories.keys().chain(self.repositories()).collect();
+                page(keys.into_iter().flat_map(|key| view(key).visible()), true, managed, office).map(Handled::from)
+            }
+            ("GET", Some([name])) => page(view(name).visible(), false, managed, office).map(Handled::from),
+            ("GET", Some([name, id])) => {
+                let (_, entry) = view(name).visible().find(|(_, entry)| entry.id == *id).ok_or_else(no_such_entry)?;
+                Ok(Response::json(200, &json!(entry)).into())
+            }
+            ("POST", Some([name])) => view(name).create(managed, office),
+            ("PUT", Some([name, id])) => view(name).replace(id, managed, office),
+            ("DELETE", Some([name, id])) => view(name).delete(id),
+            (_, Some([] | [_] | [_, _])) => Err(Reason::WrongMethod.because("this path does not take that method")),
+            _ => Err(Reason::NotFound.because("the management API has no such path")),
+        }
+    }
+
+    fn account(&self, record: &str) -> String {
+        let author = serde_json::from_str(record).ok().map(|it: Record| it.author.unwrap_or(it.entry.owner));
+        json!(author).to_string()
+    }
+}
+
+/// One repository, as one caller sees it.
+struct View<'a> {
+    policy: &'a WebTsmPolicy,
+    stored: &'a StoredEntries,
+    caller: &'a Caller,
+    held: &'a Holdings<'a>,
+    name: &'a str,
+    key: String,
+}
+
+impl<'a> View<'a> {
+    fn create(&self, managed: &Managed<'_>, office: &AdminContext<'_>) -> Result<Handled, Denial> {
+        let entry = self.read_entry(managed, office, &office.fresh_id)?;
+        if self.name.len() > MAX_NAME {
+            return Err(Reason::BadRequest.because(format!("a repository's name has at most {MAX_NAME} bytes")));
+        }
+        if !self.policy.disable_owner_check && !self.entries().any(|entry| self.owns(entry)) {
+            return Err(Reason::NotOwner.because(format!("the caller owns no entry of {}", Quoted(self.name))));
+        }
+        let mut handled = self.save(201, &office.fresh_id, entry)?;
+        let collection = String::from_utf8_lossy(managed.request.raw_path());
+        let location = format!("{}/{}", collection.trim_end_matches('/'), path_segment(&office.fresh_id));
+        handled.response.headers.push("location", location);
+        Ok(handled)
+    }
+
+    fn replace(&self, id: &str, managed: &Managed<'_>, office: &AdminContext<'_>) -> Result<Handled, Denial> {
+        self.check_changeable(id)?;
+        self.save(200, id, self.read_entry(managed, office, id)?)
+    }
+
+    fn delete(&self, id: &str) -> Result<Handled, Denial> {
+        self.check_changeable(id)?;
+        if self.policy.when_no_rules == WhenNoRules::ReadWrite && self.entries().nth(1).is_none() {
+            return Err(Reason::Conflict.because("without its last entry the repository would be open to all"));
+        }
+        Ok(Handled::done(vec![Write::Remove(format!("{}/{id}", self.key))]))
+    }
+
+    fn save(&self, status: u16, id: &str, entry: Entry) -> Result<Handled, Denial> {
+        if self.entries().any(|other| other.id != id && (&other.owner, &other.claim) == (&entry.owner, &entry.claim)) {
+            return Err(Reason::Conflict.because("another entry has the same `Owner` and `Claim`"));
+        }
+        let response = Response::json(status, &json!(entry));
+        // Tokens without a `sub` share their issuer's quota.
+        let (iss, value) = (self.held.issuer.into(), self.caller.subject().unwrap_or_default().into());
+        let author = Some(Triple { iss, kind: "sub".into(), value }).filter(|author| *author != entry.owner);
+        let record = json!(Record { repository: self.spelling().into(), entry, author });
+        Ok(Handled { response, writes: vec![Write::Set(format!("{}/{id}", self.key), record)] })
+    }
+
+    fn read_entry(&self, managed: &Managed<'_>, office: &AdminContext<'_>, id: &str) -> Result<Entry, Denial> {
+        let invalid = |cause: String| Reason::BadRequest.because(format!("the entry is invalid: {cause}"));
+        let mut members = managed.json_object(office)?;
+        if members.get("Owner").is_none_or(Value::is_null) {
+            let subject =
+                self.caller.subject().ok_or_else(|| invalid("no `Owner`, and no `sub` in the token".into()))?;
+            members.insert("Owner".into(), json!({ "iss": self.caller.text("iss"), "type": "sub", "value": subject }));
+        }
+        members.insert("ID".into(), id.into());
+        let entry: Entry = serde_json::from_value(members.into()).map_err(|error| invalid(error.to_string()))?;
+        if entry.has_blank() { Err(invalid("`iss`, `type` and `value` may not be empty".into())) } else { Ok(entry) }
+    }
+
+    fn check_changeable(&self, id: &str) -> Result<(), Denial> {
+        if !self.owns(self.entries().find(|entry| entry.id == id).ok_or_else(no_such_entry)?) {
+            return Err(Reason::NotOwner.because("the caller does not own this entry"));
+        }
+        if self.listed().any(|entry| entry.id == id) {
+            return Err(Reason::Conflict.because("this entry stands in the policy file; change it there"));
+        }
+        Ok(())
+    }
+
+    fn visible(self) -> impl Iterator<Item = Listed<'a>> {
+        let name = self.spelling();
+        self.entries()
+            .filter(move |entry| self.owns(entry) || self.held.has(&entry.claim))
+            .map(move |entry| (name, entry))
+    }
+
+    fn owns(&self, entry: &Entry) -> bool {
+        self.policy.disable_owner_check || self.held.has(&entry.owner)
+    }
+
+    fn entries(&self) -> impl Iterator<Item = &'a Entry> + use<'a> {
+        self.listed().chain(self.stored.of(&self.key).map(|record| &record.entry))
+    }
+
+    fn listed(&self) -> impl Iterator<Item = &'a Entry> + use<'a> {
+        let repository = self.policy.repositories.get(&self.key);
+        repository.into_iter().flat_map(|repository| &repository.entries).map(|(entry, _)| entry)
+    }
+
+    /// The name as it was first written.
+    fn spelling(&self) -> &'a str {
+        let listed = self.policy.repositories.get(&self.key).map(|repository| &*repository.name);
+        listed.or_else(|| Some(&self.stored.of(&self.key).next()?.repository)).unwrap_or(self.name)
+    }
+}
+
+fn no_such_entry() -> Denial {
+    Reason::NotFound.because("there is no such entry")
+}

@@ -1,0 +1,59 @@
+//! Cuts a list of entries into pages that the filter can carry.
+
+use serde_json::json;
+
+use super::entry::Entry;
+use crate::base::http::Response;
+use crate::base::text::path_segment;
+use crate::sync::store::{AdminContext, Managed};
+use crate::{Denial, Reason};
+
+/// Holds even where `limits.policy_bytes` would let the filter carry more.
+const MAX_PAGE_BYTES: usize = 8 << 20;
+
+/// An entry, with the name of its repository.
+pub(super) type Listed<'a> = (&'a str, &'a Entry);
+
+/// One page of `all` as JSON: a list or, if `is_grouped`, an object with a list for each repository.
+pub(super) fn page<'a>(
+    all: impl Iterator<Item = Listed<'a>>,
+    is_grouped: bool,
+    managed: &Managed<'_>,
+    office: &AdminContext<'_>,
+) -> Result<Response, Denial> {
+    let (offset, limit) = (number(managed, "offset", 0)?.unwrap_or(0), number(managed, "limit", 1)?);
+    let max_bytes = office.config.limits.policy_bytes.min(MAX_PAGE_BYTES);
+    let (start, end) = if is_grouped { ("{", "]}") } else { ("[", "]") };
+    let (mut body, mut group, mut next) = (start.to_owned(), None, None);
+    for (shown, (repository, entry)) in all.skip(offset).enumerate() {
+        let lead = match group.replace(repository) {
+            None if is_grouped => format!("{}:[", json!(repository)),
+            None => String::new(),
+            Some(last) if last == repository => ",".into(),
+            Some(_) => format!("],{}:[", json!(repository)),
+        };
+        let item = lead + &json!(entry).to_string();
+        if Some(shown) == limit || (shown > 0 && body.len() + item.len() + end.len() > max_bytes) {
+            next = Some(offset + shown);
+            break;
+        }
+        body += &item;
+    }
+    body += if is_grouped && group.is_none() { "}" } else { end };
+    let mut response = Response::new(200, "application/json", body);
+    if let Some(next) = next {
+        let segments = office.config.strip_prefix.0.segments().into_iter().chain(managed.path.segments());
+        let path: String = segments.map(|segment| format!("/{}", path_segment(segment))).collect();
+        let limit = limit.map(|limit| format!("limit={limit}&")).unwrap_or_default();
+        response.headers.push("link", format!(r#"<{path}?{limit}offset={next}>; rel="next""#));
+    }
+    Ok(response)
+}
+
+fn number(managed: &Managed<'_>, name: &str, least: usize) -> Result<Option<usize>, Denial> {
+    let Some(given) = managed.request.parameters().find(|parameter| parameter.is(name)) else { return Ok(None) };
+    let number = String::from_utf8_lossy(&given.value()).parse().ok().filter(|number| *number >= least);
+    number
+        .map(Some)
+        .ok_or_else(|| Reason::BadRequest.because(format!("`{name}` must be a whole number, {least} or more")))
+}

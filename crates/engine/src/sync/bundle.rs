@@ -1,0 +1,152 @@
+//! Bundles: a checked policy in one file, with its model, a revision and perhaps a name, as plain JSON or as a JWS of that.
+
+use std::rc::Rc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use crate::Platform;
+use crate::base::text::Quoted;
+use crate::base::yaml;
+use crate::jose::{Jws, Key, KeySet, SigningKey};
+use crate::models::ModelName;
+
+/// The newest format that this release reads, and the one that it writes.
+pub const FORMAT: u32 = 1;
+
+/// The `typ` of a signed bundle, so that nothing else its key has signed can pass for one.
+const MEDIA_TYPE: &str = "postern-bundle+json";
+
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+pub struct Bundle {
+    /// The format's version, and the mark that tells a bundle from a policy written as JSON.
+    #[serde(rename = "postern_bundle")]
+    pub format: u32,
+    pub model: ModelName,
+    /// Tells this policy from others that the same key signs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// Grows with every build.
+    pub revision: u64,
+    /// The policy file's text.
+    pub policy: String,
+}
+
+/// What a policy server may send.
+#[derive(Debug, PartialEq)]
+pub enum PolicyDocument {
+    Plain(String),
+    Bundle(Bundle),
+}
+
+impl Bundle {
+    pub fn new(model: ModelName, revision: u64, policy: String) -> Self {
+        Self { format: FORMAT, model, name: None, revision, policy }
+    }
+
+    pub fn encode(&self, key: Option<&SigningKey>) -> Result<String, String> {
+        let json = serde_json::to_string(self).map_err(|error| error.to_string())?;
+        match key {
+            Some(key) => key.sign(json!({ "typ": MEDIA_TYPE }), json.as_bytes()),
+            None => Ok(json),
+        }
+    }
+
+    /// `None` where `json` does not claim to be a bundle.
+    fn from_json(json: &[u8]) -> Option<Result<Self, String>> {
+        #[derive(Deserialize)]
+        struct Mark {
+            postern_bundle: u64,
+        }
+        let json = Some(json).filter(|json| json.trim_ascii_start().starts_with(b"{"))?;
+        Some(match serde_json::from_slice::<Mark>(json).ok()?.postern_bundle {
+            1 => serde_json::from_slice(json)
+                .map_err(|error| format!("the bundle is damaged: {}", Quoted(&error.to_string()))),
+            format => Err(format!("the bundle has format {format}, and this release reads up to {FORMAT}")),
+        })
+    }
+}
+
+impl PolicyDocument {
+    /// With `signers`, only a bundle that one of them signed opens. Without, a signature is not checked.
+    pub fn open(bytes: &[u8], signers: Option<&KeySet>, platform: &dyn Platform) -> Result<Self, String> {
+        Self::open_with_signer(bytes, signers, platform).map(|(document, _)| document)
+    }
+
+    /// As [`Self::open`], with the one of `signers` that signed the bundle.
+    pub fn open_with_signer(
+        bytes: &[u8],
+        signers: Option<&KeySet>,
+        platform: &dyn Platform,
+    ) -> Result<(Self, Option<Rc<Key>>), String> {
+        let jws = Jws::parse(bytes.trim_ascii()).ok().filter(|jws| jws.media_type().as_deref() == Some(MEDIA_TYPE));
+        match (jws, signers) {
+            (Some(jws), _) => {
+                let signer = signers.map(|signers| signers.verify(&jws, platform)).transpose();
+                let signer = signer.map_err(|_| "the bundle is not signed by any of `signing_keys`")?;
+                Ok((Self::Bundle(Bundle::from_json(&jws.payload).ok_or("the bundle is damaged")??), signer))
+            }
+            (None, Some(_)) => Err("it is unsigned or damaged, and `signing_keys` asks for a signed bundle".into()),
+            (None, None) => match Bundle::from_json(bytes) {
+                Some(bundle) => Ok((Self::Bundle(bundle?), None)),
+                None => Ok((Self::Plain(yaml::decode(bytes).map_err(|fault| fault.to_string())?), None)),
+            },
+        }
+    }
+}
+
+/// The name of the policy in a file, or at a URL's last segment: `file` without its ending.
+pub fn name_of(file: &str) -> &str {
+    file.rsplit_once('.').map(|(name, _)| name).filter(|name| !name.is_empty()).unwrap_or(file)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::platform::Offline;
+    use crate::testing::{NOON, key, key_set};
+
+    fn open(text: &str, signers: Option<&KeySet>) -> Result<PolicyDocument, String> {
+        PolicyDocument::open(text.as_bytes(), signers, &Offline::at(NOON))
+    }
+
+    #[test]
+    fn format_1_opens() {
+        let stored = r#"{"postern_bundle":1,"model":"deephub","revision":7,"policy":"guest: {}\n"}"#;
+        let bundle = Bundle::new(ModelName::DeepHub, 7, "guest: {}\n".into());
+        assert_eq!(bundle.encode(None).unwrap(), stored);
+        assert_eq!(open(stored, None), Ok(PolicyDocument::Bundle(bundle)));
+    }
+
+    #[test]
+    fn a_name_is_kept_and_comes_from_a_file_without_its_ending() {
+        let bundle = Bundle { name: Some("hub".into()), ..Bundle::new(ModelName::DeepHub, 7, "{}".into()) };
+        assert_eq!(open(&bundle.encode(Some(&key(1))).unwrap(), None), Ok(PolicyDocument::Bundle(bundle)));
+        assert_eq!(["a.yaml", "a", "city.orchestra.json", ".a"].map(name_of), ["a", "a", "city.orchestra", ".a"]);
+    }
+
+    #[test]
+    fn a_newer_format_is_refused_by_name() {
+        assert!(open(r#"{"postern_bundle":2}"#, None).unwrap_err().contains("format 2"));
+    }
+
+    #[test]
+    fn a_policy_in_json_is_no_bundle() {
+        let policy = r#"{"postern_bundle":{"/a":["READ_ANY"]}}"#;
+        assert_eq!(open(policy, None), Ok(PolicyDocument::Plain(policy.into())));
+    }
+
+    #[test]
+    fn with_signers_only_their_bundles_open() {
+        let (bundle, signers) = (Bundle::new(ModelName::DeepHub, 7, "{}".into()), key_set(&[1]));
+        let signed = bundle.encode(Some(&key(1))).unwrap();
+        assert_eq!(open(&format!("{signed}\n"), Some(&signers)), Ok(PolicyDocument::Bundle(bundle.clone())));
+        let unsigned = bundle.encode(None).unwrap();
+        let as_a_token = key(1).sign(json!({ "typ": "JWT" }), unsigned.as_bytes()).unwrap();
+        for refused in
+            [&bundle.encode(Some(&key(2))).unwrap(), &unsigned, &as_a_token, "{}", signed.split_at(signed.len() - 2).0]
+        {
+            assert!(open(refused, Some(&signers)).is_err(), "{refused}");
+        }
+    }
+}

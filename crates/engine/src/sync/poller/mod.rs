@@ -1,0 +1,383 @@
+//! A remote document, kept fresh on every worker by one fetch.
+//!
+//! Workers share a small [`PollState`] and the last good document. Whoever finds a fetch due takes a lease on it,
+//! downloads, checks and publishes; the others take the document up on their next tick. Through the [`Registry`], a
+//! new configuration starts with the copy of the one before it.
+
+mod registry;
+mod shared;
+mod state;
+#[cfg(test)]
+mod tests;
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use registry::{Entry, Peer, short_digest};
+pub use registry::{Origin, Registry};
+pub use shared::SharedValue;
+use state::{Document, PollState, Rejected};
+
+use crate::authorizer::config::Config;
+use crate::base::http::{Response, Url};
+use crate::base::platform::Level;
+use crate::base::task::{CallError, HostIo, Pending, Task, TaskState};
+use crate::base::text::{Escaped, digest};
+use crate::{Platform, Time};
+
+/// Strangers can make up key ids, so their demands must not become fetches one for one.
+const SECONDS_BETWEEN_DEMANDS: f64 = 10.0;
+
+const FIRST_RETRY_SECONDS: f64 = 0.5;
+
+/// Beyond its calls, the time that a fetch gets to check a large document.
+const LEASE_MARGIN_SECONDS: f64 = 5.0;
+
+/// A cause may quote a download, and every worker reads it with the ledger on each tick.
+const MAX_CAUSE: usize = 4096;
+
+/// Where a poller's document comes from, and what becomes of it.
+pub trait Source {
+    /// `None` means that the document has not changed.
+    fn download<'a>(&'a self, attempt: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, String>>;
+
+    /// Puts the document in force in this worker, or changes nothing and says why not.
+    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String>;
+
+    /// Drops what this source keeps in shared memory beside its document, since a newer copy is known.
+    fn discard(&self) {}
+}
+
+#[derive(Eq, PartialEq)]
+pub enum Installed {
+    Newly,
+    /// Its bytes differ, but what it says is in force, so other workers need not hear of it.
+    Already,
+}
+
+pub struct Attempt {
+    /// From the last good download.
+    pub memo: Option<String>,
+    /// A request is waiting, and the last fetch went well.
+    pub is_urgent: bool,
+}
+
+pub struct Download {
+    pub bytes: Vec<u8>,
+    /// Whatever helps the next attempt, such as an `ETag`.
+    pub memo: Option<String>,
+}
+
+/// Times are in seconds.
+pub struct Schedule {
+    /// What the document is, for the log.
+    pub subject: String,
+    /// The start of its metrics' names.
+    pub metric: String,
+    pub interval: f64,
+    pub longest_retry: f64,
+    pub longest_fetch: f64,
+}
+
+pub struct Poller {
+    schedule: Schedule,
+    source: Box<dyn Source>,
+    state: SharedValue<PollState>,
+    registry: Registry,
+    entry: Entry,
+    /// Counts the documents that all pollers of the resource have published.
+    publications: SharedValue<u64>,
+    publications_seen: Cell<u64>,
+    /// The generation of the document in force in this worker.
+    generation: Cell<u64>,
+    jitter: RefCell<fastrand::Rng>,
+    platform: Rc<dyn Platform>,
+}
+
+impl Poller {
+    pub fn new(
+        config: &Config,
+        origin: &Origin,
+        schedule: Schedule,
+        source: impl Source + 'static,
+        platform: Rc<dyn Platform>,
+    ) -> Rc<Self> {
+        let key = format!("postern.{}", short_digest(format!("{} {}", config.fingerprint, origin.source).as_bytes()));
+        let registry = Registry::open(&platform);
+        let publications = SharedValue::open(format!("postern.{}.publications", origin.resource), &platform);
+        let (publications_seen, peers) = (Cell::new(publications.read()), registry.peers(origin));
+        let poller = Self {
+            publications,
+            publications_seen,
+            state: SharedValue::open(key.clone(), &platform),
+            entry: registry.add(&key, origin, &peers),
+            registry,
+            generation: Cell::new(0),
+            jitter: RefCell::new(fastrand::Rng::with_seed(platform.now().0.to_bits())),
+            source: Box::new(source),
+            schedule,
+            platform,
+        };
+        poller.count_failures(0);
+        poller.state.update(|state| state.enter(poller.platform.now()));
+        poller.carry_over(&peers);
+        poller.catch_up();
+        Rc::new(poller)
+    }
+
+    /// Takes up what another worker has published, and starts a fetch if one is due.
+    pub fn tick(self: &Rc<Self>) -> Option<TaskState<()>> {
+        // Envoy goes back to a configuration that is still draining without loading it again, so it must keep up.
+        let publications = self.publications.read();
+        if self.publications_seen.replace(publications) != publications {
+            let peers = self.registry.peers(&self.entry.origin);
+            self.carry_over(&peers);
+            // A copy from another source cannot be taken over, but it shows that this one may be out of date.
+            let others = || peers.iter().filter(|peer| peer.entry.origin.source != self.entry.origin.source);
+            self.state.update(|state| others().any(|other| state.confirm_against(&other.state)));
+        }
+        let state = self.mark_used(self.state.read());
+        self.catch_up_with(&state);
+        let age = (self.platform.now() - state.fresh_at).max(0.0);
+        self.platform.gauge(&format!("{}.age_seconds", self.schedule.metric), age as u64);
+        let lease = self.take_lease(&state)?;
+        let (poller, io) = (self.clone(), HostIo::default());
+        Some(Task::start(io.clone(), async move { poller.fetch(lease, &io).await }))
+    }
+
+    /// Whether there was a newer document to take up.
+    pub fn catch_up(&self) -> bool {
+        self.catch_up_with(&self.state.read())
+    }
+
+    pub fn generation(&self) -> u64 {
+        self.generation.get()
+    }
+
+    /// Whether a download has replaced what the configuration falls back on, under this configuration or an earlier one.
+    pub fn has_outdated_fallback(&self) -> bool {
+        self.entry.has_outdated_fallback || self.generation() > 0
+    }
+
+    /// Has the document fetched now, unless that was demanded a moment ago, and waits for it.
+    ///
+    /// Returns whether the document in force can be taken for the source's current one.
+    pub async fn demand(&self, io: &HostIo) -> bool {
+        let now = self.platform.now();
+        let state = self.state.update(|state| state.demand(now, SECONDS_BETWEEN_DEMANDS));
+        let awaited = state.unwrap_or_else(|| self.state.read()).demanded.max(1);
+        let deadline = now + self.schedule.longest_fetch + 1.0;
+        loop {
+            let state = self.state.read();
+            self.catch_up_with(&state);
+            if state.finished >= awaited {
+                return state.failures == 0;
+            }
+            if self.platform.now() > deadline {
+                return false;
+            }
+            if self.platform.capabilities().waits {
+                io.next_tick().await;
+            } else if let Some(lease) = self.take_lease(&state) {
+                self.fetch(lease, io).await;
+            } else {
+                return false;
+            }
+        }
+    }
+
+    /// Waits until `has_come`, while the first fetch or a later one is under way. Between retries it returns at once.
+    pub async fn await_first_copy(&self, has_come: impl Fn() -> bool, deadline: Time, io: &HostIo) {
+        let (began, finished) = (self.platform.now(), self.state.read().finished);
+        loop {
+            let (state, now) = (self.state.read(), self.platform.now());
+            self.catch_up_with(&state);
+            let has_failed = state.failures > 0 && (state.lease_ends.is_none() || state.finished > finished);
+            if has_come() || has_failed || !(began..deadline).contains(&now) {
+                return;
+            }
+            io.next_tick().await;
+        }
+    }
+
+    /// Takes the latest copy of this source that passes this configuration's own checks.
+    fn carry_over(&self, peers: &[Peer]) {
+        let same_source = peers.iter().filter(|peer| peer.entry.origin.source == self.entry.origin.source);
+        let (superseded, mut current): (Vec<_>, Vec<_>) =
+            same_source.filter(|peer| peer.state.document.is_some()).partition(|peer| peer.is_superseded(peers));
+        superseded.iter().for_each(|peer| self.registry.forget(peer));
+        if current.is_empty() && !superseded.is_empty() {
+            self.source.discard();
+        }
+        let (own, mut tried) = (self.state.read(), Vec::new());
+        current.retain(|peer| own.document.is_none() || peer.state.fresh_at > own.fresh_at);
+        current.sort_by(|a, b| b.state.fresh_at.0.total_cmp(&a.state.fresh_at.0));
+        for Peer { state, .. } in current {
+            let Some(document) = state.document.as_ref().filter(|it| !tried.contains(it)) else { continue };
+            let is_own = own.document.as_ref().is_some_and(|own| own.digest == document.digest);
+            if is_own || self.take_over(state, document, &own).is_some() {
+                return;
+            }
+            tried.push(document);
+        }
+    }
+
+    fn take_over(&self, other: &PollState, document: &Document, own: &PollState) -> Option<()> {
+        let bytes = self.registry.read(&self.entry.origin, document)?;
+        let installed = self.source.install(&bytes, &mut |level, line| self.log(level, &line)).ok()?;
+        if installed == Installed::Already && own.document.is_some() {
+            return Some(());
+        }
+        // Should a later step fail, this worker goes back to what the ledger names.
+        self.generation.set(0);
+        let document = self.registry.write(&self.entry, &bytes, document.digest.clone())?;
+        let state = self.state.update(|state| state.take_over(other, &document))?;
+        self.generation.set(state.generation);
+        self.release(own.document.clone(), &state);
+        Some(())
+    }
+
+    fn release(&self, former: Option<Document>, state: &PollState) {
+        let kept = state.document.as_ref().map(|document| document.slot);
+        former.filter(|former| Some(former.slot) != kept).inspect(|former| self.registry.release(&self.entry, former));
+    }
+
+    fn mark_used(&self, state: PollState) -> PollState {
+        let updated = if !state.is_listed {
+            self.registry.add(&self.entry.key, &self.entry.origin, &[]);
+            self.state.update(|state| state.enter(self.platform.now()))
+        } else if state.idle_sweeps > 0 || state.was_dropped {
+            self.state.update(PollState::mark_used)
+        } else {
+            None
+        };
+        updated.unwrap_or(state)
+    }
+
+    fn catch_up_with(&self, state: &PollState) -> bool {
+        let is_new = self.generation.replace(state.generation) != state.generation;
+        let Some(document) = state.document.as_ref().filter(|_| is_new) else { return false };
+        let bytes = self.registry.read(&self.entry.origin, document);
+        let is_installed = bytes.is_some_and(|bytes| self.source.install(&bytes, &mut |_, _| {}).is_ok());
+        if !is_installed {
+            self.state.update(|state| state.forget(document));
+        }
+        is_installed
+    }
+
+    fn take_lease(&self, seen: &PollState) -> Option<PollState> {
+        let (now, Schedule { interval, longest_retry, longest_fetch, .. }) = (self.platform.now(), &self.schedule);
+        let (longest_wait, term) = (interval.max(*longest_retry), longest_fetch + LEASE_MARGIN_SECONDS);
+        if !seen.is_due(now, longest_wait, term) {
+            return None;
+        }
+        let lease = self.state.update(|state| {
+            let is_due = state.is_due(now, longest_wait, term);
+            is_due.then(|| state.begin(now, term)).is_some()
+        })?;
+        // A download is checked against the latest document, not against one that this worker lags at.
+        self.catch_up_with(&lease);
+        Some(lease)
+    }
+
+    async fn fetch(&self, mut lease: PollState, io: &HostIo) {
+        let began = self.platform.now();
+        let is_urgent = lease.demanded >= lease.started && lease.failures == 0;
+        let download = self.source.download(Attempt { memo: lease.memo.clone(), is_urgent }, io).await;
+        if self.state.read().started != lease.started {
+            return; // The lease ran out, and a later fetch knows better.
+        }
+        let former = lease.document.clone();
+        let outcome =
+            download.and_then(|changed| changed.map_or(Ok(()), |download| self.publish(download, &mut lease)));
+        let outcome = outcome.map_err(shortened);
+        let wait = self.record(outcome, began, &mut lease);
+        // Jitter only shortens the wait, so the interval stays an upper bound.
+        lease.due = began + wait * (1.0 - 0.1 * self.jitter.borrow_mut().f64());
+        if self.state.update(|state| state.finish(&lease)).is_some() {
+            if lease.document != former {
+                self.publications.update(|count| {
+                    *count += 1;
+                    true
+                });
+            }
+            self.release(former, &lease);
+        }
+    }
+
+    fn publish(&self, download: Download, lease: &mut PollState) -> Result<(), String> {
+        let digest = digest(&download.bytes);
+        if let Some(rejected) = lease.rejected.as_ref().filter(|rejected| rejected.digest == digest) {
+            return Err(rejected.cause.clone());
+        }
+        if lease.document.as_ref().is_none_or(|document| document.digest != digest) {
+            let installed = self.source.install(&download.bytes, &mut |level, line| self.log(level, &line));
+            lease.rejected = installed
+                .as_ref()
+                .err()
+                .map(|cause| Rejected { digest: digest.clone(), cause: shortened(cause.clone()) });
+            if installed? == Installed::Newly || lease.document.is_none() {
+                let document = self.registry.write(&self.entry, &download.bytes, digest);
+                lease.document = Some(document.ok_or("the host's shared memory did not take the document")?);
+                lease.generation += 1;
+                self.generation.set(lease.generation);
+            }
+        }
+        lease.memo = download.memo;
+        Ok(())
+    }
+
+    /// Logs and counts how a fetch went, and returns the seconds until the next.
+    fn record(&self, outcome: Result<(), String>, began: Time, lease: &mut PollState) -> f64 {
+        let Err(cause) = outcome else {
+            if lease.failure.take().is_some() {
+                self.log(Level::Info, "fetching works again");
+            }
+            (lease.failures, lease.failing_since, lease.fresh_at) = (0, None, began);
+            return self.schedule.interval;
+        };
+        self.count_failures(1);
+        if lease.failure.as_ref() != Some(&cause) {
+            let standing = if lease.generation == 0 { "nothing fetched yet" } else { "keeping the last good copy" };
+            self.log(Level::Error, &format!("fetch failed, {standing}: {cause}"));
+        }
+        lease.failing_since.get_or_insert(self.platform.now());
+        let backoff = FIRST_RETRY_SECONDS * f64::from(1 << lease.failures.min(20));
+        (lease.failure, lease.failures) = (Some(cause), lease.failures.saturating_add(1));
+        backoff.min(self.schedule.longest_retry)
+    }
+
+    fn count_failures(&self, amount: u64) {
+        self.platform.count(&format!("{}.failed_fetches", self.schedule.metric), amount);
+    }
+
+    fn log(&self, level: Level, line: &str) {
+        self.platform.log(level, &format!("postern: {}: {}", self.schedule.subject, Escaped(line)));
+    }
+}
+
+impl Drop for Poller {
+    fn drop(&mut self) {
+        self.state.update(PollState::mark_dropped);
+    }
+}
+
+fn shortened(mut cause: String) -> String {
+    if let Some((end, _)) = cause.char_indices().nth(MAX_CAUSE) {
+        cause.replace_range(end.., "…");
+    }
+    cause
+}
+
+/// The answer if it is a 200, else a cause for the log.
+pub fn expect_ok(url: &Url, answer: Result<Response, CallError>) -> Result<Response, String> {
+    match answer {
+        Ok(response) if response.status == 200 => Ok(response),
+        // Envoy reports a connection that failed or timed out with these, as if the server had.
+        Ok(Response { status: status @ (503 | 504), .. }) => {
+            Err(format!("{url} is unreachable or down (status {status})"))
+        }
+        Ok(response) => Err(format!("{url} answered with status {}", response.status)),
+        Err(fault) => Err(format!("{url}: {fault}")),
+    }
+}

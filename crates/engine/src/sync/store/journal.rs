@@ -1,0 +1,130 @@
+//! The pages fetched since the last fresh copy began, kept where all workers see them.
+//!
+//! A writer claims a page's number by compare-and-swap on the head, and then fills the page's slot.
+
+use std::rc::Rc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Page;
+use crate::Platform;
+use crate::base::platform::Version;
+
+/// What a slot costs the host, beyond its bytes.
+const SLOT_WEIGHT: u64 = 256;
+
+/// Changes may weigh this much more than the copy that they follow, before a fresh copy takes their place.
+const SLACK: u64 = 4 << 20;
+
+#[derive(Clone, Default, Deserialize, Serialize)]
+pub(super) struct Head {
+    /// Tells this copy's pages from those of earlier ones in the same slots.
+    pub copy: u64,
+    pub pages: u64,
+    /// Empty where the next page must be a fresh one.
+    pub cursor: String,
+    pub sequence: u64,
+    pub complete: bool,
+    weight: u64,
+    /// The weight when the copy was first complete.
+    first_weight: Option<u64>,
+    #[serde(skip)]
+    version: Option<u32>,
+}
+
+impl Head {
+    pub fn is_overgrown(&self) -> bool {
+        self.first_weight.is_some_and(|first| self.weight > 2 * first + SLACK)
+    }
+}
+
+pub(super) struct Journal {
+    key: String,
+    platform: Rc<dyn Platform>,
+}
+
+impl Journal {
+    /// Creates the head at once, as a poller does its ledger, since Envoy cannot create one atomically.
+    pub fn open(source: &str, platform: &Rc<dyn Platform>) -> Self {
+        let journal = Self::at(source, platform);
+        let head = journal.head();
+        if head.version.is_none() {
+            journal.swap(&head);
+        }
+        journal
+    }
+
+    /// The journal that all configurations with this source share, if there is one.
+    pub fn at(source: &str, platform: &Rc<dyn Platform>) -> Self {
+        Self { key: format!("postern.{source}.journal"), platform: platform.clone() }
+    }
+
+    /// Drops every page, so that the next fetch takes a fresh copy.
+    pub fn clear(&self) {
+        let head = self.head();
+        if head.pages > 0 && self.swap(&Head { copy: head.copy + 1, version: head.version, ..Head::default() }) {
+            (0..head.pages).for_each(|number| self.vacate(head.copy, number));
+        }
+    }
+
+    /// Changes whenever the head does.
+    pub fn version(&self) -> Option<Version> {
+        self.platform.shared_data().read(&self.key).map(|(_, version)| version)
+    }
+
+    pub fn head(&self) -> Head {
+        let (bytes, version) = self.platform.shared_data().read(&self.key).unzip();
+        let head = bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok());
+        Head { version: version.map(|version| version.0), ..head.unwrap_or_default() }
+    }
+
+    /// Adds `page`, whose text is `bytes`, unless another has been added since the head was `seen`.
+    pub fn append(&self, seen: &Head, page: &Page, bytes: &[u8]) -> bool {
+        let mut head = seen.clone();
+        if page.fresh {
+            // By the clock, so that a head which the host has evicted does not start at a number in use.
+            let copy = ((self.platform.now().0 * 1e3) as u64).max(seen.copy.saturating_add(1));
+            head = Head { copy, version: seen.version, ..Head::default() };
+        }
+        let number = head.pages;
+        (head.pages, head.cursor, head.sequence) = (number + 1, page.cursor.clone(), page.sequence);
+        (head.complete, head.weight) = (page.complete, head.weight + bytes.len() as u64 + SLOT_WEIGHT);
+        head.first_weight = head.first_weight.or(page.complete.then_some(head.weight));
+        if !self.swap(&head) {
+            return false;
+        }
+        self.platform.shared_data().write(&self.slot(number), &[bytes, &head.copy.to_le_bytes()].concat());
+        if page.fresh {
+            (1..seen.pages).for_each(|number| self.vacate(seen.copy, number));
+        }
+        true
+    }
+
+    /// `None` for a page that is claimed but not yet written, or that the host has evicted.
+    pub fn page(&self, copy: u64, number: u64) -> Option<Page> {
+        let (bytes, _) = self.platform.shared_data().read(&self.slot(number))?;
+        serde_json::from_slice(bytes.strip_suffix(&copy.to_le_bytes())?).ok()
+    }
+
+    pub fn ask_for_fresh_copy(&self, seen: &Head) {
+        self.swap(&Head { cursor: String::new(), ..seen.clone() });
+    }
+
+    fn swap(&self, head: &Head) -> bool {
+        let replace =
+            |bytes: Vec<u8>| self.platform.shared_data().replace(&self.key, &bytes, head.version.map(Version));
+        serde_json::to_vec(head).is_ok_and(replace)
+    }
+
+    /// Hosts cannot remove an entry.
+    fn vacate(&self, copy: u64, number: u64) {
+        let (shared_data, slot) = (self.platform.shared_data(), self.slot(number));
+        if let Some((_, version)) = shared_data.read(&slot).filter(|(bytes, _)| bytes.ends_with(&copy.to_le_bytes())) {
+            shared_data.replace(&slot, b"-", Some(version));
+        }
+    }
+
+    fn slot(&self, number: u64) -> String {
+        format!("{}.{number}", self.key)
+    }
+}

@@ -1,0 +1,69 @@
+//! The rules that `postern serve` stores.
+//!
+//! A store holds records, each a key with a JSON value, that only their model understands. A [`Replica`] takes a
+//! first copy in [`Page`]s, then only changes, and hands each record to the model's [`StoredRules`]. Requests to the
+//! model's management API go through [`relay`] to the server, where the model's [`AdminApi`] answers them.
+
+mod copy;
+mod journal;
+mod manager;
+mod outbox;
+mod quota;
+mod relay;
+mod replica;
+#[cfg(test)]
+mod tests;
+
+use std::any::Any;
+
+pub use copy::RuleCopy;
+pub use manager::{AdminApi, AdminContext, Calls, Handled, Managed, Write};
+pub use quota::Full;
+pub use relay::relay;
+pub use replica::Replica;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::models::ModelName;
+
+/// The server ends a page once it has this much.
+pub const PAGE_BYTES: usize = 1 << 20;
+
+/// The largest value that a filter can be sent, and so the most that `store.record_bytes` may be.
+pub const RECORD_BYTES: usize = 1 << 20;
+
+/// Below this are `/{model}/{name}/changes` and `/{model}/{name}/reports`. The number is the protocol's version.
+pub const PROTOCOL_PATH: &str = "/store/v1";
+
+/// A model's index of the stored records.
+pub trait StoredRules: Any {
+    /// Sets the record `key` to the JSON `value`, or removes it. It may be told of a removal that it knows nothing of.
+    ///
+    /// An error is logged and counted. The record must then grant nothing, and its former value must be gone.
+    fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String>;
+}
+
+/// A record's key, and its new value or `None` for a removal.
+pub type Change = (String, Option<Box<RawValue>>);
+
+/// The changes after a cursor, oldest first.
+#[derive(Debug, Default, Deserialize, Serialize)]
+pub struct Page {
+    /// A new copy starts here, since no cursor was given or the store does not know it.
+    pub fresh: bool,
+    /// With this page, the reader has all that the store held at one moment.
+    pub complete: bool,
+    /// The number of the store's latest change.
+    pub sequence: u64,
+    /// What to ask with next. Only the server reads it.
+    pub cursor: String,
+    pub changes: Vec<Change>,
+    /// Only a complete page says this.
+    #[serde(default)]
+    pub full: Full,
+}
+
+/// What tells one service's records from others' in a store.
+pub fn collection(model: ModelName, name: &str) -> String {
+    format!("{model}/{name}")
+}

@@ -1,0 +1,307 @@
+//! One worker's copy of the stored rules, kept fresh by one fetch for all workers.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::rc::Rc;
+
+use super::journal::{Head, Journal};
+use super::outbox::Outbox;
+use super::{PAGE_BYTES, PROTOCOL_PATH, Page, RECORD_BYTES, RuleCopy, StoredRules, collection};
+use crate::authorizer::config::{Config, StoreConfig};
+use crate::base::http::{Response, Url};
+use crate::base::platform::{Level, Version};
+use crate::base::task::{Call, CallError, HostIo, Pending, Task, TaskState};
+use crate::base::text::{Escaped, Quoted};
+use crate::models::Model;
+use crate::sync::poller::{Attempt, Download, Installed, Origin, Poller, Schedule, Source, expect_ok};
+use crate::{Denial, Platform, Reason, Time};
+
+const SUBJECT: &str = "the stored rules";
+
+const MAX_RETRY_SECONDS: f64 = 3.0;
+
+/// A claimed page that has not appeared after this long never will.
+const SECONDS_UNTIL_LOST: f64 = 5.0;
+
+/// Another fetch that has added no page for this long may have ended with its configuration.
+const SECONDS_UNTIL_STALLED: f64 = 1.0;
+
+/// Each lost race means that a newer page has come, so a request seldom needs a second try.
+const MAX_TRIES: usize = 4;
+
+pub struct Replica {
+    link: Rc<Link>,
+    poller: Rc<Poller>,
+    outbox: Outbox,
+    /// How many changes this worker has made without fetching them, and how many it has since tried to fetch.
+    unfetched: Cell<u64>,
+    pursued: Cell<u64>,
+    is_making_up: Cell<bool>,
+}
+
+impl Replica {
+    pub(crate) fn new(config: &Config, store: &StoreConfig, model: Rc<dyn Model>, platform: Rc<dyn Platform>) -> Self {
+        let url = store.url.join(&format!("{PROTOCOL_PATH}/{}", collection(config.policy.model, store.name())));
+        let origin = Origin::new(&format!("store {url}"), &(config.cluster(&url), &store.credential));
+        let link = Rc::new(Link {
+            url,
+            source: origin.source.clone(),
+            authorization: format!("Bearer {}", store.credential),
+            timeout: config.limits.call_seconds.0,
+            journal: Journal::open(&origin.source, &platform),
+            copy: RefCell::new(RuleCopy::new(model)),
+            next: Cell::default(),
+            seen: Cell::default(),
+            stuck_since: Cell::default(),
+            platform: platform.clone(),
+        });
+        let schedule = Schedule {
+            subject: SUBJECT.into(),
+            metric: "store".into(),
+            interval: store.poll_seconds.or(config.policy.poll_seconds).map_or(5.0, |seconds| seconds.0),
+            longest_retry: MAX_RETRY_SECONDS,
+            longest_fetch: link.timeout.max(10.0),
+        };
+        let (poller, outbox) = (Poller::new(config, &origin, schedule, link.clone(), platform), Outbox::new(&link));
+        link.catch_up();
+        Self { poller, outbox, link, unfetched: Cell::new(0), pursued: Cell::new(0), is_making_up: Cell::new(false) }
+    }
+
+    /// Frees what is kept for a source that no configuration follows any more.
+    pub(crate) fn discard(source: &str, platform: &Rc<dyn Platform>) {
+        Journal::at(source, platform).clear();
+        Outbox::discard(source, platform);
+    }
+
+    /// The rules with all that any worker has fetched, or 503 before a first whole copy. Drop them before an `await`.
+    pub fn rules<T: StoredRules>(&self) -> Result<Ref<'_, T>, Denial> {
+        self.link.catch_up();
+        let rules = self.link.copy.try_borrow().ok().and_then(|copy| Ref::filter_map(copy, RuleCopy::rules).ok());
+        rules.ok_or_else(|| Reason::StoreUnavailable.because("the stored rules have not been fetched yet"))
+    }
+
+    /// Refuses where the store, or `account` in it, is known to have reached its limit.
+    pub fn check_room(&self, account: &str) -> Result<(), Denial> {
+        self.link.catch_up();
+        self.link.copy.try_borrow().map_or(Ok(()), |copy| copy.full.check(account))
+    }
+
+    /// Tells the server of something that happened, as JSON that the model's side there understands.
+    ///
+    /// When this returns true, what the server stored holds on every worker that shares this one's memory.
+    /// Otherwise the report is retried from later ticks, so the server may get it twice.
+    pub async fn report(&self, report: Vec<u8>, io: &HostIo) -> bool {
+        self.outbox.send(report, io).await && self.refresh(io).await
+    }
+
+    /// As [`Self::report`], where no call can be made now.
+    pub fn report_later(&self, report: Vec<u8>) {
+        self.outbox.queue(report);
+        self.refresh_later();
+    }
+
+    /// Leaves a change for the next tick or request to fetch, whichever comes first.
+    pub fn refresh_later(&self) {
+        self.unfetched.set(self.unfetched.get() + 1);
+    }
+
+    pub(crate) fn has_copy(&self) -> bool {
+        self.link.copy.try_borrow().is_ok_and(|copy| copy.is_whole())
+    }
+
+    pub(crate) async fn await_first_copy(&self, deadline: Time, io: &HostIo) {
+        let has_come = || {
+            self.link.catch_up();
+            self.has_copy()
+        };
+        self.poller.await_first_copy(has_come, deadline, io).await;
+    }
+
+    pub(crate) fn is_behind(&self) -> bool {
+        self.pursued.get() < self.unfetched.get()
+    }
+
+    /// One try at what was left for later. After a failure, retries and polls take over.
+    pub(crate) async fn make_up(&self, io: &HostIo) {
+        let unfetched = self.unfetched.get();
+        if self.outbox.resend(io).await {
+            self.refresh(io).await;
+        }
+        self.pursued.set(self.pursued.get().max(unfetched));
+    }
+
+    /// Fetches the latest changes ahead of the next poll, and returns whether that worked.
+    pub async fn refresh(&self, io: &HostIo) -> bool {
+        for _ in 0..MAX_TRIES {
+            let head = self.link.journal.head();
+            // A whole copy takes too long for a waiting request.
+            if !head.complete || head.cursor.is_empty() {
+                break;
+            }
+            match self.link.fetch(&head, &head.cursor, io).await {
+                Ok(Fetched::UpToDate) => return true,
+                Ok(Fetched::More | Fetched::Overtaken) => {}
+                Err(_) => break,
+            }
+        }
+        false
+    }
+
+    pub(crate) fn tick(self: &Rc<Self>) -> impl Iterator<Item = TaskState<()>> {
+        self.link.catch_up();
+        if self.outbox.take_over() {
+            self.refresh_later();
+        }
+        let is_due = (self.is_behind() || self.outbox.is_due()) && !self.is_making_up.replace(true);
+        let resend = is_due.then(|| {
+            let (replica, io) = (self.clone(), HostIo::default());
+            Task::start(io.clone(), async move {
+                replica.make_up(&io).await;
+                replica.is_making_up.set(false);
+            })
+        });
+        self.poller.tick().into_iter().chain(resend)
+    }
+}
+
+/// The way from the server, through the journal, to this worker's copy.
+pub(super) struct Link {
+    url: Url,
+    pub source: String,
+    authorization: String,
+    timeout: f64,
+    journal: Journal,
+    copy: RefCell<RuleCopy>,
+    /// The journal's copy and page that this worker reads next.
+    next: Cell<(u64, u64)>,
+    /// The head that this worker has read up to.
+    seen: Cell<Option<Version>>,
+    stuck_since: Cell<Option<Time>>,
+    pub platform: Rc<dyn Platform>,
+}
+
+enum Fetched {
+    UpToDate,
+    More,
+    /// Another fetch was added to the journal first, and has less than this one.
+    Overtaken,
+}
+
+impl Link {
+    pub fn call(&self, suffix: &str) -> Call {
+        Call::get(self.url.join(suffix), self.timeout, 2 * (PAGE_BYTES + RECORD_BYTES))
+            .header("authorization", &self.authorization)
+    }
+
+    /// The answer if it is a 200, else a cause for the log, in the server's own words where it gave any.
+    pub fn expect_ok(&self, answer: Result<Response, CallError>) -> Result<Response, String> {
+        let explanation = answer.as_ref().ok().filter(|response| response.status != 200).and_then(|response| {
+            let problem: serde_json::Value = serde_json::from_slice(&response.body).ok()?;
+            let detail = Quoted(problem.get("detail")?.as_str()?);
+            Some(format!("{} answered with status {}: {detail}", self.url, response.status))
+        });
+        explanation.map_or_else(|| expect_ok(&self.url, answer), Err)
+    }
+
+    pub fn log(&self, level: Level, line: &str) {
+        log(&*self.platform, level, line);
+    }
+
+    fn catch_up(&self) {
+        let version = self.journal.version();
+        if version == self.seen.get() {
+            return;
+        }
+        let Ok(mut copy) = self.copy.try_borrow_mut() else { return };
+        let head = self.journal.head();
+        let (reading, next) = self.next.get();
+        for number in if reading == head.copy { next } else { 0 }..head.pages {
+            let Some(page) = self.journal.page(head.copy, number) else { return self.miss_page(&head) };
+            let (mut first_fault, mut faults) = (None, 0);
+            copy.take(page, &mut |fault| (first_fault, faults) = (first_fault.take().or(Some(fault)), faults + 1));
+            if let Some(fault) = first_fault {
+                self.platform.count("store.unreadable_records", faults);
+                self.log(Level::Error, &fault);
+            }
+            self.next.set((head.copy, number + 1));
+            self.stuck_since.set(None);
+        }
+        self.seen.set(version);
+    }
+
+    fn miss_page(&self, head: &Head) {
+        let now = self.platform.now();
+        let since = self.stuck_since.get().unwrap_or(now);
+        self.stuck_since.set(Some(since));
+        if (now - since).abs() > SECONDS_UNTIL_LOST && !head.cursor.is_empty() {
+            self.log(Level::Error, "the host's shared memory has lost a page, so a fresh copy is taken");
+            self.journal.ask_for_fresh_copy(head);
+            self.stuck_since.set(None);
+        }
+    }
+
+    /// Leaves a copy to whoever is in the middle of it, for as long as they make progress.
+    async fn await_other_fetch(&self, io: &HostIo) {
+        let (mut seen, mut since) = (self.journal.version(), self.platform.now());
+        while !self.journal.head().complete && (self.platform.now() - since).abs() < SECONDS_UNTIL_STALLED {
+            io.next_tick().await;
+            if self.journal.version() != seen {
+                (seen, since) = (self.journal.version(), self.platform.now());
+            }
+        }
+    }
+
+    async fn fetch(&self, head: &Head, cursor: &str, io: &HostIo) -> Result<Fetched, String> {
+        let response = self.expect_ok(io.call(self.call(&format!("/changes?cursor={cursor}"))).await)?;
+        let is_sound = |page: &Page| {
+            let is_cursor_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+            (page.fresh || !cursor.is_empty()) && page.cursor.bytes().all(is_cursor_byte)
+        };
+        let page = serde_json::from_slice(&response.body).ok().filter(is_sound);
+        let page = page.ok_or_else(|| format!("{} sent something other than a page of rules", self.url))?;
+        self.catch_up();
+        let has_other_limits = page.complete && self.copy.try_borrow().is_ok_and(|copy| copy.full != page.full);
+        let is_news = page.fresh || page.cursor != cursor || page.complete != head.complete || has_other_limits;
+        let fetched = if !is_news || self.journal.append(head, &page, &response.body) {
+            if page.fresh && !cursor.is_empty() {
+                self.log(Level::Warn, "the store was restored or replaced, or is far ahead, so a fresh copy is taken");
+            }
+            if page.complete { Fetched::UpToDate } else { Fetched::More }
+        } else {
+            let newer = self.journal.head();
+            let has_it = !page.fresh && newer.complete && newer.sequence >= page.sequence;
+            if has_it { Fetched::UpToDate } else { Fetched::Overtaken }
+        };
+        self.catch_up();
+        Ok(fetched)
+    }
+}
+
+/// The poller brings the schedule, the lease and the account of failures. The pages go through the journal.
+impl Source for Rc<Link> {
+    fn download<'a>(&'a self, _: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, String>> {
+        Box::pin(async move {
+            loop {
+                let head = self.journal.head();
+                match self.fetch(&head, if head.is_overgrown() { "" } else { &head.cursor }, io).await? {
+                    Fetched::More => {}
+                    Fetched::Overtaken => self.await_other_fetch(io).await,
+                    // The document only names the journal, as those of two sources may differ.
+                    Fetched::UpToDate => return Ok(Some(Download { bytes: self.source.clone().into(), memo: None })),
+                }
+            }
+        })
+    }
+
+    fn install(&self, _: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String> {
+        report(Level::Info, "a first copy has come".into());
+        Ok(Installed::Newly)
+    }
+
+    fn discard(&self) {
+        self.journal.clear();
+    }
+}
+
+pub(super) fn log(platform: &dyn Platform, level: Level, line: &str) {
+    platform.log(level, &format!("postern: {SUBJECT}: {}", Escaped(line)));
+}
