@@ -5,9 +5,10 @@ use std::rc::Rc;
 
 use postern_engine::authz::socket::Flow;
 use postern_engine::base::http::Request;
-use postern_engine::base::json::{
-    Envelope, Item, ItemAction, ItemFilter, ItemLimits, ItemPolicy, MessageFilter, MessagePolicy, Owner, OwnerField,
-    PayloadAction, Shape, published_items,
+use postern_engine::base::json::{Owner, OwnerField};
+use postern_engine::stream::{
+    Envelope, Item, ItemAction, ItemFilter, ItemLimits, ItemPolicy, MessageFilter, MessagePolicy, PayloadAction, Shape,
+    published_items,
 };
 use postern_engine::{Obligation, RequestContext};
 use serde_json::{Value, json};

@@ -3,6 +3,8 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use crate::stream::ItemLimits;
+
 /// Readers of JSON recurse, and the module's stack is small.
 const DEEPEST_JSON: usize = 127;
 
@@ -71,6 +73,12 @@ impl Limits {
     /// There is always room for a body of the largest size beside another.
     pub fn request_memory(&self) -> usize {
         self.request_memory_bytes.max(self.body_bytes.saturating_mul(2))
+    }
+}
+
+impl From<&Limits> for ItemLimits {
+    fn from(limits: &Limits) -> Self {
+        Self { bytes: limits.item_bytes, depth: limits.json_depth }
     }
 }
 

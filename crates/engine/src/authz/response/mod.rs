@@ -2,6 +2,7 @@
 
 mod headers;
 mod link;
+pub mod list;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -10,10 +11,8 @@ use memchr::memmem;
 
 use self::headers::Body;
 use crate::base::http::{Edit, Headers, Response};
-use crate::base::json::Tally;
 use crate::base::task::{HostRequest, HostResponse, Pending};
-use crate::{Authorizer, RequestContext};
-use crate::{Denial, Reason};
+use crate::{Denial, Reason, RequestContext};
 
 /// Request headers by which a client could get the answer in a form that cannot be filtered, or learn of it unseen.
 const EVASIVE_HEADERS: [&str; 6] =
@@ -147,14 +146,6 @@ pub fn begin_whole_list(cx: &RequestContext, response: &mut Response) -> Result<
         response.body = Vec::new();
     }
     Ok(body == Body::Filtered && may_have_body(cx, response.status))
-}
-
-/// Adds a filtered list to the metrics.
-pub fn count_filtered(authorizer: &Authorizer, tally: Tally) {
-    authorizer.platform.count("filtered.items", tally.removed);
-    if tally.skipped > 0 {
-        authorizer.platform.count("filtered.items_past_limit", tally.skipped);
-    }
 }
 
 pub fn unfilterable(cause: impl std::fmt::Display) -> Denial {

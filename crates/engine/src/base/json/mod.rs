@@ -1,30 +1,22 @@
-//! Reads JSON in the three ways that authorization needs.
+//! Reads JSON so that no other reader can take it for something else.
 //!
-//! - What a service sends is filtered as a stream, and kept items stay byte for byte: [`ItemFilter`] for a list,
-//!   and [`MessageFilter`] for a socket message.
-//! - What a client sends is read so that the service cannot read it differently: [`ClientObject`].
-//! - Small documents that are needed whole refuse every repeated key: [`strict_value`].
+//! - [`scan`] checks JSON in place, and [`Node`] looks into what has been checked.
+//! - [`ClientObject`] gives a member of what a client sent only if the service cannot read it differently.
+//! - [`strict_value`] parses a small document whole, and refuses every repeated key.
 
-mod carry;
 mod client;
-mod envelope;
 mod field;
-mod filter;
-mod item;
-mod message;
 mod node;
+#[cfg(test)]
+pub(crate) mod random;
 pub mod scan;
 mod strict;
-mod walk;
 
 use std::fmt;
 
 pub use client::{ClientObject, document, is_spelling_of};
-pub use envelope::Envelope;
 pub use field::{OwnerField, Step};
-pub use filter::{ItemAction, ItemFilter, ItemLimits, ItemPolicy, Tally};
-pub use item::{Item, Shape, published_items};
-pub use message::{MessageFilter, MessagePolicy, PayloadAction};
+pub(crate) use node::Author;
 pub use node::{Node, Owner, id_of};
 pub use strict::{bounded_value, strict_value};
 

@@ -1,8 +1,8 @@
-//! Looks into checked JSON in place, for ids and for masks.
+//! Looks into checked JSON in place, without building a tree.
 
 use std::borrow::Cow;
 
-use super::{ItemAction, JsonError, MAX_DEPTH, OwnerField, Step, is_spelling_of, scan};
+use super::{JsonError, MAX_DEPTH, OwnerField, Step, is_spelling_of, scan};
 
 /// A value of an item, or the lack of one. Each step down costs one pass over the value.
 #[derive(Clone, Copy, Debug)]
@@ -20,7 +20,7 @@ enum Found<'a> {
 
 /// Who wrote the JSON, which says what names can be mistaken for each other.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Author {
+pub(crate) enum Author {
     Service,
     Client,
 }
@@ -51,16 +51,21 @@ impl<'a> Node<'a> {
         Self::new(value.trim_ascii(), Author::Client)
     }
 
-    pub(super) fn new(value: &'a [u8], author: Author) -> Self {
+    pub(crate) fn new(value: &'a [u8], author: Author) -> Self {
         Self { found: Found::Once(value), author }
     }
 
-    pub(super) fn absent(author: Author) -> Self {
+    pub(crate) fn absent(author: Author) -> Self {
         Self { found: Found::Absent, author }
     }
 
-    pub(super) fn ambiguous(author: Author) -> Self {
+    pub(crate) fn ambiguous(author: Author) -> Self {
         Self { found: Found::Ambiguous, author }
+    }
+
+    /// A value that stands inside this one.
+    pub(crate) fn child(self, value: &'a [u8]) -> Self {
+        Self::new(value, self.author)
     }
 
     pub fn bytes(self) -> Option<&'a [u8]> {
@@ -104,7 +109,7 @@ impl<'a> Node<'a> {
     /// Several members for the cost of one.
     pub fn members<const N: usize>(self, names: [&str; N]) -> [Self; N] {
         let Found::Once(object) = self.found else { return [self; N] };
-        search(object, MAX_DEPTH, names, self.author).map_or([Self::absent(self.author); N], |(found, _)| found)
+        Self::search(object, MAX_DEPTH, names, self.author).map_or([Self::absent(self.author); N], |(found, _)| found)
     }
 
     pub fn element(self, index: usize) -> Self {
@@ -122,36 +127,7 @@ impl<'a> Node<'a> {
         self.member(&field.member).descend(&field.below)
     }
 
-    /// This object with each member kept, dropped or given another value. Anything but an object gives `null`.
-    pub fn map_members(self, mut decide: impl FnMut(&str, Self) -> ItemAction) -> Vec<u8> {
-        let (object, mut out) = (self.bytes().unwrap_or_default(), vec![b'{']);
-        let walked = scan::members(object, 0, |name, at| {
-            let end = scan::value(object, at, MAX_DEPTH)?;
-            let (name, value) = (String::from_utf8_lossy(name), scan::span(object, at, end));
-            if let Some(value) = decide(&name, Self::new(value, self.author)).apply(value) {
-                separate(&mut out);
-                serde_json::to_writer(&mut out, &name).map_err(|_| JsonError::Malformed)?;
-                out.push(b':');
-                out.extend_from_slice(&value);
-            }
-            Ok::<_, JsonError>(end)
-        });
-        out.push(b'}');
-        walked.map_or_else(|_| b"null".into(), |_| out)
-    }
-
-    /// This array with each element kept, dropped or replaced. Anything but an array gives `[]`.
-    pub fn map_elements(self, mut decide: impl FnMut(Self) -> ItemAction) -> Vec<u8> {
-        let mut out = vec![b'['];
-        for element in self.elements().filter_map(|element| decide(element).apply(element.bytes()?)) {
-            separate(&mut out);
-            out.extend_from_slice(&element);
-        }
-        out.push(b']');
-        out
-    }
-
-    pub(super) fn descend(self, steps: &[Step]) -> Self {
+    pub(crate) fn descend(self, steps: &[Step]) -> Self {
         steps.iter().fold(self, |node, step| match step {
             Step::Member(name) => node.member(name),
             Step::Index(index) => node.element(*index),
@@ -161,7 +137,7 @@ impl<'a> Node<'a> {
     }
 
     /// Shows `visit` each value that `steps` lead to.
-    pub(super) fn descend_each(
+    pub(crate) fn descend_each(
         self,
         steps: &[Step],
         visit: &mut dyn FnMut(Self) -> Result<(), JsonError>,
@@ -174,7 +150,7 @@ impl<'a> Node<'a> {
         }
     }
 
-    pub(super) fn visit_id(self, visit: &mut dyn FnMut(&str)) -> Result<(), JsonError> {
+    pub(crate) fn visit_id(self, visit: &mut dyn FnMut(&str)) -> Result<(), JsonError> {
         match self.id() {
             Owner::Id(id) => visit(&id),
             Owner::Missing => {}
@@ -183,8 +159,35 @@ impl<'a> Node<'a> {
         Ok(())
     }
 
-    pub(super) fn is_text(self, text: &str) -> bool {
+    pub(crate) fn is_text(self, text: &str) -> bool {
         self.bytes().and_then(scan::text).is_some_and(|found| found == text)
+    }
+
+    /// Checks the object at the start of `bytes`, and returns the members called `names` and its end.
+    #[inline(always)]
+    pub(crate) fn search<const N: usize>(
+        bytes: &'a [u8],
+        depth: usize,
+        names: [&str; N],
+        author: Author,
+    ) -> Result<([Self; N], usize), JsonError> {
+        let depth = depth.checked_sub(1).ok_or(JsonError::TooDeep)?;
+        let mut found = [Self::absent(author); N];
+        // No spelling of a name is shorter than its letters and digits.
+        let letters = match author {
+            Author::Service => [0; N],
+            Author::Client => names.map(|name| name.bytes().filter(u8::is_ascii_alphanumeric).count()),
+        };
+        let end = scan::members(bytes, 0, |name, at| {
+            let end = scan::value(bytes, at, depth)?;
+            for ((node, wanted), letters) in found.iter_mut().zip(&names).zip(&letters) {
+                if author.may_take_for(name, wanted, *letters) {
+                    node.note(name == wanted.as_bytes(), scan::span(bytes, at, end));
+                }
+            }
+            Ok::<_, JsonError>(end)
+        })?;
+        Ok((found, end))
     }
 
     /// Takes in a member that is the one looked for, or could be taken for it.
@@ -209,39 +212,5 @@ impl Author {
                     && is_spelling_of(&String::from_utf8_lossy(name), wanted)
             }
         }
-    }
-}
-
-/// Checks the object at the start of `bytes`, and returns the members called `names` and its end.
-#[inline(always)]
-pub(super) fn search<'a, const N: usize>(
-    bytes: &'a [u8],
-    depth: usize,
-    names: [&str; N],
-    author: Author,
-) -> Result<([Node<'a>; N], usize), JsonError> {
-    let depth = depth.checked_sub(1).ok_or(JsonError::TooDeep)?;
-    let mut found = [Node::absent(author); N];
-    // No spelling of a name is shorter than its letters and digits.
-    let letters = match author {
-        Author::Service => [0; N],
-        Author::Client => names.map(|name| name.bytes().filter(u8::is_ascii_alphanumeric).count()),
-    };
-    let end = scan::members(bytes, 0, |name, at| {
-        let end = scan::value(bytes, at, depth)?;
-        for ((node, wanted), letters) in found.iter_mut().zip(&names).zip(&letters) {
-            if author.may_take_for(name, wanted, *letters) {
-                node.note(name == wanted.as_bytes(), scan::span(bytes, at, end));
-            }
-        }
-        Ok::<_, JsonError>(end)
-    })?;
-    Ok((found, end))
-}
-
-/// Writes a comma, unless `out` holds only its opening bracket.
-fn separate(out: &mut Vec<u8>) {
-    if out.len() > 1 {
-        out.push(b',');
     }
 }

@@ -10,9 +10,9 @@ use super::socket::base_of;
 use super::{DeepHubPolicy, Endpoints, PathRule, Pattern, Rights, Role, Scope, Segment, Verb};
 use crate::base::diagnostic::Place;
 use crate::base::http::spelling::canonical_id;
-use crate::base::json::Item;
 use crate::base::text::Quoted;
 use crate::identity::Caller;
+use crate::stream::Item;
 use crate::{Denial, Reason, Rule};
 
 /// Resources and ids together, in one body or message. A mebibyte of the smallest real locations has fewer.

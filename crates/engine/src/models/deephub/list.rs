@@ -2,10 +2,12 @@
 
 use super::config::Collection;
 use super::entitlements::Entitlements;
-use crate::authz::response::{ResponseFilter, UpstreamResponse, count_filtered, unfilterable};
+use crate::authz::response::list::count_filtered;
+use crate::authz::response::{ResponseFilter, UpstreamResponse, unfilterable};
 use crate::base::http::Parameter;
-use crate::base::json::{Item, ItemAction, ItemFilter, OwnerField, Shape};
+use crate::base::json::OwnerField;
 use crate::base::task::Pending;
+use crate::stream::{Item, ItemAction, ItemFilter, Shape};
 use crate::{Denial, Reason};
 
 /// How many items an answer has.

@@ -9,14 +9,16 @@ use super::permission::Action;
 use super::prefixes::{self, Among, Search};
 use super::rights::{RequiredRight, TenantPrincipal};
 use super::{StellioPolicy, bodies, detour};
+use crate::authz::response::list::count_filtered;
 use crate::authz::response::{
-    ResponseFilter, UpstreamResponse, ask_for_filterable_response, begin_whole_list, count_filtered, unfilterable,
+    ResponseFilter, UpstreamResponse, ask_for_filterable_response, begin_whole_list, unfilterable,
 };
 use crate::base::http::Response;
-use crate::base::json::{Item, ItemAction, ItemFilter, ItemLimits, Owner, OwnerField, Shape};
+use crate::base::json::{Owner, OwnerField};
 use crate::base::task::Pending;
 use crate::models::ngsi::{self, StoredAs, Trust};
 use crate::models::{AuthzRequest, concrete};
+use crate::stream::{Item, ItemAction, ItemFilter, ItemLimits, Shape};
 use crate::{Denial, Obligation, Permit, RequestContext};
 
 /// How much of an answer is gathered before its entities are looked up together.

@@ -6,8 +6,9 @@ use super::mask;
 use super::rights::{ReadRights, any_rule};
 use super::subscriber::Subscriber;
 use super::tracker::{Subscription, SubscriptionId};
-use crate::base::json::{Item, ItemAction, Owner};
+use crate::base::json::Owner;
 use crate::models::deephub::DeepHubPolicy;
+use crate::stream::{Item, ItemAction};
 
 /// The rights of each subscription, without repeats. One subscription is enough, and it needs all of its own rights.
 #[derive(Default)]

@@ -6,8 +6,8 @@ use super::topics::shape_of;
 use super::tracker::{Subscription, SubscriptionTracker};
 use crate::authorizer::config::Limits;
 use crate::authz::socket::{Context, Delivery};
-use crate::base::json::{Envelope, Item, ItemAction, ItemPolicy, MessageFilter, MessagePolicy, PayloadAction};
 use crate::models::deephub::DeepHubPolicy;
+use crate::stream::{Envelope, Item, ItemAction, ItemPolicy, MessageFilter, MessagePolicy, PayloadAction};
 
 /// A payload that comes ahead of its topic must be held. This many times `limits.message_bytes` may be.
 const HOLD_FACTOR: usize = 16;

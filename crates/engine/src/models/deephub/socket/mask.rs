@@ -2,7 +2,8 @@
 //!
 //! Each mask names the members that stay, so that one which a hub adds gives nothing away.
 
-use crate::base::json::{Item, ItemAction, Node, Owner};
+use crate::base::json::{Node, Owner};
+use crate::stream::{Item, ItemAction};
 
 /// Leaves only the `id` of each party that is not `visible`, and nothing from which its place follows.
 pub(super) fn collision(item: &Item<'_>, visible: impl Fn(Owner<'_>) -> bool) -> ItemAction {

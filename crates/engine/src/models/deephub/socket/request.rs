@@ -7,8 +7,9 @@ use serde_json::value::RawValue;
 
 use super::rights::any_rule;
 use super::topics::{Topic, shape_of};
-use crate::base::json::{self, ClientObject, Item, JsonError, Node, Owner};
+use crate::base::json::{self, ClientObject, JsonError, Node, Owner};
 use crate::models::deephub::entitlements::{Entitlements, MAX_CHECKED, Miss};
+use crate::stream::{Item, published_items};
 use crate::{Denial, Reason, Rule};
 
 /// Each subscription keeps its topic's name.
@@ -130,7 +131,7 @@ impl<'a> ClientMessage<'a> {
             rule.get_or_insert_with(|| allowed.cite());
             Ok(())
         };
-        let checked = json::published_items(payload.get().as_bytes(), shape_of(&self.topic), &topic.owner_field, check);
+        let checked = published_items(payload.get().as_bytes(), shape_of(&self.topic), &topic.owner_field, check);
         *steps += items;
         checked.map_err(|denial| match denial.reason {
             Reason::UnreadableBody => Denial { reason: Reason::BadMessage, ..denial },

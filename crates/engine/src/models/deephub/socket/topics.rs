@@ -3,8 +3,9 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::base::json::{OwnerField, Shape};
+use crate::base::json::OwnerField;
 use crate::models::deephub::Reference;
+use crate::stream::Shape;
 
 const GEOJSON: &str = ":geojson";
 

@@ -1,12 +1,11 @@
-mod documents;
 mod ids;
 mod lists;
 mod messages;
-mod random;
 
 use serde_json::{Value, json};
 
-use crate::base::json::{Item, ItemAction, ItemLimits, Owner, Shape};
+use crate::base::json::Owner;
+use crate::stream::{Item, ItemAction, ItemLimits, Shape};
 
 fn limits(bytes: usize, depth: usize) -> ItemLimits {
     ItemLimits { bytes, depth }

@@ -1,7 +1,6 @@
 //! Finds whose an item is, in what a service sends and in what a client publishes.
 
-use super::node::{self, Author};
-use super::{JsonError, Node, Owner, OwnerField, Step, scan};
+use crate::base::json::{Author, JsonError, Node, Owner, OwnerField, Step, scan};
 
 /// What the items of a list are. The endpoint or topic says it, since an owner can write any member into an item.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -94,11 +93,11 @@ pub(super) fn read<'a>(
         return Ok((Some(Item::plain(up_to(end), owner, &[])), end));
     }
     if matches!(shape, Shape::Plain | Shape::Entities) {
-        let ([member], end) = node::search(bytes, depth, [&field.member], author)?;
+        let ([member], end) = Node::search(bytes, depth, [&field.member], author)?;
         return Ok((Some(Item::plain(up_to(end), member, &field.below)), end));
     }
     let names = [&field.member, "type", "properties", "features"];
-    let ([member, kind, properties, features], end) = node::search(bytes, depth, names, author)?;
+    let ([member, kind, properties, features], end) = Node::search(bytes, depth, names, author)?;
     let plain = Item::plain(up_to(end), member, &field.below);
     let is_plain = shape == Shape::GeoJsonOrPlain && plain.has_owner();
     let item = if kind.is_text("Feature") {

@@ -4,7 +4,8 @@ use std::mem;
 
 use super::envelope::EnvelopeReader;
 use super::walk::{Framing, Walk, after};
-use super::{Envelope, ItemLimits, ItemPolicy, JsonError, OwnerField, Shape, Tally, scan};
+use super::{Envelope, ItemLimits, ItemPolicy, Shape, Tally};
+use crate::base::json::{JsonError, OwnerField, scan};
 
 pub trait MessagePolicy: ItemPolicy {
     /// Whether what came before the payload is enough for [`Self::open`].

@@ -2,7 +2,7 @@
 //!
 //! Each byte is looked at once, so the cost does not depend on how the bytes are split. Nothing is checked here.
 
-use super::scan;
+use crate::base::json::scan;
 
 /// Follows one value of any length and depth without keeping it.
 #[derive(Debug, Default)]

@@ -2,9 +2,10 @@ use fastrand::Rng;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
-use super::random::{self, list};
 use super::{keep_p1, limits, reference};
-use crate::base::json::{Item, ItemAction, ItemFilter, JsonError, OwnerField, Shape, Tally};
+use crate::base::json::random::{self, list};
+use crate::base::json::{JsonError, OwnerField};
+use crate::stream::{Item, ItemAction, ItemFilter, Shape, Tally};
 
 const SHAPES: [Shape; 3] = [Shape::Plain, Shape::GeoJson, Shape::GeoJsonOrPlain];
 

@@ -2,7 +2,7 @@
 
 use super::carry::ValueEnd;
 use super::walk::after;
-use super::{JsonError, scan};
+use crate::base::json::{JsonError, scan};
 
 /// The longest name or value that is read. A topic of 1,024 bytes fits, even if each is escaped.
 const MAX_TOKEN_BYTES: usize = 8 << 10;

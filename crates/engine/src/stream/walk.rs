@@ -5,7 +5,8 @@
 use std::borrow::Cow;
 
 use super::carry::{Carry, ValueEnd};
-use super::{ItemLimits, ItemPolicy, JsonError, MAX_DEPTH, OwnerField, Shape, Tally, item, scan};
+use super::{ItemLimits, ItemPolicy, Shape, Tally, item};
+use crate::base::json::{JsonError, MAX_DEPTH, OwnerField, scan};
 
 #[derive(Debug)]
 pub(super) struct Walk {

@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 
 use super::walk::{Framing, Walk};
-use super::{Item, JsonError, OwnerField, Shape};
-use crate::authorizer::config::Limits;
+use super::{Item, Shape};
+use crate::base::json::{JsonError, OwnerField};
 
 /// Filters an array or a FeatureCollection of any length, holding at most one item.
 ///
@@ -89,11 +89,5 @@ impl ItemAction {
 impl From<bool> for ItemAction {
     fn from(is_kept: bool) -> Self {
         if is_kept { Self::Keep } else { Self::Drop }
-    }
-}
-
-impl From<&Limits> for ItemLimits {
-    fn from(limits: &Limits) -> Self {
-        Self { bytes: limits.item_bytes, depth: limits.json_depth }
     }
 }

@@ -1,5 +1,6 @@
 use super::limits;
-use crate::base::json::{Item, ItemAction, ItemFilter, JsonError, OwnerField, Shape, id_of, published_items};
+use crate::base::json::{JsonError, OwnerField, id_of};
+use crate::stream::{Item, ItemAction, ItemFilter, Shape, published_items};
 
 #[test]
 fn an_id_is_a_string_or_an_integer_in_plain_digits() {
