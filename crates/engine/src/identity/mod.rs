@@ -9,6 +9,7 @@ mod issuer;
 mod keys;
 mod kind;
 mod roles;
+mod subprotocol;
 #[cfg(test)]
 mod tests;
 mod timed;
@@ -25,6 +26,7 @@ use issuer::Issuer;
 pub use kind::check_bearer;
 pub use roles::{RoleFinding, roles_at};
 use serde_json::{Map, Value};
+pub use subprotocol::Offer;
 pub use timed::{TimedCache, cache_key};
 pub use userinfo::Userinfo;
 
@@ -33,7 +35,21 @@ use crate::base::json;
 use crate::base::task::{HostIo, TaskState};
 use crate::base::text::Quoted;
 use crate::jose::{Jws, JwsError};
-use crate::{Denial, Platform, Reason};
+use crate::{Denial, Platform, Reason, Time};
+
+/// The most clock skew that a long-lived connection is allowed past its token's `exp`.
+const MAX_CONNECTION_SKEW_SECONDS: f64 = 3.0;
+
+/// What a token is used for, which decides how its time claims are checked.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum TokenUse {
+    /// `nbf` and `exp` are checked with the configured clock skew.
+    Request,
+    /// An open socket or a long response. `nbf` was checked when it began, and `exp` gets little skew.
+    Connection,
+    /// A connection under `sockets.on_expiry: keep`, which outlives `exp`.
+    KeptConnection,
+}
 
 /// The configured issuers, their keys, and the tokens that these have verified.
 pub struct Verifier {
@@ -61,15 +77,38 @@ impl Verifier {
         match self.verify_cached(token) {
             Some(verdict) => verdict,
             // Boxed, so that a request with a known token does not carry this one's state.
-            None => self.check_lifetime(Box::pin(self.verify_unknown(token, io)).await?),
+            None => Box::pin(self.verify_unknown(token, io)).await,
         }
     }
 
     /// The verdict on a token whose signature is known to be good. `None` for any other.
     pub fn verify_cached(&self, token: &[u8]) -> Option<Result<Rc<Caller>, Denial>> {
-        let caller = self.cache.borrow_mut().get(token).filter(|caller| !caller.key_is_withdrawn())?;
-        self.platform.count("token_cache.hits", 1);
-        Some(self.check_lifetime(caller))
+        let caller = self.cache.borrow_mut().get(token)?;
+        match self.still_valid(&caller, TokenUse::Request, self.platform.now()) {
+            // The issuer may have published the key again, so the token is verified anew.
+            Err(denial) if denial.reason == Reason::UnknownKey => None,
+            verdict => {
+                self.platform.count("token_cache.hits", 1);
+                Some(verdict.map(|()| caller))
+            }
+        }
+    }
+
+    /// Checks that a caller who was verified earlier is still valid at `now`.
+    pub fn still_valid(&self, caller: &Caller, token_use: TokenUse, now: Time) -> Result<(), Denial> {
+        if caller.key_is_withdrawn() {
+            return Err(Reason::UnknownKey.because("the key that signed the token has been withdrawn"));
+        }
+        match token_use {
+            TokenUse::Request => caller.lifetime.check(now, self.clock_skew),
+            TokenUse::Connection => Lifetime { not_before: None, ..caller.lifetime }.check(now, self.connection_skew()),
+            TokenUse::KeptConnection => Ok(()),
+        }
+    }
+
+    /// The time from which [`Self::still_valid`] refuses `caller` for a [`TokenUse::Connection`].
+    pub fn connection_expiry(&self, caller: &Caller) -> Time {
+        caller.lifetime.expires + self.connection_skew()
     }
 
     /// Takes `claims` on trust, for `postern explain` and `test`. With the caller comes why a token with these claims
@@ -108,11 +147,12 @@ impl Verifier {
         let key = issuer.check_signature(&jws, &claims, io).await?;
         let caller = Rc::new(Caller::verified(claims, &issuer.claim_rules, lifetime, key));
         self.cache.borrow_mut().insert(token, caller.clone(), caller.weight());
-        Ok(caller)
+        // Fetching a key takes time.
+        self.still_valid(&caller, TokenUse::Request, self.platform.now()).map(|()| caller)
     }
 
-    fn check_lifetime(&self, caller: Rc<Caller>) -> Result<Rc<Caller>, Denial> {
-        caller.lifetime.check(self.platform.now(), self.clock_skew).map(|()| caller)
+    fn connection_skew(&self) -> f64 {
+        self.clock_skew.min(MAX_CONNECTION_SKEW_SECONDS)
     }
 
     fn issuer_of(&self, claims: &Map<String, Value>) -> Result<&Issuer, Denial> {

@@ -47,6 +47,26 @@ fn a_cached_token_still_expires() {
 }
 
 #[test]
+fn a_connection_gets_little_skew_and_no_second_check_of_nbf() {
+    let (rig, token) = (Rig::new(json!({})), token(1, json!({ "nbf": NOON.0 + 20.0 })));
+    assert_eq!(reason(&rig, &token), None);
+    let verifier = &rig.authorizer.verifier;
+    let caller = verifier.verify_cached(token.as_bytes()).unwrap().unwrap();
+    assert_eq!(verifier.connection_expiry(&caller), NOON + 303.0);
+    let expired = Some(Reason::Expired);
+    for (seconds, want) in [
+        (-20.0, [Some(Reason::NotYetValid), None, None]),
+        (302.5, [None, None, None]),
+        (303.0, [None, expired, None]),
+        (330.0, [expired, expired, None]),
+    ] {
+        let got = [TokenUse::Request, TokenUse::Connection, TokenUse::KeptConnection]
+            .map(|token_use| verifier.still_valid(&caller, token_use, NOON + seconds).err().map(|it| it.reason));
+        assert_eq!(got, want, "{seconds}");
+    }
+}
+
+#[test]
 fn a_key_vouches_only_for_its_own_issuer() {
     let rig = Rig::new(json!({ "issuers": [issuer(json!({})), issuer(json!({ "issuer": "b", "jwks": jwks(&[2]) }))] }));
     assert_eq!(reason(&rig, &token(2, json!({ "iss": "b" }))), None);

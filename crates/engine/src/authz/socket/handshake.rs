@@ -4,10 +4,11 @@ use super::guard::check_expiry;
 use super::{Admission, Socket, Traffic};
 use crate::authorizer::config::OnExpiry;
 use crate::base::http::{Edit, Headers, Request};
+use crate::identity::Offer;
 use crate::models::{AuthzRequest, Policy};
 use crate::{Denial, Obligation, Permit, Reason, RequestContext};
 
-const PROTOCOL: &str = "sec-websocket-protocol";
+const PROTOCOL: &str = Offer::HEADER;
 const EXTENSIONS: &str = "sec-websocket-extensions";
 
 pub(crate) fn decide(policy: &dyn Policy, case: AuthzRequest<'_>) -> Result<Permit, Denial> {
@@ -20,44 +21,6 @@ pub(crate) fn decide(policy: &dyn Policy, case: AuthzRequest<'_>) -> Result<Perm
     check_lasts(cx, &traffic)?;
     edit(cx);
     Ok(Permit { rule, then: Obligation::Socket(Box::new(Socket::new(cx, case.path, traffic))) })
-}
-
-/// Browsers cannot set `Authorization` on an upgrade, so they offer the subprotocols `bearer, <token>` or
-/// `bearer.<token>`.
-#[derive(Default)]
-pub struct Offer<'a> {
-    pub tokens: Vec<&'a [u8]>,
-    /// The entry `bearer`, as the client spelt it.
-    marker: Option<&'a [u8]>,
-    others: Vec<&'a [u8]>,
-}
-
-impl<'a> Offer<'a> {
-    pub fn of(request: &'a Request) -> Self {
-        let mut offer = Self::default();
-        let mut entries = request.headers.entries(PROTOCOL).filter(|_| request.is_upgrade()).peekable();
-        while let Some(entry) = entries.next() {
-            match entry.split_at_checked("bearer.".len()) {
-                Some((prefix, token)) if prefix.eq_ignore_ascii_case(b"bearer.") => offer.tokens.push(token),
-                _ if entry.eq_ignore_ascii_case(b"bearer") && entries.peek().is_some() => {
-                    offer.marker = Some(entry);
-                    offer.tokens.extend(entries.next());
-                }
-                _ => offer.others.push(entry),
-            }
-        }
-        offer
-    }
-}
-
-/// Whether this is an upgrade from another origin's page. Browsers send cookies with those, and apply no CORS.
-pub fn is_cross_origin(request: &Request) -> bool {
-    let host = || request.headers.text(":authority").or_else(|| request.headers.text("host"));
-    let is_own = |origin: &[u8]| {
-        let origin = str::from_utf8(origin).ok().and_then(|origin| origin.split_once("://"));
-        origin.zip(host()).is_some_and(|((_, origin), host)| origin.eq_ignore_ascii_case(host))
-    };
-    request.is_upgrade() && !request.headers.all("origin").all(is_own)
 }
 
 /// Refuses an upgrade after which the service could cut the client's bytes into other frames than the filter does.
