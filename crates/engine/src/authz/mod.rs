@@ -1,5 +1,6 @@
 //! What a model implements, and all that it may use to decide a request.
 
+pub mod admin;
 mod context;
 mod decision_log;
 mod obligation;

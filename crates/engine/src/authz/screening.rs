@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::authorizer::config::Config;
+pub use crate::base::http::is_reserved_header;
 use crate::base::http::{CleanPath, Request, Slashes, is_method_override, same_header};
 use crate::base::text::Quoted;
 use crate::{Denial, Reason};
@@ -12,17 +13,10 @@ use crate::{Denial, Reason};
 pub(super) const SUBJECT_HEADER: &str = "x-postern-subject";
 pub(super) const ISSUER_HEADER: &str = "x-postern-issuer";
 
-const RESERVED_PREFIX: &str = "x-postern-";
-
 const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 
 /// IIS, and frameworks that were made to run behind it, route by these in place of the path.
 const PATH_OVERRIDES: [&str; 2] = ["x-original-url", "x-rewrite-url"];
-
-/// Whether a service could take this lower-case name for one that only the filter may set.
-pub fn is_reserved_header(name: &str) -> bool {
-    name.get(..RESERVED_PREFIX.len()).is_some_and(|start| same_header(start, RESERVED_PREFIX))
-}
 
 /// Load balancers add these to honest requests, so they are removed and not refused.
 pub(super) fn is_path_override(name: &str) -> bool {

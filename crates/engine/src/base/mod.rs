@@ -5,6 +5,7 @@ pub mod denial;
 pub mod diagnostic;
 pub mod http;
 pub mod json;
+pub mod limits;
 pub mod platform;
 pub mod task;
 pub mod text;

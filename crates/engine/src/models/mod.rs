@@ -16,13 +16,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::authorizer::config::Config;
+use crate::authz::admin::AdminApi;
 use crate::authz::socket::Admission;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::http::{CleanPath, Response, Slashes};
 use crate::base::task::Pending;
 use crate::base::yaml::{self, Node};
 use crate::identity::Caller;
-use crate::sync::store::{AdminApi, StoredRules};
+use crate::sync::store::StoredRules;
 use crate::{Denial, Permit, Platform, RequestContext};
 
 /// One for each configuration. It holds what outlives a policy: settings and caches.
@@ -57,7 +58,7 @@ pub trait Model {
         None
     }
 
-    /// Whether `path` belongs to the model's management API, which `decide` hands to [`relay`](crate::sync::store::relay).
+    /// Whether `path` belongs to the model's management API, which `decide` hands to [`relay`](crate::authz::admin::relay).
     /// Such a request never reaches the service, even in audit mode. `policy` is `None` until one has come.
     fn manages(&self, _path: &[&str], _policy: Option<&dyn Policy>) -> bool {
         false

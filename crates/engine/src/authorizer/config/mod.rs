@@ -1,7 +1,6 @@
 //! The filter's configuration. Comments on its fields become the descriptions in its JSON Schema.
 
 mod issuer;
-mod limits;
 mod policy;
 mod store;
 #[cfg(test)]
@@ -10,7 +9,6 @@ mod tests;
 use std::collections::BTreeMap;
 
 pub use issuer::{ClaimRules, IssuerConfig, KeySource};
-pub use limits::{Limits, Seconds};
 pub use policy::PolicyConfig;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -18,6 +16,7 @@ pub use store::StoreConfig;
 
 use crate::base::diagnostic::{Diagnostic, Diagnostics};
 use crate::base::http::{CleanPath, Slashes, Url};
+pub use crate::base::limits::{Limits, Seconds};
 use crate::base::text::{self, Quoted};
 use crate::base::yaml::{self, Node};
 use crate::models::ModelName;
@@ -207,6 +206,12 @@ impl Config {
                 found.add(Diagnostic::error(root.place_of(&["token", key]), format!("`{key}` is empty")));
             }
         }
+    }
+}
+
+impl From<&Limits> for crate::stream::ItemLimits {
+    fn from(limits: &Limits) -> Self {
+        Self { bytes: limits.item_bytes, depth: limits.json_depth }
     }
 }
 

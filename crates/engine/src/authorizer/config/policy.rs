@@ -7,10 +7,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::Seconds;
 use super::issuer::inline_keys;
 use crate::base::diagnostic::{Diagnostic, Diagnostics};
 use crate::base::http::Url;
+use crate::base::limits::Seconds;
 use crate::base::yaml::Node;
 use crate::jose::KeySet;
 use crate::models::ModelName;

@@ -3,9 +3,10 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{Config, Seconds};
+use super::Config;
 use crate::base::diagnostic::{Diagnostic, Diagnostics};
 use crate::base::http::Url;
+use crate::base::limits::Seconds;
 use crate::base::yaml::Node;
 use crate::models::ModelName;
 use crate::sync::store::RECORD_BYTES;

@@ -1,7 +1,8 @@
 //! Header lists. Values are bytes, since clients send more than UTF-8.
 
-use crate::authz::is_reserved_header;
 use crate::{Denial, Reason};
+
+const RESERVED_PREFIX: &str = "x-postern-";
 
 /// Those that belong to one connection, or hold credentials.
 const UNRELAYED_HEADERS: [&str; 15] = [
@@ -119,6 +120,11 @@ impl<const N: usize> From<[(&str, &str); N]> for Headers {
     fn from(headers: [(&str, &str); N]) -> Self {
         Self::new(headers.map(|(name, value)| (name.to_owned(), value.into())).into())
     }
+}
+
+/// Whether a service could take this lower-case name for one that only the filter may set.
+pub fn is_reserved_header(name: &str) -> bool {
+    name.get(..RESERVED_PREFIX.len()).is_some_and(|start| same_header(start, RESERVED_PREFIX))
 }
 
 /// Whether a service may take `name` for `known`: CGI and its heirs read any punctuation in a name alike.

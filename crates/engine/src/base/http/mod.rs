@@ -8,7 +8,7 @@ pub mod spelling;
 mod template;
 mod url;
 
-pub use headers::{Edit, Headers, same_header};
+pub use headers::{Edit, Headers, is_reserved_header, same_header};
 pub use path::{CleanPath, PathError, Slashes};
 pub use request::{Method, Parameter, Request, for_call, is_method_override};
 pub use template::PathTemplate;

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 
 use super::chain::{Chain, TrustedList};
-use crate::authorizer::config::Limits;
+use crate::base::limits::Limits;
 use crate::base::text::Quoted;
 use crate::identity::{self, Lifetime};
 use crate::jose::{Algorithm, Jws};

@@ -14,11 +14,11 @@ use super::permission::Action;
 use super::prefixes::{self, Among};
 use super::rights::{RequiredRight, TenantPrincipal};
 use super::{MANAGEMENT, list, tenancy};
+use crate::authz::admin;
 use crate::base::task::Pending;
 use crate::base::text::Quoted;
 use crate::models::ngsi::{self, Batch, Operation, Query, ROOT, Temporal};
 use crate::models::{AuthzRequest, Policy};
-use crate::sync::store;
 use crate::{Denial, Permit, Reason, Rule};
 
 const FOR_ADMINS: [&str; 6] =
@@ -62,7 +62,7 @@ impl StellioPolicy {
         let principal = TenantPrincipal::new(self, request, caller.map(Rc::as_ref))?;
         cx.note(|| format!("in {} the subjects are {}", principal.tenant_name, Quoted(&principal.subjects.join(", "))));
         if segments.starts_with(&MANAGEMENT) {
-            return store::relay(case).await;
+            return admin::relay(case).await;
         }
         let row = row.ok_or_else(|| Reason::NoRule.because("no rule covers this method and path"))?;
         let may_record = match row {

@@ -9,10 +9,11 @@ use super::file::WhenNoRules;
 use super::paging::{Listed, page};
 use super::stored::Record;
 use super::{MANAGEMENT, StoredEntries, WebTsmPolicy, below};
+use crate::authz::admin::{AdminApi, AdminContext, Handled, Managed};
 use crate::base::http::Response;
 use crate::base::text::{Quoted, path_segment};
 use crate::identity::Caller;
-use crate::sync::store::{AdminApi, AdminContext, Handled, Managed, Write};
+use crate::sync::store::Write;
 use crate::{Denial, Reason};
 
 const MAX_NAME: usize = 256;

@@ -3,9 +3,9 @@
 use serde_json::json;
 
 use super::entry::Entry;
+use crate::authz::admin::{AdminContext, Managed};
 use crate::base::http::Response;
 use crate::base::text::path_segment;
-use crate::sync::store::{AdminContext, Managed};
 use crate::{Denial, Reason};
 
 /// Holds even where `limits.policy_bytes` would let the filter carry more.

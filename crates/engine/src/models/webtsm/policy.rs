@@ -10,13 +10,13 @@ use super::file::WhenNoRules;
 use super::index::Index;
 use super::operation::{Operation, rights_for};
 use super::{MANAGEMENT, below};
+use crate::authz::admin;
 use crate::base::http::spelling::decoded_again;
 use crate::base::http::{CleanPath, Response};
 use crate::base::task::Pending;
 use crate::base::text::Quoted;
 use crate::identity::{self, Caller};
 use crate::models::{AuthzRequest, Policy};
-use crate::sync::store;
 use crate::{Denial, Obligation, Permit, Reason, Rule};
 
 pub struct WebTsmPolicy {
@@ -53,7 +53,7 @@ impl WebTsmPolicy {
         let (caller, segments) = (case.caller.ok_or_else(Denial::no_token)?, case.path.segments());
         let (method, path) = (case.cx.request.method.as_str(), self.below_base(&segments)?);
         if below(&MANAGEMENT, path).is_some() {
-            return store::relay(case).await;
+            return admin::relay(case).await;
         }
         if let Some([name, rest @ ..]) = below(&["repositories"], path) {
             if decoded_again(name).is_some() {

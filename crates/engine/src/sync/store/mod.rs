@@ -6,10 +6,8 @@
 
 mod copy;
 mod journal;
-mod manager;
 mod outbox;
 mod quota;
-mod relay;
 mod replica;
 #[cfg(test)]
 mod tests;
@@ -17,13 +15,13 @@ mod tests;
 use std::any::Any;
 
 pub use copy::RuleCopy;
-pub use manager::{AdminApi, AdminContext, Calls, Handled, Managed, Write};
 pub use quota::Full;
-pub use relay::relay;
 pub use replica::Replica;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use serde_json::value::RawValue;
 
+pub use crate::authz::admin::{AdminApi, AdminContext, Calls, Handled, Managed};
 use crate::models::ModelName;
 
 /// The server ends a page once it has this much.
@@ -41,6 +39,14 @@ pub trait StoredRules: Any {
     ///
     /// An error is logged and counted. The record must then grant nothing, and its former value must be gone.
     fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String>;
+}
+
+/// Each holds a record's key.
+pub enum Write {
+    Set(String, Value),
+    /// Has no effect where the key has ever been used, so that a repeated report brings nothing back.
+    SetOnce(String, Value),
+    Remove(String),
 }
 
 /// A record's key, and its new value or `None` for a removal.

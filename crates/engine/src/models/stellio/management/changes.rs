@@ -3,13 +3,14 @@
 use serde_json::{Map, Value, json};
 
 use super::{Session, bad_request, look_up};
+use crate::authz::admin::Handled;
 use crate::base::http::{CleanPath, Response, Slashes};
 use crate::base::text::{Quoted, path_segment};
 use crate::models::ngsi::linked;
 use crate::models::stellio::index::{Grant, RecordKey};
 use crate::models::stellio::permission::{Action, Class, Draft, PUBLIC, Permission, Target};
 use crate::models::stellio::{MANAGEMENT, problem};
-use crate::sync::store::{Handled, Write};
+use crate::sync::store::Write;
 use crate::{Denial, Reason};
 
 /// The most stored permissions on one entity. Each decision on it reads them all.

@@ -18,9 +18,10 @@ use super::index::{RecordKey, StoredPermissions};
 use super::permission::{Action, Permission, Target};
 use super::rights::{RequiredRight, Rights, TenantPrincipal};
 use super::{MANAGEMENT, StellioPolicy};
+use crate::authz::admin::{AdminApi, AdminContext, Handled, Managed};
 use crate::base::text::Quoted;
 use crate::models::ngsi::Query;
-use crate::sync::store::{AdminApi, AdminContext, Handled, Managed, StoredRules, Write};
+use crate::sync::store::{StoredRules, Write};
 use crate::{Denial, Reason};
 
 /// All that the store holds, where a filter keeps only what decisions need.

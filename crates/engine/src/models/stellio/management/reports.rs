@@ -6,13 +6,14 @@ use serde_json::json;
 
 use super::{StellioAdmin, bad_request, look_up};
 use crate::Denial;
+use crate::authz::admin::{AdminContext, Handled};
 use crate::base::text::{Quoted, path_segment};
 use crate::models::stellio::StellioPolicy;
 use crate::models::stellio::broker::{Broker, MAX_IDS, ids_in};
 use crate::models::stellio::index::{Index, RecordKey};
 use crate::models::stellio::owners::{Event, NewEntity, Report};
 use crate::models::stellio::permission::{AUTHENTICATED, Action, Class, Permission, Target, id_from};
-use crate::sync::store::{AdminContext, Handled, Write};
+use crate::sync::store::Write;
 
 /// Each costs a call, for which the creator waits.
 const MAX_NEW_SCOPES: usize = 100;

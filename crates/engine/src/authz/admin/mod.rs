@@ -3,18 +3,21 @@
 //! A manager does no I/O and changes nothing. It says what to answer and what to write, and may be run more than
 //! once for one request: after each call that it needed, and again under the store's lock.
 
+mod relay;
+
 use std::cell::RefCell;
 use std::collections::HashMap;
 
+pub use relay::relay;
 use serde_json::{Map, Value};
 
-use super::StoredRules;
 use crate::authorizer::config::Config;
 use crate::base::http::{CleanPath, Request, Response};
 use crate::base::json;
 use crate::base::task::{Call, CallError, HostIo};
 use crate::identity::Caller;
 use crate::models::{Policy, concrete};
+use crate::sync::store::{StoredRules, Write};
 use crate::{Denial, Reason, Time};
 
 pub trait AdminApi: StoredRules {
@@ -23,7 +26,7 @@ pub trait AdminApi: StoredRules {
     /// Whose quota the JSON `record` counts against: that of the caller who made it.
     fn account(&self, record: &str) -> String;
 
-    /// Takes what a filter has [reported](super::Replica::report). The same report may come twice.
+    /// Takes what a filter has [reported](crate::sync::store::Replica::report). The same report may come twice.
     fn receive(&self, _report: &[u8], _office: &AdminContext<'_>) -> Result<Handled, Denial> {
         Err(Reason::BadRequest.because("this model takes no reports"))
     }
@@ -58,14 +61,6 @@ pub struct AdminContext<'a> {
 pub struct Handled {
     pub response: Response,
     pub writes: Vec<Write>,
-}
-
-/// Each holds a record's key.
-pub enum Write {
-    Set(String, Value),
-    /// Has no effect where the key has ever been used, so that a repeated report brings nothing back.
-    SetOnce(String, Value),
-    Remove(String),
 }
 
 /// The answers to one request's calls. A call that has none yet fails, and the run that made it is void.

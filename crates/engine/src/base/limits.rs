@@ -3,10 +3,8 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::stream::ItemLimits;
-
 /// Readers of JSON recurse, and the module's stack is small.
-const DEEPEST_JSON: usize = 127;
+const MAX_JSON_DEPTH: usize = 127;
 
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -76,12 +74,6 @@ impl Limits {
     }
 }
 
-impl From<&Limits> for ItemLimits {
-    fn from(limits: &Limits) -> Self {
-        Self { bytes: limits.item_bytes, depth: limits.json_depth }
-    }
-}
-
 /// A span of time in seconds, from 0.1 to a day.
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(try_from = "f64")]
@@ -103,7 +95,7 @@ fn size<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<usize, D::E
 
 fn json_depth<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
     match usize::deserialize(deserializer)? {
-        depth @ 1..=DEEPEST_JSON => Ok(depth),
-        _ => Err(serde::de::Error::custom(format_args!("expected a depth from 1 to {DEEPEST_JSON}"))),
+        depth @ 1..=MAX_JSON_DEPTH => Ok(depth),
+        _ => Err(serde::de::Error::custom(format_args!("expected a depth from 1 to {MAX_JSON_DEPTH}"))),
     }
 }
