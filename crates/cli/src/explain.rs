@@ -10,8 +10,8 @@ use serde_json::{Map, Value};
 
 use crate::console::Console;
 use crate::document::Document;
+use crate::simulator::{MockCall, Scenario, Simulator};
 use crate::store::transfer::Export;
-use crate::trial::{CannedCall, Scenario, Simulator};
 use crate::{Exit, files, policy};
 
 /// Show the verdict on one request, and the way to it
@@ -59,36 +59,36 @@ pub struct Args {
 
 pub fn run(args: &Args, console: Console) -> Result<Exit> {
     let (file, settings) = args.policy.reader()?.load(&args.file)?;
-    let mut bench = Simulator::new(file, settings, args.stored.as_deref().map(Export::read).transpose()?)?;
-    let account = bench.run(&trial(args, &bench.authorizer.config.limits)?)?;
-    console.result(&account, &account)?;
-    Ok(account.verdict.allowed.into())
+    let mut simulator = Simulator::new(file, settings, args.stored.as_deref().map(Export::read).transpose()?)?;
+    let explanation = simulator.run(&scenario(args, &simulator.authorizer.config.limits)?)?;
+    console.result(&explanation, &explanation)?;
+    Ok(explanation.verdict.allowed.into())
 }
 
-fn trial(args: &Args, limits: &Limits) -> Result<Scenario> {
-    let mut trial = Scenario::new(&args.method, &args.path)?;
+fn scenario(args: &Args, limits: &Limits) -> Result<Scenario> {
+    let mut scenario = Scenario::new(&args.method, &args.path)?;
     for header in &args.headers {
         let (name, value) = header.split_once(':').context("write a header as `Name: value`")?;
-        trial.add_header(name.trim(), value.trim())?;
+        scenario.add_header(name.trim(), value.trim())?;
     }
     if let Some(body) = &args.body {
-        trial.set_body(text_or_file(body)?);
+        scenario.set_body(text_or_file(body)?);
     }
     if let Some(message) = &args.message {
-        trial.set_message(text_or_file(message)?);
+        scenario.set_message(text_or_file(message)?);
     }
     if let Some(answer) = &args.answer {
-        trial.answer = Some(Response::new(200, "application/json", text_or_file(answer)?));
+        scenario.answer = Some(Response::new(200, "application/json", text_or_file(answer)?));
     }
     if let Some(calls) = &args.calls {
-        trial.calls = Document::read(calls)?.parse::<Vec<CannedCall>>()?.0;
+        scenario.calls = Document::read(calls)?.parse::<Vec<MockCall>>()?.0;
     }
-    trial.claims = match (&args.claims, &args.token) {
+    scenario.claims = match (&args.claims, &args.token) {
         (Some(claims), _) => read_claims(claims)?,
         (None, Some(token)) => Some(decode_token(token, limits)?),
         (None, None) => None,
     };
-    Ok(trial)
+    Ok(scenario)
 }
 
 /// `null` stands for no token.
@@ -104,14 +104,19 @@ fn read_claims(path: &Path) -> Result<Option<Map<String, Value>>> {
     }
 }
 
-/// Takes the token alone, a pasted `Authorization` header, or a token endpoint's whole answer.
+/// Reads a file that holds a token and nothing else.
 pub fn read_token(path: &Path) -> Result<String> {
+    // Otherwise the error for a missing file would print the token.
     let is_a_token = path.to_string_lossy().contains("eyJ") && !path.exists();
     ensure!(!is_a_token, "--token takes a file, or - for standard input, to keep tokens out of the shell's history");
     let file = Document::read(path)?;
-    let answer = serde_json::from_str::<Value>(&file.text).unwrap_or_default();
-    let token = answer.get("access_token").unwrap_or(&answer).as_str().or(file.text.split_whitespace().last());
-    Ok(token.unwrap_or_default().to_owned())
+    let token = file.text.trim();
+    ensure!(
+        !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~+/=".contains(&byte)),
+        "{} must hold the token alone, without `Bearer` or quotes; `jq -r .access_token` takes it from a token response",
+        file.name
+    );
+    Ok(token.to_owned())
 }
 
 fn decode_token(path: &Path, limits: &Limits) -> Result<Map<String, Value>> {

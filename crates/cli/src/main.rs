@@ -16,9 +16,9 @@ mod purge;
 mod schema;
 mod serve;
 mod settings;
+mod simulator;
 mod store;
 mod test;
-mod trial;
 mod web;
 
 use std::env;
@@ -59,7 +59,7 @@ enum Command {
     PurgeUser(purge::Args),
 }
 
-/// A command's answer to the question that it was asked.
+/// The exit status of a command that ran to its end.
 #[derive(Clone, Copy, Eq, PartialEq)]
 enum Exit {
     Yes = 0,

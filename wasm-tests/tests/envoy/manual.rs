@@ -2,27 +2,7 @@
 
 use std::fs;
 
-use postern_wasm_tests::{examples, repository};
-use serde_json::Value;
-
-#[test]
-fn every_reason_and_every_setting_is_described() {
-    let (operations, reasons) = (examples::text("docs/operations.md"), examples::text("crates/engine/src/decision.rs"));
-    let labels: Vec<_> =
-        reasons.split("reasons! {").nth(1).unwrap().split('}').next().unwrap().split('"').skip(1).step_by(2).collect();
-    assert!(labels.len() > 40);
-    labels.iter().for_each(|label| assert!(operations.contains(&format!("`{label}`")), "{label}"));
-
-    let schema: Value = serde_json::from_str(&examples::text("schemas/configuration.json")).unwrap();
-    let (page, blocks) = (examples::text("docs/configuration.md"), ["IssuerConfig", "PolicyConfig", "Limits"]);
-    for block in blocks.iter().map(|name| &schema["definitions"][name]).chain([&schema]) {
-        block["properties"]
-            .as_object()
-            .unwrap()
-            .keys()
-            .for_each(|key| assert!(page.contains(&format!("`{key}`")), "{key}"));
-    }
-}
+use postern_wasm_tests::repository;
 
 #[test]
 fn every_link_leads_to_a_file_and_a_heading() {

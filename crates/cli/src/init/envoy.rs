@@ -8,10 +8,10 @@ use std::path::{self, Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use postern_engine::authorizer::config::Config;
 use postern_engine::base::http::Url;
+use postern_engine::base::text::json_line;
 
 use super::Args;
 use super::plan::Plan;
-use super::yaml::{indented, mapping, scalar};
 use crate::document::Document;
 
 const EXTENSIONS: &str = "type.googleapis.com/envoy.extensions";
@@ -20,7 +20,7 @@ const SYSTEM_AUTHORITIES: [&str; 3] =
     ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
 
 pub fn render(plan: &Plan, args: &Args, module: &Path) -> Result<String> {
-    let filter = mapping(plan.filter.iter().map(|(key, value)| (*key, value)));
+    let filter = plan.filter_yaml()?;
     let (config, _) = Config::parse(filter.as_bytes())
         .map_err(|found| Document::new("the filter's configuration", filter.clone()).findings(&found))?;
     let upstream = plan.upstream.as_ref().context("name the service with --upstream")?;
@@ -59,7 +59,7 @@ static_resources:
 }
 
 fn connection_manager(plan: &Plan, filter: &str, module: &Path) -> String {
-    let (module, filter) = (scalar(&module.to_string_lossy()), indented(filter, 12));
+    let (module, filter) = (quoted(&module.to_string_lossy()), indented(filter, 12));
     let variables = match plan.filter.iter().any(|(key, _)| *key == "ishare") {
         true => "          environment_variables: { host_env_keys: [FIWARE_JWS_PRIVATE_KEY, FIWARE_JWS_X5C] }\n",
         false => "",
@@ -109,13 +109,13 @@ route_config:
 
 /// The service gets `below` in place of `prefix`. A long list streams for as long as it takes.
 fn route(prefix: &str, below: &str, host: Option<&str>) -> String {
-    let host = host.map(|host| format!(", host_rewrite_literal: {}", scalar(host))).unwrap_or_default();
+    let host = host.map(|host| format!(", host_rewrite_literal: {}", quoted(host))).unwrap_or_default();
     let (prefix, below) = (prefix.trim_end_matches('/'), below.trim_end_matches('/'));
     let entry = |condition: &str, from: &str, to: &str| {
-        let rewrite = if from == to { String::new() } else { format!(", prefix_rewrite: {}", scalar(to)) };
+        let rewrite = if from == to { String::new() } else { format!(", prefix_rewrite: {}", quoted(to)) };
         format!(
             "- match: {{ {condition}: {} }}\n  route: {{ cluster: service, timeout: 0s{rewrite}{host} }}\n",
-            scalar(from)
+            quoted(from)
         )
     };
     let exact = (!prefix.is_empty()).then(|| entry("path", prefix, if below.is_empty() { "/" } else { below }));
@@ -128,7 +128,7 @@ fn cors(origins: &[String]) -> String {
     }
     let matcher = |origin: &String| match origin.as_str() {
         "*" => r#"{ safe_regex: { regex: ".*" } }"#.into(),
-        origin => format!("{{ exact: {} }}", scalar(origin.trim_end_matches('/'))),
+        origin => format!("{{ exact: {} }}", quoted(origin.trim_end_matches('/'))),
     };
     let origins = origins.iter().map(matcher).collect::<Vec<_>>().join(", ");
     format!(
@@ -158,7 +158,7 @@ transport_socket:
 }
 
 fn cluster(name: &str, url: &Url, authorities: Option<&Path>) -> Result<String> {
-    let (name, host) = (scalar(name), url.host.trim_matches(['[', ']']));
+    let (name, host) = (quoted(name), url.host.trim_matches(['[', ']']));
     let (endpoint, is_address) = (address(host, url.port), host.parse::<IpAddr>().is_ok());
     let discovery = if is_address { "STATIC" } else { "STRICT_DNS\n  dns_lookup_family: V4_PREFERRED" };
     let plain = format!(
@@ -183,7 +183,7 @@ fn cluster(name: &str, url: &Url, authorities: Option<&Path>) -> Result<String> 
     let authorities = authorities.map(Path::to_owned).or_else(system);
     let authorities =
         file(&authorities.context("this system has no file of certificate authorities; name one with --ca")?)?;
-    let (host, kind) = (scalar(host), if is_address { "IP_ADDRESS" } else { "DNS" });
+    let (host, kind) = (quoted(host), if is_address { "IP_ADDRESS" } else { "DNS" });
     let server_name = if is_address { String::new() } else { format!("      sni: {host}\n") };
     Ok(format!(
         r#"{plain}  transport_socket:
@@ -200,10 +200,19 @@ fn cluster(name: &str, url: &Url, authorities: Option<&Path>) -> Result<String> 
 }
 
 fn address(host: &str, port: u16) -> String {
-    format!("{{ socket_address: {{ address: {}, port_value: {port} }} }}", scalar(host))
+    format!("{{ socket_address: {{ address: {}, port_value: {port} }} }}", quoted(host))
 }
 
 fn file(path: &Path) -> Result<String> {
     ensure!(path.is_file(), "there is no file {}", path.display());
-    Ok(format!("{{ filename: {} }}", scalar(&path::absolute(path)?.to_string_lossy())))
+    Ok(format!("{{ filename: {} }}", quoted(&path::absolute(path)?.to_string_lossy())))
+}
+
+/// A JSON string is a YAML scalar too. Envoy misreads `\N`, which a YAML serializer would write for U+0085.
+fn quoted(text: &str) -> String {
+    json_line(&text)
+}
+
+fn indented(text: &str, columns: usize) -> String {
+    text.lines().map(|line| if line.is_empty() { "\n".into() } else { format!("{:columns$}{line}\n", "") }).collect()
 }

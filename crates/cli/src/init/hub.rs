@@ -140,7 +140,7 @@ impl Hub<'_> {
     /// As in the hub, `DEEPHUB_<KEY>` wins. A list or a mapping must not pass for a setting that is left out.
     fn text(&self, key: &str) -> Result<Option<String>> {
         let written = match (variable(key), self.root.get(key).filter(|node| !node.is_null())) {
-            (None, Some(node)) => Some(node.text().ok_or_else(|| self.fault(key, "a single value"))?.to_owned()),
+            (None, Some(node)) => Some(node.text().ok_or_else(|| self.wrong_type(key, "a single value"))?.to_owned()),
             (variable, _) => variable,
         };
         Ok(written.filter(|text| !text.is_empty()))
@@ -148,17 +148,17 @@ impl Hub<'_> {
 
     /// Off where it is left out.
     fn flag(&self, key: &str) -> Result<bool> {
-        self.text(key)?.map_or(Ok(false), |text| truth(&text).ok_or_else(|| self.fault(key, "true or false")))
+        self.text(key)?.map_or(Ok(false), |text| truth(&text).ok_or_else(|| self.wrong_type(key, "true or false")))
     }
 
-    fn fault(&self, key: &str, expected: &str) -> anyhow::Error {
+    fn wrong_type(&self, key: &str, expected: &str) -> anyhow::Error {
         anyhow!("{}:{}: `{key}` must be {expected}", self.path.display(), self.root.place_of(&[key]).line)
     }
 
     fn file(&self, key: &str) -> Option<Result<PathBuf>> {
         let path = match self.text(key).transpose()? {
             Ok(name) => self.path.with_file_name("").join(name),
-            Err(fault) => return Some(Err(fault)),
+            Err(error) => return Some(Err(error)),
         };
         Some(if path.is_file() {
             Ok(path)

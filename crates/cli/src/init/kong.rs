@@ -17,7 +17,7 @@ const PLUGIN: &str = "ngsi-ishare-policies";
 const BLOCKS: [&str; 4] = ["access_token", "ar", "satellite", "jws"];
 
 /// A route on which the plugin runs.
-struct Guarded<'a> {
+struct GuardedRoute<'a> {
     service: &'a Value,
     route: &'a Value,
     settings: &'a Value,
@@ -108,7 +108,7 @@ fn add_route(route: &Value, upstream: &Url, plan: &mut Plan) -> Result<()> {
 }
 
 /// Routes and plugins stand inside their owners, or at the top level and name them. The nearest plugin counts.
-fn guarded_routes(file: &Value) -> Vec<Guarded<'_>> {
+fn guarded_routes(file: &Value) -> Vec<GuardedRoute<'_>> {
     let mut found = Vec::new();
     for service in list(file, "services") {
         for route in
@@ -122,7 +122,11 @@ fn guarded_routes(file: &Value) -> Vec<Guarded<'_>> {
             let mut plugins = attached("route", route).chain(attached("service", service)).chain(global);
             let plugin =
                 plugins.find(|it| name_of(it) == Some(PLUGIN) && it.get("enabled") != Some(&Value::Bool(false)));
-            found.extend(plugin.and_then(|it| it.get("config")).map(|settings| Guarded { service, route, settings }));
+            found.extend(plugin.and_then(|it| it.get("config")).map(|settings| GuardedRoute {
+                service,
+                route,
+                settings,
+            }));
         }
     }
     found

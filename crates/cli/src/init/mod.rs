@@ -4,7 +4,6 @@ mod envoy;
 mod hub;
 mod kong;
 mod plan;
-mod yaml;
 
 use std::fs;
 use std::net::SocketAddr;

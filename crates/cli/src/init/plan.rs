@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use postern_engine::authorizer::config::Config;
 use postern_engine::base::http::Url;
 use postern_engine::models::ModelName;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use super::{Args, hub, kong};
@@ -45,6 +45,9 @@ pub struct Note {
     needs_decision: bool,
 }
 
+/// Serializes without null members, and with the member that names an entry first.
+struct Readable<'a>(&'a Value);
+
 impl Plan {
     pub fn of(args: &Args, console: Console) -> Result<Self> {
         let mut plan = Self {
@@ -75,6 +78,15 @@ impl Plan {
         Ok(plan)
     }
 
+    pub fn filter_yaml(&self) -> Result<String> {
+        let options = serde_saphyr::ser_options! { compact_list_indent: false, folded_wrap_chars: usize::MAX };
+        let entries = self.filter.iter().filter(|(_, value)| !value.is_null());
+        let yaml = |(key, value): &(&str, Value)| {
+            Ok(serde_saphyr::to_string_with_options(&Readable(&json!({ *key: value })), options.clone())?)
+        };
+        entries.map(yaml).collect()
+    }
+
     pub fn note(&mut self, key: &str, done: impl Into<String>) {
         self.notes.push(Note { key: key.to_owned(), done: done.into(), needs_decision: false });
     }
@@ -99,7 +111,9 @@ impl Plan {
             "jwks_url": args.jwks_url.as_ref().map(Url::in_full),
             "openid_config_url": self.discovery.as_ref().filter(|_| args.jwks_url.is_none()).map(Url::in_full),
         });
-        let inline = file.map(|(file, _)| file.document.text).filter(|_| args.policy_url.is_none());
+        // A block scalar cannot hold CRLF, and a quoted policy is hard to edit.
+        let inline =
+            file.map(|(file, _)| file.document.text.replace("\r\n", "\n")).filter(|_| args.policy_url.is_none());
         let url = args.policy_url.as_ref().map(Url::in_full);
         let policy = json!({ "model": model, "inline": inline, "url": url, "poll_seconds": args.poll_seconds });
         self.filter.extend([("issuers", json!([issuer])), ("policy", policy)]);
@@ -111,6 +125,20 @@ impl Plan {
             self.filter.push(("store", json!({ "url": args.store_url.in_full(), "credential": random_hex()? })));
         }
         Ok(())
+    }
+}
+
+impl Serialize for Readable<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0 {
+            Value::Object(object) => {
+                let mut members: Vec<_> = object.iter().filter(|(_, value)| !value.is_null()).collect();
+                members.sort_by_key(|(key, _)| !matches!(key.as_str(), "issuer" | "model" | "url" | "identifier"));
+                serializer.collect_map(members.into_iter().map(|(key, value)| (key, Readable(value))))
+            }
+            Value::Array(items) => serializer.collect_seq(items.iter().map(Readable)),
+            scalar => scalar.serialize(serializer),
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use crate::trial::{CannedAnswer, CannedCall, Content};
+use crate::simulator::{Content, MockCall, MockResponse};
 
 /// The newest format that this release reads.
 pub const VERSION: u32 = 1;
@@ -32,7 +32,7 @@ pub struct TestFile {
     pub callers: BTreeMap<String, TestCaller>,
     /// Answers to the filter's own calls, for every test.
     #[serde(default)]
-    pub calls: Vec<CannedCall>,
+    pub calls: Vec<MockCall>,
     pub tests: Vec<Test>,
 }
 
@@ -63,10 +63,10 @@ pub struct Test {
     pub body: Option<Content>,
     /// Makes the request a WebSocket upgrade, and judges this message of the client's.
     pub message: Option<Content>,
-    pub answer: Option<CannedAnswer>,
+    pub answer: Option<MockResponse>,
     /// Answers to the filter's own calls. They go ahead of the file's.
     #[serde(default)]
-    pub calls: Vec<CannedCall>,
+    pub calls: Vec<MockCall>,
     pub expect: Expected,
     /// The status that the client must get.
     pub status: Option<u16>,

@@ -1,39 +1,30 @@
 //! Results as JUnit XML, which CI systems show test by test.
 
-use super::Ran;
-use super::suite::Outcome;
+use quick_junit::{NonSuccessKind, Report, SerializeError, TestCase, TestCaseStatus, TestSuite};
+
+use super::SuiteResult;
+use super::suite::TestResult;
 use crate::console::printable;
 
-pub(super) fn report(suites: &[Ran]) -> String {
-    let suites: String = suites.iter().map(suite).collect();
-    format!("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites name=\"postern\">\n{suites}</testsuites>\n")
-}
-
-fn suite(ran: &Ran) -> String {
-    let (file, tests, failures) = (escaped(&printable(&ran.file)), ran.tests.len(), ran.failed().count());
-    let cases: String = ran.tests.iter().map(|test| case(&file, test)).collect();
-    format!(
-        "  <testsuite name=\"{file}\" tests=\"{tests}\" failures=\"{failures}\" errors=\"0\">\n{cases}  </testsuite>\n"
-    )
-}
-
-fn case(file: &str, test: &Outcome) -> String {
-    let (name, line) = (escaped(&printable(&test.name)), test.line);
-    let start = format!("    <testcase name=\"{name}\" classname=\"{file}\" file=\"{file}\" line=\"{line}\"");
-    if test.passed {
-        return format!("{start}/>\n");
+pub(super) fn report(results: &[SuiteResult]) -> Result<String, SerializeError> {
+    let mut report = Report::new("postern");
+    for result in results {
+        let file = printable(&result.file);
+        let mut suite = TestSuite::new(&file);
+        suite.add_test_cases(result.tests.iter().map(|test| case(&file, test)));
+        report.add_test_suite(suite);
     }
-    let account = anstream::adapter::strip_str(&test.account.to_string()).to_string();
-    let (message, account) = (escaped(&printable(&test.failures.join("; "))), escaped(&account));
-    format!("{start}>\n      <failure message=\"{message}\">{account}</failure>\n    </testcase>\n")
+    // XML cannot hold these two, and the writer lets them through.
+    Ok(report.to_string()?.replace(['\u{fffe}', '\u{ffff}'], " "))
 }
 
-/// XML has no way to write most control characters.
-fn escaped(text: &str) -> String {
-    let is_unwritable = |character| matches!(character, '\0'..='\t' | '\u{b}'..='\u{1f}' | '\u{fffe}' | '\u{ffff}');
-    text.replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace('"', "&quot;")
-        .replace(is_unwritable, " ")
+fn case(file: &str, test: &TestResult) -> TestCase {
+    let mut status =
+        if test.passed { TestCaseStatus::success() } else { TestCaseStatus::non_success(NonSuccessKind::Failure) };
+    status.set_message(printable(&test.failures.join("; "))).set_description(test.explanation.to_string());
+    let mut case = TestCase::new(printable(&test.name), status);
+    case.set_classname(file)
+        .extra
+        .extend([("file".into(), file.into()), ("line".into(), test.line.to_string().into())]);
+    case
 }

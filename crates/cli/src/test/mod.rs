@@ -12,8 +12,8 @@ use anyhow::{Context, Result, ensure};
 pub use file::TestFile;
 use postern_engine::Rule;
 use serde::Serialize;
-use suite::Outcome;
 pub use suite::Suite;
+use suite::TestResult;
 
 use crate::console::{BAD, Console, GOOD, counted, printable};
 use crate::document::Document;
@@ -52,16 +52,16 @@ pub struct Args {
 struct Results {
     passed: usize,
     failed: usize,
-    suites: Vec<Ran>,
+    suites: Vec<SuiteResult>,
     /// By policy file.
     unreached: BTreeMap<String, Vec<Rule>>,
 }
 
 #[derive(Serialize)]
-struct Ran {
+struct SuiteResult {
     file: String,
     policy: String,
-    tests: Vec<Outcome>,
+    tests: Vec<TestResult>,
 }
 
 pub fn run(args: &Args, console: Console) -> Result<Exit> {
@@ -74,14 +74,14 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
     let mut results = Results::default();
     for path in paths {
         let suite = Suite::read(&path, &Document::read(&path)?)?;
-        let mut bench = suite.bench(&args.options, args.policy.as_deref())?;
-        let (tests, policy) = (suite.run(&mut bench)?, bench.file.document.name.clone());
-        let rules = bench.authorizer.policy().map(|loaded| models::rules(&*loaded.policy));
-        results.add(Ran { file: path.display().to_string(), policy, tests }, rules.unwrap_or_default());
+        let mut simulator = suite.simulator(&args.options, args.policy.as_deref())?;
+        let (tests, policy) = (suite.run(&mut simulator)?, simulator.file.document.name.clone());
+        let rules = simulator.authorizer.policy().map(|loaded| models::rules(&*loaded.policy));
+        results.add(SuiteResult { file: path.display().to_string(), policy, tests }, rules.unwrap_or_default());
     }
     results.unreached.retain(|_, rules| !rules.is_empty());
     if let Some(path) = &args.junit {
-        files::write(path, junit::report(&results.suites).as_bytes())?;
+        files::write(path, junit::report(&results.suites)?.as_bytes())?;
     }
     console.result(&results, &results)?;
     Ok((results.failed == 0 && (!args.strict || results.unreached.is_empty())).into())
@@ -104,30 +104,31 @@ fn find_test_files(path: &Path, found: &mut Vec<PathBuf>) -> Result<()> {
 }
 
 impl Results {
-    fn add(&mut self, ran: Ran, rules: Vec<Rule>) {
-        let failed = ran.failed().count();
-        (self.passed, self.failed) = (self.passed + ran.tests.len() - failed, self.failed + failed);
-        let reached: HashSet<_> = ran.tests.iter().filter_map(|test| test.account.verdict.rule.as_ref()).collect();
-        let known = self.unreached.keys().find(|known| files::is_same(Path::new(known), Path::new(&ran.policy)));
-        let policy = known.unwrap_or(&ran.policy).clone();
+    fn add(&mut self, suite: SuiteResult, rules: Vec<Rule>) {
+        let failed = suite.failed().count();
+        (self.passed, self.failed) = (self.passed + suite.tests.len() - failed, self.failed + failed);
+        let reached: HashSet<_> =
+            suite.tests.iter().filter_map(|test| test.explanation.verdict.rule.as_ref()).collect();
+        let known = self.unreached.keys().find(|known| files::is_same(Path::new(known), Path::new(&suite.policy)));
+        let policy = known.unwrap_or(&suite.policy).clone();
         self.unreached.entry(policy).or_insert(rules).retain(|rule| !reached.contains(rule));
-        self.suites.push(ran);
+        self.suites.push(suite);
     }
 }
 
-impl Ran {
-    fn failed(&self) -> impl Iterator<Item = &Outcome> {
+impl SuiteResult {
+    fn failed(&self) -> impl Iterator<Item = &TestResult> {
         self.tests.iter().filter(|test| !test.passed)
     }
 }
 
 impl fmt::Display for Results {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for ran in &self.suites {
-            for test in ran.failed() {
-                writeln!(f, "{BAD}FAIL{BAD:#} {}:{}: {}", printable(&ran.file), test.line, printable(&test.name))?;
+        for suite in &self.suites {
+            for test in suite.failed() {
+                writeln!(f, "{BAD}FAIL{BAD:#} {}:{}: {}", printable(&suite.file), test.line, printable(&test.name))?;
                 test.failures.iter().try_for_each(|failure| writeln!(f, "  {}", printable(failure)))?;
-                test.account.to_string().lines().try_for_each(|line| writeln!(f, "    {line}"))?;
+                test.explanation.to_string().lines().try_for_each(|line| writeln!(f, "    {line}"))?;
                 writeln!(f)?;
             }
         }

@@ -14,7 +14,7 @@ use crate::document::{Document, Findings};
 use crate::files;
 use crate::policy::{Options, Reader};
 use crate::settings::Settings;
-use crate::trial::{CannedAnswer, Content, Explanation, Scenario, Simulator};
+use crate::simulator::{Content, Explanation, MockResponse, Scenario, Simulator};
 
 pub struct Suite {
     path: PathBuf,
@@ -23,13 +23,14 @@ pub struct Suite {
 }
 
 #[derive(Serialize)]
-pub struct Outcome {
+pub struct TestResult {
     pub name: String,
     pub line: u32,
     pub passed: bool,
     /// Each expectation that was not met.
     pub failures: Vec<String>,
-    pub account: Explanation,
+    #[serde(rename = "account")]
+    pub explanation: Explanation,
 }
 
 impl Suite {
@@ -43,12 +44,12 @@ impl Suite {
         }
         let (file, root) = document.parse()?;
         let suite = Self { path: path.to_owned(), file, root };
-        let found = suite.faults();
+        let found = suite.errors();
         if found.has_errors() { Err(document.findings(&found)) } else { Ok(suite) }
     }
 
     /// The command's `options` and `policy` go ahead of the file's.
-    pub fn bench(&self, options: &Options, policy: Option<&Path>) -> Result<Simulator> {
+    pub fn simulator(&self, options: &Options, policy: Option<&Path>) -> Result<Simulator> {
         let beside = |path: &PathBuf| self.path.with_file_name(path);
         let settings =
             match (options.config.clone().or(self.file.config.as_ref().map(beside)), self.root.get("settings")) {
@@ -65,28 +66,29 @@ impl Suite {
         Simulator::new(file, settings, None)
     }
 
-    pub fn run(&self, bench: &mut Simulator) -> Result<Vec<Outcome>> {
+    pub fn run(&self, simulator: &mut Simulator) -> Result<Vec<TestResult>> {
         let outcome = |(position, test): (usize, &Test)| {
-            let mut trial = trial_of(test)?;
-            trial.calls.extend(self.file.calls.iter().cloned());
+            let mut scenario = scenario_of(test)?;
+            scenario.calls.extend(self.file.calls.iter().cloned());
             let caller = test.caller.as_ref().and_then(|name| self.file.callers.get_key_value(name));
-            trial.claims = caller.map(|(name, caller)| caller.token_claims(name, &bench.claim_rules(&caller.claims)));
-            let account = bench.run(&trial)?;
+            scenario.claims =
+                caller.map(|(name, caller)| caller.token_claims(name, &simulator.claim_rules(&caller.claims)));
+            let explanation = simulator.run(&scenario)?;
             let described = || format!("{}: {}", test.caller.as_deref().unwrap_or("no token"), test.request);
             let line = self.root.place_of(&["tests", &position.to_string()]).line;
-            let failures = failures(test, &trial, &account);
-            Ok(Outcome {
+            let failures = failures(test, &scenario, &explanation);
+            Ok(TestResult {
                 name: test.name.clone().unwrap_or_else(described),
                 line,
                 passed: failures.is_empty(),
                 failures,
-                account,
+                explanation,
             })
         };
         self.file.tests.iter().enumerate().map(outcome).collect()
     }
 
-    fn faults(&self) -> Diagnostics {
+    fn errors(&self) -> Diagnostics {
         let (file, mut found) = (&self.file, Diagnostics::default());
         let fault = |path: &[&str], message: String| Diagnostic::error(self.root.place_of(path), message);
         for (key, is_wrong, message) in [
@@ -103,28 +105,28 @@ impl Suite {
                 let help = nearest(word, known).map(|near| format!("did you mean {}?", Quoted(near)));
                 Some(Diagnostic { help, ..fault(key, format!("unknown {key} {}", Quoted(word))) })
             };
-            let faults = [
+            let errors = [
                 unknown("caller", &test.caller, file.callers.keys().map(String::as_str).collect()),
                 unknown("reason", &test.reason, Reason::ALL.iter().map(|reason| reason.label()).collect()),
-                trial_of(test).err().map(|cause| fault("request", cause.to_string())),
+                scenario_of(test).err().map(|cause| fault("request", cause.to_string())),
             ];
-            faults.into_iter().flatten().for_each(|fault| found.add(fault));
+            errors.into_iter().flatten().for_each(|fault| found.add(fault));
         }
         found
     }
 }
 
-fn trial_of(test: &Test) -> Result<Scenario> {
+fn scenario_of(test: &Test) -> Result<Scenario> {
     let (method, target) = test.request.trim().split_once(' ').context("write a request as `GET /v2/zones`")?;
-    let mut trial = Scenario::new(method, target.trim_start())?;
-    test.headers.iter().try_for_each(|(name, value)| trial.add_header(name, value))?;
-    test.body.iter().for_each(|body| trial.set_body(body.bytes()));
-    test.message.iter().for_each(|message| trial.set_message(message.bytes()));
-    Ok(Scenario { answer: test.answer.as_ref().map(CannedAnswer::response), calls: test.calls.clone(), ..trial })
+    let mut scenario = Scenario::new(method, target.trim_start())?;
+    test.headers.iter().try_for_each(|(name, value)| scenario.add_header(name, value))?;
+    test.body.iter().for_each(|body| scenario.set_body(body.bytes()));
+    test.message.iter().for_each(|message| scenario.set_message(message.bytes()));
+    Ok(Scenario { answer: test.answer.as_ref().map(MockResponse::response), calls: test.calls.clone(), ..scenario })
 }
 
-fn failures(test: &Test, trial: &Scenario, account: &Explanation) -> Vec<String> {
-    let verdict = &account.verdict;
+fn failures(test: &Test, scenario: &Scenario, explanation: &Explanation) -> Vec<String> {
+    let verdict = &explanation.verdict;
     let mut failures = Vec::new();
     let mut compare = |what: &str, expected: Option<String>, got: Option<String>| {
         if expected != got {
@@ -144,15 +146,16 @@ fn failures(test: &Test, trial: &Scenario, account: &Explanation) -> Vec<String>
         ),
         ("reason", test.reason.clone(), verdict.reason.map(str::to_owned)),
         ("rule", test.rule.clone(), rule),
-        ("client_gets", body, account.client_gets.as_ref().map(ToString::to_string)),
+        ("client_gets", body, explanation.client_gets.as_ref().map(ToString::to_string)),
     ] {
         expected.is_some().then(|| compare(what, expected, got));
     }
     for (name, expected) in &test.service_gets {
         let name = name.to_ascii_lowercase();
-        let sent = if name == ":path" { Some(&*trial.request.target) } else { trial.request.headers.first(&name) };
+        let sent =
+            if name == ":path" { Some(&*scenario.request.target) } else { scenario.request.headers.first(&name) };
         let sent = sent.map(|sent| String::from_utf8_lossy(sent).into_owned());
-        let got = account.service_gets.get(&name).cloned().unwrap_or(sent).filter(|_| verdict.allowed);
+        let got = explanation.service_gets.get(&name).cloned().unwrap_or(sent).filter(|_| verdict.allowed);
         compare(&format!("service_gets {name}"), expected.clone(), got);
     }
     failures

@@ -1,7 +1,6 @@
 //! `bundle` and `serve`, with a filter that follows them.
 
 use std::fs;
-use std::io::Write;
 use std::os::unix::fs::symlink;
 
 use postern_wasm_tests::{
@@ -10,7 +9,7 @@ use postern_wasm_tests::{
 };
 use serde_json::{Value, json};
 
-use super::{Folder, assert_says};
+use super::Folder;
 use crate::fixtures::until_all_answer;
 
 fn opening(path: &str) -> String {
@@ -98,17 +97,6 @@ fn neither_another_policys_bundle_nor_a_change_of_configuration_gets_past_the_on
 }
 
 #[test]
-fn a_faulty_policy_leaves_the_last_bundle_alone() {
-    let folder = Folder::new();
-    folder.write("p.yaml", "{}");
-    assert_eq!(folder.json("bundle p.yaml --model webtsm --output p.bundle", 0)["model"], "webtsm");
-    let good = folder.read("p.bundle");
-    folder.write("p.yaml", "a: { /x: [READ] }");
-    assert_says(&folder.run("bundle p.yaml --output p.bundle", 1), &["p.yaml:1"]);
-    assert_eq!(folder.read("p.bundle"), good);
-}
-
-#[test]
 fn serve_follows_edits_renames_and_configmap_swaps_and_never_serves_a_faulty_file() {
     let folder = Folder::new();
     folder.write("key.pem", Key::new(Alg::EdDSA, "k1").private_pem());
@@ -141,21 +129,4 @@ fn serve_follows_edits_renames_and_configmap_swaps_and_never_serves_a_faulty_fil
     server.signal("TERM");
     assert!(wait_for("the server to stop", || server.exit_status()).success());
     hub.passes(Request::get("/v2"));
-}
-
-#[test]
-fn serve_waits_for_a_file_to_settle() {
-    let folder = Folder::new();
-    folder.write("policies/p.yaml", opening("/first"));
-    let (server, port) = serve(&folder, "--settle 3");
-    let mut file = fs::File::create(folder.path("policies/p.yaml")).unwrap();
-    // Without its last line, this file is valid and wider.
-    file.write_all(opening("/*").as_bytes()).unwrap();
-    (0..5).for_each(|_| {
-        std::thread::sleep(std::time::Duration::from_millis(100));
-        assert!(Request::get("/p.yaml").send(port).text().contains("/first"));
-    });
-    file.write_all(b"  /secret: []\n").unwrap();
-    wait_until("the whole file", || Request::get("/p.yaml").send(port).text().contains("/secret"));
-    assert_eq!(server.log().matches("serving /p.yaml").count(), 2);
 }

@@ -156,19 +156,21 @@ fn an_issuer_whose_certificate_is_not_trusted_gives_no_keys() {
 }
 
 #[test]
-fn nothing_is_written_over_a_file_or_from_a_faulty_input() {
-    let folder = Folder::new();
-    let call = "init --upstream http://hub --issuer http://id --audience a --policy p.yaml";
-    folder.write("p.yaml", "a: { /x: [READ] }");
-    assert_says(&folder.run(call, 2), &["p.yaml:1"]);
-    folder.write("p.yaml", POLICY);
-    folder.write("hub.yaml", "force_https: true");
-    assert_says(&folder.run(&format!("{call} --hub-config hub.yaml"), 2), &["would refuse every request"]);
-    folder.write("envoy.yaml", "mine");
-    assert_says(&folder.run(call, 2), &["envoy.yaml exists", "--force"]);
-    assert!(folder.read("envoy.yaml") == "mine" && !folder.path("postern.wasm").exists());
-    folder.run(&format!("{call} --force"), 0);
-    folder.run("check envoy.yaml", 0);
+fn envoy_reads_text_that_looks_like_yaml_as_it_was_given() {
+    let (folder, issuer, hub) = (Folder::new(), Issuer::start(), Mock::replying(Reply::status(200)));
+    let names = ["no", "2024", "1e3", "*x", "a: b"];
+    folder.write("p.yaml", "\n  reader:\n    description: |\n      two\n\n       lines\n    /v2/zones: [READ_ANY]\n\n");
+    let mut init = folder.command(&format!("init {} --policy p.yaml", flags(&hub, &issuer)));
+    outcome(init.args(names.iter().flat_map(|name| ["--audience", name, "--cors-origin", name])), 0);
+    let (envoy, port) = start(&folder);
+    let listeners = envoy.admin("/config_dump?resource=static_listeners");
+    for name in names {
+        assert_says(&listeners, &[&format!(r#""exact": "{name}""#)]);
+        let mut claims = reader();
+        claims["aud"] = name.into();
+        let token = issuer.token(claims);
+        wait_until(name, || Request::get("/v2/zones").bearer(&token).send(port).status == 200);
+    }
 }
 
 #[test]

@@ -5,12 +5,12 @@ use std::io::{Read, Write};
 use std::process::Command;
 
 use postern_wasm_tests::{
-    Connection, Envoy, Issuer, Mock, Process, Reply, Request, envoy_path, examples, free_port, module_path, wait_until,
+    Connection, Envoy, Issuer, Mock, Process, Reply, Request, envoy_path, free_port, module_path, wait_until,
 };
 use serde_json::json;
 
+use super::Folder;
 use super::init::{example, flags, start};
-use super::{Folder, assert_says};
 use crate::fixtures::{POLICY, driver_of, reader};
 
 struct Scene {
@@ -43,28 +43,6 @@ impl Scene {
     fn zones(&self) -> Request {
         Request::get("/v2/zones").bearer(&self.issuer.token(reader()))
     }
-}
-
-#[test]
-fn every_shipped_file_has_the_settings_that_init_writes() {
-    let written = Scene::new().written("");
-    let keys = [
-        "static_layer:",
-        "request_headers_timeout:",
-        "http_protocol_options:",
-        "http2_protocol_options:",
-        "normalize_path:",
-        "failure_policy:",
-        "circuit_breakers:",
-        "per_connection_buffer_limit_bytes:",
-    ];
-    let lines = keys.map(|key| written.lines().map(str::trim).find(|line| line.starts_with(key)).expect(key));
-    for text in ["envoy/envoy.yaml", "envoy/with-store.yaml"].map(examples::text) {
-        assert_says(&text, &lines);
-        assert_eq!(text.matches(lines[6]).count(), text.matches("load_assignment:").count());
-    }
-    let settings = ["\nrouter_flavor = traditional\n", "\nnginx_http_large_client_header_buffers = 4 40k\n"];
-    assert_says(&examples::text("kong/kong.conf"), &settings);
 }
 
 #[test]

@@ -1,10 +1,9 @@
 //! `check`, `explain`, `test`, `diff` and `schema`.
 
-use postern_wasm_tests::{Issuer, cases, examples, repository};
+use postern_wasm_tests::{Issuer, assert_says, cases, examples, outcome, repository};
 use serde_json::{Value, json};
 
-use super::{Folder, assert_says, outcome};
-use crate::fixtures::{POLICY, driver_of};
+use crate::{POLICY, driver_of, new_folder};
 
 /// Each warning's line and message.
 fn warnings(checked: &Value) -> Vec<(u64, &str)> {
@@ -14,7 +13,7 @@ fn warnings(checked: &Value) -> Vec<(u64, &str)> {
 
 #[test]
 fn the_examples_pass_their_checks_and_their_tests_reach_every_rule() {
-    let (folder, policies) = (Folder::new(), repository().join("policies"));
+    let (folder, policies) = (new_folder(), repository().join("policies"));
     let files: Vec<_> = policies.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
     outcome(folder.command("check --strict").args(&files).arg(repository().join("envoy/envoy.yaml")), 0);
     let tested = outcome(folder.command("test --strict").arg(policies), 0).0;
@@ -23,7 +22,7 @@ fn the_examples_pass_their_checks_and_their_tests_reach_every_rule() {
 
 #[test]
 fn check_names_the_line_of_each_invalid_policy_and_all_faults_at_once() {
-    let (folder, file) = (Folder::new(), serde_json::from_str::<Value>(&cases::text("deephub")).unwrap());
+    let (folder, file) = (new_folder(), serde_json::from_str::<Value>(&cases::text("deephub")).unwrap());
     for invalid in file["invalid_policies"].as_array().unwrap() {
         folder.write("p.yaml", invalid["text"].as_str().unwrap());
         assert_says(&outcome(&mut folder.command("check p.yaml"), 1).1, &[&format!("p.yaml:{}", invalid["line"])]);
@@ -40,7 +39,7 @@ fn check_names_the_line_of_each_invalid_policy_and_all_faults_at_once() {
 
 #[test]
 fn check_warns_of_what_is_legal_but_surely_wrong() {
-    let folder = Folder::new();
+    let folder = new_folder();
     let lines = [
         "a:",
         "  /v2/zones/*: [READ_ANY, UPDATE_ANY]",
@@ -74,7 +73,7 @@ fn check_warns_of_what_is_legal_but_surely_wrong() {
 
 #[test]
 fn check_holds_a_policy_against_an_openapi_description() {
-    let folder = Folder::new();
+    let folder = new_folder();
     folder.write(
         "p.yaml",
         "a:\n  /v2/zones/z1: [READ_ANY]\n  /v2/zonse: [READ_ANY]\n  /v2/fences/:fence_id: [READ_OWN]\n",
@@ -99,7 +98,7 @@ fn check_holds_a_policy_against_an_openapi_description() {
 
 #[test]
 fn explain_shows_the_way_to_a_verdict() {
-    let folder = Folder::new();
+    let folder = new_folder();
     folder.write("p.yaml", POLICY);
     folder.write("anna.json", driver_of(&["p1"]).to_string());
     assert_eq!(folder.json("explain p.yaml --claims anna.json GET /v2/providers/p1", 0)["allowed"], true);
@@ -111,7 +110,7 @@ fn explain_shows_the_way_to_a_verdict() {
     assert_says(&folder.run("explain p.yaml GET /v2/zones", 1), &["deny 401", "no token"]);
 
     let token = Issuer::start().token(driver_of(&["p1"]));
-    folder.write("token", format!("Authorization: Bearer {token}\n"));
+    folder.write("token", format!("{token}\n"));
     let piped = outcome(
         folder
             .command("explain p.yaml --token - DELETE /v2/providers/p1")
@@ -133,8 +132,25 @@ fn explain_shows_the_way_to_a_verdict() {
 }
 
 #[test]
+fn a_token_file_holds_the_token_alone() {
+    let (folder, token) = (new_folder(), Issuer::start().token(driver_of(&["p1"])));
+    folder.write("p.yaml", POLICY);
+    let explain = |text: String, exit| {
+        folder.write("token", text);
+        folder.run("explain p.yaml --token token GET /v2/providers/p1", exit)
+    };
+    explain(format!("\u{feff}{token}\r\n"), 0);
+    for wrong in [format!("Authorization: Bearer {token}"), json!({ "access_token": token }).to_string(), String::new()]
+    {
+        let said = explain(wrong, 2);
+        assert_says(&said, &["must hold the token alone", "jq -r .access_token"]);
+        assert!(!said.contains(&token));
+    }
+}
+
+#[test]
 fn explain_judges_against_evidence_as_a_registry_stores_it() {
-    let folder = Folder::new();
+    let folder = new_folder();
     folder.write(
         "evidence.json",
         json!({ "delegationEvidence": postern_wasm_tests::ishare::reading("P", "C") }).to_string(),
@@ -154,7 +170,7 @@ fn explain_judges_against_evidence_as_a_registry_stores_it() {
 
 #[test]
 fn test_accounts_for_a_failure_and_names_the_rules_that_it_missed() {
-    let folder = Folder::new();
+    let folder = new_folder();
     folder.write("p.yaml", "a:\n  /x: [READ_ANY]\n  /y: [READ_ANY]\n");
     let tests = "callers: { ann: { roles: [a] } }\ntests:\n  - { caller: ann, request: GET /x, expect: allow }\n";
     folder.write("p.test.yaml", format!("{tests}  - {{ name: <odd>, caller: ann, request: PUT /x, expect: allow }}\n"));
@@ -163,7 +179,7 @@ fn test_accounts_for_a_failure_and_names_the_rules_that_it_missed() {
         &failed,
         &["p.test.yaml:4: <odd>", "expected allow, got deny", "no UPDATE", "p.yaml:3: a /y", "1 passed, 1 failed"],
     );
-    assert_says(&folder.read("out.xml"), &[r#"tests="2" failures="1""#, "&lt;odd&gt;", "<failure"]);
+    assert_says(&folder.read("out.xml"), &[r#"tests="2" skipped="0" failures="1""#, "&lt;odd&gt;", "<failure"]);
     folder.write("p.test.yaml", tests);
     folder.run("test p.yaml", 0);
     folder.run("test p.yaml --strict", 1);
@@ -173,7 +189,7 @@ fn test_accounts_for_a_failure_and_names_the_rules_that_it_missed() {
 
 #[test]
 fn diff_shows_who_gains_and_loses_and_can_fail_a_review() {
-    let folder = Folder::new();
+    let folder = new_folder();
     let topic = "/v2/ws/socket/location_updates";
     folder.write("old.yaml", format!("a:\n  /x/*: [READ_ANY]\n  /x/secret: []\n  /z/:zone_id: [READ_ANY]\n  {topic}/*: [READ_OWN]\n  {topic}:geojson/*: []\n"));
     folder.write("new.yaml", format!("a:\n  /x/*: [READ_ANY]\n  /z/:zone_id: [READ_OWN]\n  {topic}/*: [READ_OWN]\n"));
@@ -198,6 +214,6 @@ fn diff_shows_who_gains_and_loses_and_can_fail_a_review() {
 fn the_committed_schemas_are_those_of_the_types() {
     for kind in ["configuration", "test", "deephub", "orchestra", "webtsm", "stellio", "ishare"] {
         let committed: Value = serde_json::from_str(&examples::text(&format!("schemas/{kind}.json"))).unwrap();
-        assert!(Folder::new().json(&format!("schema {kind}"), 0) == committed, "run `make schemas` for {kind}");
+        assert!(new_folder().json(&format!("schema {kind}"), 0) == committed, "run `make schemas` for {kind}");
     }
 }

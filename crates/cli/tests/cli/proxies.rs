@@ -1,16 +1,16 @@
 //! `check` on Envoy's and Kong's own files.
 
-use postern_wasm_tests::examples;
+use postern_wasm_tests::{assert_says, examples};
 use serde_json::{Value, json};
 
-use super::{Folder, assert_says};
+use crate::new_folder;
 
 const ROUTE: &str = "route: { cluster: hub, timeout: 0s } # a long list streams for as long as it takes";
 
 /// Checks `text`, and asserts the exit status and that each of `words` is said.
 #[track_caller]
 fn assert_check(text: impl ToString, exit: i32, words: &[&str]) {
-    let folder = Folder::new();
+    let folder = new_folder();
     folder.write("proxy.yaml", text.to_string());
     assert_says(&folder.run(if exit == 0 { "check --strict proxy.yaml" } else { "check proxy.yaml" }, exit), words);
 }
@@ -46,7 +46,7 @@ fn kong_with(pointer: &str, key: &str, value: Value) -> Value {
 
 #[track_caller]
 fn assert_only_site_is_named(file: Value) {
-    let folder = Folder::new();
+    let folder = new_folder();
     folder.write("kong.json", file.to_string());
     assert_says(&folder.run("check kong.json", 0), &["the route `pages` of `site` is unguarded", "), 1 warning"]);
     folder.run("check --strict kong.json", 1);

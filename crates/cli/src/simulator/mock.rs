@@ -1,4 +1,4 @@
-//! What the service and other servers answer during a trial.
+//! What the service and other servers answer during a scenario.
 
 use std::collections::BTreeMap;
 
@@ -16,7 +16,7 @@ pub struct Content(pub Value);
 /// What the service answers.
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct CannedAnswer {
+pub struct MockResponse {
     /// Default 200.
     pub status: Option<u16>,
     #[serde(default)]
@@ -27,7 +27,7 @@ pub struct CannedAnswer {
 /// The answer to a call that the filter makes itself, to a broker or a registry.
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct CannedCall {
+pub struct MockCall {
     /// Default: any.
     method: Option<String>,
     /// A URL or a path. Without a query, it matches any query.
@@ -49,7 +49,7 @@ impl Content {
     }
 }
 
-impl CannedAnswer {
+impl MockResponse {
     pub fn response(&self) -> Response {
         let mut headers = Headers::default();
         self.headers.iter().for_each(|(name, value)| headers.push(name, value.as_str()));
@@ -61,7 +61,7 @@ impl CannedAnswer {
     }
 }
 
-impl CannedCall {
+impl MockCall {
     pub(super) fn answer(&self, call: &Call) -> Option<Response> {
         let Self { method, url, status, headers, body } = self.clone();
         let mut called = call.url.target.splitn(if url.contains('?') { 1 } else { 2 }, '?').next()?.to_owned();
@@ -70,6 +70,6 @@ impl CannedCall {
         }
         let fits = method.is_none_or(|method| method.eq_ignore_ascii_case(call.method))
             && percent_decode_str(&url).eq(percent_decode_str(&called));
-        fits.then(|| CannedAnswer { status, headers, body }.response())
+        fits.then(|| MockResponse { status, headers, body }.response())
     }
 }

@@ -1,4 +1,4 @@
-//! The verdict of a trial and the way to it, as JSON and as text.
+//! The verdict of a scenario and the way to it, as JSON and as text.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -18,7 +18,7 @@ pub struct Explanation {
     pub verdict: Verdict,
     /// Where the token itself is refused: what the policy says.
     pub with_a_good_token: Option<Verdict>,
-    pub caller: Option<CallerView>,
+    pub caller: Option<CallerSummary>,
     pub steps: Vec<String>,
     pub calls: Vec<String>,
     /// The headers that the filter sets, or with `None` removes.
@@ -41,7 +41,7 @@ pub struct Verdict {
 }
 
 #[derive(Serialize)]
-pub struct CallerView {
+pub struct CallerSummary {
     /// Always false: no signature is checked here.
     verified: bool,
     subject: Option<String>,
@@ -62,7 +62,7 @@ impl Verdict {
     }
 }
 
-impl CallerView {
+impl CallerSummary {
     pub fn of(caller: &Caller, rules: &ClaimRules) -> Self {
         let found = |path: &Vec<String>| match roles_at(&caller.claims, path, rules.roles_separator.as_deref()) {
             RoleFinding::Roles(roles) => Some((path.join("."), roles)),
@@ -105,7 +105,7 @@ impl fmt::Display for Explanation {
         let style = if verdict.allowed { GOOD } else { BAD };
         writeln!(f, "{style}{verdict}{style:#}")?;
         let mut rows = Vec::from_iter(verdict.hint.iter().map(|hint| ("hint", hint.clone())));
-        rows.extend(self.caller.as_ref().map_or_else(|| vec![("caller", "no token".into())], CallerView::rows));
+        rows.extend(self.caller.as_ref().map_or_else(|| vec![("caller", "no token".into())], CallerSummary::rows));
         rows.extend(self.steps.iter().map(|step| ("steps", step.clone())));
         rows.extend(self.calls.iter().map(|call| ("calls", call.clone())));
         let by_policy = self.with_a_good_token.as_ref().unwrap_or(verdict);

@@ -1,14 +1,14 @@
 //! Runs one request through the engine without a proxy, for `explain` and `test`.
 
-mod account;
-mod canned;
+mod explanation;
+mod mock;
 mod setup;
 
 use std::rc::Rc;
 
-pub use account::{CallerView, Explanation, Verdict};
 use anyhow::{Result, bail, ensure};
-pub use canned::{CannedAnswer, CannedCall, Content};
+pub use explanation::{CallerSummary, Explanation, Verdict};
+pub use mock::{Content, MockCall, MockResponse};
 use postern_engine::authorizer::config::{ClaimRules, IssuerConfig};
 use postern_engine::authz::response::ResponseFilter;
 use postern_engine::base::http::{Edit, Request, Response, Url};
@@ -38,7 +38,7 @@ pub struct Scenario {
     pub message: Option<Vec<u8>>,
     /// What the service answers.
     pub answer: Option<Response>,
-    pub calls: Vec<CannedCall>,
+    pub calls: Vec<MockCall>,
 }
 
 /// A policy under a configuration, always enforced.
@@ -50,10 +50,10 @@ pub struct Simulator {
     pub authorizer: Rc<Authorizer>,
 }
 
-/// The stand-in for the host during one trial.
+/// The stand-in for the host during one scenario.
 struct Host<'a> {
-    bench: &'a Simulator,
-    trial: &'a Scenario,
+    simulator: &'a Simulator,
+    scenario: &'a Scenario,
     unread_answer: Option<Vec<u8>>,
     calls: Vec<String>,
 }
@@ -101,21 +101,22 @@ impl Simulator {
         Ok(Self { file, settings, stored, platform, authorizer })
     }
 
-    pub fn run(&mut self, trial: &Scenario) -> Result<Explanation> {
-        let (caller, token_fault) = trial.claims.clone().map(|claims| self.authorizer.verifier.presume(claims)).unzip();
-        let mut host = Host { bench: self, trial, unread_answer: None, calls: Vec::new() };
-        let mut account = host.carry(caller.map(Rc::new))?;
+    pub fn run(&mut self, scenario: &Scenario) -> Result<Explanation> {
+        let (caller, token_fault) =
+            scenario.claims.clone().map(|claims| self.authorizer.verifier.presume(claims)).unzip();
+        let mut host = Host { simulator: self, scenario, unread_answer: None, calls: Vec::new() };
+        let mut explanation = host.carry(caller.map(Rc::new))?;
         if self.stored.is_none() && self.settings.config().store.is_some() {
-            account.steps.push("the stored rules are left out here; `--stored` takes an export of them".into());
+            explanation.steps.push("the stored rules are left out here; `--stored` takes an export of them".into());
         }
         if let Some(denial) = token_fault.flatten() {
-            account.with_a_good_token = Some(std::mem::replace(&mut account.verdict, Verdict::denied(denial)));
+            explanation.with_a_good_token = Some(std::mem::replace(&mut explanation.verdict, Verdict::denied(denial)));
         }
-        // A model may have kept what it fetched, and the next trial has other answers.
-        if !account.calls.is_empty() {
+        // A model may have kept what it fetched, and the next scenario has other answers.
+        if !explanation.calls.is_empty() {
             (self.platform, self.authorizer) = setup::start(&self.file, &self.settings, self.stored.as_ref())?;
         }
-        Ok(account)
+        Ok(explanation)
     }
 
     /// Where tokens of the issuer named in `claims`, or else of the first, keep roles and owned ids.
@@ -129,31 +130,31 @@ impl Simulator {
 impl Host<'_> {
     fn carry(&mut self, caller: Option<Rc<Caller>>) -> Result<Explanation> {
         // The other models read their own claims, and say so in the steps.
-        let rules = |caller: &Caller| match self.bench.file.model {
-            ModelName::DeepHub => self.bench.claim_rules(&caller.claims),
+        let rules = |caller: &Caller| match self.simulator.file.model {
+            ModelName::DeepHub => self.simulator.claim_rules(&caller.claims),
             _ => ClaimRules::default(),
         };
-        let view = caller.as_ref().map(|caller| CallerView::of(caller, &rules(caller)));
-        let mut account = Explanation { caller: view, ..Explanation::default() };
-        let cx = RequestContext::presuming(&self.bench.authorizer, self.trial.request.clone(), caller);
+        let view = caller.as_ref().map(|caller| CallerSummary::of(caller, &rules(caller)));
+        let mut explanation = Explanation { caller: view, ..Explanation::default() };
+        let cx = RequestContext::presuming(&self.simulator.authorizer, self.scenario.request.clone(), caller);
         match self.finish(cx.decide())? {
-            Err(denial) => account.verdict = Verdict::denied(denial),
+            Err(denial) => explanation.verdict = Verdict::denied(denial),
             Ok(permit) => {
-                account.verdict = Verdict::allowed(permit.rule);
-                note_edits(cx.take_edits().to_vec(), &mut account);
-                self.follow(&cx, permit.then, &mut account)?;
+                explanation.verdict = Verdict::allowed(permit.rule);
+                note_edits(cx.take_edits().to_vec(), &mut explanation);
+                self.follow(&cx, permit.then, &mut explanation)?;
             }
         }
-        Ok(Explanation { steps: cx.notes(), calls: std::mem::take(&mut self.calls), ..account })
+        Ok(Explanation { steps: cx.notes(), calls: std::mem::take(&mut self.calls), ..explanation })
     }
 
-    fn follow(&mut self, cx: &Rc<RequestContext>, then: Obligation, account: &mut Explanation) -> Result<()> {
-        account.filtered = matches!(then, Obligation::Filter(_));
-        let answer = match (then, self.trial.answer.clone()) {
+    fn follow(&mut self, cx: &Rc<RequestContext>, then: Obligation, explanation: &mut Explanation) -> Result<()> {
+        explanation.filtered = matches!(then, Obligation::Filter(_));
+        let answer = match (then, self.scenario.answer.clone()) {
             (Obligation::Socket(mut socket), _) => {
-                match self.trial.message.as_ref().and_then(|message| socket.explain(message, cx)) {
-                    Some(Ok(rule)) => account.verdict.rule = rule,
-                    Some(Err(denial)) => account.verdict = Verdict::denied(denial),
+                match self.scenario.message.as_ref().and_then(|message| socket.explain(message, cx)) {
+                    Some(Ok(rule)) => explanation.verdict.rule = rule,
+                    Some(Err(denial)) => explanation.verdict = Verdict::denied(denial),
                     None => {}
                 }
                 None
@@ -166,11 +167,11 @@ impl Host<'_> {
         };
         match answer {
             Some(Ok(answer)) => {
-                account.verdict.status = Some(answer.status);
-                account.client_gets = Some(Content::of(&answer.body).0);
+                explanation.verdict.status = Some(answer.status);
+                explanation.client_gets = Some(Content::of(&answer.body).0);
             }
             Some(Err(denial)) => {
-                account.verdict = Verdict::denied(Denial { rule: account.verdict.rule.take(), ..denial })
+                explanation.verdict = Verdict::denied(Denial { rule: explanation.verdict.rule.take(), ..denial })
             }
             None => {}
         }
@@ -198,10 +199,10 @@ impl Host<'_> {
             };
             step = task.resume(match want {
                 HostRequest::Call(call) => HostResponse::Call(self.answer(&call)),
-                HostRequest::Body => HostResponse::Body(Ok(self.trial.body.clone())),
+                HostRequest::Body => HostResponse::Body(Ok(self.scenario.body.clone())),
                 HostRequest::Chunk => HostResponse::Chunk(self.unread_answer.take()),
                 HostRequest::Tick => {
-                    self.bench.platform.time.set(self.bench.platform.time.get() + 0.1);
+                    self.simulator.platform.time.set(self.simulator.platform.time.get() + 0.1);
                     HostResponse::Tick
                 }
             });
@@ -210,7 +211,7 @@ impl Host<'_> {
     }
 
     fn answer(&mut self, call: &Call) -> Result<Response, CallError> {
-        let answer = self.trial.calls.iter().find_map(|canned| canned.answer(call));
+        let answer = self.scenario.calls.iter().find_map(|mock| mock.answer(call));
         let outcome = answer.as_ref().map_or("no answer is given for it".into(), |answer| answer.status.to_string());
         let url = &call.url;
         self.calls.push(format!("{} {}://{}{}: {outcome}", call.method, url.scheme(), url.authority(), url.target));
@@ -218,13 +219,13 @@ impl Host<'_> {
     }
 }
 
-fn note_edits(edits: Vec<Edit>, account: &mut Explanation) {
+fn note_edits(edits: Vec<Edit>, explanation: &mut Explanation) {
     for edit in edits {
         let (name, value) = match edit {
             Edit::Set(name, value) => (name, Some(value)),
             Edit::Remove(name) => (name, None),
             Edit::Target(target) => (":path".into(), Some(String::from_utf8_lossy(&target).into_owned())),
         };
-        account.service_gets.insert(name, value);
+        explanation.service_gets.insert(name, value);
     }
 }

@@ -2,16 +2,17 @@
 
 use std::process::Command;
 
+use postern_wasm_tests::{assert_says, outcome};
 use serde_json::{Value, json};
 
-use super::{Folder, assert_says, outcome};
+use crate::new_folder;
 
 /// Escape sequences of both kinds, and three line breaks.
 const ODD: &str = "a\u{1b}[31m\u{9b}1m\nb\u{85}\u{2028}c";
 
 #[test]
 fn the_commands_that_init_prints_run_as_they_are_whatever_the_folder_is_called() {
-    let folder = Folder::new();
+    let folder = new_folder();
     folder.write("p.stellio.yaml", "{}");
     let call = "init --upstream http://hub --issuer http://id --audience a --policy p.stellio.yaml";
     for name in ["My Hub; touch made", "it's $(touch made) `touch made` *", "-c", "ü\\n%s'\n", ODD] {
@@ -30,7 +31,7 @@ fn the_commands_that_init_prints_run_as_they_are_whatever_the_folder_is_called()
 
 #[test]
 fn no_name_and_no_content_of_a_file_starts_a_line_or_an_escape_sequence() {
-    let folder = Folder::new();
+    let folder = new_folder();
     let [policy, tests, faulty, missing, option] =
         ["{}.yaml", "{}.test.yaml", "{}-bad.yaml", "{}-none.yaml", "--{}"].map(|name| name.replace("{}", ODD));
     folder.write(&policy, json!({ ODD: { "/x": ["READ_ANY"], "/y": ["DELETE_OWN"] } }).to_string());

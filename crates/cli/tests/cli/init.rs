@@ -1,0 +1,94 @@
+//! What `postern init` writes, and what it refuses to.
+
+use postern_engine::base::diagnostic::Diagnostics;
+use postern_engine::base::yaml;
+use postern_wasm_tests::{assert_says, examples, outcome};
+use serde_json::{Value, json};
+
+use crate::{POLICY, new_folder};
+
+#[test]
+fn nothing_is_written_over_a_file_or_from_a_faulty_input() {
+    let folder = new_folder();
+    let call = "init --upstream http://hub --issuer http://id --audience a --policy p.yaml";
+    folder.write("p.yaml", "a: { /x: [READ] }");
+    assert_says(&folder.run(call, 2), &["p.yaml:1"]);
+    folder.write("p.yaml", POLICY);
+    folder.write("hub.yaml", "force_https: true");
+    assert_says(&folder.run(&format!("{call} --hub-config hub.yaml"), 2), &["would refuse every request"]);
+    folder.write("envoy.yaml", "mine");
+    assert_says(&folder.run(call, 2), &["envoy.yaml exists", "--force"]);
+    assert!(folder.read("envoy.yaml") == "mine" && !folder.path("postern.wasm").exists());
+    folder.run(&format!("{call} --force"), 0);
+    folder.run("check envoy.yaml", 0);
+}
+
+#[test]
+fn every_shipped_file_has_the_settings_that_init_writes() {
+    let folder = new_folder();
+    folder.run("init --upstream http://hub --issuer http://id --audience a --policy-url http://policies/p.yaml", 0);
+    let written = folder.read("envoy.yaml");
+    let keys = [
+        "static_layer:",
+        "request_headers_timeout:",
+        "http_protocol_options:",
+        "http2_protocol_options:",
+        "normalize_path:",
+        "failure_policy:",
+        "circuit_breakers:",
+        "per_connection_buffer_limit_bytes:",
+    ];
+    let lines = keys.map(|key| written.lines().map(str::trim).find(|line| line.starts_with(key)).expect(key));
+    for text in ["envoy/envoy.yaml", "envoy/with-store.yaml"].map(examples::text) {
+        assert_says(&text, &lines);
+        assert_eq!(text.matches(lines[6]).count(), text.matches("load_assignment:").count());
+    }
+    let settings = ["\nrouter_flavor = traditional\n", "\nnginx_http_large_client_header_buffers = 4 40k\n"];
+    assert_says(&examples::text("kong/kong.conf"), &settings);
+}
+
+#[test]
+fn text_that_looks_like_yaml_is_read_back_as_it_was_given() {
+    let read = |text: &str| {
+        let mut found = Diagnostics::default();
+        let value = yaml::parse(text, 1 << 20, &mut found).and_then(|root| yaml::read::<Value>(&root, &mut found));
+        value.expect(text)
+    };
+    let long = "a long name ".repeat(20) + "ends";
+    let names = [
+        "no",
+        "2024",
+        "1e3",
+        "*x",
+        "null",
+        "~",
+        "a: b",
+        "a #b",
+        "[a]",
+        "'\"\\",
+        " a ",
+        "a\nb",
+        "a\u{85}\u{2028}",
+        &long,
+    ];
+    for policy in [
+        "a: {}",
+        "a: {}\n\n\n",
+        "\n  a:\n    /x: []\n",
+        "# \t\u{2028}\n---\na: {}\n",
+        "a:\n  description: |\n    x\n\n     y \n",
+    ] {
+        let folder = new_folder();
+        folder.write("p.yaml", policy);
+        let mut init = folder.command("init --upstream http://hub --issuer http://id --policy p.yaml");
+        outcome(init.args(names.iter().flat_map(|name| ["--audience", name, "--cors-origin", name])), 0);
+        let envoy = read(&folder.read("envoy.yaml"));
+        let manager = &envoy["static_resources"]["listeners"][0]["filter_chains"][0]["filters"][0]["typed_config"];
+        let cors = &manager["route_config"]["virtual_hosts"][0]["typed_per_filter_config"]["envoy.filters.http.cors"];
+        assert_eq!(cors["allow_origin_string_match"], json!(names.map(|name| json!({ "exact": name }))));
+        let filter =
+            read(manager["http_filters"][1]["typed_config"]["config"]["configuration"]["value"].as_str().unwrap());
+        assert_eq!(filter["issuers"][0]["audiences"], json!(names));
+        assert_eq!(filter["policy"]["inline"], policy);
+    }
+}
