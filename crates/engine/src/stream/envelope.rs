@@ -1,7 +1,7 @@
 //! Reads the members around the payload of a hub's socket message, as a stream and in any order.
 
 use super::carry::ValueEnd;
-use super::walk::after;
+use super::filter::after;
 use crate::base::json::{JsonError, scan};
 
 /// The longest name or value that is read. A topic of 1,024 bytes fits, even if each is escaped.

@@ -1,6 +1,6 @@
 //! Finds whose an item is, in what a service sends and in what a client publishes.
 
-use crate::base::json::{Author, JsonError, Node, Owner, OwnerField, Step, scan};
+use crate::base::json::{Author, JsonError, MAX_DEPTH, Node, Owner, OwnerField, Step, scan};
 
 /// What the items of a list are. The endpoint or topic says it, since an owner can write any member into an item.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -73,6 +73,11 @@ impl<'a> Item<'a> {
         Self { whole, properties: None, member, below, is_lone: false }
     }
 
+    /// A value that is no object. It is its own id, but no entity.
+    fn bare(whole: Node<'a>, shape: Shape) -> Self {
+        Self::plain(whole, if shape == Shape::Entities { Node::absent(Author::Service) } else { whole }, &[])
+    }
+
     fn feature(whole: Node<'a>, properties: Node<'a>, field: &'a OwnerField) -> Self {
         Self { properties: Some(properties), ..Self::plain(whole, properties.member(&field.member), &field.below) }
     }
@@ -89,8 +94,7 @@ pub(super) fn read<'a>(
     let up_to = |end| Node::new(scan::span(bytes, 0, end), author);
     if bytes.first() != Some(&b'{') {
         let end = scan::value(bytes, 0, depth)?;
-        let owner = if shape == Shape::Entities { Node::absent(author) } else { up_to(end) };
-        return Ok((Some(Item::plain(up_to(end), owner, &[])), end));
+        return Ok((Some(Item::bare(up_to(end), shape)), end));
     }
     if matches!(shape, Shape::Plain | Shape::Entities) {
         let ([member], end) = Node::search(bytes, depth, [&field.member], author)?;
@@ -113,6 +117,17 @@ pub(super) fn read<'a>(
         (!features.is_array()).then_some(plain)
     };
     Ok((item, end))
+}
+
+/// An item that [`read`] has given before.
+pub(super) fn reread<'a>(value: &'a [u8], field: &'a OwnerField, shape: Shape) -> Item<'a> {
+    let whole = Node::new(value, Author::Service);
+    match value {
+        [b'{', ..] => read(value, MAX_DEPTH, field, shape).ok().and_then(|(item, _)| item),
+        // `read` would wait for more digits of a number.
+        _ => Some(Item::bare(whole, shape)),
+    }
+    .unwrap_or(Item::plain(whole, Node::ambiguous(Author::Service), &[]))
 }
 
 /// Shows `visit` every item that a service could find in a client's checked `payload`.

@@ -1,10 +1,10 @@
-//! The item filter for a hub's socket message, whose items are the `payload` of an envelope.
+//! The framing of a socket message, whose items are the `payload` of an envelope.
 
 use std::mem;
 
 use super::envelope::EnvelopeReader;
-use super::walk::{Framing, Walk, after};
-use super::{Envelope, ItemLimits, ItemPolicy, Shape, Tally};
+use super::filter::{Framing, after};
+use super::{Envelope, ItemFilter, ItemLimits, ItemPolicy, Shape, Tally};
 use crate::base::json::{JsonError, OwnerField, scan};
 
 pub trait MessagePolicy: ItemPolicy {
@@ -29,7 +29,7 @@ pub enum PayloadAction {
 ///
 /// The policy is asked when the payload begins, if enough of the envelope came before it. Otherwise the
 /// message is held, and the policy is asked at its end, or with what is known once `hold_bytes` are exceeded.
-/// After a fault, what was written is no whole message, and every call returns that fault.
+/// After an error, what was written is no whole message, and every call returns that error.
 #[derive(Debug)]
 pub struct MessageFilter {
     limits: ItemLimits,
@@ -39,8 +39,6 @@ pub struct MessageFilter {
     /// The message's first bytes, until it is known whether they are written.
     held: Vec<u8>,
     is_in_payload: bool,
-    bytes_read: u64,
-    bytes_written: u64,
 }
 
 #[derive(Debug)]
@@ -48,7 +46,7 @@ enum State {
     Undecided,
     Passing,
     Dropping,
-    Filtering(Box<Walk>),
+    Filtering(Box<ItemFilter>),
     Failed(JsonError),
 }
 
@@ -61,14 +59,11 @@ impl MessageFilter {
             state: State::Undecided,
             held: Vec::new(),
             is_in_payload: false,
-            bytes_read: 0,
-            bytes_written: 0,
         }
     }
 
     /// Reads the next bytes, and appends to `out` what may be passed on.
     pub fn push(&mut self, bytes: &[u8], policy: &mut dyn MessagePolicy, out: &mut Vec<u8>) -> Result<(), JsonError> {
-        self.bytes_read += bytes.len() as u64;
         self.step(out, |filter, out| {
             let rest = if matches!(filter.state, State::Undecided) { filter.hold(bytes, policy, out)? } else { bytes };
             filter.forward(rest, policy, out)
@@ -91,18 +86,17 @@ impl MessageFilter {
     }
 
     pub fn tally(&self) -> Tally {
-        if let State::Filtering(walk) = &self.state { walk.tally() } else { Tally::default() }
+        if let State::Filtering(items) = &self.state { items.tally() } else { Tally::default() }
     }
 
     /// How many bytes it holds now.
     pub fn held(&self) -> usize {
-        self.held.len() + if let State::Filtering(walk) = &self.state { walk.held() } else { 0 }
+        self.held.len() + if let State::Filtering(items) = &self.state { items.held() } else { 0 }
     }
 
-    /// Whether all that was written differs from all that was read.
-    pub fn is_changed(&self) -> bool {
-        // But for masks, the filter only takes bytes out.
-        self.bytes_written != self.bytes_read || self.tally().replaced > 0
+    /// Whether the policy has let the whole message [pass](PayloadAction::Pass).
+    pub fn is_passed(&self) -> bool {
+        matches!(self.state, State::Passing)
     }
 
     fn step(
@@ -110,16 +104,15 @@ impl MessageFilter {
         out: &mut Vec<u8>,
         run: impl FnOnce(&mut Self, &mut Vec<u8>) -> Result<(), JsonError>,
     ) -> Result<(), JsonError> {
-        if let State::Failed(fault) = self.state {
-            return Err(fault);
+        if let State::Failed(error) = self.state {
+            return Err(error);
         }
         let start = out.len();
-        if let Err(fault) = run(self, out) {
-            (self.state, self.held) = (State::Failed(fault), Vec::new());
+        if let Err(error) = run(self, out) {
+            (self.state, self.held) = (State::Failed(error), Vec::new());
             out.truncate(start);
-            return Err(fault);
+            return Err(error);
         }
-        self.bytes_written += (out.len() - start) as u64;
         Ok(())
     }
 
@@ -150,7 +143,8 @@ impl MessageFilter {
             }
             PayloadAction::Drop => (self.state, self.held) = (State::Dropping, Vec::new()),
             PayloadAction::Filter(shape, field) => {
-                self.state = State::Filtering(Box::new(Walk::new(Framing::Payload, shape, field, self.limits)));
+                self.state =
+                    State::Filtering(Box::new(ItemFilter::framed(Framing::Payload, shape, field, self.limits)));
                 if holds_items {
                     self.reader = EnvelopeReader::default();
                     let held = mem::take(&mut self.held);
@@ -165,17 +159,17 @@ impl MessageFilter {
         while !bytes.is_empty() {
             bytes = match &mut self.state {
                 // A payload that is neither an array nor an object has no items.
-                State::Filtering(walk) if self.is_in_payload && !walk.has_begun() && !is_container(bytes) => {
+                State::Filtering(items) if self.is_in_payload && !items.has_begun() && !is_container(bytes) => {
                     (self.state, self.held) = (State::Dropping, Vec::new());
                     bytes
                 }
-                State::Filtering(walk) if self.is_in_payload => {
-                    let sink = if walk.tally().kept > 0 { &mut *out } else { &mut self.held };
-                    let rest = walk.push(bytes, policy, sink)?;
-                    if walk.tally().kept > 0 {
+                State::Filtering(items) if self.is_in_payload => {
+                    let sink = if items.tally().kept > 0 { &mut *out } else { &mut self.held };
+                    let rest = items.read(bytes, policy, sink)?;
+                    if items.tally().kept > 0 {
                         out.extend(mem::take(&mut self.held));
                     }
-                    if walk.finish().is_ok() {
+                    if items.finish().is_ok() {
                         self.is_in_payload = false;
                         self.reader.end_payload();
                     }
@@ -186,8 +180,8 @@ impl MessageFilter {
                     let read = scan::span(bytes, 0, bytes.len() - payload.len());
                     match state {
                         State::Passing => out.extend_from_slice(read),
-                        State::Filtering(walk) if walk.tally().kept > 0 => out.extend_from_slice(read),
-                        State::Filtering(walk) if !walk.has_begun() => {
+                        State::Filtering(items) if items.tally().kept > 0 => out.extend_from_slice(read),
+                        State::Filtering(items) if !items.has_begun() => {
                             self.held.extend_from_slice(read);
                             if self.held.len() > self.hold_bytes {
                                 (self.state, self.held) = (State::Dropping, Vec::new());

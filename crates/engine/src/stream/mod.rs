@@ -1,5 +1,6 @@
 //! Reads and filters bytes as they pass: the items of a list or of a socket message, and WebSocket frames.
 
+mod batch;
 mod carry;
 mod envelope;
 mod filter;
@@ -7,11 +8,13 @@ pub mod frame;
 mod item;
 mod mask;
 mod message;
+mod policy;
 #[cfg(test)]
 mod tests;
-mod walk;
+mod writer;
 
 pub use envelope::Envelope;
-pub use filter::{ItemAction, ItemFilter, ItemLimits, ItemPolicy, Tally};
+pub use filter::{ItemFilter, ItemLimits, Tally};
 pub use item::{Item, Shape, published_items};
 pub use message::{MessageFilter, MessagePolicy, PayloadAction};
+pub use policy::{ItemAction, ItemPolicy};

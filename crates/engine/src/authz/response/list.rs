@@ -1,7 +1,101 @@
-//! Filters a response that is a list.
+//! Filters a response that is a list, for any model.
 
-use crate::Authorizer;
-use crate::stream::Tally;
+use std::mem;
+
+use super::{ResponseFilter, UpstreamResponse, unfilterable};
+use crate::base::json::OwnerField;
+use crate::base::task::Pending;
+use crate::stream::{ItemFilter, ItemPolicy, Shape, Tally};
+use crate::{Authorizer, Denial, Reason};
+
+/// How much is read before a full batch is noticed.
+pub const SLICE_BYTES: usize = 64 << 10;
+
+/// Sends the client what a policy keeps of the response's items.
+pub struct ListFilter {
+    pub policy: Box<dyn ItemPolicy>,
+    /// What the request asks for. A response may also say that it is GeoJSON, and an item never can.
+    pub shape: Shape,
+    pub owner_field: OwnerField,
+    pub extent: Extent,
+    /// Whether the body may be `null`, as which Go writes an empty list.
+    pub is_nullable: bool,
+}
+
+/// How many items a response has.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub enum Extent {
+    List,
+    /// It is held until it is whole, and refused unless the item stays.
+    One,
+}
+
+impl ResponseFilter for ListFilter {
+    fn guard<'a>(mut self: Box<Self>, response: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>> {
+        Box::pin(async move {
+            // NGSI-LD gives this status to a whole list in which it has cut a history short.
+            if response.status == 206 && self.shape != Shape::Entities {
+                return Err(unfilterable("it is only a part of a list"));
+            }
+            if !response.begin_list().await? {
+                return Ok(());
+            }
+            let (authorizer, mut start) = (&response.cx.authorizer, Vec::new());
+            if self.is_nullable && read_null(response, &mut start).await {
+                response.send(start);
+                return Ok(());
+            }
+            let shape = if self.shape != Shape::Entities && is_geojson(response) { Shape::GeoJson } else { self.shape };
+            let mut filter = ItemFilter::new(shape, self.owner_field.clone(), (&authorizer.config.limits).into());
+            let result = self.filter_body(response, start, &mut filter).await;
+            count_filtered(authorizer, filter.tally());
+            result
+        })
+    }
+}
+
+impl ListFilter {
+    /// A single item is read as a list of one.
+    async fn filter_body(
+        &mut self,
+        response: &UpstreamResponse,
+        start: Vec<u8>,
+        filter: &mut ItemFilter,
+    ) -> Result<(), Denial> {
+        let (extent, policy) = (self.extent, &mut *self.policy);
+        let (cx, mut next, mut kept) = (&response.cx, Some(start), Vec::new());
+        if extent == Extent::One {
+            filter.push(b"[", policy, &mut kept).map_err(unfilterable)?;
+        }
+        while let Some(chunk) = next {
+            for slice in chunk.chunks(SLICE_BYTES) {
+                filter.push(slice, policy, &mut kept).map_err(unfilterable)?;
+                if filter.is_batch_full() {
+                    filter.resolve(policy, &cx.io, &mut kept).await?;
+                }
+            }
+            drop(chunk);
+            if extent == Extent::List {
+                response.send(mem::take(&mut kept));
+            } else if filter.tally().skipped > 0 || kept.len() > cx.authorizer.config.limits.item_bytes {
+                return Err(unfilterable("it is past `limits.item_bytes` or `limits.json_depth`"));
+            }
+            response.note_held(filter.held() + kept.len());
+            next = response.next_chunk().await;
+        }
+        if extent == Extent::One {
+            filter.push(b"]", policy, &mut kept).map_err(unfilterable)?;
+        }
+        filter.resolve(policy, &cx.io, &mut kept).await?;
+        filter.finish().map_err(unfilterable)?;
+        match (extent, kept.as_slice(), filter.tally().removed) {
+            (Extent::List, ..) => response.send(kept),
+            (Extent::One, [b'[', item @ .., b']'], 0) => response.send(item.to_vec()),
+            _ => return Err(Reason::NoRight.because("the answer names an id that the caller's roles leave out")),
+        }
+        Ok(())
+    }
+}
 
 /// Adds a filtered list to the metrics.
 pub fn count_filtered(authorizer: &Authorizer, tally: Tally) {
@@ -9,4 +103,18 @@ pub fn count_filtered(authorizer: &Authorizer, tally: Tally) {
     if tally.skipped > 0 {
         authorizer.platform.count("filtered.items_past_limit", tally.skipped);
     }
+}
+
+fn is_geojson(response: &UpstreamResponse) -> bool {
+    let media_type = response.headers.text("content-type").and_then(|value| value.parse::<mime::Mime>().ok());
+    media_type.is_some_and(|media_type| media_type.essence_str() == "application/geo+json")
+}
+
+/// Whether the whole body is `null`. What had to be read to tell is left in `start`.
+async fn read_null(response: &UpstreamResponse, start: &mut Vec<u8>) -> bool {
+    while b"null\n".starts_with(start) {
+        let Some(chunk) = response.next_chunk().await else { return start.starts_with(b"null") };
+        start.extend(chunk);
+    }
+    false
 }

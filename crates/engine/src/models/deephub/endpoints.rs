@@ -6,9 +6,9 @@ use std::rc::Rc;
 use super::config::{Collection, Contents, DeepHubConfig, Item, Operation, Reference};
 use super::ids::{IdFields, IdPath, IdPathKind};
 use super::index::{Lookup, PathIndex};
-use super::list::Extent;
 use super::socket::base_of;
 use super::{Pattern, Segment, Topics, VERSIONS};
+use crate::authz::response::list::Extent;
 use crate::base::json::OwnerField;
 
 /// Each kind's path, and the name of its id.

@@ -6,10 +6,11 @@ use std::rc::Rc;
 use super::body::{BodyCheck, Shape};
 use super::config::{Collection, Operation};
 use super::entitlements::{Entitlements, Entry};
-use super::list::{Extent, OwnedItems};
+use super::list;
 use super::reading::Reading;
 use super::{DeepHubPolicy, Endpoint, PathRule, Permission, Role, Scope, Segment, Verb};
 use crate::authz::response::ask_for_filterable_response;
+use crate::authz::response::list::Extent;
 use crate::base::http::spelling::decoded_again;
 use crate::base::text::Quoted;
 use crate::identity::Caller;
@@ -42,7 +43,7 @@ pub(super) async fn decide(policy: &DeepHubPolicy, case: AuthzRequest<'_>) -> Re
         Duty::Filter(collection, extent, all) => {
             all.iter().for_each(|it| case.cx.note(|| describe(it, "the answer keeps only items whose", "is")));
             ask_for_filterable_response(case.cx);
-            Obligation::Filter(Box::new(OwnedItems::new(collection, extent, all)))
+            Obligation::Filter(Box::new(list::filter(&case.cx.request, collection, extent, all)))
         }
         Duty::Check(all) => {
             all.iter().for_each(|it| case.cx.note(|| describe(&it.entitlements, "the body's", "must be")));

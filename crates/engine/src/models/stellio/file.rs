@@ -94,11 +94,11 @@ pub(super) fn read(root: &Node, has_several_issuers: bool, found: &mut Diagnosti
     }
     let mut reader = TenantReader { contexts: &contexts, has_several_issuers, found };
     let default = reader.read(TenantEntry { issuer, permissions, subjects }, root);
-    let mut tenants = BTreeMap::from([(DEFAULT_TENANT.to_owned(), default)]);
+    let mut tenants = BTreeMap::from([(DEFAULT_TENANT.to_owned(), default.into())]);
     for (name, entry) in file.tenants {
         let tenant = reader.read(entry, root.get("tenants")?.get(&name)?);
         let is_nameable = (1..=256).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_graphic());
-        if tenants.insert(name.clone(), tenant).is_some() || !is_nameable {
+        if tenants.insert(name.clone(), tenant.into()).is_some() || !is_nameable {
             let fault = Diagnostic::error(
                 root.place_of(&["tenants", &name]),
                 format!("{} cannot name a further tenant", Quoted(&name)),

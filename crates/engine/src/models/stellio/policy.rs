@@ -29,7 +29,7 @@ pub struct StellioPolicy {
     pub(super) allow_public_permission: bool,
     pub(super) allow_unknown_contexts: bool,
     pub(super) contexts: Contexts,
-    pub(super) tenants: BTreeMap<String, Tenant>,
+    pub(super) tenants: BTreeMap<String, Rc<Tenant>>,
 }
 
 #[derive(Clone, Copy)]

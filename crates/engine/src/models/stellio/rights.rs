@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
+use std::rc::Rc;
 
 use serde_json::Value;
 
@@ -23,10 +24,19 @@ const CREATOR_ROLE: &str = "stellio-creator";
 /// A caller in the tenant that their request names.
 pub(super) struct TenantPrincipal<'a> {
     pub tenant_name: &'a str,
-    pub tenant: &'a Tenant,
+    pub tenant: &'a Rc<Tenant>,
     /// Sorted, and each once.
-    pub subjects: Vec<Cow<'a, str>>,
+    pub subjects: Rc<[Cow<'a, str>]>,
     pub is_admin: bool,
+    is_creator: bool,
+}
+
+/// A [`TenantPrincipal`] that lasts until the end of the response.
+pub(super) struct OwnedPrincipal {
+    tenant_name: String,
+    tenant: Rc<Tenant>,
+    subjects: Rc<[Cow<'static, str>]>,
+    is_admin: bool,
     is_creator: bool,
 }
 
@@ -66,7 +76,19 @@ impl<'a> TenantPrincipal<'a> {
         subjects.extend(own.chain([PUBLIC]).map(Cow::from));
         subjects.sort_unstable();
         subjects.dedup();
-        Ok(Self { tenant_name, tenant, subjects, is_admin, is_creator })
+        Ok(Self { tenant_name, tenant, subjects: subjects.into(), is_admin, is_creator })
+    }
+
+    pub fn to_owned(&self) -> OwnedPrincipal {
+        let Self { is_admin, is_creator, .. } = *self;
+        let subjects = self.subjects.iter().map(|subject| Cow::Owned(subject.to_string())).collect();
+        OwnedPrincipal {
+            tenant_name: self.tenant_name.into(),
+            tenant: self.tenant.clone(),
+            subjects,
+            is_admin,
+            is_creator,
+        }
     }
 
     pub fn is(&self, subject: &str) -> bool {
@@ -85,6 +107,13 @@ impl<'a> TenantPrincipal<'a> {
     pub fn with_rights<T>(&self, authorizer: &Authorizer, read: impl FnOnce(&Rights<'_>) -> T) -> Result<T, Denial> {
         let stored = authorizer.store.as_ref().map(|store| store.rules::<StoredPermissions>()).transpose()?;
         Ok(read(&self.rights(stored.as_deref())))
+    }
+}
+
+impl OwnedPrincipal {
+    pub fn borrow(&self) -> TenantPrincipal<'_> {
+        let Self { ref tenant_name, ref tenant, ref subjects, is_admin, is_creator } = *self;
+        TenantPrincipal { tenant_name, tenant, subjects: subjects.clone(), is_admin, is_creator }
     }
 }
 

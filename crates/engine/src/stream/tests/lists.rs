@@ -1,11 +1,16 @@
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
+
 use fastrand::Rng;
 use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
 use super::{keep_p1, limits, reference};
+use crate::Denial;
 use crate::base::json::random::{self, list};
 use crate::base::json::{JsonError, OwnerField};
-use crate::stream::{Item, ItemAction, ItemFilter, Shape, Tally};
+use crate::base::task::{HostIo, Pending};
+use crate::stream::{Item, ItemAction, ItemFilter, ItemPolicy, Shape, Tally};
 
 const SHAPES: [Shape; 3] = [Shape::Plain, Shape::GeoJson, Shape::GeoJsonOrPlain];
 
@@ -141,14 +146,14 @@ fn a_huge_or_deep_item_is_skipped_in_bounded_memory() {
                     assert!(filter.held() <= 1000);
                 }
                 assert_eq!((filter.finish(), out.as_slice()), (Ok(()), br#"["p1","p1"]"#.as_slice()));
-                assert_eq!(filter.tally(), Tally { kept: 2, removed: 2, replaced: 0, skipped: 1 });
+                assert_eq!(filter.tally(), Tally { kept: 2, removed: 2, skipped: 1 });
             }
         }
     }
 }
 
 #[test]
-fn a_fault_is_final_and_removed_items_are_counted() {
+fn an_error_is_final_and_removed_items_are_counted() {
     let (mut filter, mut out) = (filter(Shape::Plain, 99, 8), Vec::new());
     assert_eq!(filter.push(br#"["p2",7,,"#, &mut keep_p1, &mut out), Err(JsonError::Malformed));
     assert_eq!(filter.push(br#""p1"]"#, &mut keep_p1, &mut out), Err(JsonError::Malformed));
@@ -167,20 +172,91 @@ fn entities_have_every_owner_at_the_top() {
 
 #[test]
 fn a_policy_can_mask_an_item() {
-    let mask = &mut |item: &Item<'_>| {
-        ItemAction::Replace(item.whole().map_members(|name, value| match name {
-            "area" => ItemAction::Drop,
-            "parties" => ItemAction::Replace(value.map_elements(|party| {
-                ItemAction::Replace(party.map_members(|name, _| ItemAction::from(name == "id")))
-            })),
-            _ => ItemAction::Keep,
-        }))
-    };
+    let mask =
+        &mut |item: &Item<'_>| {
+            ItemAction::Mask(item.whole().map_members(|name, value| match name {
+                "area" => ItemAction::Drop,
+                "parties" => ItemAction::Mask(value.map_elements(|party| {
+                    ItemAction::Mask(party.map_members(|name, _| ItemAction::from(name == "id")))
+                })),
+                _ => ItemAction::Keep,
+            }))
+        };
     let (mut filter, mut out) = (filter(Shape::Plain, 999, 8), Vec::new());
     let list = br#"[{"\u0061rea":1, "a\"b":1.50,"parties":[{"at":2,"id":"a"},{"id":3},4]},"p1"]"#;
     filter.push(list, mask, &mut out).unwrap();
     assert_eq!(str::from_utf8(&out).unwrap(), r#"[{"a\"b":1.50,"parties":[{"id":"a"},{"id":3},null]},null]"#);
-    assert_eq!(filter.tally().replaced, 2);
+    assert_eq!(filter.tally().kept, 2);
+}
+
+#[test]
+fn deferring_any_items_changes_nothing_that_is_written() {
+    let mut batches = 0;
+    for seed in 0..3_000 {
+        let rng = &mut Rng::with_seed(seed);
+        let (list, shape) = (list(rng), random::pick(rng, &SHAPES));
+        let text = random::spell(rng, &list);
+        let (mut deferring, mut policy, mut out) = (filter(shape, 999, 64), Deferring::new(seed), Vec::new());
+        for chunk in text.as_bytes().chunks(rng.usize(1..200)) {
+            deferring.push(chunk, &mut policy, &mut out).unwrap();
+            if rng.u8(..4) == 0 {
+                resolve(&mut deferring, &mut policy, &mut out);
+            }
+        }
+        resolve(&mut deferring, &mut policy, &mut out);
+        let (mut plain, mut want) = (filter(shape, 999, 64), Vec::new());
+        plain.push(text.as_bytes(), &mut keep_p1, &mut want).unwrap();
+        assert_eq!((deferring.finish(), deferring.tally(), out), (Ok(()), plain.tally(), want), "seed {seed}");
+        batches += policy.batches;
+    }
+    assert!(batches > 1_000);
+}
+
+#[test]
+fn a_batch_fills_up_and_what_stays_undecided_is_dropped() {
+    let (mut filter, mut out, defer) = (filter(Shape::Plain, 99, 8), Vec::new(), &mut |_: &Item<'_>| ItemAction::Defer);
+    filter.push(b"[", defer, &mut out).unwrap();
+    while !filter.is_batch_full() {
+        filter.push(br#""p1","#, defer, &mut out).unwrap();
+        assert!(filter.held() < 257 << 10);
+    }
+    filter.push(b"1]", defer, &mut out).unwrap();
+    assert_eq!((filter.finish(), out.len()), (Err(JsonError::Incomplete), 0));
+    resolve(&mut filter, defer, &mut out);
+    assert_eq!((filter.finish(), filter.held(), out.as_slice()), (Ok(()), 0, b"[]".as_slice()));
+}
+
+/// Defers items at random, and otherwise decides as [`keep_p1`].
+struct Deferring {
+    rng: Rng,
+    /// How many items of the last batch are still to be decided.
+    resolved: usize,
+    batches: usize,
+}
+
+impl Deferring {
+    fn new(seed: u64) -> Self {
+        Self { rng: Rng::with_seed(seed), resolved: 0, batches: 0 }
+    }
+}
+
+impl ItemPolicy for Deferring {
+    fn decide(&mut self, item: &Item<'_>) -> ItemAction {
+        let defers = self.resolved == 0 && self.rng.bool();
+        self.resolved = self.resolved.saturating_sub(1);
+        if defers { ItemAction::Defer } else { keep_p1(item) }
+    }
+
+    fn resolve<'a>(&'a mut self, batch: &'a [Item<'a>], _: &'a HostIo) -> Pending<'a, Result<(), Denial>> {
+        (self.resolved, self.batches) = (batch.len(), self.batches + 1);
+        Box::pin(async { Ok(()) })
+    }
+}
+
+fn resolve(filter: &mut ItemFilter, policy: &mut dyn ItemPolicy, out: &mut Vec<u8>) {
+    let io = HostIo::default();
+    let resolved = pin!(filter.resolve(policy, &io, out)).poll(&mut Context::from_waker(Waker::noop()));
+    assert!(matches!(resolved, Poll::Ready(Ok(()))));
 }
 
 fn filter(shape: Shape, bytes: usize, depth: usize) -> ItemFilter {

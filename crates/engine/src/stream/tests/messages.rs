@@ -79,7 +79,7 @@ fn a_payload_that_is_no_array_is_one_item_or_none() {
 }
 
 #[test]
-fn an_envelope_that_clients_could_read_differently_is_a_fault() {
+fn an_envelope_that_clients_could_read_differently_is_an_error() {
     for (rest, want) in [
         (r#""payload":["p1"],"payload":["p2"]}"#, JsonError::RepeatedMember),
         (r#""payload":["p1"],"t\u006fpic":"open"}"#, JsonError::RepeatedMember),
@@ -128,6 +128,6 @@ fn run(text: impl AsRef<[u8]>, chunk: usize, hold: usize) -> Result<String, Json
     let (mut filter, mut out) = (MessageFilter::new(limits(1 << 20, 64), hold), Vec::new());
     text.as_ref().chunks(chunk).try_for_each(|chunk| filter.push(chunk, &mut ByTopic, &mut out))?;
     filter.finish(&mut ByTopic, &mut out)?;
-    assert_eq!(filter.is_changed(), out != text.as_ref());
+    assert!(!filter.is_passed() || out == text.as_ref());
     Ok(String::from_utf8_lossy(&out).into_owned())
 }

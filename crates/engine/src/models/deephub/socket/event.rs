@@ -58,14 +58,20 @@ impl Incoming {
         is_sound && !self.is_dropped
     }
 
-    /// Says what became of the message, after its last part. The hub's answers go into the ledger.
-    pub fn conclude(self, tracker: &mut SubscriptionTracker<Subscriber>, context: &Context<'_>) -> Delivery {
+    /// Says what became of the message, given its last part and what was kept. The tracker learns of the hub's responses.
+    pub fn finish(
+        self,
+        text: &[u8],
+        kept: &[u8],
+        tracker: &mut SubscriptionTracker<Subscriber>,
+        context: &Context<'_>,
+    ) -> Delivery {
         let Envelope { event, topic, subscription_id: id, code, .. } = self.filter.envelope();
         let topic = topic.as_deref().unwrap_or_default();
         let answered = match (event.as_deref(), &self.audience) {
             (_, Some((audience, known_id))) => {
                 let is_theirs = known_id == id || *audience == Audience::of(tracker.subscriptions(), topic, *id);
-                return if is_theirs { self.filtered(context) } else { Delivery::Dropped };
+                return if is_theirs { self.filtered(text, kept, context) } else { Delivery::Dropped };
             }
             (Some("subscribed"), _) => tracker.subscribed(topic, *id),
             (Some("unsubscribed"), _) => tracker.unsubscribed(*id),
@@ -75,15 +81,17 @@ impl Incoming {
         answered.map_or(Delivery::Unchanged, Delivery::Answer)
     }
 
-    fn filtered(&self, context: &Context<'_>) -> Delivery {
+    fn filtered(&self, text: &[u8], kept: &[u8], context: &Context<'_>) -> Delivery {
         let tally = self.filter.tally();
         if tally.removed > 0 {
             context.authorizer.platform.count("sockets.items_removed", tally.removed);
         }
-        match (self.filter.is_changed(), tally.kept) {
-            (false, _) => Delivery::Unchanged,
-            (true, 0) => Delivery::Dropped,
-            (true, _) => Delivery::Rewritten,
+        match tally.kept {
+            _ if self.filter.is_passed() => Delivery::Unchanged,
+            0 => Delivery::Dropped,
+            // The original is sent in place of what is unchanged, and a mask can have the length of what it hides.
+            _ if is_same(text, kept) => Delivery::Unchanged,
+            _ => Delivery::Rewritten,
         }
     }
 }
@@ -124,4 +132,10 @@ impl ItemPolicy for Reading<'_> {
     fn decide(&mut self, item: &Item<'_>) -> ItemAction {
         self.audience.as_ref().map_or(ItemAction::Drop, |(audience, _)| audience.decide(item, self.policy))
     }
+}
+
+/// Eight bytes at a time, since WebAssembly's `memcmp` takes them one by one.
+fn is_same(one: &[u8], other: &[u8]) -> bool {
+    let ((words, rest), (other_words, other_rest)) = (one.as_chunks::<8>(), other.as_chunks::<8>());
+    one.len() == other.len() && words.iter().zip(other_words).all(|(one, other)| one == other) && rest == other_rest
 }

@@ -199,7 +199,7 @@ impl MessageGuard for HubGuard {
             return Delivery::Rewritten;
         }
         self.has_changed |= incoming.is_answer();
-        incoming.conclude(&mut self.tracker, context)
+        incoming.finish(text, kept, &mut self.tracker, context)
     }
 
     fn unfinished(&self) -> usize {

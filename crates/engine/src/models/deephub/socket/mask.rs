@@ -14,11 +14,11 @@ pub(super) fn collision(item: &Item<'_>, visible: impl Fn(Owner<'_>) -> bool) ->
     }
     let mask_party = |party: Node<'_>| match is_visible(party) {
         true => ItemAction::Keep,
-        false => ItemAction::Replace(party.map_members(|name, _| (name == "id").into())),
+        false => ItemAction::Mask(party.map_members(|name, _| (name == "id").into())),
     };
-    ItemAction::Replace(item.whole().map_members(|name, value| match name {
+    ItemAction::Mask(item.whole().map_members(|name, value| match name {
         "id" | "collision_type" | "collision_time" | "start_time" | "end_time" => ItemAction::Keep,
-        "collisions" => ItemAction::Replace(value.map_elements(mask_party)),
+        "collisions" => ItemAction::Mask(value.map_elements(mask_party)),
         _ => ItemAction::Drop,
     }))
 }
@@ -28,10 +28,10 @@ pub(super) fn fence_feature(item: &Item<'_>, visible: impl Fn(Owner<'_>) -> bool
     if !item.is_feature() || visible(item.fields().member("fence_id").id()) {
         return ItemAction::Keep;
     }
-    ItemAction::Replace(item.whole().map_members(|name, _| match name {
+    ItemAction::Mask(item.whole().map_members(|name, _| match name {
         "type" | "id" | "properties" => ItemAction::Keep,
         // RFC 7946 wants the member in every Feature.
-        "geometry" => ItemAction::Replace(b"null".into()),
+        "geometry" => ItemAction::Mask(b"null".into()),
         _ => ItemAction::Drop,
     }))
 }

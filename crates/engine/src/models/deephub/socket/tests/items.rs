@@ -93,6 +93,14 @@ fn a_collection_of_fence_events_is_masked_on_the_plain_topic_too() {
 }
 
 #[test]
+fn a_mask_of_the_same_length_still_replaces_the_event() {
+    let feature = |geometry| json!([{"type": "Feature", "geometry": geometry, "properties": {"provider_id": "p1"}}]);
+    let (sent, masked, topic) = (feature(json!([47])), feature(json!(null)), "fence_events:geojson");
+    assert_eq!(sent.to_string().len(), masked.to_string().len());
+    assert_eq!(Talk::subscribed("tags", topic).event(topic, sent), masked);
+}
+
+#[test]
 fn what_an_owner_writes_does_not_decide_whose_an_item_is() {
     let disguised = |id, other| json!({"id": id, "type": "Feature", "properties": {"id": other}});
     let got = Talk::subscribed("own", "provider_changes")
