@@ -29,3 +29,4 @@ mod steady_traffic;
 mod stellio;
 mod store;
 mod tokens;
+mod tutorial;
