@@ -1,4 +1,4 @@
-# Envoy with Postern, `postern serve` on policies/, a demo hub and its issuer. Start it with `make stack`.
+# This runs Envoy with Postern, `postern serve` on policies/, a demo hub and its issuer. Start it with `make stack`.
 version: "2.4"
 
 x-locked-down: &locked-down
@@ -7,7 +7,7 @@ x-locked-down: &locked-down
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
 
-# Each image has bash, and none has curl.
+# The health checks use bash, because each image has it and none has curl.
 x-health: &health
   test:
     - CMD
@@ -56,5 +56,5 @@ services:
     healthcheck: *health
 
 volumes:
-  # Where `postern serve` keeps each policy's last good version.
+  # `postern serve` keeps each policy's last good version here.
   state:

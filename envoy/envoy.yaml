@@ -1,4 +1,4 @@
-# Envoy with Postern in front of a location hub. Copy it, and change the lines marked "yours".
+# This runs Envoy with Postern in front of a location hub. Copy it, and change the lines marked "yours".
 layered_runtime:
   layers:
     - name: fairness # one connection's requests take turns with those of others
@@ -15,11 +15,11 @@ static_resources:
                 stat_prefix: hub
                 upgrade_configs: [{ upgrade_type: websocket }] # a socket's messages pass through the same filters
                 request_headers_timeout: 30s
-                http_protocol_options: { accept_http_10: true } # what nginx speaks to the servers behind it
+                http_protocol_options: { accept_http_10: true } # nginx speaks HTTP/1.0 to the servers behind it
                 http2_protocol_options: { max_concurrent_streams: 100 }
                 normalize_path: true # routes, Postern and the service all get the same path, with `%2F` kept
                 http_filters:
-                  # Ahead of Postern, so that it answers preflights and a page can read a 401 or 403.
+                  # CORS comes before Postern, so that it responds to preflights and a page can read a 401 or 403.
                   - name: envoy.filters.http.cors
                     typed_config: { "@type": type.googleapis.com/envoy.extensions.filters.http.cors.v3.Cors }
                   - name: postern
@@ -61,11 +61,11 @@ static_resources:
                           allow_headers: authorization, content-type
                           expose_headers: www-authenticate
 
-  # Yours. Postern fetches a URL through the cluster named host:port, so each URL above needs one.
+  # Change these to your own servers. Each URL above needs a cluster named host:port, through which Postern fetches it.
   # For https, name it host:443 and give it a TLS transport_socket that checks the certificate.
   clusters:
     - name: hub
-      per_connection_buffer_limit_bytes: 262144 # one read must fit the listener's 1 MiB beside a paused list
+      per_connection_buffer_limit_bytes: 262144 # one read must fit into the listener's 1 MiB while a list is paused
       type: STRICT_DNS
       dns_lookup_family: V4_PREFERRED
       circuit_breakers: { thresholds: [{ max_connections: 20000, max_pending_requests: 20000, max_requests: 20000 }] }

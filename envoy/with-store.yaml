@@ -1,4 +1,4 @@
-# Envoy with Postern for a model whose rules change through a management API: here WebTSM. Beside it, run
+# This runs Envoy with Postern for WebTSM, a model whose rules change through a management API. Beside it, run
 #   postern serve policies --config envoy/with-store.yaml
 layered_runtime:
   layers:
@@ -15,7 +15,7 @@ static_resources:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: gateway
                 request_headers_timeout: 30s
-                http_protocol_options: { accept_http_10: true } # what nginx speaks to the servers behind it
+                http_protocol_options: { accept_http_10: true } # nginx speaks HTTP/1.0 to the servers behind it
                 http2_protocol_options: { max_concurrent_streams: 100 }
                 normalize_path: true # routes, Postern and the service all get the same path, with `%2F` kept
                 http_filters:
@@ -28,7 +28,7 @@ static_resources:
                         vm_config:
                           runtime: envoy.wasm.runtime.v8
                           code: { local: { filename: /etc/envoy/postern.wasm } }
-                        # With hold_headers, the filter itself takes a management request to the store.
+                        # With hold_headers, the filter itself relays a management request to the store.
                         allow_on_headers_stop_iteration: true
                         configuration:
                           "@type": type.googleapis.com/google.protobuf.StringValue
@@ -51,10 +51,10 @@ static_resources:
                       domains: ["*"]
                       routes: [{ match: { prefix: / }, route: { cluster: service } }]
 
-  # Yours. Postern calls a URL through the cluster named host:port.
+  # Change these to your own servers. Postern calls a URL through the cluster named host:port.
   clusters:
     - name: service
-      per_connection_buffer_limit_bytes: 262144 # one read must fit the listener's 1 MiB beside a paused list
+      per_connection_buffer_limit_bytes: 262144 # one read must fit into the listener's 1 MiB while a list is paused
       circuit_breakers: { thresholds: [{ max_connections: 20000, max_pending_requests: 20000, max_requests: 20000 }] }
       load_assignment:
         cluster_name: service

@@ -1,4 +1,5 @@
-# Kong 3.9 with Postern in front of the demo hub. Run `make images`, and then `docker compose -f kong/compose.yaml up`.
+# This runs Kong 3.9 with Postern in front of the demo hub.
+# Run `make images`, and then `docker compose -f kong/compose.yaml up`.
 version: "2.4"
 
 services:
@@ -19,5 +20,5 @@ services:
     extends: { file: ../envoy/compose.yaml, service: issuer }
 
 volumes:
-  # Where `postern serve` keeps each policy's last good version.
+  # `postern serve` keeps each policy's last good version here.
   state:

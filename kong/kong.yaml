@@ -6,13 +6,13 @@ services:
     routes:
       - name: hub
         paths: ["/"]
-        # Postern judges the client's path, so the service must get the same one.
+        # Postern decides on the path that the client sent, so the service must get the same one.
         strip_path: false
-    # On the service, so that a route added later is guarded too.
+    # The filter is set on the service, so that a route added later is guarded too.
     filter_chains:
       - filters:
           - name: postern
-            # A string reaches the filter unchanged. Kong would encode a mapping anew.
+            # A string reaches the filter unchanged. Kong would encode a mapping again.
             config: |
               issuers:
                 - issuer: http://issuer:8081 # yours

@@ -60,7 +60,7 @@ tests:
   - { caller: planner, request: PUT /v2/fences/ward-3, expect: allow }
   - { name: facilities see no positions, caller: planner, request: GET /v2/fences/ward-3/locations, expect: deny }
 
-  # Messages on the socket.
+  # These tests send messages on the WebSocket.
   - { caller: nurse, request: GET /v2/ws/socket, message: { event: subscribe, topic: trackable_motions }, expect: allow }
   - caller: nurse
     request: GET /v2/ws/socket

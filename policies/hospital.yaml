@@ -1,6 +1,6 @@
-# A hospital that tracks equipment and gives its staff duress badges.
+# This policy is for a hospital that tracks equipment and gives its staff duress badges.
 #
-# Equipment is a trackable and a badge is a bare provider. So roles that look for equipment get
+# Equipment is a trackable, and a badge is a provider without one. So roles that look for equipment get
 # /v2/trackables, and only the wearer and security get a badge's position.
 
 guest:
@@ -34,14 +34,14 @@ service-contractor:
 security:
   description: Answers duress calls, so reads every position
   '/v2/*': [READ_ANY]
-  # The most specific path decides, so an empty list takes these back.
+  # The most specific path decides, so an empty list excludes these paths.
   '/v2/license/*': []
   '/v2/stats/*': []
 
 facilities:
   description: Keeps the floor plans and anchors, and sees no positions
   # A zone can be made to follow a badge, and its position then is the wearer's. `_ANY` would allow
-  # that, so zones are written under `_OWN`, where the body may name no foreign badge.
+  # that, so zones are written under `_OWN`, where the body may not name someone else's badge.
   '/v2/zones': [CREATE_OWN, READ_ANY]
   '/v2/zones/summary': [READ_ANY]
   '/v2/zones/:zone_id': [READ_ANY, UPDATE_OWN, DELETE_OWN]

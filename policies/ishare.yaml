@@ -1,5 +1,5 @@
 # postern-model: ishare
-# What a carrier's registry holds for a shop. Only `postern explain` and `test` read this; a filter asks the registry.
+# This is a carrier's evidence for a shop. Only `postern explain` and `test` read it, since a filter asks the registry.
 
 provider: EU.EORI.NLCARRIER
 

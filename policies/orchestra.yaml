@@ -1,5 +1,5 @@
 # postern-model: orchestra
-# A city's context broker, its alarm service and its database console. The rights are in the tokens.
+# This policy guards a city's context broker, its alarm service and its database console. The rights are in the tokens.
 #
 # The platform's tokens have no `aud`, so the issuer needs `audience_claim: azp`.
 
@@ -8,7 +8,7 @@ tenant_wide_roles: [data-admin]
 
 # These go ahead of the built-in routes.
 routes:
-  # A query by POST only reads, so it need not take `entity:op`, which can also delete.
+  # A query by POST only reads, so it should not need `entity:op`, which can also delete.
   - { methods: [POST], path: /v2/op/query, scope: "entity:read" }
   - { methods: [GET], path: /alarms/**, scope: "alarm:read" }
   # The console shows every tenant, so a city's own admins stay out.

@@ -4,7 +4,7 @@ callers:
   keeper: { claims: { groups_uuids: [north-keepers] } }
   installer: { roles: [stellio-creator] }
 
-# What the broker answers to the filter's look-ups.
+# These are the broker's responses to the filter's look-ups.
 calls:
   - url: /ngsi-ld/v1/entities/urn:ngsi-ld:BeeHive:1
     body: &north { id: "urn:ngsi-ld:BeeHive:1", type: "https://example.org/bees#BeeHive", scope: /North }

@@ -1,5 +1,5 @@
 # postern-model: stellio
-# An apiary's NGSI-LD broker. With a store, creators also own what they create, and can share it.
+# This policy guards an apiary's NGSI-LD broker. With a store, creators also own what they create, and can share it.
 
 allow_public_permission: true
 

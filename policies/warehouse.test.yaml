@@ -67,7 +67,7 @@ tests:
   - { caller: radio, request: PUT /v2/providers/locations, body: [{ provider_id: tag-9 }], expect: allow }
   - { name: the radio system reads nothing, caller: radio, request: GET /v2/providers/locations, expect: deny }
 
-  # Messages on the socket.
+  # These tests send messages on the WebSocket.
   - &tag
     caller: anna
     request: GET /v2/ws/socket

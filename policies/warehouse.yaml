@@ -1,7 +1,7 @@
-# A warehouse's location hub. `make demo` and `make stack` run on this policy.
+# This policy guards a warehouse's location hub. `make demo` and `make stack` use it.
 #
-# Each role lists paths and what it may do there. `_ANY` holds for every resource, and `_OWN` only
-# for the ids in the token's `https://deephub.io/owned_resources` claim.
+# Each role lists paths and what it may do there. `_ANY` applies to every resource, and `_OWN` only
+# to the ids in the token's `https://deephub.io/owned_resources` claim.
 
 guest:
   description: Everyone, with or without a token
@@ -16,7 +16,7 @@ driver:
   description: Sees the floor plan, and reads and reports only their own tags
   '/v2/zones/summary': [READ_ANY]
   '/v2/fences/summary': [READ_ANY]
-  # Lists are cut down to the owned tags, and a batch of locations must name no others.
+  # Lists keep only the driver's own tags, and a batch of locations may not name any others.
   '/v2/providers': [READ_OWN]
   '/v2/providers/summary': [READ_OWN]
   '/v2/providers/locations': [READ_OWN, UPDATE_OWN]
@@ -27,7 +27,7 @@ driver:
   '/v2/trackables/motions': [READ_OWN]
   '/v2/trackables/:trackable_id': [READ_OWN]
   '/v2/trackables/:trackable_id/location': [READ_OWN]
-  # Topics of the WebSocket at /v2/ws/socket. Events about other tags are dropped.
+  # These are topics of the WebSocket at /v2/ws/socket. Events about other tags are dropped.
   '/v2/ws/socket/location_updates/:provider_id': [READ_OWN, UPDATE_OWN]
   '/v2/ws/socket/trackable_motions/:trackable_id': [READ_OWN]
   '/v2/ws/socket/fence_events/:provider_id': [READ_OWN]
@@ -37,7 +37,7 @@ supervisor:
   '/v2/zones/summary': [READ_ANY]
   '/v2/fences': [READ_OWN]
   '/v2/fences/summary': [READ_OWN]
-  # They may rename a fence. Moving or widening it takes `UPDATE_ANY`, since they read what is inside.
+  # Supervisors may rename a fence. They read what is inside, so moving or widening it needs `UPDATE_ANY`.
   '/v2/fences/:fence_id': [READ_OWN, UPDATE_OWN]
   '/v2/fences/:fence_id/*': [READ_OWN]
   '/v2/ws/socket/fence_events/:fence_id': [READ_OWN]

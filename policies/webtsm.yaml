@@ -1,5 +1,5 @@
 # postern-model: webtsm
-# A power plant's time series. The plant's lead owns these entries, and can add more through the management API.
+# This policy guards a power plant's time series. Its lead owns these entries, and can add more by the management API.
 
 operations:
   - { method: POST, path: /timeseries/*/preview, needs: Read }
@@ -14,7 +14,7 @@ repositories:
       Claim: { iss: "https://id.example", type: sub, value: sensor-7 }
       Write: true
   Weather:
-    # `iss` is a claim like any other, so this holds for all the issuer's users.
+    # `iss` is a claim like any other, so this entry applies to all the issuer's users.
     - Owner: *lead
       Claim: { iss: "https://id.example", type: iss, value: "https://id.example" }
       Read: true

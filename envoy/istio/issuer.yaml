@@ -1,4 +1,4 @@
-# Gives the proxies the cluster outbound|80||id.example.com, which reaches an issuer outside the mesh over TLS.
+# This gives the proxies the cluster outbound|80||id.example.com, which reaches an issuer outside the mesh over TLS.
 # A filter's calls are plain HTTP, so the cluster adds the TLS. Port 443 is left to the workloads' own connections.
 apiVersion: networking.istio.io/v1
 kind: ServiceEntry
@@ -23,5 +23,5 @@ spec:
   trafficPolicy:
     portLevelSettings:
       - port: { number: 80 }
-        # Whoever can answer here chooses the keys, so the certificate is checked against the system's authorities.
+        # Whoever responds at this address chooses the keys, so the certificate is checked against the system's authorities.
         tls: { mode: SIMPLE, sni: id.example.com, subjectAltNames: [id.example.com] }

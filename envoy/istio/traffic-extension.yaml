@@ -1,10 +1,10 @@
-# Postern on an ingress gateway, for Istio 1.30 and later. Change the lines marked "yours".
-# It judges every request to that gateway, whatever its host.
+# This puts Postern on an ingress gateway, in Istio 1.30 and later. Change the lines marked "yours".
+# It authorizes every request to that gateway, whatever its host.
 apiVersion: extensions.istio.io/v1alpha1
 kind: TrafficExtension
 metadata:
   name: postern
-  namespace: hub # yours: the gateway's
+  namespace: hub # yours: the gateway's namespace
 spec:
   targetRefs:
     - { group: gateway.networking.k8s.io, kind: Gateway, name: hub } # yours
@@ -20,7 +20,7 @@ spec:
       policy:
         url: http://policies.hub.svc.cluster.local:8181/warehouse.yaml # yours
       limits: { body_bytes: 1048576, json_depth: 64 }
-      # Istio names a service's cluster outbound|PORT||HOST. The issuer's comes from issuer.yaml.
+      # Istio names a service's cluster outbound|PORT||HOST. The issuer's cluster comes from issuer.yaml.
       clusters:
         id.example.com:443: outbound|80||id.example.com
         policies.hub.svc.cluster.local:8181: outbound|8181||policies.hub.svc.cluster.local

@@ -1,4 +1,4 @@
-# For Kong 3.11 and later, which has no wasm runtime: Envoy with Postern between Kong and the hub.
+# Kong 3.11 and later has no wasm runtime, so this runs Envoy with Postern between Kong and the hub.
 # Run `make images`, and then `docker compose -f kong/behind-kong/compose.yaml up`.
 version: "2.4"
 
@@ -27,5 +27,5 @@ services:
     extends: { file: ../../envoy/compose.yaml, service: issuer }
 
 volumes:
-  # Where `postern serve` keeps each policy's last good version.
+  # `postern serve` keeps each policy's last good version here.
   state:

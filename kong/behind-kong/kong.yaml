@@ -4,9 +4,9 @@ _format_version: "3.0"
 services:
   - name: hub
     url: http://gateway:8080
-    # Tells `postern check` that the filter runs there.
+    # This tag tells `postern check` that the filter runs in the Envoy at that URL.
     tags: [postern-envoy]
-    # For quiet sockets.
+    # A long timeout keeps quiet sockets open.
     read_timeout: 3600000
     routes:
       - name: hub
