@@ -1,5 +1,6 @@
 //! A policy on disk, plain or as a bundle, and the model that it is written for.
 
+use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
@@ -7,6 +8,7 @@ use anyhow::{Result, bail};
 use postern_engine::authorizer::config::Config;
 use postern_engine::base::diagnostic::{Diagnostic, Place};
 use postern_engine::base::platform::Offline;
+use postern_engine::base::text::Quoted;
 use postern_engine::models::{self, ModelName, Policy};
 use postern_engine::sync::bundle::PolicyDocument;
 
@@ -80,21 +82,27 @@ impl Reader {
     /// Unpacks a file, without checking the policy in it.
     pub fn open(&self, path: &Path, bytes: &[u8]) -> Result<PolicyFile, Findings> {
         let name = path.to_string_lossy();
-        let refuse = |cause| Document::new(&name, String::new()).fault(Diagnostic::error(Place::START, cause));
+        let refuse = |cause: &dyn Display| {
+            Document::new(&name, String::new()).fault(Diagnostic::error(Place::START, cause.to_string()))
+        };
         let plain = Document::decode(&name, bytes)?;
         let platform = Offline::at(SystemTime::now().into());
-        let PolicyDocument::Bundle(bundle) = PolicyDocument::open(bytes, None, &platform).map_err(refuse)? else {
+        let PolicyDocument::Bundle(bundle) =
+            PolicyDocument::open(bytes, None, &platform).map_err(|error| refuse(&error))?
+        else {
             let named = if self.model.is_some() { self.model } else { model_named_by(path, &plain)? };
             return Ok(PolicyFile { document: plain, model: named.unwrap_or(self.default_model), revision: None });
         };
-        if let Some(wanted) = self.model.filter(|wanted| *wanted != bundle.model) {
-            return Err(refuse(format!("the bundle is for the model `{}`, not `{wanted}`", bundle.model)));
+        let unknown = |error| refuse(&format!("the bundle is for the model {}, and {error}", Quoted(&bundle.model)));
+        let model: ModelName = bundle.model.parse().map_err(unknown)?;
+        if let Some(wanted) = self.model.filter(|wanted| *wanted != model) {
+            return Err(refuse(&format!("the bundle is for the model `{model}`, not `{wanted}`")));
         }
-        if let Some(signers) = self.settings.config().policy.signers(&mut drop).map_err(refuse)? {
-            PolicyDocument::open(bytes, Some(&signers), &platform).map_err(refuse)?;
+        if let Some(signers) = self.settings.config().policy.signers(&mut drop).map_err(|error| refuse(&error))? {
+            PolicyDocument::open(bytes, Some(&signers), &platform).map_err(|error| refuse(&error))?;
         }
         let document = Document::new(&name, bundle.policy);
-        Ok(PolicyFile { document, model: bundle.model, revision: Some(bundle.revision) })
+        Ok(PolicyFile { document, model, revision: Some(bundle.revision) })
     }
 }
 

@@ -17,7 +17,7 @@ pub struct Client {
     agent: ureq::Agent,
 }
 
-pub struct Answer {
+pub struct Response {
     pub status: u16,
     pub headers: HeaderMap,
     pub body: String,
@@ -35,11 +35,11 @@ impl Client {
         }
     }
 
-    pub fn get(&self, path: &str, token: Option<&str>) -> Result<Answer> {
+    pub fn get(&self, path: &str, token: Option<&str>) -> Result<Response> {
         self.send("GET", path, token, None)
     }
 
-    pub fn send(&self, method: &str, path: &str, token: Option<&str>, body: Option<&Value>) -> Result<Answer> {
+    pub fn send(&self, method: &str, path: &str, token: Option<&str>, body: Option<&Value>) -> Result<Response> {
         let mut request = Request::builder().method(method).uri(format!("http://{}{path}", self.address));
         if let Some(token) = token {
             request = request.header("authorization", format!("Bearer {token}"));
@@ -48,8 +48,8 @@ impl Client {
             Some(body) => self.agent.run(request.body(body.to_string())?),
             None => self.agent.run(request.body(())?),
         };
-        let (head, mut body) = sent.with_context(|| format!("{method} {path} got no answer"))?.into_parts();
-        Ok(Answer { status: head.status.as_u16(), headers: head.headers, body: body.read_to_string()? })
+        let (head, mut body) = sent.with_context(|| format!("{method} {path} got no response"))?.into_parts();
+        Ok(Response { status: head.status.as_u16(), headers: head.headers, body: body.read_to_string()? })
     }
 
     pub fn subscribe(&self, token: &str) -> Result<Stream> {

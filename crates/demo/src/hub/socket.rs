@@ -35,7 +35,7 @@ async fn converse(hub: Arc<Hub>, mut socket: WebSocket) {
     loop {
         let outgoing: Vec<String> = tokio::select! {
             message = socket.recv() => match message {
-                Some(Ok(Message::Text(text))) => session.answer(&hub, &text).iter().map(go::text).collect(),
+                Some(Ok(Message::Text(text))) => session.respond(&hub, &text).iter().map(go::text).collect(),
                 Some(Ok(_)) => continue,
                 Some(Err(_)) | None => return,
             },
@@ -72,7 +72,7 @@ struct Delivery<'a> {
 }
 
 impl Session {
-    fn answer(&mut self, hub: &Hub, text: &str) -> Option<Value> {
+    fn respond(&mut self, hub: &Hub, text: &str) -> Option<Value> {
         let Ok(Struct::<Box<RawValue>>(request)) = serde_json::from_str(text) else {
             return error(BAD_PAYLOAD, "invalid websocket wrapper");
         };
@@ -100,9 +100,9 @@ impl Session {
 
     fn subscribe(&mut self, subscription: Subscription) -> Value {
         self.last_id += 1;
-        let answer = json!({ "event": "subscribed", "topic": subscription.name, "subscription_id": self.last_id });
+        let response = json!({ "event": "subscribed", "topic": subscription.name, "subscription_id": self.last_id });
         self.subscriptions.insert(self.last_id, subscription);
-        answer
+        response
     }
 
     fn unsubscribe(&mut self, id: u64) -> Option<Value> {

@@ -40,7 +40,7 @@ const ROUNDS: [Round; 5] = [
     Round { tag: "pallet-2", carries: Some("order-18"), metres_a_second: 0.5, corners: &[[43.0, 2.5], [20.0, 2.5]] },
 ];
 
-/// Places the tags before it returns, so that the hub's first answer has them.
+/// Places the tags before it returns, so that the hub's first response has them.
 pub fn start(hub: Arc<Hub>) {
     let started = Instant::now();
     let report = move || hub.report(ROUNDS.iter().map(|round| round.location(started.elapsed())).collect());

@@ -162,10 +162,10 @@ impl Demo {
         for token in [None, Some(token.as_str())] {
             loop {
                 let fault = match self.tour.gateway.send("OPTIONS", "/", token, None) {
-                    Ok(answer) if answer.status != 503 => break,
-                    Ok(answer) => {
+                    Ok(response) if response.status != 503 => break,
+                    Ok(response) => {
                         deadline = deadline.min(Instant::now() + FETCH_PATIENCE);
-                        anyhow!("Postern cannot fetch the policy or the issuer's keys: {}", answer.body)
+                        anyhow!("Postern cannot fetch the policy or the issuer's keys: {}", response.body)
                     }
                     Err(fault) => fault.context("Envoy does not listen"),
                 };

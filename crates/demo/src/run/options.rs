@@ -39,7 +39,7 @@ pub struct Options {
 }
 
 impl Options {
-    /// Whether the hub, the policy and the issuer are all the demo's, so that every answer is known.
+    /// Whether the hub, the policy and the issuer are all the demo's, so that every response is known.
     pub fn is_stock(&self) -> bool {
         self.hub.is_none() && self.policy.is_none() && self.issuer.is_none()
     }

@@ -1,4 +1,4 @@
-//! The tour: real requests through the gateway, each shown with its answer and checked against the right one.
+//! The tour: real requests through the gateway, each shown with its response and checked against the right one.
 
 use std::fs;
 use std::path::PathBuf;
@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
 use super::screen::Screen;
-use crate::client::{Answer, Client};
+use crate::client::{Client, Response};
 use crate::issuer::{Caller, Issuer};
 
 const GUEST: Option<Caller> = None;
@@ -79,10 +79,10 @@ impl Tour {
     fn report(&self, tag: &str, status: u16) -> Result<()> {
         let batch = json!([{ "provider_id": tag, "position": { "type": "Point", "coordinates": [17.0, 17.75] } }]);
         let token = self.issuer.token(Caller::Driver);
-        let answer = self.gateway.send("PUT", "/v2/providers/locations", Some(&token), Some(&batch))?;
-        let shown = format!("for {tag}{}{}", if answer.body.is_empty() { "" } else { ": " }, gist(&answer));
-        self.screen.row("driver", "PUT /v2/providers/locations", answer.status, &shown)?;
-        same(answer.status, status)
+        let response = self.gateway.send("PUT", "/v2/providers/locations", Some(&token), Some(&batch))?;
+        let shown = format!("for {tag}{}{}", if response.body.is_empty() { "" } else { ": " }, gist(&response));
+        self.screen.row("driver", "PUT /v2/providers/locations", response.status, &shown)?;
+        same(response.status, status)
     }
 
     fn edit_policy(&self) -> Result<()> {
@@ -103,25 +103,25 @@ impl Tour {
         self.expect(DRIVER, WHO_IS_ON_THE_DOCK, 200).map(drop)
     }
 
-    fn expect(&self, caller: Option<Caller>, path: &str, status: u16) -> Result<Answer> {
-        let answer = self.show(caller, path)?;
-        same(answer.status, status)?;
-        Ok(answer)
+    fn expect(&self, caller: Option<Caller>, path: &str, status: u16) -> Result<Response> {
+        let response = self.show(caller, path)?;
+        same(response.status, status)?;
+        Ok(response)
     }
 
-    fn show(&self, caller: Option<Caller>, path: &str) -> Result<Answer> {
-        let answer = self.get(caller, path)?;
-        self.screen.row(name(caller), &format!("GET {path}"), answer.status, &gist(&answer))?;
-        Ok(answer)
+    fn show(&self, caller: Option<Caller>, path: &str) -> Result<Response> {
+        let response = self.get(caller, path)?;
+        self.screen.row(name(caller), &format!("GET {path}"), response.status, &gist(&response))?;
+        Ok(response)
     }
 
-    fn get(&self, caller: Option<Caller>, path: &str) -> Result<Answer> {
+    fn get(&self, caller: Option<Caller>, path: &str) -> Result<Response> {
         self.gateway.get(path, caller.map(|caller| self.issuer.token(caller)).as_deref())
     }
 }
 
 fn same<T: PartialEq + std::fmt::Display>(got: T, wanted: T) -> Result<()> {
-    ensure!(got == wanted, "the last answer should have been {wanted}, not {got}");
+    ensure!(got == wanted, "the last response should have been {wanted}, not {got}");
     Ok(())
 }
 
@@ -136,10 +136,10 @@ fn name(caller: Option<Caller>) -> &'static str {
 }
 
 /// A list's ids, an error's message, or else the body as it came.
-fn gist(answer: &Answer) -> String {
-    if let Ok(ids @ [_, ..]) = serde_json::from_str::<Vec<String>>(&answer.body).as_deref() {
+fn gist(response: &Response) -> String {
+    if let Ok(ids @ [_, ..]) = serde_json::from_str::<Vec<String>>(&response.body).as_deref() {
         return ids.join(", ");
     }
-    let body: Value = serde_json::from_str(&answer.body).unwrap_or_default();
-    body.get("message").and_then(Value::as_str).unwrap_or(&answer.body).to_owned()
+    let body: Value = serde_json::from_str(&response.body).unwrap_or_default();
+    body.get("message").and_then(Value::as_str).unwrap_or(&response.body).to_owned()
 }

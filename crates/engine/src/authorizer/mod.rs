@@ -6,7 +6,6 @@ mod revisions;
 #[cfg(test)]
 mod tests;
 
-use std::fmt;
 use std::rc::Rc;
 
 pub use policies::ActivePolicy;
@@ -19,7 +18,7 @@ use crate::base::task::{HostIo, TaskState};
 use crate::identity::Verifier;
 use crate::models::Model;
 use crate::sync::poller::Registry;
-use crate::sync::store::Replica;
+use crate::sync::store::{Replica, ReplicaSettings, StoreConfig};
 use crate::{Denial, Platform};
 
 /// The longest that a request waits for a first copy of the policy and the stored rules.
@@ -38,11 +37,13 @@ pub struct Authorizer {
     registry: Registry,
 }
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub enum LoadError {
     /// What [`Config::parse`] could not know, such as a missing environment variable.
+    #[error("the configuration is refused: {0}")]
     Config(String),
     /// Lines count from the start of the inline text.
+    #[error("the policy in `policy.inline` is refused: {0}")]
     InlinePolicy(Diagnostics),
 }
 
@@ -53,8 +54,7 @@ impl Authorizer {
         let inline = config.policy.inline.take();
         let policies = Policies::new(&config, inline, model.clone(), platform.clone())?;
         let verifier = Verifier::new(&config, platform.clone()).map_err(LoadError::Config)?;
-        let replica = |store| Rc::new(Replica::new(&config, store, model.clone(), platform.clone()));
-        let store = config.store.as_ref().map(replica);
+        let store = config.store.as_ref().map(|store| replica(store, &config, model.clone(), platform.clone()));
         let registry = Registry::open(&platform);
         Ok(Rc::new(Self { config, platform, verifier, store, sockets: Default::default(), model, policies, registry }))
     }
@@ -82,14 +82,26 @@ impl Authorizer {
 
     /// Puts a policy file's text in force, or keeps the last.
     pub fn load_policy(&self, text: &str) -> Result<(), Diagnostics> {
-        self.policies.load(self, text)
+        self.policies.load(text)
     }
 
-    /// Call this several times a second, and see each task that it starts to its end.
+    /// A worker's timer calls this several times a second, and runs each task that it starts to its end.
     pub fn tick(&self) -> Vec<TaskState<()>> {
         self.sockets.tick();
+        self.fetch()
+    }
+
+    /// Starts the fetches that are due. One thread that does so serves all that share its data, and adopts them too.
+    pub fn fetch(&self) -> Vec<TaskState<()>> {
         self.registry.sweep().iter().for_each(|source| Replica::discard(source, &self.platform));
-        self.verifier.tick().chain(self.policies.tick()).chain(self.store.iter().flat_map(Replica::tick)).collect()
+        self.verifier.fetch().chain(self.policies.fetch()).chain(self.store.iter().flat_map(Replica::fetch)).collect()
+    }
+
+    /// Installs what other threads have fetched, with no call. A worker without a timer runs it before a request.
+    pub fn adopt(&self) {
+        self.verifier.adopt();
+        self.policies.adopt();
+        self.store.iter().for_each(|store| store.adopt());
     }
 
     /// What the client is told.
@@ -106,13 +118,14 @@ impl Authorizer {
     }
 }
 
-impl fmt::Display for LoadError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Config(cause) => write!(f, "the configuration is refused: {cause}"),
-            Self::InlinePolicy(found) => write!(f, "the policy in `policy.inline` is refused: {found}"),
-        }
-    }
+fn replica(store: &StoreConfig, config: &Config, model: Rc<dyn Model>, platform: Rc<dyn Platform>) -> Rc<Replica> {
+    let settings = ReplicaSettings {
+        store,
+        fingerprint: &config.fingerprint,
+        model: config.policy.model.as_str(),
+        cluster: config.cluster(&store.url),
+        poll_interval: config.policy.poll_interval(),
+        call_timeout: config.limits.call_seconds.0,
+    };
+    Rc::new(Replica::new(settings, Box::new(move || model.stored_rules()), platform))
 }
-
-impl std::error::Error for LoadError {}

@@ -1,11 +1,11 @@
-//! The policy in force: inline at first, then the last good one from `policy.url`.
+//! The active policy: inline at first, then the last good one from `policy.url`.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use super::LoadError;
 use super::revisions::{Revision, Revisions};
-use super::{Authorizer, LoadError};
 use crate::authorizer::config::Config;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::http::Url;
@@ -14,8 +14,8 @@ use crate::base::task::{Call, CallError, HostIo, Pending, TaskState};
 use crate::base::text::{Escaped, Quoted, digest};
 use crate::jose::{Key, KeySet};
 use crate::models::{self, Model, ModelName, Policy};
-use crate::sync::bundle::{Bundle, PolicyDocument};
-use crate::sync::poller::{Attempt, Download, Installed, Origin, Poller, Schedule, Source, expect_ok};
+use crate::sync::bundle::{Bundle, BundleError, PolicyDocument};
+use crate::sync::poller::{Attempt, Download, Installed, Origin, Poller, Schedule, Source, SourceError, expect_ok};
 use crate::{Platform, Time};
 
 /// However long the poll interval, a failing server is asked again within this.
@@ -27,10 +27,8 @@ pub struct ActivePolicy {
     pub revision: String,
 }
 
-type Slot = Rc<RefCell<Option<Rc<ActivePolicy>>>>;
-
 pub(super) struct Policies {
-    current: Slot,
+    loader: Rc<Loader>,
     poller: Option<Rc<Poller>>,
 }
 
@@ -41,48 +39,46 @@ impl Policies {
         model: Rc<dyn Model>,
         platform: Rc<dyn Platform>,
     ) -> Result<Self, LoadError> {
-        let loader = Loader { model, max_bytes: config.limits.policy_bytes, current: Slot::default() };
-        let current = loader.current.clone();
+        let loader = Rc::new(Loader { model, max_bytes: config.limits.policy_bytes, active: RefCell::default() });
         let text = inline.or_else(|| (!config.policy.model.needs_policy_file()).then(|| "{}".into()));
         let mut report =
             |level, line: String| platform.log(level, &format!("postern: the inline policy: {}", Escaped(&line)));
         let inline = text.as_deref().map(|text| loader.compile(text, None, &mut report));
         let inline = inline.transpose().map_err(LoadError::InlinePolicy)?;
-        let poller = config.policy.url.as_ref().map(|url| follow(url, config, text.as_deref(), loader, &platform));
+        let poller = config.policy.url.as_ref().map(|url| follow(url, config, text.as_deref(), &loader, &platform));
         let poller = poller.transpose().map_err(LoadError::Config)?;
         match inline {
             Some(inline) if !poller.as_deref().is_some_and(Poller::has_outdated_fallback) => {
-                put_in_force(&current, inline, &mut report);
+                loader.activate(inline, &mut report);
             }
-            Some(_) if current.borrow().is_none() => {
+            Some(_) if loader.active.borrow().is_none() => {
                 report(Level::Warn, "it is not used, since a download has replaced it before".into());
             }
             _ => {}
         }
-        Ok(Self { current, poller })
+        Ok(Self { loader, poller })
     }
 
     pub fn current(&self) -> Option<Rc<ActivePolicy>> {
-        self.current.borrow().clone()
+        self.loader.active.borrow().clone()
     }
 
-    pub fn load(&self, authorizer: &Authorizer, text: &str) -> Result<(), Diagnostics> {
-        let max_bytes = authorizer.config.limits.policy_bytes;
-        Loader { model: authorizer.model.clone(), max_bytes, current: self.current.clone() }.load(
-            text,
-            None,
-            &mut |_, _| {},
-        )
+    pub fn load(&self, text: &str) -> Result<(), Diagnostics> {
+        self.loader.load(text, None, &mut |_, _| {})
     }
 
     pub async fn await_first_copy(&self, deadline: Time, io: &HostIo) {
         if let Some(poller) = &self.poller {
-            poller.await_first_copy(|| self.current.borrow().is_some(), deadline, io).await;
+            poller.await_first_copy(|| self.loader.active.borrow().is_some(), deadline, io).await;
         }
     }
 
-    pub fn tick(&self) -> Option<TaskState<()>> {
-        self.poller.as_ref()?.tick()
+    pub fn fetch(&self) -> Option<TaskState<()>> {
+        self.poller.as_ref()?.fetch()
+    }
+
+    pub fn adopt(&self) {
+        self.poller.iter().for_each(|poller| _ = poller.adopt());
     }
 }
 
@@ -90,18 +86,18 @@ fn follow(
     url: &Url,
     config: &Config,
     inline: Option<&str>,
-    loader: Loader,
+    loader: &Rc<Loader>,
     platform: &Rc<dyn Platform>,
 ) -> Result<Rc<Poller>, String> {
-    let interval = config.policy.poll_seconds.map_or(5.0, |seconds| seconds.0);
+    let interval = config.policy.poll_interval();
     // A server that hangs must not stretch the interval either.
     let timeout = interval.clamp(MAX_RETRY_SECONDS, 30.0).max(config.limits.call_seconds.0);
     let schedule = Schedule {
         subject: "the policy".into(),
         metric: "policy".into(),
         interval,
-        longest_retry: MAX_RETRY_SECONDS,
-        longest_fetch: timeout,
+        max_retry: MAX_RETRY_SECONDS,
+        max_fetch: timeout,
     };
     // A plain file does not say which model it is for, so the model is part of what is asked for.
     let resource = format!("policy {} {url}", config.policy.model);
@@ -115,21 +111,16 @@ fn follow(
         signers: config.policy.signers(&mut drop)?,
         revisions: Revisions::open(&origin, platform),
         in_force: RefCell::default(),
-        loader,
+        loader: loader.clone(),
         platform: platform.clone(),
     };
-    Ok(Poller::new(config, &origin.with_fallback(inline), schedule, server, platform.clone()))
-}
-
-fn put_in_force(slot: &Slot, policy: ActivePolicy, report: &mut dyn FnMut(Level, String)) {
-    report(Level::Info, format!("revision {} is in force", policy.revision));
-    slot.replace(Some(Rc::new(policy)));
+    Ok(Poller::new(&config.fingerprint, &origin.with_fallback(inline), schedule, server, platform.clone()))
 }
 
 struct Loader {
     model: Rc<dyn Model>,
     max_bytes: usize,
-    current: Slot,
+    active: RefCell<Option<Rc<ActivePolicy>>>,
 }
 
 impl Loader {
@@ -139,7 +130,12 @@ impl Loader {
         revision: Option<u64>,
         report: &mut dyn FnMut(Level, String),
     ) -> Result<(), Diagnostics> {
-        self.compile(text, revision, report).map(|policy| put_in_force(&self.current, policy, report))
+        self.compile(text, revision, report).map(|policy| self.activate(policy, report))
+    }
+
+    fn activate(&self, policy: ActivePolicy, report: &mut dyn FnMut(Level, String)) {
+        report(Level::Info, format!("revision {} is in force", policy.revision));
+        self.active.replace(Some(Rc::new(policy)));
     }
 
     fn compile(
@@ -156,6 +152,24 @@ impl Loader {
     }
 }
 
+#[derive(Debug, thiserror::Error)]
+enum PolicyError {
+    #[error("{}", CallError::TooLarge(*.0))]
+    TooLarge(usize),
+    #[error("it is an HTML page")]
+    Html,
+    #[error("the bundle is for the model {}, not `{wanted}`", Quoted(found))]
+    WrongModel { found: String, wanted: ModelName },
+    #[error("the bundle is named {}, and `policy.name` is {}", Quoted(found), Quoted(wanted))]
+    WrongName { found: String, wanted: String },
+    #[error("its revision {number} is older than {newest}, which has been in force")]
+    Rollback { number: u64, newest: u64 },
+    #[error(transparent)]
+    Bundle(#[from] BundleError),
+    #[error(transparent)]
+    Invalid(#[from] Diagnostics),
+}
+
 struct PolicyServer {
     url: Url,
     headers: BTreeMap<String, String>,
@@ -166,23 +180,23 @@ struct PolicyServer {
     revisions: Revisions,
     /// The revision of this worker's bundle, and the digest of its policy.
     in_force: RefCell<Option<(u64, String)>>,
-    loader: Loader,
+    loader: Rc<Loader>,
     platform: Rc<dyn Platform>,
 }
 
 impl PolicyServer {
-    fn open(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String> {
+    fn open(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, PolicyError> {
         // A copy from another configuration was downloaded under that one's limit.
         if bytes.len() > self.loader.max_bytes {
-            return Err(CallError::TooLarge(self.loader.max_bytes).to_string());
+            return Err(PolicyError::TooLarge(self.loader.max_bytes));
         }
         match PolicyDocument::open_with_signer(bytes, self.signers.as_ref(), &*self.platform)? {
             (PolicyDocument::Bundle(bundle), signer) => self.install_bundle(bundle, signer.as_deref(), report),
             (PolicyDocument::Plain(text), _) => {
                 if text.trim_start().starts_with('<') && !text.trim_start().starts_with("<<") {
-                    return Err("it is an HTML page".into());
+                    return Err(PolicyError::Html);
                 }
-                self.loader.load(&text, None, report).map_err(|found| found.to_string())?;
+                self.loader.load(&text, None, report)?;
                 self.in_force.take();
                 Ok(Installed::Newly)
             }
@@ -194,23 +208,23 @@ impl PolicyServer {
         bundle: Bundle,
         signer: Option<&Key>,
         report: &mut dyn FnMut(Level, String),
-    ) -> Result<Installed, String> {
+    ) -> Result<Installed, PolicyError> {
         let Bundle { model, name, revision: number, policy: text, .. } = bundle;
-        if model != self.model {
-            return Err(format!("the bundle is for the model `{model}`, not `{}`", self.model));
+        if model != self.model.as_str() {
+            return Err(PolicyError::WrongModel { found: model, wanted: self.model });
         }
         if let Some(other) = name.as_ref().filter(|name| **name != self.name) {
-            return Err(format!("the bundle is named {}, and `policy.name` is {}", Quoted(other), Quoted(&self.name)));
+            return Err(PolicyError::WrongName { found: other.clone(), wanted: self.name.clone() });
         }
         let policy = digest(text.as_bytes());
         // Two servers behind one address sign the same policy under different revisions, which is no step back.
         if let Some((newest, _)) = self.newest_signed().filter(|(newest, known)| number < *newest && *known != policy) {
-            return Err(format!("its revision {number} is older than {newest}, which has been in force"));
+            return Err(PolicyError::Rollback { number, newest });
         }
         if self.in_force.borrow().as_ref().is_some_and(|(newer, known)| number < *newer && *known == policy) {
             return Ok(Installed::Already);
         }
-        self.loader.load(&text, Some(number), report).map_err(|found| found.to_string())?;
+        self.loader.load(&text, Some(number), report)?;
         self.in_force.replace(Some((number, policy.clone())));
         signer.inspect(|signer| self.revisions.record(&Revision { signer: signer.digest(), name, number, policy }));
         Ok(Installed::Newly)
@@ -228,24 +242,24 @@ impl PolicyServer {
 
 impl Source for PolicyServer {
     /// The memo is the `ETag`.
-    fn download<'a>(&'a self, attempt: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, String>> {
+    fn download<'a>(&'a self, attempt: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, SourceError>> {
         Box::pin(async move {
             let mut call = Call::get(self.url.clone(), self.timeout, self.loader.max_bytes);
             self.headers.iter().for_each(|(name, value)| call.headers.push(name, value.as_str()));
             attempt.memo.iter().for_each(|etag| call.headers.push("if-none-match", etag.as_str()));
             let response = match io.call(call).await {
                 Ok(response) if response.status == 304 && attempt.memo.is_some() => return Ok(None),
-                answer => expect_ok(&self.url, answer)?,
+                result => expect_ok(&self.url, result)?,
             };
             if response.body.is_empty() {
-                return Err(format!("{} is empty", self.url));
+                return Err(format!("{} is empty", self.url).into());
             }
             let etag = response.headers.text("etag").map(str::to_owned);
             Ok(Some(Download { bytes: response.body, memo: etag }))
         })
     }
 
-    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String> {
-        self.open(bytes, report).map_err(|cause| format!("{} is refused: {cause}", self.url))
+    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, SourceError> {
+        self.open(bytes, report).map_err(|error| format!("{} is refused: {error}", self.url).into())
     }
 }

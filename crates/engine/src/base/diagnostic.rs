@@ -1,10 +1,8 @@
 //! Findings about a file that someone wrote: where, what, and the likely fix.
 
-use std::fmt;
-
 use serde::Serialize;
 
-/// A file can hold a fault on every line; past this many, more would help nobody.
+/// A file can hold an error on every line; past this many, more would help nobody.
 const MAX_KEPT: usize = 200;
 
 /// Both counted from 1; the column in characters.
@@ -26,7 +24,8 @@ pub enum Severity {
     Warning,
 }
 
-#[derive(Clone, Debug, Eq, PartialEq, Serialize)]
+#[derive(Clone, Debug, Eq, PartialEq, Serialize, thiserror::Error)]
+#[error("line {}: {message}{}", place.line, help.as_ref().map(|help| format!(" ({help})")).unwrap_or_default())]
 pub struct Diagnostic {
     pub severity: Severity,
     #[serde(flatten)]
@@ -49,15 +48,9 @@ impl Diagnostic {
     }
 }
 
-impl fmt::Display for Diagnostic {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "line {}: {}", self.place.line, self.message)?;
-        self.help.iter().try_for_each(|help| write!(f, " ({help})"))
-    }
-}
-
 /// All that was found in one file, in the order of its lines.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, thiserror::Error)]
+#[error("{}", self.errors_on_one_line())]
 pub struct Diagnostics {
     found: Vec<Diagnostic>,
     errors: usize,
@@ -67,7 +60,7 @@ impl Diagnostics {
     pub fn add(&mut self, diagnostic: Diagnostic) {
         let is_error = diagnostic.severity == Severity::Error;
         let of_its_kind = if is_error { self.errors } else { self.found.len() - self.errors };
-        // An anchored fault is met once for each alias.
+        // An anchored error is met once for each alias.
         if of_its_kind >= MAX_KEPT || self.found.contains(&diagnostic) {
             return;
         }
@@ -90,6 +83,11 @@ impl Diagnostics {
             _ => Err(self),
         }
     }
+
+    fn errors_on_one_line(&self) -> String {
+        let errors = self.iter().filter(|found| found.severity == Severity::Error);
+        errors.map(Diagnostic::to_string).collect::<Vec<_>>().join("; ")
+    }
 }
 
 impl From<Diagnostic> for Diagnostics {
@@ -99,13 +97,3 @@ impl From<Diagnostic> for Diagnostics {
         diagnostics
     }
 }
-
-/// The errors, on one line.
-impl fmt::Display for Diagnostics {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let errors = self.iter().filter(|found| found.severity == Severity::Error);
-        f.write_str(&errors.map(Diagnostic::to_string).collect::<Vec<_>>().join("; "))
-    }
-}
-
-impl std::error::Error for Diagnostics {}

@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::base::http::Url;
 use crate::base::task::{Call, HostIo};
 use crate::base::text::Quoted;
-use crate::sync::poller::expect_ok;
+use crate::sync::poller::{SourceError, expect_ok};
 
 const MAX_BYTES: usize = 1 << 20;
 
@@ -17,15 +17,15 @@ pub(super) struct Discovery {
 
 impl Discovery {
     /// The text of the document's member `name`.
-    pub async fn look_up(&self, name: &str, io: &HostIo) -> Result<String, String> {
+    pub async fn look_up(&self, name: &str, io: &HostIo) -> Result<String, SourceError> {
         let Self { issuer, url, timeout } = self;
         let body = expect_ok(url, io.call(json_call(url, *timeout)).await)?.body;
         let document: Value =
             serde_json::from_slice(&body).map_err(|_| format!("{url} is no discovery document: it is not JSON"))?;
         let member = |name| document.get(name).and_then(Value::as_str).ok_or(format!("{url} has no `{name}`"));
         match member("issuer")? {
-            named if named == issuer => member(name).map(str::to_owned),
-            named => Err(format!("{url} is for the issuer {}, not {}", Quoted(named), Quoted(issuer))),
+            named if named == issuer => Ok(member(name)?.to_owned()),
+            named => Err(format!("{url} is for the issuer {}, not {}", Quoted(named), Quoted(issuer)).into()),
         }
     }
 

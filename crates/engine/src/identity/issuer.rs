@@ -9,9 +9,10 @@ use super::keys::IssuerKeys;
 use super::kind::check_kind;
 use super::{Lifetime, Userinfo, claim_at};
 use crate::authorizer::config::{ClaimRules, Config, IssuerConfig};
-use crate::base::task::{HostIo, TaskState};
+use crate::base::task::HostIo;
 use crate::base::text::Quoted;
 use crate::jose::{Jws, Key, Mismatch};
+use crate::sync::poller::Poller;
 use crate::{Denial, Platform, Reason};
 
 pub(super) struct Issuer {
@@ -38,8 +39,8 @@ impl Issuer {
         self.config.allow_id_tokens
     }
 
-    pub fn tick(&self) -> Option<TaskState<()>> {
-        self.keys.tick()
+    pub fn poller(&self) -> Option<&Rc<Poller>> {
+        self.keys.poller()
     }
 
     pub fn check_claims(&self, jws: &Jws<'_>, claims: &Map<String, Value>) -> Result<Lifetime, Denial> {

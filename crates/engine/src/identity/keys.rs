@@ -8,10 +8,10 @@ use super::discovery::{Discovery, json_call};
 use crate::authorizer::config::{Config, IssuerConfig, KeySource};
 use crate::base::http::Url;
 use crate::base::platform::Level;
-use crate::base::task::{HostIo, Pending, TaskState};
+use crate::base::task::{HostIo, Pending};
 use crate::base::text::{Escaped, Quoted};
 use crate::jose::{Jws, Key, KeySet, Mismatch};
-use crate::sync::poller::{Attempt, Download, Installed, Origin, Poller, Schedule, Source, expect_ok};
+use crate::sync::poller::{Attempt, Download, Installed, Origin, Poller, Schedule, Source, SourceError, expect_ok};
 use crate::{Denial, Platform, Reason};
 
 pub(super) struct IssuerKeys {
@@ -36,8 +36,8 @@ impl IssuerKeys {
             subject: format!("the keys of {}", Quoted(&issuer.issuer)),
             metric: format!("issuer.{}", metric_label(&issuer.issuer)),
             interval: issuer.refresh_seconds.map_or(60.0, |seconds| seconds.0),
-            longest_retry: 2.0,
-            longest_fetch: 2.0 * timeout,
+            max_retry: 2.0,
+            max_fetch: 2.0 * timeout,
         };
         let origin = origin(issuer, &url, discovers, config);
         let discovery = Discovery { issuer: issuer.issuer.clone(), url, timeout };
@@ -48,12 +48,12 @@ impl IssuerKeys {
             current: current.clone(),
             platform: platform.clone(),
         };
-        let poller = Poller::new(config, &origin, schedule, source, platform.clone());
+        let poller = Poller::new(&config.fingerprint, &origin, schedule, source, platform.clone());
         Ok(Self { current, poller: Some(poller), platform: platform.clone() })
     }
 
-    pub fn tick(&self) -> Option<TaskState<()>> {
-        self.poller.as_ref()?.tick()
+    pub fn poller(&self) -> Option<&Rc<Poller>> {
+        self.poller.as_ref()
     }
 
     /// The outer error means that there is no telling yet.
@@ -68,7 +68,7 @@ impl IssuerKeys {
         let mut verdict = attempt();
         if let Some(poller) = self.poller.as_ref().filter(|_| !is_final(&verdict)) {
             // Another worker may have the key already; only then is it worth a fetch.
-            if poller.catch_up() {
+            if poller.adopt() {
                 verdict = attempt();
             }
             if !is_final(&verdict) {
@@ -95,7 +95,7 @@ struct Provider {
 }
 
 impl Provider {
-    async fn fetch_keys(&self, jwks_uri: Option<String>, io: &HostIo) -> Result<Download, String> {
+    async fn fetch_keys(&self, jwks_uri: Option<String>, io: &HostIo) -> Result<Download, SourceError> {
         let named = jwks_uri.as_ref().map(|text| self.discovery.endpoint("jwks_uri", text)).transpose();
         let url = named.map_err(|cause| format!("{cause}; `jwks_url` can name the keys"))?;
         let url = url.as_ref().unwrap_or(&self.discovery.url);
@@ -104,11 +104,16 @@ impl Provider {
     }
 
     /// A broken discovery document must not keep a withdrawn key in force.
-    async fn fetch_despite(&self, cause: String, known: Option<String>, io: &HostIo) -> Result<Download, String> {
+    async fn fetch_despite(
+        &self,
+        cause: SourceError,
+        known: Option<String>,
+        io: &HostIo,
+    ) -> Result<Download, SourceError> {
         let Some(known) = known else { return Err(cause) };
         let Ok(download) = self.fetch_keys(Some(known), io).await else { return Err(cause) };
         if !self.has_warned.replace(true) {
-            let line = format!("postern: keys come from the last known `jwks_uri`: {}", Escaped(&cause));
+            let line = format!("postern: keys come from the last known `jwks_uri`: {}", Escaped(&cause.to_string()));
             self.platform.log(Level::Warn, &line);
         }
         Ok(download)
@@ -117,7 +122,7 @@ impl Provider {
 
 impl Source for Provider {
     /// The memo is the discovered `jwks_uri`, which spares a waiting request one call.
-    fn download<'a>(&'a self, attempt: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, String>> {
+    fn download<'a>(&'a self, attempt: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, SourceError>> {
         Box::pin(async move {
             let jwks_uri = match attempt.memo {
                 _ if !self.discovers => None,
@@ -134,7 +139,7 @@ impl Source for Provider {
         })
     }
 
-    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String> {
+    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, SourceError> {
         let jwks = serde_json::from_slice(bytes).map_err(|_| "the key set is not JSON")?;
         let keys = KeySet::from_fetched_jwks(&jwks, &mut |warning| report(Level::Warn, warning))?;
         report(if keys.is_empty() { Level::Warn } else { Level::Info }, format!("{} in force", keys.len()));

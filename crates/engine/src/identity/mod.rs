@@ -131,9 +131,14 @@ impl Verifier {
         self.issuer_of(&caller.claims).ok()?.userinfo.as_ref()
     }
 
-    /// Takes up keys that other workers have fetched, and starts the fetches that are due.
-    pub fn tick(&self) -> impl Iterator<Item = TaskState<()>> {
-        self.issuers.iter().filter_map(Issuer::tick)
+    /// Starts the fetches of keys that are due.
+    pub fn fetch(&self) -> impl Iterator<Item = TaskState<()>> {
+        self.issuers.iter().filter_map(|issuer| issuer.poller()?.fetch())
+    }
+
+    /// Installs the keys that other workers have fetched.
+    pub fn adopt(&self) {
+        self.issuers.iter().filter_map(Issuer::poller).for_each(|poller| _ = poller.adopt());
     }
 
     async fn verify_unknown(&self, token: &[u8], io: &HostIo) -> Result<Rc<Caller>, Denial> {

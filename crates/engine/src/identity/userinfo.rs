@@ -37,7 +37,7 @@ impl Userinfo {
         if answer.as_ref().is_ok_and(|response| matches!(response.status, 401 | 403)) {
             return Err(Reason::UserinfoRefused.because("the issuer no longer accepts the token"));
         }
-        let body = expect_ok(&url, answer).map_err(unavailable)?.body;
+        let body = expect_ok(&url, answer).map_err(|error| unavailable(error.to_string()))?.body;
         let Ok(Value::Object(claims)) = json::strict_value(&body, json::MAX_DEPTH) else {
             return Err(unavailable(format!("{url} sent no JSON object")));
         };
@@ -51,7 +51,9 @@ impl Userinfo {
         if let Some(known) = self.endpoint.borrow().clone() {
             return Ok(known);
         }
-        let url = self.discovery.endpoint(MEMBER, &self.discovery.look_up(MEMBER, io).await?)?;
+        let url = self
+            .discovery
+            .endpoint(MEMBER, &self.discovery.look_up(MEMBER, io).await.map_err(|error| error.to_string())?)?;
         self.endpoint.replace(Some(url.clone()));
         Ok(url)
     }

@@ -1,18 +1,19 @@
 //! Bundles: a checked policy in one file, with its model, a revision and perhaps a name, as plain JSON or as a JWS of that.
 
+use std::fmt::Display;
 use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::Platform;
+use crate::base::diagnostic::Diagnostic;
 use crate::base::text::Quoted;
 use crate::base::yaml;
 use crate::jose::{Jws, Key, KeySet, SigningKey};
-use crate::models::ModelName;
 
 /// The newest format that this release reads, and the one that it writes.
-pub const FORMAT: u32 = 1;
+const FORMAT: u32 = 1;
 
 /// The `typ` of a signed bundle, so that nothing else its key has signed can pass for one.
 const MEDIA_TYPE: &str = "postern-bundle+json";
@@ -22,7 +23,8 @@ pub struct Bundle {
     /// The format's version, and the mark that tells a bundle from a policy written as JSON.
     #[serde(rename = "postern_bundle")]
     pub format: u32,
-    pub model: ModelName,
+    /// The name of the policy's model.
+    pub model: String,
     /// Tells this policy from others that the same key signs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
@@ -39,9 +41,25 @@ pub enum PolicyDocument {
     Bundle(Bundle),
 }
 
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum BundleError {
+    #[error("the bundle is damaged")]
+    Damaged,
+    #[error("the bundle is damaged: {}", Quoted(.0))]
+    BadField(String),
+    #[error("the bundle has format {0}, and this release reads up to {FORMAT}")]
+    UnknownFormat(u64),
+    #[error("the bundle is not signed by any of `signing_keys`")]
+    UnknownSigner,
+    #[error("it is unsigned or damaged, and `signing_keys` asks for a signed bundle")]
+    Unsigned,
+    #[error(transparent)]
+    NotText(#[from] Diagnostic),
+}
+
 impl Bundle {
-    pub fn new(model: ModelName, revision: u64, policy: String) -> Self {
-        Self { format: FORMAT, model, name: None, revision, policy }
+    pub fn new(model: impl Display, revision: u64, policy: String) -> Self {
+        Self { format: FORMAT, model: model.to_string(), name: None, revision, policy }
     }
 
     pub fn encode(&self, key: Option<&SigningKey>) -> Result<String, String> {
@@ -53,23 +71,22 @@ impl Bundle {
     }
 
     /// `None` where `json` does not claim to be a bundle.
-    fn from_json(json: &[u8]) -> Option<Result<Self, String>> {
+    fn from_json(json: &[u8]) -> Option<Result<Self, BundleError>> {
         #[derive(Deserialize)]
         struct Mark {
             postern_bundle: u64,
         }
         let json = Some(json).filter(|json| json.trim_ascii_start().starts_with(b"{"))?;
         Some(match serde_json::from_slice::<Mark>(json).ok()?.postern_bundle {
-            1 => serde_json::from_slice(json)
-                .map_err(|error| format!("the bundle is damaged: {}", Quoted(&error.to_string()))),
-            format => Err(format!("the bundle has format {format}, and this release reads up to {FORMAT}")),
+            1 => serde_json::from_slice(json).map_err(|error| BundleError::BadField(error.to_string())),
+            format => Err(BundleError::UnknownFormat(format)),
         })
     }
 }
 
 impl PolicyDocument {
     /// With `signers`, only a bundle that one of them signed opens. Without, a signature is not checked.
-    pub fn open(bytes: &[u8], signers: Option<&KeySet>, platform: &dyn Platform) -> Result<Self, String> {
+    pub fn open(bytes: &[u8], signers: Option<&KeySet>, platform: &dyn Platform) -> Result<Self, BundleError> {
         Self::open_with_signer(bytes, signers, platform).map(|(document, _)| document)
     }
 
@@ -78,18 +95,18 @@ impl PolicyDocument {
         bytes: &[u8],
         signers: Option<&KeySet>,
         platform: &dyn Platform,
-    ) -> Result<(Self, Option<Rc<Key>>), String> {
+    ) -> Result<(Self, Option<Rc<Key>>), BundleError> {
         let jws = Jws::parse(bytes.trim_ascii()).ok().filter(|jws| jws.media_type().as_deref() == Some(MEDIA_TYPE));
         match (jws, signers) {
             (Some(jws), _) => {
                 let signer = signers.map(|signers| signers.verify(&jws, platform)).transpose();
-                let signer = signer.map_err(|_| "the bundle is not signed by any of `signing_keys`")?;
-                Ok((Self::Bundle(Bundle::from_json(&jws.payload).ok_or("the bundle is damaged")??), signer))
+                let signer = signer.map_err(|_| BundleError::UnknownSigner)?;
+                Ok((Self::Bundle(Bundle::from_json(&jws.payload).ok_or(BundleError::Damaged)??), signer))
             }
-            (None, Some(_)) => Err("it is unsigned or damaged, and `signing_keys` asks for a signed bundle".into()),
+            (None, Some(_)) => Err(BundleError::Unsigned),
             (None, None) => match Bundle::from_json(bytes) {
                 Some(bundle) => Ok((Self::Bundle(bundle?), None)),
-                None => Ok((Self::Plain(yaml::decode(bytes).map_err(|fault| fault.to_string())?), None)),
+                None => Ok((Self::Plain(yaml::decode(bytes)?), None)),
             },
         }
     }
@@ -106,28 +123,28 @@ mod tests {
     use crate::base::platform::Offline;
     use crate::testing::{NOON, key, key_set};
 
-    fn open(text: &str, signers: Option<&KeySet>) -> Result<PolicyDocument, String> {
+    fn open(text: &str, signers: Option<&KeySet>) -> Result<PolicyDocument, BundleError> {
         PolicyDocument::open(text.as_bytes(), signers, &Offline::at(NOON))
     }
 
     #[test]
     fn format_1_opens() {
         let stored = r#"{"postern_bundle":1,"model":"deephub","revision":7,"policy":"guest: {}\n"}"#;
-        let bundle = Bundle::new(ModelName::DeepHub, 7, "guest: {}\n".into());
+        let bundle = Bundle::new("deephub", 7, "guest: {}\n".into());
         assert_eq!(bundle.encode(None).unwrap(), stored);
         assert_eq!(open(stored, None), Ok(PolicyDocument::Bundle(bundle)));
     }
 
     #[test]
     fn a_name_is_kept_and_comes_from_a_file_without_its_ending() {
-        let bundle = Bundle { name: Some("hub".into()), ..Bundle::new(ModelName::DeepHub, 7, "{}".into()) };
+        let bundle = Bundle { name: Some("hub".into()), ..Bundle::new("deephub", 7, "{}".into()) };
         assert_eq!(open(&bundle.encode(Some(&key(1))).unwrap(), None), Ok(PolicyDocument::Bundle(bundle)));
         assert_eq!(["a.yaml", "a", "city.orchestra.json", ".a"].map(name_of), ["a", "a", "city.orchestra", ".a"]);
     }
 
     #[test]
     fn a_newer_format_is_refused_by_name() {
-        assert!(open(r#"{"postern_bundle":2}"#, None).unwrap_err().contains("format 2"));
+        assert!(open(r#"{"postern_bundle":2}"#, None).unwrap_err().to_string().contains("format 2"));
     }
 
     #[test]
@@ -138,7 +155,7 @@ mod tests {
 
     #[test]
     fn with_signers_only_their_bundles_open() {
-        let (bundle, signers) = (Bundle::new(ModelName::DeepHub, 7, "{}".into()), key_set(&[1]));
+        let (bundle, signers) = (Bundle::new("deephub", 7, "{}".into()), key_set(&[1]));
         let signed = bundle.encode(Some(&key(1))).unwrap();
         assert_eq!(open(&format!("{signed}\n"), Some(&signers)), Ok(PolicyDocument::Bundle(bundle.clone())));
         let unsigned = bundle.encode(None).unwrap();

@@ -2,7 +2,6 @@
 
 mod issuer;
 mod policy;
-mod store;
 #[cfg(test)]
 mod tests;
 
@@ -12,10 +11,9 @@ pub use issuer::{ClaimRules, IssuerConfig, KeySource};
 pub use policy::PolicyConfig;
 use schemars::JsonSchema;
 use serde::Deserialize;
-pub use store::StoreConfig;
 
 use crate::base::diagnostic::{Diagnostic, Diagnostics};
-use crate::base::http::{CleanPath, Slashes, Url};
+use crate::base::http::{CleanPath, PathError, Slashes, Url};
 pub use crate::base::limits::{Limits, Seconds};
 use crate::base::text::{self, Quoted};
 use crate::base::yaml::{self, Node};
@@ -23,6 +21,7 @@ use crate::models::ModelName;
 use crate::models::deephub::DeepHubConfig;
 use crate::models::ishare::IshareConfig;
 use crate::models::stellio::StellioConfig;
+pub use crate::sync::store::StoreConfig;
 
 /// Leaves room for an inline policy under a raised `limits.policy_bytes`.
 const MAX_BYTES: usize = 256 << 20;
@@ -189,7 +188,14 @@ impl Config {
             self.ishare.check(root, is_whole, found);
         }
         match (&self.store, root.get("store")) {
-            (Some(store), _) => store.check(self, root, found),
+            (Some(store), _) => {
+                let model = self.policy.model;
+                if model.build(self).stored_rules().is_none() {
+                    let message = format!("the model `{model}` stores no rules, so it takes no `store`");
+                    found.add(Diagnostic::error(root.place_of(&["store"]), message));
+                }
+                store.check(root, found);
+            }
             // A template that rendered to nothing must not leave stored rules out.
             (None, Some(blank)) if is_whole => found.add(Diagnostic::error(blank.place, "`store` is empty")),
             (None, _) => {}
@@ -215,13 +221,20 @@ impl From<&Limits> for crate::stream::ItemLimits {
     }
 }
 
-impl TryFrom<String> for Prefix {
-    type Error = String;
+impl StoreConfig {
+    /// In Stellio, one agent may own a permission for each entity of a city.
+    pub fn owner_bytes(&self, model: ModelName) -> u64 {
+        self.owner_bytes.unwrap_or(if model == ModelName::Stellio { 96 << 20 } else { 16 << 20 })
+    }
+}
 
-    fn try_from(text: String) -> Result<Self, String> {
+impl TryFrom<String> for Prefix {
+    type Error = PathError;
+
+    fn try_from(text: String) -> Result<Self, PathError> {
         match text.as_str() {
             "" => Ok(Self::default()),
-            _ => CleanPath::parse(text.as_bytes(), Slashes::Refused).map(Self).map_err(|fault| fault.to_string()),
+            _ => CleanPath::parse(text.as_bytes(), Slashes::Refused).map(Self),
         }
     }
 }

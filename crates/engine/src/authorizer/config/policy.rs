@@ -35,6 +35,10 @@ pub struct PolicyConfig {
 }
 
 impl PolicyConfig {
+    pub fn poll_interval(&self) -> f64 {
+        self.poll_seconds.map_or(5.0, |seconds| seconds.0)
+    }
+
     /// `None` where neither `name` nor `url` is given.
     pub fn bundle_name(&self) -> Option<String> {
         self.name.clone().or_else(|| {

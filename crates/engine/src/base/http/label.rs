@@ -12,6 +12,7 @@ const JSON_SUBTYPES: [&str; 3] = ["ld", "geo", "merge-patch"];
 
 /// The label to forward, without any parameter. `None` where the client did not label its body as JSON.
 pub fn json_label(headers: &Headers) -> Option<String> {
+    // `mime` refuses parameters that real clients send, such as an empty one or an unquoted URL.
     let label: Mime = headers.text("content-type")?.split(';').next()?.trim().parse().ok()?;
     let subtype = label.subtype().as_str();
     match label.suffix() {

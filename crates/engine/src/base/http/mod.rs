@@ -1,4 +1,4 @@
-//! HTTP as the engine sees it: requests and replies as plain data, and the checks on paths and URLs.
+//! HTTP as the engine sees it: requests and responses as plain data, and the checks on paths and URLs.
 
 mod headers;
 pub(crate) mod label;
@@ -14,7 +14,7 @@ pub use request::{Method, Parameter, Request, for_call, is_method_override};
 pub use template::PathTemplate;
 pub use url::Url;
 
-/// A whole response: one that the filter gives itself, or the answer to a call that it made.
+/// A whole response: a local reply, or the response to a call that the filter made.
 #[derive(Clone, Debug, Default)]
 pub struct Response {
     pub status: u16,

@@ -17,14 +17,21 @@ pub enum Slashes {
     InsideIds,
 }
 
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
 pub enum PathError {
+    #[error("the path does not start with `/`")]
     NotAbsolute,
+    #[error("the path holds `//`")]
     EmptySegment,
+    #[error("the path holds `{0}`")]
     Delimiter(char),
+    #[error("the path holds a `%` without two hexadecimal digits")]
     BrokenEscape,
+    #[error("the path holds a control character or bad UTF-8")]
     NotText,
+    #[error("the path holds a `.` or `..` segment")]
     DotSegment,
+    #[error("the path holds an encoded slash or backslash")]
     HiddenSeparator,
 }
 
@@ -84,7 +91,7 @@ fn decode(raw: &[u8], slashes: Slashes) -> Result<String, PathError> {
     if raw.is_empty() {
         return Err(PathError::EmptySegment);
     }
-    // Most segments can hold none of the faults below.
+    // Most segments can hold none of the errors below.
     if raw.iter().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b':')) {
         return String::from_utf8(raw.to_vec()).map_err(|_| PathError::NotText);
     }
@@ -120,20 +127,6 @@ impl fmt::Display for CleanPath {
     }
 }
 
-impl fmt::Display for PathError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::NotAbsolute => f.write_str("the path does not start with `/`"),
-            Self::EmptySegment => f.write_str("the path holds `//`"),
-            Self::Delimiter(character) => write!(f, "the path holds `{character}`"),
-            Self::BrokenEscape => f.write_str("the path holds a `%` without two hexadecimal digits"),
-            Self::NotText => f.write_str("the path holds a control character or bad UTF-8"),
-            Self::DotSegment => f.write_str("the path holds a `.` or `..` segment"),
-            Self::HiddenSeparator => f.write_str("the path holds an encoded slash or backslash"),
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -160,7 +153,7 @@ mod tests {
     #[test]
     fn refuses_each_ambiguity_by_name() {
         use PathError::*;
-        for (fault, paths) in [
+        for (error, paths) in [
             (NotAbsolute, &["", "*", "http://a/b"][..]),
             (EmptySegment, &["//", "//a", "/a//b", "/a//"]),
             (Delimiter(';'), &["/a;x/b", "/a/..;x/b"]),
@@ -171,7 +164,7 @@ mod tests {
             (DotSegment, &["/.", "/a/../b", "/%2e%2E/b", "/.%2e", "/%252e%252e", "/%25%32%65"]),
             (HiddenSeparator, &["/a%2Fb", "/a%2fb", "/a%5Cb", "/a%252fb", "/a%255c", "/%25zz%252F"]),
         ] {
-            paths.iter().for_each(|raw| assert_eq!(parse(raw), Err(fault), "{raw}"));
+            paths.iter().for_each(|raw| assert_eq!(parse(raw), Err(error), "{raw}"));
         }
     }
 

@@ -20,7 +20,7 @@ pub struct Request {
     pub has_body: bool,
 }
 
-/// One `name=value` of a query, still encoded.
+/// One `name=value` of a query, still encoded. `form_urlencoded` would lose its bytes, and read `+` as a space.
 #[derive(Clone, Copy)]
 pub struct Parameter<'a> {
     whole: &'a [u8],

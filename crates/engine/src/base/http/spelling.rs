@@ -96,7 +96,7 @@ fn is_uuid(text: &[u8]) -> bool {
     text.len() == 36 && text.iter().enumerate().all(fits)
 }
 
-/// Takes what the parsers of Go, Python, PostgreSQL and Java take.
+/// Takes what the parsers of Go, Python, PostgreSQL and Java take, which is more than the `uuid` crate does.
 fn uuid(text: &str) -> Option<String> {
     let mut inner = text.chars();
     let _ends = (inner.next(), inner.next_back());

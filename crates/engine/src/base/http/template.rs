@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::spelling::could_mean;
-use super::{CleanPath, Slashes};
+use super::{CleanPath, PathError, Slashes};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
@@ -17,6 +17,16 @@ pub struct PathTemplate {
     /// `None` is a `*`.
     segments: Vec<Option<String>>,
     is_open_ended: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum TemplateError {
+    #[error("a path here has no query and no encoded `*`")]
+    QueryOrEncodedStar,
+    #[error("`*` stands for a whole segment, and `**` only for the end of a path")]
+    MisplacedStar,
+    #[error(transparent)]
+    Path(#[from] PathError),
 }
 
 impl PathTemplate {
@@ -47,17 +57,17 @@ impl PathTemplate {
 }
 
 impl TryFrom<String> for PathTemplate {
-    type Error = String;
+    type Error = TemplateError;
 
-    fn try_from(text: String) -> Result<Self, String> {
+    fn try_from(text: String) -> Result<Self, TemplateError> {
         if text.contains('?') || text.to_ascii_lowercase().contains("%2a") {
-            return Err("a path here has no query and no encoded `*`".into());
+            return Err(TemplateError::QueryOrEncodedStar);
         }
-        let path = CleanPath::parse(text.as_bytes(), Slashes::Refused).map_err(|fault| fault.to_string())?;
+        let path = CleanPath::parse(text.as_bytes(), Slashes::Refused)?;
         let mut segments = path.segments();
         let is_open_ended = segments.pop_if(|last| *last == "**").is_some();
         if segments.iter().any(|segment| *segment != "*" && segment.contains('*')) {
-            return Err("`*` stands for a whole segment, and `**` only for the end of a path".into());
+            return Err(TemplateError::MisplacedStar);
         }
         let segments = segments.into_iter().map(|segment| (segment != "*").then(|| segment.to_owned())).collect();
         Ok(Self { text: text.into(), segments, is_open_ended })

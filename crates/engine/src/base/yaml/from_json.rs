@@ -5,7 +5,7 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::{Content, DEEPEST, Member, Node, mapping, too_deep};
+use super::{Content, MAX_DEPTH, Member, Node, mapping, too_deep};
 use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
 
 /// `None` where `text` is no JSON object.
@@ -25,7 +25,7 @@ impl Reader<'_> {
         let (json, place) = (raw.get(), self.advance_to(raw));
         let broken = |_| broken_escape(place);
         let content = match json.as_bytes().first() {
-            Some(b'{' | b'[') if depth == DEEPEST => return Err(too_deep(place)),
+            Some(b'{' | b'[') if depth == MAX_DEPTH => return Err(too_deep(place)),
             Some(b'{') => {
                 let mut members = Vec::new();
                 for (key, value) in serde_json::from_str::<Pairs<'_>>(json).map_err(broken)?.0 {

@@ -4,13 +4,14 @@ use std::collections::HashMap;
 
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, StrInput, Tag};
 
-use super::{Content, DEEPEST, Member, Node, mapping, too_deep, too_large};
+use super::{Content, MAX_DEPTH, Member, Node, mapping, too_deep, too_large};
 use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
 
 pub(super) fn parse(text: &str, max_bytes: usize, found: &mut Diagnostics) -> Result<Node, Diagnostic> {
     // The parser would take a NUL for the end of the file, and lose the rest.
     if let Some(line) = text.split('\n').position(|line| line.contains('\0')) {
-        return Err(Diagnostic::error(Place { line: line as u32 + 1, column: 1 }, "the file holds a NUL character"));
+        let error = Diagnostic::error(Place { line: line as u32 + 1, column: 1 }, "the file holds a NUL character");
+        return Err(error.help("if it is UTF-16 without a byte-order mark, save it as UTF-8"));
     }
     let parser = Parser::new_from_str(text);
     let mut reader = Reader { text, parser, anchors: HashMap::new(), expanded: 0, deepest: 0, max_bytes, found };
@@ -67,7 +68,7 @@ impl<'a> Reader<'a> {
                 let plain = style == ScalarStyle::Plain && tag.as_ref().is_none_or(|tag| tag.suffix != "str");
                 (Content::Scalar { text: text.into(), plain }, anchor, tag)
             }
-            Event::SequenceStart(..) | Event::MappingStart(..) if depth == DEEPEST => return Err(too_deep(place)),
+            Event::SequenceStart(..) | Event::MappingStart(..) if depth == MAX_DEPTH => return Err(too_deep(place)),
             Event::SequenceStart(anchor, tag) => (self.list(depth + 1)?, anchor, tag),
             Event::MappingStart(anchor, tag) => (self.mapping(depth + 1)?, anchor, tag),
             _ => return Err(Diagnostic::error(place, "broken YAML: the file ends too early")),
@@ -92,7 +93,7 @@ impl<'a> Reader<'a> {
         if self.expanded > self.max_bytes {
             return Err(too_large(place, "with its aliases expanded, the file is", self.max_bytes));
         }
-        if self.deepest > DEEPEST { Err(too_deep(place)) } else { Ok(anchored.content.clone()) }
+        if self.deepest > MAX_DEPTH { Err(too_deep(place)) } else { Ok(anchored.content.clone()) }
     }
 
     fn list(&mut self, depth: usize) -> Result<Content, Diagnostic> {

@@ -2,7 +2,6 @@
 //!
 //! Scalars stay text until a reader asks for a type, so a role may be named `2024` or `no`.
 
-mod encoding;
 mod from_json;
 mod from_yaml;
 #[cfg(test)]
@@ -13,15 +12,19 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::rc::Rc;
 
-pub use encoding::decode;
 use serde::de::DeserializeOwned;
 pub use typed::read;
 
 use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
-use crate::base::text::Quoted;
+use crate::base::text::{self, Quoted};
 
 /// How deep a file may nest, aliases included.
-const DEEPEST: usize = 64;
+const MAX_DEPTH: usize = 64;
+
+/// A file's [text](text::decode). YAML takes a lone carriage return for a line's end, and `str::lines` does not.
+pub fn decode(bytes: &[u8]) -> Result<String, Diagnostic> {
+    text::decode(bytes).map(|text| if text.contains('\n') { text.into_owned() } else { text.replace('\r', "\n") })
+}
 
 /// Parses one document of at most `max_bytes`, before and after its aliases are expanded.
 ///
@@ -31,9 +34,10 @@ pub fn parse(text: &str, max_bytes: usize, found: &mut Diagnostics) -> Option<No
         found.add(too_large(Place::START, "the file is", max_bytes));
         return None;
     }
-    let text = text.strip_prefix('\u{feff}').unwrap_or(text);
-    let tree = from_json::parse(text, found).unwrap_or_else(|| from_yaml::parse(text, max_bytes, found));
-    tree.map_err(|fault| found.add(fault)).ok()
+    // An inline policy keeps the byte-order mark of the file that it was pasted from.
+    let tree = text::decode(text.as_bytes())
+        .and_then(|text| from_json::parse(&text, found).unwrap_or_else(|| from_yaml::parse(&text, max_bytes, found)));
+    tree.map_err(|error| found.add(error)).ok()
 }
 
 /// As [`read`], for a policy whose keys are all optional. An empty file is more likely a failed write than a policy.
@@ -172,5 +176,5 @@ fn too_large(place: Place, subject: &str, max_bytes: usize) -> Diagnostic {
 }
 
 fn too_deep(place: Place) -> Diagnostic {
-    Diagnostic::error(place, format!("the file nests deeper than {DEEPEST} levels"))
+    Diagnostic::error(place, format!("the file nests deeper than {MAX_DEPTH} levels"))
 }

@@ -1,4 +1,4 @@
-//! Reads a tree into `serde` types, and reports every fault with its line instead of only the first.
+//! Reads a tree into `serde` types, and reports every error with its line instead of only the first.
 
 use std::cell::RefCell;
 use std::{fmt, ptr, slice};
@@ -10,24 +10,24 @@ use super::{Content, Member, Node};
 use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
 use crate::base::text::{Quoted, nearest};
 
-/// Each fault costs one more pass over the tree.
+/// Each error costs one more pass over the tree.
 const MAX_PASSES: usize = 30;
 
-/// Reads `node` as a `T`. An unknown key is a fault wherever `T` has a struct.
+/// Reads `node` as a `T`. An unknown key is an error wherever `T` has a struct.
 ///
-/// `serde` stops at a fault, so the node to blame is left out and the reading starts again. A value that comes
-/// back beside errors lacks those nodes: use it only to look for more faults.
+/// `serde` stops at an error, so the node to blame is left out and the reading starts again. A value that comes
+/// back beside errors lacks those nodes: use it only to look for more errors.
 pub fn read<T: DeserializeOwned>(node: &Node, found: &mut Diagnostics) -> Option<T> {
     let mut left_out = Vec::new();
     for _ in 0..MAX_PASSES {
         let pass = Pass { left_out: &left_out, found: RefCell::new(found) };
-        let fault = match T::deserialize(Reader { node, key: None, pass: &pass }) {
+        let error = match T::deserialize(Reader { node, key: None, pass: &pass }) {
             Ok(value) => return Some(value),
-            Err(fault) => fault,
+            Err(error) => error,
         };
-        let Blame { node: culprit, place, is_echo } = fault.blame.unwrap_or(Blame::of(node));
+        let Blame { node: culprit, place, is_echo } = error.blame.unwrap_or(Blame::of(node));
         if !is_echo {
-            found.add(Diagnostic { help: fault.help, ..Diagnostic::error(place, fault.message) });
+            found.add(Diagnostic { help: error.help, ..Diagnostic::error(place, error.message) });
         }
         if ptr::eq(culprit, node) {
             break;
@@ -48,8 +48,9 @@ impl Pass<'_> {
     }
 }
 
-#[derive(Debug)]
-struct Fault {
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+struct ReadError {
     message: String,
     help: Option<String>,
     missing_key: Option<&'static str>,
@@ -60,7 +61,7 @@ struct Fault {
 struct Blame {
     node: *const Node,
     place: Place,
-    /// The fault only follows from a node that was left out.
+    /// The error only follows from a node that was left out.
     is_echo: bool,
 }
 
@@ -70,16 +71,8 @@ impl Blame {
     }
 }
 
-impl fmt::Display for Fault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
-    }
-}
-
-impl std::error::Error for Fault {}
-
 /// The stock messages repeat the value, which may be a key or a password.
-impl de::Error for Fault {
+impl de::Error for ReadError {
     fn custom<T: fmt::Display>(message: T) -> Self {
         Self { message: message.to_string(), help: None, missing_key: None, blame: None }
     }
@@ -115,28 +108,28 @@ struct Reader<'a, 'p> {
 }
 
 impl<'a, 'p> Reader<'a, 'p> {
-    fn seed<'de, S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Fault> {
-        seed.deserialize(self).map_err(|fault| self.blame(fault))
+    fn seed<'de, S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, ReadError> {
+        seed.deserialize(self).map_err(|error| self.blame(error))
     }
 
-    fn blame(self, mut fault: Fault) -> Fault {
-        if fault.blame.is_none() {
+    fn blame(self, mut error: ReadError) -> ReadError {
+        if error.blame.is_none() {
             let mut members = self.node.members().unwrap_or_default().iter();
             let is_echo =
-                members.any(|member| fault.missing_key == Some(&member.key) && self.pass.leaves_out(&member.value));
-            fault.blame = Some(Blame { is_echo, ..Blame::of(self.node) });
+                members.any(|member| error.missing_key == Some(&member.key) && self.pass.leaves_out(&member.value));
+            error.blame = Some(Blame { is_echo, ..Blame::of(self.node) });
             if let Some(key) = self.key {
-                fault.message = format!("{}: {}", Quoted(key), fault.message);
+                error.message = format!("{}: {}", Quoted(key), error.message);
             }
         }
-        fault
+        error
     }
 
-    fn mismatch(self, expected: &str) -> Fault {
+    fn mismatch(self, expected: &str) -> ReadError {
         de::Error::custom(format_args!("expected {expected}, found {}", self.node.kind()))
     }
 
-    fn text(self) -> Result<&'a str, Fault> {
+    fn text(self) -> Result<&'a str, ReadError> {
         self.node.text().filter(|_| !self.node.is_null()).ok_or_else(|| self.mismatch("text"))
     }
 
@@ -163,13 +156,13 @@ impl<'a, 'p> Reader<'a, 'p> {
         self.node.items().is_some_and(<[Node]>::is_empty) || self.node.members().is_some_and(<[Member]>::is_empty)
     }
 
-    fn items(self) -> Result<Items<'a, 'p>, Fault> {
+    fn items(self) -> Result<Items<'a, 'p>, ReadError> {
         let items = self.node.items().or(self.is_empty_collection().then_some(&[]));
         let help = self.node.text().map(|_| "put it in square brackets".to_owned());
-        Ok(Items { list: self, rest: items.ok_or_else(|| Fault { help, ..self.mismatch("a list") })?.iter() })
+        Ok(Items { list: self, rest: items.ok_or_else(|| ReadError { help, ..self.mismatch("a list") })?.iter() })
     }
 
-    fn members(self, known: Option<&'static [&'static str]>) -> Result<Members<'a, 'p>, Fault> {
+    fn members(self, known: Option<&'static [&'static str]>) -> Result<Members<'a, 'p>, ReadError> {
         let members = self.node.members().or((self.is_empty_collection() || self.node.is_null()).then_some(&[]));
         let rest = members.ok_or_else(|| self.mismatch("a mapping"))?.iter();
         Ok(Members { current: self, rest, known })
@@ -178,16 +171,16 @@ impl<'a, 'p> Reader<'a, 'p> {
 
 macro_rules! alike {
     ($method:ident: $($others:ident)*) => {$(
-        fn $others<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+        fn $others<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
             self.$method(visitor)
         }
     )*};
 }
 
 impl<'de> de::Deserializer<'de> for Reader<'_, '_> {
-    type Error = Fault;
+    type Error = ReadError;
 
-    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         let integer = self.node.plain().and_then(|text| text.parse().ok());
         match (&self.node.content, self.boolean(), integer, self.number()) {
             (Content::List(_), ..) => visitor.visit_seq(self.items()?),
@@ -200,31 +193,31 @@ impl<'de> de::Deserializer<'de> for Reader<'_, '_> {
         }
     }
 
-    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         visitor.visit_bool(self.boolean().ok_or_else(|| de::Error::custom("expected `true` or `false`, unquoted"))?)
     }
 
-    fn deserialize_i64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_i64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         visitor.visit_i64(self.whole_number().ok_or_else(|| de::Error::custom("expected a whole number, unquoted"))?)
     }
 
-    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         visitor.visit_f64(self.number().ok_or_else(|| de::Error::custom("expected a number, unquoted"))?)
     }
 
-    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         visitor.visit_str(self.text()?)
     }
 
-    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         if self.node.is_null() { visitor.visit_none() } else { visitor.visit_some(self) }
     }
 
-    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         visitor.visit_seq(self.items()?)
     }
 
-    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         visitor.visit_map(self.members(None)?)
     }
 
@@ -233,11 +226,11 @@ impl<'de> de::Deserializer<'de> for Reader<'_, '_> {
         _: &'static str,
         keys: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Fault> {
+    ) -> Result<V::Value, ReadError> {
         visitor.visit_map(self.members(Some(keys))?)
     }
 
-    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &'static str, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &'static str, visitor: V) -> Result<V::Value, ReadError> {
         visitor.visit_newtype_struct(self)
     }
 
@@ -247,7 +240,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_, '_> {
         _: &'static str,
         _: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Fault> {
+    ) -> Result<V::Value, ReadError> {
         visitor.visit_enum(StrDeserializer::new(self.text()?))
     }
 
@@ -265,9 +258,9 @@ struct Items<'a, 'p> {
 }
 
 impl<'de> de::SeqAccess<'de> for Items<'_, '_> {
-    type Error = Fault;
+    type Error = ReadError;
 
-    fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Fault> {
+    fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, ReadError> {
         let node = self.rest.find(|node| !self.list.pass.leaves_out(node));
         node.map(|node| Reader { node, ..self.list }.seed(seed)).transpose()
     }
@@ -296,14 +289,14 @@ impl<'a> Members<'a, '_> {
 }
 
 impl<'de> de::MapAccess<'de> for Members<'_, '_> {
-    type Error = Fault;
+    type Error = ReadError;
 
-    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Fault> {
+    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, ReadError> {
         let key = self.next_known().map(|key| seed.deserialize(StrDeserializer::new(key)));
-        key.transpose().map_err(|fault| self.current.blame(fault))
+        key.transpose().map_err(|error| self.current.blame(error))
     }
 
-    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Fault> {
+    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, ReadError> {
         self.current.seed(seed)
     }
 }

@@ -200,7 +200,8 @@ impl Network {
         );
         platform.count("ishare.calls", 1);
         let answer = cx.io.call(post(cx, url, "application/x-www-form-urlencoded", form)).await;
-        let granted: Value = serde_json::from_slice(&expect_ok(url, answer)?.body).unwrap_or_default();
+        let granted: Value = serde_json::from_slice(&expect_ok(url, answer).map_err(|error| error.to_string())?.body)
+            .unwrap_or_default();
         let is_sendable = |token: &&str| !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
         let token = granted.get("access_token").and_then(Value::as_str).filter(is_sendable);
         let token: Rc<str> = token.ok_or_else(|| format!("{url} sent no `access_token`"))?.into();
@@ -235,7 +236,8 @@ fn post(cx: &RequestContext, url: &Url, content_type: &str, body: String) -> Cal
 }
 
 fn text_member(url: &Url, answer: Result<Response, CallError>, name: &str) -> Result<String, String> {
-    let document: Value = serde_json::from_slice(&expect_ok(url, answer)?.body).unwrap_or_default();
+    let document: Value =
+        serde_json::from_slice(&expect_ok(url, answer).map_err(|error| error.to_string())?.body).unwrap_or_default();
     document.get(name).and_then(Value::as_str).map(str::to_owned).ok_or_else(|| format!("{url} sent no `{name}`"))
 }
 

@@ -213,8 +213,8 @@ pub(super) fn parse<'a, T: Deserialize<'a>>(url: &Url, list: &'a [u8]) -> Result
     serde_json::from_slice(list).map_err(|_| unavailable(format!("{url} did not send entities in JSON")))
 }
 
-pub(super) fn unavailable(cause: impl Into<String>) -> Denial {
-    Reason::BrokerUnavailable.because("the broker could not be asked").hint(cause)
+pub(super) fn unavailable(cause: impl ToString) -> Denial {
+    Reason::BrokerUnavailable.because("the broker could not be asked").hint(cause.to_string())
 }
 
 /// A broker makes a tenant only with its first entity, and says 404 until then.

@@ -1,7 +1,7 @@
 //! A remote document, kept fresh on every worker by one fetch.
 //!
 //! Workers share a small [`PollState`] and the last good document. Whoever finds a fetch due takes a lease on it,
-//! downloads, checks and publishes; the others take the document up on their next tick. Through the [`Registry`], a
+//! downloads, checks and publishes; the others adopt the document. Through the [`Registry`], a
 //! new configuration starts with the copy of the one before it.
 
 mod registry;
@@ -18,14 +18,13 @@ pub use registry::{Origin, Registry};
 pub use shared::SharedValue;
 use state::{Document, PollState, Rejected};
 
-use crate::authorizer::config::Config;
 use crate::base::http::{Response, Url};
 use crate::base::platform::Level;
 use crate::base::task::{CallError, HostIo, Pending, Task, TaskState};
 use crate::base::text::{Escaped, digest};
 use crate::{Platform, Time};
 
-/// Strangers can make up key ids, so their demands must not become fetches one for one.
+/// Anyone can invent key ids, so their demands must not become fetches one for one.
 const SECONDS_BETWEEN_DEMANDS: f64 = 10.0;
 
 const FIRST_RETRY_SECONDS: f64 = 0.5;
@@ -33,16 +32,19 @@ const FIRST_RETRY_SECONDS: f64 = 0.5;
 /// Beyond its calls, the time that a fetch gets to check a large document.
 const LEASE_MARGIN_SECONDS: f64 = 5.0;
 
-/// A cause may quote a download, and every worker reads it with the ledger on each tick.
+/// A cause may quote a download, and every worker reads it with the poll state on each tick.
 const MAX_CAUSE: usize = 4096;
+
+/// Why a source's download or installation failed. Workers share it as text, for the log.
+pub type SourceError = Box<dyn std::error::Error>;
 
 /// Where a poller's document comes from, and what becomes of it.
 pub trait Source {
     /// `None` means that the document has not changed.
-    fn download<'a>(&'a self, attempt: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, String>>;
+    fn download<'a>(&'a self, attempt: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, SourceError>>;
 
     /// Puts the document in force in this worker, or changes nothing and says why not.
-    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String>;
+    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, SourceError>;
 
     /// Drops what this source keeps in shared memory beside its document, since a newer copy is known.
     fn discard(&self) {}
@@ -75,8 +77,8 @@ pub struct Schedule {
     /// The start of its metrics' names.
     pub metric: String,
     pub interval: f64,
-    pub longest_retry: f64,
-    pub longest_fetch: f64,
+    pub max_retry: f64,
+    pub max_fetch: f64,
 }
 
 pub struct Poller {
@@ -95,14 +97,15 @@ pub struct Poller {
 }
 
 impl Poller {
+    /// `fingerprint` tells the configuration from others, which have pollers of their own.
     pub fn new(
-        config: &Config,
+        fingerprint: &str,
         origin: &Origin,
         schedule: Schedule,
         source: impl Source + 'static,
         platform: Rc<dyn Platform>,
     ) -> Rc<Self> {
-        let key = format!("postern.{}", short_digest(format!("{} {}", config.fingerprint, origin.source).as_bytes()));
+        let key = format!("postern.{}", short_digest(format!("{fingerprint} {}", origin.source).as_bytes()));
         let registry = Registry::open(&platform);
         let publications = SharedValue::open(format!("postern.{}.publications", origin.resource), &platform);
         let (publications_seen, peers) = (Cell::new(publications.read()), registry.peers(origin));
@@ -121,12 +124,12 @@ impl Poller {
         poller.count_failures(0);
         poller.state.update(|state| state.enter(poller.platform.now()));
         poller.carry_over(&peers);
-        poller.catch_up();
+        poller.adopt();
         Rc::new(poller)
     }
 
-    /// Takes up what another worker has published, and starts a fetch if one is due.
-    pub fn tick(self: &Rc<Self>) -> Option<TaskState<()>> {
+    /// Starts a fetch if one is due, for all workers. It needs the latest document, so it also [adopts](Self::adopt).
+    pub fn fetch(self: &Rc<Self>) -> Option<TaskState<()>> {
         // Envoy goes back to a configuration that is still draining without loading it again, so it must keep up.
         let publications = self.publications.read();
         if self.publications_seen.replace(publications) != publications {
@@ -137,17 +140,17 @@ impl Poller {
             self.state.update(|state| others().any(|other| state.confirm_against(&other.state)));
         }
         let state = self.mark_used(self.state.read());
-        self.catch_up_with(&state);
+        self.adopt_from(&state);
         let age = (self.platform.now() - state.fresh_at).max(0.0);
         self.platform.gauge(&format!("{}.age_seconds", self.schedule.metric), age as u64);
         let lease = self.take_lease(&state)?;
         let (poller, io) = (self.clone(), HostIo::default());
-        Some(Task::start(io.clone(), async move { poller.fetch(lease, &io).await }))
+        Some(Task::start(io.clone(), async move { poller.poll(lease, &io).await }))
     }
 
-    /// Whether there was a newer document to take up.
-    pub fn catch_up(&self) -> bool {
-        self.catch_up_with(&self.state.read())
+    /// Installs the document that another worker has published, and returns whether there was a newer one.
+    pub fn adopt(&self) -> bool {
+        self.adopt_from(&self.state.read())
     }
 
     pub fn generation(&self) -> u64 {
@@ -166,10 +169,10 @@ impl Poller {
         let now = self.platform.now();
         let state = self.state.update(|state| state.demand(now, SECONDS_BETWEEN_DEMANDS));
         let awaited = state.unwrap_or_else(|| self.state.read()).demanded.max(1);
-        let deadline = now + self.schedule.longest_fetch + 1.0;
+        let deadline = now + self.schedule.max_fetch + 1.0;
         loop {
             let state = self.state.read();
-            self.catch_up_with(&state);
+            self.adopt_from(&state);
             if state.finished >= awaited {
                 return state.failures == 0;
             }
@@ -179,21 +182,21 @@ impl Poller {
             if self.platform.capabilities().waits {
                 io.next_tick().await;
             } else if let Some(lease) = self.take_lease(&state) {
-                self.fetch(lease, io).await;
+                self.poll(lease, io).await;
             } else {
                 return false;
             }
         }
     }
 
-    /// Waits until `has_come`, while the first fetch or a later one is under way. Between retries it returns at once.
-    pub async fn await_first_copy(&self, has_come: impl Fn() -> bool, deadline: Time, io: &HostIo) {
+    /// Waits until `has_arrived`, while the first fetch or a later one is under way. Between retries it returns at once.
+    pub async fn await_first_copy(&self, has_arrived: impl Fn() -> bool, deadline: Time, io: &HostIo) {
         let (began, finished) = (self.platform.now(), self.state.read().finished);
         loop {
             let (state, now) = (self.state.read(), self.platform.now());
-            self.catch_up_with(&state);
+            self.adopt_from(&state);
             let has_failed = state.failures > 0 && (state.lease_ends.is_none() || state.finished > finished);
-            if has_come() || has_failed || !(began..deadline).contains(&now) {
+            if has_arrived() || has_failed || !(began..deadline).contains(&now) {
                 return;
             }
             io.next_tick().await;
@@ -228,7 +231,7 @@ impl Poller {
         if installed == Installed::Already && own.document.is_some() {
             return Some(());
         }
-        // Should a later step fail, this worker goes back to what the ledger names.
+        // Should a later step fail, this worker goes back to what the poll state names.
         self.generation.set(0);
         let document = self.registry.write(&self.entry, &bytes, document.digest.clone())?;
         let state = self.state.update(|state| state.take_over(other, &document))?;
@@ -254,7 +257,7 @@ impl Poller {
         updated.unwrap_or(state)
     }
 
-    fn catch_up_with(&self, state: &PollState) -> bool {
+    fn adopt_from(&self, state: &PollState) -> bool {
         let is_new = self.generation.replace(state.generation) != state.generation;
         let Some(document) = state.document.as_ref().filter(|_| is_new) else { return false };
         let bytes = self.registry.read(&self.entry.origin, document);
@@ -266,21 +269,21 @@ impl Poller {
     }
 
     fn take_lease(&self, seen: &PollState) -> Option<PollState> {
-        let (now, Schedule { interval, longest_retry, longest_fetch, .. }) = (self.platform.now(), &self.schedule);
-        let (longest_wait, term) = (interval.max(*longest_retry), longest_fetch + LEASE_MARGIN_SECONDS);
-        if !seen.is_due(now, longest_wait, term) {
+        let (now, Schedule { interval, max_retry, max_fetch, .. }) = (self.platform.now(), &self.schedule);
+        let (max_wait, term) = (interval.max(*max_retry), max_fetch + LEASE_MARGIN_SECONDS);
+        if !seen.is_due(now, max_wait, term) {
             return None;
         }
         let lease = self.state.update(|state| {
-            let is_due = state.is_due(now, longest_wait, term);
+            let is_due = state.is_due(now, max_wait, term);
             is_due.then(|| state.begin(now, term)).is_some()
         })?;
         // A download is checked against the latest document, not against one that this worker lags at.
-        self.catch_up_with(&lease);
+        self.adopt_from(&lease);
         Some(lease)
     }
 
-    async fn fetch(&self, mut lease: PollState, io: &HostIo) {
+    async fn poll(&self, mut lease: PollState, io: &HostIo) {
         let began = self.platform.now();
         let is_urgent = lease.demanded >= lease.started && lease.failures == 0;
         let download = self.source.download(Attempt { memo: lease.memo.clone(), is_urgent }, io).await;
@@ -290,7 +293,7 @@ impl Poller {
         let former = lease.document.clone();
         let outcome =
             download.and_then(|changed| changed.map_or(Ok(()), |download| self.publish(download, &mut lease)));
-        let outcome = outcome.map_err(shortened);
+        let outcome = outcome.map_err(|error| shortened(&error));
         let wait = self.record(outcome, began, &mut lease);
         // Jitter only shortens the wait, so the interval stays an upper bound.
         lease.due = began + wait * (1.0 - 0.1 * self.jitter.borrow_mut().f64());
@@ -305,17 +308,15 @@ impl Poller {
         }
     }
 
-    fn publish(&self, download: Download, lease: &mut PollState) -> Result<(), String> {
+    fn publish(&self, download: Download, lease: &mut PollState) -> Result<(), SourceError> {
         let digest = digest(&download.bytes);
         if let Some(rejected) = lease.rejected.as_ref().filter(|rejected| rejected.digest == digest) {
-            return Err(rejected.cause.clone());
+            return Err(rejected.cause.as_str().into());
         }
         if lease.document.as_ref().is_none_or(|document| document.digest != digest) {
             let installed = self.source.install(&download.bytes, &mut |level, line| self.log(level, &line));
-            lease.rejected = installed
-                .as_ref()
-                .err()
-                .map(|cause| Rejected { digest: digest.clone(), cause: shortened(cause.clone()) });
+            lease.rejected =
+                installed.as_ref().err().map(|error| Rejected { digest: digest.clone(), cause: shortened(error) });
             if installed? == Installed::Newly || lease.document.is_none() {
                 let document = self.registry.write(&self.entry, &download.bytes, digest);
                 lease.document = Some(document.ok_or("the host's shared memory did not take the document")?);
@@ -344,7 +345,7 @@ impl Poller {
         lease.failing_since.get_or_insert(self.platform.now());
         let backoff = FIRST_RETRY_SECONDS * f64::from(1 << lease.failures.min(20));
         (lease.failure, lease.failures) = (Some(cause), lease.failures.saturating_add(1));
-        backoff.min(self.schedule.longest_retry)
+        backoff.min(self.schedule.max_retry)
     }
 
     fn count_failures(&self, amount: u64) {
@@ -362,22 +363,31 @@ impl Drop for Poller {
     }
 }
 
-fn shortened(mut cause: String) -> String {
+fn shortened(error: &SourceError) -> String {
+    let mut cause = error.to_string();
     if let Some((end, _)) = cause.char_indices().nth(MAX_CAUSE) {
         cause.replace_range(end.., "…");
     }
     cause
 }
 
-/// The answer if it is a 200, else a cause for the log.
-pub fn expect_ok(url: &Url, answer: Result<Response, CallError>) -> Result<Response, String> {
-    match answer {
+#[derive(Debug, thiserror::Error)]
+pub enum FetchError {
+    #[error("{0} is unreachable or down (status {1})")]
+    Unreachable(Url, u16),
+    #[error("{0} answered with status {1}")]
+    Status(Url, u16),
+    #[error("{0}: {1}")]
+    Call(Url, CallError),
+}
+
+/// The response to a call of `url`, if it is a 200.
+pub fn expect_ok(url: &Url, result: Result<Response, CallError>) -> Result<Response, FetchError> {
+    match result {
         Ok(response) if response.status == 200 => Ok(response),
         // Envoy reports a connection that failed or timed out with these, as if the server had.
-        Ok(Response { status: status @ (503 | 504), .. }) => {
-            Err(format!("{url} is unreachable or down (status {status})"))
-        }
-        Ok(response) => Err(format!("{url} answered with status {}", response.status)),
-        Err(fault) => Err(format!("{url}: {fault}")),
+        Ok(Response { status: status @ (503 | 504), .. }) => Err(FetchError::Unreachable(url.clone(), status)),
+        Ok(response) => Err(FetchError::Status(url.clone(), response.status)),
+        Err(error) => Err(FetchError::Call(url.clone(), error)),
     }
 }

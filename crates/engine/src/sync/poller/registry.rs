@@ -1,6 +1,6 @@
 //! The pollers of all a proxy's configurations, and the documents that they keep in shared memory.
 //!
-//! Each configuration has its own ledgers, so its settings disturb no other. A new one finds the last good copy of
+//! Each configuration has its own poll states, so its settings disturb no other. A new one finds the last good copy of
 //! its source here. Envoy keeps shared memory for as long as any configuration has the same `vm_id`, and cannot
 //! remove an entry, so what no configuration uses any more is emptied here.
 
@@ -24,7 +24,7 @@ const MAX_IDLE_SWEEPS: u32 = 30;
 pub struct Origin {
     /// What is fetched, with whatever credentials and through whatever cluster.
     pub resource: String,
-    /// All that the answer may depend on. A copy passes only between pollers with the same source.
+    /// All that the response may depend on. A copy passes only between pollers with the same source.
     pub source: String,
     /// What the configuration uses until a first download.
     fallback: Option<String>,
@@ -44,14 +44,14 @@ impl Origin {
 
 #[derive(Clone, Deserialize, Serialize)]
 pub(super) struct Entry {
-    /// The key of the poller's ledger.
+    /// The key of the poller's state.
     pub key: String,
     pub origin: Origin,
     /// Under an earlier configuration, a download had replaced the same fallback.
     pub has_outdated_fallback: bool,
 }
 
-/// A poller's entry with its ledger, as they were a moment ago.
+/// A poller's entry with its state, as they were a moment ago.
 pub(super) struct Peer {
     pub entry: Entry,
     pub state: PollState,
@@ -89,6 +89,7 @@ pub struct Registry {
 }
 
 impl Registry {
+    /// During an upgrade the older module uses the same keys, so they never change.
     pub fn open(platform: &Rc<dyn Platform>) -> Self {
         Self {
             entries: SharedValue::open("postern.feeds".into(), platform),

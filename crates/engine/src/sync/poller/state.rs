@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Time;
 
-/// Fetches are numbered from 1.
+/// Fetches are numbered from 1. During an upgrade the older module reads this too, so its fields keep their names.
 #[derive(Clone, Default, Deserialize, Serialize)]
 pub(super) struct PollState {
     /// Counts the documents published.
@@ -50,11 +50,11 @@ pub(super) struct Rejected {
 
 impl PollState {
     /// A time further ahead than was ever planned means that the clock was set back, and counts as reached.
-    pub fn is_due(&self, now: Time, longest_wait: f64, lease_term: f64) -> bool {
+    pub fn is_due(&self, now: Time, max_wait: f64, lease_term: f64) -> bool {
         let is_reached = |time: Time, furthest: f64| now >= time || time - now > furthest + 1.0;
         match self.lease_ends {
             Some(end) => is_reached(end, lease_term),
-            None => self.demanded > self.started || is_reached(self.due, longest_wait),
+            None => self.demanded > self.started || is_reached(self.due, max_wait),
         }
     }
 
@@ -77,12 +77,12 @@ impl PollState {
     /// Asks for a fetch that starts after `now`: one under way may have missed what the caller needs.
     ///
     /// Before the first document, retries come quickly enough by themselves.
-    pub fn demand(&mut self, now: Time, least_gap: f64) -> bool {
-        let is_granted = self.generation > 0 && self.demanded_at.is_none_or(|last| (now - last).abs() >= least_gap);
-        if is_granted {
+    pub fn demand(&mut self, now: Time, min_gap: f64) -> bool {
+        let is_accepted = self.generation > 0 && self.demanded_at.is_none_or(|last| (now - last).abs() >= min_gap);
+        if is_accepted {
             (self.demanded, self.demanded_at) = (self.started + 1, Some(now));
         }
-        is_granted
+        is_accepted
     }
 
     /// Asks for a fetch if `other` has seen a different document since this one was last confirmed.

@@ -44,7 +44,7 @@ pub(super) struct Journal {
 }
 
 impl Journal {
-    /// Creates the head at once, as a poller does its ledger, since Envoy cannot create one atomically.
+    /// Creates the head at once, as a poller does its state, since Envoy cannot create one atomically.
     pub fn open(source: &str, platform: &Rc<dyn Platform>) -> Self {
         let journal = Self::at(source, platform);
         let head = journal.head();

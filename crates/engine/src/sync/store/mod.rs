@@ -1,9 +1,9 @@
 //! The rules that `postern serve` stores.
 //!
 //! A store holds records, each a key with a JSON value, that only their model understands. A [`Replica`] takes a
-//! first copy in [`Page`]s, then only changes, and hands each record to the model's [`StoredRules`]. Requests to the
-//! model's management API go through [`relay`] to the server, where the model's [`AdminApi`] answers them.
+//! first copy in [`Page`]s, then only changes, and hands each record to the model's [`StoredRules`].
 
+mod config;
 mod copy;
 mod journal;
 mod outbox;
@@ -13,16 +13,17 @@ mod replica;
 mod tests;
 
 use std::any::Any;
+use std::fmt::Display;
 
-pub use copy::RuleCopy;
+pub use config::StoreConfig;
 pub use quota::Full;
 pub use replica::Replica;
+pub(crate) use replica::ReplicaSettings;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
 pub use crate::authz::admin::{AdminApi, AdminContext, Calls, Handled, Managed};
-use crate::models::ModelName;
 
 /// The server ends a page once it has this much.
 pub const PAGE_BYTES: usize = 1 << 20;
@@ -37,7 +38,7 @@ pub const PROTOCOL_PATH: &str = "/store/v1";
 pub trait StoredRules: Any {
     /// Sets the record `key` to the JSON `value`, or removes it. It may be told of a removal that it knows nothing of.
     ///
-    /// An error is logged and counted. The record must then grant nothing, and its former value must be gone.
+    /// An error is logged and counted. The record must then allow nothing, and its former value must be gone.
     fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String>;
 }
 
@@ -70,6 +71,6 @@ pub struct Page {
 }
 
 /// What tells one service's records from others' in a store.
-pub fn collection(model: ModelName, name: &str) -> String {
+pub fn collection(model: impl Display, name: &str) -> String {
     format!("{model}/{name}")
 }

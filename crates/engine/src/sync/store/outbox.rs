@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::mem;
 use std::rc::Rc;
 
-use super::replica::{Link, log};
+use super::replica::{StoreClient, StoreError, log};
 use crate::base::platform::Level;
 use crate::base::task::{Call, HostIo};
 use crate::sync::poller::SharedValue;
@@ -20,7 +20,7 @@ const RETRY_SECONDS: f64 = 1.0;
 const MAX_LOGGED: usize = 4096;
 
 pub(super) struct Outbox {
-    link: Rc<Link>,
+    client: Rc<StoreClient>,
     waiting: RefCell<VecDeque<Vec<u8>>>,
     bytes: Cell<usize>,
     failed_at: Cell<Time>,
@@ -29,11 +29,11 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    pub fn new(link: &Rc<Link>) -> Self {
-        link.platform.count("store.lost_reports", 0);
+    pub fn new(client: &Rc<StoreClient>) -> Self {
+        client.platform.count("store.lost_reports", 0);
         let (waiting, bytes, failed_at) = Default::default();
-        let orphans = SharedValue::open(orphans_key(&link.source), &link.platform);
-        Self { link: link.clone(), waiting, bytes, failed_at, orphans }
+        let orphans = SharedValue::open(orphans_key(&client.source), &client.platform);
+        Self { client: client.clone(), waiting, bytes, failed_at, orphans }
     }
 
     /// Gives up the reports that no configuration has taken over.
@@ -70,9 +70,9 @@ impl Outbox {
         let outcome = self.post(report, io).await;
         match &outcome {
             Ok(_) => unsent.report = None,
-            Err(cause) => self.link.log(Level::Error, &format!("a report will be retried: {cause}")),
+            Err(cause) => self.client.log(Level::Error, &format!("a report will be retried: {cause}")),
         }
-        outcome == Ok(true)
+        matches!(outcome, Ok(true))
     }
 
     pub fn queue(&self, report: Vec<u8>) {
@@ -84,7 +84,7 @@ impl Outbox {
     }
 
     pub fn is_due(&self) -> bool {
-        !self.waiting.borrow().is_empty() && (self.link.platform.now() - self.failed_at.get()).abs() >= RETRY_SECONDS
+        !self.waiting.borrow().is_empty() && (self.client.platform.now() - self.failed_at.get()).abs() >= RETRY_SECONDS
     }
 
     /// Returns whether the queue has been emptied. A tick and requests may all be at it.
@@ -100,26 +100,26 @@ impl Outbox {
     }
 
     /// `Ok(false)`: the server will never take it.
-    async fn post(&self, report: Vec<u8>, io: &HostIo) -> Result<bool, String> {
-        let call = Call { method: "POST", body: report.clone(), ..self.link.call("/reports") };
-        let answer = io.call(call.header("content-type", "application/json")).await;
-        let is_refused = answer.as_ref().is_ok_and(|response| matches!(response.status, 400 | 413));
-        match self.link.expect_ok(answer) {
+    async fn post(&self, report: Vec<u8>, io: &HostIo) -> Result<bool, StoreError> {
+        let call = Call { method: "POST", body: report.clone(), ..self.client.call("/reports") };
+        let result = io.call(call.header("content-type", "application/json")).await;
+        let is_refused = result.as_ref().is_ok_and(|response| matches!(response.status, 400 | 413));
+        match self.client.expect_ok(result) {
             Ok(_) => Ok(true),
             Err(cause) if is_refused => {
-                self.lose(&report, &cause);
+                self.lose(&report, &cause.to_string());
                 Ok(false)
             }
             Err(cause) => {
-                self.failed_at.set(self.link.platform.now());
-                self.link.platform.count("store.failed_reports", 1);
+                self.failed_at.set(self.client.platform.now());
+                self.client.platform.count("store.failed_reports", 1);
                 Err(cause)
             }
         }
     }
 
     fn lose(&self, report: &[u8], cause: &str) {
-        lose(&*self.link.platform, report, cause);
+        lose(&*self.client.platform, report, cause);
     }
 }
 
@@ -133,7 +133,7 @@ impl Drop for Outbox {
         for report in &waiting {
             // A proxy that stops looks the same from here, so the log must have the report.
             match is_left {
-                Some(_) => self.link.log(
+                Some(_) => self.client.log(
                     Level::Warn,
                     &format!("a report is lost unless a next configuration sends it: {}", shown(report)),
                 ),

@@ -3,16 +3,17 @@
 use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 
+use super::copy::{RuleCopy, RulesFactory};
 use super::journal::{Head, Journal};
 use super::outbox::Outbox;
-use super::{PAGE_BYTES, PROTOCOL_PATH, Page, RECORD_BYTES, RuleCopy, StoredRules, collection};
-use crate::authorizer::config::{Config, StoreConfig};
+use super::{PAGE_BYTES, PROTOCOL_PATH, Page, RECORD_BYTES, StoreConfig, StoredRules, collection};
 use crate::base::http::{Response, Url};
 use crate::base::platform::{Level, Version};
 use crate::base::task::{Call, CallError, HostIo, Pending, Task, TaskState};
 use crate::base::text::{Escaped, Quoted};
-use crate::models::Model;
-use crate::sync::poller::{Attempt, Download, Installed, Origin, Poller, Schedule, Source, expect_ok};
+use crate::sync::poller::{
+    Attempt, Download, FetchError, Installed, Origin, Poller, Schedule, Source, SourceError, expect_ok,
+};
 use crate::{Denial, Platform, Reason, Time};
 
 const SUBJECT: &str = "the stored rules";
@@ -28,27 +29,40 @@ const SECONDS_UNTIL_STALLED: f64 = 1.0;
 /// Each lost race means that a newer page has come, so a request seldom needs a second try.
 const MAX_TRIES: usize = 4;
 
+/// What a replica needs of the configuration. Times are in seconds.
+pub(crate) struct ReplicaSettings<'a> {
+    pub store: &'a StoreConfig,
+    pub fingerprint: &'a str,
+    pub model: &'a str,
+    /// The cluster of the store's URL.
+    pub cluster: String,
+    /// Holds unless the store has its own.
+    pub poll_interval: f64,
+    pub call_timeout: f64,
+}
+
 pub struct Replica {
-    link: Rc<Link>,
+    client: Rc<StoreClient>,
     poller: Rc<Poller>,
     outbox: Outbox,
     /// How many changes this worker has made without fetching them, and how many it has since tried to fetch.
     unfetched: Cell<u64>,
-    pursued: Cell<u64>,
-    is_making_up: Cell<bool>,
+    flushed: Cell<u64>,
+    is_flushing: Cell<bool>,
 }
 
 impl Replica {
-    pub(crate) fn new(config: &Config, store: &StoreConfig, model: Rc<dyn Model>, platform: Rc<dyn Platform>) -> Self {
-        let url = store.url.join(&format!("{PROTOCOL_PATH}/{}", collection(config.policy.model, store.name())));
-        let origin = Origin::new(&format!("store {url}"), &(config.cluster(&url), &store.credential));
-        let link = Rc::new(Link {
+    pub(crate) fn new(settings: ReplicaSettings<'_>, factory: RulesFactory, platform: Rc<dyn Platform>) -> Self {
+        let ReplicaSettings { store, fingerprint, model, cluster, poll_interval, call_timeout } = settings;
+        let url = store.url.join(&format!("{PROTOCOL_PATH}/{}", collection(model, store.name())));
+        let origin = Origin::new(&format!("store {url}"), &(cluster, &store.credential));
+        let client = Rc::new(StoreClient {
             url,
             source: origin.source.clone(),
             authorization: format!("Bearer {}", store.credential),
-            timeout: config.limits.call_seconds.0,
+            timeout: call_timeout,
             journal: Journal::open(&origin.source, &platform),
-            copy: RefCell::new(RuleCopy::new(model)),
+            copy: RefCell::new(RuleCopy::new(factory)),
             next: Cell::default(),
             seen: Cell::default(),
             stuck_since: Cell::default(),
@@ -57,13 +71,14 @@ impl Replica {
         let schedule = Schedule {
             subject: SUBJECT.into(),
             metric: "store".into(),
-            interval: store.poll_seconds.or(config.policy.poll_seconds).map_or(5.0, |seconds| seconds.0),
-            longest_retry: MAX_RETRY_SECONDS,
-            longest_fetch: link.timeout.max(10.0),
+            interval: store.poll_seconds.map_or(poll_interval, |seconds| seconds.0),
+            max_retry: MAX_RETRY_SECONDS,
+            max_fetch: client.timeout.max(10.0),
         };
-        let (poller, outbox) = (Poller::new(config, &origin, schedule, link.clone(), platform), Outbox::new(&link));
-        link.catch_up();
-        Self { poller, outbox, link, unfetched: Cell::new(0), pursued: Cell::new(0), is_making_up: Cell::new(false) }
+        let (poller, outbox) =
+            (Poller::new(fingerprint, &origin, schedule, client.clone(), platform), Outbox::new(&client));
+        client.read_journal();
+        Self { poller, outbox, client, unfetched: Cell::new(0), flushed: Cell::new(0), is_flushing: Cell::new(false) }
     }
 
     /// Frees what is kept for a source that no configuration follows any more.
@@ -74,15 +89,20 @@ impl Replica {
 
     /// The rules with all that any worker has fetched, or 503 before a first whole copy. Drop them before an `await`.
     pub fn rules<T: StoredRules>(&self) -> Result<Ref<'_, T>, Denial> {
-        self.link.catch_up();
-        let rules = self.link.copy.try_borrow().ok().and_then(|copy| Ref::filter_map(copy, RuleCopy::rules).ok());
+        self.client.read_journal();
+        let rules = self.client.copy.try_borrow().ok().and_then(|copy| Ref::filter_map(copy, RuleCopy::rules).ok());
         rules.ok_or_else(|| Reason::StoreUnavailable.because("the stored rules have not been fetched yet"))
+    }
+
+    /// Changes whenever this worker's copy of the rules does.
+    pub fn version(&self) -> u64 {
+        self.client.copy.try_borrow().map_or(0, |copy| copy.version)
     }
 
     /// Refuses where the store, or `account` in it, is known to have reached its limit.
     pub fn check_room(&self, account: &str) -> Result<(), Denial> {
-        self.link.catch_up();
-        self.link.copy.try_borrow().map_or(Ok(()), |copy| copy.full.check(account))
+        self.client.read_journal();
+        self.client.copy.try_borrow().map_or(Ok(()), |copy| copy.full.check(account))
     }
 
     /// Tells the server of something that happened, as JSON that the model's side there understands.
@@ -105,19 +125,19 @@ impl Replica {
     }
 
     pub(crate) fn has_copy(&self) -> bool {
-        self.link.copy.try_borrow().is_ok_and(|copy| copy.is_whole())
+        self.client.copy.try_borrow().is_ok_and(|copy| copy.is_complete())
     }
 
     pub(crate) async fn await_first_copy(&self, deadline: Time, io: &HostIo) {
-        let has_come = || {
-            self.link.catch_up();
+        let has_arrived = || {
+            self.client.read_journal();
             self.has_copy()
         };
-        self.poller.await_first_copy(has_come, deadline, io).await;
+        self.poller.await_first_copy(has_arrived, deadline, io).await;
     }
 
     pub(crate) fn is_behind(&self) -> bool {
-        self.pursued.get() < self.unfetched.get()
+        self.flushed.get() < self.unfetched.get()
     }
 
     /// One try at what was left for later. After a failure, retries and polls take over.
@@ -126,18 +146,18 @@ impl Replica {
         if self.outbox.resend(io).await {
             self.refresh(io).await;
         }
-        self.pursued.set(self.pursued.get().max(unfetched));
+        self.flushed.set(self.flushed.get().max(unfetched));
     }
 
     /// Fetches the latest changes ahead of the next poll, and returns whether that worked.
     pub async fn refresh(&self, io: &HostIo) -> bool {
         for _ in 0..MAX_TRIES {
-            let head = self.link.journal.head();
+            let head = self.client.journal.head();
             // A whole copy takes too long for a waiting request.
             if !head.complete || head.cursor.is_empty() {
                 break;
             }
-            match self.link.fetch(&head, &head.cursor, io).await {
+            match self.client.fetch(&head, &head.cursor, io).await {
                 Ok(Fetched::UpToDate) => return true,
                 Ok(Fetched::More | Fetched::Overtaken) => {}
                 Err(_) => break,
@@ -146,25 +166,34 @@ impl Replica {
         false
     }
 
-    pub(crate) fn tick(self: &Rc<Self>) -> impl Iterator<Item = TaskState<()>> {
-        self.link.catch_up();
+    /// Applies the pages that other workers have fetched. Without a timer, reports are retried by the next request.
+    pub(crate) fn adopt(&self) {
+        self.client.read_journal();
+        if self.outbox.is_due() {
+            self.refresh_later();
+        }
+    }
+
+    /// Starts the poll, and the retry of this worker's reports, if they are due.
+    pub(crate) fn fetch(self: &Rc<Self>) -> impl Iterator<Item = TaskState<()>> {
+        self.client.read_journal();
         if self.outbox.take_over() {
             self.refresh_later();
         }
-        let is_due = (self.is_behind() || self.outbox.is_due()) && !self.is_making_up.replace(true);
+        let is_due = (self.is_behind() || self.outbox.is_due()) && !self.is_flushing.replace(true);
         let resend = is_due.then(|| {
             let (replica, io) = (self.clone(), HostIo::default());
             Task::start(io.clone(), async move {
                 replica.make_up(&io).await;
-                replica.is_making_up.set(false);
+                replica.is_flushing.set(false);
             })
         });
-        self.poller.tick().into_iter().chain(resend)
+        self.poller.fetch().into_iter().chain(resend)
     }
 }
 
-/// The way from the server, through the journal, to this worker's copy.
-pub(super) struct Link {
+/// Calls the server, adds its pages to the journal, and reads the journal into this worker's copy.
+pub(super) struct StoreClient {
     url: Url,
     pub source: String,
     authorization: String,
@@ -179,6 +208,16 @@ pub(super) struct Link {
     pub platform: Rc<dyn Platform>,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub(super) enum StoreError {
+    #[error("{0}: {detail}", detail = Quoted(.1))]
+    Explained(FetchError, String),
+    #[error(transparent)]
+    Fetch(FetchError),
+    #[error("{0} sent something other than a page of rules")]
+    NotAPage(Url),
+}
+
 enum Fetched {
     UpToDate,
     More,
@@ -186,27 +225,27 @@ enum Fetched {
     Overtaken,
 }
 
-impl Link {
+impl StoreClient {
     pub fn call(&self, suffix: &str) -> Call {
         Call::get(self.url.join(suffix), self.timeout, 2 * (PAGE_BYTES + RECORD_BYTES))
             .header("authorization", &self.authorization)
     }
 
-    /// The answer if it is a 200, else a cause for the log, in the server's own words where it gave any.
-    pub fn expect_ok(&self, answer: Result<Response, CallError>) -> Result<Response, String> {
-        let explanation = answer.as_ref().ok().filter(|response| response.status != 200).and_then(|response| {
+    /// The response if it is a 200. An error has the server's own words where it gave any.
+    pub fn expect_ok(&self, result: Result<Response, CallError>) -> Result<Response, StoreError> {
+        let explained = result.as_ref().ok().filter(|response| response.status != 200).and_then(|response| {
             let problem: serde_json::Value = serde_json::from_slice(&response.body).ok()?;
-            let detail = Quoted(problem.get("detail")?.as_str()?);
-            Some(format!("{} answered with status {}: {detail}", self.url, response.status))
+            let status = FetchError::Status(self.url.clone(), response.status);
+            Some(StoreError::Explained(status, problem.get("detail")?.as_str()?.to_owned()))
         });
-        explanation.map_or_else(|| expect_ok(&self.url, answer), Err)
+        explained.map_or_else(|| expect_ok(&self.url, result).map_err(StoreError::Fetch), Err)
     }
 
     pub fn log(&self, level: Level, line: &str) {
         log(&*self.platform, level, line);
     }
 
-    fn catch_up(&self) {
+    fn read_journal(&self) {
         let version = self.journal.version();
         if version == self.seen.get() {
             return;
@@ -216,11 +255,11 @@ impl Link {
         let (reading, next) = self.next.get();
         for number in if reading == head.copy { next } else { 0 }..head.pages {
             let Some(page) = self.journal.page(head.copy, number) else { return self.miss_page(&head) };
-            let (mut first_fault, mut faults) = (None, 0);
-            copy.take(page, &mut |fault| (first_fault, faults) = (first_fault.take().or(Some(fault)), faults + 1));
-            if let Some(fault) = first_fault {
-                self.platform.count("store.unreadable_records", faults);
-                self.log(Level::Error, &fault);
+            let (mut first_error, mut errors) = (None, 0);
+            copy.take(page, &mut |error| (first_error, errors) = (first_error.take().or(Some(error)), errors + 1));
+            if let Some(error) = first_error {
+                self.platform.count("store.unreadable_records", errors);
+                self.log(Level::Error, &error);
             }
             self.next.set((head.copy, number + 1));
             self.stuck_since.set(None);
@@ -250,15 +289,15 @@ impl Link {
         }
     }
 
-    async fn fetch(&self, head: &Head, cursor: &str, io: &HostIo) -> Result<Fetched, String> {
+    async fn fetch(&self, head: &Head, cursor: &str, io: &HostIo) -> Result<Fetched, StoreError> {
         let response = self.expect_ok(io.call(self.call(&format!("/changes?cursor={cursor}"))).await)?;
         let is_sound = |page: &Page| {
             let is_cursor_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
             (page.fresh || !cursor.is_empty()) && page.cursor.bytes().all(is_cursor_byte)
         };
         let page = serde_json::from_slice(&response.body).ok().filter(is_sound);
-        let page = page.ok_or_else(|| format!("{} sent something other than a page of rules", self.url))?;
-        self.catch_up();
+        let page = page.ok_or_else(|| StoreError::NotAPage(self.url.clone()))?;
+        self.read_journal();
         let has_other_limits = page.complete && self.copy.try_borrow().is_ok_and(|copy| copy.full != page.full);
         let is_news = page.fresh || page.cursor != cursor || page.complete != head.complete || has_other_limits;
         let fetched = if !is_news || self.journal.append(head, &page, &response.body) {
@@ -271,14 +310,14 @@ impl Link {
             let has_it = !page.fresh && newer.complete && newer.sequence >= page.sequence;
             if has_it { Fetched::UpToDate } else { Fetched::Overtaken }
         };
-        self.catch_up();
+        self.read_journal();
         Ok(fetched)
     }
 }
 
-/// The poller brings the schedule, the lease and the account of failures. The pages go through the journal.
-impl Source for Rc<Link> {
-    fn download<'a>(&'a self, _: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, String>> {
+/// The poller brings the schedule, the lease and the count of failures. The pages go through the journal.
+impl Source for Rc<StoreClient> {
+    fn download<'a>(&'a self, _: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, SourceError>> {
         Box::pin(async move {
             loop {
                 let head = self.journal.head();
@@ -292,7 +331,7 @@ impl Source for Rc<Link> {
         })
     }
 
-    fn install(&self, _: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, String> {
+    fn install(&self, _: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, SourceError> {
         report(Level::Info, "a first copy has come".into());
         Ok(Installed::Newly)
     }

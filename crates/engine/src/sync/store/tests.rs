@@ -9,7 +9,7 @@ use crate::base::platform::Offline;
 use crate::base::task::Call;
 use crate::testing::{ISSUER, NOON, Rig, merged, request, token};
 
-/// Answers each call with the next of its answers, and with 503 after the last.
+/// Responds to each call with the next of its responses, and with 503 after the last.
 #[derive(Default)]
 struct Server(RefCell<VecDeque<Response>>);
 
@@ -61,12 +61,15 @@ fn only_a_whole_copy_decides_and_every_worker_gets_it_from_one_fetch() {
     assert_eq!([statuses(&other), statuses(&worker(&platform))], [[200, 403]; 2]);
 
     // The removal alone would open the repository to all.
+    let version = || other.authorizer.store.as_ref().unwrap().version();
+    let before = version();
     server.will_send(false, false, json!([["r/ann", null]]));
     server.poll(&fetcher);
-    assert_eq!(statuses(&other), [200, 403]);
+    assert_eq!((statuses(&other), version()), ([200, 403], before));
     server.will_send(false, true, json!([reader("bob")]));
     server.poll(&fetcher);
     assert_eq!(statuses(&other), [403, 200]);
+    assert_ne!(version(), before);
 }
 
 #[test]
@@ -99,6 +102,20 @@ fn reports_are_retried_in_order_and_a_loss_is_logged_and_counted() {
     });
     assert_eq!(taken.into_inner(), ["first", "bad", "last"]);
     assert_eq!((rig.logged("a report is lost"), rig.platform.metrics.borrow()["store.lost_reports"]), (2, 2));
+}
+
+#[test]
+fn a_worker_without_a_timer_retries_a_report_with_a_later_request() {
+    let (platform, server) = (Rc::new(Offline::at(NOON)), Server::default());
+    let (fetcher, rig) = (worker(&platform), worker(&platform));
+    server.will_send(true, true, json!([reader("ann")]));
+    server.poll(&fetcher);
+    rig.authorizer.store.as_ref().unwrap().report_later(b"report".to_vec());
+    for failures in 1..3 {
+        rig.pass_time(2.0);
+        rig.authorizer.adopt();
+        assert_eq!((statuses(&rig), platform.metrics.borrow()["store.failed_reports"]), ([200, 403], failures));
+    }
 }
 
 #[test]

@@ -8,12 +8,12 @@ const URL: &str = "http://p/hub.yaml";
 /// A proxy whose configurations come and go, and one server that they all call.
 struct Site {
     platform: Rc<Offline>,
-    answer: RefCell<Response>,
+    response: RefCell<Response>,
 }
 
 impl Site {
     fn new() -> Self {
-        Self { platform: Rc::new(Offline::at(NOON)), answer: RefCell::new(Response::new(503, "text/plain", "")) }
+        Self { platform: Rc::new(Offline::at(NOON)), response: RefCell::new(Response::new(503, "text/plain", "")) }
     }
 
     /// `policy` has further settings of the policy, and `rest` those of the top level.
@@ -22,23 +22,23 @@ impl Site {
     }
 
     fn serve(&self, body: impl ToString) {
-        self.answer.replace(Response::new(200, "application/json", body.to_string()));
+        self.response.replace(Response::new(200, "application/json", body.to_string()));
     }
 
     fn stop(&self) {
-        self.answer.replace(Response::new(503, "text/plain", ""));
+        self.response.replace(Response::new(503, "text/plain", ""));
     }
 
     fn run(&self, rigs: &[&Rig], seconds: usize) {
         for _ in 0..seconds * 10 {
             self.platform.time.set(self.platform.time.get() + 0.1);
-            rigs.iter().for_each(|rig| rig.tick(&|_| self.answer.borrow().clone()));
+            rigs.iter().for_each(|rig| rig.tick(&|_| self.response.borrow().clone()));
         }
     }
 
     fn status(&self, rig: &Rig, signer: Option<u8>) -> u16 {
         let token = signer.map(|seed| token(seed, json!({})));
-        rig.status(request("GET", "/a", token.as_deref()), &|_| self.answer.borrow().clone())
+        rig.status(request("GET", "/a", token.as_deref()), &|_| self.response.borrow().clone())
     }
 
     /// A configuration that has fetched `body`.

@@ -16,7 +16,7 @@ const CLOSED: &str = "guest: {}";
 
 struct Proxy {
     workers: [Rig; 2],
-    answer: RefCell<Response>,
+    response: RefCell<Response>,
     calls: RefCell<Vec<Call>>,
 }
 
@@ -24,7 +24,7 @@ impl Proxy {
     fn new(config: Value) -> Self {
         let platform = Rc::new(Offline::at(NOON));
         let workers = [(); 2].map(|()| Rig::on(platform.clone(), config.clone()));
-        Self { workers, answer: RefCell::new(Response::new(503, "text/plain", "")), calls: RefCell::default() }
+        Self { workers, response: RefCell::new(Response::new(503, "text/plain", "")), calls: RefCell::default() }
     }
 
     fn with_fetched_keys() -> Self {
@@ -34,12 +34,12 @@ impl Proxy {
     }
 
     fn serve(&self, status: u16, body: impl ToString) {
-        self.answer.replace(Response::new(status, "application/json", body.to_string()));
+        self.response.replace(Response::new(status, "application/json", body.to_string()));
     }
 
     fn server(&self, call: &Call) -> Response {
         self.calls.borrow_mut().push(Call { headers: call.headers.clone(), ..Call::get(call.url.clone(), 0.0, 0) });
-        self.answer.borrow().clone()
+        self.response.borrow().clone()
     }
 
     fn run(&self, seconds: usize) {
@@ -95,7 +95,7 @@ fn where_a_request_cannot_wait_it_fetches_for_itself() {
 }
 
 #[test]
-fn bad_answers_keep_the_keys_and_a_good_one_withdraws_them() {
+fn bad_responses_keep_the_keys_and_a_good_one_withdraws_them() {
     let proxy = Proxy::with_fetched_keys();
     proxy.serve(200, jwks(&[1]));
     assert_eq!(proxy.statuses(Some(1)), [200; 2]);
@@ -154,7 +154,7 @@ fn discovery_must_name_the_issuer_and_keep_tls() {
 fn one_poll_serves_every_worker_and_sends_the_etag() {
     let proxy = Proxy::new(json!({ "policy": { "url": "http://p/a", "headers": { "x-key": "k" } } }));
     proxy.serve(200, OPEN);
-    proxy.answer.borrow_mut().headers.push("etag", "\"1\"");
+    proxy.response.borrow_mut().headers.push("etag", "\"1\"");
     proxy.run(1);
     proxy.serve(304, "");
     proxy.run(20);
@@ -164,6 +164,35 @@ fn one_poll_serves_every_worker_and_sends_the_etag() {
     proxy.serve(200, CLOSED);
     proxy.run(6);
     assert_eq!(proxy.statuses(None), [401; 2]);
+}
+
+#[test]
+fn a_worker_without_a_timer_adopts_what_another_has_fetched() {
+    let issuers = json!([{ "issuer": ISSUER, "audiences": ["hub"], "jwks_url": "https://id.example/keys" }]);
+    let proxy = Proxy::new(json!({ "issuers": issuers, "policy": { "url": "http://p/a" } }));
+    let [fetcher, worker] = &proxy.workers;
+    let status = || worker.plain_status(request("GET", "/a", Some(&token(1, json!({})))));
+    let publish = |policy: &str, seed| {
+        fetcher.pass_time(61.0);
+        let body = |call: &Call| if call.url.host == "p" { policy.to_owned() } else { jwks(&[seed]).to_string() };
+        for task in fetcher.authorizer.fetch() {
+            fetcher.finish(task, &[], &|call| Response::new(200, "text/plain", body(call)));
+        }
+    };
+    publish(OPEN, 1);
+    assert!(worker.authorizer.policy().is_none());
+    worker.authorizer.adopt();
+    assert_eq!(status(), 200);
+    publish(CLOSED, 1);
+    assert_eq!(status(), 200);
+    worker.authorizer.adopt();
+    assert_eq!(status(), 403);
+    publish(OPEN, 2);
+    worker.authorizer.adopt();
+    assert_eq!(
+        worker.status(request("GET", "/a", Some(&token(1, json!({})))), &|_| Response::json(200, &jwks(&[2]))),
+        401
+    );
 }
 
 #[test]

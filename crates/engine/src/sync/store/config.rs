@@ -3,13 +3,11 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::Config;
+use super::RECORD_BYTES;
 use crate::base::diagnostic::{Diagnostic, Diagnostics};
 use crate::base::http::Url;
 use crate::base::limits::Seconds;
 use crate::base::yaml::Node;
-use crate::models::ModelName;
-use crate::sync::store::RECORD_BYTES;
 
 const MIN_CREDENTIAL_BYTES: usize = 16;
 
@@ -41,21 +39,12 @@ impl StoreConfig {
         self.record_bytes.unwrap_or(64 << 10)
     }
 
-    /// In Stellio, one agent may own a permission for each entity of a city.
-    pub fn owner_bytes(&self, model: ModelName) -> u64 {
-        self.owner_bytes.unwrap_or(if model == ModelName::Stellio { 96 << 20 } else { 16 << 20 })
-    }
-
     pub fn total_bytes(&self) -> u64 {
         self.total_bytes.unwrap_or(256 << 20)
     }
 
-    pub(super) fn check(&self, config: &Config, root: &Node, found: &mut Diagnostics) {
+    pub(crate) fn check(&self, root: &Node, found: &mut Diagnostics) {
         let mut refuse = |key, message: String| found.add(Diagnostic::error(root.place_of(&["store", key]), message));
-        let model = config.policy.model;
-        if model.build(config).stored_rules().is_none() {
-            refuse("", format!("the model `{model}` stores no rules, so it takes no `store`"));
-        }
         if self.credential.len() < MIN_CREDENTIAL_BYTES || !self.credential.bytes().all(|byte| byte.is_ascii_graphic())
         {
             refuse("credential", format!("`credential` needs {MIN_CREDENTIAL_BYTES} or more visible ASCII characters"));
