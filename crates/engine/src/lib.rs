@@ -13,6 +13,7 @@ pub mod base;
 pub mod identity;
 pub mod jose;
 pub mod models;
+pub mod rules;
 pub mod stream;
 pub mod sync;
 #[cfg(test)]

@@ -1,0 +1,1 @@
+//! The language of roles, paths and permissions, and its one evaluator.
