@@ -98,7 +98,7 @@ impl Key {
 
     /// An RSA key as a JWK with its private members.
     pub fn private_rsa_jwk(&self) -> Value {
-        let Secret::Rsa(key) = &*self.secret else { panic!("{} is no RSA key", self.kid) };
+        let key = self.rsa_secret();
         let (primes, qi) = (key.primes(), key.crt_coefficient().unwrap());
         let numbers = [key.d(), &primes[0], &primes[1], key.dp().unwrap(), key.dq().unwrap(), &qi];
         let mut jwk = self.jwk();
@@ -119,12 +119,17 @@ impl Key {
         }
     }
 
-    /// The private key as PKCS #8 PEM.
-    pub fn pkcs1_pem(&self) -> String {
-        let Secret::Rsa(key) = &*self.secret else { panic!("only an RSA key has this form") };
-        rsa::pkcs1::EncodeRsaPrivateKey::to_pkcs1_pem(key, Default::default()).unwrap().to_string()
+    pub(crate) fn rsa_secret(&self) -> &rsa::PrivateKey {
+        let Secret::Rsa(key) = &*self.secret else { panic!("{} is no RSA key", self.kid) };
+        key
     }
 
+    /// An RSA private key as PKCS #1 PEM.
+    pub fn pkcs1_pem(&self) -> String {
+        rsa::pkcs1::EncodeRsaPrivateKey::to_pkcs1_pem(self.rsa_secret(), Default::default()).unwrap().to_string()
+    }
+
+    /// The private key as PKCS #8 PEM.
     pub fn private_pem(&self) -> String {
         match &*self.secret {
             Secret::Rsa(key) => key.to_pkcs8_pem(Default::default()).unwrap().to_string(),

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
 use std::{fmt, io};
 
@@ -11,7 +11,7 @@ use crate::client::ID_HEADER;
 use crate::wire::excerpt;
 use crate::{Headers, Reply, Request, Wire};
 
-/// A request as the server saw it. It is recorded as soon as its headers are in.
+/// A request as the server saw it. It is recorded as soon as its headers are in, and its body as it comes.
 #[derive(Clone, Default)]
 pub struct Received {
     pub method: String,
@@ -95,6 +95,18 @@ impl Mock {
     /// Gives `reply` to everything from now on.
     pub fn reply(&self, reply: Reply) {
         self.handle(move |_| reply.clone());
+    }
+
+    /// Gives `reply` to everything from now on, but not before the result is dropped.
+    #[must_use]
+    pub fn reply_later(&self, reply: Reply) -> mpsc::Sender<()> {
+        let (hold, released) = mpsc::channel();
+        let released = Mutex::new(released);
+        self.handle(move |_| {
+            _ = released.lock().unwrap().recv();
+            reply.clone()
+        });
+        hold
     }
 
     /// Answers as soon as the headers are in, like a service that ignores the body.
@@ -189,9 +201,25 @@ impl Shared {
     }
 
     fn read_body(&self, wire: &mut Wire, request: &mut Received, index: usize) -> io::Result<()> {
-        let outcome = wire.read_body(&request.headers, &mut request.body).map(|trailers| request.trailers = trailers);
-        request.whole = outcome.is_ok();
-        self.received.lock().unwrap()[index] = request.clone();
-        outcome
+        let trailers = wire.read_body(&request.headers, &mut BodyRecorder { shared: self, index })?;
+        let recorded = &mut self.received.lock().unwrap()[index];
+        (recorded.trailers, recorded.whole) = (trailers, true);
+        *request = recorded.clone();
+        Ok(())
+    }
+}
+
+struct BodyRecorder<'a> {
+    shared: &'a Shared,
+    index: usize,
+}
+
+impl io::Write for BodyRecorder<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.shared.received.lock().unwrap()[self.index].body.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }

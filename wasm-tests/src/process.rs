@@ -107,15 +107,12 @@ pub fn envoy_path() -> PathBuf {
     std::env::var_os("ENVOY").filter(|path| !path.is_empty()).unwrap_or("envoy".into()).into()
 }
 
-/// A path among the third-party test vectors, which are kept outside the repository. Says "skipped" without them.
-pub fn vectors(path: &str) -> Option<PathBuf> {
+/// A path among the public test vectors, which are kept outside the repository.
+pub fn vectors(path: &str) -> PathBuf {
     let folder = std::env::var_os("POSTERN_VECTORS").unwrap_or("../shared/vectors".into());
     let path = repository().join(folder).join(path);
-    if !path.exists() {
-        println!("skipped: there is no {}", path.display());
-        return None;
-    }
-    Some(path)
+    assert!(path.exists(), "there is no {}: set POSTERN_VECTORS to the folder of the test vectors", path.display());
+    path
 }
 
 /// A port for a program that cannot report one of its own choice.

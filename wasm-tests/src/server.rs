@@ -33,21 +33,20 @@ pub struct Postgres {
     pub process: Process,
 }
 
-static POSTGRES: LazyLock<Option<Postgres>> = LazyLock::new(|| Postgres::start(""));
+static POSTGRES: LazyLock<Postgres> = LazyLock::new(|| Postgres::start(""));
 
 impl Database {
     pub fn sqlite() -> Self {
         Self::Sqlite(tempfile::tempdir().unwrap())
     }
 
-    /// Runs `test` on SQLite, and then on PostgreSQL if that is installed.
+    /// Runs `test` on SQLite, and then on PostgreSQL.
     pub fn each(test: impl Fn(&Self)) {
         static NAMES: AtomicUsize = AtomicUsize::new(0);
         println!("on SQLite");
         test(&Self::sqlite());
-        let Some(postgres) = &*POSTGRES else { return println!("skipped on PostgreSQL: it is not installed") };
         let name = format!("store{}", NAMES.fetch_add(1, Ordering::Relaxed));
-        postgres.run("postgres", &format!("CREATE DATABASE {name}"));
+        POSTGRES.run("postgres", &format!("CREATE DATABASE {name}"));
         println!("on PostgreSQL");
         test(&Self::Postgres(name));
     }
@@ -55,14 +54,14 @@ impl Database {
     /// A PostgreSQL server for one test. `preamble` is shell code that runs first, in its data folder, with
     /// the server's program in `$POSTGRES`.
     pub fn own_postgres(preamble: &str) -> Postgres {
-        Postgres::start(preamble).expect("this test needs PostgreSQL")
+        Postgres::start(preamble)
     }
 
     /// The value of `--store`.
     pub fn location(&self) -> String {
         match self {
             Self::Sqlite(folder) => folder.path().join("postern.db").display().to_string(),
-            Self::Postgres(name) => POSTGRES.as_ref().unwrap().url(name),
+            Self::Postgres(name) => POSTGRES.url(name),
         }
     }
 
@@ -72,7 +71,7 @@ impl Database {
             Self::Sqlite(_) => {
                 output_of(Command::new("sqlite3").args(["-cmd", ".timeout 30000", &self.location(), statement]))
             }
-            Self::Postgres(name) => POSTGRES.as_ref().unwrap().run(name, statement),
+            Self::Postgres(name) => POSTGRES.run(name, statement),
         }
     }
 
@@ -83,9 +82,8 @@ impl Database {
             Self::Sqlite(_) if is_reachable => fs::rename(away, there).unwrap(),
             Self::Sqlite(_) => fs::rename(there, away).unwrap(),
             Self::Postgres(name) => {
-                let postgres = POSTGRES.as_ref().unwrap();
-                postgres.run("postgres", &format!("ALTER DATABASE {name} ALLOW_CONNECTIONS {is_reachable}"));
-                postgres.run(
+                POSTGRES.run("postgres", &format!("ALTER DATABASE {name} ALLOW_CONNECTIONS {is_reachable}"));
+                POSTGRES.run(
                     "postgres",
                     &format!("SELECT pg_terminate_backend(pid, 30000) FROM pg_stat_activity WHERE datname = '{name}'"),
                 );
@@ -141,14 +139,16 @@ impl Postgres {
         Command::new(self.programs.join("psql"))
     }
 
-    fn start(preamble: &str) -> Option<Self> {
+    fn start(preamble: &str) -> Self {
         let debian = fs::read_dir("/usr/lib/postgresql")
             .into_iter()
             .flatten()
             .flatten()
             .map(|version| version.path().join("bin"));
-        let on_path = std::env::split_paths(&std::env::var_os("PATH")?).collect::<Vec<_>>();
-        let (programs, port) = (debian.chain(on_path).find(|folder| folder.join("initdb").is_file())?, free_port());
+        let on_path = std::env::split_paths(&std::env::var_os("PATH").unwrap()).collect::<Vec<_>>();
+        let programs = debian.chain(on_path).find(|folder| folder.join("initdb").is_file());
+        let programs = programs.expect("the tests need PostgreSQL: `apt install postgresql`, or put `initdb` on PATH");
+        let port = free_port();
         let process = Process::start(|folder| {
             let mut initdb = unprivileged(&programs.join("initdb"), folder);
             output_of(initdb.args([
@@ -176,7 +176,7 @@ impl Postgres {
             process.assert_running();
             process.log().contains("ready to accept connections")
         });
-        Some(Self { programs, port, process })
+        Self { programs, port, process }
     }
 
     fn url(&self, database: &str) -> String {

@@ -70,7 +70,7 @@ fn the_command_installs_from_its_package() {
 }
 
 #[test]
-#[ignore = "takes minutes"]
+#[ignore = "needs `make test-packages`, as it builds the module again"]
 fn the_command_installs_from_git_and_carries_no_leftover_module() {
     let folder = tempfile::tempdir().unwrap();
     let script = r#"git clone --quiet "$REPOSITORY" source

@@ -59,7 +59,7 @@ fn output_of(command: &mut Command) -> String {
 
 #[test]
 #[ignore = "needs Docker"]
-fn the_stack_guards_reloads_and_outlives_its_servers() {
+fn the_docker_stack_guards_reloads_and_outlives_its_servers() {
     let stack = Stack { port: free_port(), token_port: free_port(), policies: tempfile::tempdir().unwrap() };
     let policy = examples::text("policies/warehouse.yaml");
     fs::set_permissions(stack.policies.path(), fs::Permissions::from_mode(0o755)).unwrap();
@@ -118,7 +118,7 @@ fn the_stack_guards_reloads_and_outlives_its_servers() {
 
 #[test]
 #[ignore = "needs Docker"]
-fn compose_reads_the_files_for_kong() {
+fn docker_compose_reads_the_files_for_kong() {
     let has_plugin = Command::new("docker").args(["compose", "version"]).output().unwrap().status.success();
     for file in ["kong/compose.yaml", "kong/behind-kong/compose.yaml"] {
         let mut compose = Command::new(if has_plugin { "docker" } else { "docker-compose" });
@@ -139,11 +139,12 @@ fn a_launcher_script_is_never_taken_for_the_envoy_to_copy() {
         file
     };
     let setup = executable("scripts/setup.sh", examples::text("scripts/setup.sh").as_bytes());
-    let pinned =
-        examples::text("scripts/setup.sh").split("PINNED_ENVOY=").nth(1).unwrap().lines().next().unwrap().to_owned();
-    let wheel = format!(".tools/envoy-{pinned}/envoy/_bin/envoy");
-    executable(&wheel, b"\x7fELF");
-    for (content, chosen) in [(&b"#!/usr/bin/python3\n"[..], wheel.as_str()), (b"\x7fELF", "own/envoy")] {
+    // In place of pip, this puts a program where the wheel has Envoy.
+    let pip = r#"#!/bin/sh
+        while [ $# -gt 0 ] && [ "$1" != --target ]; do shift; done
+        [ $# -eq 0 ] || { mkdir -p "$2/envoy/_bin" && echo '#!/bin/sh' >"$2/envoy/_bin/envoy"; }"#;
+    executable("own/python3", pip.as_bytes());
+    for (content, chosen) in [(&b"#!/usr/bin/python3\n"[..], "envoy/_bin/envoy"), (b"\x7fELF", "own/envoy")] {
         let own = executable("own/envoy", content);
         let path = format!("{}:{path}", own.parent().unwrap().display());
         for variable in ["".as_ref(), own.as_os_str()] {

@@ -1,9 +1,9 @@
 //! Two hosts that behave as Kong 3.9 does, for the harness in `wasm-tests/`.
 //!
-//! One is an nginx with Kong's runtime, given in `POSTERN_NGINX`. The other needs nothing, and so also runs in CI.
+//! One is an nginx with Kong's runtime, given in `POSTERN_NGINX`. The other is a stand-in that needs nothing.
 
 mod nginx;
-mod strict;
+mod stand_in;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use std::{env, fs, thread};
 use postern_wasm_tests::{Gateway, Guarded, Host, Request, Response, module_path};
 
 use self::nginx::Nginx;
-use self::strict::{Route, StrictHost};
+use self::stand_in::{Route, StandIn};
 
 /// What the log says of a trap, and of a worker's death.
 const TRAP_MARK: &str = "error while executing";
@@ -21,16 +21,25 @@ const CRASH_MARK: &str = "the worker died";
 /// What the log says when `on_configure` has failed or trapped.
 const FAILURE_MARK: &str = "failed initializing";
 
-/// Runs `test` on the strict host, and then on Kong's real runtime if there is one.
-pub fn each_host(test: impl Fn(&OnKong)) {
-    let strict = OnKong::strict();
-    println!("on the strict host");
-    test(&strict);
-    let Some(nginx) = env::var_os("POSTERN_NGINX").filter(|path| !path.is_empty()) else {
-        return println!("skipped on Kong's runtime: POSTERN_NGINX is not set");
+/// Makes two tests of each function that takes an [`OnKong`]: one on the stand-in, and one on Kong's runtime.
+#[macro_export]
+macro_rules! on_each_host {
+    ($($test:ident),* $(,)?) => {
+        mod on_stand_in {
+            $(#[test]
+            fn $test() {
+                super::$test(&$crate::OnKong::stand_in());
+            })*
+        }
+
+        mod on_kong_runtime {
+            $(#[test]
+            #[ignore = "needs Kong's runtime in POSTERN_NGINX"]
+            fn $test() {
+                super::$test(&$crate::OnKong::runtime());
+            })*
+        }
     };
-    println!("on Kong's runtime");
-    test(&OnKong { nginx: Some(nginx.into()), ..strict });
 }
 
 /// A host and its settings. By default it runs the built module, and any trap or crash fails the test.
@@ -46,8 +55,14 @@ pub struct OnKong {
 }
 
 impl OnKong {
-    /// The strict host alone, for what Kong does and its bare runtime does not.
-    pub fn strict() -> Self {
+    /// The nginx with Kong's runtime that `POSTERN_NGINX` names.
+    pub fn runtime() -> Self {
+        let nginx = env::var_os("POSTERN_NGINX").expect("set POSTERN_NGINX to an nginx that has Kong's runtime");
+        Self { nginx: Some(nginx.into()), ..Self::stand_in() }
+    }
+
+    /// The stand-in, which also does what Kong does and its bare runtime does not.
+    pub fn stand_in() -> Self {
         Self {
             nginx: None,
             module: fs::read(module_path()).unwrap(),
@@ -59,19 +74,19 @@ impl OnKong {
         }
     }
 
-    /// The strict host, showing a chunked request as the runtime shows one that came over HTTP/2 without a length.
+    /// The stand-in, showing a chunked request as the runtime shows one that came over HTTP/2 without a length.
     pub fn as_over_http2() -> Self {
-        Self { hides_framing: true, ..Self::strict() }
+        Self { hides_framing: true, ..Self::stand_in() }
     }
 
-    /// The strict host, with a service whose name does not resolve.
+    /// The stand-in, with a service whose name does not resolve.
     pub fn without_dns() -> Self {
-        Self { resolves_services: false, ..Self::strict() }
+        Self { resolves_services: false, ..Self::stand_in() }
     }
 
-    /// One worker of the strict host with a service for each configuration. As Kong does, it starts whatever they are.
+    /// One worker of the stand-in with a service for each configuration. As Kong does, it starts whatever they are.
     pub fn services<const N: usize>(&self, configs: [&str; N]) -> [Guarded<Kong>; N] {
-        let host = Arc::new(StrictHost::start(self, &configs).unwrap());
+        let host = Arc::new(StandIn::start(self, &configs).unwrap());
         std::array::from_fn(|root| Guarded::behind(|service| self.route(&host, root, service.port())))
     }
 
@@ -95,9 +110,9 @@ impl OnKong {
         Self { body_buffer_bytes: bytes, ..self.clone() }
     }
 
-    fn route(&self, host: &Arc<StrictHost>, root: usize, service_port: u16) -> Kong {
+    fn route(&self, host: &Arc<StandIn>, root: usize, service_port: u16) -> Kong {
         let port = host.listen(Route { root, service_port });
-        Kong { runtime: Runtime::Strict(host.clone(), port), may_fail: self.may_fail }
+        Kong { runtime: Runtime::StandIn(host.clone(), port), may_fail: self.may_fail }
     }
 }
 
@@ -109,7 +124,7 @@ impl Host for OnKong {
             let nginx = Nginx::start(program, &Setup { host: self.clone(), config: config.into(), service_port })?;
             return Ok(Kong { runtime: Runtime::Real(nginx), may_fail: self.may_fail });
         }
-        let host = Arc::new(StrictHost::start(self, &[config])?);
+        let host = Arc::new(StandIn::start(self, &[config])?);
         if host.log().contains(FAILURE_MARK) { Err(host.log()) } else { Ok(self.route(&host, 0, service_port)) }
     }
 }
@@ -124,15 +139,15 @@ impl Kong {
     pub fn port(&self) -> u16 {
         match &self.runtime {
             Runtime::Real(nginx) => nginx.port,
-            Runtime::Strict(_, port) => *port,
+            Runtime::StandIn(_, port) => *port,
         }
     }
 
-    /// The metrics as Kong's Prometheus plugin writes them. Only on the strict host.
+    /// The metrics as Kong's Prometheus plugin writes them. Only on the stand-in.
     pub fn scrape(&self) -> String {
         match &self.runtime {
             Runtime::Real(_) => panic!("the bare runtime has no Prometheus plugin"),
-            Runtime::Strict(host, _) => host.scrape(),
+            Runtime::StandIn(host, _) => host.scrape(),
         }
     }
 
@@ -153,7 +168,7 @@ impl Gateway for Kong {
     fn log(&self) -> String {
         match &self.runtime {
             Runtime::Real(nginx) => nginx.log(),
-            Runtime::Strict(host, _) => host.log(),
+            Runtime::StandIn(host, _) => host.log(),
         }
     }
 
@@ -180,7 +195,7 @@ impl Drop for Kong {
 
 enum Runtime {
     Real(Nginx),
-    Strict(Arc<StrictHost>, u16),
+    StandIn(Arc<StandIn>, u16),
 }
 
 struct Setup {

@@ -132,6 +132,13 @@ impl Served {
         by_worker.into_values().collect()
     }
 
+    /// One of Envoy's counters or gauges of this site's clients, such as `downstream_rq_active`.
+    #[track_caller]
+    pub fn stat(&self, name: &str) -> u64 {
+        let name = format!("http.{}.{name}", self.listener.name);
+        self.envoy().stats(&name)[&name]
+    }
+
     /// The lines written so far in the format of [`Site::access_log`].
     pub fn access_log(&self) -> String {
         fs::read_to_string(self.envoy().process().folder().join(&self.listener.name)).unwrap_or_default()

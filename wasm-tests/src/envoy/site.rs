@@ -119,6 +119,7 @@ impl Site {
             host["typed_per_filter_config"] = json!({ "cors": policy });
         }
         let mut manager = self.manager();
+        manager["stat_prefix"] = name.into();
         if let Some(format) = &self.access_log {
             let format = json!({ "text_format_source": { "inline_string": format!("{format}\n") } });
             let log = json!({ "path": folder.join(name), "log_format": format });

@@ -4,8 +4,19 @@ use std::sync::LazyLock;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
+use rsa::pkcs1v15::{Signature, SigningKey};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
+use x509_cert::builder::profile::BuilderProfile;
+use x509_cert::builder::{self, Builder, CertificateBuilder};
+use x509_cert::der::asn1::{Null, ObjectIdentifier};
+use x509_cert::der::{DateTime, DecodePem, Encode};
+use x509_cert::ext::Extension;
+use x509_cert::ext::pkix::{BasicConstraints, KeyUsage, KeyUsages};
+use x509_cert::name::Name;
+use x509_cert::spki::SubjectPublicKeyInfoRef;
+use x509_cert::time::{Time, Validity};
+use x509_cert::{SubjectPublicKeyInfo, TbsCertificate};
 
 use crate::{Alg, Key, base64url};
 
@@ -123,48 +134,50 @@ const fn authority(subject: &'static str, key: &'static str) -> Terms<'static> {
 
 /// The same terms always give the same bytes. The `openssl` command cannot make most of the faulty ones.
 fn issue(terms: Terms, issuer: Terms) -> Vec<u8> {
-    const SHA256_WITH_RSA: &[u8] = &[0x2a, 0x86, 0x48, 0x86, 0xf7, 0x0d, 0x01, 0x01, 0x0b];
-    let algorithm = sequence(&[tagged(6, SHA256_WITH_RSA), tagged(5, &[])]);
-    let name = |terms: Terms| {
-        sequence(&[tagged(0x31, &sequence(&[tagged(6, &[0x55, 4, 5]), tagged(0x13, terms.subject.as_bytes())]))])
-    };
-    let end = if terms.has_expired { b"210101000000Z" } else { b"491231000000Z" };
-    let critical =
-        |id, value: Vec<u8>| sequence(&[tagged(6, &[0x55, 0x1d, id]), tagged(1, &[0xff]), tagged(4, &value)]);
+    let new_year = |year| Time::from(DateTime::new(year, 1, 1, 0, 0, 0).unwrap());
+    let validity = Validity::new(new_year(2020), new_year(if terms.has_expired { 2021 } else { 2049 }));
+    let public_key = SubjectPublicKeyInfo::from_pem(Key::new(Alg::RS256, terms.key).public_pem()).unwrap();
+    let names = Names { subject: terms.subject, issuer: issuer.subject };
+    let mut builder = CertificateBuilder::new(names, 1u8.into(), validity, public_key).unwrap();
+
     let constraints =
-        terms.authority.map(|length| [tagged(1, &[0xff]), length.map_or(vec![], |length| tagged(2, &[length]))]);
-    let mut extensions = vec![critical(19, sequence(&constraints.unwrap_or_default()))];
+        BasicConstraints { ca: terms.authority.is_some(), path_len_constraint: terms.authority.flatten() };
+    builder.add_extension((true, &constraints)).unwrap();
     // A participant's certificate has no key usage, so that only its `CA:FALSE` stands in the way.
-    let usage = if terms.signs_no_certificates { [7, 0x80] } else { [2, 0x04] };
-    extensions.extend(terms.authority.map(|_| critical(15, tagged(3, &usage))));
-    extensions.extend(terms.has_unknown_critical_extension.then(|| critical(99, tagged(5, &[]))));
-    let public_key: String =
-        Key::new(Alg::RS256, terms.key).public_pem().lines().filter(|line| !line.starts_with('-')).collect();
-    let body = sequence(&[
-        tagged(0xa0, &tagged(2, &[2])),
-        tagged(2, &[1]),
-        algorithm.clone(),
-        name(issuer),
-        sequence(&[tagged(0x17, b"200101000000Z"), tagged(0x17, end)]),
-        name(terms),
-        STANDARD.decode(public_key).unwrap(),
-        tagged(0xa3, &sequence(&extensions)),
-    ]);
-    let signature = [vec![0], Key::new(Alg::RS256, issuer.key).signature(&body)].concat();
-    sequence(&[body, algorithm, tagged(3, &signature)])
+    if terms.authority.is_some() {
+        let usage = if terms.signs_no_certificates { KeyUsages::DigitalSignature } else { KeyUsages::KeyCertSign };
+        builder.add_extension((true, &KeyUsage(usage.into()))).unwrap();
+    }
+    if terms.has_unknown_critical_extension {
+        builder.add_extension((ObjectIdentifier::new_unwrap("2.5.29.99"), true, &Null)).unwrap();
+    }
+    let signer = SigningKey::<Sha256>::new(Key::new(Alg::RS256, issuer.key).rsa_secret().clone());
+    builder.build::<_, Signature>(&signer).unwrap().to_der().unwrap()
 }
 
-fn sequence(parts: &[Vec<u8>]) -> Vec<u8> {
-    tagged(0x30, &parts.concat())
+/// A profile that adds no extension, where the crate's own would mend a faulty certificate.
+struct Names<'a> {
+    subject: &'a str,
+    issuer: &'a str,
 }
 
-fn tagged(tag: u8, content: &[u8]) -> Vec<u8> {
-    let length = match u16::try_from(content.len()).unwrap().to_be_bytes() {
-        [0, short @ ..0x80] => vec![short],
-        [0, one] => vec![0x81, one],
-        [high, low] => vec![0x82, high, low],
-    };
-    [&[tag], length.as_slice(), content].concat()
+impl BuilderProfile for Names<'_> {
+    fn get_issuer(&self, _: &Name) -> Name {
+        format!("serialNumber={}", self.issuer).parse().unwrap()
+    }
+
+    fn get_subject(&self) -> Name {
+        format!("serialNumber={}", self.subject).parse().unwrap()
+    }
+
+    fn build_extensions(
+        &self,
+        _: SubjectPublicKeyInfoRef<'_>,
+        _: SubjectPublicKeyInfoRef<'_>,
+        _: &TbsCertificate,
+    ) -> builder::Result<Vec<Extension>> {
+        Ok(Vec::new())
+    }
 }
 
 fn pem(der: &[u8]) -> String {

@@ -15,10 +15,8 @@ const SCHEMA: &str = "/usr/share/dbconfig-common/data/glewlwyd/install/sqlite3";
 const API: &str = "https://api.example.test";
 
 #[test]
+#[ignore = "needs Glewlwyd"]
 fn discovery_its_own_tokens_and_a_rotation() {
-    if !Path::new(SCHEMA).exists() {
-        return println!("skipped: Debian's glewlwyd package is not installed");
-    }
     let (old, new) = (Key::new(Alg::RS256, "k1"), Key::new(Alg::RS256, "k2"));
     let provider = Glewlwyd::start(&old);
     let hub = Guarded::new(&trusting(&[json!({
@@ -125,8 +123,9 @@ impl Glewlwyd {
 
 fn command(folder: &Path, port: u16) -> Command {
     let (database, settings) = (folder.join("idp.db"), folder.join("idp.conf"));
+    let schema = File::open(SCHEMA).expect("this test needs Debian's package: `apt install glewlwyd sqlite3`");
     let mut sqlite = Command::new("sqlite3");
-    sqlite.args(["-cmd", "PRAGMA synchronous=OFF"]).arg(&database).stdin(File::open(SCHEMA).unwrap());
+    sqlite.args(["-cmd", "PRAGMA synchronous=OFF"]).arg(&database).stdin(schema);
     assert!(sqlite.status().unwrap().success());
     let text = format!(
         r#"port={port}; bind_address="127.0.0.1"; external_url="http://127.0.0.1:{port}"; api_prefix="api"

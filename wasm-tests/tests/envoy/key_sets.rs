@@ -141,8 +141,9 @@ fn public_key_takes_a_pem_key_of_any_kind_or_a_certificate() {
 }
 
 #[test]
-fn the_signing_keys_of_real_providers_load() {
-    let Some(folder) = vectors("jose/providers") else { return };
+#[ignore = "needs the public vectors"]
+fn the_signing_keys_of_real_providers_in_the_vectors_load() {
+    let folder = vectors("jose/providers");
     let issuer = Issuer::start();
     for provider in ["auth0", "cognito", "entra", "google", "keycloak", "okta", "onelogin"] {
         let set: Value =

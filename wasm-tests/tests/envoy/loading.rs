@@ -106,8 +106,9 @@ fn a_policy_means_the_same_however_it_is_spelled() {
 }
 
 #[test]
-fn the_vendors_policy_loads() {
-    let Some(path) = vectors("deephub/deephub-advanced-setup.permissions.yaml") else { return };
+#[ignore = "needs the public vectors"]
+fn the_vendors_policy_in_the_vectors_loads() {
+    let path = vectors("deephub/deephub-advanced-setup.permissions.yaml");
     let hub = Guarded::new(&config(&Issuer::start(), &std::fs::read_to_string(path).unwrap(), json!({})));
     hub.passes(Request::get("/health"));
     hub.refuses(Request::get("/v2/zones"), 401);

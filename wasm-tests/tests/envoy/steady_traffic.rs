@@ -50,6 +50,7 @@ fn a_hundred_swaps_and_a_key_rotation_fail_no_request() {
                     }
                     drop(token);
                     requests.fetch_add(2, SeqCst);
+                    // This only sets the rate of the traffic, which would else take every core.
                     thread::sleep(Duration::from_millis(5));
                 }
             });

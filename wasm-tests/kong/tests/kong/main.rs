@@ -1,7 +1,10 @@
-//! Every test here runs on the strict host, and on Kong's runtime when `POSTERN_NGINX` names an nginx that has it.
+//! The module on Kong, as far as that can be tested without Kong.
+//!
+//! A test's name says where it runs. One with `on_kong_runtime` needs `POSTERN_NGINX`, and every other test exercises
+//! only the stand-in.
 
 mod cases;
-mod failures;
 mod filter;
 mod lists;
-mod runtime;
+mod stand_in_fidelity;
+mod stand_in_only;

@@ -37,8 +37,9 @@ fn the_tour_shows_each_answer_and_leaves_nothing_running() {
 }
 
 #[test]
-fn a_browser_shows_the_driver_only_their_tags_and_reads_a_401_from_another_origin() {
-    let Some(mut browser) = Browser::start() else { return println!("skipped: there is no Chromium on PATH") };
+#[ignore = "needs Chromium"]
+fn chromium_shows_the_driver_only_their_tags_and_reads_a_401_from_another_origin() {
+    let mut browser = Browser::start();
     let port = free_port();
     let demo = demo(port, true);
     let page = wait_for("the tour", || {
@@ -81,10 +82,10 @@ struct Browser {
 }
 
 impl Browser {
-    fn start() -> Option<Self> {
+    fn start() -> Self {
         let is_there = |name: &&str| Command::new(name).arg("--version").output().is_ok();
-        let (program, port) =
-            (["chromium", "chromium-browser", "google-chrome"].into_iter().find(is_there)?, free_port());
+        let program = ["chromium", "chromium-browser", "google-chrome"].into_iter().find(is_there);
+        let (program, port) = (program.expect("this test needs Chromium on PATH: `apt install chromium`"), free_port());
         let process = Process::start(|folder| {
             let mut command = Command::new(program);
             command.args([
@@ -107,7 +108,7 @@ impl Browser {
         });
         let mut connection = Connection::open(port);
         assert_eq!(connection.send(&Request::upgrade(format!("/devtools/page/{id}"))).status, 101);
-        Some(Self { page: connection.into_websocket(), _process: process })
+        Self { page: connection.into_websocket(), _process: process }
     }
 
     fn ask(&mut self, method: &str, parameters: Value) -> Value {

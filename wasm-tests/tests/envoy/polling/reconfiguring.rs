@@ -1,9 +1,9 @@
 //! A change of configuration is no restart, and a start is no outage.
 
 use std::thread;
-use std::time::Duration;
 
-use postern_wasm_tests::{Alg, Envoy, Gateway, Guarded, Issuer, Key, Mock, Reply, Request, Site, config, merge};
+use postern_wasm_tests::{Alg, Envoy, Gateway, Guarded, Issuer, Key, Mock, Reply, Request, Site, config};
+use postern_wasm_tests::{merge, wait_until};
 use serde_json::{Value, json};
 
 use super::{file, opening, polling};
@@ -20,6 +20,13 @@ fn fetching(issuer: &Issuer, changes: Value) -> Value {
 
 fn update(hub: &Guarded, config: &Value) {
     hub.update(Site::new(config, hub.service.port()));
+}
+
+/// Waits until the filter has called `source`, and has been given this many requests.
+fn until_requests_wait(hub: &Guarded, count: u64, source: &Mock) {
+    wait_until("the requests and the fetch", || {
+        hub.stat("downstream_rq_total") >= count && !source.received().is_empty()
+    });
 }
 
 #[test]
@@ -71,17 +78,19 @@ fn stored_rules_are_waited_for_and_carry_over_while_the_store_is_down() {
     let ann = json!({ "iss": issuer.url(), "type": "sub", "value": "ann" });
     let record = json!({ "repository": "r", "entry": { "ID": "1", "Owner": ann, "Claim": ann, "Read": true } });
     let page = json!({ "fresh": true, "complete": true, "sequence": 1, "cursor": "1", "changes": [["r/1", record]] });
-    let store = Mock::start(move |_| {
-        thread::sleep(Duration::from_millis(1500));
-        Reply::json(200, &page)
-    });
+    let store = Mock::replying(Reply::status(500));
+    let first_page = store.reply_later(Reply::json(200, &page));
     let config = |skew: u32| {
         let store = json!({ "url": store.url(""), "credential": "0123456789abcdef" });
         config(&issuer, "{}", json!({ "policy": { "model": "webtsm" }, "store": store, "clock_skew_seconds": skew }))
     };
     let read = |subject| Request::get("/repositories/r").bearer(&issuer.token(json!({ "sub": subject })));
     let hub = Guarded::new(&config(0));
-    hub.passes(read("ann"));
+    thread::scope(|scope| {
+        scope.spawn(|| hub.passes(read("ann")));
+        until_requests_wait(&hub, 1, &store);
+        drop(first_page);
+    });
     store.stop();
     for skew in 1..=2 {
         update(&hub, &config(skew));
@@ -124,14 +133,14 @@ fn memory_stays_flat_over_many_updates() {
 
 #[test]
 fn requests_wait_for_a_first_policy_that_is_on_its_way() {
-    let server = Mock::start(|_| {
-        thread::sleep(Duration::from_millis(1500));
-        file(opening("/a"))
-    });
+    let server = Mock::replying(Reply::status(500));
+    let first_policy = server.reply_later(file(opening("/a")));
     let hub = Guarded::new(&polling(&Issuer::start(), &server.url("/policy"), json!({})));
     thread::scope(|scope| {
         scope.spawn(|| hub.refuses(Request::get("/b"), 401));
         scope.spawn(|| hub.passes(Request::get("/a")));
+        until_requests_wait(&hub, 2, &server);
+        drop(first_policy);
     });
 }
 

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Request, Site, config};
+use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Request, Site, config, wait_until};
 use serde_json::{Value, json};
 
 use super::order::{rotating_on, stall_keys};
@@ -23,8 +23,13 @@ fn a_message_that_straddles_the_end_of_a_wait_passes() {
     let (first, large) = (publish(&rotated, "p1"), padded(publish(&rotated, "p1"), 30_000));
     let (mut pair, frame) = (Pair::open(&guarded, Request::upgrade(SOCKET)), masked(&large));
     let (start, end) = frame.split_at(15_000);
-    drop(stall_keys(&issuer, &new_key, || pair.client.write(&[&masked(&first), start].concat())));
-    std::thread::sleep(std::time::Duration::from_millis(500));
+    let shut = stall_keys(&issuer, &new_key, || pair.client.write(&[&masked(&first), start].concat()));
+    // These wait for the same key, on every worker. Once their messages have passed, the first wait has ended too.
+    let mut others: Vec<_> =
+        (0..2 * guarded.envoy().workers()).map(|_| Pair::open(&guarded, Request::upgrade(SOCKET))).collect();
+    others.iter_mut().for_each(|other| other.client.send(&first));
+    drop(shut);
+    others.iter_mut().for_each(|other| assert_eq!(other.hub.receive(), first));
     pair.client.write(end);
     assert_eq!([pair.hub.receive(), pair.hub.receive()], [first, large]);
 }
@@ -39,8 +44,9 @@ fn an_upload_that_straddles_the_end_of_a_wait_arrives_whole() {
         let mut pieces = body.chunks(body.len() / pieces);
         let start = [&upload.head(), pieces.next().unwrap()].concat();
         drop(stall_keys(&issuer, &new_key, || client.wire.write_all(&start).unwrap()));
-        for piece in pieces {
-            std::thread::sleep(std::time::Duration::from_millis(400));
+        for (sent, piece) in (1..).zip(pieces) {
+            let has_arrived = || guarded.service.seen(&upload).is_some_and(|got| got.body.len() >= sent * piece.len());
+            wait_until("the pieces so far", has_arrived);
             client.wire.write_all(piece).unwrap();
         }
         assert_eq!(client.receive(&upload).status, 200);
@@ -58,9 +64,13 @@ fn messages_behind_one_that_waits_for_a_key_pass_or_end_only_their_socket() {
         pair.passes(&later);
 
         let shut = stall_keys(&issuer, &new_key, || pair.client.send(&first));
+        let bytes_read = || guarded.stat("downstream_cx_rx_bytes_total");
         for _ in 0..20 {
-            _ = pair.client.socket.get_mut().write_all(&masked(&later));
-            std::thread::sleep(std::time::Duration::from_millis(10));
+            let (frame, before) = (masked(&later), bytes_read());
+            _ = pair.client.socket.get_mut().write_all(&frame);
+            wait_until("Envoy to read the message, or to end the socket", || {
+                bytes_read() >= before + frame.len() as u64 || guarded.stat("downstream_rq_active") == 0
+            });
         }
         drop(shut);
 
@@ -82,9 +92,12 @@ fn refusals_that_pile_up_behind_an_unanswered_request_all_arrive() {
     let guarded = Guarded::with(&config, |site| site.buffer_limit(EDGE_BUFFER));
     let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
     pair.passes(&subscribe(&issuer.token(claims("driver"))));
+    let counter = format!("cluster.service-{}.upstream_cx_rx_bytes_total", guarded.service.port());
+    let bytes_from_hub = || guarded.envoy().stats(&counter)[&counter];
+    let before = bytes_from_hub();
     pair.client.write(&EMPTY_BINARY_FRAME.repeat(1000));
     pair.hub.answer_ping();
-    std::thread::sleep(std::time::Duration::from_millis(200));
+    wait_until("Envoy to read the pong", || bytes_from_hub() > before);
     pair.delivers(&subscribed(1), &subscribed(1));
     (0..1000).for_each(|_| drop(pair.client.receive_refusal()));
 }

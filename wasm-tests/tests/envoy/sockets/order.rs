@@ -1,6 +1,6 @@
 //! Refusals and waits keep a socket's messages in order.
 
-use std::sync::{Mutex, mpsc};
+use std::sync::mpsc;
 
 use postern_wasm_tests::{Alg, Guarded, Issuer, Key, OnEnvoy, Reply, Request, Site, config, jwks, wait_until};
 use serde_json::json;
@@ -133,12 +133,8 @@ pub fn rotating_on(change: impl FnOnce(Site) -> Site) -> (Issuer, Guarded, Key) 
 
 /// Returns once `cause` has led to a fetch. That brings `new_key` when the result is dropped.
 pub fn stall_keys(issuer: &Issuer, new_key: &Key, cause: impl FnOnce()) -> mpsc::Sender<()> {
-    let ((shut, passage), fetches) = (mpsc::channel(), issuer.key_fetches());
-    let (passage, keys) = (Mutex::new(passage), Reply::json(200, &jwks(&[&issuer.key, new_key])));
-    issuer.server.handle(move |_| {
-        _ = passage.lock().unwrap().recv();
-        keys.clone()
-    });
+    let fetches = issuer.key_fetches();
+    let shut = issuer.server.reply_later(Reply::json(200, &jwks(&[&issuer.key, new_key])));
     cause();
     wait_until("the fetch", || issuer.key_fetches() > fetches);
     shut

@@ -83,7 +83,7 @@ pub fn remove_header(guest: &mut Guest<'_>) -> Outcome {
 }
 
 pub fn replace_all_headers(_: &mut Guest<'_>) -> Outcome {
-    Err(Error::new("the strict host does not know how Kong's runtime replaces a whole map"))
+    Err(Error::new("the stand-in does not know how Kong's runtime replaces a whole map"))
 }
 
 /// The offset, argument 1, is ignored.

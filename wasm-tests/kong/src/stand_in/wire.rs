@@ -40,7 +40,7 @@ pub struct ResponseHead {
 
 impl ResponseHead {
     pub fn write(&self, to: &mut Wire) -> io::Result<()> {
-        to.write_all(&self.headers.encode(format!("HTTP/1.1 {} Strict", self.status).as_bytes()))
+        to.write_all(&self.headers.encode(format!("HTTP/1.1 {} Stand-in", self.status).as_bytes()))
     }
 
     pub fn has_body(&self, method: &str) -> bool {

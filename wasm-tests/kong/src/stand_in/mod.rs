@@ -1,6 +1,6 @@
 //! A proxy that runs a module on `wasmi`, and traps, crashes and fails open where Kong's runtime does.
 //!
-//! It stands in for that runtime where it cannot be had. `tests/kong/runtime` holds both to the same behaviour.
+//! It stands in for that runtime where it cannot be had. `tests/kong/stand_in_fidelity` holds both to the same behaviour.
 
 mod calls;
 mod guest;
@@ -23,7 +23,7 @@ use crate::OnKong;
 
 const TIMER_RESOLUTION: Duration = Duration::from_millis(10);
 
-pub struct StrictHost {
+pub struct StandIn {
     ports: Mutex<Vec<u16>>,
     shared: Arc<Shared>,
 }
@@ -42,7 +42,7 @@ struct Shared {
     stopped: AtomicBool,
 }
 
-impl StrictHost {
+impl StandIn {
     /// Fails with the log when the module does not load.
     pub fn start(settings: &OnKong, configs: &[&str]) -> Result<Self, String> {
         let worker = Mutex::new(Worker::start(settings, configs)?);
@@ -69,7 +69,7 @@ impl StrictHost {
     }
 }
 
-impl Drop for StrictHost {
+impl Drop for StandIn {
     fn drop(&mut self) {
         self.shared.stopped.store(true, Ordering::SeqCst);
         // Wakes each listener, which then sees the flag.
@@ -81,7 +81,7 @@ impl Drop for StrictHost {
 
 impl Shared {
     fn worker(&self) -> MutexGuard<'_, Worker> {
-        self.worker.lock().expect("the strict host panicked")
+        self.worker.lock().expect("the stand-in panicked")
     }
 
     fn spawn(self: &Arc<Self>, work: impl FnOnce(&Arc<Self>) + Send + 'static) {
