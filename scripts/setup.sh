@@ -1,7 +1,8 @@
 #!/bin/sh
 # Makes sure that a tool is there, getting it into .tools/ if it is not. The Makefile puts that folder on PATH.
 #
-#   scripts/setup.sh rust | envoy | envoy-binary | python | wasm-bindgen | cargo-deny | oras | nginx | wrk | opa
+#   scripts/setup.sh rust | envoy | envoy-binary | python | databases | wasm-bindgen | cargo-deny | oras | nginx | wrk | opa
+#   scripts/setup.sh missing    names the optional programs that are not there
 #
 # ENVOY names an Envoy to use. ENVOY_VERSION picks a release, even where another is on PATH.
 set -eu
@@ -101,6 +102,20 @@ setup_python() {
     cp $requirements "$tools/python/"
 }
 
+setup_databases() {
+    have sqlite3 && { have initdb || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1; } && return
+    have micromamba || fail "the tests need PostgreSQL and sqlite3: run 'apt install postgresql sqlite3', or install micromamba"
+    say "getting PostgreSQL and sqlite3 from conda-forge into .tools/databases"
+    rm -rf "$tools/databases"
+    micromamba create --yes --quiet --prefix "$tools/databases" --channel conda-forge postgresql sqlite >&2
+}
+
+print_missing() {
+    [ -e /usr/share/dbconfig-common/data/glewlwyd ] || echo glewlwyd
+    have chromium || have chromium-browser || have google-chrome || echo chromium
+    docker info >/dev/null 2>&1 || echo docker
+}
+
 # The runner must be of exactly the version that the tests are built with.
 setup_wasm_bindgen() {
     have node || fail "the tests on wasm32 need Node.js: 'apt install nodejs', or on macOS 'brew install node'"
@@ -130,11 +145,13 @@ case ${1:-} in
     envoy) setup_envoy ;;
     envoy-binary) print_envoy_binary ;;
     python) setup_python ;;
+    databases) setup_databases ;;
+    missing) print_missing ;;
     wasm-bindgen) setup_wasm_bindgen ;;
     cargo-deny) from_conda cargo-deny 0.19.0 "run 'cargo install --locked cargo-deny'" ;;
     oras) from_conda oras 1.2.3 "get it from https://oras.land" ;;
     nginx) from_conda nginx 1.31.1 "run 'apt install nginx-light'" ;;
     wrk) from_conda wrk 4.2.0 "run 'apt install wrk'" ;;
     opa) from_conda opa 1.17.0 "get it from https://www.openpolicyagent.org" ;;
-    *) fail "usage: scripts/setup.sh rust | envoy | envoy-binary | python | wasm-bindgen | cargo-deny | oras | nginx | wrk | opa" ;;
+    *) fail "usage: scripts/setup.sh rust | envoy | envoy-binary | python | databases | wasm-bindgen | cargo-deny | oras | nginx | wrk | opa | missing" ;;
 esac
