@@ -118,7 +118,7 @@ impl CaseFile {
 }
 
 impl Case {
-    /// What the service answers.
+    /// The service's response.
     pub fn reply(&self) -> Reply {
         self.upstream.as_ref().map_or(Reply::status(200), Upstream::reply)
     }
@@ -170,11 +170,11 @@ impl Upstream {
 impl Expect {
     fn fault(&self, response: &Response, gateway: &impl Gateway) -> Option<String> {
         let is_withheld = self.status == Some(502) && !gateway.holds_response_headers() && response.body.is_empty();
-        if is_withheld && (!response.whole || !gateway.cuts_answers_off()) {
+        if is_withheld && (!response.whole || !gateway.cuts_responses_off()) {
             return None;
         }
         if !response.whole {
-            return Some("the answer was cut off".into());
+            return Some("the response was cut off".into());
         }
         if !self.status.map_or((400..500).contains(&response.status), |status| status == response.status) {
             return Some(format!("expected status {}", self.status.map_or("4xx".into(), |code| code.to_string())));

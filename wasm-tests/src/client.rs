@@ -1,4 +1,4 @@
-//! An HTTP/1.1 client that sends bytes as given, and reports an answer that was cut off.
+//! An HTTP/1.1 client that sends bytes as given, and reports a response that was cut off.
 
 use std::fmt;
 use std::io::{self, ErrorKind, Write};
@@ -128,7 +128,7 @@ pub struct Response {
     /// As much as came.
     pub body: Vec<u8>,
     pub trailers: Headers,
-    /// False if the answer was cut off.
+    /// False if the response was cut off.
     pub whole: bool,
 }
 
@@ -173,12 +173,12 @@ impl Connection {
     }
 
     pub fn send(&mut self, request: &Request) -> Response {
-        // A server may refuse and hang up before the body is sent; its answer can still be read.
+        // A server may refuse and hang up before the body is sent; its response can still be read.
         let _ = request.write(&mut self.wire);
         self.receive(request)
     }
 
-    /// Reads the answer to `request`. One that never ends fails the test.
+    /// Reads the response to `request`. One that never ends fails the test.
     pub fn receive(&mut self, request: &Request) -> Response {
         let mut response = Response::default();
         match self.read(request, &mut response) {
@@ -191,7 +191,7 @@ impl Connection {
         response
     }
 
-    /// The client's end of a socket, once an upgrade has been answered with 101.
+    /// The client's end of a socket, once an upgrade has got its 101.
     pub fn into_websocket(self) -> WebSocket<Wire> {
         WebSocket::from_raw_socket(self.wire, Role::Client, None)
     }

@@ -27,11 +27,11 @@ pub trait Gateway {
     /// Whether a request's headers are kept from the service until its body has been judged.
     fn holds_request_headers(&self) -> bool;
 
-    /// Whether an answer's headers are kept from the client until the start of its body has been judged.
+    /// Whether a response's headers are kept from the client until the start of its body has been judged.
     fn holds_response_headers(&self) -> bool;
 
-    /// Where this is false, an answer that is withheld after its headers just ends, with no error.
-    fn cuts_answers_off(&self) -> bool {
+    /// Where this is false, a response that is withheld after its headers just ends, with no error.
+    fn cuts_responses_off(&self) -> bool {
         true
     }
 
@@ -43,7 +43,7 @@ pub trait Gateway {
     }
 }
 
-/// A mock service behind the filter. It answers 200 until it is told otherwise.
+/// A mock service behind the filter. It responds with 200 until it is told otherwise.
 pub struct Guarded<G: Gateway = crate::Served> {
     pub gateway: G,
     pub service: Mock,

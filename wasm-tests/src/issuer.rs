@@ -94,7 +94,7 @@ impl Issuer {
         self.state.lock().unwrap().routes.insert(path.into(), reply);
     }
 
-    /// Answers every request with `fault`, such as [`Reply::stall`], until [`Issuer::recover`].
+    /// Responds to every request with `fault`, such as [`Reply::stall`], until [`Issuer::recover`].
     pub fn fail(&self, fault: Reply) {
         self.state.lock().unwrap().fault = Some(fault);
     }

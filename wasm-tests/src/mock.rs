@@ -109,8 +109,8 @@ impl Mock {
         hold
     }
 
-    /// Answers as soon as the headers are in, like a service that ignores the body.
-    pub fn answer_on_headers(&self, on: bool) {
+    /// Responds as soon as the headers are in, like a service that ignores the body.
+    pub fn respond_on_headers(&self, on: bool) {
         self.shared.on_headers.store(on, SeqCst);
     }
 

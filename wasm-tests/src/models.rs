@@ -38,7 +38,7 @@ pub fn stellio(host: &impl Host, detours: bool) -> Report {
         let (broker, upstream) = (broker.clone(), case.reply());
         // A look-up carries none of the client's headers.
         server.handle(move |request| {
-            request.header("x-test-id").map_or_else(|| broker.answer(request), |_| upstream.clone())
+            request.header("x-test-id").map_or_else(|| broker.respond(request), |_| upstream.clone())
         });
         merge(config, json!({ "stellio": { "broker_url": server.url("") } }));
     })

@@ -1,4 +1,4 @@
-//! What a mock server answers.
+//! What a mock server responds with.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -30,7 +30,7 @@ enum Delivery {
 type Script = Arc<dyn Fn(Wire) -> io::Result<()> + Send + Sync>;
 
 impl Reply {
-    /// An answer with an empty body.
+    /// A response with an empty body.
     pub fn status(status: u16) -> Self {
         Self { status, headers: Headers::default(), body: Vec::new(), delivery: Delivery::Sized }
     }
@@ -44,7 +44,7 @@ impl Reply {
         Self { delivery: Delivery::Raw(Arc::new(script)), ..Self::status(0) }
     }
 
-    /// Never answers.
+    /// Never responds.
     pub fn stall() -> Self {
         Self::raw(|mut wire| io::copy(&mut wire, &mut io::sink()).map(drop))
     }
@@ -90,7 +90,7 @@ impl Reply {
         Self { delivery: Delivery::BrokenOff(bytes), ..self }
     }
 
-    /// Sends the headers of a chunked answer; `script` sends the body with [`Wire::write_chunk`], and ends it or not.
+    /// Sends the headers of a chunked response; `script` sends the body with [`Wire::write_chunk`], and ends it or not.
     pub fn stream(self, script: impl Fn(Wire) -> io::Result<()> + Send + Sync + 'static) -> Self {
         Self { delivery: Delivery::Stream(Arc::new(script)), ..self }
             .header("transfer-encoding", "chunked")

@@ -38,7 +38,7 @@ impl Stack {
         Request::get("/token/driver").send(self.token_port).text()
     }
 
-    /// 0 while nothing answers.
+    /// 0 while nothing listens.
     fn status(&self, path: &str, token: &str) -> u16 {
         Connection::try_open(self.port).map_or(0, |mut gateway| gateway.send(&Request::get(path).bearer(token)).status)
     }

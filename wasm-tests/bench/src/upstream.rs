@@ -11,7 +11,7 @@ pub struct Upstream {
 }
 
 impl Upstream {
-    /// It answers `/v2/providers/locations` with `list`, a POST with 201, and anything else with the caller's name.
+    /// It responds to `/v2/providers/locations` with `list`, a POST with 201, and anything else with the caller's name.
     pub fn start(list: &[u8]) -> Self {
         let port = free_port();
         let process = Process::start(|folder| {

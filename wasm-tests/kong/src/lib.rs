@@ -176,7 +176,7 @@ impl Gateway for Kong {
         true
     }
 
-    fn cuts_answers_off(&self) -> bool {
+    fn cuts_responses_off(&self) -> bool {
         false
     }
 

@@ -44,12 +44,12 @@ struct Problem {
     detail: String,
 }
 
-/// All but [`Self::answer`] and [`Self::direct`] speak of the default tenant.
+/// All but [`Self::respond`] and [`Self::direct`] speak of the default tenant.
 impl Broker {
-    /// Has `server` answer as this broker.
+    /// Has `server` respond as this broker.
     pub fn serve_on(&self, server: &Mock) {
         let broker = self.clone();
-        server.handle(move |request| broker.answer(request));
+        server.handle(move |request| broker.respond(request));
     }
 
     /// Adds an entity as it is written, behind the gateway's back.
@@ -92,15 +92,15 @@ impl Broker {
     /// Sends `request` straight to the broker, to show what it does where no filter stands between.
     pub fn direct(&self, request: &Request) -> Response {
         let broker = self.clone();
-        let server = Mock::start(move |request| broker.answer(request));
+        let server = Mock::start(move |request| broker.respond(request));
         request.send(server.port())
     }
 
-    pub fn answer(&self, request: &Received) -> Reply {
-        self.try_answer(request).unwrap_or_else(|problem| Reply::json(problem.status, &problem.to_json()))
+    pub fn respond(&self, request: &Received) -> Reply {
+        self.try_respond(request).unwrap_or_else(|problem| Reply::json(problem.status, &problem.to_json()))
     }
 
-    fn try_answer(&self, request: &Received) -> Result<Reply, Problem> {
+    fn try_respond(&self, request: &Received) -> Result<Reply, Problem> {
         if request.target.len() > MAX_TARGET_BYTES {
             return Err(Problem::new(414, "InvalidRequest", "the request line is too long"));
         }

@@ -35,12 +35,12 @@ impl Party {
         party
     }
 
-    /// Answers properly from now on, after a test has had `server` do otherwise.
+    /// Responds properly from now on, after a test has had `server` do otherwise.
     pub fn behave(&self) {
         let state = self.state.clone();
         self.server.handle(move |request| {
             let mut state = state.lock().unwrap();
-            state.answer(request).unwrap_or_else(|fault| {
+            state.respond(request).unwrap_or_else(|fault| {
                 state.faults.push(format!("{fault} in {request:?}"));
                 Reply::status(422)
             })
@@ -68,7 +68,7 @@ impl Drop for Party {
 }
 
 impl State {
-    fn answer(&mut self, request: &Received) -> Result<Reply, &'static str> {
+    fn respond(&mut self, request: &Received) -> Result<Reply, &'static str> {
         let media_type = request.header("content-type").unwrap_or_default();
         if request.path().ends_with("/token") {
             let is_form = request.method == "POST" && media_type == "application/x-www-form-urlencoded";
@@ -145,7 +145,7 @@ impl State {
                 .as_array_mut()
                 .unwrap()
                 .iter_mut()
-                .for_each(|set| set["policies"] = answered(asked, set)),
+                .for_each(|set| set["policies"] = with_effects(asked, set)),
         }
         Ok(self.signed("delegation_token", json!({ "delegationEvidence": evidence })))
     }
@@ -177,7 +177,7 @@ fn rebuilt(policy: &Value) -> Option<Value> {
 }
 
 /// The mask's policies, each with the effect that the stored `set` gives it.
-fn answered(asked: &[Value], set: &Value) -> Value {
+fn with_effects(asked: &[Value], set: &Value) -> Value {
     let includes = |stored: &Value, asked: &Value| {
         let has =
             |name: &Value| stored.as_array().is_none_or(|stored| stored.contains(name) || stored.contains(&json!("*")));
@@ -190,11 +190,11 @@ fn answered(asked: &[Value], set: &Value) -> Value {
                 .iter()
                 .all(|list| includes(stored.pointer(list).unwrap_or(&Value::Null), asked.pointer(list).unwrap()))
     };
-    let answer = |policy: &Value| {
+    let with_effect = |policy: &Value| {
         let mut stored = set["policies"].as_array().unwrap().iter();
         let permits =
             stored.any(|it| it["rules"] == json!([{ "effect": "Permit" }]) && covers(&it["target"], &policy["target"]));
         json!({ "target": policy["target"], "rules": [{ "effect": if permits { "Permit" } else { "Deny" } }] })
     };
-    asked.iter().map(answer).collect()
+    asked.iter().map(with_effect).collect()
 }

@@ -9,7 +9,7 @@ use serde_json::json;
 use crate::fixtures::{POLICY, driver_of, hub, on_each_listener, reader, zones};
 
 #[test]
-fn every_case_is_forwarded_and_answered_as_the_service_answers() {
+fn every_case_is_forwarded_and_gets_the_services_response() {
     let issuer = Issuer::start();
     let mut file = CaseFile::load("deephub", &issuer);
     // Envoy itself refuses a path with a fragment.
@@ -65,9 +65,9 @@ fn a_body_is_judged_and_passes_at_any_size() {
 }
 
 #[test]
-fn an_early_answer_reaches_the_client() {
+fn an_early_response_reaches_the_client() {
     let (issuer, hub) = hub(json!({ "mode": "audit" }));
-    hub.service.answer_on_headers(true);
+    hub.service.respond_on_headers(true);
     hub.service.reply(Reply::status(202).body("early"));
     let request = Request::new("POST", "/v2/providers").bearer(&issuer.token(driver_of(&["p1"]))).body("{}");
     let mut client = hub.connect();

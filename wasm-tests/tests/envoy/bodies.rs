@@ -136,9 +136,9 @@ fn a_client_that_leaves_in_mid_body_has_sent_the_service_nothing_whole() {
 }
 
 #[test]
-fn an_answer_that_comes_before_the_verdict_never_reaches_the_client() {
+fn a_response_that_comes_before_the_verdict_never_reaches_the_client() {
     as_owner(json!({}), |hub, create| {
-        hub.service.answer_on_headers(true);
+        hub.service.respond_on_headers(true);
         let telling = Reply::status(200).header("location", "/secret");
         for reply in [
             telling.clone(),

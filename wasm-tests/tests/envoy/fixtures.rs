@@ -73,16 +73,16 @@ pub fn zones(token: &str) -> Request {
     Request::get("/v2/zones").bearer(token)
 }
 
-/// Waits until every one of `workers` answers with `status`.
+/// Waits until every one of `workers` responds with `status`.
 #[track_caller]
-pub fn until_all_answer(workers: &mut [Connection], status: u16, request: impl Fn() -> Request) {
-    let what = format!("every worker to answer {status} to {:?}", request());
+pub fn until_all_respond(workers: &mut [Connection], status: u16, request: impl Fn() -> Request) {
+    let what = format!("every worker to respond with {status} to {:?}", request());
     let took = wait_until(&what, || workers.iter_mut().all(|worker| worker.send(&request()).status == status));
-    println!("every worker answered {status} after {took:?}");
+    println!("every worker responded with {status} after {took:?}");
 }
 
 #[track_caller]
-pub fn assert_all_answer(workers: &mut [Connection], status: u16, request: impl Fn() -> Request) {
+pub fn assert_all_respond(workers: &mut [Connection], status: u16, request: impl Fn() -> Request) {
     for worker in workers {
         let (request, response) = (request(), worker.send(&request()));
         assert_eq!(response.status, status, "{request:?}\ngot {response:?}");

@@ -9,7 +9,7 @@ use base64::engine::general_purpose::STANDARD;
 use postern_wasm_tests::{Alg, Connection, Guarded, Key, Process, Request, Response, free_port, wait_until};
 use serde_json::{Value, json};
 
-use crate::fixtures::{trusting, until_all_answer, zones};
+use crate::fixtures::{trusting, until_all_respond, zones};
 
 const SCHEMA: &str = "/usr/share/dbconfig-common/data/glewlwyd/install/sqlite3";
 const API: &str = "https://api.example.test";
@@ -37,7 +37,7 @@ fn discovery_its_own_tokens_and_a_rotation() {
     hub.passes(zones(&old_token));
 
     provider.rotate(&[&new]);
-    until_all_answer(&mut hub.connect_to_each_worker(), 401, || zones(&old_token));
+    until_all_respond(&mut hub.connect_to_each_worker(), 401, || zones(&old_token));
     hub.passes(zones(&new_token));
 }
 

@@ -7,7 +7,7 @@ use tungstenite::Message;
 const OPEN: &str = "guest:\n  '/*': [READ_ANY, CREATE_ANY]\n";
 
 #[test]
-fn the_client_notices_an_answer_that_is_cut_off() {
+fn the_client_notices_a_response_that_is_cut_off() {
     let mock = Mock::replying(Reply::status(200).body("abcdef").broken_off(3));
     let response = Request::get("/").send(mock.port());
     assert_eq!((response.text().as_str(), response.whole), ("abc", false));
@@ -21,7 +21,7 @@ fn the_client_notices_an_answer_that_is_cut_off() {
 fn the_mock_notices_a_request_that_is_cut_off() {
     let mock = Mock::replying(Reply::status(200));
     let request = Request::new("POST", "/").header("content-length", "5");
-    mock.answer_on_headers(true);
+    mock.respond_on_headers(true);
     assert_eq!(request.send(mock.port()).status, 200);
     assert!(!wait_for("the request", || mock.seen(&request)).whole);
 }

@@ -8,13 +8,13 @@ use postern_wasm_tests::{Alg, Envoy, Gateway, Guarded, Issuer, Key, Mock, OnEnvo
 use postern_wasm_tests::{base64url, jwks, wait_until};
 use serde_json::json;
 
-use crate::fixtures::{assert_all_answer, driver_of, reader, trusting, until_all_answer, zones};
+use crate::fixtures::{assert_all_respond, driver_of, reader, trusting, until_all_respond, zones};
 
 /// A hub that has fetched the issuer's keys, and refreshes them at this interval.
 fn warm_hub(issuer: &Issuer, refresh_seconds: f64) -> Guarded {
     let hub = Guarded::new(&trusting(&[issuer.entry(json!({ "refresh_seconds": refresh_seconds }))]));
     let token = issuer.token(reader());
-    until_all_answer(&mut hub.connect_to_each_worker(), 200, || zones(&token));
+    until_all_respond(&mut hub.connect_to_each_worker(), 200, || zones(&token));
     hub
 }
 
@@ -26,7 +26,7 @@ fn the_first_request_waits_for_keys_and_one_fetch_serves_all_workers() {
     let mut workers = hub.connect_to_each_worker();
     for user in 0..5 {
         let token = issuer.token(json!({ "sub": user.to_string(), "realm_access": { "roles": ["reader"] } }));
-        assert_all_answer(&mut workers, 200, || zones(&token));
+        assert_all_respond(&mut workers, 200, || zones(&token));
     }
     assert_eq!((issuer.server.count(Issuer::DISCOVERY), issuer.key_fetches()), (1, 1));
 }
@@ -131,7 +131,7 @@ fn made_up_kids_cause_one_fetch_in_ten_seconds() {
     let rest = good.split_once('.').unwrap().1;
     for number in 0..334 {
         let header = base64url(json!({ "alg": "EdDSA", "kid": number.to_string() }).to_string());
-        assert_all_answer(&mut workers, 401, || zones(&format!("{header}.{rest}")));
+        assert_all_respond(&mut workers, 401, || zones(&format!("{header}.{rest}")));
     }
     let refetches = issuer.key_fetches() as u64 - 1;
     assert!((1..=1 + start.elapsed().as_secs() / 10).contains(&refetches), "{refetches} in {:?}", start.elapsed());
@@ -151,7 +151,7 @@ fn a_client_that_leaves_while_it_waits_for_keys_harms_nobody() {
         }
         hub.refuses(zones(&token), 503);
         issuer.recover();
-        until_all_answer(&mut hub.connect_to_each_worker(), 200, || zones(&token));
+        until_all_respond(&mut hub.connect_to_each_worker(), 200, || zones(&token));
     }
 }
 
@@ -167,7 +167,7 @@ fn a_provider_that_is_down_at_start_gives_503_and_holds_up_nobody_else() {
     hub.passes(Request::get("/health"));
 
     down.server.restart();
-    until_all_answer(&mut hub.connect_to_each_worker(), 200, || zones(&token));
+    until_all_respond(&mut hub.connect_to_each_worker(), 200, || zones(&token));
 }
 
 #[test]
@@ -181,7 +181,7 @@ fn a_failed_refresh_keeps_the_last_good_keys() {
     let failures =
         || hub.envoy().stats(&format!("postern.issuer.*_{}.failed", issuer.server.port())).values().sum::<u64>();
     let token = issuer.token(reader());
-    until_all_answer(&mut workers, 200, || zones(&token));
+    until_all_respond(&mut workers, 200, || zones(&token));
     for (fault, cause) in [
         (Reply::json(500, &json!({ "keys": [] })), "status 500"),
         (Reply::status(200).body("<html>Sign in</html>"), "not JSON"),
@@ -197,7 +197,7 @@ fn a_failed_refresh_keeps_the_last_good_keys() {
         hub.logged(&["fetch failed", cause]);
         wait_until("the failure to be counted", || failures() > counted);
         let uncached = issuer.token(json!({ "jti": fetches, "realm_access": { "roles": ["reader"] } }));
-        assert_all_answer(&mut workers, 200, || zones(&uncached));
+        assert_all_respond(&mut workers, 200, || zones(&uncached));
     }
 }
 
@@ -210,9 +210,9 @@ fn a_withdrawn_key_stops_its_cached_tokens_on_every_worker() {
     let mut token = issuer.token(reader());
     // A successor under a new name, one under the same name, and none at all.
     for successor in [Some(Key::new(Alg::ES256, "k2")), Some(Key::new(Alg::ES256, "k2")), None] {
-        until_all_answer(&mut workers, 200, || zones(&token));
+        until_all_respond(&mut workers, 200, || zones(&token));
         issuer.publish(&Vec::from_iter(&successor));
-        until_all_answer(&mut workers, 401, || zones(&token));
+        until_all_respond(&mut workers, 401, || zones(&token));
         hub.refuses(zones(&token), 401);
         token = successor.map(|key| key.sign(&issuer.claims(reader()))).unwrap_or_default();
     }
@@ -226,7 +226,7 @@ fn keys_still_rotate_while_the_discovery_document_fails() {
     hub.logged(&["last known `jwks_uri`", "status 500"]);
     issuer.publish(&[&new]);
     let old = issuer.token(reader());
-    until_all_answer(&mut hub.connect_to_each_worker(), 401, || zones(&old));
+    until_all_respond(&mut hub.connect_to_each_worker(), 401, || zones(&old));
     hub.refuses(zones(&old), 401);
     hub.passes(zones(&new.sign(&issuer.claims(reader()))));
 }

@@ -1,4 +1,4 @@
-//! Answers that are filtered under `READ_OWN`.
+//! Responses that are filtered under `READ_OWN`.
 
 use std::io::Write;
 use std::sync::mpsc;
@@ -15,7 +15,7 @@ const LIST: &str = r#"[{"id":"p1","n":1},{"id":"secret"},{"id":"p3"}]"#;
 fn as_owner(test: impl Fn(&Guarded, &dyn Fn() -> Request)) {
     let issuer = Issuer::start();
     let token = issuer.token(driver_of(&["p1", "p3"]));
-    // Envoy would wait a second before it closes the connection of each answer that is cut off.
+    // Envoy would wait a second before it closes the connection of each response that is cut off.
     let closing_at_once = |site: Site| site.connection_manager(json!({ "delayed_close_timeout": "0s" }));
     on_each_listener_with(&config(&issuer, POLICY, json!({})), closing_at_once, |hub| test(hub, &|| summary(&token)));
 }
@@ -32,7 +32,7 @@ fn kept() -> Value {
     json!([{ "id": "p1", "n": 1 }, { "id": "p3" }])
 }
 
-/// Nothing of the answer came: a 502 where headers are held, and otherwise that or a cut.
+/// Nothing of the response came: a 502 where headers are held, and otherwise that or a cut.
 #[track_caller]
 fn assert_withheld(hub: &Guarded, response: &Response) {
     if response.whole || hub.holds_response_headers() {
@@ -44,7 +44,7 @@ fn assert_withheld(hub: &Guarded, response: &Response) {
     assert!(!format!("{response:?}").contains("secret"), "{response:?}");
 }
 
-/// The client can tell that the answer failed, and has seen nothing foreign.
+/// The client can tell that the response failed, and has seen nothing foreign.
 #[track_caller]
 fn assert_failed(response: &Response) {
     assert!(!response.whole || response.status >= 500, "{response:?}");
@@ -52,7 +52,7 @@ fn assert_failed(response: &Response) {
 }
 
 #[test]
-fn kept_items_stay_byte_for_byte_however_the_answer_is_split() {
+fn kept_items_stay_byte_for_byte_however_the_response_is_split() {
     const FIRST: &str =
         "{ \"n\": 1.50e+3, \"big\": 123456789012345678901234567890,\n \"id\": \"\\u00701\", \"s\": \"é]\\\"\" }";
     let body = format!(" [ {{\"id\":\"secret\"}} , {FIRST},{{\"x\":{{\"id\":\"p1\"}}}},\"p3\", \"secret\" ]\n");
@@ -188,7 +188,7 @@ fn a_redirect_keeps_its_location_and_loses_its_body() {
 }
 
 #[test]
-fn a_caller_who_may_read_all_gets_the_answer_untouched() {
+fn a_caller_who_may_read_all_gets_the_response_untouched() {
     let issuer = Issuer::start();
     let hub = Guarded::new(&config(&issuer, POLICY, json!({})));
     hub.service.reply(list("not even JSON").header("etag", "\"v1\"").header("content-encoding", "gzip"));
@@ -199,7 +199,7 @@ fn a_caller_who_may_read_all_gets_the_answer_untouched() {
 }
 
 #[test]
-fn errors_and_answers_without_content_pass() {
+fn errors_and_responses_without_content_pass() {
     as_owner(|hub, request| {
         for (status, body) in [(404, "no such thing"), (500, "{\"code\":500}"), (204, "")] {
             hub.service.reply(Reply::status(status).body(body));
@@ -212,7 +212,7 @@ fn errors_and_answers_without_content_pass() {
 }
 
 #[test]
-fn an_answer_that_is_compressed_or_partial_is_replaced() {
+fn a_response_that_is_compressed_or_partial_is_replaced() {
     as_owner(|hub, request| {
         for reply in [
             list(LIST).header("content-encoding", "gzip").header("etag", "secret"),
@@ -231,7 +231,7 @@ fn an_answer_that_is_compressed_or_partial_is_replaced() {
 }
 
 #[test]
-fn an_answer_of_unknown_shape_is_withheld() {
+fn a_response_of_unknown_shape_is_withheld() {
     as_owner(|hub, request| {
         for body in [r#"{"items":["secret"]}"#, r#""secret""#, "<html>secret</html>", "null", "", " "] {
             println!("{body:?}");
@@ -245,7 +245,7 @@ fn an_answer_of_unknown_shape_is_withheld() {
 }
 
 #[test]
-fn an_answer_that_breaks_off_or_goes_wrong_leaks_nothing_and_never_looks_whole() {
+fn a_response_that_breaks_off_or_goes_wrong_leaks_nothing_and_never_looks_whole() {
     as_owner(|hub, request| {
         let inside_secret = LIST.find("\"},{\"id\":\"p3").unwrap();
         let mut replies = vec![
@@ -319,7 +319,7 @@ fn an_item_is_kept_up_to_the_limits_and_goes_alone_past_them() {
     });
 }
 
-/// Envoy adds a whole read to the bytes that it holds behind paused headers, and answers 500 past its limit.
+/// Envoy adds a whole read to the bytes that it holds behind paused headers, and responds with 500 past its limit.
 #[test]
 fn a_long_chunked_list_may_begin_with_foreign_items() {
     let foreign = |count| r#"{"id":"secret"},"#.repeat(count);

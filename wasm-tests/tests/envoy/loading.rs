@@ -4,7 +4,7 @@ use postern_wasm_tests::{AUDIENCE, Envoy, Guarded, Host, Issuer, Mock, OnEnvoy, 
 use postern_wasm_tests::{config, jwks, vectors};
 use serde_json::{Value, json};
 
-use crate::fixtures::{POLICY, holder_of, reader, until_all_answer, zones};
+use crate::fixtures::{POLICY, holder_of, reader, until_all_respond, zones};
 
 #[track_caller]
 fn assert_refused(config: impl ToString, words: &[&str]) {
@@ -96,7 +96,7 @@ fn a_policy_means_the_same_however_it_is_spelled() {
         policies.extend(String::from_utf8(bytes).map(|text| json!({ "inline": text })));
         for policy in policies {
             let hub = Guarded::new(&config(&issuer, "", json!({ "policy": policy })));
-            until_all_answer(&mut hub.connect_to_each_worker(), 401, || Request::get("/v2/zones"));
+            until_all_respond(&mut hub.connect_to_each_worker(), 401, || Request::get("/v2/zones"));
             for role in ROLES {
                 hub.passes(zones(&issuer.token(holder_of(role))));
             }

@@ -3,7 +3,7 @@
 use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Mock, Reply, Request, Site, config, wait_until};
 use serde_json::{Value, json};
 
-use crate::fixtures::{POLICY, driver_of, hub, reader, until_all_answer, zones};
+use crate::fixtures::{POLICY, driver_of, hub, reader, until_all_respond, zones};
 use crate::polling::{file, polling};
 
 fn decisions(hub: &Guarded) -> Vec<Value> {
@@ -73,7 +73,7 @@ fn metrics_count_what_happened_under_a_bounded_set_of_names() {
     let config = polling(&issuer, &server.url("/policy"), discovered);
     let hub = Guarded::behind(|service| envoy.serve(Site::new(&config, service.port())));
     let metric = |name: &str| envoy.stats(&format!("postern.{name}$")).into_values().next();
-    until_all_answer(&mut [hub.connect()], 200, || Request::get("/health"));
+    until_all_respond(&mut [hub.connect()], 200, || Request::get("/health"));
 
     let token = issuer.token(driver_of(&["p1"]));
     hub.service.reply(Reply::json(200, &json!(["p1", "p2", "p3"])));

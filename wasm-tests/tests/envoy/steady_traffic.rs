@@ -8,7 +8,7 @@ use std::time::Duration;
 use postern_wasm_tests::{Alg, Guarded, Issuer, Key, Mock, Request, wait_until};
 use serde_json::json;
 
-use crate::fixtures::until_all_answer;
+use crate::fixtures::until_all_respond;
 use crate::polling::{file, opening, polling};
 
 /// Every generation opens `/always` and shuts `/never`, but even and odd ones do it by different rules.
@@ -35,7 +35,7 @@ fn a_hundred_swaps_and_a_key_rotation_fail_no_request() {
     let (old_token, new_key) = (issuer.key.sign(&claims), Key::new(Alg::RS256, "k2"));
     let token = RwLock::new(old_token.clone());
     let mut probes = hub.connect_to_each_worker();
-    until_all_answer(&mut probes, 200, || Request::get("/always").bearer(&old_token));
+    until_all_respond(&mut probes, 200, || Request::get("/always").bearer(&old_token));
 
     let (done, requests) = (AtomicBool::new(false), AtomicUsize::new(0));
     thread::scope(|scope| {
@@ -67,7 +67,7 @@ fn a_hundred_swaps_and_a_key_rotation_fail_no_request() {
                     issuer.publish(&[&new_key]);
                 }
             }
-            until_all_answer(&mut probes, 401, || Request::get("/always").bearer(&old_token));
+            until_all_respond(&mut probes, 401, || Request::get("/always").bearer(&old_token));
         });
         let outcome = swaps.join();
         done.store(true, SeqCst);

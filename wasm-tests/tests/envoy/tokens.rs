@@ -251,7 +251,7 @@ fn a_token_past_the_limit_is_refused() {
 }
 
 #[test]
-fn a_cache_too_small_for_its_tokens_changes_no_answer() {
+fn a_cache_too_small_for_its_tokens_changes_no_decision() {
     let (issuer, hub) = hub(json!({ "limits": { "token_cache_bytes": 4096 } }));
     let tokens: Vec<_> =
         (0..20).map(|user| (user.to_string(), token(&issuer, json!({ "sub": user.to_string() })))).collect();

@@ -8,7 +8,7 @@ use postern_wasm_tests::{Headers, Wire};
 
 use super::wire::{HeadersExt, RequestHead, ResponseHead};
 
-/// The runtime cannot read a longer line of an answer's head.
+/// The runtime cannot read a longer line of a response's head.
 const HEADER_LINE_BYTES: usize = 8192;
 
 pub struct Call {
@@ -21,7 +21,7 @@ pub struct Call {
     timeout: Duration,
 }
 
-pub struct Answer {
+pub struct CallResponse {
     pub token: u32,
     /// `:status`, or `:dispatch_status` after a failure. The callback's count leaves them out.
     pub pseudo: Headers,
@@ -59,12 +59,12 @@ impl Call {
         !self.body.is_empty()
     }
 
-    pub fn perform(self) -> Answer {
+    pub fn perform(self) -> CallResponse {
         let (pseudo, headers, body) = match self.exchange() {
             Ok((head, body)) => (Headers::of(&[(":status", &head.status.to_string())]), head.headers, body),
             Err(error) => (Headers::of(&[(":dispatch_status", &error.to_string())]), Headers::default(), Vec::new()),
         };
-        Answer { token: self.token, pseudo, headers, body }
+        CallResponse { token: self.token, pseudo, headers, body }
     }
 
     fn exchange(&self) -> io::Result<(ResponseHead, Vec<u8>)> {

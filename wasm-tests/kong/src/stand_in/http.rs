@@ -101,7 +101,7 @@ pub fn read_buffer(guest: &mut Guest<'_>) -> Outcome {
         }
         CALL_BODY => {
             guest.only_in(&[CallResponse], "read a call's body")?;
-            guest.state().answer.as_ref().map(|answer| answer.body.clone()).filter(|body| !body.is_empty())
+            guest.state().call_response.as_ref().map(|response| response.body.clone()).filter(|body| !body.is_empty())
         }
         _ => return BAD_ARGUMENT,
     };
@@ -168,8 +168,8 @@ fn map(guest: &mut Guest<'_>) -> Result<Option<Headers>, Error> {
             Some(response) => (Headers::of(&[(":status", &response.status.to_string())]), response.headers.clone()),
             None => Default::default(),
         },
-        CALL_HEADERS => match &guest.state().answer {
-            Some(answer) => (answer.pseudo.clone(), answer.headers.clone()),
+        CALL_HEADERS => match &guest.state().call_response {
+            Some(response) => (response.pseudo.clone(), response.headers.clone()),
             None => return Ok(None),
         },
         _ => return Ok(None),

@@ -107,8 +107,8 @@ impl Shared {
             let Ok(Some(done)) = worker.call(&mut root, &mut None, Step::Tick, &[]) else { continue };
             for call in done.calls {
                 self.spawn(move |shared| {
-                    let answer = call.perform();
-                    drop(shared.worker().answer(&mut root, &mut None, answer));
+                    let response = call.perform();
+                    drop(shared.worker().deliver_response(&mut root, &mut None, response));
                 });
             }
         }

@@ -12,7 +12,7 @@ use super::wire::{HeadersExt, RequestHead, ResponseHead};
 use super::worker::{Context, Done};
 use super::{Route, Shared};
 
-/// `wasm_response_body_buffers`: how much of an answer one `Pause` gathers.
+/// `wasm_response_body_buffers`: how much of a response one `Pause` gathers.
 const HELD_BYTES: usize = 16 << 10;
 
 const UNRESOLVED: &str = r#"{"message":"name resolution failed"}"#;
@@ -25,7 +25,7 @@ pub fn serve(host: &Shared, route: Route, client: TcpStream) -> io::Result<()> {
     let mut request = Request { host, route, client, context, exchange: Some(exchange) };
     let served = request.run();
     request.call(Step::Log, &[])?;
-    // Closing with some of the request unread would reset the connection, and could lose the answer.
+    // Closing with some of the request unread would reset the connection, and could lose the response.
     request.client.stream().shutdown(Shutdown::Write)?;
     served.and_then(|()| request.wait_for_the_client_to_leave())
 }
@@ -94,13 +94,13 @@ impl Request<'_> {
         }
         // The request resumes by itself after its last call, even when the response to that call trapped.
         while let Some(call) = calls.pop_front() {
-            let (sent_body, answer) = (call.has_body(), call.perform());
-            let was_empty = answer.body.is_empty();
-            let done = self.host.worker().answer(&mut self.context, &mut self.exchange, answer)?;
+            let (sent_body, response) = (call.has_body(), call.perform());
+            let was_empty = response.body.is_empty();
+            let done = self.host.worker().deliver_response(&mut self.context, &mut self.exchange, response)?;
             calls.extend(done.into_iter().flat_map(|done| done.calls));
-            // An empty answer leaves the call's buffers both free and in use.
+            // An empty response leaves the call's buffers both free and in use.
             if was_empty && !calls.is_empty() {
-                return Err(self.host.worker().crash("a call followed an empty answer"));
+                return Err(self.host.worker().crash("a call followed an empty response"));
             }
             if let Some((_, body)) = &mut self.exchange().reply {
                 if was_empty && sent_body {
@@ -127,10 +127,10 @@ impl Request<'_> {
         }
         headers.set("Connection", if upgrades { "upgrade" } else { "close" });
         let request = RequestHead { method: exchange.request.method.clone(), target, headers };
-        let answer = TcpStream::connect(("127.0.0.1", self.route.service_port))
+        let response = TcpStream::connect(("127.0.0.1", self.route.service_port))
             .map(Wire::new)
             .and_then(|mut service| Ok((request.send(body, &mut service)?, service)));
-        match answer {
+        match response {
             Ok((head, service)) if head.status == 101 => self.tunnel(head, service),
             Ok((head, service)) => {
                 let pieces = head.pieces(service);
@@ -164,7 +164,7 @@ impl Request<'_> {
         if !has_body {
             return Ok(());
         }
-        // A reply to an answer's headers takes the place of its first piece only.
+        // A reply to a response's headers takes the place of its first piece only.
         let mut replacement = self.exchange().reply.take().map(|(_, body)| body);
         let (mut held, mut has_paused) = (None::<Vec<u8>>, false);
         loop {
@@ -199,7 +199,7 @@ impl Request<'_> {
         }
     }
 
-    /// The headers leave whatever the callback answers, and even when it traps.
+    /// The headers leave whatever the callback returns, and even when it traps.
     fn filter_head(&mut self, mut head: ResponseHead) -> io::Result<ResponseHead> {
         head.headers.set("Connection", if head.status == 101 { "upgrade" } else { "close" });
         let count = head.headers.0.len();

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use percent_encoding::percent_decode_str;
 use postern_wasm_tests::Headers;
 
-use super::calls::{Answer, Call};
+use super::calls::{Call, CallResponse};
 use super::wire::{HeadersExt, RequestHead, ResponseHead};
 
 /// The callback that is running, which decides what the module may ask for.
@@ -31,7 +31,7 @@ pub struct State {
     pub root: usize,
     /// Absent in a root's callbacks.
     pub exchange: Option<Exchange>,
-    pub answer: Option<Answer>,
+    pub call_response: Option<CallResponse>,
     /// The calls that the running callback has made.
     pub calls: Vec<Call>,
     pub calls_made: u32,
@@ -65,7 +65,7 @@ pub struct Metric {
     pub value: u64,
 }
 
-/// One request and its answer.
+/// One request and its response.
 pub struct Exchange {
     /// As the service will get it.
     pub request: RequestHead,
@@ -78,7 +78,7 @@ pub struct Exchange {
     pub resumed: bool,
     pub reply: Option<(ResponseHead, Vec<u8>)>,
     pub response: Option<ResponseHead>,
-    /// The piece of the answer at hand. Writing nothing over it discards it, with its end-of-answer mark.
+    /// The piece of the response at hand. Writing nothing over it discards it, with its end-of-response mark.
     pub piece: Option<Vec<u8>>,
 }
 
@@ -116,7 +116,7 @@ impl Exchange {
         headers
     }
 
-    /// The path decoded and normalised, then the raw query. Absent where nginx answers 400 by itself.
+    /// The path decoded and normalised, then the raw query. Absent where nginx responds with 400 by itself.
     pub fn normal_target(&self) -> Option<Vec<u8>> {
         let (path, query) = self.request.target.split_once('?').unwrap_or((&self.request.target, ""));
         let is_escape = |rest: &str| rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;

@@ -6,7 +6,7 @@ use std::thread;
 
 use postern_wasm_tests::{Headers, Wire};
 
-/// The size of nginx's proxy buffers, and so of the pieces in which a filter sees an answer.
+/// The size of nginx's proxy buffers, and so of the pieces in which a filter sees a response.
 const PIECE_BYTES: usize = 4096;
 
 pub struct RequestHead {
@@ -22,7 +22,7 @@ impl RequestHead {
         Ok(Self { method: words.next().unwrap_or_default(), target: words.next().unwrap_or_default(), headers })
     }
 
-    /// Sends the request, and reads the head of its answer.
+    /// Sends the request, and reads the head of its response.
     pub fn send(&self, body: &[u8], to: &mut Wire) -> io::Result<ResponseHead> {
         to.write_all(&self.headers.encode(format!("{} {} HTTP/1.1", self.method, self.target).as_bytes()))?;
         to.write_all(body)?;

@@ -6,7 +6,7 @@ use std::{io, mem};
 
 use wasmi::{Engine, Error, Instance, Linker, Module, Store, Val};
 
-use super::calls::{Answer, Call};
+use super::calls::{Call, CallResponse};
 use super::imports::linker;
 use super::state::{Exchange, Metric, Root, State, Step};
 use crate::{CRASH_MARK, FAILURE_MARK, OnKong, TRAP_MARK};
@@ -137,19 +137,19 @@ impl Worker {
     }
 
     /// Like [`Self::call`], for the response to a call that `context` made.
-    pub fn answer(
+    pub fn deliver_response(
         &mut self,
         context: &mut Context,
         exchange: &mut Option<Exchange>,
-        answer: Answer,
+        response: CallResponse,
     ) -> io::Result<Option<Done>> {
         if self.instance.is_none() || context.instance != self.instances_made {
             return Err(self.crash("a call outlived its instance"));
         }
-        let arguments = [answer.token as usize, answer.headers.0.len(), answer.body.len(), 0];
-        self.store.data_mut().answer = Some(answer);
+        let arguments = [response.token as usize, response.headers.0.len(), response.body.len(), 0];
+        self.store.data_mut().call_response = Some(response);
         let done = self.call(context, exchange, Step::CallResponse, &arguments);
-        self.store.data_mut().answer = None;
+        self.store.data_mut().call_response = None;
         done
     }
 

@@ -20,7 +20,7 @@ on_each_host![
     a_socket_whose_messages_need_judging_is_refused_with_the_reason,
     the_example_follows_keys_and_policies_and_outlives_their_servers,
     a_request_whose_call_fails_is_refused_and_not_resumed,
-    no_call_and_no_body_follows_an_empty_answer,
+    no_call_and_no_body_follows_an_empty_response,
     stellio_records_an_owner_and_relays_the_management_api,
     a_look_up_keeps_an_ids_escapes,
 ];
@@ -92,7 +92,7 @@ fn a_body_that_the_filter_is_not_shown_never_passes(host: &OnKong) {
     hub.refuses(post().json(&json!({ "id": "p2" })).chunked(3), 403);
     hub.refuses(post().json(&json!({ "id": "p1", "pad": "x".repeat(50_000) })), 413);
     hub.refuses(post(), 403);
-    // No body callback comes, so the request stays undecided. The real runtime then sends no answer at all.
+    // No body callback comes, so the request stays undecided. The real runtime then sends no response at all.
     let (empty, mut client) = (post().body("").chunked(1), Connection::open(hub.port()));
     client.wire.write_all(&[empty.head().as_slice(), b"0\r\n\r\n"].concat()).unwrap();
     // The one worker has dealt with that request once it has served a later one.
@@ -176,7 +176,7 @@ fn a_request_whose_call_fails_is_refused_and_not_resumed(host: &OnKong) {
     hub.refuses(Request::get("/v2/zones").bearer(&issuer.token(claims("admin"))), 503);
 }
 
-fn no_call_and_no_body_follows_an_empty_answer(host: &OnKong) {
+fn no_call_and_no_body_follows_an_empty_response(host: &OnKong) {
     let space = DataSpace::start();
     let broker = Guarded::on(host, &space.config(json!({})));
     let read = |consumer| {

@@ -10,7 +10,7 @@ use postern_wasm_tests::{
 use serde_json::{Value, json};
 
 use super::Folder;
-use crate::fixtures::until_all_answer;
+use crate::fixtures::until_all_respond;
 
 fn opening(path: &str) -> String {
     format!("guest:\n  {path}: [READ_ANY]\n")
@@ -27,7 +27,7 @@ fn following(url: String, signers: Value) -> Guarded {
 
 #[track_caller]
 fn until_open(hub: &Guarded, path: &str) {
-    until_all_answer(&mut hub.connect_to_each_worker(), 200, || Request::get(path));
+    until_all_respond(&mut hub.connect_to_each_worker(), 200, || Request::get(path));
 }
 
 fn serve(folder: &Folder, flags: &str) -> (Process, u16) {

@@ -25,7 +25,7 @@ fn demo(port: u16, serves: bool) -> Process {
 }
 
 #[test]
-fn the_tour_shows_each_answer_and_leaves_nothing_running() {
+fn the_tour_shows_each_response_and_leaves_nothing_running() {
     let port = free_port();
     let demo = demo(port, false);
     let (status, tour) = (wait_for("the tour", || demo.exit_status()), demo.log());

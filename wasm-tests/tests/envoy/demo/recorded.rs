@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::hub::{CART, CHIEF, FORKLIFT, Hub, Socket, location, recording, report};
 
 #[test]
-fn rest_requests_get_the_recorded_answers() {
+fn rest_requests_get_the_recorded_responses() {
     let exchanges = recording("rest", "exchanges");
     let (on_empty, on_filled) = exchanges.split_at(1);
     for (hub, exchanges) in [(Hub::empty(), on_empty), (Hub::empty().filled(), on_filled)] {
@@ -24,12 +24,12 @@ fn rest_requests_get_the_recorded_answers() {
 }
 
 #[test]
-fn socket_requests_get_the_recorded_answers() {
+fn socket_requests_get_the_recorded_responses() {
     let hub = Hub::empty().filled();
     let mut socket = Socket::open(hub.port);
     for step in recording("socket", "steps").iter().filter(|step| step["hub"]["code"] != 10004) {
         socket.send(&step["client"]);
-        // An answer where none was recorded fails the next step.
+        // A response where none was recorded fails the next step.
         if !step["hub"].is_null() {
             assert_eq!(socket.next(), step["hub"], "{step}");
         }

@@ -9,7 +9,7 @@ use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Mock, Reply, Request, 
 use postern_wasm_tests::{config, merge, wait_until};
 use serde_json::{Value, json};
 
-use crate::fixtures::{assert_all_answer, driver_of, reader, until_all_answer, zones};
+use crate::fixtures::{assert_all_respond, driver_of, reader, until_all_respond, zones};
 
 /// A policy under which a guest may read this path and no other.
 pub fn opening(path: &str) -> String {
@@ -27,14 +27,14 @@ pub fn polling(issuer: &Issuer, url: &str, changes: Value) -> Value {
     config
 }
 
-/// Waits until a poll has met what the server answers now, and has ended.
+/// Waits until a poll has met what the server serves now, and has ended.
 pub fn poll_twice(server: &Mock) {
     let polls = server.received().len();
     wait_until("two more polls", || server.received().len() >= polls + 2);
 }
 
 #[test]
-fn the_answer_is_503_until_a_policy_comes_and_then_each_change_holds() {
+fn the_response_is_503_until_a_policy_comes_and_then_each_change_holds() {
     let server = Mock::replying(file(opening("/a")));
     server.stop();
     let hub = Guarded::new(&polling(&Issuer::start(), &server.url("/policy"), json!({})));
@@ -42,9 +42,9 @@ fn the_answer_is_503_until_a_policy_comes_and_then_each_change_holds() {
 
     server.restart();
     let mut workers = hub.connect_to_each_worker();
-    until_all_answer(&mut workers, 200, || Request::get("/a"));
+    until_all_respond(&mut workers, 200, || Request::get("/a"));
     server.reply(file(opening("/b")));
-    until_all_answer(&mut workers, 200, || Request::get("/b"));
+    until_all_respond(&mut workers, 200, || Request::get("/b"));
     hub.refuses(Request::get("/a"), 401);
 }
 
@@ -57,7 +57,7 @@ fn an_inline_policy_serves_until_the_first_download() {
     hub.passes(Request::get("/inline"));
 
     server.reply(file(opening("/fetched")));
-    until_all_answer(&mut hub.connect_to_each_worker(), 200, || Request::get("/fetched"));
+    until_all_respond(&mut hub.connect_to_each_worker(), 200, || Request::get("/fetched"));
     server.reply(Reply::status(404));
     poll_twice(&server);
     hub.refuses(Request::get("/inline"), 401);
@@ -73,9 +73,9 @@ fn polls_carry_the_etag_and_the_credentials() {
     let credentials = json!({ "policy": { "headers": { "Authorization": "Bearer s3cret" } } });
     let hub = Guarded::new(&polling(&Issuer::start(), &server.url("/policy?site=1"), credentials));
     let mut workers = hub.connect_to_each_worker();
-    until_all_answer(&mut workers, 200, || Request::get("/a"));
+    until_all_respond(&mut workers, 200, || Request::get("/a"));
     poll_twice(&server);
-    assert_all_answer(&mut workers, 200, || Request::get("/a"));
+    assert_all_respond(&mut workers, 200, || Request::get("/a"));
     let polls = server.received();
     assert!(polls.iter().all(|poll| poll.target == "/policy?site=1"));
     assert_eq!(polls.iter().filter(|poll| poll.header("if-none-match").is_none()).count(), 1, "{polls:?}");
@@ -87,7 +87,7 @@ fn one_fetch_serves_all_workers() {
     let server = Mock::replying(file(opening("/a")));
     let hub =
         Guarded::new(&polling(&Issuer::start(), &server.url("/policy"), json!({ "policy": { "poll_seconds": 3600 } })));
-    until_all_answer(&mut hub.connect_to_each_worker(), 200, || Request::get("/a"));
+    until_all_respond(&mut hub.connect_to_each_worker(), 200, || Request::get("/a"));
     assert_eq!(server.count("/policy"), 1);
 }
 
@@ -96,7 +96,7 @@ fn without_shared_memory_each_worker_fetches_for_itself() {
     let server = Mock::replying(file(opening("/a")));
     let settings = json!({ "shared_memory": false, "policy": { "poll_seconds": 3600 } });
     let hub = Guarded::new(&polling(&Issuer::start(), &server.url("/policy"), settings));
-    until_all_answer(&mut hub.connect_to_each_worker(), 200, || Request::get("/a"));
+    until_all_respond(&mut hub.connect_to_each_worker(), 200, || Request::get("/a"));
     assert!(server.count("/policy") >= hub.envoy().workers());
 }
 
@@ -123,7 +123,7 @@ fn each_fault_leaves_the_last_good_policy_and_is_logged_once() {
         let limits = json!({ "limits": { "policy_bytes": 4096, "call_seconds": 2 } });
         let hub = Guarded::new(&polling(&issuer, &server.url("/policy"), limits));
         let mut workers = hub.connect_to_each_worker();
-        until_all_answer(&mut workers, 200, || Request::get("/a"));
+        until_all_respond(&mut workers, 200, || Request::get("/a"));
         match fault {
             Some(reply) => server.reply(reply.clone()),
             None => server.stop(),
@@ -132,13 +132,13 @@ fn each_fault_leaves_the_last_good_policy_and_is_logged_once() {
         if fault.is_some() {
             poll_twice(&server);
         }
-        assert_all_answer(&mut workers, 200, || Request::get("/a"));
+        assert_all_respond(&mut workers, 200, || Request::get("/a"));
         hub.refuses(Request::get("/b"), 401);
         assert_eq!(hub.log().matches(line.split_once("postern: ").unwrap().1).count(), 1, "{}", hub.log());
 
         server.reply(file(opening("/c")));
         server.restart();
-        until_all_answer(&mut workers, 200, || Request::get("/c"));
+        until_all_respond(&mut workers, 200, || Request::get("/c"));
     };
     thread::scope(|scope| {
         for (fault, cause) in &faults {
@@ -164,14 +164,14 @@ fn configurations_in_one_vm_share_no_keys_tokens_or_policies() {
         let mut claims = reader();
         claims["iss"] = ISS.into();
         let (path, token) = (format!("/{name}"), issuer.token(claims));
-        until_all_answer(&mut hub.connect_to_each_worker(), 200, || Request::get(&path).bearer(&token));
+        until_all_respond(&mut hub.connect_to_each_worker(), 200, || Request::get(&path).bearer(&token));
         (hub, path, token, issuer)
     });
     for ((hub, path, token, _), (_, other_path, other_token, _)) in [(&sites[0], &sites[1]), (&sites[1], &sites[0])] {
         let mut workers = hub.connect_to_each_worker();
-        assert_all_answer(&mut workers, 200, || Request::get(path).bearer(token));
-        assert_all_answer(&mut workers, 401, || Request::get(path).bearer(other_token));
-        assert_all_answer(&mut workers, 403, || Request::get(other_path).bearer(token));
+        assert_all_respond(&mut workers, 200, || Request::get(path).bearer(token));
+        assert_all_respond(&mut workers, 401, || Request::get(path).bearer(other_token));
+        assert_all_respond(&mut workers, 403, || Request::get(other_path).bearer(token));
     }
 }
 
@@ -183,7 +183,7 @@ fn a_configuration_that_is_taken_away_in_mid_fetch_harms_no_other() {
     wait_until("a poll", || server.count("/policy") > 0);
     drop(leaving);
     server.stop();
-    assert_all_answer(&mut staying.connect_to_each_worker(), 200, || zones(&issuer.token(reader())));
+    assert_all_respond(&mut staying.connect_to_each_worker(), 200, || zones(&issuer.token(reader())));
 }
 
 #[test]
@@ -192,7 +192,7 @@ fn a_request_is_judged_by_one_policy_from_start_to_end() {
     let (issuer, server) = (Issuer::start(), Mock::replying(file(policy("/a"))));
     let hub = Guarded::new(&polling(&issuer, &server.url("/policy"), json!({})));
     let mut workers = hub.connect_to_each_worker();
-    until_all_answer(&mut workers, 200, || Request::get("/a"));
+    until_all_respond(&mut workers, 200, || Request::get("/a"));
 
     let token = issuer.token(driver_of(&["p1"]));
     let write = || Request::new("PUT", "/v2/providers/p1").bearer(&token).json(&json!({ "id": "p1" }));
@@ -200,7 +200,7 @@ fn a_request_is_judged_by_one_policy_from_start_to_end() {
     client.wire.write_all(&[&slow.head(), &slow.body[..3]].concat()).unwrap();
     wait_until("the headers to be judged", || hub.service.seen(&slow).is_some());
     server.reply(file(opening("/b")));
-    until_all_answer(&mut workers, 200, || Request::get("/b"));
+    until_all_respond(&mut workers, 200, || Request::get("/b"));
     client.wire.write_all(&slow.body[3..]).unwrap();
     assert_eq!(client.receive(&slow).status, 200);
     hub.refuses(write(), 403);

@@ -7,7 +7,7 @@ use postern_wasm_tests::{merge, wait_until};
 use serde_json::{Value, json};
 
 use super::{file, opening, polling};
-use crate::fixtures::{assert_all_answer, reader, until_all_answer, zones};
+use crate::fixtures::{assert_all_respond, reader, until_all_respond, zones};
 
 const READERS: &str = "reader:\n  /v2/zones: [READ_ANY]\n";
 
@@ -39,11 +39,11 @@ fn keys_and_policy_carry_over_while_their_sources_are_down() {
             fetching(&issuer, json!({ "clock_skew_seconds": skew, "policy": inline, "shared_memory": shared_memory }))
         };
         let (hub, token) = (Guarded::new(&config(0)), issuer.token(reader()));
-        until_all_answer(&mut hub.connect_to_each_worker(), 200, || zones(&token));
+        until_all_respond(&mut hub.connect_to_each_worker(), 200, || zones(&token));
         issuer.server.stop();
         for skew in 1..=5 {
             update(&hub, &config(skew));
-            assert_all_answer(&mut hub.connect_to_each_worker(), 200, || zones(&token));
+            assert_all_respond(&mut hub.connect_to_each_worker(), 200, || zones(&token));
             hub.refuses(Request::get("/inline"), 401);
         }
     }
@@ -55,13 +55,13 @@ fn going_back_to_a_configuration_revives_no_key_and_no_right() {
     issuer.route("/policy", file(READERS.to_owned() + &opening("/a")));
     let (a, b) = (fetching(&issuer, json!({})), fetching(&issuer, json!({ "allow_preflight": true })));
     let (hub, old_token) = (Guarded::new(&a), issuer.token(reader()));
-    until_all_answer(&mut hub.connect_to_each_worker(), 200, || zones(&old_token));
+    until_all_respond(&mut hub.connect_to_each_worker(), 200, || zones(&old_token));
 
     update(&hub, &b);
     issuer.publish(&[&next_key]);
     issuer.route("/policy", file(READERS));
-    until_all_answer(&mut hub.connect_to_each_worker(), 401, || zones(&old_token));
-    until_all_answer(&mut hub.connect_to_each_worker(), 401, || Request::get("/a"));
+    until_all_respond(&mut hub.connect_to_each_worker(), 401, || zones(&old_token));
+    until_all_respond(&mut hub.connect_to_each_worker(), 401, || Request::get("/a"));
     issuer.server.stop();
 
     update(&hub, &a);
@@ -94,7 +94,7 @@ fn stored_rules_are_waited_for_and_carry_over_while_the_store_is_down() {
     store.stop();
     for skew in 1..=2 {
         update(&hub, &config(skew));
-        assert_all_answer(&mut hub.connect_to_each_worker(), 200, || read("ann"));
+        assert_all_respond(&mut hub.connect_to_each_worker(), 200, || read("ann"));
         hub.refuses(read("bob"), 403);
     }
 }
@@ -120,7 +120,7 @@ fn memory_stays_flat_over_many_updates() {
         polling(&issuer, &server.url("/policy"), changes)
     };
     let hub = Guarded::behind(|service| envoy.serve(Site::new(config(0), service.port())));
-    until_all_answer(&mut hub.connect_to_each_worker(), 200, || Request::get("/a"));
+    until_all_respond(&mut hub.connect_to_each_worker(), 200, || Request::get("/a"));
     server.stop();
     let allocated_after = |skews: std::ops::Range<usize>| {
         skews.for_each(|skew| update(&hub, &config(skew)));

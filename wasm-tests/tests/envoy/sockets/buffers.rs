@@ -86,7 +86,7 @@ fn messages_behind_one_that_waits_for_a_key_pass_or_end_only_their_socket() {
 }
 
 #[test]
-fn refusals_that_pile_up_behind_an_unanswered_request_all_arrive() {
+fn refusals_that_pile_up_behind_a_pending_request_all_arrive() {
     let issuer = Issuer::start();
     let config = config(&issuer, POLICY, json!({ "log": { "decisions": "none" } }));
     let guarded = Guarded::with(&config, |site| site.buffer_limit(EDGE_BUFFER));
@@ -96,7 +96,7 @@ fn refusals_that_pile_up_behind_an_unanswered_request_all_arrive() {
     let bytes_from_hub = || guarded.envoy().stats(&counter)[&counter];
     let before = bytes_from_hub();
     pair.client.write(&EMPTY_BINARY_FRAME.repeat(1000));
-    pair.hub.answer_ping();
+    pair.hub.respond_to_ping();
     wait_until("Envoy to read the pong", || bytes_from_hub() > before);
     pair.delivers(&subscribed(1), &subscribed(1));
     (0..1000).for_each(|_| drop(pair.client.receive_refusal()));
@@ -117,7 +117,7 @@ fn a_large_event_passes_a_refusal_that_is_waiting() {
     let (mut pair, event) = (Pair::subscribed(&guarded, &token), padded(locations(&["p1"]), 200_000));
     pair.passes(&subscribe(&token));
     pair.client.send(&json!({}));
-    pair.hub.answer_ping();
+    pair.hub.respond_to_ping();
     pair.delivers(&event, &event);
     pair.delivers(&subscribed(2), &subscribed(2));
     pair.client.receive_refusal();
@@ -149,5 +149,5 @@ fn strangers_get_half_of_the_memory_and_the_largest_of_them_goes() {
     let mut next = stranger().unwrap();
     honest.passes(&padded(publish(&token, "p1"), 200_000));
     next.client.write(b"\x89\x80\0\0\0\0");
-    next.hub.answer_ping();
+    next.hub.respond_to_ping();
 }

@@ -33,8 +33,8 @@ fn open(issuer: &Issuer, guarded: &Guarded, role: &str, owned: Value) -> Pair {
 /// Subscribes to `topic`, and returns what comes of the real hub's message on it.
 fn replay(pair: &mut Pair, topic: &str) -> Option<Value> {
     pair.passes(&json!({ "event": "subscribe", "topic": topic }));
-    let answer = json!({ "event": "subscribed", "topic": topic, "subscription_id": 1 });
-    pair.delivers(&answer, &answer);
+    let response = json!({ "event": "subscribed", "topic": topic, "subscription_id": 1 });
+    pair.delivers(&response, &response);
     let last = json!({ "event": "unsubscribed", "subscription_id": 1 });
     pair.hub.send(&recorded(topic));
     pair.hub.send(&last);

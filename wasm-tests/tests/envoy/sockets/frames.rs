@@ -15,7 +15,7 @@ fn fragments_are_judged_whole_and_control_frames_pass_between_them() {
     let tag = issuer.token(claims("tag"));
 
     send_in_fragments(&mut pair.client, &mut pair.hub, &publish(&tag, "p2"));
-    pair.hub.answer_ping();
+    pair.hub.respond_to_ping();
     pair.client.receive_refusal();
 
     send_in_fragments(&mut pair.client, &mut pair.hub, &publish(&tag, "p1"));
@@ -132,7 +132,7 @@ fn send_in_fragments(sender: &mut End, peer: &mut End, message: &Value) {
     let fragment = |bytes: &[u8], kind, last| Message::Frame(Frame::message(bytes.to_vec(), OpCode::Data(kind), last));
     sender.socket.send(fragment(first, Data::Text, false)).unwrap();
     sender.socket.send(Message::Ping("between".into())).unwrap();
-    peer.answer_ping();
+    peer.respond_to_ping();
     assert_eq!(sender.socket.read().unwrap(), Message::Pong("between".into()));
     sender.socket.send(fragment(second, Data::Continue, true)).unwrap();
 }

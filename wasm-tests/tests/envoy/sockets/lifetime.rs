@@ -6,7 +6,7 @@ use postern_wasm_tests::{
 use serde_json::{Value, json};
 
 use super::pair::{POLICY, Pair, SOCKET, claims, guarded, locations, publish, subscribe};
-use crate::fixtures::{until_all_answer, zones};
+use crate::fixtures::{until_all_respond, zones};
 
 /// Long enough to set a socket up on a busy machine.
 const LIFE: i64 = 6;
@@ -54,7 +54,7 @@ fn a_session_ends_within_five_seconds_of_exp_unless_the_client_asks_to_renew() {
     let short = issuer.token(expiring("driver", expiry));
     let [mut idle, mut renewed] = [(); 2].map(|()| Pair::subscribed(&guarded, &short));
     renewed.client.send(&json!({ "event": "renew", "params": { "token": issuer.token(claims("driver")) } }));
-    renewed.hub.answer_ping();
+    renewed.hub.respond_to_ping();
     assert_eq!(renewed.client.receive(), json!({ "event": "renewed" }));
     wait_until("five seconds past `exp`", || now() >= expiry + 5);
     _ = idle.hub.socket.send(locations(&["p1"]).to_string().into());
@@ -94,7 +94,7 @@ fn a_new_policy_narrows_a_stream_and_then_closes_it() {
     let source = json!({ "policy": { "inline": null, "url": server.url("/policy"), "poll_seconds": 0.2 } });
     let guarded = Guarded::new(&config(&issuer, "", source));
     let token = issuer.token(claims("driver"));
-    until_all_answer(&mut guarded.connect_to_each_worker(), 200, || zones(&token));
+    until_all_respond(&mut guarded.connect_to_each_worker(), 200, || zones(&token));
     let mut pair = Pair::subscribed(&guarded, &token);
     let mut foreign = Pair::open(&guarded, Request::upgrade(SOCKET));
     let mut for_p2 = subscribe(&token);

@@ -9,13 +9,13 @@ use tungstenite::Message;
 use super::pair::{POLICY, Pair, SOCKET, claims, guarded, locations, masked, publish, subscribe, subscribed};
 
 #[test]
-fn a_refusal_waits_for_the_answer_to_an_earlier_request_but_events_do_not() {
+fn a_refusal_waits_for_the_response_to_an_earlier_request_but_events_do_not() {
     let (issuer, guarded) = guarded(json!({}));
     let driver = issuer.token(claims("driver"));
     let mut pair = Pair::subscribed(&guarded, &driver);
     pair.passes(&subscribe(&driver));
     pair.client.send(&publish(&driver, "p1"));
-    pair.hub.answer_ping();
+    pair.hub.respond_to_ping();
     pair.passes(&subscribe(&driver));
     pair.delivers(&locations(&["p1"]), &locations(&["p1"]));
     pair.hub.send(&subscribed(2));
@@ -26,7 +26,7 @@ fn a_refusal_waits_for_the_answer_to_an_earlier_request_but_events_do_not() {
 }
 
 #[test]
-fn a_refusal_still_comes_when_the_hub_never_answers() {
+fn a_refusal_still_comes_when_the_hub_never_responds() {
     for host in OnEnvoy::ALL {
         let issuer = Issuer::start();
         let guarded = Guarded::on(&host, &config(&issuer, POLICY, json!({})));
@@ -47,7 +47,7 @@ fn any_error_for_a_subscribe_releases_the_refusal_behind_it_also_after_a_publish
         pair.passes(&publish(&tag, "p1"));
         pair.passes(&subscribe(&driver));
         pair.client.send(&json!({}));
-        pair.hub.answer_ping();
+        pair.hub.respond_to_ping();
         let error = json!({ "event": "error", "code": code, "description": "from the hub" });
         pair.delivers(&error, &error);
         pair.client.receive_refusal();
@@ -67,7 +67,7 @@ fn every_message_of_a_burst_gets_its_own_refusal() {
 }
 
 #[test]
-fn a_client_gets_its_pong_from_a_hub_that_answers_only_the_latest_ping() {
+fn a_client_gets_its_pong_from_a_hub_that_responds_only_to_the_latest_ping() {
     let (_issuer, guarded) = guarded(json!({}));
     let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
     pair.client.socket.send(Message::Ping("mine".into())).unwrap();

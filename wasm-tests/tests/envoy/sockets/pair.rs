@@ -120,7 +120,7 @@ impl Pair {
     #[track_caller]
     pub fn refuses(&mut self, message: impl Into<Message>) -> Value {
         self.client.socket.send(message.into()).unwrap();
-        self.hub.answer_ping();
+        self.hub.respond_to_ping();
         self.client.receive_refusal()
     }
 
@@ -162,7 +162,7 @@ impl End {
         self.socket.get_mut().write_all(bytes).unwrap();
     }
 
-    /// The next message. Pings on the way are answered.
+    /// The next message. Pings on the way get their pongs.
     #[track_caller]
     pub fn receive(&mut self) -> Value {
         loop {
@@ -182,7 +182,7 @@ impl End {
     }
 
     #[track_caller]
-    pub fn answer_ping(&mut self) {
+    pub fn respond_to_ping(&mut self) {
         let next = self.socket.read().unwrap();
         assert!(next.is_ping(), "expected only a ping, but got {next:?}");
         self.socket.flush().unwrap();

@@ -103,7 +103,7 @@ fn any_other_socket_passes_unread_and_a_reader_cannot_write_through_it() {
     reader.hub.socket.send(Message::binary("news")).unwrap();
     assert_eq!(reader.client.socket.read().unwrap(), Message::binary("news"));
     reader.client.socket.send(Message::Ping("alive".into())).unwrap();
-    reader.hub.answer_ping();
+    reader.hub.respond_to_ping();
     assert!(reader.client.socket.read().unwrap().is_pong());
     reader.client.socket.send("hello".into()).unwrap();
     reader.closes();
@@ -140,8 +140,8 @@ fn an_operator_can_add_a_topic() {
     let guarded = Guarded::new(&config(&issuer, policy, json!({ "deephub": { "topics": [topic] } })));
     let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET).bearer(&issuer.token(claims("driver"))));
     pair.passes(&json!({ "event": "subscribe", "topic": "alarms" }));
-    let answer = json!({ "event": "subscribed", "topic": "alarms", "subscription_id": 1 });
-    pair.delivers(&answer, &answer);
+    let response = json!({ "event": "subscribed", "topic": "alarms", "subscription_id": 1 });
+    pair.delivers(&response, &response);
     let alarm = |tag| json!({ "devices": [{ "tag": tag }] });
     let event = |payload| json!({ "event": "message", "topic": "alarms", "payload": payload });
     pair.delivers(&event(json!([alarm("p2"), alarm("p1")])), &event(json!([alarm("p1")])));

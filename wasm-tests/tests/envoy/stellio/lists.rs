@@ -91,7 +91,7 @@ fn a_failed_look_up_lets_nothing_through() {
             let broker = city.broker.clone();
             city.gateway
                 .service
-                .handle(move |request| request.header("x-test-id").map_or(reply.clone(), |_| broker.answer(request)));
+                .handle(move |request| request.header("x-test-id").map_or(reply.clone(), |_| broker.respond(request)));
             city.gateway.refuses(city.request("north", "GET /entities/urn:s:0000"), 503);
             let list = city.gateway.send(&city.request("north", "GET /entities?type=Sensor&limit=5"));
             assert!((list.status == 503 || !list.whole) && !list.text().contains("urn:s:"), "{list:?}");

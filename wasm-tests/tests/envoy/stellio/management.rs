@@ -83,7 +83,7 @@ fn post_checks_its_rules_in_order() {
 }
 
 #[test]
-fn a_body_takes_its_context_from_one_place_and_answers_shorten_types() {
+fn a_body_takes_its_context_from_one_place_and_responses_shorten_types() {
     let city = city();
     let link = format!("<{BEES}>; rel=\"http://www.w3.org/ns/json-ld#context\"");
     let request = |media_type: &str, link: Option<&str>, more: Value| {

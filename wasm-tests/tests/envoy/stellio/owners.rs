@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::{City, PERMISSIONS, permission, sensor};
 use crate::commands::Folder;
-use crate::fixtures::assert_all_answer;
+use crate::fixtures::assert_all_respond;
 
 const ANN: &str = "ann+stellio-creator";
 
@@ -24,7 +24,7 @@ fn the_creators_very_next_request_works_on_every_worker() {
             ("4", "POST /entityOperations/upsert", json!([new("1"), new("4")]), 201),
         ] {
             city.send(ANN, line, body, status);
-            assert_all_answer(&mut workers, 200, || city.request("ann", &format!("GET /entities/urn:s:{name}")));
+            assert_all_respond(&mut workers, 200, || city.request("ann", &format!("GET /entities/urn:s:{name}")));
         }
         city.send(ANN, "POST /entities", new("old"), 409);
         city.ask(ANN, "GET /entities/urn:s:old", 403);
@@ -77,7 +77,7 @@ fn a_broker_too_slow_to_vouch_for_a_scope_costs_no_entity_its_owner() {
     let city = City::on(OnEnvoy::HoldHeaders, json!({}), json!({ "limits": { "call_seconds": 4 } }));
     let broker = city.broker.clone();
     let is_scope_query = |request: &Received| request.target.contains("scopeQ");
-    city.gateway.service.handle(move |it| if is_scope_query(it) { Reply::stall() } else { broker.answer(it) });
+    city.gateway.service.handle(move |it| if is_scope_query(it) { Reply::stall() } else { broker.respond(it) });
     for name in ["1", "2"] {
         city.send(ANN, "POST /entities", sensor(name, json!({ "scope": "/New" })), 201);
         let read = || city.gateway.send(&city.request("ann", &format!("GET /entities/urn:s:{name}")));

@@ -158,7 +158,7 @@ fn permissions_stay_while_the_entity_does() {
 
     // Also where the broker cannot say whether it does.
     let broker = city.broker.clone();
-    city.gateway.service.handle(move |it| it.header("x-test-id").map_or(Reply::status(500), |_| broker.answer(it)));
+    city.gateway.service.handle(move |it| it.header("x-test-id").map_or(Reply::status(500), |_| broker.respond(it)));
     city.ask("ann", "DELETE /temporal/entities/urn:s:2", 204);
     city.ask("ann", "GET /entities/urn:s:2", 200);
 }

@@ -26,7 +26,7 @@ fn request(line: &str) -> Request {
 }
 
 #[test]
-fn it_answers_as_scorpio_did() {
+fn it_responds_as_scorpio_did() {
     let (broker, recordings) = (broker(), recordings());
     assert_eq!(recordings.len(), 15);
     for recording in recordings {

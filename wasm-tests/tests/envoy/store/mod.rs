@@ -66,7 +66,7 @@ impl Plant {
     #[track_caller]
     fn until_read_gets(&self, subject: &str, status: u16) {
         let mut workers = self.gateway.connect_to_each_worker();
-        crate::fixtures::until_all_answer(&mut workers, status, || self.request(subject, "GET", DATA));
+        crate::fixtures::until_all_respond(&mut workers, status, || self.request(subject, "GET", DATA));
     }
 
     fn read_status(&self, subject: &str) -> u16 {

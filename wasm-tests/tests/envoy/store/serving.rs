@@ -42,7 +42,7 @@ fn following(folder: &Folder, port: u16) -> Guarded {
 
 #[track_caller]
 fn until_open(hub: &Guarded, path: &str) {
-    crate::fixtures::until_all_answer(&mut hub.connect_to_each_worker(), 200, || Request::get(path));
+    crate::fixtures::until_all_respond(&mut hub.connect_to_each_worker(), 200, || Request::get(path));
 }
 
 fn policy(port: u16) -> Value {

@@ -35,7 +35,7 @@ fn a_right_is_granted_used_kept_over_a_crash_and_withdrawn() {
         plant.gateway.refuses(plant.request("ann", "GET", DATA), 403);
         let granted = plant.grant("ann");
         let mut workers = plant.gateway.connect_to_each_worker();
-        crate::fixtures::assert_all_answer(&mut workers, 200, || plant.request("ann", "GET", DATA));
+        crate::fixtures::assert_all_respond(&mut workers, 200, || plant.request("ann", "GET", DATA));
         plant.gateway.refuses(plant.request("ann", "POST", DATA), 403);
 
         plant.server.kill();

@@ -15,7 +15,7 @@ pub enum Probe {
     Idle,
     ListsHeaders,
     SetsSubject,
-    ReadsAnswers,
+    ReadsResponses,
 }
 
 /// It has the callbacks that the SDK exports, and gives the host the same memory every time.
@@ -38,7 +38,7 @@ const MODULE: &str = r#"(module
 const STEPS: [(&str, Probe, &str); 3] = [
     ("LIST", Probe::ListsHeaders, "$list (i32.const 0) (i32.const 0) (i32.const 4)"),
     ("SET", Probe::SetsSubject, "$set (i32.const 0) (i32.const 16) (i32.const 17) (i32.const 33) (i32.const 36)"),
-    ("READ", Probe::ReadsAnswers, "$read (i32.const 1) (i32.const 0) (local.get 1) (i32.const 0) (i32.const 4)"),
+    ("READ", Probe::ReadsResponses, "$read (i32.const 1) (i32.const 0) (local.get 1) (i32.const 0) (i32.const 4)"),
 ];
 
 impl Probe {

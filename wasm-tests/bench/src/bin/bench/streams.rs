@@ -58,7 +58,7 @@ pub fn socket_events(report: &mut Report) {
     );
     let (driver, admin) =
         (issuer.token(claims(0, 10)), issuer.token(json!({ "realm_access": { "roles": ["admin"] } })));
-    let probe = Probe::ReadsAnswers.listen(&envoy, hub.server.port());
+    let probe = Probe::ReadsResponses.listen(&envoy, hub.server.port());
     let mut sides = [(bare.port, &admin), (gateway.port(), &driver), (gateway.port(), &admin), (probe.port, &admin)]
         .map(|(port, token)| [(); 16].map(|()| hub.subscribe(port, token)));
     assert_eq!(

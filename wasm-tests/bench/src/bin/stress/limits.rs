@@ -113,7 +113,7 @@ fn token(rig: &Rig, bytes: usize) -> bool {
     while rig.token(owned + 10).len() < bytes {
         owned += 10;
     }
-    // Another one each time, or the cache would answer.
+    // Another one each time, or it would be in the cache.
     rig.gateway.send(&Request::get("/v2/zones").bearer(&rig.token(owned - rig.service.received().len() % 10))).status
         == 200
 }

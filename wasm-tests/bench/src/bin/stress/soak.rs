@@ -19,7 +19,7 @@ const TOKENS: usize = 100_000;
 const SOCKETS: usize = 5000;
 const CLIENTS: usize = 8;
 
-/// Both the policy and the keys change this often, and either answer is right for the first part of that.
+/// Both the policy and the keys change this often, and either status is right for the first part of that.
 const PHASE: Duration = Duration::from_secs(8);
 const GRACE: Duration = Duration::from_secs(4);
 
@@ -123,7 +123,7 @@ pub fn run() {
     envoy.assert_healthy();
     let (halfway, last) = (halfway_memory.unwrap() / MIB, module_memory(&envoy) / MIB);
     println!(
-        "{REQUESTS} requests with {TOKENS} tokens in {seconds:.0?}, {exact} of them with one right answer and the rest with two"
+        "{REQUESTS} requests with {TOKENS} tokens in {seconds:.0?}, {exact} of them with one right status and the rest with two"
     );
     println!(
         "{phases} reloads and key rotations, {} events on {SOCKETS} sockets, {vanished} peers that vanished",
@@ -138,7 +138,7 @@ impl World {
         self.sent.load(Relaxed) < REQUESTS && self.started.elapsed() < TIME_LIMIT
     }
 
-    /// Returns for how many requests only one answer was right.
+    /// Returns for how many requests only one status was right.
     fn ask(&self, mut connection: Connection, seed: usize) -> usize {
         let (mut random, mut exact) = (fastrand::Rng::with_seed(seed as u64), 0);
         while self.goes_on() {

@@ -47,12 +47,12 @@ impl Vanishing {
             .header("x-fault", random.usize(..5).to_string());
         let bytes = [request.head(), tail].concat();
         let sent = if random.bool() { bytes.len() } else { random.usize(..bytes.len()) };
-        let (mut client, mut answer) = (self.gateways[random.usize(..3)].connect(), vec![0; random.usize(..4000)]);
+        let (mut client, mut response) = (self.gateways[random.usize(..3)].connect(), vec![0; random.usize(..4000)]);
         client.wire.stream().set_read_timeout(Some(Duration::from_millis(random.u64(1..10)))).unwrap();
         _ = client.wire.write_all(&bytes[..sent]);
-        _ = client.wire.read_exact(&mut answer);
-        // The service answers a write with its list too, and only a read is filtered.
-        let has_leaked = request.method == "GET" && String::from_utf8_lossy(&answer).contains("\"p10\"");
+        _ = client.wire.read_exact(&mut response);
+        // The service responds to a write with its list too, and only a read is filtered.
+        let has_leaked = request.method == "GET" && String::from_utf8_lossy(&response).contains("\"p10\"");
         assert!(!has_leaked, "seed {seed}: a foreign item has leaked");
         sleep(Duration::from_millis(5));
     }

@@ -15,8 +15,8 @@ on_each_host![
     headers_never_end_the_stream_and_an_empty_body_has_no_callback,
     a_read_ignores_its_offset_and_a_large_body_goes_on_unread,
     new_bytes_are_cut_to_the_size_that_they_replace,
-    pausing_does_not_hold_an_answer,
-    an_answer_with_a_length_and_many_pieces_has_no_end,
+    pausing_does_not_hold_a_response,
+    a_response_with_a_length_and_many_pieces_has_no_end,
     writing_nothing_over_the_last_chunk_never_ends_the_response,
 ];
 
@@ -57,13 +57,13 @@ fn new_bytes_are_cut_to_the_size_that_they_replace(host: &OnKong) {
     assert_eq!(kong.service.seen(&request).unwrap().body, b"lo");
 }
 
-fn pausing_does_not_hold_an_answer(host: &OnKong) {
+fn pausing_does_not_hold_a_response(host: &OnKong) {
     let kong = on(ResponseHeaders, [Pause]).on(ResponseBody, [Pause]).start(host);
     kong.service.reply(Reply::status(200).body("a".repeat(100_000)).chunked(1000));
     assert_eq!(kong.send(&Request::get("/")).body.len(), 100_000);
 }
 
-fn an_answer_with_a_length_and_many_pieces_has_no_end(host: &OnKong) {
+fn a_response_with_a_length_and_many_pieces_has_no_end(host: &OnKong) {
     let ends = |reply| {
         let kong = on(ResponseBody, [Note(2)]).start(host);
         kong.service.reply(reply);

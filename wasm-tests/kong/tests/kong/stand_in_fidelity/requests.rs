@@ -18,7 +18,7 @@ on_each_host![
     removing_connection_from_a_response_crashes_the_worker,
     replacing_a_header_leaves_its_other_copies,
     a_reply_gains_a_newline_and_keeps_the_last_of_a_repeated_header,
-    a_trap_or_a_reply_in_the_response_lets_the_answer_out,
+    a_trap_or_a_reply_in_the_response_lets_the_response_out,
     a_reply_to_response_headers_leaks_later_pieces,
     no_frame_of_a_socket_is_seen,
 ];
@@ -76,7 +76,7 @@ fn a_reply_gains_a_newline_and_keeps_the_last_of_a_repeated_header(host: &OnKong
     assert_eq!((response.text().as_str(), response.headers.all("x-a")), ("no\n", vec!["2"]));
 }
 
-fn a_trap_or_a_reply_in_the_response_lets_the_answer_out(host: &OnKong) {
+fn a_trap_or_a_reply_in_the_response_lets_the_response_out(host: &OnKong) {
     for probe in [on(ResponseHeaders, [Trap]), on(ResponseBody, [Trap]), on(ResponseBody, [reply(&[])])] {
         let kong = probe.start(host);
         kong.service.reply(Reply::status(200).body("secret"));

@@ -13,7 +13,7 @@ use tungstenite::{Message, WebSocket};
 
 use super::{Figures, Scene, unfilterable_items};
 
-/// The ping by which the client tells the hub that it has all its answers.
+/// The ping by which the client tells the hub that it has all its responses.
 const END: &str = "end";
 
 struct GuardedHub {
@@ -32,9 +32,9 @@ impl GuardedHub {
         self.hub.open(self.gateway.port())
     }
 
-    /// Writes each burst at once, to a hub that confirms every subscription, and waits for `answers` to it. Returns
+    /// Writes each burst at once, to a hub that confirms every subscription, and waits for `responses` to it. Returns
     /// the socket if it has stayed open.
-    fn flood(&self, bursts: &[Vec<u8>], answers: usize) -> Option<Pair> {
+    fn flood(&self, bursts: &[Vec<u8>], responses: usize) -> Option<Pair> {
         let Pair { mut client, mut hub } = self.open();
         let hubs_end = hub.get_ref().stream().try_clone().unwrap();
         let is_open = thread::scope(|scope| {
@@ -42,7 +42,7 @@ impl GuardedHub {
             let is_open = bursts.iter().all(|burst| {
                 _ = client.get_mut().write_all(burst);
                 let messages = iter::from_fn(|| client.read().ok()).filter(Message::is_text);
-                messages.take(answers).count() == answers
+                messages.take(responses).count() == responses
             });
             _ = if is_open {
                 client.send(Message::Ping(END.into())).is_ok()
@@ -59,8 +59,8 @@ fn confirm_subscriptions(hub: &mut WebSocket<Wire>) {
     let mut ids = 1..;
     while let Some(message) = hub.read().ok().filter(|message| *message != Message::Ping(END.into())) {
         if message.is_text() && message.into_text().unwrap().starts_with(r#"{"event":"subscribe""#) {
-            let answer = json!({ "event": "subscribed", "topic": "location_updates", "subscription_id": ids.next() });
-            _ = hub.send(answer.to_string().into());
+            let response = json!({ "event": "subscribed", "topic": "location_updates", "subscription_id": ids.next() });
+            _ = hub.send(response.to_string().into());
         }
     }
 }
