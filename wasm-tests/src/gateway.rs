@@ -19,7 +19,12 @@ pub trait Host {
 
 /// One configuration of the filter, running.
 pub trait Gateway {
-    fn send(&self, request: &Request) -> Response;
+    /// The loopback port that takes plain HTTP/1.1.
+    fn port(&self) -> u16;
+
+    fn send(&self, request: &Request) -> Response {
+        request.send(self.port())
+    }
 
     /// What the filter has logged.
     fn log(&self) -> String;

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::{env, fs, thread};
 
-use postern_wasm_tests::{Gateway, Guarded, Host, Request, Response, module_path};
+use postern_wasm_tests::{Gateway, Guarded, Host, module_path};
 
 use self::nginx::Nginx;
 use self::stand_in::{Route, StandIn};
@@ -136,13 +136,6 @@ pub struct Kong {
 }
 
 impl Kong {
-    pub fn port(&self) -> u16 {
-        match &self.runtime {
-            Runtime::Real(nginx) => nginx.port,
-            Runtime::StandIn(_, port) => *port,
-        }
-    }
-
     /// The metrics as Kong's Prometheus plugin writes them. Only on the stand-in.
     pub fn scrape(&self) -> String {
         match &self.runtime {
@@ -161,8 +154,11 @@ impl Kong {
 }
 
 impl Gateway for Kong {
-    fn send(&self, request: &Request) -> Response {
-        request.send(self.port())
+    fn port(&self) -> u16 {
+        match &self.runtime {
+            Runtime::Real(nginx) => nginx.port,
+            Runtime::StandIn(_, port) => *port,
+        }
     }
 
     fn log(&self) -> String {

@@ -7,7 +7,7 @@ use std::io::{Read, Write};
 use serde_json::{Value, json};
 
 use super::{Envoy, Listener, Site, resources};
-use crate::{Connection, Gateway, Guarded, Host, Request, Response, merge, wait_for, wait_until};
+use crate::{Connection, Gateway, Guarded, Host, Request, merge, wait_for, wait_until};
 
 /// The shared Envoy, in each of the ways in which it can treat a pause in the headers.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -146,8 +146,8 @@ impl Served {
 }
 
 impl Gateway for Served {
-    fn send(&self, request: &Request) -> Response {
-        request.send(self.port())
+    fn port(&self) -> u16 {
+        Served::port(self)
     }
 
     fn log(&self) -> String {

@@ -2,11 +2,11 @@
 
 use std::io::Write;
 
+use postern_wasm_tests::pair::{POLICY, Pair, SOCKET, claims, locations, masked, publish, subscribe, subscribed};
 use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Request, Site, config, wait_until};
 use serde_json::{Value, json};
 
 use super::order::{rotating_on, stall_keys};
-use super::pair::{POLICY, Pair, SOCKET, claims, locations, masked, publish, subscribe, subscribed};
 
 const EDGE_BUFFER: u32 = 32 << 10;
 const EMPTY_BINARY_FRAME: &[u8] = b"\x82\x80\0\0\0\0";

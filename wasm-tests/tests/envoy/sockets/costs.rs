@@ -2,10 +2,11 @@
 
 use std::io::Write;
 
+use postern_wasm_tests::pair::{
+    POLICY, Pair, SOCKET, claims, guarded, locations, masked, publish, subscribe, subscribed,
+};
 use postern_wasm_tests::{Gateway, Guarded, Issuer, OnEnvoy, Request, config, merge, now};
 use serde_json::{Value, json};
-
-use super::pair::{POLICY, Pair, SOCKET, claims, guarded, locations, masked, publish, subscribe, subscribed};
 
 fn claims_with(role: &str, changes: Value) -> Value {
     let mut claims = claims(role);

@@ -1,9 +1,8 @@
 //! What each reader gets of the hub's events, and what each writer may publish.
 
+use postern_wasm_tests::pair::{Pair, SOCKET, TOPIC, claims, guarded, locations, subscribed};
 use postern_wasm_tests::{Guarded, Issuer, Request, config};
 use serde_json::{Value, json};
-
-use super::pair::{Pair, SOCKET, TOPIC, claims, guarded, locations, subscribed};
 
 const RECORDED: &str = include_str!("../../../recorded/open-location-hub/topics.json");
 const FORKLIFT: &str = "bbbbbbbb-0000-4000-8000-000000000001";

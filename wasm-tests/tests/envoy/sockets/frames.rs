@@ -1,12 +1,13 @@
 //! Frames as RFC 6455 has them.
 
+use postern_wasm_tests::pair::{
+    End, POLICY, Pair, SOCKET, claims, guarded, locations, masked, publish, subscribe, subscribed,
+};
 use postern_wasm_tests::{Gateway, Guarded, Issuer, OnEnvoy, Request, config};
 use serde_json::{Value, json};
 use tungstenite::Message;
 use tungstenite::protocol::frame::Frame;
 use tungstenite::protocol::frame::coding::{Data, OpCode};
-
-use super::pair::{End, POLICY, Pair, SOCKET, claims, guarded, locations, masked, publish, subscribe, subscribed};
 
 #[test]
 fn fragments_are_judged_whole_and_control_frames_pass_between_them() {

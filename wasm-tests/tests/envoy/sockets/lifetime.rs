@@ -1,11 +1,11 @@
 //! An open socket follows the clock, the keys and the policy.
 
+use postern_wasm_tests::pair::{POLICY, Pair, SOCKET, claims, guarded, locations, publish, subscribe};
 use postern_wasm_tests::{
     Alg, Envoy, Gateway, Guarded, Issuer, Key, Mock, Reply, Request, Site, config, merge, now, wait_until,
 };
 use serde_json::{Value, json};
 
-use super::pair::{POLICY, Pair, SOCKET, claims, guarded, locations, publish, subscribe};
 use crate::fixtures::{until_all_respond, zones};
 
 /// Long enough to set a socket up on a busy machine.

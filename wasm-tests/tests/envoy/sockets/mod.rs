@@ -7,5 +7,4 @@ mod events;
 mod frames;
 mod lifetime;
 mod order;
-mod pair;
 mod upgrades;

@@ -2,11 +2,12 @@
 
 use std::sync::mpsc;
 
+use postern_wasm_tests::pair::{
+    POLICY, Pair, SOCKET, claims, guarded, locations, masked, publish, subscribe, subscribed,
+};
 use postern_wasm_tests::{Alg, Guarded, Issuer, Key, OnEnvoy, Reply, Request, Site, config, jwks, wait_until};
 use serde_json::json;
 use tungstenite::Message;
-
-use super::pair::{POLICY, Pair, SOCKET, claims, guarded, locations, masked, publish, subscribe, subscribed};
 
 #[test]
 fn a_refusal_waits_for_the_response_to_an_earlier_request_but_events_do_not() {

@@ -1,10 +1,9 @@
 //! Which upgrades are allowed, how they bring a token, and what the socket may then carry.
 
+use postern_wasm_tests::pair::{Pair, SOCKET, TOPIC, claims, guarded, locations, publish, subscribe, subscribed};
 use postern_wasm_tests::{Gateway, Guarded, Issuer, Reply, Request, config};
 use serde_json::json;
 use tungstenite::Message;
-
-use super::pair::{Pair, SOCKET, TOPIC, claims, guarded, locations, publish, subscribe, subscribed};
 
 const PROTOCOL: &str = "sec-websocket-protocol";
 const OWN_TOPIC: &str = "/v2/ws/socket/location_updates/p1";
@@ -46,7 +45,7 @@ fn a_query_token_counts_only_when_enabled_and_goes_no_further() {
     guarded.refuses(Request::upgrade(format!("{OWN_TOPIC}?access_token={token}")), 401);
 
     let changes = json!({ "token": { "query_parameter": "access_token" }, "log": { "decisions": "all" } });
-    let (issuer, guarded) = super::pair::guarded(changes);
+    let (issuer, guarded) = postern_wasm_tests::pair::guarded(changes);
     let token = issuer.token(claims("driver"));
     let mut pair = Pair::open(&guarded, Request::upgrade(format!("{SOCKET}?a=1&access_token={token}")));
     assert_eq!(pair.upgrade.target, format!("{SOCKET}?a=1"));

@@ -1,14 +1,15 @@
-//! Both ends of a socket that runs through the filter.
+//! Both ends of a socket that runs through the filter, and the messages of a location hub.
 
 use std::io::{ErrorKind, Write};
 use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
-use postern_wasm_tests::{Guarded, Issuer, PATIENCE, Received, Reply, Request, Response, Wire, config};
 use serde_json::{Value, json};
 use tungstenite::protocol::frame::Frame;
 use tungstenite::protocol::frame::coding::{Data, OpCode};
 use tungstenite::{Error, Message, WebSocket};
+
+use crate::{Connection, Gateway, Guarded, Issuer, PATIENCE, Received, Reply, Request, Response, Wire, config};
 
 pub const SOCKET: &str = "/v2/ws/socket";
 pub const TOPIC: &str = "location_updates";
@@ -77,16 +78,21 @@ pub struct Pair {
 
 impl Pair {
     #[track_caller]
-    pub fn open(guarded: &Guarded, upgrade: Request) -> Self {
+    pub fn open(guarded: &Guarded<impl Gateway>, upgrade: Request) -> Self {
         Self::open_with(guarded, upgrade, &[], |reply| reply)
     }
 
     /// Sends `early` together with the upgrade, and lets `change` add to the hub's 101.
     #[track_caller]
-    pub fn open_with(guarded: &Guarded, upgrade: Request, early: &[u8], change: impl Fn(Reply) -> Reply) -> Self {
+    pub fn open_with(
+        guarded: &Guarded<impl Gateway>,
+        upgrade: Request,
+        early: &[u8],
+        change: impl Fn(Reply) -> Reply,
+    ) -> Self {
         let (reply, hubs) = accepting();
         guarded.service.reply(change(reply));
-        let mut connection = guarded.connect();
+        let mut connection = Connection::open(guarded.port());
         connection.wire.write_all(&[&upgrade.head(), early].concat()).unwrap();
         let accepted = connection.receive(&upgrade);
         assert_eq!(accepted.status, 101, "{upgrade:?} got {accepted:?}");
@@ -97,7 +103,7 @@ impl Pair {
 
     /// A socket on which `token` has subscription 1.
     #[track_caller]
-    pub fn subscribed(guarded: &Guarded, token: &str) -> Self {
+    pub fn subscribed(guarded: &Guarded<impl Gateway>, token: &str) -> Self {
         let mut pair = Self::open(guarded, Request::upgrade(SOCKET));
         pair.passes(&subscribe(token));
         pair.delivers(&subscribed(1), &subscribed(1));
