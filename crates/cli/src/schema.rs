@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use postern_engine::authorizer::config::Config;
-use postern_engine::models::deephub::Permission;
 use postern_engine::models::{ishare, orchestra, stellio, webtsm};
+use postern_engine::rules::Permission;
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, json_schema};
 

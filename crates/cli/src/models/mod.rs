@@ -4,15 +4,15 @@ pub mod deephub;
 
 use postern_engine::Rule;
 use postern_engine::base::diagnostic::Diagnostics;
-use postern_engine::models::deephub::DeepHubPolicy;
 use postern_engine::models::orchestra::OrchestraPolicy;
 use postern_engine::models::stellio::StellioPolicy;
 use postern_engine::models::webtsm::WebTsmPolicy;
 use postern_engine::models::{Policy, concrete};
+use postern_engine::rules::RuleSet;
 
 /// The file's rules, as a verdict would cite them. `test` lists those that none did.
 pub fn rules(policy: &dyn Policy) -> Vec<Rule> {
-    let mut rules = (concrete::<DeepHubPolicy>(policy).map(deephub::rules))
+    let mut rules = (concrete::<RuleSet>(policy).map(deephub::rules))
         .or_else(|| concrete(policy).map(OrchestraPolicy::rules))
         .or_else(|| concrete(policy).map(WebTsmPolicy::rules))
         .or_else(|| concrete(policy).map(StellioPolicy::rules))

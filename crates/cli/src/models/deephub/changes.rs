@@ -5,7 +5,7 @@ use std::fmt;
 
 use postern_engine::Rule;
 use postern_engine::base::text::path_segment;
-use postern_engine::models::deephub::{Act, DeepHubPolicy, GUEST, Pattern, Permission, Reach, Scope, Segment};
+use postern_engine::rules::{Action, GUEST, Pattern, Permission, Privilege, RuleSet, Scope, Segment};
 use serde::Serialize;
 
 use super::regions;
@@ -36,10 +36,10 @@ pub struct Example {
 }
 
 /// One change for each role, right and pair of rules. What `guest` gains or loses stands for every role.
-pub fn changes(old: &DeepHubPolicy, new: &DeepHubPolicy) -> Vec<Change> {
+pub fn changes(old: &RuleSet, new: &RuleSet) -> Vec<Change> {
     let (landmarks, mut found) = (regions::landmarks(&new.endpoints), BTreeMap::new());
     for name in old.roles.keys().chain(new.roles.keys()).collect::<BTreeSet<_>>() {
-        let written = |policy: &DeepHubPolicy| {
+        let written = |policy: &RuleSet| {
             let rules = policy.roles.get(name).into_iter().flat_map(|role| role.rules());
             rules.map(|rule| (rule.pattern.text().clone(), rule.rights.to_string())).collect::<BTreeSet<_>>()
         };
@@ -53,8 +53,9 @@ pub fn changes(old: &DeepHubPolicy, new: &DeepHubPolicy) -> Vec<Change> {
         };
         let ways = [(true, [new, old]), (false, [old, new])];
         regions::explore(roles.flatten().flat_map(|role| role.rules()), &landmarks, &mut |path, _| {
-            for (act, (gains, policies)) in Act::ALL.into_iter().flat_map(|act| ways.map(|way| (act, way))) {
-                surplus(name, path, act, gains, policies).into_iter().for_each(&mut add);
+            for (action, (gains, policies)) in Action::ALL.into_iter().flat_map(|action| ways.map(|way| (action, way)))
+            {
+                surplus(name, path, action, gains, policies).into_iter().for_each(&mut add);
             }
         });
         for (gains, policies) in ways {
@@ -65,16 +66,16 @@ pub fn changes(old: &DeepHubPolicy, new: &DeepHubPolicy) -> Vec<Change> {
 }
 
 /// What the role gives in `wide` that neither it nor `guest` gives in `narrow`.
-fn surplus(role: &str, path: &[&str], act: Act, gains: bool, [wide, narrow]: [&DeepHubPolicy; 2]) -> Vec<Change> {
-    fn reach<'a>(policy: &'a DeepHubPolicy, role: &str, path: &[&str], act: Act) -> Vec<Reach<'a>> {
-        policy.roles.get(role).map(|role| policy.reach(role, path, act)).unwrap_or_default()
+fn surplus(role: &str, path: &[&str], action: Action, gains: bool, [wide, narrow]: [&RuleSet; 2]) -> Vec<Change> {
+    fn privileges<'a>(policy: &'a RuleSet, role: &str, path: &[&str], action: Action) -> Vec<Privilege<'a>> {
+        policy.roles.get(role).map(|role| policy.privileges(role, path, action)).unwrap_or_default()
     }
-    let others = [role, GUEST].map(|role| reach(narrow, role, path, act));
-    reach(wide, role, path, act).into_iter().filter_map(|it| change(it, path, act, gains, &others)).collect()
+    let others = [role, GUEST].map(|role| privileges(narrow, role, path, action));
+    privileges(wide, role, path, action).into_iter().filter_map(|it| change(it, path, action, gains, &others)).collect()
 }
 
 /// A `[]` on one id hides it from lists and topics, even where no path gains or loses by it.
-fn items_left_out(role: &str, landmarks: &[Pattern], gains: bool, [wide, narrow]: [&DeepHubPolicy; 2]) -> Vec<Change> {
+fn items_left_out(role: &str, landmarks: &[Pattern], gains: bool, [wide, narrow]: [&RuleSet; 2]) -> Vec<Change> {
     let Some((open, holed)) = wide.roles.get(role).zip(narrow.roles.get(role)) else { return Vec::new() };
     let shared: BTreeSet<_> = open.rules().filter(|it| it.rights.is_empty()).map(|it| it.pattern.text()).collect();
     let holes = holed.rules().filter(|rule| rule.rights.is_empty() && !shared.contains(rule.pattern.text()));
@@ -82,42 +83,42 @@ fn items_left_out(role: &str, landmarks: &[Pattern], gains: bool, [wide, narrow]
         |segment: Segment<'_>| if let Segment::Literal(text) = segment { Some(text.into_owned()) } else { None };
     let ids: BTreeSet<_> = holes.flat_map(|hole| hole.pattern.segments().filter_map(literal)).collect();
     let mut found = Vec::new();
-    for (landmark, act) in landmarks.iter().flat_map(|landmark| Act::ALL.map(|act| (landmark, act))) {
+    for (landmark, action) in landmarks.iter().flat_map(|landmark| Action::ALL.map(|action| (landmark, action))) {
         let path: Vec<_> = landmark.segments().map(|segment| literal(segment).unwrap_or("x".into())).collect();
         let path: Vec<_> = path.iter().map(String::as_str).collect();
-        let Some(reach) = wide.reach(open, &path, act).into_iter().next() else { continue };
+        let Some(privilege) = wide.privileges(open, &path, action).into_iter().next() else { continue };
         let is_left_out = |id: &&String| {
-            narrow.hole_for(holed, &path, act, id).is_some() && wide.hole_for(open, &path, act, id).is_none()
+            narrow.hole_for(holed, &path, action, id).is_some() && wide.hole_for(open, &path, action, id).is_none()
         };
         let Some(id) = ids.iter().find(is_left_out) else { continue };
-        let change = change(reach, &path, act, gains, &Default::default());
+        let change = change(privilege, &path, action, gains, &Default::default());
         found.extend(change.map(|it| Change { example: Example { item: Some(id.clone()), ..it.example }, ..it }));
     }
     found
 }
 
 fn change(
-    reach: Reach<'_>,
+    privilege: Privilege<'_>,
     path: &[&str],
-    act: Act,
+    action: Action,
     gains: bool,
-    [own, guests]: &[Vec<Reach<'_>>; 2],
+    [own, guests]: &[Vec<Privilege<'_>>; 2],
 ) -> Option<Change> {
-    let Reach { rule, owned } = reach;
-    let includes = |other: &Reach<'_>| {
+    let Privilege { rule, owned } = privilege;
+    let includes = |other: &Privilege<'_>| {
         other.owned.as_ref().is_none_or(|few| owned.as_ref().is_some_and(|many| few.is_subset(many)))
     };
     if own.iter().chain(guests).any(includes) {
         return None;
     }
     let scope = if owned.is_some() { Scope::Own } else { Scope::Any };
-    let verb = act.verbs().into_iter().find(|verb| rule.rights.scope(*verb) == Some(scope))?;
+    let verb = action.verbs().into_iter().find(|verb| rule.rights.scope(*verb) == Some(scope))?;
     let mut owns = BTreeMap::<_, Vec<_>>::new();
     owned.into_iter().flatten().for_each(|(list, id)| owns.entry(list).or_default().push(id));
-    let method = match act {
-        Act::Request(method) => method,
-        Act::Subscribe => "subscribe",
-        Act::Publish => "publish",
+    let method = match action {
+        Action::Request(method) => method,
+        Action::Subscribe => "subscribe",
+        Action::Publish => "publish",
     };
     let path = format!("/{}", path.iter().map(|segment| path_segment(segment)).collect::<Vec<_>>().join("/"));
     Some(Change {

@@ -4,21 +4,21 @@ use std::collections::{BTreeSet, HashSet};
 
 use postern_engine::base::diagnostic::{Diagnostic, Diagnostics};
 use postern_engine::base::text::{Quoted, nearest};
-use postern_engine::models::deephub::{
-    Act, DeepHubPolicy, Endpoint, Endpoints, GUEST, PathRule, Permission, Role, Scope, Segment, Verb,
+use postern_engine::rules::{
+    Action, Endpoint, Endpoints, GUEST, PathRule, Permission, Role, RuleSet, Scope, Segment, Verb,
 };
 
 use super::regions;
 
-pub fn lint(policy: &DeepHubPolicy, found: &mut Diagnostics) {
+pub fn lint(policy: &RuleSet, found: &mut Diagnostics) {
     let (landmarks, placeholders) = (regions::landmarks(&policy.endpoints), known_placeholders(&policy.endpoints));
     for role in policy.roles.values() {
         let mut granting = HashSet::new();
         regions::explore(role.rules(), &landmarks, &mut |path, near| {
             warn_of_taken_verbs(policy, role, path, near, found);
-            for act in Act::ALL {
-                let rules = policy.reach(role, path, act).into_iter().map(|reach| reach.rule.pattern.text());
-                granting.extend(rules.flat_map(|rule| act.verbs().into_iter().map(move |verb| (rule, verb))));
+            for action in Action::ALL {
+                let rules = policy.privileges(role, path, action).into_iter().map(|it| it.rule.pattern.text());
+                granting.extend(rules.flat_map(|rule| action.verbs().into_iter().map(move |verb| (rule, verb))));
             }
         });
         for rule in role.rules() {
@@ -45,13 +45,7 @@ pub fn lint(policy: &DeepHubPolicy, found: &mut Diagnostics) {
 }
 
 /// An empty list is left alone, since it plainly means to make a hole.
-fn warn_of_taken_verbs(
-    policy: &DeepHubPolicy,
-    role: &Role,
-    path: &[&str],
-    near: &[PathRule<'_>],
-    found: &mut Diagnostics,
-) {
+fn warn_of_taken_verbs(policy: &RuleSet, role: &Role, path: &[&str], near: &[PathRule<'_>], found: &mut Diagnostics) {
     let lookup = policy.endpoints.lookup(path);
     let Some(narrow) = role.rule_for(&lookup).filter(|rule| rule.rights.permissions().count() > 0) else { return };
     let is_wider = |rule: &PathRule<'_>| rule.pattern.compare_specificity(narrow.pattern).is_lt();

@@ -11,8 +11,8 @@ pub use changes::changes;
 pub use lints::lint;
 pub use openapi::Api;
 use postern_engine::Rule;
-use postern_engine::models::deephub::DeepHubPolicy;
+use postern_engine::rules::RuleSet;
 
-pub fn rules(policy: &DeepHubPolicy) -> Vec<Rule> {
+pub fn rules(policy: &RuleSet) -> Vec<Rule> {
     policy.roles.values().flat_map(|role| role.rules()).map(|rule| rule.cite()).collect()
 }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use postern_engine::base::diagnostic::{Diagnostic, Diagnostics, Place};
 use postern_engine::base::text::Quoted;
 use postern_engine::base::yaml::Node;
-use postern_engine::models::deephub::{Act, DeepHubPolicy, PathRule, Segment};
+use postern_engine::rules::{Action, PathRule, RuleSet, Segment};
 use serde::de::IgnoredAny;
 
 use crate::document::Document;
@@ -48,7 +48,7 @@ impl Api {
     }
 
     /// The warnings for the policy, and those for the description. `prefix` is the filter's `strip_prefix`.
-    pub fn compare(&self, policy: &DeepHubPolicy, prefix: &[&str]) -> [Diagnostics; 2] {
+    pub fn compare(&self, policy: &RuleSet, prefix: &[&str]) -> [Diagnostics; 2] {
         let [mut of_policy, mut of_api] = <[Diagnostics; 2]>::default();
         let rules = || policy.roles.values().flat_map(|role| role.rules());
         for rule in rules().filter(|rule| !rule.pattern.text().contains("/ws/")) {
@@ -61,7 +61,7 @@ impl Api {
             let is_reached = |rule: PathRule<'_>| {
                 operation.examples(rule, policy, prefix).any(|path| {
                     let path: Vec<_> = path.iter().map(String::as_str).collect();
-                    !policy.reach(rule.role, &path, Act::Request(operation.method)).is_empty()
+                    !policy.privileges(rule.role, &path, Action::Request(operation.method)).is_empty()
                 })
             };
             if !rules().any(is_reached) {
@@ -78,12 +78,7 @@ impl Api {
 
 impl Operation {
     /// Paths of this operation that `rule` matches.
-    fn examples(
-        &self,
-        rule: PathRule<'_>,
-        policy: &DeepHubPolicy,
-        prefix: &[&str],
-    ) -> impl Iterator<Item = Vec<String>> {
+    fn examples(&self, rule: PathRule<'_>, policy: &RuleSet, prefix: &[&str]) -> impl Iterator<Item = Vec<String>> {
         self.paths.iter().filter_map(move |template| {
             let parts: Vec<_> = template.split('/').filter(|part| !part.is_empty()).collect();
             let (parts, mut wanted) = (parts.strip_prefix(prefix).unwrap_or(&parts), rule.pattern.segments());

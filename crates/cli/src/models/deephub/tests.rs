@@ -8,7 +8,7 @@ use postern_engine::base::http::Request;
 use postern_engine::base::platform::Offline;
 use postern_engine::base::task::HostResponse;
 use postern_engine::models::concrete;
-use postern_engine::models::deephub::{Pattern, Verb};
+use postern_engine::rules::{Pattern, Verb};
 use postern_engine::{Authorizer, Obligation, Reason, RequestContext, Time};
 use serde_json::{Value, json};
 

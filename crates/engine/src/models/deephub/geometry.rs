@@ -1,12 +1,8 @@
-//! Keeps an owner from widening a fence or a zone to the whole world, and then reading what is inside.
+//! Where a fence or a zone has its geometry, and who may read what is inside.
 
-use super::config::Contents;
-use super::entitlements::Entitlements;
-use super::rest::Asked;
-use super::{Permission, Scope, VERSIONS, Verb};
+use super::VERSIONS;
 use crate::base::json::Node;
-use crate::base::text::Quoted;
-use crate::{Denial, Reason};
+use crate::rules::{Entitlements, Evaluator, Geometry, Verb};
 
 const OF_FENCE: [&str; 9] =
     ["region", "geometry", "radius", "extrusion", "floor", "crs", "zone_id", "elevation_ref", "exit_tolerance"];
@@ -15,40 +11,30 @@ const OF_ZONE: [&str; 6] = ["position", "geometry", "radius", "ground_control_po
 /// The endpoints below a fence that tell what is inside.
 const INSIDE: [&str; 4] = ["locations", "motions", "providers", "trackables"];
 
-/// The members that say where such a resource is, and how far it reaches.
-pub(super) fn members(contents: Contents) -> &'static [&'static str] {
-    match contents {
-        Contents::Fence => &OF_FENCE,
-        Contents::Zone => &OF_ZONE,
-        Contents::Positions | Contents::Other => &[],
-    }
-}
+pub(super) static FENCE: Geometry = Geometry {
+    members: &OF_FENCE,
+    is_set: |fence| has_any(&fence.members(OF_FENCE)),
+    may_read_inside: |evaluator, id| may_read_inside(evaluator, "fences", id),
+};
+
+pub(super) static ZONE: Geometry = Geometry {
+    members: &OF_ZONE,
+    is_set: |zone| has_any(&zone.members(OF_ZONE)),
+    may_read_inside: |evaluator, id| may_read_inside(evaluator, "zones", id),
+};
 
 /// A member that is `null` counts, since a fence without a `floor` is on every floor.
-pub(super) fn is_set(contents: Contents, resource: Node<'_>) -> bool {
-    let is_there = |member: &Node<'_>| member.is_ambiguous() || member.bytes().is_some();
-    match contents {
-        Contents::Fence => resource.members(OF_FENCE).iter().any(is_there),
-        Contents::Zone => resource.members(OF_ZONE).iter().any(is_there),
-        Contents::Positions | Contents::Other => false,
-    }
+fn has_any(members: &[Node<'_>]) -> bool {
+    members.iter().any(|member| member.is_ambiguous() || member.bytes().is_some())
 }
 
 /// Under either version, since a hub serves the same data under both.
-pub(super) fn may_read_inside(asked: Asked<'_>, contents: Contents, id: &str) -> bool {
-    let (Asked { policy, case }, is_zone) = (asked, contents == Contents::Zone);
+fn may_read_inside(Evaluator { policy, caller, .. }: Evaluator<'_>, kind: &str, id: &str) -> bool {
     VERSIONS.into_iter().any(|version| {
-        let topic = |name| Entitlements::on_topic(policy, case.caller, Verb::Read.alone(), version, name);
-        let kind = if is_zone { "zones" } else { "fences" };
+        let topic = |name| Entitlements::on_topic(policy, caller, Verb::Read.alone(), version, name);
         let by_source = ["location_updates", "location_updates:geojson", "proximity_updates"];
-        INSIDE.into_iter().any(|below| policy.may_read(case.caller, &[version, kind, id, below]))
+        INSIDE.into_iter().any(|below| policy.may_read(caller, &[version, kind, id, below]))
             || ["fence_events", "fence_events:geojson"].into_iter().any(|name| topic(name).judge_id(Some(id)).is_ok())
-            || (is_zone && by_source.into_iter().any(|name| topic(name).reaches_past_owners()))
+            || (kind == "zones" && by_source.into_iter().any(|name| topic(name).covers_more_than_owners()))
     })
-}
-
-pub(super) fn refusal(id: &str, verb: Verb) -> Denial {
-    let needed = Permission(verb, Scope::Any);
-    Reason::NoRight
-        .because(format!("the caller may read what is inside {}, so its geometry takes {needed}", Quoted(id)))
 }

@@ -1,44 +1,25 @@
 //! The `deephub` model: roles with rights on paths, and tokens that list what their holders own.
 
-mod body;
 mod config;
-mod endpoints;
-mod entitlements;
-mod file;
 mod geometry;
-mod holes;
-mod ids;
-mod index;
-mod list;
-mod pattern;
-mod permission;
-mod policy;
-mod reach;
-mod reading;
-mod resource;
-mod rest;
+mod omlox;
 mod socket;
-mod suspect;
 #[cfg(test)]
 mod tests;
 
 use std::rc::Rc;
 
-pub use config::{Collection, DeepHubConfig, Item, Operation, Reference};
-pub use endpoints::{Endpoint, Endpoints};
-pub use index::Lookup;
-pub use pattern::{Pattern, PatternError, Segment};
-pub use permission::{Permission, Rights, Scope, Verb};
-pub use policy::{DeepHubPolicy, GUEST, PathRule, Role};
-pub use reach::{Act, Owned, Reach};
+pub use config::DeepHubConfig;
 use serde_json::json;
-pub use socket::{OtherId, Topic, Topics};
 
-use super::{Model, Policy};
-use crate::Denial;
+use super::{AuthzRequest, Model, Policy};
+use crate::authz::socket::Admission;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::http::Response;
+use crate::base::task::Pending;
 use crate::base::yaml::Node;
+use crate::rules::{self, Endpoints, Evaluator, RuleSet};
+use crate::{Denial, Permit};
 
 const VERSIONS: [&str; 2] = ["v1", "v2"];
 
@@ -48,13 +29,13 @@ pub struct DeepHub {
 
 impl DeepHub {
     pub fn new(config: &DeepHubConfig) -> Self {
-        Self { endpoints: Rc::new(Endpoints::new(config)) }
+        Self { endpoints: Rc::new(omlox::endpoints(config)) }
     }
 }
 
 impl Model for DeepHub {
     fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<Box<dyn Policy>> {
-        Some(Box::new(file::read(file, &self.endpoints, found)?))
+        Some(Box::new(rules::compile(file, &self.endpoints, found)?))
     }
 
     fn render(&self, denial: &Denial) -> Response {
@@ -66,5 +47,19 @@ impl Model for DeepHub {
             _ => "postern.unavailable",
         };
         Response::json(denial.status(), &json!({ "type": kind, "code": denial.status(), "message": denial.message }))
+    }
+}
+
+impl Policy for RuleSet {
+    fn decide<'a>(
+        &'a self,
+        AuthzRequest { cx, path, caller, .. }: AuthzRequest<'a>,
+    ) -> Pending<'a, Result<Permit, Denial>> {
+        Box::pin(Evaluator { policy: self, cx, caller }.decide(path))
+    }
+
+    fn admit(&self, AuthzRequest { cx, path, caller, .. }: AuthzRequest<'_>) -> Result<Admission, Denial> {
+        let evaluator = Evaluator { policy: self, cx, caller };
+        socket::admit(evaluator, path).map_err(|denial| evaluator.challenge_guest(denial))
     }
 }

@@ -1,45 +1,44 @@
 //! Filters one message from the hub as it comes.
 
-use super::audience::Audience;
+use super::recipients::Recipients;
 use super::subscriber::Subscriber;
-use super::topics::shape_of;
 use super::tracker::{Subscription, SubscriptionTracker};
-use crate::authorizer::config::Limits;
 use crate::authz::socket::{Context, Delivery};
-use crate::models::deephub::DeepHubPolicy;
+use crate::base::limits::Limits;
+use crate::rules::{RuleSet, shape_of};
 use crate::stream::{Envelope, Item, ItemAction, ItemPolicy, MessageFilter, MessagePolicy, PayloadAction};
 
 /// A payload that comes ahead of its topic must be held. This many times `limits.message_bytes` may be.
 const HOLD_FACTOR: usize = 16;
 
-pub(super) struct Incoming {
+pub(super) struct EventFilter {
     filter: MessageFilter,
     /// Set once the message is known to be a `message`, with the `subscription_id` that it had by then.
-    audience: Option<(Audience, Option<i64>)>,
+    recipients: Option<(Recipients, Option<i64>)>,
     is_dropped: bool,
 }
 
 /// What one call of the filter works with.
-struct Reading<'a> {
+struct EventPolicy<'a> {
     live: &'a [Subscription<Subscriber>],
-    policy: &'a DeepHubPolicy,
-    audience: &'a mut Option<(Audience, Option<i64>)>,
+    policy: &'a RuleSet,
+    recipients: &'a mut Option<(Recipients, Option<i64>)>,
     is_dropped: &'a mut bool,
 }
 
-impl Incoming {
+impl EventFilter {
     pub fn new(limits: &Limits) -> Self {
         let filter = MessageFilter::new(limits.into(), limits.message_bytes.saturating_mul(HOLD_FACTOR));
-        Self { filter, audience: None, is_dropped: false }
+        Self { filter, recipients: None, is_dropped: false }
     }
 
     pub fn held(&self) -> usize {
         self.filter.held()
     }
 
-    /// Whether a message that has been read whole answers a request.
-    pub fn is_answer(&self) -> bool {
-        self.audience.is_none()
+    /// Whether a message that has been read whole is the response to a request.
+    pub fn is_response(&self) -> bool {
+        self.recipients.is_none()
     }
 
     /// Reads the next part, and appends to `kept` what the client may get. Returns false where the message is dropped.
@@ -48,13 +47,13 @@ impl Incoming {
         text: &[u8],
         is_last: bool,
         tracker: &SubscriptionTracker<Subscriber>,
-        policy: &DeepHubPolicy,
+        policy: &RuleSet,
         kept: &mut Vec<u8>,
     ) -> bool {
-        let (audience, is_dropped) = (&mut self.audience, &mut self.is_dropped);
-        let reading = &mut Reading { live: tracker.subscriptions(), policy, audience, is_dropped };
-        let is_sound =
-            self.filter.push(text, reading, kept).is_ok() && (!is_last || self.filter.finish(reading, kept).is_ok());
+        let (recipients, is_dropped) = (&mut self.recipients, &mut self.is_dropped);
+        let event_policy = &mut EventPolicy { live: tracker.subscriptions(), policy, recipients, is_dropped };
+        let is_sound = self.filter.push(text, event_policy, kept).is_ok()
+            && (!is_last || self.filter.finish(event_policy, kept).is_ok());
         is_sound && !self.is_dropped
     }
 
@@ -68,9 +67,9 @@ impl Incoming {
     ) -> Delivery {
         let Envelope { event, topic, subscription_id: id, code, .. } = self.filter.envelope();
         let topic = topic.as_deref().unwrap_or_default();
-        let answered = match (event.as_deref(), &self.audience) {
-            (_, Some((audience, known_id))) => {
-                let is_theirs = known_id == id || *audience == Audience::of(tracker.subscriptions(), topic, *id);
+        let turn = match (event.as_deref(), &self.recipients) {
+            (_, Some((recipients, known_id))) => {
+                let is_theirs = known_id == id || *recipients == Recipients::of(tracker.subscriptions(), topic, *id);
                 return if is_theirs { self.filtered(text, kept, context) } else { Delivery::Dropped };
             }
             (Some("subscribed"), _) => tracker.subscribed(topic, *id),
@@ -78,7 +77,7 @@ impl Incoming {
             (Some("error"), _) => tracker.failed(*code),
             _ => return Delivery::Dropped,
         };
-        answered.map_or(Delivery::Unchanged, Delivery::Answer)
+        turn.map_or(Delivery::Unchanged, Delivery::Answer)
     }
 
     fn filtered(&self, text: &[u8], kept: &[u8], context: &Context<'_>) -> Delivery {
@@ -96,7 +95,7 @@ impl Incoming {
     }
 }
 
-impl Reading<'_> {
+impl EventPolicy<'_> {
     fn action(&mut self, envelope: &Envelope) -> PayloadAction {
         let topic = match (envelope.event.as_deref(), &envelope.topic) {
             (Some("message"), Some(topic)) => topic,
@@ -104,20 +103,20 @@ impl Reading<'_> {
             _ => return PayloadAction::Drop,
         };
         let id = envelope.subscription_id;
-        let (audience, _) = self.audience.insert((Audience::of(self.live, topic, id), id));
+        let (recipients, _) = self.recipients.insert((Recipients::of(self.live, topic, id), id));
         match self.policy.endpoints.topics.find(topic) {
-            _ if audience.is_unlimited() => PayloadAction::Pass,
-            _ if audience.len() == 0 => PayloadAction::Drop,
+            _ if recipients.is_unlimited() => PayloadAction::Pass,
+            _ if recipients.len() == 0 => PayloadAction::Drop,
             Some(known) if envelope.has_payload => PayloadAction::Filter(shape_of(topic), known.owner_field.clone()),
             _ => PayloadAction::Drop,
         }
     }
 }
 
-impl MessagePolicy for Reading<'_> {
+impl MessagePolicy for EventPolicy<'_> {
     /// A `subscription_id` may yet come. That can only matter where the topic's subscriptions differ.
     fn can_open(&self, envelope: &Envelope) -> bool {
-        let is_plain = |topic| envelope.subscription_id.is_some() || Audience::of(self.live, topic, None).len() <= 1;
+        let is_plain = |topic| envelope.subscription_id.is_some() || Recipients::of(self.live, topic, None).len() <= 1;
         envelope.event.is_some() && envelope.topic.as_deref().is_some_and(is_plain)
     }
 
@@ -128,9 +127,9 @@ impl MessagePolicy for Reading<'_> {
     }
 }
 
-impl ItemPolicy for Reading<'_> {
+impl ItemPolicy for EventPolicy<'_> {
     fn decide(&mut self, item: &Item<'_>) -> ItemAction {
-        self.audience.as_ref().map_or(ItemAction::Drop, |(audience, _)| audience.decide(item, self.policy))
+        self.recipients.as_ref().map_or(ItemAction::Drop, |(recipients, _)| recipients.decide(item, self.policy))
     }
 }
 

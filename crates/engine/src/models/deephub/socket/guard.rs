@@ -6,33 +6,32 @@ use std::rc::Rc;
 
 use serde_json::json;
 
-use super::event::Incoming;
+use super::cache::EntitlementCache;
+use super::event::EventFilter;
 use super::request::{Action, ClientMessage};
-use super::rights::RightsTable;
-use super::subscriber::{Asked, Subscriber, is_same_person};
+use super::subscriber::{Origin, Subscriber, is_same_person};
 use super::tracker::SubscriptionTracker;
 use crate::authz::socket::{Context, Delivery, Effect, Holdings, Judgement, MessageGuard, Turn, Verification};
 use crate::base::http::CleanPath;
 use crate::identity::Caller;
-use crate::models::deephub::DeepHubPolicy;
-use crate::models::deephub::entitlements::Entitlements;
+use crate::rules::{Entitlements, RuleSet};
 use crate::{Denial, Reason, Rule};
 
 const NOT_AUTHORIZED: u16 = 10004;
 const RENEWED: &str = r#"{"event":"renewed"}"#;
 
 /// Passing so many subscriptions costs about as much as judging one item, and so does comparing so many people.
-const SUBSCRIPTIONS_A_STEP: usize = 256;
-const PEOPLE_A_STEP: usize = 8;
+const SUBSCRIPTIONS_PER_STEP: usize = 256;
+const PEOPLE_PER_STEP: usize = 8;
 
 pub(super) struct HubGuard {
     version: &'static str,
     /// The upgrade's caller, who speaks in messages that bring no token.
-    stand_in: Option<Rc<Caller>>,
+    upgrade_caller: Option<Rc<Caller>>,
     tracker: SubscriptionTracker<Subscriber>,
-    rights: RightsTable,
+    cache: EntitlementCache,
     /// A long message from the hub, between its parts.
-    incoming: Option<Box<Incoming>>,
+    incoming: Option<Box<EventFilter>>,
     /// Since [`MessageGuard::holdings`] was last asked.
     has_changed: bool,
     /// What judging the client's message at hand has taken.
@@ -40,25 +39,26 @@ pub(super) struct HubGuard {
 }
 
 impl HubGuard {
-    pub fn new(version: &'static str, stand_in: Option<Rc<Caller>>) -> Self {
-        let (tracker, rights) = (SubscriptionTracker::new(), RightsTable::default());
-        Self { version, stand_in, tracker, rights, incoming: None, has_changed: true, steps: 0 }
+    pub fn new(version: &'static str, upgrade_caller: Option<Rc<Caller>>) -> Self {
+        let (tracker, cache) = (SubscriptionTracker::new(), EntitlementCache::default());
+        Self { version, upgrade_caller, tracker, cache, incoming: None, has_changed: true, steps: 0 }
     }
 
     /// Counts the upgrade to `path` as a subscription.
-    pub fn subscribed(mut self, policy: &DeepHubPolicy, topic: &str, path: &CleanPath) -> Self {
-        let rights = self.rights.get(policy, self.version, topic, self.stand_in.as_ref());
-        let (caller, asked) = (self.stand_in.clone(), Asked::ByUpgrade(Rc::new(path.clone())));
-        self.tracker.grant(rights.topic.clone(), Subscriber { caller, rights, asked, is_renewed: false });
+    pub fn subscribed(mut self, policy: &RuleSet, topic: &str, path: &CleanPath) -> Self {
+        let entitlements = self.cache.for_reading(policy, self.version, topic, self.upgrade_caller.as_ref());
+        let (caller, origin) = (self.upgrade_caller.clone(), Origin::Upgrade(Rc::new(path.clone())));
+        self.tracker
+            .add_upgrade(entitlements.topic.clone(), Subscriber { caller, entitlements, origin, is_renewed: false });
         self
     }
 
     fn unsubscribe(&mut self, turn: Turn, context: &Context<'_>) {
         if self.tracker.entries() < context.authorizer.config.limits.subscriptions {
-            self.tracker.ask(turn, None, context.now);
+            self.tracker.note_request(turn, None, context.now);
             self.has_changed = true;
         } else {
-            self.tracker.tell(turn, context.now);
+            self.tracker.note_unacknowledged(turn, context.now);
         }
     }
 
@@ -70,7 +70,7 @@ impl HubGuard {
         context: &Context<'_>,
     ) -> Result<Rule, Denial> {
         let policy = policy_of(context)?;
-        let (entitlements, is_new) = self.rights.for_publishing(policy, self.version, &message.topic, caller);
+        let (entitlements, is_new) = self.cache.for_publishing(policy, self.version, &message.topic, caller);
         if is_new {
             self.has_changed = true;
             self.steps += policy.roles_of(caller.map(Rc::as_ref)).count();
@@ -78,7 +78,7 @@ impl HubGuard {
         explain(&entitlements, "", context);
         let rule =
             message.check_publish(&entitlements, policy.endpoints.topics.find(&message.topic), &mut self.steps)?;
-        self.tracker.tell(turn, context.now);
+        self.tracker.note_unacknowledged(turn, context.now);
         Ok(rule)
     }
 
@@ -100,19 +100,23 @@ impl HubGuard {
             .message_bytes
             .saturating_sub(self.tracker.subscribers().map(|subscriber| subscriber.ids_weight()).sum());
         let ids = message.wanted_ids(policy.endpoints.topics.find(&message.topic), room, &mut self.steps)?;
-        let rights = self.rights.get(policy, self.version, &message.topic, caller);
+        let entitlements = self.cache.for_reading(policy, self.version, &message.topic, caller);
         self.has_changed = true;
         self.steps += policy.roles_of(caller.map(Rc::as_ref)).count();
-        explain(&rights.items, ids.first(), context);
-        let rule = ids.check(&rights.items)?;
+        explain(&entitlements, ids.first(), context);
+        let rule = ids.check(&entitlements)?;
         context.note(|| {
-            if rights.items.is_unlimited() { "events pass unchanged" } else { "events are filtered item by item" }
+            if entitlements.is_unlimited() { "events pass unchanged" } else { "events are filtered item by item" }
                 .into()
         });
-        let topic = rights.topic.clone();
-        let subscriber =
-            Subscriber { caller: caller.cloned(), rights, asked: Asked::ByMessage(Rc::new(ids)), is_renewed: false };
-        self.tracker.ask(turn, Some((topic, subscriber)), context.now);
+        let topic = entitlements.topic.clone();
+        let subscriber = Subscriber {
+            caller: caller.cloned(),
+            entitlements,
+            origin: Origin::Message(Rc::new(ids)),
+            is_renewed: false,
+        };
+        self.tracker.note_request(turn, Some((topic, subscriber)), context.now);
         Ok(rule)
     }
 
@@ -137,9 +141,9 @@ impl HubGuard {
         };
         self.tracker.subscribers().for_each(|subscriber| subscriber.is_renewed |= renew(&mut subscriber.caller));
         if is_asked_for {
-            renew(&mut self.stand_in);
+            renew(&mut self.upgrade_caller);
         }
-        self.steps += compared / PEOPLE_A_STEP;
+        self.steps += compared / PEOPLE_PER_STEP;
         self.has_changed |= has_renewed;
         has_renewed
     }
@@ -156,13 +160,13 @@ impl MessageGuard for HubGuard {
             Some(Err(denial)) => Some(Err(denial)),
             None => None,
         };
-        self.steps = self.tracker.entries() / SUBSCRIPTIONS_A_STEP;
+        self.steps = self.tracker.entries() / SUBSCRIPTIONS_PER_STEP;
         // Whether or not the message is allowed: the newer token says what its holder may do now.
         let newer = brought.iter().flatten().find(|newer| context.check_alive(newer).is_ok());
         let renews = newer.is_some_and(|newer| self.renew(newer, message.action == Action::Renew));
         let has_token = brought.is_some();
-        let stand_in = || self.stand_in.clone().map(|caller| context.check_valid(&caller).map(|()| caller));
-        let speaker = brought.or_else(stand_in).transpose();
+        let upgrade_caller = || self.upgrade_caller.clone().map(|caller| context.check_valid(&caller).map(|()| caller));
+        let speaker = brought.or_else(upgrade_caller).transpose();
         let caller = speaker.as_ref().ok().cloned().flatten();
         let verdict = match (message.action, speaker) {
             (Action::Unsubscribe, _) => {
@@ -189,7 +193,7 @@ impl MessageGuard for HubGuard {
 
     fn deliver(&mut self, text: &[u8], is_last: bool, context: &Context<'_>, kept: &mut Vec<u8>) -> Delivery {
         let mut incoming =
-            self.incoming.take().map_or_else(|| Incoming::new(&context.authorizer.config.limits), |it| *it);
+            self.incoming.take().map_or_else(|| EventFilter::new(&context.authorizer.config.limits), |it| *it);
         let Ok(policy) = policy_of(context) else { return Delivery::Dropped };
         if !incoming.push(text, is_last, &self.tracker, policy, kept) {
             return Delivery::Dropped;
@@ -198,7 +202,7 @@ impl MessageGuard for HubGuard {
             self.incoming = Some(Box::new(incoming));
             return Delivery::Rewritten;
         }
-        self.has_changed |= incoming.is_answer();
+        self.has_changed |= incoming.is_response();
         incoming.finish(text, kept, &mut self.tracker, context)
     }
 
@@ -212,9 +216,9 @@ impl MessageGuard for HubGuard {
 
     fn holdings(&mut self) -> Option<Holdings> {
         mem::take(&mut self.has_changed).then(|| {
-            self.rights.prune();
-            let callers = self.stand_in.iter().chain(self.rights.callers()).cloned().collect();
-            let mut holdings = Holdings { bytes: self.rights.weight() + self.tracker.weight(), callers };
+            self.cache.prune();
+            let callers = self.upgrade_caller.iter().chain(self.cache.callers()).cloned().collect();
+            let mut holdings = Holdings { bytes: self.cache.weight() + self.tracker.weight(), callers };
             for subscriber in self.tracker.subscribers() {
                 holdings.bytes += subscriber.weight();
                 holdings.callers.extend(subscriber.caller.clone());
@@ -226,13 +230,13 @@ impl MessageGuard for HubGuard {
     fn review(&mut self, context: &Context<'_>, policy_is_new: bool) -> Result<(), Denial> {
         self.has_changed |= self.tracker.expire(context.now) || policy_is_new;
         if policy_is_new {
-            self.rights = RightsTable::default();
+            self.cache = EntitlementCache::default();
         }
         self.tracker.subscribers().try_for_each(|subscriber| {
             if policy_is_new || subscriber.is_renewed {
                 let caller = subscriber.caller.as_ref();
                 subscriber.rejudge(
-                    self.rights.get(policy_of(context)?, self.version, &subscriber.rights.topic, caller),
+                    self.cache.for_reading(policy_of(context)?, self.version, &subscriber.entitlements.topic, caller),
                     context,
                 )?;
             }
@@ -247,9 +251,9 @@ fn not_renewed(brought: Option<&Caller>, context: &Context<'_>) -> Denial {
     context.check_alive(brought).err().unwrap_or_else(foreign)
 }
 
-fn policy_of<'a>(context: &Context<'a>) -> Result<&'a DeepHubPolicy, Denial> {
+fn policy_of<'a>(context: &Context<'a>) -> Result<&'a RuleSet, Denial> {
     let policy: &dyn Any = context.policy();
-    policy.downcast_ref().ok_or_else(|| Reason::PolicyUnavailable.because("the policy in force is another model's"))
+    policy.downcast_ref().ok_or_else(|| Reason::PolicyUnavailable.because("the active policy is another model's"))
 }
 
 fn explain(entitlements: &Entitlements, id: &str, context: &Context<'_>) {

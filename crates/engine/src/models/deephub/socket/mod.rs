@@ -1,78 +1,59 @@
 //! The hub's sockets: which upgrades are allowed, and what guards each from then on.
 
-mod audience;
+mod cache;
 mod event;
 mod guard;
 mod mask;
+mod recipients;
 mod request;
-mod rights;
 mod subscriber;
 #[cfg(test)]
 mod tests;
-mod topics;
 mod tracker;
 
 use guard::HubGuard;
-pub(super) use topics::base_of;
-pub use topics::{OtherId, Topic, Topics};
 
-use super::entitlements::Entitlements;
-use super::reading::Reading;
-use super::rest::{Duty, choose};
-use super::{DeepHubPolicy, Endpoint, PathRule, Scope, VERSIONS, Verb};
+use super::VERSIONS;
 use crate::authz::socket::{Admission, Traffic};
-use crate::models::AuthzRequest;
+use crate::base::http::CleanPath;
+use crate::rules::{Endpoint, Entitlements, Evaluator, Inspection, PathRule, Reading, Scope, Verb, base_of};
 use crate::{Denial, Reason, Rule};
 
-pub(super) fn admit(policy: &DeepHubPolicy, case: AuthzRequest<'_>) -> Result<Admission, Denial> {
-    admission(policy, case).map_err(|denial| match case.caller {
-        Some(_) => denial,
-        None => Denial { rule: denial.rule, ..Denial::no_token() },
-    })
-}
-
-fn admission(policy: &DeepHubPolicy, case: AuthzRequest<'_>) -> Result<Admission, Denial> {
-    let path = case.path.segments();
+pub(super) fn admit(evaluator: Evaluator<'_>, clean_path: &CleanPath) -> Result<Admission, Denial> {
+    let path = clean_path.segments();
     let version = VERSIONS.into_iter().find(|version| path.first() == Some(version));
-    let guard = |version| HubGuard::new(version, case.caller.cloned());
+    let guard = |version| HubGuard::new(version, evaluator.caller.cloned());
     let (rule, traffic) = match (version, path.as_slice()) {
         (Some(version), [_, "ws", "socket"]) => {
-            case.cx.note(|| "this upgrade needs no rule, since each message is judged".into());
+            evaluator.cx.note(|| "this upgrade needs no rule, since each message is judged".into());
             (None, Traffic::Inspected { guard: Box::new(guard(version)), is_authorized: false })
         }
         (Some(version), [_, "ws", "socket", topic, below @ ..]) => {
-            let rule = check_topic(policy, case, version, topic, below)?;
-            let guard = Box::new(guard(version).subscribed(policy, topic, case.path));
+            let rule = check_topic(evaluator, version, topic, below)?;
+            let guard = Box::new(guard(version).subscribed(evaluator.policy, topic, clean_path));
             (Some(rule), Traffic::Inspected { guard, is_authorized: true })
         }
         (Some(_), [_, "ws", "rpc"]) => {
-            (Some(check_rpc(policy, case, &path)?), Traffic::Passthrough { client_may_write: true })
+            (Some(check_rpc(evaluator, &path)?), Traffic::Passthrough { client_may_write: true })
         }
         _ => {
-            let rule = check_read(policy, case, &path)?.cite();
+            let rule = check_read(evaluator, &path)?.cite();
             check_is_other_socket(&path)?;
-            (Some(rule), Traffic::Passthrough { client_may_write: may_write(policy, case, &path) })
+            (Some(rule), Traffic::Passthrough { client_may_write: may_write(evaluator, &path) })
         }
     };
     Ok(Admission { rule, traffic })
 }
 
 /// A `:geojson` topic follows the rule of its base, unless the role names it.
-fn check_topic(
-    policy: &DeepHubPolicy,
-    case: AuthzRequest<'_>,
-    version: &str,
-    topic: &str,
-    below: &[&str],
-) -> Result<Rule, Denial> {
-    let check =
-        |topic| check_read(policy, case, &[&[version, "ws", "socket", topic], below].concat()).map(|it| it.cite());
+fn check_topic(evaluator: Evaluator<'_>, version: &'static str, topic: &str, below: &[&str]) -> Result<Rule, Denial> {
+    let check = |topic| check_read(evaluator, &[&[version, "ws", "socket", topic], below].concat()).map(|it| it.cite());
     let Some(base) = base_of(topic) else { return check(topic) };
     let [id] = below else {
         return check(topic).or_else(|denial| if denial.reason == Reason::NoRule { check(base) } else { Err(denial) });
     };
-    let rights = Entitlements::on_topic(policy, case.caller, Verb::Read.alone(), version, topic);
-    let rule = rights.check_subscribe(Some(Some(id)))?.cite();
+    let entitlements = Entitlements::on_topic(evaluator.policy, evaluator.caller, Verb::Read.alone(), version, topic);
+    let rule = entitlements.check_subscribe(Some(Some(id)))?.cite();
     check(base).or_else(|_| check(topic)).map(|_| rule)
 }
 
@@ -88,27 +69,28 @@ fn check_is_other_socket(path: &[&str]) -> Result<(), Denial> {
     Ok(())
 }
 
-fn check_read<'a>(policy: &'a DeepHubPolicy, case: AuthzRequest<'a>, path: &[&str]) -> Result<PathRule<'a>, Denial> {
-    match choose(policy, case, path, "GET")? {
-        (rule, Duty::None) => Ok(rule),
-        (rule, Duty::Filter(..) | Duty::Check(..)) => Err(Reason::NoRight
-            .because("this path's answer must be filtered, which a socket's cannot be")
+fn check_read<'a>(evaluator: Evaluator<'a>, path: &[&str]) -> Result<PathRule<'a>, Denial> {
+    match evaluator.judge_path(path, "GET")? {
+        (rule, Inspection::None) => Ok(rule),
+        (rule, Inspection::Response(..) | Inspection::Body(..)) => Err(Reason::NoRight
+            .because("this path's response must be filtered, which a socket's cannot be")
             .rule(rule.cite())),
     }
 }
 
 /// `_OWN` on a collection rests on the body alone, and nobody reads these messages.
-fn may_write(policy: &DeepHubPolicy, case: AuthzRequest<'_>, path: &[&str]) -> bool {
-    let is_collection = matches!(policy.endpoints.at(path), Some(Endpoint::Collection(_)));
-    let allows =
-        |method| choose(policy, case, path, method).is_ok_and(|(_, duty)| !is_collection || matches!(duty, Duty::None));
+fn may_write(evaluator: Evaluator<'_>, path: &[&str]) -> bool {
+    let is_collection = matches!(evaluator.policy.endpoints.at(path), Some(Endpoint::Collection(_)));
+    let allows = |method| {
+        evaluator.judge_path(path, method).is_ok_and(|(_, left)| !is_collection || matches!(left, Inspection::None))
+    };
     allows("POST") || allows("PUT")
 }
 
 /// A call can change a device, so reading is not enough.
-fn check_rpc(policy: &DeepHubPolicy, case: AuthzRequest<'_>, path: &[&str]) -> Result<Rule, Denial> {
+fn check_rpc(evaluator: Evaluator<'_>, path: &[&str]) -> Result<Rule, Denial> {
     let with_any = |method, verb| {
-        let (rule, _) = choose(policy, case, path, method).ok()?;
+        let (rule, _) = evaluator.judge_path(path, method).ok()?;
         (rule.rights.scope(verb) == Some(Scope::Any)).then_some(rule)
     };
     let rule = with_any("GET", Verb::Read)

@@ -1,14 +1,12 @@
-//! Reads a client's message, and judges it by the rights of whoever speaks.
+//! Reads a client's message, and judges it by the entitlements of whoever speaks.
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use serde_json::value::RawValue;
 
-use super::rights::any_rule;
-use super::topics::{Topic, shape_of};
 use crate::base::json::{self, ClientObject, JsonError, Node, Owner};
-use crate::models::deephub::entitlements::{Entitlements, MAX_CHECKED, Miss};
+use crate::rules::{Entitlements, MAX_CHECKED, Miss, Topic, shape_of};
 use crate::stream::{Item, published_items};
 use crate::{Denial, Reason, Rule};
 
@@ -25,7 +23,7 @@ pub(super) struct ClientMessage<'a> {
     pub action: Action,
     /// Empty for an unsubscribe and a renewal.
     pub topic: String,
-    /// A fault here does not stop an unsubscribe.
+    /// An error here does not stop an unsubscribe.
     params: Result<Option<ClientObject<'a>>, Denial>,
     payload: Option<&'a RawValue>,
 }
@@ -53,7 +51,7 @@ impl<'a> ClientMessage<'a> {
         let [event, topic, params, payload] =
             ["event", "topic", "params", "payload"].map(|name| member(&message, name));
         let (topic, params, payload) = (topic?.and_then(string), params?.filter(|it| it.get() != "null"), payload?);
-        let params = params.map(ClientObject::parse).transpose().map_err(|fault| unreadable_member("params", fault));
+        let params = params.map(ClientObject::parse).transpose().map_err(|error| unreadable_member("params", error));
         let action = match event?.and_then(string).as_deref() {
             Some("subscribe") => Action::Subscribe,
             Some("message") => Action::Publish,
@@ -105,15 +103,17 @@ impl<'a> ClientMessage<'a> {
     /// Every item must be allowed, however the hub may read it. Adds how many there were to `steps`.
     pub fn check_publish(
         &self,
-        rights: &Entitlements,
+        entitlements: &Entitlements,
         topic: Option<&Topic>,
         steps: &mut usize,
     ) -> Result<Rule, Denial> {
-        let check_any = || any_rule(rights).map(|rule| rule.cite()).ok_or_else(|| rights.refusal(Miss::of(None)));
+        // A payload that is no list of items needs `_ANY`.
+        let check_any =
+            || entitlements.any_rule().map(|rule| rule.cite()).ok_or_else(|| entitlements.refusal(Miss::of(None)));
         let (Some(topic), Some(payload)) = (topic, self.payload) else { return check_any() };
         let (mut rule, mut items) = (None, 0);
-        // The same rights serve message after message.
-        rights.budget().set(MAX_CHECKED);
+        // The same entitlements serve message after message.
+        entitlements.budget().set(MAX_CHECKED);
         let check = &mut |item: &Item<'_>| {
             items += 1;
             if items > MAX_PUBLISHED_ITEMS {
@@ -123,10 +123,10 @@ impl<'a> ClientMessage<'a> {
             if item.is_lone() {
                 check_any()?;
             }
-            item.owner_ids(&mut |_| {}).map_err(|fault| unreadable_member(&topic.owner_field.to_string(), fault))?;
-            let allowed = rights.check_written(item.fields())?;
+            item.owner_ids(&mut |_| {}).map_err(|error| unreadable_member(&topic.owner_field.to_string(), error))?;
+            let allowed = entitlements.check_written(item.fields())?;
             if item.is_feature() {
-                rights.check_references(item.whole())?;
+                entitlements.check_references(item.whole())?;
             }
             rule.get_or_insert_with(|| allowed.cite());
             Ok(())
@@ -167,23 +167,23 @@ impl WantedIds {
     }
 
     /// With no ids any READ is enough, since the events get filtered.
-    pub fn check(&self, rights: &Entitlements) -> Result<Rule, Denial> {
+    pub fn check(&self, entitlements: &Entitlements) -> Result<Rule, Denial> {
         let mut ids = self.ids.iter().map(Option::as_deref);
-        let rule = rights.check_subscribe(ids.next())?.cite();
-        ids.try_for_each(|id| rights.check_subscribe(Some(id)).map(drop)).map(|()| rule)
+        let rule = entitlements.check_subscribe(ids.next())?.cite();
+        ids.try_for_each(|id| entitlements.check_subscribe(Some(id)).map(drop)).map(|()| rule)
     }
 }
 
 fn member<'a>(object: &ClientObject<'a>, name: &str) -> Result<Option<&'a RawValue>, Denial> {
-    object.member(name).map_err(|fault| unreadable_member(name, fault))
+    object.member(name).map_err(|error| unreadable_member(name, error))
 }
 
 fn string(value: &RawValue) -> Option<String> {
     json::scan::text(value.get().as_bytes()).map(Cow::into_owned)
 }
 
-fn unreadable_member(name: &str, fault: JsonError) -> Denial {
-    unreadable(format_args!("`{name}`: {fault}"))
+fn unreadable_member(name: &str, error: JsonError) -> Denial {
+    unreadable(format_args!("`{name}`: {error}"))
 }
 
 fn unreadable(cause: impl std::fmt::Display) -> Denial {

@@ -1,7 +1,7 @@
-//! Pairs the hub's answers with the client's requests, to know whose each subscription is.
+//! Pairs the hub's responses with the client's requests, to know whose each subscription is.
 //!
 //! `subscribed` names only a topic, and `error` names nothing. So after an error that could have had several causes,
-//! the next `subscribed` may answer any of several requests, and the subscription gets all of them as its askers.
+//! the next `subscribed` may answer any of several requests, and the subscription gets all of them as its subscribers.
 
 use std::rc::Rc;
 
@@ -9,9 +9,9 @@ use crate::Time;
 use crate::authz::socket::Turn;
 
 /// How long a message may still be answered.
-const ANSWER_SECONDS: f64 = 30.0;
-/// A subscription with more possible askers than this gets no rights.
-const MAX_ASKERS: usize = 8;
+const RESPONSE_SECONDS: f64 = 30.0;
+/// A subscription with more possible subscribers than this gets no rights.
+const MAX_SUBSCRIBERS: usize = 8;
 /// The one code of the hub's that speaks of a publish rather than a request.
 const BAD_PAYLOAD: i64 = 10005;
 
@@ -21,9 +21,9 @@ pub struct SubscriptionTracker<A> {
     /// Oldest first.
     open: Vec<Request<A>>,
     /// At most so many of `open` are unanswered.
-    owed: usize,
+    outstanding: usize,
     /// The latest message that only an error would answer, while one still may.
-    told: Option<(Turn, Time)>,
+    unacknowledged: Option<(Turn, Time)>,
 }
 
 pub struct Subscription<A> {
@@ -35,7 +35,7 @@ pub struct Subscription<A> {
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub enum SubscriptionId {
-    HostResponse(i64),
+    Assigned(i64),
     /// The hub's `subscribed` had none.
     Missing,
     OfUpgrade,
@@ -48,26 +48,26 @@ struct Request<A> {
     subscribe: Option<(Rc<str>, A)>,
     /// It may have been answered already.
     in_doubt: bool,
-    /// Later refusals wait for its answer. This is a guess where `in_doubt` is set, and gives no rights.
+    /// Later refusals wait for its response. This is a guess where `in_doubt` is set, and gives no rights.
     awaited: bool,
 }
 
 impl<A: Clone + PartialEq> SubscriptionTracker<A> {
     pub fn new() -> Self {
-        Self { live: Vec::new(), open: Vec::new(), owed: 0, told: None }
+        Self { live: Vec::new(), open: Vec::new(), outstanding: 0, unacknowledged: None }
     }
 
     pub fn subscriptions(&self) -> &[Subscription<A>] {
         &self.live
     }
 
-    /// Every asker that has a subscription or may yet get one.
+    /// Every subscriber that has a subscription or may yet get one.
     pub fn subscribers(&mut self) -> impl Iterator<Item = &mut A> {
         let open = self.open.iter_mut().filter_map(|request| request.subscribe.as_mut());
         self.live.iter_mut().flat_map(|live| &mut live.subscribers).chain(open.map(|(_, subscriber)| subscriber))
     }
 
-    /// The memory that it takes, without what the askers point to.
+    /// The memory that it takes, without what the subscribers point to.
     pub fn weight(&self) -> usize {
         self.live.capacity() * size_of::<Subscription<A>>() + self.open.capacity() * size_of::<Request<A>>()
     }
@@ -81,32 +81,32 @@ impl<A: Clone + PartialEq> SubscriptionTracker<A> {
         self.open.iter().find(|request| request.awaited).map(|request| request.turn)
     }
 
-    /// Adds a subscription that needs no answer.
-    pub fn grant(&mut self, topic: Rc<str>, subscriber: A) {
+    /// Adds a subscription that needs no response.
+    pub fn add_upgrade(&mut self, topic: Rc<str>, subscriber: A) {
         self.live.push(Subscription { id: SubscriptionId::OfUpgrade, topic, subscribers: vec![subscriber] });
     }
 
     /// Notes a subscribe, or with `None` an unsubscribe.
-    pub fn ask(&mut self, turn: Turn, subscribe: Option<(Rc<str>, A)>, now: Time) {
-        self.open.push(Request { turn, deadline: now + ANSWER_SECONDS, subscribe, in_doubt: false, awaited: true });
-        self.owed += 1;
+    pub fn note_request(&mut self, turn: Turn, subscribe: Option<(Rc<str>, A)>, now: Time) {
+        self.open.push(Request { turn, deadline: now + RESPONSE_SECONDS, subscribe, in_doubt: false, awaited: true });
+        self.outstanding += 1;
     }
 
     /// Notes a message that is answered only if it fails.
-    pub fn tell(&mut self, turn: Turn, now: Time) {
-        self.told = Some((turn, now + ANSWER_SECONDS));
+    pub fn note_unacknowledged(&mut self, turn: Turn, now: Time) {
+        self.unacknowledged = Some((turn, now + RESPONSE_SECONDS));
     }
 
     /// Reads a `subscribed`, and returns the turn that it answers.
     pub fn subscribed(&mut self, topic: &str, id: Option<i64>) -> Option<Turn> {
         // Whoever had this id before has it no longer, even if nobody gets it now.
-        id.into_iter().for_each(|id| self.end(SubscriptionId::HostResponse(id)));
+        id.into_iter().for_each(|id| self.end(SubscriptionId::Assigned(id)));
         let is_for_topic = |request: &Request<A>| request.subscribe.as_ref().is_some_and(|(it, _)| **it == *topic);
         let oldest = self.open.iter().position(is_for_topic)?;
         let mut subscribers: Vec<A> = Vec::new();
         let mut awaited = None;
         for request in self.open.iter_mut().filter(|request| is_for_topic(request)) {
-            let is_new = |subscriber: &&A| subscribers.len() <= MAX_ASKERS && !subscribers.contains(*subscriber);
+            let is_new = |subscriber: &&A| subscribers.len() <= MAX_SUBSCRIBERS && !subscribers.contains(*subscriber);
             let subscriber = request.subscribe.as_ref().map(|(_, subscriber)| subscriber).filter(is_new).cloned();
             subscribers.extend(subscriber);
             if awaited.is_none() && std::mem::take(&mut request.awaited) {
@@ -117,10 +117,10 @@ impl<A: Clone + PartialEq> SubscriptionTracker<A> {
                 break;
             }
         }
-        let Request { turn, subscribe, .. } = self.answer(oldest);
-        if let (Some((topic, _)), ..=MAX_ASKERS) = (subscribe, subscribers.len()) {
+        let Request { turn, subscribe, .. } = self.complete(oldest);
+        if let (Some((topic, _)), ..=MAX_SUBSCRIBERS) = (subscribe, subscribers.len()) {
             subscribers.shrink_to_fit();
-            let id = id.map_or(SubscriptionId::Missing, SubscriptionId::HostResponse);
+            let id = id.map_or(SubscriptionId::Missing, SubscriptionId::Assigned);
             self.live.push(Subscription { id, topic, subscribers });
         }
         awaited.or(Some(turn))
@@ -128,14 +128,14 @@ impl<A: Clone + PartialEq> SubscriptionTracker<A> {
 
     /// Reads an `unsubscribed`, and returns the turn that it answers.
     pub fn unsubscribed(&mut self, id: Option<i64>) -> Option<Turn> {
-        self.end(id.map_or(SubscriptionId::Missing, SubscriptionId::HostResponse));
+        self.end(id.map_or(SubscriptionId::Missing, SubscriptionId::Assigned));
         let oldest = self.open.iter().position(|request| request.subscribe.is_none())?;
-        Some(self.answer(oldest).turn)
+        Some(self.complete(oldest).turn)
     }
 
     /// Reads an `error`, and returns the turn that it most likely answers.
     pub fn failed(&mut self, code: Option<i64>) -> Option<Turn> {
-        let answers_a_request = self.told.is_none();
+        let answers_a_request = self.unacknowledged.is_none();
         self.open.iter_mut().for_each(|request| request.in_doubt = true);
         let is_likely = answers_a_request || code != Some(BAD_PAYLOAD);
         let likely = self.open.iter_mut().find(|request| is_likely && request.awaited).map(|request| {
@@ -143,18 +143,18 @@ impl<A: Clone + PartialEq> SubscriptionTracker<A> {
             request.turn
         });
         if answers_a_request {
-            self.settle_one();
+            self.count_response();
         }
         likely
     }
 
     /// Gives up on what has gone unanswered for too long. Returns whether there was any.
     pub fn expire(&mut self, now: Time) -> bool {
-        self.told.take_if(|(_, deadline)| *deadline <= now);
+        self.unacknowledged.take_if(|(_, deadline)| *deadline <= now);
         let is_overdue = self.open.first().is_some_and(|oldest| oldest.deadline <= now);
         if is_overdue {
             self.open.retain(|request| request.deadline > now);
-            self.owed = self.owed.min(self.open.len());
+            self.outstanding = self.outstanding.min(self.open.len());
         }
         is_overdue
     }
@@ -163,16 +163,16 @@ impl<A: Clone + PartialEq> SubscriptionTracker<A> {
         self.live.retain(|live| live.id != id);
     }
 
-    fn answer(&mut self, index: usize) -> Request<A> {
+    fn complete(&mut self, index: usize) -> Request<A> {
         let request = self.open.remove(index);
-        self.told.take_if(|(told, _)| *told < request.turn);
-        self.settle_one();
+        self.unacknowledged.take_if(|(unacknowledged, _)| *unacknowledged < request.turn);
+        self.count_response();
         request
     }
 
-    fn settle_one(&mut self) {
-        self.owed = self.owed.saturating_sub(1);
-        if self.owed == 0 {
+    fn count_response(&mut self) {
+        self.outstanding = self.outstanding.saturating_sub(1);
+        if self.outstanding == 0 {
             self.open = Vec::new();
         }
     }
@@ -190,17 +190,17 @@ mod tests {
     fn an_error_with_one_possible_cause_cancels_it() {
         let mut tracker = asked(&["a"]);
         assert_eq!(tracker.failed(None), Some(1));
-        tracker.ask(2, Some(("a".into(), 2)), NOW);
+        tracker.note_request(2, Some(("a".into(), 2)), NOW);
         assert_eq!(tracker.subscribed("a", Some(7)), Some(2));
         assert_eq!(subscribers(&tracker, 7), [2]);
     }
 
     #[test]
-    fn after_an_error_with_two_possible_causes_both_are_askers_and_the_doubt_ends() {
+    fn after_an_error_with_two_possible_causes_both_are_subscribers_and_the_doubt_ends() {
         let mut tracker = asked(&["a", "a"]);
         tracker.failed(Some(10002));
         assert_eq!(tracker.subscribed("a", Some(7)), Some(2));
-        tracker.ask(3, Some(("a".into(), 3)), NOW);
+        tracker.note_request(3, Some(("a".into(), 3)), NOW);
         tracker.subscribed("a", Some(8));
         assert_eq!((subscribers(&tracker, 7), subscribers(&tracker, 8)), (vec![1, 2], vec![3]));
     }
@@ -208,36 +208,36 @@ mod tests {
     #[test]
     fn an_error_that_a_publish_may_have_caused_cancels_nothing() {
         let mut tracker = asked(&["a"]);
-        tracker.tell(2, NOW);
+        tracker.note_unacknowledged(2, NOW);
         assert_eq!((tracker.failed(Some(10005)), tracker.oldest_awaited()), (None, Some(1)));
-        tracker.ask(3, Some(("a".into(), 3)), NOW);
+        tracker.note_request(3, Some(("a".into(), 3)), NOW);
         tracker.subscribed("a", Some(7));
         tracker.subscribed("a", Some(8));
         assert_eq!((subscribers(&tracker, 7), subscribers(&tracker, 8)), (vec![1, 3], vec![3]));
     }
 
     #[test]
-    fn an_answer_to_nothing_or_after_the_time_limit_grants_nothing() {
+    fn a_response_to_nothing_or_after_the_time_limit_gives_nothing() {
         let mut tracker = asked(&["a", "a"]);
         tracker.subscribed("a", Some(7));
         assert_eq!(tracker.subscribed("b", Some(7)), None);
-        tracker.expire(NOW + ANSWER_SECONDS);
+        tracker.expire(NOW + RESPONSE_SECONDS);
         assert_eq!((tracker.subscribed("a", Some(8)), tracker.entries()), (None, 0));
     }
 
     /// A hub answers in order, fails at random, and lags behind the client by any amount.
     #[test]
-    fn the_true_asker_is_always_among_a_subscriptions_askers() {
-        let (mut granted, mut lost) = (0, 0);
+    fn the_true_subscriber_is_always_among_a_subscriptions_subscribers() {
+        let (mut paired, mut lost) = (0, 0);
         for seed in 0..3_000 {
             let (mut rng, mut tracker) = (Rng::with_seed(seed), SubscriptionTracker::new());
             let mut sent = std::collections::VecDeque::new();
             for turn in 1..40 {
                 let kind = ["a", "a", "b", "unsubscribe", "publish"][rng.usize(..5)];
                 match kind {
-                    "publish" => tracker.tell(turn, NOW),
-                    "unsubscribe" => tracker.ask(turn, None, NOW),
-                    topic => tracker.ask(turn, Some((topic.into(), turn)), NOW),
+                    "publish" => tracker.note_unacknowledged(turn, NOW),
+                    "unsubscribe" => tracker.note_request(turn, None, NOW),
+                    topic => tracker.note_request(turn, Some((topic.into(), turn)), NOW),
                 }
                 sent.push_back((turn, kind));
                 while let Some((turn, kind)) = sent.pop_front_if(|_| rng.bool()) {
@@ -249,19 +249,19 @@ mod tests {
                             tracker.subscribed(topic, Some(turn as i64));
                             let subscribers = subscribers(&tracker, turn as i64);
                             assert!(subscribers.contains(&turn) || subscribers.is_empty(), "seed {seed}, turn {turn}");
-                            *if subscribers.is_empty() { &mut lost } else { &mut granted } += 1;
+                            *if subscribers.is_empty() { &mut lost } else { &mut paired } += 1;
                         }
                     }
                 }
             }
         }
-        assert!(lost * 20 < granted, "{lost} of {granted}");
+        assert!(lost * 20 < paired, "{lost} of {paired}");
     }
 
     fn asked(topics: &[&str]) -> SubscriptionTracker<Turn> {
         let mut tracker = SubscriptionTracker::new();
         for (turn, topic) in (1..).zip(topics) {
-            tracker.ask(turn, Some(((*topic).into(), turn)), NOW);
+            tracker.note_request(turn, Some(((*topic).into(), turn)), NOW);
         }
         tracker
     }
@@ -270,7 +270,7 @@ mod tests {
         tracker
             .subscriptions()
             .iter()
-            .filter(|live| live.id == SubscriptionId::HostResponse(id))
+            .filter(|live| live.id == SubscriptionId::Assigned(id))
             .flat_map(|live| live.subscribers.clone())
             .collect()
     }

@@ -8,9 +8,8 @@ use super::{decide, rig};
 use crate::Reason::*;
 use crate::authorizer::config::Config;
 use crate::identity::Caller;
-use crate::models::deephub::entitlements::{Entitlements, topic_rule};
-use crate::models::deephub::{DeepHubPolicy, Scope, Verb};
 use crate::models::{self, ModelName};
+use crate::rules::{Entitlements, RuleSet, Scope, Verb, topic_rule};
 
 const UUID: &str = "bbbbbbbb-0000-4000-8000-00000000000a";
 
@@ -94,7 +93,7 @@ fn a_topics_entitlements_agree_with_looking_each_id_up() {
         };
         let text = json!({ "a": role(), "b": role() }).to_string();
         let policy = models::compile(&*model, &text, 10_000).ok().unwrap().0;
-        let policy: &DeepHubPolicy = models::concrete(&*policy).unwrap();
+        let policy: &RuleSet = models::concrete(&*policy).unwrap();
         let claims = json!({ "realm_access": { "roles": ["a", "b"] }, "https://deephub.io/owned_resources": { "provider_ids": ["p1", "p4"] } });
         let caller: Rc<Caller> =
             Rc::new(rig("r: {}", json!({})).authorizer.verifier.presume(claims.as_object().unwrap().clone()).0);

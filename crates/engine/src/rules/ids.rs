@@ -2,9 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::config::Reference;
 use super::entitlements::topic_rule;
-use super::{Endpoints, PathRule, Pattern, Rights, Role, Segment, Topic, Verb};
+use super::{Endpoints, PathRule, Pattern, Reference, Rights, Role, Segment, Topic, Verb};
 use crate::base::http::spelling::canonical_id;
 use crate::base::json::OwnerField;
 
@@ -19,7 +18,7 @@ pub(super) struct IdFields {
 }
 
 /// A path with a place for one id, such as `/v2/providers/<id>`. A hole there hides the items that name the id.
-pub(super) struct IdPath {
+pub(crate) struct IdPath {
     /// `None` is a placeholder.
     segments: Vec<Option<String>>,
     slot: usize,
@@ -29,7 +28,7 @@ pub(super) struct IdPath {
 
 /// In the order in which they count for an item.
 #[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
-pub(super) enum IdPathKind {
+pub(crate) enum IdPathKind {
     Topic(String),
     /// Where the resource is.
     Position,
@@ -55,12 +54,11 @@ impl IdFields {
         Self { owner, others: Vec::new(), references: references.into(), has_positions }
     }
 
-    pub fn of_topic(topic: &Topic) -> Self {
+    pub fn of_topic(topic: &Topic, has_positions: bool) -> Self {
         let others = topic.other_ids.iter().map(|other| {
             let list = other.claim_list.clone().unwrap_or_else(|| format!("{}s", other.placeholder));
             (other.placeholder.clone(), Reference::to(other.field.clone(), &list))
         });
-        let has_positions = !topic.name.ends_with("_changes");
         let fields = Self::new(&topic.owner_field, &topic.claim_list, &topic.references, has_positions);
         Self { others: others.collect(), ..fields }
     }

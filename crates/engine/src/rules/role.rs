@@ -1,29 +1,24 @@
-//! A compiled `permissions.yaml`, and the one rule of each role that counts for a path.
+//! A compiled policy file, and the one rule of each role that counts for a path.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::ids::NamedIds;
-use super::index::{Lookup, PathIndex};
-use super::reading::Reading;
-use super::socket;
-use super::{Endpoints, Pattern, Rights, Scope, Verb, rest};
-use crate::authz::socket::Admission;
+use super::index::PathIndex;
+use super::{Endpoints, Lookup, Pattern, Reading, Rights, Scope, Verb};
 use crate::base::diagnostic::Place;
-use crate::base::task::Pending;
 use crate::identity::Caller;
-use crate::models::{AuthzRequest, Policy};
-use crate::{Denial, Permit, Rule};
+use crate::{Denial, Rule};
 
 /// The role that every caller holds, with or without a token.
 pub const GUEST: &str = "guest";
 
-pub struct DeepHubPolicy {
+pub struct RuleSet {
     pub roles: BTreeMap<Rc<str>, Rc<Role>>,
     pub endpoints: Rc<Endpoints>,
 }
 
-type IndexEntry = (Pattern, (Rights, Place));
+pub(super) type IndexEntry = (Pattern, (Rights, Place));
 
 pub struct Role {
     pub name: Rc<str>,
@@ -45,7 +40,7 @@ pub struct PathRule<'a> {
     pub place: Place,
 }
 
-impl DeepHubPolicy {
+impl RuleSet {
     /// The caller's roles that the file has, and then `guest`.
     pub fn roles_of<'a>(&'a self, caller: Option<&'a Caller>) -> impl Iterator<Item = &'a Rc<Role>> {
         let claimed =
@@ -54,7 +49,7 @@ impl DeepHubPolicy {
     }
 
     /// Whether the caller may GET `path`, which is that of no collection, however a service reads it.
-    pub(super) fn may_read(&self, caller: Option<&Rc<Caller>>, path: &[&str]) -> bool {
+    pub(crate) fn may_read(&self, caller: Option<&Rc<Caller>>, path: &[&str]) -> bool {
         let (roles, written) = (|| self.roles_of(caller.map(Rc::as_ref)), self.endpoints.lookup(path));
         let allows = |rule: PathRule<'_>| match (rule.rights.scope(Verb::Read), caller) {
             (Some(Scope::Own), Some(caller)) => {
@@ -69,16 +64,6 @@ impl DeepHubPolicy {
         };
         roles().any(|role| role.rule_for(&written).is_some_and(allows))
             && Reading::others(path, roles().any(|role| role.respells())).is_ok_and(|all| all.iter().all(allows_as))
-    }
-}
-
-impl Policy for DeepHubPolicy {
-    fn decide<'a>(&'a self, case: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
-        Box::pin(rest::decide(self, case))
-    }
-
-    fn admit(&self, case: AuthzRequest<'_>) -> Result<Admission, Denial> {
-        socket::admit(self, case)
     }
 }
 
@@ -113,7 +98,7 @@ impl Role {
         !self.respelled.entries().is_empty()
     }
 
-    fn rule<'a>(&'a self, (pattern, (rights, place)): &'a (Pattern, (Rights, Place))) -> PathRule<'a> {
+    fn rule<'a>(&'a self, (pattern, (rights, place)): &'a IndexEntry) -> PathRule<'a> {
         PathRule { role: self, pattern, rights: *rights, place: *place }
     }
 }

@@ -94,7 +94,7 @@ impl Rights {
     }
 
     /// Returns the scope that the verb had before.
-    pub(super) fn grant(&mut self, Permission(verb, scope): Permission) -> Option<Scope> {
+    pub(super) fn insert(&mut self, Permission(verb, scope): Permission) -> Option<Scope> {
         self.0.get_mut(verb as usize)?.replace(scope)
     }
 }

@@ -5,13 +5,9 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use super::ids::{IdFields, IdPath, IdPathKind, narrows};
-use super::socket::base_of;
-use super::{Endpoints, PathRule, Role, Scope, VERSIONS, Verb};
+use super::{Conventions, Endpoints, PathRule, Role, Scope, Verb, base_of};
 use crate::base::http::spelling::canonical_id;
 use crate::identity::Caller;
-
-/// The topics that carry the position of each kind of resource.
-const POSITION_TOPICS: [&str; 2] = ["location_updates", "trackable_motions"];
 
 /// Bounds [`Holes::cleared`].
 const MAX_CLEARED: usize = 32;
@@ -52,7 +48,9 @@ impl Holes {
         }
         let field_paths = fields.all().enumerate().map(|(position, field)| {
             let mut paths: Vec<_> = (endpoints.id_paths.iter().enumerate())
-                .filter_map(|(index, path)| Some((rank(path, &field.claim_list, fields, request)?, index)))
+                .filter_map(|(index, path)| {
+                    Some((rank(endpoints.conventions, path, &field.claim_list, fields, request)?, index))
+                })
                 .collect();
             paths.sort_unstable();
             // To name a resource in passing, such as a location's zone, does not change it.
@@ -132,8 +130,8 @@ impl Holes {
 }
 
 /// How near `path` is to an id of `list` in these items, or `None` if it says nothing about them.
-fn rank(path: &IdPath, list: &str, fields: &IdFields, request: &[&str]) -> Option<u8> {
-    let version = |first: Option<&str>| VERSIONS.into_iter().find(|version| Some(*version) == first);
+fn rank(conventions: &Conventions, path: &IdPath, list: &str, fields: &IdFields, request: &[&str]) -> Option<u8> {
+    let version = |first: Option<&str>| conventions.versions.iter().find(|version| Some(**version) == first);
     if version(path.first_segment()).zip(version(request.first().copied())).is_some_and(|(own, other)| own != other) {
         return None;
     }
@@ -143,7 +141,8 @@ fn rank(path: &IdPath, list: &str, fields: &IdFields, request: &[&str]) -> Optio
         IdPathKind::Topic(name) if topic.and_then(base_of) == Some(name) => Some(1),
         _ if path.claim_list != list => None,
         IdPathKind::Topic(name) => {
-            (topic.is_some() && fields.has_positions && POSITION_TOPICS.contains(&name.as_str())).then_some(2)
+            (topic.is_some() && fields.has_positions && conventions.position_topics.contains(&name.as_str()))
+                .then_some(2)
         }
         IdPathKind::Position => fields.has_positions.then_some(3),
         IdPathKind::Resource => Some(4),

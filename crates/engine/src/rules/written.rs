@@ -4,11 +4,10 @@ use std::borrow::Cow;
 use std::cell::{Cell, OnceCell};
 use std::fmt::Display;
 
-use super::PathRule;
-use super::config::{Holds, Reference};
-use super::entitlements::{Entitlements, Entry, Miss, Reach};
+use super::entitlements::{Entitlement, Ownership};
+use super::evaluator::not_owner;
 use super::ids::IdFields;
-use super::rest::not_owner;
+use super::{Entitlements, Holds, Miss, PathRule, Reference};
 use crate::base::json::{JsonError, Node, Step, id_of};
 use crate::identity::Caller;
 use crate::{Denial, Reason};
@@ -86,19 +85,19 @@ impl Entitlements {
     /// The rule that covers every owner, and whether `_OWN` was needed. Else the owner that is not covered.
     fn cover<'a, 'o>(
         &'a self,
-        entry: &'a Entry,
+        entry: &'a Entitlement,
         resource: &Resource<'_>,
         owners: &'o [Cow<'o, str>],
         written: Written<'_>,
     ) -> Result<(PathRule<'a>, bool), Option<&'o str>> {
         let cover = |id: Option<&'o str>| {
-            let (rule, reach) = self.grant(entry, id).ok_or(id)?;
-            let is_covered = match &reach {
-                Reach::Other(_) if written.is_partial && id.is_none() => true,
-                Reach::Other(placeholder) => self.caller().is_some_and(|it| resource.has_owned(placeholder, it)),
-                _ => self.covers(&reach, id) || (id.is_none() && written.is_addressed),
+            let (rule, ownership) = self.rule_for_owner(entry, id).ok_or(id)?;
+            let is_covered = match &ownership {
+                Ownership::Other(_) if written.is_partial && id.is_none() => true,
+                Ownership::Other(placeholder) => self.caller().is_some_and(|it| resource.has_owned(placeholder, it)),
+                _ => self.covers(&ownership, id) || (id.is_none() && written.is_addressed),
             };
-            is_covered.then_some((rule, reach != Reach::Any)).ok_or(id)
+            is_covered.then_some((rule, ownership != Ownership::Any)).ok_or(id)
         };
         let mut owners = owners.iter().map(Cow::as_ref);
         let first = cover(owners.next())?;
@@ -107,7 +106,7 @@ impl Entitlements {
 
     fn check_holes<'r>(
         &self,
-        entry: &Entry,
+        entry: &Entitlement,
         resource: &Resource<'r>,
         owners: &[Cow<'r, str>],
         written: Written<'_>,
@@ -169,14 +168,14 @@ fn read<'a>(
     let Reference { field, holds, .. } = reference;
     let holds = if is_owner { Some(Holds::Id) } else { *holds };
     let (mut ids, mut values) = (Vec::new(), Vec::new());
-    let fault = |what: &dyn Display| unreadable(format_args!("`{field}`: {what}"));
+    let error = |what: &dyn Display| unreadable(format_args!("`{field}`: {what}"));
     let mut next = Some((resource.member(&field.member), &*field.below));
     while let Some((value, steps)) = next.take().or_else(|| values.pop()) {
         let first = value.bytes().and_then(<[u8]>::first);
         match (steps.split_first(), first) {
-            _ if value.is_ambiguous() => return Err(fault(&JsonError::AmbiguousId)),
+            _ if value.is_ambiguous() => return Err(error(&JsonError::AmbiguousId)),
             // A PATCH with `null` would remove the id. Go writes an empty list so.
-            (_, Some(b'n')) if is_owner => return Err(fault(&"it is null")),
+            (_, Some(b'n')) if is_owner => return Err(error(&"it is null")),
             (_, None | Some(b'n')) => {}
             (Some((Step::Member(name), rest)), Some(b'{')) => next = Some((value.member(name), rest)),
             (Some((Step::Index(index), rest)), Some(b'[')) => next = Some((value.element(*index), rest)),
@@ -184,20 +183,20 @@ fn read<'a>(
                 value.elements().try_for_each(|element| spend(budget).map(|()| values.push((element, rest))))?;
             }
             // Where `owner.id` is checked, a service may well take `"owner": 4` for the same.
-            (Some(_), _) => return Err(fault(&"a value on the way to it has another type")),
-            (None, Some(b'[')) if holds == Some(Holds::Id) => return Err(fault(&"it holds an array")),
+            (Some(_), _) => return Err(error(&"a value on the way to it has another type")),
+            (None, Some(b'[')) if holds == Some(Holds::Id) => return Err(error(&"it holds an array")),
             (None, Some(b'[')) => {
                 for element in value.elements() {
                     spend(budget)?;
-                    ids.push(id_in(element).ok_or_else(|| fault(&JsonError::AmbiguousId))?);
+                    ids.push(id_in(element).ok_or_else(|| error(&JsonError::AmbiguousId))?);
                 }
             }
             (None, _) if holds == Some(Holds::List) && !field.below.contains(&Step::Each) => {
-                return Err(fault(&"it holds no array"));
+                return Err(error(&"it holds no array"));
             }
             (None, _) => {
                 spend(budget)?;
-                ids.push(id_in(value).ok_or_else(|| fault(&JsonError::AmbiguousId))?);
+                ids.push(id_in(value).ok_or_else(|| error(&JsonError::AmbiguousId))?);
             }
         }
     }

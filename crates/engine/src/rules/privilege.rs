@@ -4,13 +4,12 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use super::entitlements::topic_rule;
+use super::evaluator::check_own_covers;
 use super::holes::Holes;
-use super::reading::Reading;
-use super::rest::check_own_covers;
-use super::{DeepHubPolicy, Endpoint, GUEST, PathRule, Role, Scope, VERSIONS, Verb};
+use super::{Endpoint, GUEST, PathRule, Reading, Role, RuleSet, Scope, Verb};
 
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
-pub enum Act {
+pub enum Action {
     Request(&'static str),
     /// On the path of a topic and an id.
     Subscribe,
@@ -18,15 +17,16 @@ pub enum Act {
 }
 
 /// Each claim list, with an id that must be in it.
-pub type Owned = BTreeSet<(String, String)>;
+pub type OwnedIds = BTreeSet<(String, String)>;
 
-pub struct Reach<'a> {
+/// One way in which a role may take an action.
+pub struct Privilege<'a> {
     pub rule: PathRule<'a>,
     /// `None` under `_ANY`.
-    pub owned: Option<Owned>,
+    pub owned: Option<OwnedIds>,
 }
 
-impl Act {
+impl Action {
     pub const ALL: [Self; 7] = [
         Self::Request("GET"),
         Self::Request("POST"),
@@ -47,31 +47,31 @@ impl Act {
     }
 }
 
-impl DeepHubPolicy {
-    /// Each way in which the role may do `act`. There are several only on a topic whose items have several ids.
-    pub fn reach<'a>(&'a self, role: &'a Role, path: &[&str], act: Act) -> Vec<Reach<'a>> {
-        let rule = match (act, path) {
-            (Act::Request(_), _) => self.narrowest_rule(role, path, &act.verbs()),
-            (_, [version, "ws", "socket", topic, id]) if VERSIONS.contains(version) => {
+impl RuleSet {
+    /// Each way in which the role may take `action`. There are several only on a topic whose items have several ids.
+    pub fn privileges<'a>(&'a self, role: &'a Role, path: &[&str], action: Action) -> Vec<Privilege<'a>> {
+        let rule = match (action, path) {
+            (Action::Request(_), _) => self.narrowest_rule(role, path, &action.verbs()),
+            (_, [version, "ws", "socket", topic, id]) if self.endpoints.conventions.versions.contains(version) => {
                 topic_rule(&self.endpoints, role, version, topic, id)
             }
             _ => None,
         };
         let rules = rule.into_iter().flat_map(|rule| [rule].into_iter().chain(role.twins_of(rule)));
-        rules.filter_map(|rule| self.reach_of(rule, path, act)).collect()
+        rules.filter_map(|rule| self.privilege_by(rule, path, action)).collect()
     }
 
     /// The hole by which the role leaves out the items that name `id`, at the collection or topic that `path` is of.
-    pub fn hole_for<'a>(&self, role: &'a Rc<Role>, path: &[&str], act: Act, id: &str) -> Option<PathRule<'a>> {
-        let (fields, path) = match (act, path, self.endpoints.with_fields_at(path)) {
-            (Act::Request(_), _, Some((Endpoint::Collection(_), fields))) => (fields, path),
-            (Act::Subscribe | Act::Publish, [.., topic, _], _) => {
+    pub fn hole_for<'a>(&self, role: &'a Rc<Role>, path: &[&str], action: Action, id: &str) -> Option<PathRule<'a>> {
+        let (fields, path) = match (action, path, self.endpoints.with_fields_at(path)) {
+            (Action::Request(_), _, Some((Endpoint::Collection(_), fields))) => (fields, path),
+            (Action::Subscribe | Action::Publish, [.., topic, _], _) => {
                 (self.endpoints.fields_of_topic(topic)?, path.split_last()?.1)
             }
             _ => return None,
         };
         let roles: Vec<_> = [role].into_iter().chain(self.roles.get(GUEST)).collect();
-        let holes = Holes::find(&self.endpoints, &roles, None, act.verbs().first()?.alone(), fields, path)?;
+        let holes = Holes::find(&self.endpoints, &roles, None, action.verbs().first()?.alone(), fields, path)?;
         (0..fields.all().count()).find_map(|field| holes.at(role, field, id))
     }
 
@@ -84,14 +84,16 @@ impl DeepHubPolicy {
         })
     }
 
-    fn reach_of<'a>(&self, rule: PathRule<'a>, path: &[&str], act: Act) -> Option<Reach<'a>> {
-        if rule.rights.widest(&act.verbs())? == Scope::Any {
-            return Some(Reach { rule, owned: None });
+    fn privilege_by<'a>(&self, rule: PathRule<'a>, path: &[&str], action: Action) -> Option<Privilege<'a>> {
+        if rule.rights.widest(&action.verbs())? == Scope::Any {
+            return Some(Privilege { rule, owned: None });
         }
-        let mut owned: Owned =
+        let mut owned: OwnedIds =
             rule.pattern.bindings(path).map(|(name, id)| ([name, "s"].concat(), id.into())).collect();
-        match (act, path) {
-            (Act::Request(method), _) => check_own_covers(self, rule, path, method, Verb::of_method(method)?).ok()?,
+        match (action, path) {
+            (Action::Request(method), _) => {
+                check_own_covers(self, rule, path, method, Verb::of_method(method)?).ok()?
+            }
             (_, [.., topic, id]) => {
                 let topic = self.endpoints.topics.find(topic)?;
                 let last = rule.pattern.text().trim_end_matches('/').rsplit_once("/:").map(|(_, name)| name);
@@ -100,6 +102,6 @@ impl DeepHubPolicy {
             }
             _ => return None,
         }
-        Some(Reach { rule, owned: Some(owned) })
+        Some(Privilege { rule, owned: Some(owned) })
     }
 }

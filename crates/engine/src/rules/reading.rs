@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::pattern::DEEPEST;
+use super::pattern::MAX_SEGMENTS;
 use super::{Lookup, PathRule, Role, Segment, Verb};
 use crate::base::http::spelling::{MAX_DECODINGS, canonical_id, decoded_again, without_format};
 use crate::{Denial, Reason};
@@ -10,7 +10,7 @@ use crate::{Denial, Reason};
 /// A reading's longer segments match no literal, which keeps each look-up cheap.
 const MAX_LITERAL: usize = 2048;
 
-pub(super) struct Reading<'a> {
+pub(crate) struct Reading<'a> {
     segments: Vec<Cow<'a, str>>,
     /// Its ids are canonical, so the policy's count by their canonical form too.
     is_canonical: bool,
@@ -20,7 +20,7 @@ impl<'a> Reading<'a> {
     /// All but `path` itself, which for most paths is none. `respells` says that a rule has an id that is not canonical.
     pub fn others(path: &[&'a str], respells: bool) -> Result<Vec<Self>, Denial> {
         // Only `*` matches what is deeper.
-        let path = path.get(..=DEEPEST).unwrap_or(path);
+        let path = path.get(..=MAX_SEGMENTS).unwrap_or(path);
         let is_plain = |segment: &&str| !segment.contains(['%', '.']) && canonical_id(segment) == **segment;
         if !respells && path.iter().all(is_plain) {
             return Ok(Vec::new());

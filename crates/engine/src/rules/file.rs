@@ -1,25 +1,24 @@
-//! Reads `permissions.yaml`, and finds all of its faults in one pass.
+//! Reads a policy file, and finds all of its errors in one pass.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::ids::NamedIds;
 use super::index::PathIndex;
-use super::{DeepHubPolicy, Endpoints, Pattern, Permission, Rights, Role, suspect};
+use super::role::IndexEntry;
+use super::{Endpoints, Pattern, Permission, Rights, Role, RuleSet, suspect};
 use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
 use crate::base::text::{Quoted, nearest};
 use crate::base::yaml::{Member, Node};
 
-type Rule = (Pattern, (Rights, Place));
-
-pub(super) fn read(file: &Node, endpoints: &Rc<Endpoints>, found: &mut Diagnostics) -> Option<DeepHubPolicy> {
+pub(crate) fn compile(file: &Node, endpoints: &Rc<Endpoints>, found: &mut Diagnostics) -> Option<RuleSet> {
     let Some(roles) = file.members() else {
-        let fault = Diagnostic::error(file.place, format!("expected a mapping of roles, found {}", file.kind()));
-        found.add(fault.help("start with a role's name and a colon, and indent its paths below it"));
+        let error = Diagnostic::error(file.place, format!("expected a mapping of roles, found {}", file.kind()));
+        found.add(error.help("start with a role's name and a colon, and indent its paths below it"));
         return None;
     };
     let read = roles.iter().map(|role| (role.key.clone(), Rc::new(read_role(role, endpoints, found))));
-    let policy = DeepHubPolicy { roles: read.collect(), endpoints: endpoints.clone() };
+    let policy = RuleSet { roles: read.collect(), endpoints: endpoints.clone() };
     suspect::report(roles, &policy, found);
     Some(policy)
 }
@@ -41,14 +40,14 @@ fn read_role(role: &Member, endpoints: &Endpoints, found: &mut Diagnostics) -> R
         }
         let rights = read_rights(entry, found);
         match Pattern::parse(entry.key.clone()) {
-            Err(fault) => {
-                found.add(Diagnostic::error(entry.place, format!("{}: {fault}", Quoted(&entry.key))).help(fault.help()))
+            Err(error) => {
+                found.add(Diagnostic::error(entry.place, format!("{}: {error}", Quoted(&entry.key))).help(error.help()))
             }
             Ok(pattern) => {
                 let names_reserved = endpoints.names_reserved_word(&pattern);
                 if let Err(twin) = paths.insert(pattern.clone(), (rights, entry.place), names_reserved) {
                     let rule = (pattern, (rights, entry.place));
-                    let is_new = |first: &Rule| {
+                    let is_new = |first: &IndexEntry| {
                         let earlier = twins.iter().filter(|(place, _)| *place == first.1.1).map(|(_, twin)| twin);
                         earlier.chain([first]).all(|other| asks_for_another_id(&rule, other, endpoints))
                     };
@@ -72,8 +71,8 @@ fn read_role(role: &Member, endpoints: &Endpoints, found: &mut Diagnostics) -> R
 }
 
 /// Whether two rules of one shape each give a right to a topic's items, by different ones of their ids.
-fn asks_for_another_id(one: &Rule, other: &Rule, endpoints: &Endpoints) -> bool {
-    let placeholder = |(pattern, (rights, _)): &Rule| {
+fn asks_for_another_id(one: &IndexEntry, other: &IndexEntry, endpoints: &Endpoints) -> bool {
+    let placeholder = |(pattern, (rights, _)): &IndexEntry| {
         let [_, "ws", "socket", topic, id] = pattern.parts().collect::<Vec<_>>()[..] else { return None };
         let (fields, name) = (endpoints.fields_of_topic(topic)?, id.strip_prefix(':')?);
         let is_known = fields.owner.claim_list.strip_suffix('s') == Some(name)
@@ -83,7 +82,7 @@ fn asks_for_another_id(one: &Rule, other: &Rule, endpoints: &Endpoints) -> bool 
     placeholder(one).zip(placeholder(other)).is_some_and(|(one, other)| one != other)
 }
 
-fn respelled(paths: &PathIndex<(Rights, Place)>, endpoints: &Endpoints) -> PathIndex<Vec<Rule>> {
+fn respelled(paths: &PathIndex<(Rights, Place)>, endpoints: &Endpoints) -> PathIndex<Vec<IndexEntry>> {
     let (mut groups, mut index) = (BTreeMap::new(), PathIndex::new());
     for (canonical, rule) in paths.entries().iter().filter_map(|rule| Some((rule.0.respelled()?, rule))) {
         groups.entry(canonical.text().clone()).or_insert_with(|| (canonical, Vec::new())).1.push(rule.clone());
@@ -111,7 +110,7 @@ fn read_rights(entry: &Member, found: &mut Diagnostics) -> Rights {
             found.add(unknown_permission(item));
             continue;
         };
-        if rights.grant(permission).is_some_and(|before| before != scope) {
+        if rights.insert(permission).is_some_and(|before| before != scope) {
             let message = format!("{} has both `{1}_ANY` and `{1}_OWN`", Quoted(&entry.key), verb.name());
             found.add(Diagnostic::error(item.place, message).help("keep one: `_ANY` includes `_OWN`"));
         }

@@ -2,11 +2,8 @@
 
 use serde_json::json;
 
-use super::config::Contents;
-use super::entitlements::{Entitlements, MAX_CHECKED};
-use super::resource::{Written, unreadable};
-use super::rest::Asked;
-use super::{Scope, Verb, geometry};
+use super::written::{Written, unreadable};
+use super::{Contents, Entitlements, Evaluator, MAX_CHECKED, Permission, Scope, Verb};
 use crate::base::http::spelling::canonical_id;
 use crate::base::http::{Request, is_method_override};
 use crate::base::json::{self, JsonError, MAX_DEPTH, Node, Owner, is_spelling_of, scan};
@@ -19,9 +16,9 @@ const MAX_NAME_BYTES: usize = 128 << 10;
 /// Of a request whose body is checked.
 const MAX_PARAMETERS: usize = 1000;
 
-pub(super) struct BodyCheck {
+pub(crate) struct BodyCheck {
     pub entitlements: Entitlements,
-    pub shape: Shape,
+    pub(super) kind: BodyKind,
     pub contents: Contents,
     pub verb: Verb,
     /// The resource's id, where the path has it.
@@ -29,7 +26,7 @@ pub(super) struct BodyCheck {
 }
 
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(super) enum Shape {
+pub(super) enum BodyKind {
     /// Nothing, or one object that need not repeat the id in the path.
     Existing,
     /// One object with its id.
@@ -41,30 +38,30 @@ pub(super) enum Shape {
 }
 
 impl BodyCheck {
-    pub fn apply(&self, body: &[u8], asked: Asked<'_>) -> Result<(), Denial> {
-        let cx = asked.case.cx;
+    pub fn apply(&self, body: &[u8], evaluator: Evaluator<'_>) -> Result<(), Denial> {
+        let cx = evaluator.cx;
         let limits = &cx.authorizer.config.limits;
         self.entitlements.budget().set(MAX_CHECKED.max(limits.body_bytes / 32));
-        self.check_query(&cx.request, asked)?;
-        if body.is_empty() && matches!(self.shape, Shape::Existing | Shape::Free) {
+        self.check_query(&cx.request, evaluator)?;
+        if body.is_empty() && matches!(self.kind, BodyKind::Existing | BodyKind::Free) {
             return Ok(());
         }
         let document = json::document(body, limits.json_depth).map_err(unreadable)?;
         let document = Node::from_client(document.get().as_bytes());
-        let (is_free, has_positions) = (self.shape == Shape::Free, self.contents == Contents::Positions);
+        let (is_free, has_positions) = (self.kind == BodyKind::Free, self.contents.has_positions());
         let written = Written {
-            is_addressed: self.shape == Shape::Existing,
+            is_addressed: self.kind == BodyKind::Existing,
             may_lack_id: is_free,
             needs_owner: is_free && has_positions,
             ..self.written()
         };
-        // No hub takes a batch of fences or zones.
-        match (self.shape, document.is_array() && geometry::members(self.contents).is_empty()) {
-            (Shape::Batch | Shape::Free, true) => {
-                document.elements().try_for_each(|resource| self.check_resource(resource, written, asked))
+        // No service takes a batch of areas.
+        match (self.kind, document.is_array() && self.contents.geometry().is_none()) {
+            (BodyKind::Batch | BodyKind::Free, true) => {
+                document.elements().try_for_each(|resource| self.check_resource(resource, written, evaluator))
             }
-            (Shape::Batch, false) => Err(unreadable("it is no array")),
-            _ => check_names(document).and_then(|()| self.check_resource(document, written, asked)),
+            (BodyKind::Batch, false) => Err(unreadable("it is no array")),
+            _ => check_names(document).and_then(|()| self.check_resource(document, written, evaluator)),
         }
     }
 
@@ -72,15 +69,15 @@ impl BodyCheck {
         Written { path_id: self.path_id.as_deref(), ..Written::default() }
     }
 
-    fn check_resource(&self, resource: Node<'_>, written: Written<'_>, asked: Asked<'_>) -> Result<(), Denial> {
+    fn check_resource(&self, resource: Node<'_>, written: Written<'_>, evaluator: Evaluator<'_>) -> Result<(), Denial> {
         let (Some([b'{', ..]), Some(fields)) = (resource.bytes(), self.entitlements.fields()) else {
             return Err(unreadable(JsonError::NotAnObject));
         };
         let rule = self.entitlements.check_resource(resource, written)?;
-        let is_patch = asked.case.cx.request.method == "PATCH";
-        let sets_geometry =
-            rule.rights.scope(self.verb) == Some(Scope::Own) && geometry::is_set(self.contents, resource);
-        if !is_patch && !sets_geometry {
+        let is_patch = evaluator.cx.request.method == "PATCH";
+        let is_own = rule.rights.scope(self.verb) == Some(Scope::Own);
+        let geometry = self.contents.geometry().filter(|geometry| is_own && (geometry.is_set)(resource));
+        if !is_patch && geometry.is_none() {
             return Ok(());
         }
         let id = if let Owner::Id(id) = resource.at(&fields.owner.field).id() { Some(id) } else { None };
@@ -91,14 +88,16 @@ impl BodyCheck {
             let message = format!("a PATCH of {} may not name the id {}", Quoted(own), Quoted(id));
             return Err(Reason::NotOwner.because(message).rule(rule.cite()));
         }
-        match ids.find(|id| sets_geometry && geometry::may_read_inside(asked, self.contents, id)) {
-            Some(id) => Err(geometry::refusal(id, self.verb).rule(rule.cite())),
-            None => Ok(()),
-        }
+        let Some(id) = ids.find(|id| geometry.is_some_and(|it| (it.may_read_inside)(evaluator, id))) else {
+            return Ok(());
+        };
+        let needed = Permission(self.verb, Scope::Any);
+        let message = format!("the caller may read what is inside {}, so its geometry takes {needed}", Quoted(id));
+        Err(Reason::NoRight.because(message).rule(rule.cite()))
     }
 
     /// Rails and others merge the query into the body's members, so a parameter is checked as the member it names.
-    fn check_query(&self, request: &Request, asked: Asked<'_>) -> Result<(), Denial> {
+    fn check_query(&self, request: &Request, evaluator: Evaluator<'_>) -> Result<(), Denial> {
         let query = request.target.get(request.raw_path().len() + 1..).unwrap_or_default();
         if request.lenient_parameter_names().nth(MAX_PARAMETERS).is_some() {
             return Err(Reason::BodyTooLarge.because(format!("a checked write may have {MAX_PARAMETERS} parameters")));
@@ -120,10 +119,13 @@ impl BodyCheck {
                 let value = if reference.holds_list() { json!([value]) } else { json!(value) };
                 members.insert(json!({ &*reference.field.member: value }).to_string());
             }
-            let shaping = geometry::members(self.contents).iter().find(|member| is_named(member));
+            let shaping =
+                self.contents.geometry().into_iter().flat_map(|it| it.members).find(|member| is_named(member));
             members.extend(shaping.map(|member| json!({ *member: 0 }).to_string()).filter(|_| self.path_id.is_some()));
         }
-        members.iter().try_for_each(|member| self.check_resource(Node::from_client(member.as_bytes()), written, asked))
+        members
+            .iter()
+            .try_for_each(|member| self.check_resource(Node::from_client(member.as_bytes()), written, evaluator))
     }
 }
 

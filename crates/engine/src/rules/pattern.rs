@@ -2,18 +2,17 @@
 
 use std::borrow::Cow;
 use std::cmp::Ordering;
-use std::fmt;
 use std::rc::Rc;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::suspect::Slip;
+use super::suspect::Typo;
 use crate::base::http::spelling::canonical_id;
 
 /// `matchit` takes about this many placeholders in a route.
-pub(super) const DEEPEST: usize = 24;
+pub(super) const MAX_SEGMENTS: usize = 24;
 
 /// Only the text is kept, since a policy may hold a hundred thousand of these.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -31,14 +30,23 @@ pub enum Segment<'a> {
     Literal(Cow<'a, str>),
 }
 
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[derive(Clone, Debug, Eq, PartialEq, thiserror::Error)]
 pub enum PatternError {
+    #[error("a path starts with `/`")]
     NotAbsolute,
+    #[error("`*` can only be a path's whole last segment")]
     MisplacedWildcard,
+    #[error("a placeholder needs a name after its `:`")]
     NamelessPlaceholder,
+    #[error("a path cannot have an empty segment")]
     EmptySegment,
+    #[error("a path cannot have a `.` or `..` segment")]
     DotSegment,
+    #[error("a path can have at most {MAX_SEGMENTS} segments")]
     TooDeep,
+    /// Only in the configuration.
+    #[error("the path holds {what}: {help}")]
+    Typo { what: String, help: &'static str },
 }
 
 impl Pattern {
@@ -55,7 +63,7 @@ impl Pattern {
                 _ => continue,
             });
         }
-        if depth > DEEPEST { Err(PatternError::TooDeep) } else { Ok(pattern) }
+        if depth > MAX_SEGMENTS { Err(PatternError::TooDeep) } else { Ok(pattern) }
     }
 
     pub fn text(&self) -> &Rc<str> {
@@ -114,17 +122,17 @@ impl Pattern {
 
 /// For the configuration, in which a path that matches nothing would leave an endpoint unchecked.
 impl TryFrom<String> for Pattern {
-    type Error = String;
+    type Error = PatternError;
 
-    fn try_from(text: String) -> Result<Self, String> {
-        let pattern = Self::parse(text.into()).map_err(|fault| fault.to_string())?;
-        let slip = pattern.parts().find_map(Slip::in_segment);
-        slip.map_or(Ok(pattern), |slip| Err(format!("the path holds {}: {}", slip.what, slip.help)))
+    fn try_from(text: String) -> Result<Self, PatternError> {
+        let pattern = Self::parse(text.into())?;
+        let typo = pattern.parts().find_map(Typo::in_segment);
+        typo.map_or(Ok(pattern), |Typo { what, help, .. }| Err(PatternError::Typo { what, help }))
     }
 }
 
 impl PatternError {
-    pub fn help(self) -> &'static str {
+    pub fn help(&self) -> &'static str {
         match self {
             Self::NotAbsolute => "put `/` in front",
             Self::MisplacedWildcard => "for one segment, write a placeholder such as `:id`",
@@ -132,19 +140,7 @@ impl PatternError {
             Self::EmptySegment => "remove one of the slashes",
             Self::DotSegment => "write the path that it leads to",
             Self::TooDeep => "end it earlier, with `*`",
-        }
-    }
-}
-
-impl fmt::Display for PatternError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::NotAbsolute => f.write_str("a path starts with `/`"),
-            Self::MisplacedWildcard => f.write_str("`*` can only be a path's whole last segment"),
-            Self::NamelessPlaceholder => f.write_str("a placeholder needs a name after its `:`"),
-            Self::EmptySegment => f.write_str("a path cannot have an empty segment"),
-            Self::DotSegment => f.write_str("a path cannot have a `.` or `..` segment"),
-            Self::TooDeep => write!(f, "a path can have at most {DEEPEST} segments"),
+            Self::Typo { help, .. } => help,
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::{DeepHubPolicy, PathRule, Pattern, Rights, Role, Segment, VERSIONS, Verb};
+use super::{PathRule, Pattern, Rights, Role, RuleSet, Segment, Verb};
 use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
 use crate::base::text::Quoted;
 use crate::base::yaml::{Member, Node};
@@ -11,14 +11,14 @@ use crate::base::yaml::{Member, Node};
 const MAX_COMPARISONS: usize = 1_000_000;
 
 /// What is wrong with a segment as it is written.
-pub(super) struct Slip {
+pub(super) struct Typo {
     pub what: String,
     pub help: &'static str,
     /// The literal that was probably meant. `None` where it may have been anything.
     meant: Option<String>,
 }
 
-impl Slip {
+impl Typo {
     pub fn in_segment(part: &str) -> Option<Self> {
         const PLACEHOLDER: &str = "write a placeholder as `:id`, or percent-encode a character that is meant as it is";
         if let Some(meant) = part.strip_suffix(':').filter(|meant| !meant.is_empty() && !meant.contains(':')) {
@@ -28,7 +28,7 @@ impl Slip {
         if part.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b':' | b'*')) {
             return None;
         }
-        let slip = |what, help, meant: Option<&str>| Some(Self { what, help, meant: meant.map(str::to_owned) });
+        let typo = |what, help, meant: Option<&str>| Some(Self { what, help, meant: meant.map(str::to_owned) });
         let name = |letter: char| match letter {
             ' ' => "a space".to_owned(),
             _ if letter.is_ascii_graphic() => format!("`{letter}`"),
@@ -46,21 +46,21 @@ impl Slip {
             |letter: &char| matches!(letter, '{' | '}' | '<' | '>' | '^' | '…' | '＊' | '∗' | '／' | '：');
         let opens = |letter: &char| matches!(letter, '[' | '(');
         if let Some(letter) = part.chars().find(is_template).or(part.chars().next().filter(opens)) {
-            return slip(name(letter), PLACEHOLDER, None);
+            return typo(name(letter), PLACEHOLDER, None);
         }
         if matches!(part, "..." | ".+") || part.ends_with('$') {
-            return slip(Quoted(part).to_string(), "only `:name` and a final `*` stand for other segments", None);
+            return typo(Quoted(part).to_string(), "only `:name` and a final `*` stand for other segments", None);
         }
         if let Some((meant, rest)) = part.find(['?', '#', ';']).and_then(|at| part.split_at_checked(at)) {
             let help = "a rule covers a path with any query, so end it before that";
-            return slip(
+            return typo(
                 name(rest.chars().next()?),
                 help,
                 Some(meant).filter(|it| !it.is_empty() && !it.starts_with(':')),
             );
         }
         if let Some(letter) = decoded.chars().find(|letter| matches!(letter, '/' | '\\')) {
-            return slip(format!("{} inside a segment", name(letter)), "no request with such a segment passes", None);
+            return typo(format!("{} inside a segment", name(letter)), "no request with such a segment passes", None);
         }
         let ends = [part.chars().next(), part.chars().next_back()].into_iter().flatten();
         let unseen = part.chars().find(|letter| is_unseen(*letter)).or(decoded.chars().find(|it| it.is_control()));
@@ -68,25 +68,26 @@ impl Slip {
         let meant = decoded.trim_matches(is_stray).replace(is_unseen, "");
         let what = if unseen.is_some() { name(letter) } else { format!("{} at the edge of a segment", name(letter)) };
         let is_literal = !meant.is_empty() && !meant.starts_with(':');
-        slip(what, "remove it, or percent-encode it if it is meant", is_literal.then_some(&meant))
+        typo(what, "remove it, or percent-encode it if it is meant", is_literal.then_some(&meant))
     }
 }
 
 /// A suspect path that narrows a wider rule is an error, and any other a warning.
-pub(super) fn report(roles: &[Member], policy: &DeepHubPolicy, found: &mut Diagnostics) {
+pub(super) fn report(roles: &[Member], policy: &RuleSet, found: &mut Diagnostics) {
     let mut search = Search { comparisons: 0, found };
     for member in roles {
         let Some(role) = policy.roles.get(&member.key) else { continue };
         for rule in role.rules() {
-            if let Some(Slip { what, help, .. }) = rule.pattern.parts().find_map(Slip::in_segment) {
-                let finding = Finding { place: rule.place, slip: &format!("holds {what}"), help };
+            if let Some(Typo { what, help, .. }) = rule.pattern.parts().find_map(Typo::in_segment) {
+                let finding = Finding { place: rule.place, typo: &format!("holds {what}"), help };
                 search.report(rule.pattern, rule.rights, [&**role].into_iter(), finding);
             }
         }
         // A role's name may start with `/`, as Keycloak's groups do, but then it has paths and does not look like one.
         let is_empty = member.value.is_null() || member.value.members().is_some_and(<[_]>::is_empty);
         let looks_like_path = |path: &Pattern| {
-            let is_versioned = path.parts().count() > 1 && path.parts().next().is_some_and(|it| VERSIONS.contains(&it));
+            let is_versioned = path.parts().count() > 1
+                && path.parts().next().is_some_and(|it| policy.endpoints.conventions.versions.contains(&it));
             member.value.members().is_some()
                 && (is_versioned || path.segments().any(|it| !matches!(it, Segment::Literal(_))))
         };
@@ -97,12 +98,12 @@ pub(super) fn report(roles: &[Member], policy: &DeepHubPolicy, found: &mut Diagn
                     "if it is a path, indent it below its role and give it a list; if a role, give it a `description`"
                 }
             };
-            let finding = Finding { place: member.place, slip: "is not indented, so it is a role", help };
+            let finding = Finding { place: member.place, typo: "is not indented, so it is a role", help };
             search.report(&path, Rights::default(), policy.roles.values().map(|role| &**role), finding);
         }
         for (path, place) in member.value.get("description").map(paths_in_description).unwrap_or_default() {
             let help = "indent it as the role's other paths are";
-            let finding = Finding { place, slip: "is indented too far, so it is part of the `description`", help };
+            let finding = Finding { place, typo: "is indented too far, so it is part of the `description`", help };
             search.report(&path, Rights::default(), [&**role].into_iter(), finding);
         }
     }
@@ -115,7 +116,7 @@ struct Search<'a> {
 
 struct Finding<'a> {
     place: Place,
-    slip: &'a str,
+    typo: &'a str,
     help: &'a str,
 }
 
@@ -130,13 +131,13 @@ impl Search<'_> {
         let meant: Vec<_> = path.parts().zip(path.segments()).map(as_meant).collect();
         let gives_more =
             |rule: &PathRule<'_>| Verb::ALL.iter().any(|verb| rule.rights.scope(*verb) > rights.scope(*verb));
-        let is_sound = |rule: &PathRule<'_>| rule.pattern.parts().all(|part| Slip::in_segment(part).is_none());
+        let is_sound = |rule: &PathRule<'_>| rule.pattern.parts().all(|part| Typo::in_segment(part).is_none());
         let wider = roles.flat_map(Role::rules).find(|rule| {
             self.comparisons += 1;
             self.comparisons > MAX_COMPARISONS
                 || (gives_more(rule) && overrides(&meant, rule.pattern) && is_sound(rule))
         });
-        let message = format!("{} {}", Quoted(path.text()), finding.slip);
+        let message = format!("{} {}", Quoted(path.text()), finding.typo);
         let diagnostic = match wider {
             Some(_) if self.comparisons > MAX_COMPARISONS => Diagnostic::error(finding.place, message),
             Some(PathRule { pattern, place, .. }) => {
@@ -150,8 +151,8 @@ impl Search<'_> {
 }
 
 fn as_meant<'a>((part, segment): (&str, Segment<'a>)) -> Segment<'a> {
-    match Slip::in_segment(part) {
-        Some(Slip { meant: Some(meant), .. }) => Segment::Literal(meant.into()),
+    match Typo::in_segment(part) {
+        Some(Typo { meant: Some(meant), .. }) => Segment::Literal(meant.into()),
         Some(_) => Segment::Placeholder(""),
         None => segment,
     }
