@@ -53,7 +53,8 @@ impl Authorizer {
         model.start(&config, &*platform).map_err(LoadError::Config)?;
         let inline = config.policy.inline.take();
         let policies = Policies::new(&config, inline, model.clone(), platform.clone())?;
-        let verifier = Verifier::new(&config, platform.clone()).map_err(LoadError::Config)?;
+        let verifier = Verifier::new(&config.identity(), platform.clone())
+            .map_err(|error| LoadError::Config(error.to_string()))?;
         let store = config.store.as_ref().map(|store| replica(store, &config, model.clone(), platform.clone()));
         let registry = Registry::open(&platform);
         Ok(Rc::new(Self { config, platform, verifier, store, sockets: Default::default(), model, policies, registry }))

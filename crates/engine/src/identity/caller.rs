@@ -1,16 +1,16 @@
 //! Who is calling: a token's claims, with roles and owned ids worked out once.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use serde_json::{Map, Value};
 
-use super::claims::{claim_at, id_text};
-use super::malformed;
-use super::roles::{RoleFinding, roles_at};
-use crate::authorizer::config::ClaimRules;
+use super::claims::{RoleFinding, claim_at, id_text, one_or_many, roles_at, strings};
+use super::{ClaimRules, malformed};
+use crate::base::denial::{Denial, Reason};
+use crate::base::time::Time;
 use crate::jose::Key;
-use crate::{Denial, Reason, Time};
 
 #[derive(Clone)]
 pub struct Caller {
@@ -24,7 +24,12 @@ pub struct Caller {
     /// Each list of the ownership claim, sorted.
     owned: BTreeMap<String, Vec<Box<str>>>,
     key: Option<Rc<Key>>,
+    pub(super) has_userinfo: bool,
 }
+
+/// The ids of one kind that a caller owns.
+#[derive(Clone, Copy)]
+pub struct Owned<'a>(Option<&'a [Box<str>]>);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Lifetime {
@@ -33,7 +38,7 @@ pub struct Lifetime {
 }
 
 impl Caller {
-    /// Takes `claims` on trust: for `postern explain` and `test`, and for a model that verifies its own tokens.
+    /// Takes `claims` without verifying them: for `postern explain` and `test`, and for a model that verifies its own tokens.
     pub fn presumed(mut claims: Map<String, Value>, rules: &ClaimRules) -> Self {
         if let Some(subject) = claims.get_mut("sub")
             && let Some(text) = id_text(subject)
@@ -56,18 +61,51 @@ impl Caller {
             Some((name.clone(), ids))
         });
         let lifetime = Lifetime::of(&claims).unwrap_or(Lifetime { not_before: None, expires: Time(f64::MAX) });
-        Self { owned: owned.collect(), claims, roles, role_gaps, lifetime, key: None }
+        Self { owned: owned.collect(), claims, roles, role_gaps, lifetime, key: None, has_userinfo: false }
     }
 
     pub(super) fn verified(claims: Map<String, Value>, rules: &ClaimRules, lifetime: Lifetime, key: Rc<Key>) -> Self {
         Self { lifetime, key: Some(key), ..Self::presumed(claims, rules) }
     }
 
-    /// This caller with further claims that the issuer has vouched for. Roles and owned ids stay.
-    pub fn with_claims(&self, more: impl IntoIterator<Item = (String, Value)>) -> Self {
-        let mut caller = self.clone();
-        caller.claims.extend(more);
+    /// This caller with further claims from the issuer's userinfo endpoint. Roles and owned ids stay.
+    pub(crate) fn with_userinfo(&self, claims: impl IntoIterator<Item = (String, Value)>) -> Self {
+        let mut caller = Self { has_userinfo: true, ..self.clone() };
+        caller.claims.extend(claims);
         caller
+    }
+
+    /// The claim with this name, or at this path with dots.
+    pub fn claim(&self, path: &str) -> Option<&Value> {
+        claim_at(&self.claims, path)
+    }
+
+    /// The strings and integers in a claim that is one value or a list.
+    pub fn ids<'a>(&'a self, path: &str) -> impl Iterator<Item = Cow<'a, str>> + use<'a> {
+        one_or_many(self.claim(path)).iter().filter_map(id_text)
+    }
+
+    /// The words of `scope`, which is one string or a list.
+    pub(crate) fn scopes(&self) -> impl Iterator<Item = &str> {
+        self.text("scope").into_iter().flat_map(|words| words.split(' ')).chain(strings(self.claims.get("scope")))
+    }
+
+    /// Each top-level string, number and boolean with its claim's name. Lists and `scope` give a pair for each item.
+    pub(crate) fn claim_pairs(&self) -> Vec<(&str, Cow<'_, str>)> {
+        let mut pairs = Vec::with_capacity(self.claims.len());
+        for (name, claim) in &self.claims {
+            let pair = |text| (name.as_str(), text);
+            if name == "scope" && claim.is_string() {
+                pairs.extend(self.scopes().map(Cow::from).map(pair));
+                continue;
+            }
+            pairs.extend(one_or_many(Some(claim)).iter().filter_map(|value| match value {
+                Value::String(text) => Some(pair(text.into())),
+                Value::Number(_) | Value::Bool(_) => Some(pair(value.to_string().into())),
+                Value::Null | Value::Array(_) | Value::Object(_) => None,
+            }));
+        }
+        pairs
     }
 
     /// A top-level claim that is a string.
@@ -88,22 +126,31 @@ impl Caller {
         [self.issuer(), self.subject()].map(Option::unwrap_or_default).join(" ")
     }
 
+    /// Whether both tokens were issued to the same subject and client, by the same issuer.
+    pub fn is_same_principal(&self, other: &Self) -> bool {
+        ["sub", "iss", "azp"].iter().all(|name| self.claims.get(*name) == other.claims.get(*name))
+    }
+
     pub fn has_same_rights(&self, other: &Self) -> bool {
         self.roles == other.roles && self.owned == other.owned
     }
 
-    pub fn owns(&self, list: &str, id: &str) -> bool {
-        self.owns_in(list)(id)
+    /// The ids that the caller owns in `list`, such as `provider_ids`.
+    pub fn owned(&self, list: &str) -> Owned<'_> {
+        Owned(self.owned.get(list).map(Vec::as_slice))
     }
 
-    /// For asking about many ids of one list.
+    pub fn owns(&self, list: &str, id: &str) -> bool {
+        self.owned(list).contains(id)
+    }
+
     pub fn owns_in<'a>(&'a self, list: &str) -> impl Fn(&str) -> bool + use<'a> {
-        let ids = self.owned.get(list).map(Vec::as_slice).unwrap_or_default();
-        move |id| ids.binary_search_by(|owned| (**owned).cmp(id)).is_ok()
+        let owned = self.owned(list);
+        move |id| owned.contains(id)
     }
 
     pub fn has_list(&self, list: &str) -> bool {
-        self.owned.contains_key(list)
+        self.owned(list).is_claimed()
     }
 
     /// Whether the issuer has stopped publishing the key that signed the token.
@@ -116,6 +163,17 @@ impl Caller {
         let names = self.roles.iter().chain(&self.role_gaps).chain(self.owned.keys()).map(String::len);
         let texts = names.chain(self.owned.values().flatten().map(|id| id.len()));
         size_of::<Self>() + object_weight(&self.claims) + MAP_NODE + texts.map(|bytes| bytes + SLOT).sum::<usize>()
+    }
+}
+
+impl Owned<'_> {
+    pub fn contains(self, id: &str) -> bool {
+        self.0.is_some_and(|ids| ids.binary_search_by(|owned| (**owned).cmp(id)).is_ok())
+    }
+
+    /// Whether the token has this list at all, even an empty one.
+    pub fn is_claimed(self) -> bool {
+        self.0.is_some()
     }
 }
 

@@ -1,10 +1,19 @@
-//! Finds a claim by its path, and reads ids in it.
+//! Reads claims in the shapes that providers give them. A claim of the wrong type reads as empty.
 
 use std::borrow::Cow;
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
+
+use crate::base::text::Quoted;
+
+#[derive(Debug, PartialEq)]
+pub enum RoleFinding {
+    Roles(Vec<String>),
+    /// The text says why.
+    Nothing(String),
+}
 
 /// The claim at a path such as `realm_access.roles`.
 ///
@@ -24,6 +33,46 @@ pub fn id_text(value: &Value) -> Option<Cow<'_, str>> {
         Value::Number(number) if !number.is_f64() => Some(number.to_string().into()),
         _ => None,
     }
+}
+
+/// The items of a list, or any other value as a list of one.
+pub(super) fn one_or_many(claim: Option<&Value>) -> &[Value] {
+    match claim {
+        Some(Value::Array(items)) => items,
+        other => other.map(std::slice::from_ref).unwrap_or_default(),
+    }
+}
+
+/// The items of a list.
+pub(crate) fn items(claim: Option<&Value>) -> impl Iterator<Item = &Value> {
+    claim.and_then(Value::as_array).into_iter().flatten()
+}
+
+/// The strings in a list.
+pub(crate) fn strings(claim: Option<&Value>) -> impl Iterator<Item = &str> {
+    items(claim).filter_map(Value::as_str)
+}
+
+/// The roles at `path`: a list's strings and integers, an object's keys, or one string, split only at a given `separator`.
+pub fn roles_at(claims: &Map<String, Value>, path: &[String], separator: Option<&str>) -> RoleFinding {
+    let mut steps = path.iter();
+    let top = steps.next().map_or("", String::as_str);
+    let claim = steps.fold(claim_at(claims, top), |value, step| claim_at(value?.as_object()?, step));
+    let nothing = |why| RoleFinding::Nothing(format!("the claim {} {why}", Quoted(&path.join("."))));
+    RoleFinding::Roles(match (claim, separator) {
+        (Some(Value::Array(items)), _) => items.iter().filter_map(id_text).map(String::from).collect(),
+        (Some(Value::Object(members)), _) => members.keys().cloned().collect(),
+        (Some(Value::String(role)), None) => vec![role.clone()],
+        (Some(Value::String(roles)), Some(separator)) => {
+            roles.split(separator).filter(|role| !role.is_empty()).map(str::to_owned).collect()
+        }
+        (Some(Value::Number(role)), _) if !role.is_f64() => vec![role.to_string()],
+        (Some(_), _) => return nothing("is no list, object or string"),
+        (None, _) if claims.get("_claim_names").is_some_and(|moved| moved.get(top).is_some()) => {
+            return nothing("is absent: the issuer found it too long, and left only a reference in `_claim_names`");
+        }
+        (None, _) => return nothing("is absent"),
+    })
 }
 
 /// Gives an integer past 64 bits in `sub` the digits that it has in `payload`.

@@ -30,10 +30,10 @@ impl Discovery {
     }
 
     /// The URL in the member `name`. One that gives up the document's TLS is refused.
-    pub fn endpoint(&self, name: &str, text: &str) -> Result<Url, String> {
-        let url: Url = text.parse().map_err(|fault| format!("`{name}` of {}: {fault}", self.url))?;
+    pub fn endpoint(&self, name: &str, text: &str) -> Result<Url, SourceError> {
+        let url: Url = text.parse().map_err(|error| format!("`{name}` of {}: {error}", self.url))?;
         if self.url.tls && !url.tls {
-            return Err(format!("{} names a `{name}` without TLS: {url}", self.url));
+            return Err(format!("{} names a `{name}` without TLS: {url}", self.url).into());
         }
         Ok(url)
     }

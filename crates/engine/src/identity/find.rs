@@ -2,10 +2,9 @@
 
 use std::borrow::Cow;
 
-use super::{Offer, malformed};
-use crate::authorizer::config::TokenPlaces;
+use super::{Offer, TokenPlaces, malformed};
+use crate::base::denial::{Denial, Reason};
 use crate::base::http::Request;
-use crate::{Denial, Reason};
 
 /// RFC 6750's parameter, which a service may honour whether or not the filter does.
 const STANDARD_PARAMETER: &str = "access_token";

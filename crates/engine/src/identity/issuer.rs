@@ -4,16 +4,17 @@ use std::rc::Rc;
 
 use serde_json::{Map, Value};
 
+use super::claims::one_or_many;
 use super::discovery::Discovery;
 use super::keys::IssuerKeys;
 use super::kind::check_kind;
-use super::{Lifetime, Userinfo, claim_at};
-use crate::authorizer::config::{ClaimRules, Config, IssuerConfig};
+use super::{ClaimRules, IssuerConfig, KeySourceError, Lifetime, Settings, Userinfo, claim_at};
+use crate::base::denial::{Denial, Reason};
+use crate::base::platform::Platform;
 use crate::base::task::HostIo;
 use crate::base::text::Quoted;
-use crate::jose::{Jws, Key, Mismatch};
+use crate::jose::{Jws, Key, VerifyError};
 use crate::sync::poller::Poller;
-use crate::{Denial, Platform, Reason};
 
 pub(super) struct Issuer {
     pub claim_rules: ClaimRules,
@@ -23,9 +24,13 @@ pub(super) struct Issuer {
 }
 
 impl Issuer {
-    pub fn new(issuer: &IssuerConfig, config: &Config, platform: &Rc<dyn Platform>) -> Result<Self, String> {
-        let keys = IssuerKeys::new(issuer, config, platform)?;
-        let timeout = config.limits.call_seconds.0;
+    pub fn new(
+        issuer: &IssuerConfig,
+        settings: &Settings<'_>,
+        platform: &Rc<dyn Platform>,
+    ) -> Result<Self, KeySourceError> {
+        let keys = IssuerKeys::new(issuer, settings, platform)?;
+        let timeout = settings.limits.call_seconds.0;
         let url = issuer.discovery_url().filter(|_| issuer.userinfo);
         let userinfo = url.map(|url| Userinfo::new(Discovery { issuer: issuer.issuer.clone(), url, timeout }));
         Ok(Self { claim_rules: issuer.claim_rules(), userinfo, config: issuer.clone(), keys })
@@ -64,12 +69,12 @@ impl Issuer {
     ) -> Result<Rc<Key>, Denial> {
         let tenant = claims.get("tid").and_then(Value::as_str);
         let may_sign = |key: &Key| key.issuer().is_none_or(|named| names_issuer(named, self.name(), tenant));
-        self.keys.verify(jws, &may_sign, io).await?.map_err(|mismatch| {
+        self.keys.verify(jws, &may_sign, io).await?.map_err(|error| {
             let forged = Reason::BadSignature.because("the token's signature is not the issuer's");
-            match (mismatch, jws.key_id()) {
-                (Mismatch::WrongAlgorithm, _) => wrong_algorithm(jws).hint("the key that it names is for another"),
-                (Mismatch::NotAllowed, _) => forged.hint("the key that it names has another `issuer`"),
-                (Mismatch::UnknownKey, Some(id)) => Reason::UnknownKey
+            match (error, jws.key_id()) {
+                (VerifyError::WrongAlgorithm, _) => wrong_algorithm(jws).hint("the key that it names is for another"),
+                (VerifyError::NotAllowed, _) => forged.hint("the key that it names has another `issuer`"),
+                (VerifyError::UnknownKey, Some(id)) => Reason::UnknownKey
                     .because("the token is signed with a key that its issuer does not publish")
                     .hint(format!("`kid` is {}", Quoted(id))),
                 _ if jws.header.contains_key("nonce") => {
@@ -83,8 +88,7 @@ impl Issuer {
     pub fn check_audience(&self, claims: &Map<String, Value>) -> Result<(), Denial> {
         let name = self.config.audience_claim.as_deref().unwrap_or("aud");
         let claim = claim_at(claims, name);
-        let named = claim.map(|claim| claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice));
-        if named.unwrap_or_default().iter().any(|named| self.config.audiences.iter().any(|ours| named == ours)) {
+        if one_or_many(claim).iter().any(|named| self.config.audiences.iter().any(|ours| named == ours)) {
             return Ok(());
         }
         Err(Reason::WrongAudience.because("the token is meant for another audience").hint(match claim {

@@ -1,18 +1,17 @@
 //! An issuer's keys: fixed in the configuration, or fetched and kept fresh.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use super::config::{IssuerConfig, KeySource, KeySourceError, Settings};
 use super::discovery::{Discovery, json_call};
-use crate::authorizer::config::{Config, IssuerConfig, KeySource};
+use crate::base::denial::{Denial, Reason};
 use crate::base::http::Url;
-use crate::base::platform::Level;
+use crate::base::platform::{Level, Platform};
 use crate::base::task::{HostIo, Pending};
 use crate::base::text::{Escaped, Quoted};
-use crate::jose::{Jws, Key, KeySet, Mismatch};
+use crate::jose::{Jws, Key, KeySet, VerifyError};
 use crate::sync::poller::{Attempt, Download, Installed, Origin, Poller, Schedule, Source, SourceError, expect_ok};
-use crate::{Denial, Platform, Reason};
 
 pub(super) struct IssuerKeys {
     current: Rc<RefCell<Option<KeySet>>>,
@@ -21,9 +20,13 @@ pub(super) struct IssuerKeys {
 }
 
 impl IssuerKeys {
-    pub fn new(issuer: &IssuerConfig, config: &Config, platform: &Rc<dyn Platform>) -> Result<Self, String> {
+    pub fn new(
+        issuer: &IssuerConfig,
+        settings: &Settings<'_>,
+        platform: &Rc<dyn Platform>,
+    ) -> Result<Self, KeySourceError> {
         let current = Rc::new(RefCell::new(None));
-        let (url, discovers) = match issuer.key_source(&mut drop).map_err(|(key, why)| format!("`{key}`: {why}"))? {
+        let (url, discovers) = match issuer.key_source(&mut drop)? {
             KeySource::Jwks(url) => (url, false),
             KeySource::Discovery(url) => (url, true),
             KeySource::Fixed(keys) => {
@@ -31,7 +34,7 @@ impl IssuerKeys {
                 return Ok(Self { current, poller: None, platform: platform.clone() });
             }
         };
-        let timeout = config.limits.call_seconds.0;
+        let timeout = settings.limits.call_seconds.0;
         let schedule = Schedule {
             subject: format!("the keys of {}", Quoted(&issuer.issuer)),
             metric: format!("issuer.{}", metric_label(&issuer.issuer)),
@@ -39,7 +42,7 @@ impl IssuerKeys {
             max_retry: 2.0,
             max_fetch: 2.0 * timeout,
         };
-        let origin = origin(issuer, &url, discovers, config);
+        let origin = origin(issuer, &url, discovers, settings);
         let discovery = Discovery { issuer: issuer.issuer.clone(), url, timeout };
         let source = Provider {
             discovery,
@@ -48,7 +51,7 @@ impl IssuerKeys {
             current: current.clone(),
             platform: platform.clone(),
         };
-        let poller = Poller::new(&config.fingerprint, &origin, schedule, source, platform.clone());
+        let poller = Poller::new(settings.fingerprint, &origin, schedule, source, platform.clone());
         Ok(Self { current, poller: Some(poller), platform: platform.clone() })
     }
 
@@ -56,15 +59,15 @@ impl IssuerKeys {
         self.poller.as_ref()
     }
 
-    /// The outer error means that there is no telling yet.
+    /// The outer error means that the keys are not available yet.
     pub async fn verify(
         &self,
         jws: &Jws<'_>,
         may_sign: &dyn Fn(&Key) -> bool,
         io: &HostIo,
-    ) -> Result<Result<Rc<Key>, Mismatch>, Denial> {
+    ) -> Result<Result<Rc<Key>, VerifyError>, Denial> {
         let attempt = || self.current.borrow().as_ref().map(|keys| keys.verify_among(jws, may_sign, &*self.platform));
-        let is_final = |verdict: &Option<_>| !matches!(verdict, None | Some(Err(Mismatch::UnknownKey)));
+        let is_final = |verdict: &Option<_>| !matches!(verdict, None | Some(Err(VerifyError::UnknownKey)));
         let mut verdict = attempt();
         if let Some(poller) = self.poller.as_ref().filter(|_| !is_final(&verdict)) {
             // Another worker may have the key already; only then is it worth a fetch.
@@ -77,7 +80,7 @@ impl IssuerKeys {
                 if poller.generation() != before {
                     verdict = attempt();
                 }
-                verdict = verdict.filter(|found| is_current || !matches!(found, Err(Mismatch::UnknownKey)));
+                verdict = verdict.filter(|found| is_current || !matches!(found, Err(VerifyError::UnknownKey)));
             }
         }
         verdict
@@ -103,8 +106,8 @@ impl Provider {
         Ok(Download { bytes, memo: jwks_uri })
     }
 
-    /// A broken discovery document must not keep a withdrawn key in force.
-    async fn fetch_despite(
+    /// A broken discovery document must not keep a withdrawn key in use.
+    async fn fetch_last_known(
         &self,
         cause: SourceError,
         known: Option<String>,
@@ -132,7 +135,7 @@ impl Source for Provider {
                         self.has_warned.set(false);
                         Some(found)
                     }
-                    Err(cause) => return self.fetch_despite(cause, known, io).await.map(Some),
+                    Err(cause) => return self.fetch_last_known(cause, known, io).await.map(Some),
                 },
             };
             self.fetch_keys(jwks_uri, io).await.map(Some)
@@ -148,12 +151,10 @@ impl Source for Provider {
     }
 }
 
-fn origin(issuer: &IssuerConfig, url: &Url, discovers: bool, config: &Config) -> Origin {
-    // A cluster that no configured URL needs may be the way to a discovered `jwks_uri`.
-    let mut further = if discovers { config.clusters.clone() } else { BTreeMap::new() };
-    config.urls().for_each(|known| further.retain(|address, _| !address.eq_ignore_ascii_case(&known.address())));
+fn origin(issuer: &IssuerConfig, url: &Url, discovers: bool, settings: &Settings<'_>) -> Origin {
+    let further = if discovers { settings.spare_clusters.clone() } else { Default::default() };
     let resource = format!("keys {} {}", url.address(), issuer.issuer);
-    Origin::new(&resource, &(url.in_full(), discovers, config.cluster(url), further))
+    Origin::new(&resource, &(url.in_full(), discovers, (settings.cluster_of)(url), further))
 }
 
 /// `https://id.example/realms/a` becomes `id_example_realms_a`.

@@ -2,9 +2,9 @@
 
 use serde_json::{Map, Value};
 
+use crate::base::denial::{Denial, Reason};
 use crate::base::text::Quoted;
 use crate::jose::Jws;
-use crate::{Denial, Reason};
 
 /// Claims that say nothing but a token's kind: Keycloak's and Cognito's. Any value but an access token's is refused.
 const KIND_CLAIMS: [&str; 2] = ["typ", "token_use"];

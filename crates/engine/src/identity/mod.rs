@@ -3,39 +3,39 @@
 mod cache;
 mod caller;
 mod claims;
+mod config;
 mod discovery;
 mod find;
 mod issuer;
 mod keys;
 mod kind;
-mod roles;
 mod subprotocol;
 #[cfg(test)]
 mod tests;
-mod timed;
 mod userinfo;
 
-use std::cell::RefCell;
 use std::rc::Rc;
 
-pub use cache::TokenCache;
-pub use caller::{Caller, Lifetime};
-pub use claims::{claim_at, id_text};
+pub(crate) use cache::{TimedCache, cache_key};
+pub use caller::{Caller, Lifetime, Owned};
+pub use claims::{RoleFinding, claim_at, id_text, roles_at};
+pub(crate) use claims::{items, strings};
+pub use config::{ClaimRules, IssuerConfig, KeySourceError, Settings, TokenPlaces};
 pub use find::{Presented, bearer, find};
 use issuer::Issuer;
-pub use kind::check_bearer;
-pub use roles::{RoleFinding, roles_at};
+pub(crate) use kind::check_bearer;
 use serde_json::{Map, Value};
 pub use subprotocol::Offer;
-pub use timed::{TimedCache, cache_key};
 pub use userinfo::Userinfo;
 
-use crate::authorizer::config::{Config, IssuerConfig, Limits};
+use crate::base::denial::{Denial, Reason};
 use crate::base::json;
+use crate::base::limits::Limits;
+use crate::base::platform::Platform;
 use crate::base::task::{HostIo, TaskState};
 use crate::base::text::Quoted;
+use crate::base::time::Time;
 use crate::jose::{Jws, JwsError};
-use crate::{Denial, Platform, Reason, Time};
 
 /// The most clock skew that a long-lived connection is allowed past its token's `exp`.
 const MAX_CONNECTION_SKEW_SECONDS: f64 = 3.0;
@@ -51,28 +51,28 @@ pub enum TokenUse {
     KeptConnection,
 }
 
-/// The configured issuers, their keys, and the tokens that these have verified.
+/// The configured issuers, their keys, and the one cache of verified callers.
 pub struct Verifier {
     issuers: Vec<Issuer>,
-    cache: RefCell<TokenCache<Rc<Caller>>>,
+    cache: TimedCache<Rc<Caller>>,
     limits: Limits,
     clock_skew: f64,
     platform: Rc<dyn Platform>,
 }
 
 impl Verifier {
-    pub fn new(config: &Config, platform: Rc<dyn Platform>) -> Result<Self, String> {
-        let issuers = config.issuers.iter().map(|issuer| Issuer::new(issuer, config, &platform));
+    pub fn new(settings: &Settings<'_>, platform: Rc<dyn Platform>) -> Result<Self, KeySourceError> {
+        let issuers = settings.issuers.iter().map(|issuer| Issuer::new(issuer, settings, &platform));
         Ok(Self {
             issuers: issuers.collect::<Result<_, _>>()?,
-            cache: RefCell::new(TokenCache::new(config.limits.token_cache_bytes)),
-            limits: config.limits,
-            clock_skew: config.clock_skew(),
+            cache: TimedCache::new(settings.limits.token_cache_bytes),
+            limits: settings.limits,
+            clock_skew: settings.clock_skew,
             platform,
         })
     }
 
-    /// Waits on `port` only for a key that has to be fetched first.
+    /// Waits on `io` only for a key that has to be fetched first.
     pub async fn verify(&self, token: &[u8], io: &HostIo) -> Result<Rc<Caller>, Denial> {
         match self.verify_cached(token) {
             Some(verdict) => verdict,
@@ -83,8 +83,9 @@ impl Verifier {
 
     /// The verdict on a token whose signature is known to be good. `None` for any other.
     pub fn verify_cached(&self, token: &[u8]) -> Option<Result<Rc<Caller>, Denial>> {
-        let caller = self.cache.borrow_mut().get(token)?;
-        match self.still_valid(&caller, TokenUse::Request, self.platform.now()) {
+        let now = self.platform.now();
+        let caller = self.cache.get(token, now)?;
+        match self.still_valid(&caller, TokenUse::Request, now) {
             // The issuer may have published the key again, so the token is verified anew.
             Err(denial) if denial.reason == Reason::UnknownKey => None,
             verdict => {
@@ -92,6 +93,13 @@ impl Verifier {
                 Some(verdict.map(|()| caller))
             }
         }
+    }
+
+    /// Makes `caller` the result for `token` until `until`. The token's signature must have been verified.
+    pub(crate) fn cache(&self, token: &[u8], caller: Caller, until: Time) -> Rc<Caller> {
+        let caller = Rc::new(caller);
+        self.cache.insert(token, caller.clone(), caller.weight(), self.platform.now(), until);
+        caller
     }
 
     /// Checks that a caller who was verified earlier is still valid at `now`.
@@ -111,7 +119,7 @@ impl Verifier {
         caller.lifetime.expires + self.connection_skew()
     }
 
-    /// Takes `claims` on trust, for `postern explain` and `test`. With the caller comes why a token with these claims
+    /// Takes `claims` without a token, for `postern explain` and `test`. With the caller comes why a token with these claims
     /// would be refused. Without `iss` they count as the first issuer's, and without `exp` as current.
     pub fn presume(&self, mut claims: Map<String, Value>) -> (Caller, Option<Denial>) {
         let named = (claims.contains_key("iss") && !self.issuers.is_empty()).then(|| self.issuer_of(&claims));
@@ -126,9 +134,9 @@ impl Verifier {
         (Caller::presumed(claims, &rules), foreign.or(wrong_kind).or(untimely))
     }
 
-    /// `None` unless the caller's issuer is configured with `userinfo`.
+    /// `None` unless the caller's issuer is configured with `userinfo`, and the caller lacks those claims so far.
     pub fn userinfo(&self, caller: &Caller) -> Option<&Userinfo> {
-        self.issuer_of(&caller.claims).ok()?.userinfo.as_ref()
+        self.issuer_of(&caller.claims).ok()?.userinfo.as_ref().filter(|_| !caller.has_userinfo)
     }
 
     /// Starts the fetches of keys that are due.
@@ -150,8 +158,8 @@ impl Verifier {
         let lifetime = issuer.check_claims(&jws, &claims)?;
         lifetime.check(self.platform.now(), self.clock_skew)?;
         let key = issuer.check_signature(&jws, &claims, io).await?;
-        let caller = Rc::new(Caller::verified(claims, &issuer.claim_rules, lifetime, key));
-        self.cache.borrow_mut().insert(token, caller.clone(), caller.weight());
+        // It stays past its expiry, so that an expired token is refused without being parsed again.
+        let caller = self.cache(token, Caller::verified(claims, &issuer.claim_rules, lifetime, key), Time(f64::MAX));
         // Fetching a key takes time.
         self.still_valid(&caller, TokenUse::Request, self.platform.now()).map(|()| caller)
     }
@@ -174,19 +182,19 @@ impl Verifier {
     }
 }
 
-/// Takes a token apart, and verifies nothing.
+/// Parses a token, and verifies nothing.
 pub fn decode<'a>(token: &'a [u8], limits: &Limits) -> Result<(Jws<'a>, Map<String, Value>), Denial> {
     if token.len() > limits.token_bytes {
         return Err(malformed(format_args!("it is longer than the limit of {} bytes", limits.token_bytes)));
     }
-    let jws = Jws::parse(token).map_err(|fault| match fault {
-        JwsError::Algorithm => Denial { reason: Reason::WrongAlgorithm, ..malformed(fault) },
-        _ => malformed(fault),
+    let jws = Jws::parse(token).map_err(|error| match error {
+        JwsError::Algorithm => Denial { reason: Reason::WrongAlgorithm, ..malformed(error) },
+        _ => malformed(error),
     })?;
     match json::strict_value(&jws.payload, limits.json_depth) {
         Ok(Value::Object(claims)) => Ok((jws, claims)),
         Ok(_) => Err(malformed("its payload is not a JSON object")),
-        Err(fault) => Err(malformed(format_args!("in its payload, {fault}"))),
+        Err(error) => Err(malformed(format_args!("in its payload, {error}"))),
     }
 }
 

@@ -1,6 +1,7 @@
 use serde_json::json;
 
 use super::*;
+use crate::authorizer::config::Config;
 use crate::base::http::Request;
 use crate::testing::{ISSUER, NOON, Rig, jwks, key, merged, request, token};
 
@@ -35,6 +36,33 @@ fn claims_are_checked_by_their_value() {
     ] {
         assert_eq!(reason(&rig, &token(1, claims.clone())), want, "{:.100}", claims.to_string());
     }
+}
+
+#[test]
+fn claims_are_read_otherwise_than_jwt_compact_reads_them() {
+    let rig = Rig::new(json!({}));
+    for (members, want) in [
+        (r#""exp":2e9,"iat":"1800000000""#, None),
+        (r#""exp":2e9,"iat":null"#, None),
+        (r#""exp":1e300"#, None),
+        (r#""exp":2e9,"sub":"a","sub":"b""#, Some(Reason::MalformedToken)),
+        (r#""exp":2e9,"realm_access":{"roles":[],"roles":["admin"]}"#, Some(Reason::MalformedToken)),
+    ] {
+        let payload = format!(r#"{{"iss":"{ISSUER}","aud":"hub",{members}}}"#);
+        let token = key(1).sign(json!({}), payload.as_bytes()).unwrap();
+        assert_eq!(reason(&rig, &token), want, "{members}");
+        let theirs = jwt_compact::UntrustedToken::new(&token).unwrap().deserialize_claims_unchecked::<Value>();
+        assert_eq!(theirs.is_ok(), want.is_some(), "{members}");
+    }
+}
+
+#[test]
+fn an_empty_list_of_owned_ids_is_claimed_and_a_missing_one_is_not() {
+    let claims = json!({ "own": { "a": ["y", 7, "x"], "b": [], "c": "x" } });
+    let rules = ClaimRules { ownership_claim: "own".into(), ..ClaimRules::default() };
+    let caller = Caller::presumed(claims.as_object().unwrap().clone(), &rules);
+    assert_eq!(["x", "7", "z"].map(|id| caller.owned("a").contains(id)), [true, true, false]);
+    assert_eq!(["a", "b", "c", "d"].map(|list| caller.owned(list).is_claimed()), [true, true, false, false]);
 }
 
 #[test]
@@ -212,8 +240,7 @@ fn roles_come_in_every_shape_and_are_split_only_on_request() {
 
 #[test]
 fn a_request_has_one_token_or_is_refused() {
-    let places =
-        crate::authorizer::config::TokenPlaces { cookie: Some("session".into()), query_parameter: Some("jwt".into()) };
+    let places = TokenPlaces { cookie: Some("session".into()), query_parameter: Some("jwt".into()) };
     let (header, cookie) = (|value| ("authorization", value), |value| ("cookie", value));
     for (target, headers, want) in [
         ("/", vec![], Ok(None)),

@@ -1,4 +1,4 @@
-//! Asks an issuer what it knows of a token's holder.
+//! An issuer's OpenID Connect userinfo endpoint.
 
 use std::cell::RefCell;
 
@@ -6,11 +6,11 @@ use serde_json::{Map, Value};
 
 use super::discovery::{Discovery, json_call};
 use super::{Caller, id_text};
+use crate::base::denial::{Denial, Reason};
 use crate::base::http::Url;
 use crate::base::json;
 use crate::base::task::HostIo;
-use crate::sync::poller::expect_ok;
-use crate::{Denial, Reason};
+use crate::sync::poller::{SourceError, expect_ok};
 
 const MEMBER: &str = "userinfo_endpoint";
 
@@ -26,20 +26,22 @@ impl Userinfo {
     }
 
     /// `token` has been verified as `caller`'s.
-    pub async fn ask(&self, caller: &Caller, token: &[u8], io: &HostIo) -> Result<Map<String, Value>, Denial> {
-        let unavailable = |cause: String| {
+    pub async fn fetch(&self, caller: &Caller, token: &[u8], io: &HostIo) -> Result<Map<String, Value>, Denial> {
+        let unavailable = |cause: SourceError| {
             self.endpoint.take();
-            Reason::UserinfoUnavailable.because("the issuer could not be asked about the caller").hint(cause)
+            Reason::UserinfoUnavailable
+                .because("the issuer could not be asked about the caller")
+                .hint(cause.to_string())
         };
         let url = self.endpoint(io).await.map_err(unavailable)?;
         let authorization = format!("Bearer {}", String::from_utf8_lossy(token));
-        let answer = io.call(json_call(&url, self.discovery.timeout).header("authorization", &authorization)).await;
-        if answer.as_ref().is_ok_and(|response| matches!(response.status, 401 | 403)) {
+        let result = io.call(json_call(&url, self.discovery.timeout).header("authorization", &authorization)).await;
+        if result.as_ref().is_ok_and(|response| matches!(response.status, 401 | 403)) {
             return Err(Reason::UserinfoRefused.because("the issuer no longer accepts the token"));
         }
-        let body = expect_ok(&url, answer).map_err(|error| unavailable(error.to_string()))?.body;
+        let body = expect_ok(&url, result).map_err(|error| unavailable(error.into()))?.body;
         let Ok(Value::Object(claims)) = json::strict_value(&body, json::MAX_DEPTH) else {
-            return Err(unavailable(format!("{url} sent no JSON object")));
+            return Err(unavailable(format!("{url} sent no JSON object").into()));
         };
         if caller.subject().is_none() || claims.get("sub").and_then(id_text).as_deref() != caller.subject() {
             return Err(Reason::UserinfoRefused.because("the issuer's userinfo is about someone else than the token"));
@@ -47,13 +49,11 @@ impl Userinfo {
         Ok(claims)
     }
 
-    async fn endpoint(&self, io: &HostIo) -> Result<Url, String> {
+    async fn endpoint(&self, io: &HostIo) -> Result<Url, SourceError> {
         if let Some(known) = self.endpoint.borrow().clone() {
             return Ok(known);
         }
-        let url = self
-            .discovery
-            .endpoint(MEMBER, &self.discovery.look_up(MEMBER, io).await.map_err(|error| error.to_string())?)?;
+        let url = self.discovery.endpoint(MEMBER, &self.discovery.look_up(MEMBER, io).await?)?;
         self.endpoint.replace(Some(url.clone()));
         Ok(url)
     }

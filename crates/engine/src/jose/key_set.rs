@@ -1,31 +1,41 @@
-//! A signer's keys, and the choice among them. The key decides which algorithms count, never the token.
+//! A signer's key set, and key selection. The key decides which algorithms count, never the token.
 
 use std::cell::Cell;
 use std::rc::Rc;
 
 use serde_json::Value;
 
-use super::{Algorithm, Jws, PublicKey};
-use crate::Platform;
+use super::{Algorithm, Jws, KeyError, PublicKey};
+use crate::base::platform::Platform;
 use crate::base::text::{Quoted, digest};
 
-/// Bounds the work that one token without a telling `kid` can cause.
-const MAX_TRIES: usize = 10;
+/// Bounds the work that one token without a unique `kid` can cause.
+const MAX_CANDIDATES: usize = 10;
 
 #[derive(Default)]
 pub struct KeySet(Vec<Rc<Key>>);
 
 pub struct Key {
     id: Option<String>,
-    only_for: Option<Algorithm>,
+    algorithm: Option<Algorithm>,
     issuer: Option<String>,
     public: PublicKey,
     withdrawn: Cell<bool>,
 }
 
-/// Why no key of a set vouches for a signature.
+#[derive(Debug, thiserror::Error)]
+pub enum KeySetError {
+    #[error("a key set is an object with a list `keys`")]
+    NoKeys,
+    #[error(r#"a key set is an object, not a string; write {{"keys": [...]}} with no quotes around it and no `|` before it"#)]
+    InString,
+    #[error("the key set has no usable key: {}", .0.join("; "))]
+    AllSkipped(Vec<String>),
+}
+
+/// Why no key of a set verifies a signature.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum Mismatch {
+pub enum VerifyError {
     /// The set may just lack the key, so a newer one could help.
     UnknownKey,
     /// The key that is named may not sign this.
@@ -35,9 +45,10 @@ pub enum Mismatch {
 }
 
 impl KeySet {
-    /// Reads a JWKS key by key, so that one odd key does not lose the rest. `warn` hears of each that is skipped.
-    pub fn from_jwks(jwks: &Value, warn: &mut dyn FnMut(String)) -> Result<Self, &'static str> {
-        let jwks = jwks.get("keys").and_then(Value::as_array).ok_or("a key set is an object with a list `keys`")?;
+    /// Reads a JWKS key by key, so that one odd key does not lose the rest. `warn` is called for each skipped key.
+    pub fn from_jwks(jwks: &Value, warn: &mut dyn FnMut(String)) -> Result<Self, KeySetError> {
+        let error = if jwks.is_string() { KeySetError::InString } else { KeySetError::NoKeys };
+        let jwks = jwks.get("keys").and_then(Value::as_array).ok_or(error)?;
         let mut keys: Vec<Rc<Key>> = Vec::new();
         for (position, jwk) in jwks.iter().enumerate().filter(|(_, jwk)| is_for_signatures(jwk)) {
             match Key::from_jwk(jwk) {
@@ -57,19 +68,19 @@ impl KeySet {
     ///
     /// An issuer withdraws all its keys by listing none, or only keys of other uses and types. A set that is empty
     /// only because its keys are broken says nothing, and is refused.
-    pub fn from_fetched_jwks(jwks: &Value, warn: &mut dyn FnMut(String)) -> Result<Self, String> {
+    pub fn from_fetched_jwks(jwks: &Value, warn: &mut dyn FnMut(String)) -> Result<Self, KeySetError> {
         let mut warnings = Vec::new();
         let keys = Self::from_jwks(jwks, &mut |warning| warnings.push(warning))?;
         let mut listed = jwks.get("keys").and_then(Value::as_array).into_iter().flatten();
         if keys.is_empty() && listed.any(|jwk| is_for_signatures(jwk) && !is_of_another_type(jwk)) {
-            return Err(format!("the key set has no usable key: {}", warnings.join("; ")));
+            return Err(KeySetError::AllSkipped(warnings));
         }
         warnings.into_iter().for_each(warn);
         Ok(keys)
     }
 
     pub fn of(public: PublicKey) -> Self {
-        Self(vec![Rc::new(Key { id: None, only_for: None, issuer: None, public, withdrawn: Cell::new(false) })])
+        Self(vec![Rc::new(Key { id: None, algorithm: None, issuer: None, public, withdrawn: Cell::new(false) })])
     }
 
     pub fn len(&self) -> usize {
@@ -84,7 +95,7 @@ impl KeySet {
         self.0.is_empty()
     }
 
-    /// Takes on the keys of `newer`. Those that it lacks are withdrawn, which whoever holds one sees at once.
+    /// Replaces the keys with those of `newer`. Any that it lacks is marked as withdrawn, which cached callers see at once.
     pub fn update(&mut self, mut newer: Self) {
         for old in &self.0 {
             let same = newer.0.iter_mut().find(|new| new.same_as(old));
@@ -95,7 +106,7 @@ impl KeySet {
     }
 
     /// The key that made this signature.
-    pub fn verify(&self, jws: &Jws<'_>, platform: &dyn Platform) -> Result<Rc<Key>, Mismatch> {
+    pub fn verify(&self, jws: &Jws<'_>, platform: &dyn Platform) -> Result<Rc<Key>, VerifyError> {
         self.verify_among(jws, &|_| true, platform)
     }
 
@@ -105,7 +116,7 @@ impl KeySet {
         jws: &Jws<'_>,
         may_sign: &dyn Fn(&Key) -> bool,
         platform: &dyn Platform,
-    ) -> Result<Rc<Key>, Mismatch> {
+    ) -> Result<Rc<Key>, VerifyError> {
         let wanted = jws.key_id();
         let is_named = wanted.is_some() && self.0.iter().any(|key| key.id.as_deref() == wanted);
         let may_be_meant = |key: &&Rc<Key>| match is_named {
@@ -115,14 +126,13 @@ impl KeySet {
         let mut allowed = self.0.iter().filter(may_be_meant).filter(|key| may_sign(key)).peekable();
         let is_allowed = allowed.peek().is_some();
         let mut fitting = allowed.filter(|key| key.fits(jws.algorithm)).peekable();
-        let mismatch = match (is_named, fitting.peek()) {
-            (false, _) => Mismatch::UnknownKey,
-            (true, None) if !is_allowed => Mismatch::NotAllowed,
-            (true, None) => Mismatch::WrongAlgorithm,
-            (true, Some(_)) => Mismatch::BadSignature,
+        let error = match (is_named, fitting.peek()) {
+            (false, _) => VerifyError::UnknownKey,
+            (true, None) if !is_allowed => VerifyError::NotAllowed,
+            (true, None) => VerifyError::WrongAlgorithm,
+            (true, Some(_)) => VerifyError::BadSignature,
         };
-        let signed = |key: &&Rc<Key>| key.public.verify(jws.algorithm, jws.signed, &jws.signature, platform);
-        fitting.take(MAX_TRIES).find(signed).cloned().ok_or(mismatch)
+        fitting.take(MAX_CANDIDATES).find(|key| jws.is_signed_by(&key.public, platform)).cloned().ok_or(error)
     }
 }
 
@@ -141,23 +151,24 @@ impl Key {
         self.issuer.as_deref()
     }
 
-    fn from_jwk(jwk: &Value) -> Result<Self, String> {
+    fn from_jwk(jwk: &Value) -> Result<Self, KeyError> {
         let public = PublicKey::from_jwk(jwk)?;
-        let only_for = member(jwk, "alg").map(|name| {
+        let algorithm = member(jwk, "alg").map(|name| {
             let algorithm = name.as_str().and_then(Algorithm::from_name).filter(|algorithm| public.fits(*algorithm));
-            algorithm.ok_or("its `alg` is no signature algorithm that fits it")
+            algorithm.ok_or(KeyError::WrongAlgorithm)
         });
-        let (only_for, issuer) = (only_for.transpose()?, member(jwk, "issuer").and_then(Value::as_str).map(Into::into));
-        Ok(Self { id: key_id(jwk), only_for, issuer, public, withdrawn: Cell::new(false) })
+        let (algorithm, issuer) =
+            (algorithm.transpose()?, member(jwk, "issuer").and_then(Value::as_str).map(Into::into));
+        Ok(Self { id: key_id(jwk), algorithm, issuer, public, withdrawn: Cell::new(false) })
     }
 
     fn fits(&self, algorithm: Algorithm) -> bool {
-        self.public.fits(algorithm) && self.only_for.is_none_or(|only| only == algorithm)
+        self.public.fits(algorithm) && self.algorithm.is_none_or(|only| only == algorithm)
     }
 
     fn same_as(&self, other: &Self) -> bool {
-        (&self.id, self.only_for, &self.issuer, self.public.der())
-            == (&other.id, other.only_for, &other.issuer, other.public.der())
+        (&self.id, self.algorithm, &self.issuer, self.public.der())
+            == (&other.id, other.algorithm, &other.issuer, other.public.der())
     }
 }
 

@@ -10,14 +10,14 @@ mod tests;
 
 pub use algorithm::Algorithm;
 pub use jws::{Jws, JwsError};
-pub use key::PublicKey;
-pub use key_set::{Key, KeySet, Mismatch};
+pub use key::{KeyError, PublicKey};
+pub use key_set::{Key, KeySet, KeySetError, VerifyError};
 pub use signing::SigningKey;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-/// Decodes base64 as keys are found in the wild: either alphabet, padded or not, wrapped or not.
+/// Decodes base64 as providers write it in a JWK or `x5c`: either alphabet, padded or not, wrapped or not.
 pub fn decode_lenient(text: &str) -> Option<Vec<u8>> {
     let significant = text.bytes().filter(|byte| !byte.is_ascii_whitespace() && *byte != b'=');
     let url_safe = significant.map(|byte| match byte {
@@ -26,12 +26,4 @@ pub fn decode_lenient(text: &str) -> Option<Vec<u8>> {
         other => other,
     });
     URL_SAFE_NO_PAD.decode(url_safe.collect::<Vec<_>>()).ok()
-}
-
-/// The label and DER of each block in `text`. YAML may have folded or indented its lines.
-pub fn pem_blocks(text: &str) -> impl Iterator<Item = (&str, Option<Vec<u8>>)> {
-    text.split("-----BEGIN ").skip(1).filter_map(|block| {
-        let (label, rest) = block.split_once("-----")?;
-        Some((label, rest.split_once("-----END ").and_then(|(body, _)| decode_lenient(body))))
-    })
 }

@@ -5,16 +5,17 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use p256::ecdsa::signature::Signer as _;
 use p256::pkcs8::DecodePrivateKey as _;
 use rsa::pkcs1::DecodeRsaPrivateKey;
-use rsa::pkcs8::{DecodePrivateKey as _, EncodePrivateKey as _};
+use rsa::pkcs8::{DecodePrivateKey as _, EncodePrivateKey as _, PrivateKeyInfoRef};
 use rsa::rand_core::{TryCryptoRng, TryRng, utils};
 use rsa::signature::Signer as _;
 use rsa::traits::PublicKeyParts;
 use serde_json::{Value, json};
 use sha2::Sha256;
+use x509_cert::der::Decode;
 
-use super::key::Material;
-use super::{Algorithm, PublicKey, pem_blocks};
-use crate::Platform;
+use super::key::{KeyType, Material};
+use super::{Algorithm, KeyError, PublicKey};
+use crate::base::platform::Platform;
 
 pub struct SigningKey(Secret);
 
@@ -27,28 +28,32 @@ enum Secret {
 }
 
 impl SigningKey {
-    /// An RSA, EC or Ed25519 key, as PKCS#8 or in OpenSSL's older forms. Errors never repeat the text.
-    pub fn from_pem(text: &str) -> Result<Self, String> {
-        let block = pem_blocks(text).find(|(label, _)| label.ends_with("PRIVATE KEY"));
-        let secret = match block.ok_or("expected a private key in PEM form")? {
-            ("PRIVATE KEY", Some(der)) => (rsa::PrivateKey::from_pkcs8_der(&der).ok().map(Secret::Rsa))
-                .or_else(|| p256::ecdsa::SigningKey::from_pkcs8_der(&der).ok().map(Secret::P256))
-                .or_else(|| p384::ecdsa::SigningKey::from_pkcs8_der(&der).ok().map(Secret::P384))
-                .or_else(|| p521::ecdsa::SigningKey::from_pkcs8_der(&der).ok().map(Secret::P521))
-                .or_else(|| ed25519_dalek::SigningKey::from_pkcs8_der(&der).ok().map(Secret::Ed25519)),
-            ("RSA PRIVATE KEY", Some(der)) => rsa::PrivateKey::from_pkcs1_der(&der).ok().map(Secret::Rsa),
-            ("EC PRIVATE KEY", Some(der)) => {
-                (p256::SecretKey::from_sec1_der(&der).ok().map(|key| Secret::P256(key.into())))
-                    .or_else(|| p384::SecretKey::from_sec1_der(&der).ok().map(|key| Secret::P384(key.into())))
-                    .or_else(|| p521::SecretKey::from_sec1_der(&der).ok().map(|key| Secret::P521(key.into())))
+    /// Reads an RSA, EC or Ed25519 key, as PKCS#8 or in OpenSSL's older forms.
+    pub fn from_pem(text: &str) -> Result<Self, KeyError> {
+        use KeyError::UnreadablePrivate;
+        let blocks = pem::parse_many(text).or(Err(UnreadablePrivate))?;
+        let block = blocks.iter().find(|block| block.tag().ends_with("PRIVATE KEY")).ok_or(KeyError::NoPrivatePem)?;
+        let der = block.contents();
+        let secret = match block.tag() {
+            "PRIVATE KEY" => {
+                match KeyType::of(&PrivateKeyInfoRef::from_der(der).or(Err(UnreadablePrivate))?.algorithm)? {
+                    KeyType::Rsa => rsa::PrivateKey::from_pkcs8_der(der).ok().map(Secret::Rsa),
+                    KeyType::P256 => p256::ecdsa::SigningKey::from_pkcs8_der(der).ok().map(Secret::P256),
+                    KeyType::P384 => p384::ecdsa::SigningKey::from_pkcs8_der(der).ok().map(Secret::P384),
+                    KeyType::P521 => p521::ecdsa::SigningKey::from_pkcs8_der(der).ok().map(Secret::P521),
+                    KeyType::Ed25519 => ed25519_dalek::SigningKey::from_pkcs8_der(der).ok().map(Secret::Ed25519),
+                }
             }
-            _ => {
-                return Err(
-                    "the private key is encrypted, damaged or in OpenSSH's form; give it as plain PKCS#8".into()
-                );
-            }
+            "RSA PRIVATE KEY" => rsa::PrivateKey::from_pkcs1_der(der).ok().map(Secret::Rsa),
+            // SEC1 need not name the curve, but the scalar has the curve's width.
+            "EC PRIVATE KEY" => match sec1::EcPrivateKey::from_der(der).or(Err(UnreadablePrivate))?.private_key.len() {
+                ..=32 => p256::SecretKey::from_sec1_der(der).ok().map(|key| Secret::P256(key.into())),
+                33..=48 => p384::SecretKey::from_sec1_der(der).ok().map(|key| Secret::P384(key.into())),
+                _ => p521::SecretKey::from_sec1_der(der).ok().map(|key| Secret::P521(key.into())),
+            },
+            _ => None,
         };
-        let key = Self(secret.ok_or("it is no RSA, P-256, P-384, P-521 or Ed25519 private key")?);
+        let key = Self(secret.ok_or(UnreadablePrivate)?);
         // What it signs must be verifiable, so it has to meet the rules for public keys.
         key.public_key().map(|_| key)
     }
@@ -85,7 +90,7 @@ impl SigningKey {
     }
 
     /// A compact JWS of `payload`, with `alg` added to the members of `header`.
-    pub fn sign(&self, header: Value, payload: &[u8]) -> Result<String, String> {
+    pub fn sign(&self, header: Value, payload: &[u8]) -> Result<String, KeyError> {
         self.compact(header, payload, |message| match &self.0 {
             Secret::Rsa(key) => key.pkcs1v15_sign::<Sha256>(message).ok(),
             Secret::P256(key) => key.try_sign(message).ok().map(|made: p256::ecdsa::Signature| made.to_vec()),
@@ -95,13 +100,13 @@ impl SigningKey {
         })
     }
 
-    /// As [`Self::sign`] with an RSA key, where strangers can time it: by the host where it can, and else blinded.
-    pub fn sign_on(&self, platform: &dyn Platform, header: Value, payload: &[u8]) -> Result<String, String> {
-        let Secret::Rsa(key) = &self.0 else { return Err("it is no RSA key".into()) };
-        let (public, der) = (self.public_key()?, key.to_pkcs8_der().or(Err("the key cannot be encoded"))?);
+    /// As [`Self::sign`], for an RSA key whose use an attacker can time. The host signs if it can; otherwise the key is blinded.
+    pub fn sign_on(&self, platform: &dyn Platform, header: Value, payload: &[u8]) -> Result<String, KeyError> {
+        let Secret::Rsa(key) = &self.0 else { return Err(KeyError::BadRsa) };
+        let (public, der) = (self.public_key()?, key.to_pkcs8_der().or(Err(KeyError::CannotSign))?);
         self.compact(header, payload, |message| {
-            let is_right = |signature: &Vec<u8>| public.verify(Algorithm::Rs256, message, signature, platform);
-            let by_host = platform.sign_rs256(der.as_bytes(), message).filter(is_right);
+            let is_valid = |signature: &Vec<u8>| public.verify(Algorithm::Rs256, message, signature, platform);
+            let by_host = platform.sign_rs256(der.as_bytes(), message).filter(is_valid);
             by_host.or_else(|| {
                 platform.count("signatures.in_module", 1);
                 key.pkcs1v15_sign_with_rng::<Sha256, _>(&mut HostRandom(platform), message).ok()
@@ -114,14 +119,17 @@ impl SigningKey {
         mut header: Value,
         payload: &[u8],
         sign: impl FnOnce(&[u8]) -> Option<Vec<u8>>,
-    ) -> Result<String, String> {
-        header.as_object_mut().ok_or("a JWS header is an object")?.insert("alg".into(), self.algorithm().name().into());
+    ) -> Result<String, KeyError> {
+        header
+            .as_object_mut()
+            .ok_or(KeyError::Malformed("JWS header"))?
+            .insert("alg".into(), self.algorithm().name().into());
         let signed = format!("{}.{}", URL_SAFE_NO_PAD.encode(header.to_string()), URL_SAFE_NO_PAD.encode(payload));
-        let signature = sign(signed.as_bytes()).ok_or("the key cannot sign")?;
+        let signature = sign(signed.as_bytes()).ok_or(KeyError::CannotSign)?;
         Ok(format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)))
     }
 
-    pub fn public_key(&self) -> Result<PublicKey, String> {
+    pub fn public_key(&self) -> Result<PublicKey, KeyError> {
         PublicKey::new(match &self.0 {
             Secret::Rsa(key) => Material::Rsa(key.into()),
             Secret::P256(key) => Material::P256(*key.verifying_key()),

@@ -7,7 +7,7 @@ use crate::base::platform::{Capabilities, Level, Offline, SharedData, SignatureC
 use crate::testing::{NOON, jwks, key, key_set, merged};
 use crate::{Platform, Time};
 
-fn verdict(keys: &KeySet, compact: &str, platform: &dyn Platform) -> Result<(), Mismatch> {
+fn verdict(keys: &KeySet, compact: &str, platform: &dyn Platform) -> Result<(), VerifyError> {
     keys.verify(&Jws::parse(compact.as_bytes()).unwrap(), platform).map(drop)
 }
 
@@ -38,15 +38,85 @@ fn each_key_verifies_its_own_signature_and_no_other() {
     }
 }
 
+/// A token whose header and payload are exactly these texts, with an empty signature.
+fn unsigned(header: &str, payload: &str) -> String {
+    format!("{}.{}.", URL_SAFE_NO_PAD.encode(header), URL_SAFE_NO_PAD.encode(payload))
+}
+
+#[test]
+fn headers_are_read_otherwise_than_jwt_compact_reads_them() {
+    let hex_thumbprint = format!(r#""x5t":"{}""#, "9f".repeat(20));
+    for (members, error) in [
+        (r#""cty":"JWT""#, None),
+        (r#""cty":"application/json""#, None),
+        (&hex_thumbprint, None),
+        (r#""x5t":"""#, None),
+        (r#""crit":["x"],"x":1"#, Some(JwsError::Critical)),
+        (r#""crit":[]"#, Some(JwsError::Critical)),
+        (r#""x5c":["a"],"x5c":["b"]"#, Some(JwsError::BadHeader)),
+        (r#""jwk":{"kty":"EC","kty":"RSA"}"#, Some(JwsError::BadHeader)),
+        (r#""kid":null"#, Some(JwsError::BadHeader)),
+    ] {
+        let compact = unsigned(&format!(r#"{{"alg":"EdDSA",{members}}}"#), "{}");
+        assert_eq!(Jws::parse(compact.as_bytes()).err(), error, "{members}");
+        assert_eq!(jwt_compact::UntrustedToken::new(&compact).is_ok(), error.is_some(), "{members}");
+    }
+}
+
+#[test]
+fn the_payload_keeps_its_bytes() {
+    let payload = "{ \"b\": 1.50,\n\"a\": \"\\u0041\" }";
+    assert_eq!(Jws::parse(unsigned(r#"{"alg":"EdDSA"}"#, payload).as_bytes()).unwrap().payload, payload.as_bytes());
+}
+
+#[test]
+fn a_public_key_is_read_by_its_algorithm_and_only_as_pem() {
+    for signing in curve_keys().into_iter().chain([key(1)]) {
+        let der = signing.public_key().unwrap().der().to_vec();
+        let text = |label| pem::encode(&pem::Pem::new(label, der.clone()));
+        // YAML may fold or indent the lines.
+        for separator in ["\n", " ", "\r\n    "] {
+            assert_eq!(PublicKey::from_pem(&text("PUBLIC KEY").replace("\r\n", separator)).unwrap().der(), der);
+        }
+        let error = |text: &str| PublicKey::from_pem(text).err().unwrap().to_string();
+        assert!(error(&base64::engine::general_purpose::STANDARD.encode(&der)).contains("-----BEGIN PUBLIC KEY-----"));
+        assert!(error(&text("PRIVATE KEY")).contains("give its public half"));
+    }
+    let x25519 = [&b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x6e\x03\x21\x00"[..], &[9; 32]].concat();
+    assert!(matches!(PublicKey::from_der(&x25519), Err(KeyError::UnsupportedType)));
+}
+
+#[test]
+fn a_pkcs8_key_is_read_by_its_algorithm() {
+    use p256::pkcs8::EncodePrivateKey as _;
+    use rsa::pkcs8::EncodePrivateKey as _;
+    for (der, algorithm) in [
+        (p256::SecretKey::from_slice(&[1; 32]).unwrap().to_pkcs8_der().unwrap().as_bytes(), Algorithm::Es256),
+        (p384::SecretKey::from_slice(&[1; 48]).unwrap().to_pkcs8_der().unwrap().as_bytes(), Algorithm::Es384),
+        (p521::SecretKey::from_slice(&[1; 66]).unwrap().to_pkcs8_der().unwrap().as_bytes(), Algorithm::Es512),
+        (ed25519_dalek::SigningKey::from_bytes(&[1; 32]).to_pkcs8_der().unwrap().as_bytes(), Algorithm::EdDsa),
+    ] {
+        let read = |label| SigningKey::from_pem(&pem::encode(&pem::Pem::new(label, der)));
+        assert_eq!(read("PRIVATE KEY").unwrap().algorithm(), algorithm);
+        assert!(matches!(read("ENCRYPTED PRIVATE KEY"), Err(KeyError::UnreadablePrivate)));
+    }
+}
+
+#[test]
+fn a_key_set_in_a_string_is_refused_with_the_remedy() {
+    let error = KeySet::from_jwks(&jwks(&[1]).to_string().into(), &mut drop).err().unwrap().to_string();
+    assert!(error.contains(r#"write {"keys": [...]} with no quotes"#), "{error}");
+}
+
 #[test]
 fn a_key_id_narrows_the_choice() {
     let [p256, ..] = curve_keys();
     for (signer, header, want) in [
         (&key(1), json!({ "kid": "1" }), Ok(())),
         (&key(2), json!({}), Ok(())),
-        (&key(2), json!({ "kid": "1" }), Err(Mismatch::BadSignature)),
-        (&key(1), json!({ "kid": "3" }), Err(Mismatch::UnknownKey)),
-        (&p256, json!({ "kid": "1" }), Err(Mismatch::WrongAlgorithm)),
+        (&key(2), json!({ "kid": "1" }), Err(VerifyError::BadSignature)),
+        (&key(1), json!({ "kid": "3" }), Err(VerifyError::UnknownKey)),
+        (&p256, json!({ "kid": "1" }), Err(VerifyError::WrongAlgorithm)),
     ] {
         assert_eq!(verdict(&key_set(&[1, 2]), &signer.sign(header, b"").unwrap(), &Offline::at(NOON)), want);
     }

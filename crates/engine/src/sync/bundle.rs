@@ -65,7 +65,7 @@ impl Bundle {
     pub fn encode(&self, key: Option<&SigningKey>) -> Result<String, String> {
         let json = serde_json::to_string(self).map_err(|error| error.to_string())?;
         match key {
-            Some(key) => key.sign(json!({ "typ": MEDIA_TYPE }), json.as_bytes()),
+            Some(key) => key.sign(json!({ "typ": MEDIA_TYPE }), json.as_bytes()).map_err(|error| error.to_string()),
             None => Ok(json),
         }
     }

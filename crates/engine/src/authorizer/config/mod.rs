@@ -1,13 +1,12 @@
 //! The filter's configuration. Comments on its fields become the descriptions in its JSON Schema.
 
-mod issuer;
 mod policy;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
 
-pub use issuer::{ClaimRules, IssuerConfig, KeySource};
+pub use crate::identity::{ClaimRules, IssuerConfig};
 pub use policy::PolicyConfig;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -17,6 +16,7 @@ use crate::base::http::{CleanPath, PathError, Slashes, Url};
 pub use crate::base::limits::{Limits, Seconds};
 use crate::base::text::{self, Quoted};
 use crate::base::yaml::{self, Node};
+use crate::identity::{self, TokenPlaces};
 use crate::models::ModelName;
 use crate::models::deephub::DeepHubConfig;
 use crate::models::ishare::IshareConfig;
@@ -67,15 +67,6 @@ pub struct Config {
     /// Tells this configuration's entries in shared memory from those of others.
     #[serde(skip)]
     pub fingerprint: String,
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct TokenPlaces {
-    /// The name of a cookie that may hold the token.
-    pub cookie: Option<String>,
-    /// The name of a query parameter that may hold the token. It is removed before forwarding.
-    pub query_parameter: Option<String>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -148,12 +139,22 @@ impl Config {
         self.clock_skew_seconds.unwrap_or(30).into()
     }
 
+    pub(crate) fn identity(&self) -> identity::Settings<'_> {
+        let mut spare_clusters = self.clusters.clone();
+        self.urls().for_each(|url| spare_clusters.retain(|address, _| !address.eq_ignore_ascii_case(&url.address())));
+        identity::Settings {
+            issuers: &self.issuers,
+            clock_skew: self.clock_skew(),
+            limits: self.limits,
+            fingerprint: &self.fingerprint,
+            cluster_of: Box::new(|url| self.cluster(url)),
+            spare_clusters,
+        }
+    }
+
     /// The URLs that the filter calls, but for those that a discovery document names.
     pub fn urls(&self) -> impl Iterator<Item = Url> {
-        let keys = self.issuers.iter().filter_map(|issuer| match issuer.key_source(&mut drop) {
-            Ok(KeySource::Jwks(url) | KeySource::Discovery(url)) => Some(url),
-            Ok(KeySource::Fixed(_)) | Err(_) => None,
-        });
+        let keys = self.issuers.iter().filter_map(IssuerConfig::keys_url);
         let store = self.store.iter().map(|store| &store.url);
         keys.chain(
             self.policy.url.iter().chain(store).chain(&self.stellio.broker_url).chain(self.ishare.urls()).cloned(),

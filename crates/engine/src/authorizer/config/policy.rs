@@ -7,7 +7,6 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::issuer::inline_keys;
 use crate::base::diagnostic::{Diagnostic, Diagnostics};
 use crate::base::http::Url;
 use crate::base::limits::Seconds;
@@ -48,7 +47,13 @@ impl PolicyConfig {
     }
 
     pub fn signers(&self, warn: &mut dyn FnMut(String)) -> Result<Option<KeySet>, String> {
-        match self.signing_keys.as_ref().map(|jwks| inline_keys(jwks, warn)).transpose()? {
+        match self
+            .signing_keys
+            .as_ref()
+            .map(|jwks| KeySet::from_jwks(jwks, warn))
+            .transpose()
+            .map_err(|error| error.to_string())?
+        {
             Some(keys) if keys.is_empty() => Err("it has no usable key, so no bundle could load".into()),
             signers => Ok(signers),
         }

@@ -168,7 +168,7 @@ mod tests {
     use serde_json::{Map, json};
 
     use super::*;
-    use crate::authorizer::config::ClaimRules;
+    use crate::identity::ClaimRules;
     use crate::testing::Rig;
 
     #[test]

@@ -1,58 +1,65 @@
-//! The client assertions with which the provider proves itself to a registry or the satellite.
-
-use std::cell::Cell;
+//! The client assertions with which the provider authenticates to a registry or the satellite.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::json;
 
-use super::chain::Chain;
+use super::chain::{Chain, ChainError};
 use super::config::Provider;
 use crate::Platform;
-use crate::base::text::uuid_of;
-use crate::jose::SigningKey;
+use crate::jose::{KeyError, SigningKey};
 
 const KEY_VARIABLE: &str = "FIWARE_JWS_PRIVATE_KEY";
 const CHAIN_VARIABLE: &str = "FIWARE_JWS_X5C";
 
-const LIFE_SECONDS: u64 = 30;
+const LIFETIME_SECONDS: u64 = 30;
 
 pub(super) struct Signer {
     key: SigningKey,
     x5c: Vec<String>,
-    made: Cell<u64>,
+}
+
+/// No message repeats any part of the key.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum SignerError {
+    #[error("`ishare.jws.{setting}` is missing, and the filter sees no variable {variable}")]
+    Missing { setting: &'static str, variable: &'static str },
+    #[error("`private_key`: {0}")]
+    Key(#[from] KeyError),
+    #[error("`x5c`: {0}")]
+    Chain(#[from] ChainError),
+    #[error("`private_key` is not the key of the first certificate in `x5c`")]
+    OtherKey,
+    #[error("the host gives no random bytes")]
+    NoRandomness,
 }
 
 impl Signer {
-    /// Errors never repeat the key.
-    pub fn new(key: &str, chain: &str) -> Result<Self, String> {
+    pub fn new(key: &str, chain: &str) -> Result<Self, SignerError> {
         // Variables and Kong's files often hold PEM with its line breaks escaped.
         let [key, chain] = [key, chain].map(|pem| pem.replace("\\n", "\n"));
-        let key = SigningKey::from_pem(&key).map_err(|cause| format!("`private_key`: {cause}"))?;
-        let chain = Chain::from_pem(&chain).map_err(|cause| format!("`x5c`: {cause}"))?;
-        if chain.signer_key().map_err(|cause| format!("`x5c`: {cause}"))?.der() != key.public_key()?.der() {
-            return Err("`private_key` is not the key of the first certificate in `x5c`".into());
+        let (key, chain) = (SigningKey::from_pem(&key)?, Chain::from_pem(&chain)?);
+        if chain.signer_key()?.der() != key.public_key()?.der() {
+            return Err(SignerError::OtherKey);
         }
-        Ok(Self { key, x5c: chain.ders().map(|der| STANDARD.encode(der)).collect(), made: Cell::new(0) })
+        Ok(Self { key, x5c: chain.ders().map(|der| STANDARD.encode(der)).collect() })
     }
 
-    pub fn of(provider: &Provider, platform: &dyn Platform) -> Result<Self, String> {
-        let setting = |given: &Option<String>, key: &str, variable: &str| {
-            let text = given.clone().or_else(|| platform.environment(variable));
-            text.ok_or(format!("`ishare.jws.{key}` is missing, and the filter sees no variable {variable}"))
+    pub fn of(provider: &Provider, platform: &dyn Platform) -> Result<Self, SignerError> {
+        let setting = |given: &Option<String>, setting, variable: &'static str| {
+            given.clone().or_else(|| platform.environment(variable)).ok_or(SignerError::Missing { setting, variable })
         };
         let key = setting(&provider.private_key, "private_key", KEY_VARIABLE)?;
         Self::new(&key, &setting(&provider.x5c, "x5c", CHAIN_VARIABLE)?)
     }
 
-    pub fn assert(&self, provider: &str, audience: &str, platform: &dyn Platform) -> Result<String, String> {
-        let (now, mut random) = (platform.now().0, [0; 16]);
-        platform.fill_random(&mut random).then_some(()).ok_or("the host gives no random bytes")?;
-        self.made.set(self.made.get() + 1);
-        let (id, issued) = (uuid_of(&json!([random, now, self.made.get()]).to_string()), now as u64);
+    pub fn assert(&self, provider: &str, audience: &str, platform: &dyn Platform) -> Result<String, SignerError> {
+        let (issued, mut random) = (platform.now().0 as u64, [0; 16]);
+        platform.fill_random(&mut random).then_some(()).ok_or(SignerError::NoRandomness)?;
+        let id = uuid::Builder::from_random_bytes(random).into_uuid().to_string();
         let claims = json!({
-            "iss": provider, "sub": provider, "aud": audience, "jti": id, "iat": issued, "exp": issued.saturating_add(LIFE_SECONDS),
+            "iss": provider, "sub": provider, "aud": audience, "jti": id, "iat": issued, "exp": issued.saturating_add(LIFETIME_SECONDS),
         });
-        self.key.sign_on(platform, json!({ "typ": "JWT", "x5c": self.x5c }), claims.to_string().as_bytes())
+        Ok(self.key.sign_on(platform, json!({ "typ": "JWT", "x5c": self.x5c }), claims.to_string().as_bytes())?)
     }
 }

@@ -11,7 +11,7 @@ use x509_cert::der::{Decode, Encode, Header, Reader, SliceReader};
 use x509_cert::ext::pkix::{BasicConstraints, KeyUsage};
 
 use crate::base::text::digest;
-use crate::jose::{Algorithm, PublicKey, decode_lenient, pem_blocks};
+use crate::jose::{Algorithm, PublicKey, decode_lenient};
 use crate::{Platform, Time};
 
 const LENGTHS: RangeInclusive<usize> = 2..=8;
@@ -35,29 +35,57 @@ struct Link {
     parsed: Certificate,
 }
 
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub(super) enum ChainError {
+    #[error("its header has no `x5c`")]
+    NoX5c,
+    #[error("a filter cannot open files, so give the certificates' PEM text here")]
+    NoPem,
+    #[error("a certificate is malformed")]
+    Malformed,
+    #[error("a chain needs two to eight certificates")]
+    Length,
+    #[error("it is not that of the token's `iss`")]
+    OtherParty,
+    #[error("the chain does not end in a trusted authority, or holds a withdrawn one")]
+    Untrusted,
+    #[error("a certificate has no RSA key of 2048 bits or more")]
+    Key,
+    #[error("a certificate has a critical extension that is not supported")]
+    CriticalExtension,
+    #[error("a certificate has expired, or is not valid yet")]
+    Validity,
+    #[error("a certificate was issued by one that may not issue it")]
+    NoAuthority,
+    #[error("a certificate is not signed with RSA and SHA-256, -384 or -512")]
+    Algorithm,
+    #[error("a certificate is not signed by the next in the chain")]
+    Signature,
+}
+
 pub(super) struct TrustedList {
-    /// For each fingerprint in lower case, whether it is granted and valid.
-    standing: HashMap<String, bool>,
-    /// Nothing that this list vouched for is kept past this.
+    /// For each fingerprint in lower case, whether its `status` is `granted` and its `validity` is `valid`.
+    is_trusted: HashMap<String, bool>,
+    /// Nothing that was verified against this list is cached past this time.
     pub until: Time,
 }
 
 impl Chain {
-    pub fn from_x5c(x5c: Option<&Value>) -> Result<Self, &'static str> {
-        let texts = x5c.and_then(Value::as_array).ok_or("its header has no `x5c`")?;
+    pub fn from_x5c(x5c: Option<&Value>) -> Result<Self, ChainError> {
+        let texts = x5c.and_then(Value::as_array).ok_or(ChainError::NoX5c)?;
         Self::of(texts.iter().map(|text| decode_lenient(text.as_str()?)))
     }
 
-    pub fn from_pem(text: &str) -> Result<Self, &'static str> {
-        Self::of(certificates_in(text))
+    pub fn from_pem(text: &str) -> Result<Self, ChainError> {
+        Self::of(certificates_in(text)?.map(Some))
     }
 
     pub fn ders(&self) -> impl Iterator<Item = &[u8]> {
         self.0.iter().map(|link| link.der.as_slice())
     }
 
-    pub fn signer_key(&self) -> Result<PublicKey, &'static str> {
-        self.0.first().ok_or("the chain is empty")?.key()
+    pub fn signer_key(&self) -> Result<PublicKey, ChainError> {
+        self.0.first().ok_or(ChainError::Length)?.key()
     }
 
     /// The party that the signer's certificate names.
@@ -69,14 +97,14 @@ impl Chain {
     }
 
     /// Returns when the first of its certificates expires.
-    pub fn validate(&self, list: &TrustedList, platform: &dyn Platform) -> Result<Time, &'static str> {
-        let standings: Vec<_> = self.ders().map(|der| list.standing.get(&digest(der)).copied()).collect();
-        if standings.last() != Some(&Some(true)) || standings.contains(&Some(false)) {
-            return Err("the chain does not end in a trusted authority, or holds a withdrawn one");
+    pub fn validate(&self, list: &TrustedList, platform: &dyn Platform) -> Result<Time, ChainError> {
+        let statuses: Vec<_> = self.ders().map(|der| list.is_trusted.get(&digest(der)).copied()).collect();
+        if statuses.last() != Some(&Some(true)) || statuses.contains(&Some(false)) {
+            return Err(ChainError::Untrusted);
         }
         let now = platform.now();
-        let ends = self.0.iter().map(|link| link.check_itself(now)).collect::<Result<Vec<_>, _>>()?;
-        // From the top, so that no work is done with a key that nobody has vouched for.
+        let ends = self.0.iter().map(|link| link.check_validity(now)).collect::<Result<Vec<_>, _>>()?;
+        // From the top, so that no work is done with a key that is not trusted yet.
         for (below, (link, issuer)) in self.0.iter().zip(self.0.iter().skip(1)).enumerate().rev() {
             issuer.check_authority(below)?;
             link.check_signed_by(issuer, platform)?;
@@ -84,10 +112,10 @@ impl Chain {
         Ok(ends.into_iter().fold(list.until, Time::earlier))
     }
 
-    fn of(ders: impl Iterator<Item = Option<Vec<u8>>>) -> Result<Self, &'static str> {
+    fn of(ders: impl Iterator<Item = Option<Vec<u8>>>) -> Result<Self, ChainError> {
         let links = ders.take(LENGTHS.end() + 1).map(|der| Link::of(der?)).collect::<Option<Vec<_>>>();
-        let links = links.ok_or("a certificate is malformed")?;
-        LENGTHS.contains(&links.len()).then_some(Self(links)).ok_or("a chain needs two to eight certificates")
+        let links = links.ok_or(ChainError::Malformed)?;
+        LENGTHS.contains(&links.len()).then_some(Self(links)).ok_or(ChainError::Length)
     }
 }
 
@@ -96,51 +124,51 @@ impl Link {
         Some(Self { parsed: Certificate::from_der(&der).ok()?, der })
     }
 
-    fn key(&self) -> Result<PublicKey, &'static str> {
+    fn key(&self) -> Result<PublicKey, ChainError> {
         let der = self.parsed.tbs_certificate().subject_public_key_info().to_der().ok();
         let key = der.and_then(|der| PublicKey::from_der(&der).ok()).filter(|key| key.fits(Algorithm::Rs256));
-        key.ok_or("a certificate has no RSA key of 2048 bits or more")
+        key.ok_or(ChainError::Key)
     }
 
     /// Returns when it expires.
-    fn check_itself(&self, now: Time) -> Result<Time, &'static str> {
+    fn check_validity(&self, now: Time) -> Result<Time, ChainError> {
         let body = self.parsed.tbs_certificate();
         if body.extensions().into_iter().flatten().any(|it| it.critical && !UNDERSTOOD.contains(&it.extn_id)) {
-            return Err("a certificate has a critical extension that is not supported");
+            return Err(ChainError::CriticalExtension);
         }
         let [start, end] = [body.validity().not_before, body.validity().not_after]
             .map(|time| Time(time.to_unix_duration().as_secs_f64()));
-        if start <= now && now <= end { Ok(end) } else { Err("a certificate has expired, or is not valid yet") }
+        if start <= now && now <= end { Ok(end) } else { Err(ChainError::Validity) }
     }
 
     /// `below` counts the authorities between this one and the signer.
-    fn check_authority(&self, below: usize) -> Result<(), &'static str> {
+    fn check_authority(&self, below: usize) -> Result<(), ChainError> {
         let body = self.parsed.tbs_certificate();
         match (body.get_extension::<BasicConstraints>(), body.get_extension::<KeyUsage>()) {
             (Ok(Some((_, BasicConstraints { ca: true, path_len_constraint }))), Ok(usage))
-                if path_len_constraint.is_none_or(|most| below <= most.into())
+                if path_len_constraint.is_none_or(|max| below <= max.into())
                     && usage.is_none_or(|(_, usage)| usage.key_cert_sign()) =>
             {
                 Ok(())
             }
-            _ => Err("a certificate was issued by one that may not issue it"),
+            _ => Err(ChainError::NoAuthority),
         }
     }
 
-    fn check_signed_by(&self, issuer: &Self, platform: &dyn Platform) -> Result<(), &'static str> {
+    fn check_signed_by(&self, issuer: &Self, platform: &dyn Platform) -> Result<(), ChainError> {
         let body = self.parsed.tbs_certificate();
         let algorithm = match body.signature().oid {
             rfc5912::SHA_256_WITH_RSA_ENCRYPTION => Algorithm::Rs256,
             rfc5912::SHA_384_WITH_RSA_ENCRYPTION => Algorithm::Rs384,
             rfc5912::SHA_512_WITH_RSA_ENCRYPTION => Algorithm::Rs512,
-            _ => return Err("a certificate is not signed with RSA and SHA-256, -384 or -512"),
+            _ => return Err(ChainError::Algorithm),
         };
         let key = issuer.key()?;
         let is_signed = body.signature() == self.parsed.signature_algorithm()
             && body.issuer() == issuer.parsed.tbs_certificate().subject()
             && (self.signed_bytes().zip(self.parsed.signature().as_bytes()))
                 .is_some_and(|(message, signature)| key.verify(algorithm, message, signature, platform));
-        is_signed.then_some(()).ok_or("a certificate is not signed by the next in the chain")
+        is_signed.then_some(()).ok_or(ChainError::Signature)
     }
 
     /// As they came: encoding them anew could give other bytes.
@@ -152,28 +180,29 @@ impl Link {
 }
 
 impl TrustedList {
-    pub fn from_pem(text: &str) -> Result<Self, &'static str> {
-        let fingerprints = certificates_in(text).map(|der| Some((digest(&Link::of(der?)?.der), true)));
-        match fingerprints.collect::<Option<HashMap<_, _>>>().ok_or("a certificate is malformed")? {
-            none if none.is_empty() => Err("a filter cannot open files, so give the certificates' PEM text here"),
-            standing => Ok(Self { standing, until: Time(f64::MAX) }),
+    pub fn from_pem(text: &str) -> Result<Self, ChainError> {
+        let fingerprints = certificates_in(text)?.map(|der| Some((digest(&Link::of(der)?.der), true)));
+        match fingerprints.collect::<Option<HashMap<_, _>>>().ok_or(ChainError::Malformed)? {
+            none if none.is_empty() => Err(ChainError::NoPem),
+            is_trusted => Ok(Self { is_trusted, until: Time(f64::MAX) }),
         }
     }
 
     /// From a satellite's claim `trusted_list`.
     pub fn from_entries(entries: &[Value], until: Time) -> Self {
-        let mut standing = HashMap::new();
+        let mut is_trusted = HashMap::new();
         for entry in entries {
             let text = |name| entry.get(name).and_then(Value::as_str);
             let is_good = text("status") == Some("granted") && text("validity") == Some("valid");
             if let Some(fingerprint) = text("certificate_fingerprint") {
-                *standing.entry(fingerprint.to_ascii_lowercase()).or_insert(true) &= is_good;
+                *is_trusted.entry(fingerprint.to_ascii_lowercase()).or_insert(true) &= is_good;
             }
         }
-        Self { standing, until }
+        Self { is_trusted, until }
     }
 }
 
-fn certificates_in(pem: &str) -> impl Iterator<Item = Option<Vec<u8>>> {
-    pem_blocks(pem).filter(|(label, _)| *label == "CERTIFICATE").map(|(_, der)| der)
+fn certificates_in(text: &str) -> Result<impl Iterator<Item = Vec<u8>>, ChainError> {
+    let blocks = pem::parse_many(text).or(Err(ChainError::Malformed))?;
+    Ok(blocks.into_iter().filter(|block| block.tag() == "CERTIFICATE").map(pem::Pem::into_contents))
 }

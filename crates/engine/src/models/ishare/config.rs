@@ -112,7 +112,7 @@ impl IshareConfig {
             refuse(&["jws", "root_ca_file"], &format!("`root_ca_file`: {cause}"));
         }
         if let Some(Err(cause)) = private_key.as_ref().zip(x5c.as_ref()).map(|(key, chain)| Signer::new(key, chain)) {
-            refuse(&["jws"], &cause);
+            refuse(&["jws"], &cause.to_string());
         }
         if self.trusted_registries.iter().any(|registry| registry.origin().target != "/") {
             refuse(&["trusted_registries"], "a trusted registry is an origin, without a path");
@@ -120,8 +120,8 @@ impl IshareConfig {
         // Evidence in a file is for `postern explain` and `test`. A filter asks the registries.
         let source = |key| root.get("policy").and_then(|policy| policy.get(key)).filter(|node| !node.is_null());
         if source("url").is_some() || source("inline").is_some_and(|text| text.text().map(str::trim) != Some("{}")) {
-            let fault = Diagnostic::error(root.place_of(&["policy"]), "the model `ishare` takes no policy file");
-            found.add(fault.help("its rights come from the registries"));
+            let error = Diagnostic::error(root.place_of(&["policy"]), "the model `ishare` takes no policy file");
+            found.add(error.help("its rights come from the registries"));
         }
     }
 }

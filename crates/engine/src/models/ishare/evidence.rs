@@ -28,7 +28,7 @@ pub(super) struct Link<'a> {
     pub to: &'a str,
     pub provider: &'a str,
     /// The depth that a policy set must allow, where it names one.
-    pub least_depth: f64,
+    pub min_depth: f64,
 }
 
 pub(super) struct Evidence {
@@ -36,13 +36,13 @@ pub(super) struct Evidence {
     subject: String,
     starts: Time,
     pub ends: Time,
-    pub grants: Vec<Grant>,
-    /// For each identifier, the places in `grants` of those that list it.
+    pub permits: Vec<PermitPolicy>,
+    /// For each identifier, the indices in `permits` of those that list it.
     by_identifier: BTreeMap<String, Vec<usize>>,
 }
 
 /// A well-formed policy whose first rule is a `Permit` without conditions.
-pub(super) struct Grant {
+pub(super) struct PermitPolicy {
     pub rule: Rule,
     depth: Option<f64>,
     target: Target,
@@ -99,7 +99,7 @@ impl Evidence {
         let text = |value: &Value| value.as_str().map(str::to_owned);
         let (issuer, subject) =
             (text(evidence.get("policyIssuer")?)?, text(evidence.get("target")?.get("accessSubject")?)?);
-        let (mut grants, role) = (Vec::new(), Rc::<str>::from(subject.as_str()));
+        let (mut permits, role) = (Vec::new(), Rc::<str>::from(subject.as_str()));
         for (set_number, set) in (1..).zip(evidence.get("policySets")?.as_array()?) {
             let Ok(depth) = Option::<f64>::deserialize(set.get("maxDelegationDepth").unwrap_or(&Value::Null)) else {
                 continue;
@@ -111,27 +111,27 @@ impl Evidence {
                     name: format!("set {set_number} policy {number}").into(),
                     line: None,
                 };
-                grants.extend(Grant::read(policy, depth, rule));
+                permits.extend(PermitPolicy::read(policy, depth, rule));
             }
         }
         let mut by_identifier = BTreeMap::<_, Vec<_>>::new();
-        for (place, grant) in grants.iter().enumerate() {
-            let listed = grant.target.resource.as_ref().and_then(|resource| resource.identifiers.as_ref());
+        for (index, permit) in permits.iter().enumerate() {
+            let listed = permit.target.resource.as_ref().and_then(|resource| resource.identifiers.as_ref());
             listed
                 .iter()
                 .flat_map(|names| &names.0)
-                .for_each(|name| by_identifier.entry(name.clone()).or_default().push(place));
+                .for_each(|name| by_identifier.entry(name.clone()).or_default().push(index));
         }
         let time = |name| evidence.get(name)?.as_f64().map(Time);
-        Some(Self { issuer, subject, starts: time("notBefore")?, ends: time("notOnOrAfter")?, grants, by_identifier })
+        Some(Self { issuer, subject, starts: time("notBefore")?, ends: time("notOnOrAfter")?, permits, by_identifier })
     }
 
     /// About the bytes that this holds on to.
     pub fn weight(&self) -> usize {
-        let targets = self.grants.iter().flat_map(|grant| grant.denied.iter().chain([&grant.target]));
-        let index =
-            self.by_identifier.iter().map(|(name, places)| name.len() + 2 * NAME_BYTES + size_of_val(&**places));
-        self.issuer.len() + 2 * self.subject.len() + targets.map(Target::weight).chain(index).sum::<usize>()
+        let targets = self.permits.iter().flat_map(|permit| permit.denied.iter().chain([&permit.target]));
+        let listed =
+            self.by_identifier.iter().map(|(name, indices)| name.len() + 2 * NAME_BYTES + size_of_val(&**indices));
+        self.issuer.len() + 2 * self.subject.len() + targets.map(Target::weight).chain(listed).sum::<usize>()
     }
 
     /// Why this says nothing of `link` now.
@@ -146,20 +146,20 @@ impl Evidence {
     pub fn covering(&self, need: &Need, link: Link<'_>, made: &Comparisons) -> Result<Option<&Rule>, Denial> {
         let mut first: Option<usize> = None;
         for identifier in [&need.identifier, ALL] {
-            for place in self.by_identifier.get(identifier).into_iter().flatten().copied() {
-                if first.is_some_and(|first| first <= place) {
+            for index in self.by_identifier.get(identifier).into_iter().flatten().copied() {
+                if first.is_some_and(|first| first <= index) {
                     break;
                 }
-                if self.grants.get(place).map(|grant| grant.permits(need, link, made)).transpose()? == Some(true) {
-                    first = Some(place);
+                if self.permits.get(index).map(|permit| permit.covers(need, link, made)).transpose()? == Some(true) {
+                    first = Some(index);
                 }
             }
         }
-        Ok(first.and_then(|place| self.grants.get(place)).map(|grant| &grant.rule))
+        Ok(first.and_then(|index| self.permits.get(index)).map(|permit| &permit.rule))
     }
 }
 
-impl Grant {
+impl PermitPolicy {
     fn read(policy: &Value, depth: Option<f64>, rule: impl FnOnce() -> Rule) -> Option<Self> {
         let Policy { target, rules } = Policy::deserialize(policy).ok()?;
         // Whatever else a `Permit` has, such as `conditions` or a target, narrows it in a way that is not evaluated.
@@ -180,22 +180,22 @@ impl Grant {
         Some(Self { rule: rule(), depth, target, denied: denied.collect() })
     }
 
-    /// For a need whose identifier this grant lists.
-    fn permits(&self, need: &Need, link: Link<'_>, made: &Comparisons) -> Result<bool, Denial> {
+    /// For a need whose identifier this policy lists.
+    fn covers(&self, need: &Need, link: Link<'_>, made: &Comparisons) -> Result<bool, Denial> {
         made.add(1)?;
         let Target { resource: Some(resource), actions: Some(actions), environment } = &self.target else {
             return Ok(false);
         };
         let providers = environment.as_ref().and_then(|environment| environment.service_providers.as_ref());
-        let applies = self.depth.is_none_or(|depth| depth >= link.least_depth)
+        let applies = self.depth.is_none_or(|depth| depth >= link.min_depth)
             && resource.kind.as_ref() == Some(&need.kind)
             && (actions.has(ALL) || actions.has(need.action))
             && providers.is_none_or(|providers| providers.has(link.provider));
         if !applies {
             return Ok(false);
         }
-        if let Some(granted) = resource.attributes.as_ref().filter(|granted| !granted.has(ALL)) {
-            let held = need.attributes.iter().take_while(|name| granted.has(name)).count();
+        if let Some(permitted) = resource.attributes.as_ref().filter(|permitted| !permitted.has(ALL)) {
+            let held = need.attributes.iter().take_while(|name| permitted.has(name)).count();
             made.add(held)?;
             if held < need.attributes.len() {
                 return Ok(false);

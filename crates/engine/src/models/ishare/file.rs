@@ -1,4 +1,4 @@
-//! Evidence in a file, which `postern explain` and `test` take in place of the registries' answers.
+//! Evidence in a file, which `postern explain` and `test` take in place of the registries' responses.
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -41,7 +41,7 @@ pub(super) fn read(root: &Node, found: &mut Diagnostics) -> Option<OnFile> {
                 None => found.add(Diagnostic::error(node.place, "this evidence is malformed").help(
                     "it needs `notBefore`, `notOnOrAfter`, `policyIssuer`, `target.accessSubject` and `policySets`",
                 )),
-                Some(evidence) if evidence.grants.len() < policies => {
+                Some(evidence) if evidence.permits.len() < policies => {
                     found.add(Diagnostic::warning(
                         node.place,
                         "a policy here is malformed, has `conditions` or has no `Permit` first, so it grants nothing",

@@ -25,23 +25,23 @@ use serde_json::{Value, json};
 use signed::Signed;
 
 use super::{Model, Policy};
-use crate::authorizer::config::{ClaimRules, Config};
+use crate::authorizer::config::Config;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::http::Response;
 use crate::base::task::Pending;
 use crate::base::text::Quoted;
 use crate::base::yaml::Node;
-use crate::identity::{Caller, TimedCache};
+use crate::identity::{Caller, ClaimRules};
 use crate::{Denial, Platform, Reason, RequestContext};
 
+#[derive(Default)]
 pub struct Ishare {
     network: Rc<Network>,
-    verified: TimedCache<Rc<Caller>>,
 }
 
 impl Ishare {
-    pub fn new(config: &Config) -> Self {
-        Self { network: Rc::default(), verified: TimedCache::new(config.limits.token_cache_bytes) }
+    pub fn new(_: &Config) -> Self {
+        Self::default()
     }
 
     async fn verify(&self, token: &[u8], cx: &RequestContext) -> Result<Rc<Caller>, Denial> {
@@ -60,15 +60,13 @@ impl Ishare {
         signed.check_times(platform.now(), config.clock_skew())?;
         let list = self.network.trusted_list(cx).await?;
         let until = signed.verify(&list, config.clock_skew(), platform)?;
-        let caller = Rc::new(Caller::presumed(signed.claims, &ClaimRules::default()));
-        self.verified.insert(token, caller.clone(), caller.weight(), platform.now(), until);
-        Ok(caller)
+        Ok(cx.authorizer.verifier.cache(token, Caller::presumed(signed.claims, &ClaimRules::default()), until))
     }
 }
 
 impl Model for Ishare {
     fn start(&self, config: &Config, platform: &dyn Platform) -> Result<(), String> {
-        self.network.start(&config.ishare, platform)
+        self.network.start(&config.ishare, platform).map_err(|error| error.to_string())
     }
 
     fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<Box<dyn Policy>> {
@@ -81,13 +79,10 @@ impl Model for Ishare {
 
     fn identify<'a>(&'a self, cx: &'a RequestContext) -> Pending<'a, Result<Option<Rc<Caller>>, Denial>> {
         Box::pin(async move {
-            let authorizer = &cx.authorizer;
             let Some(token) = find::token(cx)? else { return Ok(None) };
-            match self.verified.get(&token, authorizer.platform.now()) {
-                Some(caller) => {
-                    authorizer.platform.count("token_cache.hits", 1);
-                    Ok(Some(caller))
-                }
+            // Under this model nothing else verifies tokens, so every cached caller has passed `Self::verify`.
+            match cx.authorizer.verifier.verify_cached(&token) {
+                Some(verdict) => verdict.map(Some),
                 // Boxed, so that a request with a known token does not carry this one's state.
                 None => Box::pin(self.verify(&token, cx)).await.map(Some),
             }

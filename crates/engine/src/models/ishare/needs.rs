@@ -37,15 +37,15 @@ pub(super) struct Need {
 }
 
 /// At least one, sorted and without repeats.
-pub(super) async fn of(case: AuthzRequest<'_>) -> Result<Vec<Need>, Denial> {
-    let (cx, segments) = (case.cx, case.path.segments());
+pub(super) async fn of(authz: AuthzRequest<'_>) -> Result<Vec<Need>, Denial> {
+    let (cx, segments) = (authz.cx, authz.path.segments());
     let (outside, api) =
         ngsi::split_at_root(&segments).map_or((&segments[..], None), |(before, api)| (before, Some(api)));
     if outside.windows(2).any(|pair| matches!(pair, ["v2", "entities" | "op" | "subscriptions" | "registrations"])) {
         return Err(undescribed("NGSI-v2 is not supported"));
     }
     let method = cx.request.method.as_str();
-    let receives = || cx.authorizer.config.ishare.notification_paths.iter().any(|path| path.0 == *case.path);
+    let receives = || cx.authorizer.config.ishare.notification_paths.iter().any(|path| path.0 == *authz.path);
     let mut needs = match api.and_then(|path| Operation::of(method, path)) {
         Some(operation) => of_operation(operation, cx).await?,
         None if method == "POST" && receives() => subscription::of_notification(&body(cx).await?)?,

@@ -1,12 +1,12 @@
-//! Calls to the satellite and the registries, and what is kept of their answers.
+//! Calls to the satellite and the registries, and the caches of their responses.
 
 use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
 use serde_json::{Value, json};
 
-use super::assertion::Signer;
-use super::chain::TrustedList;
+use super::assertion::{Signer, SignerError};
+use super::chain::{ChainError, TrustedList};
 use super::config::{IshareConfig, Registry};
 use super::evidence::{Evidence, Link};
 use super::needs::{self, Need};
@@ -14,16 +14,16 @@ use super::signed::Signed;
 use crate::base::http::{Response, Url};
 use crate::base::limits::Limits;
 use crate::base::task::{Call, CallError};
-use crate::base::text::{Quoted, path_segment};
+use crate::base::text::Quoted;
 use crate::identity::{TimedCache, cache_key};
-use crate::sync::poller::expect_ok;
+use crate::sync::poller::{FetchError, expect_ok};
 use crate::{Denial, Platform, Reason, RequestContext};
 
 const LIST_SECONDS: f64 = 300.0;
 const EVIDENCE_SECONDS: f64 = 30.0;
 
 /// For an access token that comes without `expires_in`. A 401 has it replaced in any case.
-const USUAL_ACCESS_SECONDS: f64 = 60.0;
+const DEFAULT_ACCESS_SECONDS: f64 = 60.0;
 
 /// A request whose needs take no more than its headers may is not counted, so that large ones cannot keep it out.
 const UNCOUNTED_BYTES: usize = 16 << 10;
@@ -57,6 +57,28 @@ struct Server<'a> {
     token_endpoint: &'a Url,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub(super) enum NetworkError {
+    #[error(transparent)]
+    Fetch(#[from] FetchError),
+    #[error(transparent)]
+    Signer(#[from] SignerError),
+    #[error(transparent)]
+    Authorities(#[from] ChainError),
+    #[error("none is configured")]
+    NoSatellite,
+    #[error("the provider has no key")]
+    NoKey,
+    #[error("{0} sent no `{1}`")]
+    NoMember(Url, &'static str),
+    #[error("its response has no `{0}`")]
+    NoClaim(&'static str),
+    #[error("its response is from {}, not {}", Quoted(.0), Quoted(.1))]
+    OtherIssuer(String, String),
+    #[error("{0}")]
+    Token(String),
+}
+
 impl Default for Network {
     fn default() -> Self {
         let (signer, fixed_list) = Default::default();
@@ -73,7 +95,7 @@ impl Drop for Reservation<'_> {
 }
 
 impl Network {
-    pub fn start(&self, config: &IshareConfig, platform: &dyn Platform) -> Result<(), String> {
+    pub fn start(&self, config: &IshareConfig, platform: &dyn Platform) -> Result<(), NetworkError> {
         if config.ar.is_some() {
             _ = self.signer.set(Signer::of(&config.jws, platform)?);
         }
@@ -91,14 +113,16 @@ impl Network {
         }
         let failed = |cause| unavailable("the satellite", cause);
         let satellite = config.ishare.satellite.parts();
-        let (identifier, token_endpoint, url) = satellite.ok_or_else(|| failed("none is configured".into()))?;
-        let answer = self.ask(cx, Server { identifier, token_endpoint }, url, None).await.map_err(failed)?;
-        let token = text_member(url, answer, "trusted_list_token").map_err(failed)?;
-        let signed = parse_answer(&token, identifier, &config.limits).map_err(failed)?;
+        let (identifier, token_endpoint, url) = satellite.ok_or_else(|| failed(NetworkError::NoSatellite))?;
+        let result = self.call(cx, Server { identifier, token_endpoint }, url, None).await.map_err(failed)?;
+        let token = text_member(url, result, "trusted_list_token").map_err(failed)?;
+        let signed = parse_signed(&token, identifier, &config.limits).map_err(failed)?;
         let entries = signed.claims.get("trusted_list").and_then(Value::as_array);
-        let entries = entries.ok_or_else(|| failed("its answer has no `trusted_list`".into()))?;
+        let entries = entries.ok_or_else(|| failed(NetworkError::NoClaim("trusted_list")))?;
         let list = Rc::new(TrustedList::from_entries(entries, platform.now() + LIST_SECONDS));
-        signed.verify(&list, config.clock_skew(), platform).map_err(|denial| failed(denial.message))?;
+        signed
+            .verify(&list, config.clock_skew(), platform)
+            .map_err(|denial| failed(NetworkError::Token(denial.message)))?;
         self.list.insert(&key, list.clone(), 0, platform.now(), list.until);
         Ok(list)
     }
@@ -144,16 +168,18 @@ impl Network {
         let (config, platform) = (&cx.authorizer.config, &*cx.authorizer.platform);
         let Registry { identifier, token_endpoint, delegation_endpoint: url, .. } = registry;
         let failed = |cause| unavailable("a registry", cause);
-        let answer = self.ask(cx, Server { identifier, token_endpoint }, url, Some(mask)).await.map_err(failed)?;
-        if answer.as_ref().is_ok_and(|response| matches!(response.status, 400 | 403 | 404)) {
+        let result = self.call(cx, Server { identifier, token_endpoint }, url, Some(mask)).await.map_err(failed)?;
+        if result.as_ref().is_ok_and(|response| matches!(response.status, 400 | 403 | 404)) {
             return Ok(None);
         }
-        let token = text_member(url, answer, "delegation_token").map_err(failed)?;
-        let signed = parse_answer(&token, identifier, &config.limits).map_err(failed)?;
+        let token = text_member(url, result, "delegation_token").map_err(failed)?;
+        let signed = parse_signed(&token, identifier, &config.limits).map_err(failed)?;
         let list = self.trusted_list(cx).await?;
-        signed.verify(&list, config.clock_skew(), platform).map_err(|denial| failed(denial.message))?;
+        signed
+            .verify(&list, config.clock_skew(), platform)
+            .map_err(|denial| failed(NetworkError::Token(denial.message)))?;
         let claim = signed.claims.get("delegationEvidence");
-        let claim = claim.ok_or_else(|| failed("its answer has no `delegationEvidence`".into()))?;
+        let claim = claim.ok_or_else(|| failed(NetworkError::NoClaim("delegationEvidence")))?;
         let Some(evidence) = Evidence::read(claim).map(Rc::new) else { return Ok(None) };
         let until = (platform.now() + EVIDENCE_SECONDS).earlier(evidence.ends).earlier(list.until);
         self.evidence.insert(key, evidence.clone(), evidence.weight(), platform.now(), until);
@@ -161,13 +187,13 @@ impl Network {
     }
 
     /// A GET, or a POST of `body`. After a 401 it is tried once more, with a new access token.
-    async fn ask(
+    async fn call(
         &self,
         cx: &RequestContext,
         server: Server<'_>,
         url: &Url,
         body: Option<String>,
-    ) -> Result<Result<Response, CallError>, String> {
+    ) -> Result<Result<Response, CallError>, NetworkError> {
         let attempt = async |renews| {
             let token = self.access_token(cx, server, renews).await?;
             let call = match &body {
@@ -183,7 +209,12 @@ impl Network {
         }
     }
 
-    async fn access_token(&self, cx: &RequestContext, server: Server<'_>, renews: bool) -> Result<Rc<str>, String> {
+    async fn access_token(
+        &self,
+        cx: &RequestContext,
+        server: Server<'_>,
+        renews: bool,
+    ) -> Result<Rc<str>, NetworkError> {
         let (url, platform) = (server.token_endpoint, &*cx.authorizer.platform);
         let (key, began) = (cache_key([url.scheme(), &url.address(), &url.target, server.identifier]), platform.now());
         match self.access_tokens.get(&key, began) {
@@ -192,21 +223,30 @@ impl Network {
             None => {}
         }
         let provider = cx.authorizer.config.ishare.jws.identifier.as_deref().unwrap_or_default();
-        let assertion =
-            self.signer.get().ok_or("the provider has no key")?.assert(provider, server.identifier, platform)?;
-        let form = format!(
-            "grant_type=client_credentials&scope=iSHARE&client_id={}&client_assertion_type={ASSERTION_TYPE}&client_assertion={assertion}",
-            path_segment(provider)
-        );
+        let assertion = self.signer.get().ok_or(NetworkError::NoKey)?.assert(provider, server.identifier, platform)?;
+        let form = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs([
+                ("grant_type", "client_credentials"),
+                ("scope", "iSHARE"),
+                ("client_id", provider),
+                ("client_assertion_type", ASSERTION_TYPE),
+                ("client_assertion", &assertion),
+            ])
+            .finish();
         platform.count("ishare.calls", 1);
-        let answer = cx.io.call(post(cx, url, "application/x-www-form-urlencoded", form)).await;
-        let granted: Value = serde_json::from_slice(&expect_ok(url, answer).map_err(|error| error.to_string())?.body)
-            .unwrap_or_default();
+        let result = cx.io.call(post(cx, url, "application/x-www-form-urlencoded", form)).await;
+        let issued: Value = serde_json::from_slice(&expect_ok(url, result)?.body).unwrap_or_default();
         let is_sendable = |token: &&str| !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
-        let token = granted.get("access_token").and_then(Value::as_str).filter(is_sendable);
-        let token: Rc<str> = token.ok_or_else(|| format!("{url} sent no `access_token`"))?.into();
-        let life = granted.get("expires_in").and_then(Value::as_f64).unwrap_or(USUAL_ACCESS_SECONDS);
-        self.access_tokens.insert(&key, token.clone(), token.len(), began, began + (life - (life / 10.0).min(30.0)));
+        let token = issued.get("access_token").and_then(Value::as_str).filter(is_sendable);
+        let token: Rc<str> = token.ok_or_else(|| NetworkError::NoMember(url.clone(), "access_token"))?.into();
+        let lifetime = issued.get("expires_in").and_then(Value::as_f64).unwrap_or(DEFAULT_ACCESS_SECONDS);
+        self.access_tokens.insert(
+            &key,
+            token.clone(),
+            token.len(),
+            began,
+            began + (lifetime - (lifetime / 10.0).min(30.0)),
+        );
         Ok(token)
     }
 }
@@ -235,23 +275,26 @@ fn post(cx: &RequestContext, url: &Url, content_type: &str, body: String) -> Cal
     Call { method: "POST", body: body.into(), ..get(cx, url) }.header("content-type", content_type)
 }
 
-fn text_member(url: &Url, answer: Result<Response, CallError>, name: &str) -> Result<String, String> {
-    let document: Value =
-        serde_json::from_slice(&expect_ok(url, answer).map_err(|error| error.to_string())?.body).unwrap_or_default();
-    document.get(name).and_then(Value::as_str).map(str::to_owned).ok_or_else(|| format!("{url} sent no `{name}`"))
+fn text_member(url: &Url, result: Result<Response, CallError>, name: &'static str) -> Result<String, NetworkError> {
+    let document: Value = serde_json::from_slice(&expect_ok(url, result)?.body).unwrap_or_default();
+    document
+        .get(name)
+        .and_then(Value::as_str)
+        .map(str::to_owned)
+        .ok_or_else(|| NetworkError::NoMember(url.clone(), name))
 }
 
-fn parse_answer<'a>(token: &'a str, identifier: &str, limits: &Limits) -> Result<Signed<'a>, String> {
+fn parse_signed<'a>(token: &'a str, identifier: &str, limits: &Limits) -> Result<Signed<'a>, NetworkError> {
     // The call has bounded its size.
     let limits = Limits { token_bytes: usize::MAX, ..*limits };
-    let signed = Signed::parse(token.as_bytes(), &limits).map_err(|denial| denial.message)?;
+    let signed = Signed::parse(token.as_bytes(), &limits).map_err(|denial| NetworkError::Token(denial.message))?;
     match signed.issuer() {
         Some(issuer) if issuer == identifier => Ok(signed),
-        other => Err(format!("its answer is from {}, not {}", Quoted(other.unwrap_or_default()), Quoted(identifier))),
+        other => Err(NetworkError::OtherIssuer(other.unwrap_or_default().into(), identifier.into())),
     }
 }
 
 /// The cause goes only to the log.
-fn unavailable(server: &str, cause: String) -> Denial {
-    Reason::RegistryUnavailable.because(format!("{server} gave no usable answer")).hint(cause)
+fn unavailable(server: &str, cause: NetworkError) -> Denial {
+    Reason::RegistryUnavailable.because(format!("{server} gave no usable answer")).hint(cause.to_string())
 }

@@ -30,23 +30,23 @@ enum Source<'a> {
 }
 
 impl IsharePolicy {
-    async fn judge(&self, case: AuthzRequest<'_>) -> Result<Permit, Denial> {
-        let (cx, caller) = (case.cx, case.caller.ok_or_else(Denial::no_token)?);
+    async fn authorize(&self, request: AuthzRequest<'_>) -> Result<Permit, Denial> {
+        let (cx, caller) = (request.cx, request.caller.ok_or_else(Denial::no_token)?);
         let config = &cx.authorizer.config.ishare;
         let provider = self.on_file.provider.as_ref().or(config.jws.identifier.as_ref());
         let provider =
             provider.or(self.on_file.evidence.first().map(|evidence| &evidence.issuer)).map_or("", String::as_str);
-        let (issuer, subject) = (caller.text("iss").unwrap_or(provider), caller.subject().unwrap_or_default());
-        let link = |from, to, least_depth| Link { from, to, provider, least_depth };
+        let (issuer, subject) = (caller.issuer().unwrap_or(provider), caller.subject().unwrap_or_default());
+        let link = |from, to, min_depth| Link { from, to, provider, min_depth };
         let (user_link, providers_link) = match user_source(caller, config)? {
             Some(source) => {
-                let least_depth = if config.allow_delegation_depth_zero { 0.0 } else { 1.0 };
-                (Some((link(issuer, subject, f64::MIN), source)), link(provider, issuer, least_depth))
+                let min_depth = if config.allow_delegation_depth_zero { 0.0 } else { 1.0 };
+                (Some((link(issuer, subject, f64::MIN), source)), link(provider, issuer, min_depth))
             }
             None if issuer == provider => (None, link(provider, subject, f64::MIN)),
             None => return Err(Reason::NoRight.because("a token without evidence must be the provider's own")),
         };
-        let needs = needs::of(case).await?;
+        let needs = needs::of(request).await?;
         needs.iter().for_each(|need| cx.note(|| format!("this needs {need}")));
         let providers_link = (providers_link.to != provider).then_some((providers_link, Source::ProvidersRegistry));
         let mut rule = None;
@@ -65,7 +65,7 @@ impl IsharePolicy {
         needs: &[Need],
     ) -> Result<Option<Rule>, Denial> {
         let authorizer = &cx.authorizer;
-        let had = match (source, &authorizer.config.ishare.ar) {
+        let fetched = match (source, &authorizer.config.ishare.ar) {
             (Source::Token(evidence), _) => Evidence::read(evidence).map(Rc::new),
             _ if !self.on_file.evidence.is_empty() => None,
             (Source::Named(registry), _) => self.network.evidence(cx, registry, link, needs).await?,
@@ -75,7 +75,7 @@ impl IsharePolicy {
             }
         };
         let on_file = self.on_file.evidence.iter().filter(|_| !matches!(source, Source::Token(_)));
-        let (all, now) = (had.as_deref().into_iter().chain(on_file), authorizer.platform.now());
+        let (all, now) = (fetched.as_deref().into_iter().chain(on_file), authorizer.platform.now());
         let mismatch = |evidence: &Evidence| evidence.mismatch(link, now, authorizer.config.clock_skew());
         let made = Comparisons::default();
         let covering = |need, link| {
@@ -88,7 +88,7 @@ impl IsharePolicy {
                 let why = match all.clone().map(mismatch).min() {
                     None => "there is no well-formed evidence for this link",
                     Some(Some(why)) => why,
-                    Some(None) if covering(need, Link { least_depth: f64::MIN, ..link })?.is_some() => {
+                    Some(None) if covering(need, Link { min_depth: f64::MIN, ..link })?.is_some() => {
                         "its `maxDelegationDepth` forbids passing the right on; see `allow_delegation_depth_zero`"
                     }
                     Some(None) => "no policy permits it without `conditions`, or a `Deny` touches it",
@@ -104,15 +104,15 @@ impl IsharePolicy {
 }
 
 impl Policy for IsharePolicy {
-    fn decide<'a>(&'a self, case: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
-        Box::pin(self.judge(case))
+    fn decide<'a>(&'a self, request: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
+        Box::pin(self.authorize(request))
     }
 }
 
 /// `None` for a machine's token.
 fn user_source<'a>(caller: &'a Caller, config: &IshareConfig) -> Result<Option<Source<'a>>, Denial> {
     let is_given = |claim: &&Value| !claim.is_null() && claim.as_object().is_none_or(|members| !members.is_empty());
-    let claim = |name| caller.claims.get(name).filter(is_given);
+    let claim = |name| caller.claim(name).filter(is_given);
     match (claim("delegationEvidence"), claim("authorisationRegistry")) {
         (Some(evidence), _) => Ok(Some(Source::Token(evidence))),
         (None, Some(named)) => match trusted_registry(named, config) {

@@ -1,15 +1,15 @@
-//! An iSHARE JWT: a caller's token, or one inside a server's answer.
+//! An iSHARE JWT: a caller's token, or one inside a server's response.
 
 use serde_json::{Map, Value};
 
-use super::chain::{Chain, TrustedList};
+use super::chain::{Chain, ChainError, TrustedList};
 use crate::base::limits::Limits;
 use crate::base::text::Quoted;
 use crate::identity::{self, Lifetime};
 use crate::jose::{Algorithm, Jws};
 use crate::{Denial, Platform, Reason, Time};
 
-/// Taken apart, and not yet trusted.
+/// Parsed, and not yet verified.
 pub(super) struct Signed<'a> {
     jws: Jws<'a>,
     chain: Chain,
@@ -29,7 +29,7 @@ impl<'a> Signed<'a> {
         self.claims.get("iss")?.as_str()
     }
 
-    /// For a caller's token. A server's answer is no access token.
+    /// For a caller's token. A server's response is no access token.
     pub fn check_bearer(&self) -> Result<(), Denial> {
         identity::check_bearer(&self.jws, &self.claims)
     }
@@ -49,17 +49,17 @@ impl<'a> Signed<'a> {
         let expires = self.check_times(platform.now(), clock_skew)?;
         if self.issuer().is_none_or(str::is_empty) || self.issuer() != self.chain.party() {
             let named = Quoted(self.chain.party().unwrap_or_default());
-            return Err(untrusted("it is not that of the token's `iss`").hint(format!("its `serialNumber` is {named}")));
+            return Err(untrusted(ChainError::OtherParty).hint(format!("its `serialNumber` is {named}")));
         }
-        let vouched_until = self.chain.validate(list, platform).map_err(untrusted)?;
+        let trusted_until = self.chain.validate(list, platform).map_err(untrusted)?;
         let key = self.chain.signer_key().map_err(untrusted)?;
-        if !key.verify(Algorithm::Rs256, self.jws.signed, &self.jws.signature, platform) {
+        if !self.jws.is_signed_by(&key, platform) {
             return Err(Reason::BadSignature.because("the token's signature is not that of its certificate"));
         }
-        Ok(expires.earlier(vouched_until))
+        Ok(expires.earlier(trusted_until))
     }
 }
 
-fn untrusted(cause: &str) -> Denial {
+fn untrusted(cause: ChainError) -> Denial {
     Reason::UntrustedCertificate.because(format!("the token's certificate is not trusted: {cause}"))
 }

@@ -2,10 +2,10 @@ use std::rc::Rc;
 
 use serde_json::{Value, json};
 
-use crate::authorizer::config::{ClaimRules, Config};
+use crate::authorizer::config::Config;
 use crate::base::http::Request;
 use crate::base::platform::Offline;
-use crate::identity::Caller;
+use crate::identity::{Caller, ClaimRules};
 use crate::models::ModelName;
 use crate::testing::{NOON, merged};
 use crate::{Authorizer, RequestContext};
@@ -25,7 +25,7 @@ fn evidence(from: &str, to: &str, sets: Value) -> Value {
 }
 
 /// The status, and the needs that were found. Headers may follow the request's `line`.
-fn judge(settings: Value, held: Value, claims: Value, line: &str, body: Value) -> (u16, Vec<String>) {
+fn decide(settings: Value, held: Value, claims: Value, line: &str, body: Value) -> (u16, Vec<String>) {
     let settings = merged(
         json!({ "jws": { "identifier": "P" }, "notification_paths": ["/notify", "/ngsi-ld/v1/notify"] }),
         settings,
@@ -46,7 +46,7 @@ fn judge(settings: Value, held: Value, claims: Value, line: &str, body: Value) -
 }
 
 fn needs(line: &str, body: Value) -> Result<Vec<String>, u16> {
-    match judge(json!({}), json!({}), json!({ "iss": "P", "sub": "P" }), line, body) {
+    match decide(json!({}), json!({}), json!({ "iss": "P", "sub": "P" }), line, body) {
         (200, needs) => Ok(needs),
         (status, _) => Err(status),
     }
@@ -54,7 +54,7 @@ fn needs(line: &str, body: Value) -> Result<Vec<String>, u16> {
 
 fn status(policies: Value, line: &str) -> u16 {
     let held = evidence("P", "C", json!([{ "policies": policies }]));
-    judge(json!({}), held, json!({ "iss": "P", "sub": "C" }), line, json!(null)).0
+    decide(json!({}), held, json!({ "iss": "P", "sub": "C" }), line, json!(null)).0
 }
 
 #[test]
@@ -218,7 +218,7 @@ fn depth_binds_only_a_right_that_is_passed_on() {
         (json!("1"), false, &user, 403),
     ] {
         let (settings, held) = (json!({ "allow_delegation_depth_zero": relaxed }), evidence("P", "C", sets(&depth)));
-        let (status, _) = judge(settings, held, claims.clone(), "GET entities?type=Order", json!(null));
+        let (status, _) = decide(settings, held, claims.clone(), "GET entities?type=Order", json!(null));
         assert_eq!(status, want, "{depth} {relaxed} {claims}");
     }
 }
@@ -246,7 +246,7 @@ fn a_token_cannot_steer_the_providers_credentials() {
     ] {
         let registry = json!({ "identifier": identifier, "token_endpoint": token, "delegation_endpoint": delegation });
         let claims = json!({ "iss": "C", "sub": "U", "authorisationRegistry": registry });
-        let (status, _) = judge(settings.clone(), held.clone(), claims, "GET entities?type=Order", json!(null));
+        let (status, _) = decide(settings.clone(), held.clone(), claims, "GET entities?type=Order", json!(null));
         assert_eq!(status, want, "{registry}");
     }
 }
@@ -370,7 +370,7 @@ fn the_work_on_evidence_has_a_limit_that_a_full_batch_stays_under() {
     let ids: Vec<_> = (0..1000).map(|number| format!("urn:ngsi-ld:Order:{number}")).collect();
     let status = |policies: Vec<Value>| {
         let held = evidence("P", "C", json!([{ "policies": policies }]));
-        judge(json!({}), held, json!({ "iss": "P", "sub": "C" }), "POST entityOperations/delete", json!(ids)).0
+        decide(json!({}), held, json!({ "iss": "P", "sub": "C" }), "POST entityOperations/delete", json!(ids)).0
     };
     assert_eq!(status(ids.iter().map(|id| policy(json!({ "identifiers": [id] }), &["DELETE"], &[])).collect()), 200);
     assert_eq!(status(vec![policy(json!({}), &["DELETE"], &vec![json!({ "actions": ["GET"] }); 200])]), 200);

@@ -1,9 +1,9 @@
-//! Roles and service paths, in the shapes that the platform's tokens give them. A wrong type grants nothing.
+//! Roles and service paths, in the shapes that the platform's tokens give them. A wrong type permits nothing.
 
 use serde_json::Value;
 
 use super::service_path::{MAX_LEVELS, ServicePath};
-use crate::identity::Caller;
+use crate::identity::{Caller, items, strings};
 
 pub(super) const TENANTS: &str = "tenants";
 pub(super) const SERVICES: &str = "fiware-services";
@@ -18,21 +18,14 @@ pub(super) fn roles_in<'a>(caller: &'a Caller, tenant: &'a str) -> Vec<&'a str> 
 
 /// With a `tenant`, only a role held there counts.
 pub(super) fn has_realm_role(caller: &Caller, role: &str, tenant: Option<&str>) -> bool {
-    let realm = caller.claims.get("realm_access").filter(|_| tenant.is_none()).and_then(|realm| realm.get("roles"));
+    let realm = caller.claim("realm_access").filter(|_| tenant.is_none()).and_then(|realm| realm.get("roles"));
     let inherited = groups(caller, tenant).flat_map(|group| strings(group.get("realmRoles")));
     strings(realm).chain(inherited).chain(listed_roles(caller, tenant)).any(|held| held == role)
 }
 
-pub(super) fn has_token_scope(caller: &Caller, scope: &str) -> bool {
-    match caller.claims.get("scope") {
-        Some(Value::String(words)) => words.split(' ').any(|word| word == scope),
-        list => strings(list).any(|word| word == scope),
-    }
-}
-
-pub(super) fn granted_paths(caller: &Caller, tenant: &str) -> Vec<ServicePath> {
-    if let Some(services) = caller.claims.get(SERVICES) {
-        return strings(services.get(tenant)).filter_map(ServicePath::granted).collect();
+pub(super) fn permitted_paths(caller: &Caller, tenant: &str) -> Vec<ServicePath> {
+    if let Some(services) = caller.claim(SERVICES) {
+        return strings(services.get(tenant)).filter_map(ServicePath::permitted).collect();
     }
     let all: Vec<_> = groups(caller, Some(tenant)).collect();
     let marked = all.iter().filter(|group| group.get("is_servicepath") == Some(&Value::Bool(true)));
@@ -65,24 +58,16 @@ fn path_of<'a>(mut group: &'a Value, all: &[&'a Value], tenant: &str) -> Option<
 /// From the form in which `tenants` is a list. `None`: of every tenant.
 fn groups<'a>(caller: &'a Caller, tenant: Option<&'a str>) -> impl Iterator<Item = &'a Value> {
     let is_meant = move |item: &&Value| tenant.is_none() || text(item, "name") == tenant;
-    items(caller.claims.get(TENANTS)).filter(is_meant).flat_map(|item| items(item.get("groups")))
+    items(caller.claim(TENANTS)).filter(is_meant).flat_map(|item| items(item.get("groups")))
 }
 
 /// From the form in which `tenants` is an object. `None`: of every tenant.
 fn listed_roles<'a>(caller: &'a Caller, tenant: Option<&'a str>) -> impl Iterator<Item = &'a str> {
-    let tenants = caller.claims.get(TENANTS).and_then(Value::as_object).into_iter().flatten();
+    let tenants = caller.claim(TENANTS).and_then(Value::as_object).into_iter().flatten();
     let meant = tenants.filter(move |(name, _)| tenant.is_none_or(|tenant| tenant == *name));
     meant.flat_map(|(_, held)| strings(held.get("roles")))
 }
 
 fn text<'a>(object: &'a Value, member: &str) -> Option<&'a str> {
     object.get(member)?.as_str()
-}
-
-fn items(list: Option<&Value>) -> impl Iterator<Item = &Value> {
-    list.and_then(Value::as_array).into_iter().flatten()
-}
-
-fn strings(list: Option<&Value>) -> impl Iterator<Item = &str> {
-    items(list).filter_map(Value::as_str)
 }

@@ -3,9 +3,9 @@
 mod claims;
 mod file;
 mod policy;
-mod reach;
 mod routes;
 mod service_path;
+mod target;
 #[cfg(test)]
 mod tests;
 
@@ -16,43 +16,34 @@ pub use policy::OrchestraPolicy;
 use serde_json::json;
 
 use super::{Model, Policy};
-use crate::authorizer::config::Config;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::http::{Response, Slashes};
 use crate::base::task::Pending;
 use crate::base::yaml::Node;
-use crate::identity::{self, Caller, TimedCache};
+use crate::identity::{self, Caller};
 use crate::{Denial, RequestContext};
 
 const USERINFO_SECONDS: f64 = 60.0;
 
-pub struct Orchestra {
-    /// Callers with what the userinfo endpoint added, by token.
-    completed: TimedCache<Rc<Caller>>,
-}
+pub struct Orchestra;
 
 impl Orchestra {
-    pub fn new(config: &Config) -> Self {
-        Self { completed: TimedCache::new(config.limits.token_cache_bytes) }
+    pub fn new(_: &crate::authorizer::config::Config) -> Self {
+        Self
     }
 
     async fn with_tenants(&self, caller: Rc<Caller>, cx: &RequestContext) -> Result<Rc<Caller>, Denial> {
         let authorizer = &cx.authorizer;
-        let lacks = |claim| caller.claims.get(claim).is_none_or(serde_json::Value::is_null);
+        let lacks = |claim| caller.claim(claim).is_none_or(serde_json::Value::is_null);
         let Some(userinfo) = authorizer.verifier.userinfo(&caller).filter(|_| lacks(claims::TENANTS)) else {
             return Ok(caller);
         };
         let token = identity::find(&cx.request, &authorizer.config.token)?.ok_or_else(Denial::no_token)?.token;
         let now = authorizer.platform.now();
-        if let Some(known) = self.completed.get(&token, now).filter(|known| !known.key_is_withdrawn()) {
-            return Ok(known);
-        }
-        let mut told = userinfo.ask(&caller, &token, &cx.io).await?;
+        let mut fetched = userinfo.fetch(&caller, &token, &cx.io).await?;
         let wanted = [claims::TENANTS, claims::SERVICES].into_iter().filter(|claim| lacks(claim));
-        let completed = Rc::new(caller.with_claims(wanted.filter_map(|claim| told.remove_entry(claim))));
-        let until = (now + USERINFO_SECONDS).earlier(caller.lifetime.expires);
-        self.completed.insert(&token, completed.clone(), completed.weight(), now, until);
-        Ok(completed)
+        let completed = caller.with_userinfo(wanted.filter_map(|claim| fetched.remove_entry(claim)));
+        Ok(authorizer.verifier.cache(&token, completed, (now + USERINFO_SECONDS).earlier(caller.lifetime.expires)))
     }
 }
 

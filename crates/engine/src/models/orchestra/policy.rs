@@ -4,9 +4,9 @@ use std::ptr;
 
 use super::claims;
 use super::file::RightsFrom;
-use super::reach::Reach;
 use super::routes::{Api, Need, Route};
 use super::service_path::ServicePath;
+use super::target::Target;
 use crate::authz::socket::{Admission, Traffic};
 use crate::base::diagnostic::{Diagnostic, Diagnostics};
 use crate::base::http::{CleanPath, PathError};
@@ -42,26 +42,26 @@ impl OrchestraPolicy {
         }
     }
 
-    fn judge(&self, case: AuthzRequest<'_>, method: &str) -> Result<&Route, Denial> {
-        let caller = case.caller.ok_or_else(Denial::no_token)?;
-        let segments = case.path.segments();
+    fn authorize(&self, authz: AuthzRequest<'_>, method: &str) -> Result<&Route, Denial> {
+        let caller = authz.caller.ok_or_else(Denial::no_token)?;
+        let segments = authz.path.segments();
         let route = self.route(method, &segments)?;
-        self.check_route(case, caller, route)?;
+        self.check_route(authz, caller, route)?;
         for earlier in self.could_be_meant(method, &segments, route)? {
-            self.check_route(case, caller, earlier)?;
+            self.check_route(authz, caller, earlier)?;
         }
-        // A service answers HEAD as it does GET, so a route for all methods must not open what GET's own keeps shut.
+        // A service treats HEAD as GET, so a route for all methods must not open what GET's own keeps shut.
         if method == "HEAD" && !route.names_methods() {
-            self.judge(case, "GET")?;
+            self.authorize(authz, "GET")?;
         }
         Ok(route)
     }
 
-    fn check_route(&self, case: AuthzRequest<'_>, caller: &Caller, route: &Route) -> Result<(), Denial> {
+    fn check_route(&self, authz: AuthzRequest<'_>, caller: &Caller, route: &Route) -> Result<(), Denial> {
         let checked = match &route.need {
             Need::RealmRole { role, tenant } => check_realm_role(caller, role, tenant.as_deref()),
             Need::Scope(scope, api) => {
-                Reach::of(&case.cx.request, *api).and_then(|reach| self.check_reach(case, caller, scope, &reach))
+                Target::of(&authz.cx.request, *api).and_then(|target| self.check_target(authz, caller, scope, &target))
             }
         };
         checked.map_err(|denial| denial.rule(route.rule.clone()))
@@ -101,49 +101,55 @@ impl OrchestraPolicy {
         Ok(ahead.filter(|other| readings().any(|path| other.could_match(method, path))).collect())
     }
 
-    fn check_reach(&self, case: AuthzRequest<'_>, caller: &Caller, scope: &str, reach: &Reach) -> Result<(), Denial> {
-        let (roles, tenant) = (claims::roles_in(caller, &reach.tenant), Quoted(&reach.tenant));
-        let mut granted = claims::granted_paths(caller, &reach.tenant);
+    fn check_target(
+        &self,
+        authz: AuthzRequest<'_>,
+        caller: &Caller,
+        scope: &str,
+        target: &Target,
+    ) -> Result<(), Denial> {
+        let (roles, tenant) = (claims::roles_in(caller, &target.tenant), Quoted(&target.tenant));
+        let mut permitted = claims::permitted_paths(caller, &target.tenant);
         if self.tenant_wide_roles.iter().any(|wide| roles.contains(&wide.as_str())) {
-            granted.push(ServicePath::default());
+            permitted.push(ServicePath::default());
         }
-        let holdings = || {
-            let paths: Vec<_> = granted.iter().map(ServicePath::to_string).collect();
+        let describe_rights = || {
+            let paths: Vec<_> = permitted.iter().map(ServicePath::to_string).collect();
             let (roles, paths) = (roles.join(", "), paths.join(", "));
             format!("in {tenant} the caller has the roles {} and the paths {}", Quoted(&roles), Quoted(&paths))
         };
-        case.cx.note(holdings);
-        if roles.is_empty() && granted.is_empty() {
+        authz.cx.note(describe_rights);
+        if roles.is_empty() && permitted.is_empty() {
             return Err(Reason::WrongTenant.because(format!("the caller has no rights in the tenant {tenant}")));
         }
         if self.rights_from != RightsFrom::Scope && !roles.contains(&scope) {
             let message = format!("the caller lacks the role {} in the tenant {tenant}", Quoted(scope));
-            return Err(Reason::NoRight.because(message).hint(holdings()));
+            return Err(Reason::NoRight.because(message).hint(describe_rights()));
         }
-        if self.rights_from != RightsFrom::Roles && !claims::has_token_scope(caller, scope) {
+        if self.rights_from != RightsFrom::Roles && !caller.scopes().any(|held| held == scope) {
             return Err(Reason::NoRight.because(format!("the token lacks the scope {}", Quoted(scope))));
         }
-        match reach.paths.iter().find(|path| !granted.iter().any(|grant| grant.covers(path))) {
+        match target.paths.iter().find(|path| !permitted.iter().any(|held| held.covers(path))) {
             Some(path) => Err(Reason::WrongServicePath
                 .because(format!("the service path {path} is not granted"))
-                .hint(holdings())),
+                .hint(describe_rights())),
             None => Ok(()),
         }
     }
 }
 
 impl Policy for OrchestraPolicy {
-    fn decide<'a>(&'a self, case: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
-        let route = self.judge(case, &case.cx.request.method);
+    fn decide<'a>(&'a self, authz: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
+        let route = self.authorize(authz, &authz.cx.request.method);
         Box::pin(std::future::ready(route.map(|route| Permit::forward(Some(route.rule.clone())))))
     }
 
     /// A web application behind the authorizer may have sockets. A socket's messages could name any tenant.
-    fn admit(&self, case: AuthzRequest<'_>) -> Result<Admission, Denial> {
-        let route = self.judge(case, "GET")?;
+    fn admit(&self, authz: AuthzRequest<'_>) -> Result<Admission, Denial> {
+        let route = self.authorize(authz, "GET")?;
         // Whoever may open the socket may write on it, so a route for reads alone admits none.
-        let is_gate = |route: &Route| !matches!(route.need, Need::Scope(..));
-        if !is_gate(route) || !self.judge(case, "POST").is_ok_and(is_gate) {
+        let needs_realm_role = |route: &Route| !matches!(route.need, Need::Scope(..));
+        if !needs_realm_role(route) || !self.authorize(authz, "POST").is_ok_and(needs_realm_role) {
             return Err(Reason::Unenforceable.because("an upgrade needs a `realm_role` route for both GET and POST"));
         }
         Ok(Admission { rule: Some(route.rule.clone()), traffic: Traffic::Passthrough { client_may_write: true } })

@@ -25,7 +25,7 @@ impl ServicePath {
         paths.collect::<Option<Vec<_>>>().filter(|paths| paths.len() <= MAX_PATHS)
     }
 
-    pub fn granted(text: &str) -> Option<Self> {
+    pub fn permitted(text: &str) -> Option<Self> {
         Self::requested(text).filter(|_| !text.contains('#'))
     }
 

@@ -38,17 +38,17 @@ fn service_paths_are_read_as_orion_reads_them() {
     }
     let paths = ServicePath::requested_list("/ , /#,/a//, /a/b/#/").unwrap();
     assert_eq!(paths.iter().map(ToString::to_string).collect::<Vec<_>>(), ["/", "/", "/a", "/a/b"]);
-    assert_eq!(ServicePath::granted("/a/#"), None);
+    assert_eq!(ServicePath::permitted("/a/#"), None);
 }
 
 #[test]
-fn a_grant_covers_by_whole_levels() {
+fn a_permitted_path_covers_by_whole_levels() {
     let mut random = fastrand::Rng::with_seed(3);
     let mut draw = || (0..random.usize(1..4)).map(|_| ["/a", "/ab", "/A"][random.usize(..3)]).collect::<String>();
     for _ in 0..2000 {
-        let (granted, requested) = (draw(), draw());
-        let covers = ServicePath::granted(&granted).unwrap().covers(&ServicePath::requested(&requested).unwrap());
-        assert_eq!(covers, format!("{requested}/").starts_with(&format!("{granted}/")), "{granted} {requested}");
+        let (permitted, requested) = (draw(), draw());
+        let covers = ServicePath::permitted(&permitted).unwrap().covers(&ServicePath::requested(&requested).unwrap());
+        assert_eq!(covers, format!("{requested}/").starts_with(&format!("{permitted}/")), "{permitted} {requested}");
     }
 }
 
@@ -122,7 +122,7 @@ fn a_device_key_comes_once() {
 }
 
 #[test]
-fn userinfo_is_asked_once_a_minute_and_its_faults_allow_nothing() {
+fn userinfo_is_asked_once_a_minute_and_its_failures_allow_nothing() {
     let issuer = json!({ "issuer": ISSUER, "audiences": ["hub"], "jwks": jwks(&[1]), "userinfo": true });
     let rig = Rig::new(json!({ "issuers": [issuer], "policy": { "model": "orchestra", "inline": "{}" } }));
     let (asked, status) = (Cell::new(0), Cell::new(200));
@@ -139,9 +139,9 @@ fn userinfo_is_asked_once_a_minute_and_its_faults_allow_nothing() {
     assert_eq!(ask(json!({ "sub": "u", "fiware-services": { "T": ["/B"] } })), 403);
     assert_eq!([ask(json!({ "sub": "v" })), ask(json!({}))], [401, 401]);
     rig.pass_time(61.0);
-    for (answer, want) in [(401, 401), (403, 401), (500, 503), (302, 503), (200, 200)] {
-        status.set(answer);
-        assert_eq!(ask(json!({ "sub": "u" })), want, "{answer}");
+    for (response_status, want) in [(401, 401), (403, 401), (500, 503), (302, 503), (200, 200)] {
+        status.set(response_status);
+        assert_eq!(ask(json!({ "sub": "u" })), want, "{response_status}");
     }
 }
 

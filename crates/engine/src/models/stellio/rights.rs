@@ -4,8 +4,6 @@ use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::rc::Rc;
 
-use serde_json::Value;
-
 use super::broker::{Broker, Found, Presence};
 use super::change::Change;
 use super::file::{DEFAULT_TENANT, Tenant};
@@ -15,7 +13,7 @@ use super::{StellioPolicy, subject_of, tenancy};
 use crate::authorizer::config::Config;
 use crate::base::http::Request;
 use crate::base::text::Quoted;
-use crate::identity::{Caller, claim_at, id_text};
+use crate::identity::Caller;
 use crate::{Authorizer, Denial, Reason, Rule};
 
 const ADMIN_ROLE: &str = "stellio-admin";
@@ -66,10 +64,10 @@ impl<'a> TenantPrincipal<'a> {
         let tenant = policy.tenants.get(tenant_name).ok_or_else(unknown)?;
         let mut subjects = Vec::new();
         if let Some(caller) = caller {
-            if tenant.issuer.as_deref().is_some_and(|issuer| caller.text("iss") != Some(issuer)) {
+            if tenant.issuer.as_deref().is_some_and(|issuer| caller.issuer() != Some(issuer)) {
                 return Err(Reason::WrongTenant.because("the token's issuer is not this tenant's"));
             }
-            subjects.extend(policy.claims_paths.iter().flat_map(|path| claimed(caller, path)));
+            subjects.extend(policy.claims_paths.iter().flat_map(|path| caller.ids(path)));
         }
         let [is_admin, is_creator] = [ADMIN_ROLE, CREATOR_ROLE].map(|role| subjects.contains(&Cow::from(role)));
         let own = caller.map(subject_of).transpose()?.into_iter().flat_map(|subject| [subject, AUTHENTICATED]);
@@ -238,13 +236,4 @@ impl<'a> Rights<'a> {
         let of = |index: &'a Index| self.principal.subjects.iter().filter_map(|subject| index.held_by(subject));
         self.held.get_or_init(|| self.indexes().flat_map(of).collect())
     }
-}
-
-/// The strings and integers at a dotted path of claims.
-fn claimed<'a>(caller: &'a Caller, path: &str) -> impl Iterator<Item = Cow<'a, str>> {
-    let values = match claim_at(&caller.claims, path) {
-        Some(Value::Array(values)) => values.as_slice(),
-        value => value.map_or(&[][..], std::slice::from_ref),
-    };
-    values.iter().filter_map(id_text)
 }

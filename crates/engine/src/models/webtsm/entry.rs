@@ -57,7 +57,7 @@ impl Right {
 }
 
 impl Entry {
-    pub fn grants(&self, right: Right) -> bool {
+    pub fn permits(&self, right: Right) -> bool {
         match right {
             Right::Read => self.read,
             Right::Write => self.write,
@@ -72,24 +72,11 @@ impl Entry {
 
 impl<'a> Holdings<'a> {
     pub fn of(caller: &'a Caller) -> Self {
-        let text = |value: &'a Value| match value {
-            Value::String(text) => Some(Cow::from(text)),
-            Value::Number(_) | Value::Bool(_) => Some(value.to_string().into()),
-            Value::Null | Value::Array(_) | Value::Object(_) => None,
-        };
-        let mut claims = Vec::with_capacity(caller.claims.len());
-        for (kind, value) in &caller.claims {
-            let pair = |value| (kind.as_str(), value);
-            match value {
-                Value::String(words) if kind == "scope" => claims.extend(words.split(' ').map(Cow::from).map(pair)),
-                Value::Array(values) => claims.extend(values.iter().filter_map(text).map(pair)),
-                value => claims.extend(text(value).map(pair)),
-            }
-        }
+        let mut claims = caller.claim_pairs();
         claims.sort_unstable();
         claims.dedup();
         // No entry has an empty `iss`.
-        Self { issuer: caller.text("iss").unwrap_or_default(), claims }
+        Self { issuer: caller.issuer().unwrap_or_default(), claims }
     }
 
     pub fn has(&self, triple: &Triple) -> bool {

@@ -9,12 +9,12 @@ use crate::sync::store::StoredRules;
 
 /// By repository, in lower case.
 #[derive(Default)]
-pub(super) struct Index(BTreeMap<String, Grants>);
+pub(super) struct Index(BTreeMap<String, RepositoryRights>);
 
 /// What one repository's entries give.
 #[derive(Default)]
-pub(super) struct Grants {
-    /// An unreadable record is `None`: it grants nothing, yet closes its repository.
+pub(super) struct RepositoryRights {
+    /// An unreadable record is `None`: it permits nothing, yet closes its repository.
     by_id: BTreeMap<Box<str>, Option<(Rc<Triple>, Tally)>>,
     by_claim: BTreeMap<Rc<Triple>, Tally>,
 }
@@ -28,12 +28,12 @@ struct Tally {
 
 impl Index {
     /// `None` for a repository without entries.
-    pub fn of(&self, repository: &str) -> Option<&Grants> {
+    pub fn of(&self, repository: &str) -> Option<&RepositoryRights> {
         self.0.get(repository)
     }
 }
 
-impl Grants {
+impl RepositoryRights {
     /// Each of the caller's claims that has an entry, and whether it has `right`.
     pub fn applying<'a>(&'a self, held: &'a Holdings<'_>, right: Right) -> impl Iterator<Item = (&'a Triple, bool)> {
         let mut wanted = Triple { iss: held.issuer.to_owned(), kind: String::new(), value: String::new() };
@@ -46,13 +46,13 @@ impl Grants {
     }
 
     fn insert(&mut self, id: &str, record: Option<Record>) {
-        let grant = record.map(|Record { entry, .. }| {
-            let one = Tally { entries: 1, rights: Right::ALL.map(|right| entry.grants(right).into()) };
+        let counted = record.map(|Record { entry, .. }| {
+            let one = Tally { entries: 1, rights: Right::ALL.map(|right| entry.permits(right).into()) };
             let claim = Rc::new(entry.claim);
             self.count(&claim, one, 1);
             (claim, one)
         });
-        self.by_id.insert(id.into(), grant);
+        self.by_id.insert(id.into(), counted);
     }
 
     fn remove(&mut self, id: &str) {
@@ -74,17 +74,17 @@ impl Grants {
 impl StoredRules for Index {
     fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String> {
         let (repository, id) = split_key(key)?;
-        let grants = self.0.entry(repository.clone()).or_default();
-        grants.remove(id);
+        let rights = self.0.entry(repository.clone()).or_default();
+        rights.remove(id);
         let Some(value) = value else {
-            if grants.by_id.is_empty() {
+            if rights.by_id.is_empty() {
                 self.0.remove(&repository);
             }
             return Ok(());
         };
         let record = Record::read(id, value);
         let outcome = record.as_ref().map(drop).map_err(String::clone);
-        grants.insert(id, record.ok());
+        rights.insert(id, record.ok());
         outcome
     }
 }

@@ -36,11 +36,14 @@ pub(super) struct Repository {
 }
 
 impl WebTsmPolicy {
-    /// The file's entries that grant something.
+    /// The file's entries that permit something.
     pub fn rules(&self) -> Vec<Rule> {
-        let grants = |entry: &Entry| Right::ALL.iter().any(|it| entry.grants(*it));
+        let permits = |entry: &Entry| Right::ALL.iter().any(|it| entry.permits(*it));
         let rules = self.repositories.values().flat_map(|Repository { name, entries }| {
-            entries.iter().filter(|(entry, _)| grants(entry)).map(|(entry, line)| cite(name, &entry.claim, Some(*line)))
+            entries
+                .iter()
+                .filter(|(entry, _)| permits(entry))
+                .map(|(entry, line)| cite(name, &entry.claim, Some(*line)))
         });
         rules.collect()
     }
@@ -49,11 +52,11 @@ impl WebTsmPolicy {
         self.base_path.strip_from(path, str::eq_ignore_ascii_case)
     }
 
-    async fn judge(&self, case: AuthzRequest<'_>) -> Result<Permit, Denial> {
-        let (caller, segments) = (case.caller.ok_or_else(Denial::no_token)?, case.path.segments());
-        let (method, path) = (case.cx.request.method.as_str(), self.below_base(&segments)?);
+    async fn authorize(&self, authz: AuthzRequest<'_>) -> Result<Permit, Denial> {
+        let (caller, segments) = (authz.caller.ok_or_else(Denial::no_token)?, authz.path.segments());
+        let (method, path) = (authz.cx.request.method.as_str(), self.below_base(&segments)?);
         if below(&MANAGEMENT, path).is_some() {
-            return admin::relay(case).await;
+            return admin::relay(authz).await;
         }
         if let Some([name, rest @ ..]) = below(&["repositories"], path) {
             if decoded_again(name).is_some() {
@@ -61,51 +64,57 @@ impl WebTsmPolicy {
             }
             let mut rule = None;
             for right in rights_for(&self.operations, method, rest)? {
-                case.cx.note(|| format!("this needs {right:?} in the repository {}", Quoted(name)));
-                rule = rule.or(self.check(case, caller, name, right)?);
+                authz.cx.note(|| format!("this needs {right:?} in the repository {}", Quoted(name)));
+                rule = rule.or(self.check(authz, caller, name, right)?);
             }
             return Ok(Permit::forward(rule));
         }
         let is_exactly = |words: &[&str]| below(words, path).is_some_and(<[_]>::is_empty);
         if method == "GET" && is_exactly(&["auth", "current-id"]) {
-            return Ok(Permit { rule: None, then: Obligation::Reply(payload(case, caller)) });
+            return Ok(Permit { rule: None, then: Obligation::Reply(payload(authz, caller)) });
         }
         if matches!(method, "GET" | "HEAD") && self.authenticated_reads.iter().any(|open| is_exactly(&open.segments()))
         {
-            case.cx.note(|| "the path is one of `authenticated_reads`".into());
+            authz.cx.note(|| "the path is one of `authenticated_reads`".into());
             return Ok(Permit::forward(None));
         }
         Err(Reason::NoRule.because("no rule covers this method and path"))
     }
 
-    fn check(&self, case: AuthzRequest<'_>, caller: &Caller, name: &str, right: Right) -> Result<Option<Rule>, Denial> {
+    fn check(
+        &self,
+        authz: AuthzRequest<'_>,
+        caller: &Caller,
+        name: &str,
+        right: Right,
+    ) -> Result<Option<Rule>, Denial> {
         let key = name.to_ascii_lowercase();
         let listed = self.repositories.get(&key);
         let (shown, entries) = listed.map_or((name, &[][..]), |listed| (&listed.name, &listed.entries));
         let (held, mut nearest) = (Holdings::of(caller), None);
         let mut allowing = |claim: &Triple, has_right: bool, line| {
             let rule = cite(shown, claim, line);
-            case.cx.note(|| format!("{rule} applies, and has {right:?}: {has_right}"));
+            authz.cx.note(|| format!("{rule} applies, and has {right:?}: {has_right}"));
             nearest.get_or_insert_with(|| rule.clone());
             has_right.then_some(rule)
         };
         let mut applying = entries.iter().filter(|(entry, _)| held.has(&entry.claim));
-        if let Some(rule) = applying.find_map(|(entry, line)| allowing(&entry.claim, entry.grants(right), Some(*line)))
+        if let Some(rule) = applying.find_map(|(entry, line)| allowing(&entry.claim, entry.permits(right), Some(*line)))
         {
             return Ok(Some(rule));
         }
-        let stored = case.cx.authorizer.store.as_ref().map(|store| store.rules::<Index>()).transpose()?;
-        let grants = stored.as_ref().and_then(|index| index.of(&key));
-        let mut applying = grants.into_iter().flat_map(|grants| grants.applying(&held, right));
+        let stored = authz.cx.authorizer.store.as_ref().map(|store| store.rules::<Index>()).transpose()?;
+        let stored_rights = stored.as_ref().and_then(|index| index.of(&key));
+        let mut applying = stored_rights.into_iter().flat_map(|rights| rights.applying(&held, right));
         if let Some(rule) = applying.find_map(|(claim, has_right)| allowing(claim, has_right, None)) {
             return Ok(Some(rule));
         }
         // The service may take another spelling of an odd name for a repository that has rules.
         let is_plain =
             listed.is_some() || name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
-        let has_no_rules = entries.is_empty() && grants.is_none();
+        let has_no_rules = entries.is_empty() && stored_rights.is_none();
         if self.when_no_rules == WhenNoRules::ReadWrite && has_no_rules && is_plain && right != Right::Delete {
-            case.cx.note(|| "the repository has no entry, and `when_no_rules` is `read_write`".into());
+            authz.cx.note(|| "the repository has no entry, and `when_no_rules` is `read_write`".into());
             return Ok(None);
         }
         let reason = if nearest.is_some() { Reason::NoRight } else { Reason::NoRule };
@@ -115,8 +124,8 @@ impl WebTsmPolicy {
 }
 
 impl Policy for WebTsmPolicy {
-    fn decide<'a>(&'a self, case: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
-        Box::pin(self.judge(case))
+    fn decide<'a>(&'a self, authz: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
+        Box::pin(self.authorize(authz))
     }
 }
 
@@ -125,9 +134,9 @@ fn cite(repository: &str, claim: &Triple, line: Option<u32>) -> Rule {
 }
 
 /// The token's payload byte for byte, or the claims where they came without a token.
-fn payload(case: AuthzRequest<'_>, caller: &Caller) -> Response {
-    let config = &case.cx.authorizer.config;
-    let token = identity::find(&case.cx.request, &config.token).ok().flatten();
+fn payload(authz: AuthzRequest<'_>, caller: &Caller) -> Response {
+    let config = &authz.cx.authorizer.config;
+    let token = identity::find(&authz.cx.request, &config.token).ok().flatten();
     let signed =
         token.and_then(|found| identity::decode(&found.token, &config.limits).map(|(jws, _)| jws.payload).ok());
     let body = signed.unwrap_or_else(|| Value::Object(caller.claims.clone()).to_string().into());

@@ -2,8 +2,7 @@ use serde_json::{Value, json};
 
 use super::entry::{Holdings, Right};
 use super::index::Index;
-use crate::authorizer::config::ClaimRules;
-use crate::identity::Caller;
+use crate::identity::{Caller, ClaimRules};
 use crate::sync::store::StoredRules;
 use crate::testing::{ISSUER, Rig, faults, request, token};
 
@@ -16,6 +15,17 @@ fn status(policy: Value, claims: Value, line: &str) -> u16 {
     let rig = Rig::new(json!({ "policy": { "model": "webtsm", "inline": policy.to_string() } }));
     let (method, target) = line.split_once(' ').unwrap();
     rig.plain_status(request(method, target, Some(&token(1, claims))))
+}
+
+#[test]
+fn current_id_returns_the_payload_byte_for_byte() {
+    let rig = Rig::new(json!({ "policy": { "model": "webtsm", "inline": "repositories: {}" } }));
+    let payload = format!("{{ \"n\": 1.50,\n\"sub\": 7, \"iss\": \"{ISSUER}\", \"aud\": \"hub\", \"exp\": 2e9 }}");
+    let token = crate::testing::key(1).sign(json!({}), payload.as_bytes()).unwrap();
+    for _uncached_then_cached in 0..2 {
+        let permit = rig.decide(request("GET", "/auth/current-id", Some(&token)), b"").unwrap();
+        assert!(matches!(permit.then, crate::Obligation::Reply(reply) if reply.body == payload.as_bytes()));
+    }
 }
 
 #[test]
@@ -121,14 +131,14 @@ fn the_index_agrees_with_a_scan_of_the_records() {
             let gives = |entry: &Value| {
                 matches!(entry["Claim"]["value"].as_str(), Some("a" | "b")) && entry[format!("{right:?}")] == true
             };
-            let found = index.of("r").is_some_and(|grants| grants.applying(&held, right).any(|(_, has)| has));
+            let found = index.of("r").is_some_and(|rights| rights.applying(&held, right).any(|(_, has)| has));
             assert_eq!(found, records.iter().flatten().any(gives));
         }
     }
 }
 
 #[test]
-fn a_faulty_file_is_refused_with_its_line() {
+fn an_invalid_file_is_refused_with_its_line() {
     for (text, cause) in [
         ("repositories:\n  a: []\n  A: []", "line 3: `A` differs from `a` only in case"),
         ("repositories:\n  a:\n    - { Read: true }", "line 3"),

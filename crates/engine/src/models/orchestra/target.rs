@@ -1,4 +1,4 @@
-//! The tenant and the service paths that a request would reach.
+//! The tenant and the service paths that a request addresses.
 
 use base64::Engine;
 use base64::alphabet::STANDARD;
@@ -15,12 +15,12 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
-pub(super) struct Reach {
+pub(super) struct Target {
     pub tenant: String,
     pub paths: Vec<ServicePath>,
 }
 
-impl Reach {
+impl Target {
     pub fn of(request: &Request, api: Api) -> Result<Self, Denial> {
         let headers = &request.headers;
         let (v2_tenant, ld_tenant) = (headers.sole("fiware-service")?, headers.sole("ngsild-tenant")?);
@@ -44,15 +44,15 @@ impl Reach {
             }
             Api::Ld => Ok(Self { tenant: named(ld_tenant, "NGSILD-Tenant")?, paths: whole_tenant() }),
             Api::Device => {
-                let mut reach = Self::of_device_key(request).ok_or_else(|| {
+                let mut target = Self::of_device_key(request).ok_or_else(|| {
                     Reason::BadRequest.because("the query needs one `k`: base64 of `tenant:/service/path:…`")
                 })?;
                 // The headers go on, and a service may go by them in place of the key.
-                if v2_tenant.or(ld_tenant).is_some_and(|tenant| !tenant.is_empty() && tenant != reach.tenant) {
+                if v2_tenant.or(ld_tenant).is_some_and(|tenant| !tenant.is_empty() && tenant != target.tenant) {
                     return Err(Reason::AmbiguousHeader.because("a header names another tenant than the key `k` does"));
                 }
-                reach.paths.extend(listed.map(requested).transpose()?.unwrap_or_default());
-                Ok(reach)
+                target.paths.extend(listed.map(requested).transpose()?.unwrap_or_default());
+                Ok(target)
             }
         }
     }

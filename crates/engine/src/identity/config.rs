@@ -1,46 +1,42 @@
-//! One entry of `issuers`.
+//! The settings for finding and verifying tokens. Comments on deserialized fields become descriptions in the JSON Schema.
+
+use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::Seconds;
 use crate::base::diagnostic::{Diagnostic, Diagnostics};
 use crate::base::http::Url;
+use crate::base::limits::{Limits, Seconds};
 use crate::base::yaml::Node;
-use crate::jose::{Algorithm, KeySet, PublicKey};
+use crate::jose::{Algorithm, KeyError, KeySet, KeySetError, PublicKey};
 
 /// The claims that the standards and the large providers define as a string, a number or a list. None has members.
-const FLAT_CLAIMS: &[&str] = &[
-    "iss",
-    "sub",
-    "aud",
-    "exp",
-    "nbf",
-    "iat",
-    "jti",
-    "typ",
-    "azp",
-    "sid",
-    "acr",
-    "amr",
-    "nonce",
-    "auth_time",
-    "scope",
-    "scp",
-    "client_id",
-    "name",
-    "given_name",
-    "family_name",
-    "nickname",
-    "preferred_username",
-    "email",
-    "email_verified",
-    "phone_number",
-    "oid",
-    "tid",
-    "upn",
-];
+const FLAT_CLAIMS: &str = "iss sub aud exp nbf iat jti typ azp sid acr amr nonce auth_time scope scp client_id name \
+    given_name family_name nickname preferred_username email email_verified phone_number oid tid upn";
+
+/// What a [`Verifier`](super::Verifier) needs of the configuration.
+pub struct Settings<'a> {
+    pub issuers: &'a [IssuerConfig],
+    /// In seconds.
+    pub clock_skew: f64,
+    pub limits: Limits,
+    /// Tells this configuration's entries in shared data from those of others.
+    pub fingerprint: &'a str,
+    pub cluster_of: Box<dyn Fn(&Url) -> String + 'a>,
+    /// The clusters that no configured URL needs. Any of them may lead to a discovered `jwks_uri`.
+    pub spare_clusters: BTreeMap<String, String>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct TokenPlaces {
+    /// The name of a cookie that may hold the token.
+    pub cookie: Option<String>,
+    /// The name of a query parameter that may hold the token. It is removed before forwarding.
+    pub query_parameter: Option<String>,
+}
 
 #[derive(Clone, Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -80,7 +76,19 @@ pub struct IssuerConfig {
     pub userinfo: bool,
 }
 
-pub enum KeySource {
+#[derive(Debug, thiserror::Error)]
+pub enum KeySourceError {
+    #[error("`jwks`: {0}")]
+    Jwks(#[from] KeySetError),
+    #[error("`public_key`: {0}")]
+    PublicKey(#[from] KeyError),
+    #[error("`issuer`: it is no URL, so give `jwks_url`, `jwks` or `public_key`")]
+    Missing,
+    #[error("`issuer`: give only one of `openid_config_url`, `jwks_url`, `jwks` and `public_key`")]
+    Several,
+}
+
+pub(super) enum KeySource {
     Fixed(KeySet),
     Jwks(Url),
     Discovery(Url),
@@ -95,24 +103,26 @@ pub struct ClaimRules {
 }
 
 impl IssuerConfig {
-    /// `warn` hears of keys that are skipped. An error comes with the configuration key to blame.
-    pub fn key_source(&self, warn: &mut dyn FnMut(String)) -> Result<KeySource, (&'static str, String)> {
-        match (&self.openid_config_url, &self.jwks_url, &self.jwks, &self.public_key) {
-            (Some(url), None, None, None) => Ok(KeySource::Discovery(url.clone())),
-            (None, Some(url), None, None) => Ok(KeySource::Jwks(url.clone())),
-            (None, None, Some(jwks), None) => {
-                inline_keys(jwks, warn).map(KeySource::Fixed).map_err(|why| ("jwks", why))
-            }
-            (None, None, None, Some(pem)) => {
-                PublicKey::from_pem(pem).map(|key| KeySource::Fixed(KeySet::of(key))).map_err(|why| ("public_key", why))
-            }
-            (None, None, None, None) => (self.discovery_url().map(KeySource::Discovery))
-                .ok_or(("issuer", "it is no URL, so give `jwks_url`, `jwks` or `public_key`".into())),
-            _ => Err(("issuer", "give only one of `openid_config_url`, `jwks_url`, `jwks` and `public_key`".into())),
-        }
+    /// `warn` is called for each key that is skipped.
+    pub(super) fn key_source(&self, warn: &mut dyn FnMut(String)) -> Result<KeySource, KeySourceError> {
+        Ok(match (&self.openid_config_url, &self.jwks_url, &self.jwks, &self.public_key) {
+            (_, None, None, None) => KeySource::Discovery(self.discovery_url().ok_or(KeySourceError::Missing)?),
+            (None, Some(url), None, None) => KeySource::Jwks(url.clone()),
+            (None, None, Some(jwks), None) => KeySource::Fixed(KeySet::from_jwks(jwks, warn)?),
+            (None, None, None, Some(pem)) => KeySource::Fixed(KeySet::of(PublicKey::from_pem(pem)?)),
+            _ => return Err(KeySourceError::Several),
+        })
     }
 
-    pub fn discovery_url(&self) -> Option<Url> {
+    /// The URL that is called first for the keys. `None` where they are in the configuration.
+    pub fn keys_url(&self) -> Option<Url> {
+        self.jwks_url
+            .clone()
+            .or_else(|| self.discovery_url())
+            .filter(|_| self.jwks.is_none() && self.public_key.is_none())
+    }
+
+    pub(super) fn discovery_url(&self) -> Option<Url> {
         let below_issuer = || Some(self.issuer.parse::<Url>().ok()?.join("/.well-known/openid-configuration"));
         self.openid_config_url.clone().or_else(below_issuer)
     }
@@ -126,12 +136,19 @@ impl IssuerConfig {
         }
     }
 
-    pub(super) fn check(&self, node: &Node, found: &mut Diagnostics) {
+    pub(crate) fn check(&self, node: &Node, found: &mut Diagnostics) {
         let mut warn = |message| found.add(Diagnostic::warning(node.place_of(&["jwks"]), message));
         match self.key_source(&mut warn) {
             Ok(KeySource::Fixed(keys)) if keys.is_empty() => warn("`jwks` has no usable key".into()),
             Ok(_) => {}
-            Err((key, cause)) => found.add(Diagnostic::error(node.place_of(&[key]), format!("`{key}`: {cause}"))),
+            Err(error) => {
+                let setting = match error {
+                    KeySourceError::Jwks(_) => "jwks",
+                    KeySourceError::PublicKey(_) => "public_key",
+                    KeySourceError::Missing | KeySourceError::Several => "issuer",
+                };
+                found.add(Diagnostic::error(node.place_of(&[setting]), error.to_string()));
+            }
         }
         if self.userinfo && self.discovery_url().is_none() {
             let message = "`userinfo` needs a discovery document, and `issuer` is no URL";
@@ -159,25 +176,19 @@ impl IssuerConfig {
     /// Refuses what no token could ever satisfy.
     fn check_claim_names(&self, node: &Node, found: &mut Diagnostics) {
         let error = |key, message: String| Diagnostic::error(node.place_of(&[key]), format!("`{key}`: {message}"));
-        let flat = |path: &str| FLAT_CLAIMS.iter().find(|name| path.split('.').next() == Some(**name));
+        let flat = |path: &str| FLAT_CLAIMS.split(' ').find(|name| path.split('.').next() == Some(*name));
         if let Some(name) = self.ownership_claim.as_deref().and_then(flat) {
-            let fault = error("ownership_claim", format!("the claim `{name}` never holds lists of owned ids"));
-            found.add(fault.help(r#"name a claim that looks like {"provider_ids": ["p1"]}"#));
+            let diagnostic = error("ownership_claim", format!("the claim `{name}` never holds lists of owned ids"));
+            found.add(diagnostic.help(r#"name a claim that looks like {"provider_ids": ["p1"]}"#));
         }
         for path in self.roles_claims.iter().flatten().map(|path| path.join(".")) {
-            if let Some(name) = flat(&path).filter(|name| **name != path) {
-                let fault = error("roles_claims", format!("the claim `{name}` has no members"));
-                found.add(fault.help("give each claim a list of its own, as in [[scope], [groups]]"));
+            if let Some(name) = flat(&path).filter(|name| *name != path) {
+                let diagnostic = error("roles_claims", format!("the claim `{name}` has no members"));
+                found.add(diagnostic.help("give each claim a list of its own, as in [[scope], [groups]]"));
             }
         }
         if self.allow_id_tokens && self.require_at_jwt {
             found.add(error("allow_id_tokens", "`require_at_jwt` refuses every ID token".into()));
         }
     }
-}
-
-/// A key set in the configuration: a mapping, or its JSON pasted as text.
-pub(super) fn inline_keys(jwks: &Value, warn: &mut dyn FnMut(String)) -> Result<KeySet, String> {
-    let pasted = jwks.as_str().and_then(|text| serde_json::from_str::<Value>(text).ok());
-    Ok(KeySet::from_jwks(pasted.as_ref().unwrap_or(jwks), warn)?)
 }
