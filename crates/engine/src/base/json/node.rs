@@ -178,15 +178,20 @@ impl<'a> Node<'a> {
             Author::Service => [0; N],
             Author::Client => names.map(|name| name.bytes().filter(u8::is_ascii_alphanumeric).count()),
         };
-        let end = scan::members(bytes, 0, |name, at| {
-            let end = scan::value(bytes, at, depth)?;
-            for ((node, wanted), letters) in found.iter_mut().zip(&names).zip(&letters) {
-                if author.may_take_for(name, wanted, *letters) {
-                    node.note(name == wanted.as_bytes(), scan::span(bytes, at, end));
+        let end = scan::members(
+            bytes,
+            0,
+            #[inline(always)]
+            |name, at| {
+                let end = scan::value(bytes, at, depth)?;
+                for ((node, wanted), letters) in found.iter_mut().zip(&names).zip(&letters) {
+                    if author.may_take_for(name, wanted, *letters) {
+                        node.note(name == wanted.as_bytes(), scan::span(bytes, at, end));
+                    }
                 }
-            }
-            Ok::<_, JsonError>(end)
-        })?;
+                Ok::<_, JsonError>(end)
+            },
+        )?;
         Ok((found, end))
     }
 

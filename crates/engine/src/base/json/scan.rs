@@ -49,9 +49,13 @@ pub fn members<E: From<JsonError>>(
         }
         let (end, escaped) = string(bytes, at)?;
         let (_, start) = token(bytes, colon(bytes, end)?)?;
-        let decoded = if escaped { text(span(bytes, at, end)) } else { None };
+        let decoded;
         // A name that does not decode keeps its backslashes, and so equals no name that is looked for.
-        let name = decoded.as_deref().map_or(span(bytes, at + 1, end - 1), str::as_bytes);
+        let mut name = span(bytes, at + 1, end - 1);
+        if escaped {
+            decoded = text(span(bytes, at, end));
+            name = decoded.as_deref().map_or(name, str::as_bytes);
+        }
         match token(bytes, visit(name, start)?)? {
             (b',', comma) => (next, at) = token(bytes, comma + 1)?,
             (b'}', close) => return Ok(close + 1),
