@@ -46,7 +46,7 @@ pub struct ItemEndpoint {
 #[derive(Clone, Copy, Deserialize, Eq, JsonSchema, PartialEq)]
 #[serde(rename_all = "snake_case")]
 pub enum Operation {
-    /// GET and HEAD, with the answer filtered.
+    /// GET and HEAD, with the response filtered.
     Read,
     /// POST of one object with an owned id.
     Create,

@@ -34,7 +34,7 @@ impl<'a> ClientObject<'a> {
         serde_json::Deserializer::from_str(raw.get()).deserialize_map(Members).map_err(|_| JsonError::Malformed)
     }
 
-    /// The member of exactly this name. It is a fault if the name comes twice, or at all in another spelling.
+    /// The member of exactly this name. It is an error if the name comes twice, or at all in another spelling.
     pub fn member(&self, name: &str) -> Result<Option<&'a RawValue>, JsonError> {
         let mut found = None;
         for (Name(given), value) in &self.members {

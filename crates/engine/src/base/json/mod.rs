@@ -12,8 +12,6 @@ pub(crate) mod random;
 pub mod scan;
 mod strict;
 
-use std::fmt;
-
 pub use client::{ClientObject, document, is_spelling_of};
 pub use field::{OwnerField, Step};
 pub(crate) use node::Author;
@@ -24,41 +22,31 @@ pub use strict::{bounded_value, strict_value};
 pub const MAX_DEPTH: usize = 127;
 
 /// Why a document was not read. It never quotes the document.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
 pub enum JsonError {
+    #[error("it is not valid JSON")]
     Malformed,
+    #[error("it is not valid UTF-8")]
     NotUtf8,
+    #[error("the JSON breaks off")]
     Incomplete,
+    #[error("the JSON is nested deeper than `limits.json_depth`")]
     TooDeep,
+    #[error("it has more objects and arrays than `limits.body_bytes` allows")]
     TooManyObjects,
+    #[error("an item is larger than `limits.item_bytes`")]
     ItemTooLarge,
-    /// Neither an array nor a FeatureCollection.
+    #[error("it is neither an array nor a FeatureCollection")]
     UnknownShape,
+    #[error("a JSON object was expected")]
     NotAnObject,
+    #[error("a member comes twice")]
     RepeatedMember,
+    #[error("a member comes in another spelling")]
     MemberInOtherCase,
+    #[error("an id comes twice, under another spelling of its name, or as no string or integer")]
     AmbiguousId,
 }
-
-impl fmt::Display for JsonError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Malformed => "it is not valid JSON",
-            Self::NotUtf8 => "it is not valid UTF-8",
-            Self::Incomplete => "the JSON breaks off",
-            Self::TooManyObjects => "it has more objects and arrays than `limits.body_bytes` allows",
-            Self::TooDeep => "the JSON is nested deeper than `limits.json_depth`",
-            Self::ItemTooLarge => "an item is larger than `limits.item_bytes`",
-            Self::UnknownShape => "it is neither an array nor a FeatureCollection",
-            Self::NotAnObject => "a JSON object was expected",
-            Self::RepeatedMember => "a member comes twice",
-            Self::MemberInOtherCase => "a member comes in another spelling",
-            Self::AmbiguousId => "an id comes twice, under another spelling of its name, or as no string or integer",
-        })
-    }
-}
-
-impl std::error::Error for JsonError {}
 
 #[cfg(test)]
 mod tests;

@@ -19,12 +19,12 @@ pub fn strict_value(bytes: &[u8], depth: usize) -> Result<Value, JsonError> {
 /// As [`strict_value`], with at most `objects` objects, of which four arrays count as one.
 pub fn bounded_value(bytes: &[u8], depth: usize, objects: usize) -> Result<Value, JsonError> {
     let text = str::from_utf8(bytes).map_err(|_| JsonError::NotUtf8)?;
-    let (fault, room) = (Cell::new(JsonError::Malformed), Cell::new(objects.saturating_mul(OBJECT_COST)));
+    let (cause, room) = (Cell::new(JsonError::Malformed), Cell::new(objects.saturating_mul(OBJECT_COST)));
     let mut parser = serde_json::Deserializer::from_str(text);
-    Strict { depth: depth.min(MAX_DEPTH), room: &room, fault: &fault }
+    Strict { depth: depth.min(MAX_DEPTH), room: &room, cause: &cause }
         .deserialize(&mut parser)
         .and_then(|value| parser.end().map(|()| value))
-        .map_err(|error| if error.is_eof() { JsonError::Incomplete } else { fault.get() })
+        .map_err(|error| if error.is_eof() { JsonError::Incomplete } else { cause.get() })
 }
 
 #[derive(Clone, Copy)]
@@ -32,7 +32,7 @@ struct Strict<'a> {
     depth: usize,
     room: &'a Cell<usize>,
     /// The cause, which serde's errors can carry only as text.
-    fault: &'a Cell<JsonError>,
+    cause: &'a Cell<JsonError>,
 }
 
 impl Strict<'_> {
@@ -42,9 +42,9 @@ impl Strict<'_> {
         Ok(Self { depth, ..self })
     }
 
-    fn fail<E: Error>(self, fault: JsonError) -> E {
-        self.fault.set(fault);
-        E::custom(fault)
+    fn fail<E: Error>(self, cause: JsonError) -> E {
+        self.cause.set(cause);
+        E::custom(cause)
     }
 }
 

@@ -44,7 +44,7 @@ fn no_limit_lets_nesting_overflow_the_stack() {
 }
 
 #[test]
-fn faults_name_their_cause() {
+fn errors_name_their_cause() {
     for (bytes, want) in [
         (&b""[..], JsonError::Incomplete),
         (b"{\"a\":", JsonError::Incomplete),

@@ -17,9 +17,9 @@ pub async fn read_body(cx: &RequestContext) -> Result<(Vec<u8>, Value), Denial> 
     })?;
     let limits = &cx.authorizer.config.limits;
     let document = json::bounded_value(&body, limits.json_depth, limits.body_bytes / BYTES_FOR_EACH_OBJECT);
-    let refusal = |fault| {
-        let reason = if fault == JsonError::TooManyObjects { Reason::BodyTooLarge } else { Reason::BadRequest };
-        reason.because(format!("the body is refused: {fault}"))
+    let refusal = |error| {
+        let reason = if error == JsonError::TooManyObjects { Reason::BodyTooLarge } else { Reason::BadRequest };
+        reason.because(format!("the body is refused: {error}"))
     };
     Ok((body, document.map_err(refusal)?))
 }

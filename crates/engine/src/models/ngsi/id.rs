@@ -94,7 +94,7 @@ mod tests {
     fn refuses_each_second_reading_by_name() {
         use NgsiError::*;
         let long = format!("urn:{}", "a".repeat(MAX_ID_BYTES));
-        for (fault, ids) in [
+        for (error, ids) in [
             (IdTooLong, &[long.as_str()][..]),
             (IdWithDelimiter, &["urn:x:a,urn:x:b", "urn:x:1,5", "urn:x:O'Brien"]),
             (IdNotUri, &["", "a", "@id", "_:b", ":a", "1:a", "x:", "x://", "x:#a", "x:a#b#c", "x:a b", "x:a|b"]),
@@ -103,7 +103,7 @@ mod tests {
             (IdEncodedTwice, &["urn:x:%31", "urn:x:a%2Cb", "urn:x:a%2fattrs", "urn:x:%27", "urn:x:%2531", "x:a%00"]),
             (OtherRoute, &["urn:x:1/attrs", "urn:x:1/attrs/a", "https://example.org/a/attrs/"]),
         ] {
-            ids.iter().for_each(|id| assert_eq!(check_id(id), Err(fault), "{id}"));
+            ids.iter().for_each(|id| assert_eq!(check_id(id), Err(error), "{id}"));
         }
     }
 

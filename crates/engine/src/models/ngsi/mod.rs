@@ -4,8 +4,8 @@
 mod body;
 mod context;
 mod core_terms;
+mod error;
 mod expression;
-mod fault;
 mod id;
 mod members;
 mod operation;
@@ -14,8 +14,8 @@ mod syntax;
 
 pub use body::{Entity, check_fragment, id_list, one_or_many, read_body};
 pub use context::{Contexts, StoredAs, Trust, is_core_context, linked};
+pub use error::NgsiError;
 pub use expression::{Expression, Language};
-pub use fault::NgsiError;
 pub use id::{MAX_ID_BYTES, check_id, check_path};
 pub use members::{check_query_body, check_subscription};
 pub use operation::{Batch, Operation, Temporal};

@@ -32,7 +32,7 @@ const PARAMETERS: &[(&[&str], Syntax)] = &[
 /// They mean nothing without `join`.
 const JOIN_OPTIONS: [&str; 2] = ["joinLevel", "containedBy"];
 
-/// With it, Scorpio answers from the entities that an earlier query selected.
+/// With it, Scorpio responds from the entities that an earlier query selected.
 const ENTITY_MAP_HEADER: &str = "ngsild-entitymap";
 
 /// A broker may put any of these before the query, in the URL that it takes for the request's.
@@ -197,7 +197,7 @@ mod tests {
     #[test]
     fn refuses_what_a_broker_would_read_otherwise() {
         use NgsiError::*;
-        for (fault, queries) in [
+        for (error, queries) in [
             (Join, &["join=inline", "JOIN=inline&joinLevel=1", "%6Aoin=flat", "join=@none&join=flat", "join"][..]),
             (UnknownParameter, &["TYPE=Patient&type=Order", "a;join=inline", "join+=inline", "jo%C4%B1n=flat", "mq=a"]),
             (LinkedEntity, &["q=to{age}>40", "csf=to%7Bage%7D", "pick=to{age}", "omit=to{a}", "orderBy=to{age}"]),
@@ -210,7 +210,7 @@ mod tests {
             (Malformed("coordinates"), &["coordinates=[1,2]'"]),
             (IdWithDelimiter, &["id=x:1,x:'"]),
         ] {
-            queries.iter().for_each(|text| assert_eq!(forwarded(text), Err(fault), "{text}"));
+            queries.iter().for_each(|text| assert_eq!(forwarded(text), Err(error), "{text}"));
         }
     }
 

@@ -31,7 +31,7 @@ pub(super) enum Syntax {
 pub(super) const NULL: &str = "urn:ngsi-ld:null";
 
 impl Syntax {
-    /// The value as it may go to the broker. `name` is for the fault.
+    /// The value as it may go to the broker. `name` is for the error.
     pub fn write<'a>(self, name: &'static str, value: &'a str) -> Result<Cow<'a, str>, NgsiError> {
         let is_valid = match self {
             Self::Join if value != "@none" => return Err(NgsiError::Join),

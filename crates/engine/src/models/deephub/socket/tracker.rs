@@ -1,14 +1,14 @@
 //! Pairs the hub's responses with the client's requests, to know whose each subscription is.
 //!
 //! `subscribed` names only a topic, and `error` names nothing. So after an error that could have had several causes,
-//! the next `subscribed` may answer any of several requests, and the subscription gets all of them as its subscribers.
+//! the next `subscribed` may belong to any of several requests, and the subscription gets all of them as its subscribers.
 
 use std::rc::Rc;
 
 use crate::Time;
 use crate::authz::socket::Turn;
 
-/// How long a message may still be answered.
+/// How long a message may still get a response.
 const RESPONSE_SECONDS: f64 = 30.0;
 /// A subscription with more possible subscribers than this gets no rights.
 const MAX_SUBSCRIBERS: usize = 8;
@@ -20,9 +20,9 @@ pub struct SubscriptionTracker<A> {
     live: Vec<Subscription<A>>,
     /// Oldest first.
     open: Vec<Request<A>>,
-    /// At most so many of `open` are unanswered.
+    /// At most so many of `open` still lack a response.
     outstanding: usize,
-    /// The latest message that only an error would answer, while one still may.
+    /// The latest message whose only response would be an error, while one may still come.
     unacknowledged: Option<(Turn, Time)>,
 }
 
@@ -46,7 +46,7 @@ struct Request<A> {
     deadline: Time,
     /// Unset for an unsubscribe.
     subscribe: Option<(Rc<str>, A)>,
-    /// It may have been answered already.
+    /// It may have had its response already.
     in_doubt: bool,
     /// Later refusals wait for its response. This is a guess where `in_doubt` is set, and gives no rights.
     awaited: bool,
@@ -72,7 +72,7 @@ impl<A: Clone + PartialEq> SubscriptionTracker<A> {
         self.live.capacity() * size_of::<Subscription<A>>() + self.open.capacity() * size_of::<Request<A>>()
     }
 
-    /// How many subscriptions and unanswered requests there are.
+    /// How many subscriptions and pending requests there are.
     pub fn entries(&self) -> usize {
         self.live.len() + self.open.len()
     }
@@ -92,12 +92,12 @@ impl<A: Clone + PartialEq> SubscriptionTracker<A> {
         self.outstanding += 1;
     }
 
-    /// Notes a message that is answered only if it fails.
+    /// Notes a message that gets a response only if it fails.
     pub fn note_unacknowledged(&mut self, turn: Turn, now: Time) {
         self.unacknowledged = Some((turn, now + RESPONSE_SECONDS));
     }
 
-    /// Reads a `subscribed`, and returns the turn that it answers.
+    /// Reads a `subscribed`, and returns the turn that it responds to.
     pub fn subscribed(&mut self, topic: &str, id: Option<i64>) -> Option<Turn> {
         // Whoever had this id before has it no longer, even if nobody gets it now.
         id.into_iter().for_each(|id| self.end(SubscriptionId::Assigned(id)));
@@ -112,7 +112,7 @@ impl<A: Clone + PartialEq> SubscriptionTracker<A> {
             if awaited.is_none() && std::mem::take(&mut request.awaited) {
                 awaited = Some(request.turn);
             }
-            // Nothing after a request that is surely unanswered can be meant.
+            // Nothing after a request that is surely pending can be meant.
             if !std::mem::replace(&mut request.in_doubt, true) {
                 break;
             }
@@ -126,29 +126,29 @@ impl<A: Clone + PartialEq> SubscriptionTracker<A> {
         awaited.or(Some(turn))
     }
 
-    /// Reads an `unsubscribed`, and returns the turn that it answers.
+    /// Reads an `unsubscribed`, and returns the turn that it responds to.
     pub fn unsubscribed(&mut self, id: Option<i64>) -> Option<Turn> {
         self.end(id.map_or(SubscriptionId::Missing, SubscriptionId::Assigned));
         let oldest = self.open.iter().position(|request| request.subscribe.is_none())?;
         Some(self.complete(oldest).turn)
     }
 
-    /// Reads an `error`, and returns the turn that it most likely answers.
+    /// Reads an `error`, and returns the turn that it most likely responds to.
     pub fn failed(&mut self, code: Option<i64>) -> Option<Turn> {
-        let answers_a_request = self.unacknowledged.is_none();
+        let is_for_a_request = self.unacknowledged.is_none();
         self.open.iter_mut().for_each(|request| request.in_doubt = true);
-        let is_likely = answers_a_request || code != Some(BAD_PAYLOAD);
+        let is_likely = is_for_a_request || code != Some(BAD_PAYLOAD);
         let likely = self.open.iter_mut().find(|request| is_likely && request.awaited).map(|request| {
             request.awaited = false;
             request.turn
         });
-        if answers_a_request {
+        if is_for_a_request {
             self.count_response();
         }
         likely
     }
 
-    /// Gives up on what has gone unanswered for too long. Returns whether there was any.
+    /// Gives up on what has had no response for too long. Returns whether there was any.
     pub fn expire(&mut self, now: Time) -> bool {
         self.unacknowledged.take_if(|(_, deadline)| *deadline <= now);
         let is_overdue = self.open.first().is_some_and(|oldest| oldest.deadline <= now);
@@ -225,7 +225,7 @@ mod tests {
         assert_eq!((tracker.subscribed("a", Some(8)), tracker.entries()), (None, 0));
     }
 
-    /// A hub answers in order, fails at random, and lags behind the client by any amount.
+    /// A hub responds in order, fails at random, and lags behind the client by any amount.
     #[test]
     fn the_true_subscriber_is_always_among_a_subscriptions_subscribers() {
         let (mut paired, mut lost) = (0, 0);
