@@ -1,17 +1,17 @@
-//! Makes the engine's calls through the proxy, and reads their answers.
+//! Makes the engine's calls through the proxy, and reads their responses.
 
 use std::cell::Cell;
 use std::time::Duration;
 
-use postern_engine::authorizer::config::Config;
 use postern_engine::base::http::Response;
 use postern_engine::base::task::{Call, CallError};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, MapType};
 
-use crate::host::{self, Host};
+use crate::host;
+use crate::worker::Worker;
 
-/// Kong traps on listing more, and no answer that the filter reads needs as many.
+/// Kong traps on listing more, and no response that the filter reads needs as many.
 const MAX_HEADERS: usize = 96;
 
 thread_local! {
@@ -21,13 +21,14 @@ thread_local! {
 
 /// A call that is under way.
 #[derive(Clone, Copy)]
-pub struct Ticket {
+pub struct PendingCall {
     pub token: u32,
     pub sent_body: bool,
     max_bytes: usize,
 }
 
-pub fn dispatch(call: &Call, host: &dyn Host, config: &Config) -> Result<Ticket, CallError> {
+pub fn dispatch(call: &Call, worker: &Worker) -> Result<PendingCall, CallError> {
+    let (host, config) = (worker.host, &worker.authorizer.config);
     let (upstream, authority) = (host.upstream(&call.url, config), call.url.authority());
     let request_line = [
         (":method", call.method),
@@ -41,7 +42,7 @@ pub fn dispatch(call: &Call, host: &dyn Host, config: &Config) -> Result<Ticket,
     match hostcalls::dispatch_http_call(&upstream, headers, body, Vec::new(), timeout) {
         Ok(token) => {
             PENDING.set(PENDING.get().saturating_add(1));
-            Ok(Ticket { token, sent_body: body.is_some(), max_bytes: call.max_bytes })
+            Ok(PendingCall { token, sent_body: body.is_some(), max_bytes: call.max_bytes })
         }
         Err(_) => Err(CallError::NotSent(host.explain_refused_call(&upstream))),
     }
@@ -51,8 +52,8 @@ pub fn any_is_pending() -> bool {
     PENDING.get() > 0
 }
 
-impl Ticket {
-    /// Only in the callback that announces the answer.
+impl PendingCall {
+    /// Only in the callback that announces the response.
     pub fn collect(self, header_count: usize, body_size: usize) -> Result<Response, CallError> {
         PENDING.set(PENDING.get().saturating_sub(1));
         // Both hosts report a failed call with no headers, though Kong may leave a `:status` behind.

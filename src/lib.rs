@@ -1,17 +1,10 @@
-//! The proxy-wasm adapter: the only code that calls the host. It knows no policy model.
+//! The proxy-wasm adapter: the only code that calls the host. It translates, and decides nothing.
 
-mod answer;
 mod call;
-mod held;
 mod host;
-mod lane;
-mod parking;
 mod platform;
-mod request;
 mod root;
-mod socket;
 mod stream;
-mod valve;
 mod wasi;
 mod worker;
 

@@ -98,10 +98,6 @@ impl Platform for ProxyPlatform {
         self.host.capabilities()
     }
 
-    fn routes_to(&self, cluster: &str) -> bool {
-        self.host.routed_cluster().is_some_and(|routed| routed == cluster.as_bytes())
-    }
-
     fn verify_signature(&self, check: &SignatureCheck<'_>) -> Option<bool> {
         self.native_crypto.then(|| self.host.verify_signature(check))?
     }

@@ -1,22 +1,20 @@
-//! Envoy's ways.
+//! Envoy.
 
 use postern_engine::authorizer::config::Config;
 use postern_engine::base::http::{Edit, Headers, Request, Url};
 use postern_engine::base::platform::{Capabilities, SignatureCheck};
-use postern_engine::{Denial, Permit};
+use postern_engine::{Denial, Rule};
+use prost::Message;
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::MapType;
 
 use super::{Host, edit_headers, headers, property, status};
 
-/// Protobuf's wire type of strings and bytes.
-const LENGTH_DELIMITED: u8 = 2;
-
 pub struct Envoy;
 
 impl Host for Envoy {
     fn capabilities(&self) -> Capabilities {
-        Capabilities::ALL
+        Capabilities { writes_to_idle_sockets: false, ..Capabilities::ALL }
     }
 
     fn has_shared_memory(&self) -> bool {
@@ -27,7 +25,7 @@ impl Host for Envoy {
         true
     }
 
-    fn holds_answers(&self) -> bool {
+    fn holds_responses(&self) -> bool {
         true
     }
 
@@ -35,7 +33,7 @@ impl Host for Envoy {
         config.hold_headers
     }
 
-    fn read_request(&self, _: usize, ends: bool, config: &Config) -> (Request, Result<(), Denial>) {
+    fn read_request(&self, _: usize, ends: bool, config: &Config) -> (Request, bool) {
         let headers = headers(MapType::HttpRequestHeaders);
         // A client's `x-forwarded-proto` sets `:scheme` and `request.scheme`, so ask the connection itself.
         let is_tls = || property(&["connection", "tls_version"]).is_some_and(|version| !version.is_empty());
@@ -46,23 +44,23 @@ impl Host for Envoy {
             has_body: !ends,
             headers,
         };
-        (request, Ok(()))
+        (request, false)
     }
 
     fn edit_request(&self, edit: &Edit) {
         edit_headers(MapType::HttpRequestHeaders, edit);
     }
 
-    fn routed_cluster(&self) -> Option<Vec<u8>> {
-        property(&["xds", "cluster_name"])
+    fn routes_to(&self, cluster: &str) -> bool {
+        property(&["xds", "cluster_name"]).is_some_and(|routed| !routed.is_empty() && routed == cluster.as_bytes())
     }
 
-    fn publish_verdict(&self, verdict: &Result<Permit, Denial>) {
+    fn publish_verdict(&self, verdict: &Result<Option<Rule>, Denial>) {
         let publish = |name, value: &str| _ = hostcalls::set_property(vec![name], Some(value.as_bytes()));
         let rule = match verdict {
-            Ok(permit) => {
+            Ok(rule) => {
                 publish("postern.verdict", "allow");
-                &permit.rule
+                rule
             }
             Err(denial) => {
                 publish("postern.verdict", "deny");
@@ -73,16 +71,16 @@ impl Host for Envoy {
         rule.iter().for_each(|rule| publish("postern.rule", &rule.to_string()));
     }
 
-    fn answer_headers(&self, _: usize) -> Option<Headers> {
+    fn response_headers(&self, _: usize) -> Option<Headers> {
         Some(headers(MapType::HttpResponseHeaders))
     }
 
-    fn answer_is_proxy_error(&self) -> bool {
+    fn response_is_proxy_error(&self) -> bool {
         status(MapType::HttpResponseHeaders).is_some_and(|status| status >= 400)
             && property(&["response", "code_details"]).is_some_and(|origin| origin != b"via_upstream")
     }
 
-    fn cut_off_answer(&self) {
+    fn abort(&self) {
         _ = hostcalls::reset_http_response();
     }
 
@@ -96,32 +94,58 @@ impl Host for Envoy {
 
     /// An Envoy without the function says `NotFound`, and the engine then verifies by itself.
     fn verify_signature(&self, check: &SignatureCheck<'_>) -> Option<bool> {
-        let arguments = protobuf(&[check.hash.as_bytes(), check.public_key, check.signature, check.message]);
-        let result = hostcalls::call_foreign_function("verify_signature", Some(&arguments)).ok()?;
-        // Field 1, `result`, is written first, and only when it is true.
-        Some(result.is_some_and(|result| result.starts_with(&[1 << 3, 1])))
+        let arguments = VerifySignatureArguments {
+            hash_function: check.hash.into(),
+            public_key: check.public_key.into(),
+            signature: check.signature.into(),
+            text: check.message.into(),
+        };
+        call("verify_signature", &arguments).map(|outcome| outcome.result)
     }
 
     fn sign_rs256(&self, private_key: &[u8], message: &[u8]) -> Option<Vec<u8>> {
-        let result =
-            hostcalls::call_foreign_function("sign", Some(&protobuf(&[b"sha256", private_key, message]))).ok()??;
-        // After a true `result` comes field 2, the signature, whose length takes two bytes.
-        result.strip_prefix(&[1 << 3, 1, 2 << 3 | LENGTH_DELIMITED])?.get(2..).map(<[u8]>::to_vec)
+        let arguments =
+            SignArguments { hash_function: "sha256".into(), private_key: private_key.into(), text: message.into() };
+        call("sign", &arguments).filter(|outcome| outcome.result).map(|outcome| outcome.detail)
     }
 }
 
-/// A protobuf message whose fields, numbered from 1, are all strings or bytes.
-fn protobuf(fields: &[&[u8]]) -> Vec<u8> {
-    let mut message = Vec::with_capacity(fields.iter().map(|field| field.len() + 6).sum());
-    for (number, field) in (1..).zip(fields) {
-        message.push(number << 3 | LENGTH_DELIMITED);
-        let mut length = field.len();
-        while length >= 0x80 {
-            message.push(length as u8 | 0x80);
-            length >>= 7;
-        }
-        message.push(length as u8);
-        message.extend_from_slice(field);
-    }
-    message
+fn call(function: &str, arguments: &impl Message) -> Option<Outcome> {
+    let result = hostcalls::call_foreign_function(function, Some(&arguments.encode_to_vec())).ok()?;
+    Outcome::decode(result.unwrap_or_default().as_slice()).ok()
+}
+
+#[derive(Message)]
+#[prost(skip_debug)]
+struct VerifySignatureArguments {
+    #[prost(string, tag = "1")]
+    hash_function: String,
+    #[prost(bytes = "vec", tag = "2")]
+    public_key: Vec<u8>,
+    #[prost(bytes = "vec", tag = "3")]
+    signature: Vec<u8>,
+    #[prost(bytes = "vec", tag = "4")]
+    text: Vec<u8>,
+}
+
+#[derive(Message)]
+#[prost(skip_debug)]
+struct SignArguments {
+    #[prost(string, tag = "1")]
+    hash_function: String,
+    #[prost(bytes = "vec", tag = "2")]
+    private_key: Vec<u8>,
+    #[prost(bytes = "vec", tag = "3")]
+    text: Vec<u8>,
+}
+
+/// The result of either function.
+#[derive(Message)]
+#[prost(skip_debug)]
+struct Outcome {
+    #[prost(bool, tag = "1")]
+    result: bool,
+    /// The signature from `sign`, and the error from `verify_signature`.
+    #[prost(bytes = "vec", tag = "2")]
+    detail: Vec<u8>,
 }

@@ -1,9 +1,8 @@
-//! The ways of Kong's runtime, `ngx_wasm_module`. It traps on much that Envoy serves, and lets an undecided request go on.
+//! Kong's runtime, `ngx_wasm_module`. It traps on much that Envoy serves, and lets an undecided request go on.
 
 use postern_engine::authorizer::config::Config;
 use postern_engine::base::http::{Edit, Headers, Request, Url};
 use postern_engine::base::platform::Capabilities;
-use postern_engine::{Denial, Reason};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::MapType;
 
@@ -24,6 +23,7 @@ impl Host for Kong {
             removes_headers: false,
             calls_during_responses: false,
             guards_sockets: false,
+            writes_to_idle_sockets: false,
             streams_requests: false,
         }
     }
@@ -52,7 +52,7 @@ impl Host for Kong {
         false
     }
 
-    fn holds_answers(&self) -> bool {
+    fn holds_responses(&self) -> bool {
         false
     }
 
@@ -73,7 +73,7 @@ impl Host for Kong {
         set_property(&UPSTREAM_SCHEME, scheme);
     }
 
-    fn read_request(&self, header_count: usize, _: bool, config: &Config) -> (Request, Result<(), Denial>) {
+    fn read_request(&self, header_count: usize, _: bool, config: &Config) -> (Request, bool) {
         let is_listable = header_count <= MAX_HEADERS;
         let headers = if is_listable { headers(MapType::HttpRequestHeaders) } else { Headers::default() };
         let method = header(MapType::HttpRequestHeaders, ":method").unwrap_or_default();
@@ -86,8 +86,7 @@ impl Host for Kong {
             has_body: headers.content_length().is_some() || headers.first("transfer-encoding").is_some(),
             headers,
         };
-        let too_many = || Reason::ReservedHeader.because(format!("the request has more than {MAX_HEADERS} headers"));
-        (request, is_listable.then_some(()).ok_or_else(too_many))
+        (request, !is_listable)
     }
 
     fn edit_request(&self, edit: &Edit) {
@@ -99,21 +98,21 @@ impl Host for Kong {
         }
     }
 
-    fn answer_headers(&self, header_count: usize) -> Option<Headers> {
+    fn response_headers(&self, header_count: usize) -> Option<Headers> {
         (header_count <= MAX_HEADERS).then(|| headers(MapType::HttpResponseHeaders))
     }
 
     /// Kong looks for the service's address before the filter gets the request, and gives 503 if there is none.
-    fn answer_is_proxy_error(&self) -> bool {
+    fn response_is_proxy_error(&self) -> bool {
         status(MapType::HttpResponseHeaders) == Some(503) && property(&["ngx", "upstream_addr"]).is_none()
     }
 
     /// Resetting a stream traps. The rest of the body is dropped, which leaves its JSON unfinished.
-    fn cut_off_answer(&self) {}
+    fn abort(&self) {}
 
     /// Such a call's buffers are handed out again while they are still in use. The next call then spins the
     /// worker for good or reads freed memory, and the body of a reply is lost after its length has been sent.
-    fn recovers_from_empty_answers(&self) -> bool {
+    fn recovers_from_empty_responses(&self) -> bool {
         false
     }
 

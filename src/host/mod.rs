@@ -1,4 +1,4 @@
-//! The seam behind which each proxy keeps its ways. They share an ABI, and little else.
+//! What differs between the proxies. They share an ABI, and little else.
 
 mod envoy;
 mod kong;
@@ -7,7 +7,7 @@ mod zone;
 use postern_engine::authorizer::config::{Config, HostName};
 use postern_engine::base::http::{Edit, Headers, Request, Response, Url};
 use postern_engine::base::platform::{Capabilities, SignatureCheck};
-use postern_engine::{Denial, Permit};
+use postern_engine::{Denial, Rule};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, MapType};
 
@@ -43,7 +43,7 @@ pub trait Host {
     }
 
     /// Whether a response can be paused in its body.
-    fn holds_answers(&self) -> bool;
+    fn holds_responses(&self) -> bool;
 
     /// Whether the body keeps coming while headers are paused.
     fn holds_headers(&self, config: &Config) -> bool;
@@ -55,30 +55,30 @@ pub trait Host {
 
     fn unbar_request(&self, _undo: &[u8]) {}
 
-    /// An error still comes with what could be read, for the log.
-    fn read_request(&self, header_count: usize, ends: bool, config: &Config) -> (Request, Result<(), Denial>);
+    /// With the request comes whether its headers could not be read.
+    fn read_request(&self, header_count: usize, ends: bool, config: &Config) -> (Request, bool);
 
     fn edit_request(&self, edit: &Edit);
 
-    /// The cluster that the request's route names, where the host tells.
-    fn routed_cluster(&self) -> Option<Vec<u8>> {
-        None
+    /// Whether the request's route is known to name `cluster`.
+    fn routes_to(&self, _cluster: &str) -> bool {
+        false
     }
 
     /// Offers a verdict to the proxy's access log.
-    fn publish_verdict(&self, _verdict: &Result<Permit, Denial>) {}
+    fn publish_verdict(&self, _verdict: &Result<Option<Rule>, Denial>) {}
 
     /// `None` where they cannot be listed.
-    fn answer_headers(&self, header_count: usize) -> Option<Headers>;
+    fn response_headers(&self, header_count: usize) -> Option<Headers>;
 
     /// Whether the response now passing is an error of the proxy's own, and so shows nothing of the service.
-    fn answer_is_proxy_error(&self) -> bool;
+    fn response_is_proxy_error(&self) -> bool;
 
-    /// Ends a response whose headers have left, so that the client sees an error where that can be done.
-    fn cut_off_answer(&self);
+    /// Ends the stream, so that the client sees an error where that can be done.
+    fn abort(&self);
 
-    /// Whether a request can go on as usual after a call that failed, or whose answer had no body.
-    fn recovers_from_empty_answers(&self) -> bool {
+    /// Whether a request can go on as usual after a call that failed, or whose response had no body.
+    fn recovers_from_empty_responses(&self) -> bool {
         true
     }
 
@@ -148,7 +148,7 @@ pub fn replace_buffer(buffer: BufferType, old_size: usize, bytes: &[u8]) {
     }
 }
 
-/// Only while the request is being judged: Kong cannot reply in place of a response.
+/// Only before the response has begun: Kong cannot reply in place of a response.
 pub fn send_reply(reply: &Response) {
     _ = hostcalls::send_http_response(reply.status.into(), text_pairs(&reply.headers).collect(), Some(&reply.body));
 }

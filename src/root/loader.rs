@@ -70,7 +70,7 @@ impl Loader {
         let host = host::named(config.host.unwrap_or(self.proxy));
         let platform = Rc::new(ProxyPlatform::new(host, &config));
         let authorizer = Authorizer::new(*config, platform.clone()).map_err(|fault| fault.to_string())?;
-        Ok(Stage::Loaded(Rc::new(Worker::new(authorizer, host, platform))))
+        Ok(Stage::Loaded(Rc::new(Worker { authorizer, host, platform, streams: RefCell::default() })))
     }
 
     fn parse(&self, text: &[u8]) -> Result<Config, String> {

@@ -2,7 +2,6 @@
 
 use std::io::{ErrorKind, Write};
 use std::sync::mpsc::{self, Receiver};
-use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 use tungstenite::protocol::frame::Frame;
@@ -130,15 +129,36 @@ impl Pair {
         self.client.receive_refusal()
     }
 
-    /// Asserts that the socket ends with no further message in either direction. Returns how long that took.
+    /// Asserts that the socket ends, and that neither end gets anything more than the filter's last frames.
     #[track_caller]
-    pub fn closes(&mut self) -> Duration {
-        let start = Instant::now();
-        self.client.ends();
-        let waited = start.elapsed();
-        self.hub.ends();
-        waited
+    pub fn closes(&mut self) -> Option<Closed> {
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while let Some(message) = self.hub.next_unless_ended() {
+                    assert_eq!(message, Message::Ping(Default::default()), "the hub got more than a ping");
+                    _ = self.hub.socket.flush();
+                }
+            });
+            self.client.ends()
+        })
     }
+
+    /// As [`Self::closes`], with a Close frame that has this code.
+    #[track_caller]
+    pub fn closes_with(&mut self, code: u16) -> Closed {
+        let closed = self.closes().expect("no Close frame came");
+        assert!(closed.code == code && !closed.reason.is_empty(), "{closed:?}");
+        closed
+    }
+}
+
+/// How the filter has ended a socket.
+#[derive(Debug)]
+pub struct Closed {
+    /// Whether the hub's error 10004 came first.
+    pub has_error: bool,
+    pub code: u16,
+    pub reason: String,
 }
 
 /// A reply that accepts upgrades, and the hub's end of each.
@@ -194,14 +214,28 @@ impl End {
         self.socket.flush().unwrap();
     }
 
+    /// `None` where the connection was only dropped.
     #[track_caller]
-    pub fn ends(&mut self) {
+    fn ends(&mut self) -> Option<Closed> {
+        let mut next = self.next_unless_ended()?;
+        let has_error = next.is_text();
+        if let Message::Text(text) = &next {
+            let error: Value = serde_json::from_str(text).unwrap();
+            assert_eq!((&error["event"], &error["code"]), (&json!("error"), &json!(10004)), "{error}");
+            next = self.next_unless_ended().expect("no Close frame came after the error");
+        }
+        let Message::Close(Some(frame)) = next else { panic!("expected the socket to end, but got {next:?}") };
+        assert_eq!(self.next_unless_ended(), None);
+        Some(Closed { has_error, code: frame.code.into(), reason: frame.reason.to_string() })
+    }
+
+    #[track_caller]
+    fn next_unless_ended(&mut self) -> Option<Message> {
         match self.socket.read() {
-            Ok(message) => panic!("expected the socket to end, but got {message:?}"),
             Err(Error::Io(error)) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut) => {
                 panic!("the socket stayed open")
             }
-            Err(_) => {}
+            result => result.ok(),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Postern's decisions. The filter, the `postern` command and the tests all drive this one engine.
 //!
 //! It opens no socket and reads no clock. It borrows the time, a log and shared memory from a [`Platform`], and
-//! whatever must be fetched comes back as a [`base::task::HostRequest`]. Start at [`Authorizer`] and [`RequestContext`].
+//! whatever must be fetched comes back as a [`Command`]. Start at [`Authorizer`] and [`Exchange`].
 
 #[cfg(all(test, target_arch = "wasm32"))]
 #[macro_use(test)]
@@ -20,6 +20,7 @@ pub mod sync;
 mod testing;
 
 pub use authorizer::Authorizer;
+pub use authorizer::exchange::{Backlog, Command, Decision, Event, Exchange, Interest, Side};
 pub use authz::{Obligation, Permit, RequestContext};
 pub use base::denial::{Denial, Reason, Rule};
 pub use base::platform::Platform;

@@ -106,6 +106,7 @@ impl Rig {
     pub fn finish<T>(&self, task: TaskState<T>, body: &[u8], server: &dyn Fn(&Call) -> Response) -> T {
         task.finish(|want| match want {
             HostRequest::Call(call) => HostResponse::Call(Ok(server(&call))),
+            HostRequest::Route(_) => HostResponse::Route(false),
             HostRequest::Body => HostResponse::Body(Ok(body.to_vec())),
             HostRequest::Chunk => HostResponse::Chunk(None),
             HostRequest::Tick => {

@@ -1,6 +1,7 @@
 //! One fuzz target for each parser, picked by `FUZZ_TARGET`. `make fuzz` runs them. A panic is a finding.
 #![no_main]
 
+mod host;
 mod ngsi;
 mod requests;
 mod streams;

@@ -5,18 +5,17 @@ use std::rc::Rc;
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use postern_engine::authorizer::config::Config;
-use postern_engine::authz::response::begin_whole_list;
 use postern_engine::base::http::spelling::{canonical_id, could_mean};
-use postern_engine::base::http::{CleanPath, Request, Response, Slashes, Url};
+use postern_engine::base::http::{CleanPath, Headers, Request, Slashes, Url};
 use postern_engine::base::platform::Offline;
-use postern_engine::base::task::{CallError, HostRequest, HostResponse};
 use postern_engine::base::text::path_segment;
 use postern_engine::identity::{Caller, id_text};
 use postern_engine::models::ModelName;
-use postern_engine::{Authorizer, Denial, Permit, RequestContext, Time};
+use postern_engine::{Authorizer, Exchange, Side, Time};
 use serde_json::{Value, json};
 
 use crate::KEY;
+use crate::host::Host;
 
 const EXAMPLES: [&str; 5] = [
     include_str!("../../../policies/warehouse.yaml"),
@@ -28,13 +27,13 @@ const EXAMPLES: [&str; 5] = [
 
 thread_local! {
     /// One for each model, with its example. DeepHub's is the first.
-    pub static GATES: Vec<Rc<Authorizer>> = ModelName::ALL.iter().zip(EXAMPLES).map(|(model, policy)| authorizer(*model, policy)).collect();
-    pub static DRIVER: Rc<Caller> = {
+    pub static AUTHORIZERS: Vec<Rc<Authorizer>> = ModelName::ALL.iter().zip(EXAMPLES).map(|(model, policy)| authorizer(*model, policy)).collect();
+    static DRIVER: Rc<Caller> = {
         let claims = json!({
             "sub": "u", "realm_access": { "roles": ["driver", "north-keepers", "stellio-creator"] },
             "https://deephub.io/owned_resources": { "provider_ids": ["p1"] },
         });
-        GATES.with(|gates| Rc::new(gates[0].verifier.presume(claims.as_object().unwrap().clone()).0))
+        AUTHORIZERS.with(|all| Rc::new(all[0].verifier.presume(claims.as_object().unwrap().clone()).0))
     };
 }
 
@@ -46,11 +45,8 @@ fn authorizer(model: ModelName, policy: &str) -> Rc<Authorizer> {
     Authorizer::new(config, Rc::new(Offline::at(Time(1.8e9)))).unwrap()
 }
 
-pub fn decide(cx: &Rc<RequestContext>, body: &[u8]) -> Result<Permit, Denial> {
-    cx.decide().finish(|want| match want {
-        HostRequest::Body => HostResponse::Body(Ok(body.to_vec())),
-        _ => HostResponse::Call(Err(CallError::NoResponse)),
-    })
+pub fn as_driver(authorizer: &Rc<Authorizer>, request: Request) -> Host {
+    Host::start(Exchange::explaining(authorizer, Some(DRIVER.with(Rc::clone))), request)
 }
 
 /// Lines: the method, the target, the body, and then headers. The body also serves as a response's `Link`.
@@ -75,12 +71,15 @@ pub fn paths(bytes: &[u8]) {
     if let Some(url) = str::from_utf8(target).ok().and_then(|text| text.parse::<Url>().ok()) {
         assert_eq!(url.in_full().parse(), Ok(url));
     }
-    let mut response = Response::new(200, "application/json", "[]");
-    response.headers.push("link", body);
-    GATES.with(|gates| begin_whole_list(&RequestContext::new(&gates[0], request.clone()), &mut response)).ok().unwrap();
-    assert!(response.headers.all("link").all(|links| links.starts_with(b"<")), "what is no link passes as one");
-    for authorizer in GATES.with(Vec::clone) {
-        _ = decide(&RequestContext::presuming(&authorizer, request.clone(), Some(DRIVER.with(Rc::clone))), body);
+    for authorizer in AUTHORIZERS.with(Vec::clone) {
+        let (mut host, mut headers) = (as_driver(&authorizer, request.clone()), Headers::default());
+        host.data(Side::Request, body, true);
+        headers.push("link", body);
+        host.respond(200, headers);
+        if host.exchange.decision().is_some_and(|decision| decision.is_filtered) {
+            let is_link = |links: &[u8]| links.starts_with(b"<");
+            assert!(host.response_headers.all("link").all(is_link), "what is no link passes as one");
+        }
     }
 }
 
@@ -89,7 +88,7 @@ pub fn tokens(bytes: &[u8]) {
     let (header, payload) = bytes.split_at(bytes.iter().position(|byte| *byte == b'\n').unwrap_or(0));
     let unsigned = format!("{}.{}.", URL_SAFE_NO_PAD.encode(header), URL_SAFE_NO_PAD.encode(payload));
     let signed = serde_json::from_slice(header).ok().and_then(|header| KEY.sign(header, payload).ok());
-    for (authorizer, path) in GATES.with(Vec::clone).iter().zip([
+    for (authorizer, path) in AUTHORIZERS.with(Vec::clone).iter().zip([
         "/v2/providers",
         "/v2/entities",
         "/repositories/Plant",
@@ -100,9 +99,7 @@ pub fn tokens(bytes: &[u8]) {
             let mut request = Request::new("GET", path);
             request.headers.push("authorization", [b"Bearer ", token].concat());
             request.headers.push("fiware-service", "T");
-            let cx = RequestContext::new(authorizer, request);
-            _ = decide(&cx, &[]);
-            cx.caller().cloned()
+            Host::start(Exchange::new(authorizer), request).exchange.decision()?.caller
         };
         assert!(caller(bytes).or(caller(unsigned.as_bytes())).is_none(), "a token without a signature is accepted");
         if let Some(accepted) = signed.as_ref().and_then(|token| caller(token.as_bytes())) {

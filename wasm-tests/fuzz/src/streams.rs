@@ -1,22 +1,20 @@
 //! The JSON stream and socket frames, held against `serde_json` and `tungstenite`.
 
 use std::io::Cursor;
-use std::rc::Rc;
 
-use postern_engine::authz::socket::Flow;
-use postern_engine::base::http::Request;
+use postern_engine::Side;
+use postern_engine::base::http::{Headers, Request};
 use postern_engine::base::json::{Owner, OwnerField};
 use postern_engine::stream::{
     Envelope, Item, ItemAction, ItemFilter, ItemLimits, ItemPolicy, MessageFilter, MessagePolicy, PayloadAction, Shape,
     published_items,
 };
-use postern_engine::{Obligation, RequestContext};
 use serde_json::{Value, json};
 use tungstenite::protocol::frame::Frame;
 use tungstenite::protocol::frame::coding::{Data, OpCode};
 use tungstenite::protocol::{Role, WebSocket};
 
-use crate::requests::{DRIVER, GATES, decide};
+use crate::requests::{AUTHORIZERS, as_driver};
 
 const SHAPES: [Shape; 4] = [Shape::Plain, Shape::GeoJson, Shape::GeoJsonOrPlain, Shape::Entities];
 
@@ -70,9 +68,8 @@ impl MessagePolicy for KeepP1 {
 pub fn frames(bytes: &[u8]) {
     let mut upgrade = Request::new("GET", "/v2/ws/socket");
     upgrade.headers.push("upgrade", "websocket");
-    let cx = GATES.with(|gates| RequestContext::presuming(&gates[0], upgrade, Some(DRIVER.with(Rc::clone))));
-    let Obligation::Socket(mut socket) = decide(&cx, &[]).ok().unwrap().then else { panic!("no socket") };
-    let mut passed = [Vec::new(), Vec::new()];
+    let mut host = AUTHORIZERS.with(|all| as_driver(&all[0], upgrade));
+    host.respond(101, Headers::default());
     for (kind, rest) in bytes.split(|byte| *byte == b'\n').filter_map(<[u8]>::split_first) {
         let (is_clients, mut read) = (kind & 1 == 1, Vec::new());
         let mut frame = Frame::message(rest.to_vec(), OpCode::Data(Data::Text), true);
@@ -82,13 +79,9 @@ pub fn frames(bytes: &[u8]) {
         } else {
             read = rest.to_vec()
         }
-        match if is_clients { socket.read_client(&read) } else { socket.read_service(&read) } {
-            Flow::Unchanged => passed[usize::from(is_clients)].extend(read),
-            Flow::Send(sent) => passed[usize::from(is_clients)].extend(sent),
-            _ => break,
-        }
+        host.data(if is_clients { Side::Request } else { Side::Response }, &read, false);
     }
-    for (bytes, receiver) in passed.into_iter().zip([Role::Client, Role::Server]) {
+    for (bytes, receiver) in [(host.to_client, Role::Client), (host.to_service, Role::Server)] {
         let mut end = WebSocket::from_partially_read(Cursor::new(Vec::new()), bytes, receiver, None);
         for message in std::iter::from_fn(|| end.read().ok()).filter(|message| message.is_text()) {
             let message: Value = serde_json::from_slice(&message.into_data()).unwrap_or_default();

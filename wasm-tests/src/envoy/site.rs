@@ -25,6 +25,7 @@ pub struct Site {
     no_url_clusters: bool,
     buffer_limit: Option<u32>,
     manager: Option<Value>,
+    route: Option<Value>,
 }
 
 impl Site {
@@ -91,6 +92,11 @@ impl Site {
         Self { manager: Some(changes), ..self }
     }
 
+    /// Merges settings into the action of the route to the service.
+    pub fn route(self, changes: Value) -> Self {
+        Self { route: Some(changes), ..self }
+    }
+
     pub(super) fn manager(&self) -> Value {
         self.manager.clone().unwrap_or(json!({}))
     }
@@ -111,6 +117,7 @@ impl Site {
     pub(super) fn listener(&self, name: &str, folder: &Path) -> Value {
         let mut filters = vec![self.filter(name)];
         let mut host = resources::host(&self.service_cluster());
+        merge(&mut host["routes"][0]["route"], self.route.clone().unwrap_or(json!({})));
         if let Some(origin) = &self.cors_origin {
             filters.insert(0, extension("cors", "filters.http.cors.v3.Cors", json!({})));
             let policy =

@@ -18,6 +18,7 @@ mod key_fetching;
 mod key_sets;
 mod lists;
 mod loading;
+mod long_responses;
 mod manual;
 mod monitoring;
 mod orchestra;

@@ -111,9 +111,10 @@ impl Runner {
                     }
                 }
             }
-            TaskState::Wants(HostRequest::Tick | HostRequest::Body | HostRequest::Chunk, task) => {
-                self.sleeping.push(task)
-            }
+            TaskState::Wants(
+                HostRequest::Route(_) | HostRequest::Tick | HostRequest::Body | HostRequest::Chunk,
+                task,
+            ) => self.sleeping.push(task),
         }
     }
 

@@ -160,9 +160,8 @@ impl Host<'_> {
                 None
             }
             (Obligation::Reply(reply), _) => Some(Ok(reply)),
-            (Obligation::Filter(guard) | Obligation::Observe(guard), Some(answer)) => {
-                Some(self.guard(cx, guard, answer)?)
-            }
+            (Obligation::Filter(guard), Some(answer)) => Some(self.guard(cx, guard, answer)?),
+            (Obligation::Observe(guard), Some(answer)) => Some(self.guard(cx, guard, answer)?),
             (_, answer) => answer.map(Ok),
         };
         match answer {
@@ -199,6 +198,7 @@ impl Host<'_> {
             };
             step = task.resume(match want {
                 HostRequest::Call(call) => HostResponse::Call(self.answer(&call)),
+                HostRequest::Route(_) => HostResponse::Route(false),
                 HostRequest::Body => HostResponse::Body(Ok(self.scenario.body.clone())),
                 HostRequest::Chunk => HostResponse::Chunk(self.unread_answer.take()),
                 HostRequest::Tick => {

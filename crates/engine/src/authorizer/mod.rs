@@ -1,11 +1,13 @@
 //! One configuration at work: its issuers, its model and the policy in force.
 
 pub mod config;
+pub mod exchange;
 mod policies;
 mod revisions;
 #[cfg(test)]
 mod tests;
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
 pub use policies::ActivePolicy;
@@ -13,13 +15,13 @@ use policies::Policies;
 
 use crate::authorizer::config::Config;
 use crate::base::diagnostic::Diagnostics;
-use crate::base::http::Response;
+use crate::base::http::{Request, Response};
 use crate::base::task::{HostIo, TaskState};
 use crate::identity::Verifier;
 use crate::models::Model;
 use crate::sync::poller::Registry;
 use crate::sync::store::{Replica, ReplicaSettings, StoreConfig};
-use crate::{Denial, Platform};
+use crate::{Denial, Platform, RequestContext};
 
 /// The longest that a request waits for a first copy of the policy and the stored rules.
 const FIRST_COPY_SECONDS: f64 = 10.0;
@@ -33,6 +35,7 @@ pub struct Authorizer {
     /// The memory and the time that all open sockets share.
     pub(crate) sockets: crate::authz::socket::Shared,
     pub(crate) model: Rc<dyn Model>,
+    exchanges: RefCell<exchange::ExchangeMemory>,
     policies: Policies,
     registry: Registry,
 }
@@ -57,7 +60,17 @@ impl Authorizer {
             .map_err(|error| LoadError::Config(error.to_string()))?;
         let store = config.store.as_ref().map(|store| replica(store, &config, model.clone(), platform.clone()));
         let registry = Registry::open(&platform);
-        Ok(Rc::new(Self { config, platform, verifier, store, sockets: Default::default(), model, policies, registry }))
+        Ok(Rc::new(Self {
+            config,
+            platform,
+            verifier,
+            store,
+            sockets: Default::default(),
+            exchanges: RefCell::default(),
+            model,
+            policies,
+            registry,
+        }))
     }
 
     /// `None` until a first policy has come.
@@ -103,6 +116,11 @@ impl Authorizer {
         self.verifier.adopt();
         self.policies.adopt();
         self.store.iter().for_each(|store| store.adopt());
+    }
+
+    /// Whether `request` is for the model's management API.
+    pub fn manages(self: &Rc<Self>, request: &Request) -> bool {
+        RequestContext::new(self, request.clone()).is_managed()
     }
 
     /// What the client is told.

@@ -1,18 +1,22 @@
 use serde_json::{Value, json};
 
-use crate::RequestContext;
-use crate::authz::Outcome;
 use crate::base::http::{Edit, Request};
 use crate::base::platform::Capabilities;
 use crate::testing::{ISSUER, Rig, request, token};
+use crate::{Command, Event, Exchange, Side};
 
 /// The reply's status, or the edits with which the request is forwarded.
 fn outcome(rig: &Rig, mut request: Request, headers: &[(&str, &str)]) -> Result<Vec<Edit>, u16> {
     headers.iter().for_each(|(name, value)| request.headers.push(name, *value));
-    let cx = RequestContext::new(&rig.authorizer, request);
-    match cx.conclude(rig.finish(cx.decide(), b"", &|call| panic!("{call:?}"))) {
-        Outcome::Reply(reply) => Err(reply.status),
-        Outcome::Forward(_) | Outcome::Socket(_) => Ok(cx.take_edits().to_vec()),
+    let (mut exchange, mut edits) = (Exchange::new(&rig.authorizer), Vec::new());
+    exchange.handle(Event::Request { head: request, headers_unreadable: false });
+    loop {
+        match exchange.next_command() {
+            Some(Command::EditHeaders(Side::Request, edit)) => edits.push(edit),
+            Some(Command::Pass(Side::Request)) => return Ok(edits),
+            Some(Command::Respond(reply)) => return Err(reply.status),
+            other => panic!("{other:?}"),
+        }
     }
 }
 

@@ -1,20 +1,23 @@
 //! One request's way through an authorizer, and all that a model may ask for on the way.
 
 use std::cell::{Cell, OnceCell, Ref, RefCell};
+use std::mem;
 use std::rc::Rc;
 
-use super::DecisionLog;
 use super::screening::{self, ISSUER_HEADER, SUBJECT_HEADER, is_reserved_header};
 use crate::authorizer::config::Mode;
 use crate::authorizer::{ActivePolicy, Authorizer};
 use crate::authz::response::{ResponseFilter, UpstreamResponse};
-use crate::authz::socket::{self, Socket};
-use crate::base::http::{CleanPath, Edit, Headers, Request, Response, label, same_header};
+use crate::authz::socket;
+use crate::base::http::{CleanPath, Edit, Headers, Request, label, same_header};
 use crate::base::task::{HostIo, HostRequest, HostResponse, Task, TaskState};
 use crate::base::text::Quoted;
 use crate::identity::{self, Caller};
 use crate::models::AuthzRequest;
-use crate::{Denial, Obligation, Permit, Reason};
+use crate::{Denial, Permit, Reason};
+
+/// A body up to this size is kept, so that a request with a long response can be decided again.
+const MAX_KEPT_BODY: usize = 16 << 10;
 
 pub struct RequestContext {
     pub authorizer: Rc<Authorizer>,
@@ -25,7 +28,7 @@ pub struct RequestContext {
     caller: OnceCell<Option<Rc<Caller>>>,
     edits: RefCell<Vec<Edit>>,
     edits_taken: Cell<usize>,
-    rests_on_empty_body: Cell<bool>,
+    body: RefCell<Body>,
     is_token_in_cookie: Cell<bool>,
     /// The way to the verdict, where someone asked for it.
     notes: Option<RefCell<Vec<String>>>,
@@ -33,16 +36,18 @@ pub struct RequestContext {
     is_at_store: bool,
 }
 
-/// What the host is to do with a request.
-pub enum Outcome {
-    Reply(Response),
-    /// After applying [`RequestContext::take_edits`].
-    Forward(Option<Box<dyn ResponseFilter>>),
-    /// As `Forward`, and the socket's bytes must pass through this.
-    Socket(Box<Socket>),
+/// What the decision has read of the request's body.
+#[derive(Clone, Default)]
+enum Body {
+    #[default]
+    Unread,
+    /// The headers announce none.
+    PresumedEmpty,
+    Kept(Vec<u8>),
+    Forgotten,
 }
 
-/// For the host.
+/// For [`Exchange`](crate::Exchange).
 impl RequestContext {
     pub fn new(authorizer: &Rc<Authorizer>, request: Request) -> Rc<Self> {
         Rc::new(Self::blank(authorizer, request))
@@ -53,26 +58,27 @@ impl RequestContext {
         Rc::new(Self { caller: caller.into(), notes: Some(RefCell::default()), ..Self::blank(authorizer, request) })
     }
 
-    /// Works out what enforcing would do. It has no effect until it is [concluded](Self::conclude).
+    /// The same request and caller, under the policy that is active now.
+    pub(crate) fn again(&self) -> Rc<Self> {
+        let blank = Self::blank(&self.authorizer, self.request.clone());
+        Rc::new(Self { caller: self.caller().cloned().into(), body: self.body.clone(), ..blank })
+    }
+
+    /// Works out what enforcing would do, with no effect.
     pub fn decide(self: &Rc<Self>) -> TaskState<Result<Permit, Denial>> {
         let cx = self.clone();
         Task::start(self.io.clone(), async move { cx.verdict().await })
     }
 
-    /// Logs and counts a verdict, and says what follows from it in the configured mode.
-    pub fn conclude(&self, verdict: Result<Permit, Denial>) -> Outcome {
-        DecisionLog::of(self, verdict.as_ref().map(|permit| permit.rule.as_ref()))
-            .publish_as(&self.authorizer, self.enforces());
-        match verdict.map(|permit| permit.then) {
-            Ok(Obligation::Socket(socket)) => Outcome::Socket(socket),
-            Ok(Obligation::Observe(guard)) => Outcome::Forward(Some(guard)),
-            Ok(Obligation::Filter(guard)) if self.enforces() => Outcome::Forward(Some(guard)),
-            Ok(Obligation::Reply(reply)) if self.enforces() => Outcome::Reply(reply),
-            Err(denial) if self.enforces() || denial.reason.holds_in_audit_mode() => {
-                Outcome::Reply(self.authorizer.reply(&denial))
-            }
-            Ok(Obligation::Forward | Obligation::Filter(_) | Obligation::Reply(_)) | Err(_) => Outcome::Forward(None),
+    /// The edits made since the last call. Unless they are kept, [`Self::edited_request`] no longer has them.
+    pub(crate) fn new_edits(&self, keeps: bool) -> Vec<Edit> {
+        let mut edits = self.edits.borrow_mut();
+        let taken = self.edits_taken.replace(if keeps { edits.len() } else { 0 });
+        if keeps {
+            return edits.get(taken..).unwrap_or_default().to_vec();
         }
+        edits.drain(..taken);
+        mem::take(&mut edits)
     }
 
     /// Edits not yet applied. Apply them whenever the request's headers are about to leave.
@@ -82,7 +88,36 @@ impl RequestContext {
 
     /// Whether the body was judged as empty because the headers announce none. If one comes, the verdict is void.
     pub fn rests_on_empty_body(&self) -> bool {
-        self.rests_on_empty_body.get()
+        matches!(*self.body.borrow(), Body::PresumedEmpty)
+    }
+
+    pub(crate) fn kept_body(&self) -> Option<Vec<u8>> {
+        if let Body::Kept(body) = &*self.body.borrow() { Some(body.clone()) } else { None }
+    }
+
+    pub(crate) fn forget_long_body(&self) {
+        let body = &mut *self.body.borrow_mut();
+        if matches!(body, Body::Kept(bytes) if bytes.len() > MAX_KEPT_BODY) {
+            *body = Body::Forgotten;
+        }
+    }
+
+    pub(crate) fn can_be_decided_again(&self) -> bool {
+        !matches!(*self.body.borrow(), Body::Forgotten)
+    }
+
+    pub(crate) fn has_current_policy(&self) -> bool {
+        self.policy().map(Rc::as_ptr) == self.authorizer.policy().as_ref().map(Rc::as_ptr)
+    }
+
+    /// The bytes of the request's head.
+    pub(crate) fn head_weight(&self) -> usize {
+        self.request.headers.iter().map(|(name, value)| name.len() + value.len()).sum()
+    }
+
+    /// Without `strip_prefix`.
+    pub(crate) fn path(&self) -> Result<CleanPath, Denial> {
+        screening::clean_path(&self.request, &self.authorizer.config, self.authorizer.model.slashes())
     }
 
     /// Starts `guard` on the service's answer.
@@ -92,14 +127,7 @@ impl RequestContext {
         status: u16,
         headers: Headers,
     ) -> (Rc<UpstreamResponse>, TaskState<Result<(), Denial>>) {
-        let answer = Rc::new(UpstreamResponse::new(self.clone(), status, headers));
-        (answer.clone(), Task::start(self.io.clone(), async move { guard.guard(&answer).await }))
-    }
-
-    /// Logs and counts the refusal of an answer, and gives the reply that takes its place.
-    pub fn withhold_response(&self, denial: &Denial) -> Response {
-        DecisionLog::of(self, Err(denial)).publish(&self.authorizer);
-        self.authorizer.reply(denial)
+        UpstreamResponse::start(self, guard, status, headers)
     }
 
     pub fn notes(&self) -> Vec<String> {
@@ -109,11 +137,6 @@ impl RequestContext {
     /// Known once the token has been verified.
     pub fn caller(&self) -> Option<&Rc<Caller>> {
         self.caller.get()?.as_ref()
-    }
-
-    /// To whom the memory of this request is counted. All who have shown no token count as one.
-    pub fn holder(&self) -> String {
-        self.caller().map(|caller| caller.qualified_subject()).unwrap_or_default()
     }
 
     pub fn policy(&self) -> Option<&Rc<ActivePolicy>> {
@@ -180,18 +203,21 @@ impl RequestContext {
         let announced = self.request.headers.content_length();
         // Over HTTP/2 an empty body may end later, yet its headers would be a whole request to the service.
         if !self.request.has_body || announced == Some(0) {
-            self.rests_on_empty_body.set(true);
+            self.body.replace(Body::PresumedEmpty);
             return Ok(Vec::new());
         }
         self.check_body_length(announced.unwrap_or(0))?;
         self.label_body()?;
         self.check_edits()?;
-        match self.io.ask(HostRequest::Body).await {
-            Some(HostResponse::Body(body)) => {
-                body.and_then(|body| self.check_body_length(body.len() as u64).map(|()| body))
-            }
-            _ => Err(Reason::UnreadableBody.because("the body could not be read")),
-        }
+        let Some(HostResponse::Body(body)) = self.io.ask(HostRequest::Body).await else {
+            return Err(Reason::UnreadableBody.because("the body could not be read"));
+        };
+        let body = body?;
+        self.check_body_length(body.len() as u64)?;
+        // Where the filter has to fetch the response itself, it sends the body too.
+        let is_kept = body.len() <= MAX_KEPT_BODY || !self.authorizer.platform.capabilities().calls_during_responses;
+        self.body.replace(if is_kept { Body::Kept(body.clone()) } else { Body::Forgotten });
+        Ok(body)
     }
 
     pub fn check_body_length(&self, bytes: u64) -> Result<(), Denial> {
@@ -246,7 +272,7 @@ impl RequestContext {
             caller,
             edits,
             edits_taken: Cell::new(0),
-            rests_on_empty_body: Cell::new(false),
+            body: RefCell::default(),
             is_token_in_cookie: Cell::new(false),
             notes: None,
             is_managed,
@@ -254,7 +280,7 @@ impl RequestContext {
         }
     }
 
-    async fn verdict(&self) -> Result<Permit, Denial> {
+    pub(crate) async fn verdict(&self) -> Result<Permit, Denial> {
         let (request, config, model) = (&self.request, &self.authorizer.config, &self.authorizer.model);
         if self.authorizer.lacks_first_copy() {
             Box::pin(self.await_first_copy()).await;

@@ -65,7 +65,7 @@ impl<'a> DecisionLog<'a> {
         }
     }
 
-    pub(super) fn publish_as(&self, authorizer: &Authorizer, is_enforced: bool) {
+    pub fn publish_as(&self, authorizer: &Authorizer, is_enforced: bool) {
         self.count(authorizer);
         let level = match (authorizer.config.log.decisions, self.verdict) {
             (Logged::All, Ok(_)) => Level::Info,

@@ -8,7 +8,7 @@ pub mod response;
 mod screening;
 pub mod socket;
 
-pub use context::{Outcome, RequestContext};
+pub use context::RequestContext;
 pub use decision_log::DecisionLog;
 pub use obligation::{Obligation, Permit};
 pub use screening::is_reserved_header;

@@ -2,6 +2,7 @@
 
 use crate::Rule;
 use crate::authz::response::ResponseFilter;
+use crate::authz::response::list::ListFilter;
 use crate::authz::socket::Socket;
 use crate::base::http::Response;
 
@@ -14,11 +15,11 @@ pub struct Permit {
 /// What is still to be done for a permitted request.
 pub enum Obligation {
     Forward,
-    /// Forward it, and let the client see only what the guard passes. Audit mode drops the guard.
-    Filter(Box<dyn ResponseFilter>),
-    /// Forward it, and show the answer to a guard that changes nothing. Audit mode keeps the guard.
+    /// Forward it, and let the client see only what the filter passes. Audit mode drops the filter.
+    Filter(Box<ListFilter>),
+    /// Forward it, and show the response to a filter that changes nothing. Audit mode keeps that.
     Observe(Box<dyn ResponseFilter>),
-    /// Answer in place of the service.
+    /// Reply in place of the service.
     Reply(Response),
     /// Forward the upgrade, and pass the socket's bytes through this.
     Socket(Box<Socket>),

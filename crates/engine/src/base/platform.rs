@@ -24,11 +24,6 @@ pub trait Platform {
 
     fn capabilities(&self) -> Capabilities;
 
-    /// Whether the proxy is known to send the request at hand to `cluster`.
-    fn routes_to(&self, _cluster: &str) -> bool {
-        false
-    }
-
     /// The host's verdict on a signature, or `None` where it has none to give.
     fn verify_signature(&self, _check: &SignatureCheck<'_>) -> Option<bool> {
         None
@@ -64,10 +59,12 @@ pub struct Capabilities {
     pub waits: bool,
     /// A request header that the filter removes stays away from the service, every copy of it.
     pub removes_headers: bool,
-    /// A call can be made while the service's answer is passing.
+    /// A call can be made while the service's response is passing.
     pub calls_during_responses: bool,
     /// The filter sees a socket's frames, and can close it.
     pub guards_sockets: bool,
+    /// The host can write to a socket at any time, and not only while the service is sending.
+    pub writes_to_idle_sockets: bool,
     /// Without `hold_headers`, a request's headers go on to the service while its body is still coming.
     pub streams_requests: bool,
 }
@@ -78,6 +75,7 @@ impl Capabilities {
         removes_headers: true,
         calls_during_responses: true,
         guards_sockets: true,
+        writes_to_idle_sockets: true,
         streams_requests: true,
     };
 }

@@ -1,4 +1,4 @@
-//! Work that has to wait for its host: for a body, the answer to a call, or just a later tick.
+//! Work that has to wait for its host: for a body, the response to a call, or a later tick.
 //!
 //! Such work is written as `async` code against a [`HostIo`], and compiles to a state machine. No runtime is
 //! involved: whoever holds the [`Task`] is told what it wants, gets that, and resumes it.
@@ -29,15 +29,18 @@ pub enum TaskState<T> {
 #[derive(Debug)]
 pub enum HostRequest {
     Call(Box<Call>),
+    /// Whether the proxy sends the request to this cluster.
+    Route(String),
     /// The request's whole body.
     Body,
-    /// The next piece of the service's answer.
+    /// The next piece of the service's response.
     Chunk,
     Tick,
 }
 
 pub enum HostResponse {
     Call(Result<Response, CallError>),
+    Route(bool),
     Body(Result<Vec<u8>, Denial>),
     /// `None` after the last.
     Chunk(Option<Vec<u8>>),
@@ -45,7 +48,7 @@ pub enum HostResponse {
 }
 
 impl<T> Task<T> {
-    /// Runs `work`, which talks to the outside through `port` alone, up to its first want.
+    /// Runs `work`, which talks to the outside through `port` alone, until it first waits.
     pub fn start(io: HostIo, work: impl Future<Output = T> + 'static) -> TaskState<T> {
         Self { work: Box::pin(work), io }.run()
     }
@@ -64,7 +67,7 @@ impl<T> Task<T> {
 }
 
 impl<T> TaskState<T> {
-    /// Runs to the end, for callers that can `supply` each want on the spot.
+    /// Runs to the end, for callers that can `supply` all that it wants on the spot.
     pub fn finish(mut self, mut supply: impl FnMut(HostRequest) -> HostResponse) -> T {
         loop {
             match self {
@@ -75,7 +78,7 @@ impl<T> TaskState<T> {
     }
 }
 
-/// A task's side of its exchange with the host. One want at a time.
+/// How a task asks its host for something, one thing at a time.
 #[derive(Clone, Default)]
 pub struct HostIo(Rc<Slots>);
 
@@ -105,6 +108,11 @@ impl HostIo {
         self.ask(HostRequest::Tick).await;
     }
 
+    /// Whether the proxy is known to send the request at hand to `cluster`.
+    pub async fn routes_to(&self, cluster: String) -> bool {
+        matches!(self.ask(HostRequest::Route(cluster)).await, Some(HostResponse::Route(true)))
+    }
+
     pub(crate) async fn ask(&self, want: HostRequest) -> Option<HostResponse> {
         let mut unasked = Some(want);
         std::future::poll_fn(|_| match unasked.take() {
@@ -125,7 +133,7 @@ pub struct Call {
     pub headers: Headers,
     pub body: Vec<u8>,
     pub timeout_seconds: f64,
-    /// The largest answer to take.
+    /// The largest response to take.
     pub max_bytes: usize,
 }
 
@@ -147,22 +155,15 @@ impl fmt::Debug for Call {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum CallError {
     /// The host would not make the call; the text says why.
+    #[error("{0}")]
     NotSent(String),
+    #[error("no whole answer came: the connection failed, broke off or timed out")]
     NoResponse,
+    #[error("the answer is shorter than its Content-Length")]
     BrokeOff,
+    #[error("the answer is larger than the limit of {0} bytes")]
     TooLarge(usize),
-}
-
-impl fmt::Display for CallError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::NotSent(cause) => f.write_str(cause),
-            Self::NoResponse => f.write_str("no whole answer came: the connection failed, broke off or timed out"),
-            Self::BrokeOff => f.write_str("the answer is shorter than its Content-Length"),
-            Self::TooLarge(limit) => write!(f, "the answer is larger than the limit of {limit} bytes"),
-        }
-    }
 }

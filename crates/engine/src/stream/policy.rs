@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use super::Item;
 use crate::Denial;
+use crate::base::http::Url;
 use crate::base::task::{HostIo, Pending};
 
 pub trait ItemPolicy {
@@ -12,6 +13,11 @@ pub trait ItemPolicy {
     /// Looks up what it needs to decide on a deferred item and on those that have waited behind it.
     fn resolve<'a>(&'a mut self, _batch: &'a [Item<'a>], _io: &'a HostIo) -> Pending<'a, Result<(), Denial>> {
         Box::pin(std::future::ready(Ok(())))
+    }
+
+    /// Where a policy that makes look-ups has its list fetched from, on a host that cannot call while one passes.
+    fn service_url(&self) -> Option<Url> {
+        None
     }
 }
 

@@ -111,6 +111,17 @@ fn a_first_message_may_be_larger_than_the_buffer() {
 }
 
 #[test]
+fn each_message_arrives_once_on_a_route_that_keeps_request_bodies() {
+    let issuer = Issuer::start();
+    let (config, token) = (config(&issuer, POLICY, json!({})), issuer.token(claims("tag")));
+    for route in [json!({ "retry_policy": { "retry_on": "5xx" } }), json!({ "internal_redirect_policy": {} })] {
+        let guarded = Guarded::with(&config, |site| site.route(route.clone()));
+        let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
+        (0..5).for_each(|bytes| pair.passes(&padded(publish(&token, "p1"), bytes)));
+    }
+}
+
+#[test]
 fn a_large_event_passes_a_refusal_that_is_waiting() {
     let issuer = Issuer::start();
     let (guarded, token) = (Guarded::new(&config(&issuer, POLICY, json!({}))), issuer.token(claims("driver")));

@@ -69,7 +69,7 @@ fn a_message_with_a_64_bit_length_is_judged_up_to_the_limit() {
     event["payload"] = locations(&["p1"])["payload"].take();
     assert!(pair.client.receive() == event);
     let _ = pair.client.socket.send(padded(publish(&tag, "p1"), limit + 1).to_string().into());
-    pair.closes();
+    pair.closes_with(1009);
     guarded.logged(&["limits.message_bytes"]);
 }
 
@@ -95,11 +95,11 @@ fn a_protocol_violation_closes_the_socket() {
         println!("{case}");
         let mut pair = Pair::subscribed(&guarded, &token);
         pair.client.write(bytes);
-        pair.closes();
+        pair.closes_with(if case.contains(" past ") { 1009 } else { 1002 });
     }
     let mut pair = Pair::subscribed(&guarded, &token);
     pair.hub.write(&masked(&locations(&["p1"])));
-    pair.closes();
+    pair.closes_with(1002);
 }
 
 #[test]

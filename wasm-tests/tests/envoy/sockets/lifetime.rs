@@ -22,10 +22,15 @@ fn an_idle_socket_is_closed_when_its_token_expires() {
     }
     let mut publisher = Pair::open(&guarded, Request::upgrade(SOCKET).bearer(&token));
     publisher.passes(&locations(&["p1"]));
-    for mut pair in pairs {
-        pair.closes();
-        assert!(now() > expiry, "closed before the skew had passed");
-    }
+    std::thread::scope(|scope| {
+        for (mut pair, is_inspected) in pairs.into_iter().zip([true, true, false, false]) {
+            scope.spawn(move || {
+                let closed = pair.closes_with(1008);
+                assert!(now() > expiry, "closed before the skew had passed");
+                assert!(closed.has_error == is_inspected && closed.reason.contains("expired"), "{closed:?}");
+            });
+        }
+    });
     guarded.logged(&["close", "expired"]);
     publisher.refuses(locations(&["p1"]).to_string());
     publisher.passes(&publish(&issuer.token(claims("tag")), "p1"));
@@ -40,7 +45,7 @@ fn only_the_same_persons_token_renews_and_it_brings_its_own_rights() {
     let mut stranger = claims("admin");
     stranger["sub"] = json!("u2");
     other.passes(&subscribe(&issuer.token(stranger)));
-    other.closes();
+    other.closes_with(1008);
     let mut event = locations(&["p2", "p1"]);
     event["subscription_id"] = json!(1);
     renewed.hub.send(&event);
@@ -67,7 +72,7 @@ fn a_later_token_that_lacks_the_role_ends_the_old_subscription() {
     let (issuer, guarded) = guarded(json!({}));
     let mut pair = Pair::subscribed(&guarded, &issuer.token(expiring("driver", now() + 100)));
     pair.client.send(&subscribe(&issuer.token(expiring("tag", now() + 200))));
-    pair.closes();
+    pair.closes_with(1008);
     guarded.logged(&["close", "no_right"]);
 }
 
@@ -84,7 +89,7 @@ fn on_expiry_keep_waives_the_expiry_but_not_a_withdrawn_key() {
     pair.delivers(&locations(&["p1", "p2"]), &locations(&["p1"]));
     pair.refuses(subscribe(&token).to_string());
     issuer.publish(&[&Key::new(Alg::ES256, "k2")]);
-    pair.closes();
+    pair.closes_with(1008);
 }
 
 #[test]
@@ -105,7 +110,7 @@ fn a_new_policy_narrows_a_stream_and_then_closes_it() {
     pair.delivers(&both, &both);
 
     server.reply(policy("READ_OWN"));
-    foreign.closes();
+    foreign.closes_with(1008);
     rpc.closes();
     wait_until("the stream to narrow", || {
         pair.hub.send(&both);
@@ -113,7 +118,7 @@ fn a_new_policy_narrows_a_stream_and_then_closes_it() {
     });
 
     server.reply(policy(""));
-    pair.closes();
+    assert!(pair.closes_with(1008).has_error);
 }
 
 #[test]
@@ -125,7 +130,7 @@ fn a_socket_on_which_nothing_is_authorized_is_closed() {
     let mut busy = Pair::open(&guarded, Request::upgrade(SOCKET));
     busy.passes(&json!({ "event": "unsubscribe", "subscription_id": 1 }));
     busy.refuses("{}");
-    silent.closes();
+    silent.closes_with(1008);
     busy.closes();
     publisher.passes(&publish(&issuer.token(claims("tag")), "p1"));
 }

@@ -90,6 +90,16 @@ pub struct SocketConfig {
     pub on_expiry: OnExpiry,
 }
 
+impl SocketConfig {
+    /// How the token of an open socket or a long response is checked.
+    pub(crate) fn token_use(&self) -> crate::identity::TokenUse {
+        match self.on_expiry {
+            OnExpiry::Close => crate::identity::TokenUse::Connection,
+            OnExpiry::Keep => crate::identity::TokenUse::KeptConnection,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Default, Deserialize, Eq, JsonSchema, PartialEq)]
 #[serde(rename_all = "snake_case")]
 pub enum OnExpiry {

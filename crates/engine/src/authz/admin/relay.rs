@@ -20,6 +20,10 @@ pub async fn relay(case: AuthzRequest<'_>) -> Result<Permit, Denial> {
         return Ok(Permit::forward(None));
     }
     let (Some(store), Some(replica)) = (&authorizer.config.store, &authorizer.store) else {
+        // Only the store's own server, which is set up with no `store`, knows a route to the nameless cluster.
+        if cx.io.routes_to(String::new()).await {
+            return Ok(Permit::forward(None));
+        }
         let denial = Reason::NoStore.because("the management API needs a rule store, and none is set up");
         return Err(denial.hint("run `postern serve` with a store, and name it under `store`"));
     };
@@ -27,7 +31,7 @@ pub async fn relay(case: AuthzRequest<'_>) -> Result<Permit, Denial> {
     let method = method.ok_or_else(|| Reason::WrongMethod.because("the management API has no such method"))?;
     let token = identity::find(request, &authorizer.config.token)?.ok_or_else(Denial::no_token)?;
     let authorization = format!("Bearer {}", String::from_utf8_lossy(&token.token));
-    if authorizer.platform.routes_to(&authorizer.config.cluster(&store.url)) {
+    if cx.io.routes_to(authorizer.config.cluster(&store.url)).await {
         cx.edit(Edit::Set("authorization".into(), authorization));
         return Ok(Permit::forward(None));
     }
@@ -60,8 +64,8 @@ async fn body_unseen_by_service(cx: &RequestContext) -> Result<Vec<u8>, Denial> 
 }
 
 /// Envoy reports a failed call as a 503 or 504 in plain text. The server's errors are JSON.
-fn servers_own(answer: Result<Response, CallError>) -> Result<Response, Denial> {
-    let cause = match answer {
+fn servers_own(result: Result<Response, CallError>) -> Result<Response, Denial> {
+    let cause = match result {
         Ok(Response { status: status @ 502..=504, body, .. }) if !body.starts_with(b"{") => format!("status {status}"),
         Ok(response) => return Ok(response),
         Err(CallError::TooLarge(bytes)) => {

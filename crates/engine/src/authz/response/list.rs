@@ -9,7 +9,7 @@ use crate::stream::{ItemFilter, ItemPolicy, Shape, Tally};
 use crate::{Authorizer, Denial, Reason};
 
 /// How much is read before a full batch is noticed.
-pub const SLICE_BYTES: usize = 64 << 10;
+const SLICE_BYTES: usize = 64 << 10;
 
 /// Sends the client what a policy keeps of the response's items.
 pub struct ListFilter {
@@ -62,16 +62,19 @@ impl ListFilter {
         start: Vec<u8>,
         filter: &mut ItemFilter,
     ) -> Result<(), Denial> {
-        let (extent, policy) = (self.extent, &mut *self.policy);
+        let extent = self.extent;
         let (cx, mut next, mut kept) = (&response.cx, Some(start), Vec::new());
         if extent == Extent::One {
-            filter.push(b"[", policy, &mut kept).map_err(unfilterable)?;
+            filter.push(b"[", &mut *self.policy, &mut kept).map_err(unfilterable)?;
         }
         while let Some(chunk) = next {
+            if let Some(newer) = response.successor.take() {
+                self.policy = newer;
+            }
             for slice in chunk.chunks(SLICE_BYTES) {
-                filter.push(slice, policy, &mut kept).map_err(unfilterable)?;
+                filter.push(slice, &mut *self.policy, &mut kept).map_err(unfilterable)?;
                 if filter.is_batch_full() {
-                    filter.resolve(policy, &cx.io, &mut kept).await?;
+                    filter.resolve(&mut *self.policy, &cx.io, &mut kept).await?;
                 }
             }
             drop(chunk);
@@ -84,9 +87,9 @@ impl ListFilter {
             next = response.next_chunk().await;
         }
         if extent == Extent::One {
-            filter.push(b"]", policy, &mut kept).map_err(unfilterable)?;
+            filter.push(b"]", &mut *self.policy, &mut kept).map_err(unfilterable)?;
         }
-        filter.resolve(policy, &cx.io, &mut kept).await?;
+        filter.resolve(&mut *self.policy, &cx.io, &mut kept).await?;
         filter.finish().map_err(unfilterable)?;
         match (extent, kept.as_slice(), filter.tally().removed) {
             (Extent::List, ..) => response.send(kept),
@@ -98,7 +101,7 @@ impl ListFilter {
 }
 
 /// Adds a filtered list to the metrics.
-pub fn count_filtered(authorizer: &Authorizer, tally: Tally) {
+fn count_filtered(authorizer: &Authorizer, tally: Tally) {
     authorizer.platform.count("filtered.items", tally.removed);
     if tally.skipped > 0 {
         authorizer.platform.count("filtered.items_past_limit", tally.skipped);

@@ -1,4 +1,4 @@
-//! Guards on the service's answer: the code that sees it pass, and the handle through which it does.
+//! Filters on the service's response, and the handle through which they read and send it.
 
 mod headers;
 mod link;
@@ -10,21 +10,22 @@ use std::rc::Rc;
 use memchr::memmem;
 
 use self::headers::Body;
-use crate::base::http::{Edit, Headers, Response};
-use crate::base::task::{HostRequest, HostResponse, Pending};
+use crate::base::http::{Edit, Headers};
+use crate::base::task::{HostRequest, HostResponse, Pending, Task, TaskState};
+use crate::stream::ItemPolicy;
 use crate::{Denial, Reason, RequestContext};
 
-/// Request headers by which a client could get the answer in a form that cannot be filtered, or learn of it unseen.
+/// Request headers by which a client could get the response in a form that cannot be filtered, or learn of it unseen.
 const EVASIVE_HEADERS: [&str; 6] =
     ["range", "if-range", "if-match", "if-none-match", "if-modified-since", "if-unmodified-since"];
 
 pub trait ResponseFilter {
-    /// Runs from the answer's headers on. The client gets only what is [sent](Answer::send), and then whatever
-    /// of the body is still unread when this ends well. An error becomes the reply, or cuts the answer off.
-    fn guard<'a>(self: Box<Self>, answer: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>>;
+    /// Runs from the response's headers on. The client gets only what is [sent](UpstreamResponse::send), and then whatever
+    /// of the body is still unread when this ends well. An error becomes the reply, or cuts the response off.
+    fn guard<'a>(self: Box<Self>, response: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>>;
 }
 
-/// The service's answer on its way to the client.
+/// The service's response on its way to the client.
 pub struct UpstreamResponse {
     pub cx: Rc<RequestContext>,
     pub status: u16,
@@ -33,6 +34,8 @@ pub struct UpstreamResponse {
     sent: Cell<Vec<u8>>,
     held: Cell<usize>,
     opening: Cell<Opening>,
+    /// Takes over from the next chunk on.
+    successor: Cell<Option<Box<dyn ItemPolicy>>>,
 }
 
 /// How the body of a list has begun. No item passes by this: it only chooses between a 502 and a cut.
@@ -61,28 +64,33 @@ impl Opening {
 }
 
 impl UpstreamResponse {
-    pub(crate) fn new(cx: Rc<RequestContext>, status: u16, headers: Headers) -> Self {
-        Self {
-            cx,
-            status,
-            headers,
-            edits: RefCell::default(),
-            sent: Cell::default(),
-            held: Cell::default(),
-            opening: Cell::default(),
-        }
+    /// Starts `filter` on a response that has this head.
+    pub(crate) fn start(
+        cx: &Rc<RequestContext>,
+        filter: Box<dyn ResponseFilter>,
+        status: u16,
+        headers: Headers,
+    ) -> (Rc<Self>, TaskState<Result<(), Denial>>) {
+        let (edits, sent, held, opening, successor) = Default::default();
+        let response = Rc::new(Self { cx: cx.clone(), status, headers, edits, sent, held, opening, successor });
+        (response.clone(), Task::start(cx.io.clone(), async move { filter.guard(&response).await }))
+    }
+
+    /// Has `newer` decide on the rest of the items.
+    pub(crate) fn succeed_with(&self, newer: Box<dyn ItemPolicy>) {
+        self.successor.set(Some(newer));
     }
 
     /// Whether the status and method allow a body at all.
     pub fn may_have_body(&self) -> bool {
-        may_have_body(&self.cx, self.status)
+        self.cx.request.method != "HEAD" && !matches!(self.status, 204 | 205 | 304)
     }
 
-    /// Readies the answer to a request for a list, and says whether a body follows that must be filtered.
+    /// Readies the response to a request for a list, and says whether a body follows that must be filtered.
     ///
     /// Only harmless headers stay. A redirect loses its body, and an error keeps it.
     pub async fn begin_list(&self) -> Result<bool, Denial> {
-        let (body, edits) = plan(&self.cx, self.status, &self.headers)?;
+        let (body, edits) = self.plan()?;
         self.edits.borrow_mut().extend(edits);
         self.opening.set(if body == Body::Removed { Opening::Expected } else { Opening::Awaited });
         while body == Body::Removed && self.may_have_body() && self.next_chunk().await.is_some() {}
@@ -96,7 +104,7 @@ impl UpstreamResponse {
         Some(chunk)
     }
 
-    /// For the host: whether the body has begun as it should, so that the headers need not wait for a likely refusal.
+    /// Whether the body has begun as it should, so that the headers need not wait for a likely refusal.
     pub fn has_begun_well(&self) -> bool {
         matches!(self.opening.get(), Opening::Expected)
     }
@@ -111,61 +119,49 @@ impl UpstreamResponse {
         self.sent.set(sent);
     }
 
-    /// Says how many bytes the guard keeps until the next chunk, so that they count towards the worker's limit.
+    /// Says how many bytes the filter keeps until the next chunk, so that they count towards the worker's limit.
     pub fn note_held(&self, bytes: usize) {
         self.held.set(bytes);
     }
 
-    /// For the host: what was last [noted](Self::note_held).
+    /// What was last [noted](Self::note_held).
     pub fn held(&self) -> usize {
         self.held.get()
     }
 
-    /// For the host: header edits not yet applied.
+    /// Header edits not yet applied.
     pub fn take_edits(&self) -> Vec<Edit> {
         self.edits.take()
     }
 
-    /// For the host: bytes not yet passed to the client.
+    /// Bytes not yet passed to the client.
     pub fn take_sent(&self) -> Vec<u8> {
         self.sent.take()
     }
+
+    /// What becomes of the body and the headers of a response to a request for a filtered list.
+    fn plan(&self) -> Result<(Body, Vec<Edit>), Denial> {
+        let Self { cx, status, headers, .. } = self;
+        // NGSI-LD responds 206 with a whole list, where it has cut a history short.
+        let is_byte_range =
+            || headers.all("content-range").any(|range| range.to_ascii_lowercase().starts_with(b"bytes"));
+        let body = match status {
+            206 if is_byte_range() => return Err(unfilterable("it is only a part of a list")),
+            200..300 if headers.has_content_coding() => return Err(unfilterable("it is compressed")),
+            200..300 => Body::Filtered,
+            400.. => Body::Unchanged,
+            _ => Body::Removed,
+        };
+        Ok((body, headers::edits(headers, body, || [cx.request.clone(), cx.edited_request()])))
+    }
 }
 
-/// Edits a request so that the service answers in full and in the clear. Call it before reading the request's body.
+/// Edits a request so that the service responds in full and in the clear. Call it before reading the request's body.
 pub fn ask_for_filterable_response(cx: &RequestContext) {
     cx.edit(Edit::Set("accept-encoding".into(), "identity".into()));
     EVASIVE_HEADERS.iter().for_each(|name| cx.remove_header(name));
 }
 
-/// [`UpstreamResponse::begin_list`] for a response that the filter has fetched itself.
-pub fn begin_whole_list(cx: &RequestContext, response: &mut Response) -> Result<bool, Denial> {
-    let (body, edits) = plan(cx, response.status, &response.headers)?;
-    edits.iter().for_each(|edit| response.headers.apply(edit));
-    if body == Body::Removed {
-        response.body = Vec::new();
-    }
-    Ok(body == Body::Filtered && may_have_body(cx, response.status))
-}
-
 pub fn unfilterable(cause: impl std::fmt::Display) -> Denial {
     Reason::UnfilterableResponse.because("the service's answer cannot be filtered").hint(cause.to_string())
-}
-
-/// What becomes of the body and the headers of a response to a request for a filtered list.
-fn plan(cx: &RequestContext, status: u16, headers: &Headers) -> Result<(Body, Vec<Edit>), Denial> {
-    // NGSI-LD answers 206 with a whole list, where it has cut a history short.
-    let is_byte_range = || headers.all("content-range").any(|range| range.to_ascii_lowercase().starts_with(b"bytes"));
-    let body = match status {
-        206 if is_byte_range() => return Err(unfilterable("it is only a part of a list")),
-        200..300 if headers.has_content_coding() => return Err(unfilterable("it is compressed")),
-        200..300 => Body::Filtered,
-        400.. => Body::Unchanged,
-        _ => Body::Removed,
-    };
-    Ok((body, headers::edits(headers, body, || [cx.request.clone(), cx.edited_request()])))
-}
-
-fn may_have_body(cx: &RequestContext, status: u16) -> bool {
-    cx.request.method != "HEAD" && !matches!(status, 204 | 205 | 304)
 }

@@ -2,17 +2,13 @@
 
 use std::rc::Rc;
 
-use super::{Holdings, Turn};
+use super::{Holdings, Origin, Turn};
 use crate::authorizer::ActivePolicy;
-use crate::authorizer::config::OnExpiry;
 use crate::base::http::{CleanPath, Request};
 use crate::base::task::{HostIo, Task, TaskState};
-use crate::identity::Caller;
+use crate::identity::{Caller, TokenUse};
 use crate::models::{AuthzRequest, Policy};
 use crate::{Authorizer, Denial, Reason, RequestContext, Rule, Time};
-
-/// How long a socket may live by a token past its `exp`, if `clock_skew_seconds` is no less.
-const MAX_EXPIRY_SKEW_SECONDS: f64 = 3.0;
 
 /// An upgrade may go on.
 pub struct Admission {
@@ -97,8 +93,10 @@ pub struct Context<'a> {
     pub authorizer: &'a Rc<Authorizer>,
     pub now: Time,
     policy: &'a ActivePolicy,
-    /// Set while a message is being explained.
+    /// Set while the socket is being explained.
     cx: Option<&'a RequestContext>,
+    /// Kept where the upgrade itself needed a right.
+    upgrade: Option<&'a Request>,
     pub(super) verified: Option<Verification>,
     pub(super) verifying: Option<TaskState<Option<Verification>>>,
     /// The message at hand brought a token that was not in the cache.
@@ -108,14 +106,10 @@ pub struct Context<'a> {
 }
 
 impl<'a> Context<'a> {
-    pub(super) fn new(authorizer: &'a Rc<Authorizer>, policy: &'a ActivePolicy, now: Time) -> Self {
-        let (met_new_token, met_wrong_signature) = (false, false);
-        Self { authorizer, now, policy, cx: None, verified: None, verifying: None, met_new_token, met_wrong_signature }
-    }
-
-    pub(super) fn explaining(cx: &'a RequestContext) -> Option<Self> {
-        let context = Self::new(&cx.authorizer, cx.policy()?, cx.authorizer.platform.now());
-        Some(Self { cx: Some(cx), verified: cx.caller().cloned().map(Ok), ..context })
+    pub(super) fn new(socket: &'a Origin, policy: &'a ActivePolicy, now: Time) -> Self {
+        let (authorizer, cx, upgrade) = (&socket.authorizer, socket.explaining.as_deref(), socket.upgrade.as_deref());
+        let (verified, verifying, met_new_token, met_wrong_signature) = Default::default();
+        Self { authorizer, now, policy, cx, upgrade, verified, verifying, met_new_token, met_wrong_signature }
     }
 
     /// The policy in force now, which need not be the one that admitted the socket.
@@ -125,6 +119,9 @@ impl<'a> Context<'a> {
 
     /// `None` where a key must be fetched first.
     pub fn verify(&mut self, token: String) -> Option<Verification> {
+        if let Some(presumed) = self.cx.and_then(RequestContext::caller) {
+            return Some(Ok(presumed.clone()));
+        }
         let cached = || self.authorizer.verifier.verify_cached(token.as_bytes());
         if let Some(known) = self.verified.is_none().then(cached).flatten() {
             return Some(known);
@@ -137,24 +134,18 @@ impl<'a> Context<'a> {
 
     /// Whether a token that was verified earlier still speaks on this socket.
     pub fn check_valid(&self, caller: &Caller) -> Result<(), Denial> {
-        check_key(caller)?;
-        match self.cx {
-            Some(_) => Ok(()),
-            None => check_expiry(caller, self.authorizer, self.now),
-        }
+        self.still_valid(caller, TokenUse::Connection)
     }
 
     /// Whether a socket may go on living by this token.
     pub fn check_alive(&self, caller: &Caller) -> Result<(), Denial> {
-        match self.authorizer.config.sockets.on_expiry {
-            OnExpiry::Close => self.check_valid(caller),
-            OnExpiry::Keep => check_key(caller),
-        }
+        self.still_valid(caller, self.authorizer.config.sockets.token_use())
     }
 
-    /// Judges an upgrade again.
+    /// Decides the upgrade again.
     pub fn readmit(&self, path: &CleanPath, caller: Option<&Rc<Caller>>) -> Result<Admission, Denial> {
-        let cx = RequestContext::new(self.authorizer, Request::new("GET", ""));
+        let upgrade = self.upgrade.ok_or_else(|| Reason::NoRight.because("the upgrade itself was given no right"))?;
+        let cx = RequestContext::new(self.authorizer, upgrade.clone());
         self.policy().admit(AuthzRequest { cx: &cx, path, caller })
     }
 
@@ -169,6 +160,12 @@ impl<'a> Context<'a> {
         }
     }
 
+    /// An explanation takes its caller's lifetime on trust.
+    fn still_valid(&self, caller: &Caller, token_use: TokenUse) -> Result<(), Denial> {
+        let token_use = if self.is_explaining() { TokenUse::KeptConnection } else { token_use };
+        self.authorizer.verifier.still_valid(caller, token_use, self.now)
+    }
+
     fn start_verifying(&mut self, token: String) -> Option<Verification> {
         let (authorizer, io) = (self.authorizer.clone(), HostIo::default());
         match Task::start(io.clone(), async move { Some(authorizer.verifier.verify(token.as_bytes(), &io).await) }) {
@@ -179,18 +176,4 @@ impl<'a> Context<'a> {
             }
         }
     }
-}
-
-/// `nbf` was checked with the whole skew when the token was verified.
-pub(super) fn check_expiry(caller: &Caller, authorizer: &Authorizer, now: Time) -> Result<(), Denial> {
-    let mut lifetime = caller.lifetime;
-    lifetime.not_before = None;
-    lifetime.check(now, authorizer.config.clock_skew().min(MAX_EXPIRY_SKEW_SECONDS))
-}
-
-fn check_key(caller: &Caller) -> Result<(), Denial> {
-    if caller.key_is_withdrawn() {
-        return Err(Reason::UnknownKey.because("the key that signed the token has been withdrawn"));
-    }
-    Ok(())
 }

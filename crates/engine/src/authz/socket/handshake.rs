@@ -1,6 +1,5 @@
 //! The upgrade request and its 101.
 
-use super::guard::check_expiry;
 use super::{Admission, Socket, Traffic};
 use crate::authorizer::config::OnExpiry;
 use crate::base::http::{Edit, Headers, Request};
@@ -42,11 +41,17 @@ fn check(request: &Request) -> Result<(), Denial> {
 /// Refuses an upgrade whose socket would be closed at once, since it lives by a token that is past its `exp`.
 fn check_lasts(cx: &RequestContext, traffic: &Traffic) -> Result<(), Denial> {
     let authorizer = &cx.authorizer;
-    let ends_with_token = authorizer.config.sockets.on_expiry == OnExpiry::Close
-        && !matches!(traffic, Traffic::Inspected { is_authorized: false, .. });
-    cx.caller()
-        .filter(|_| ends_with_token)
-        .map_or(Ok(()), |caller| check_expiry(caller, authorizer, authorizer.platform.now()))
+    let caller = cx.caller().filter(|_| !matches!(traffic, Traffic::Inspected { is_authorized: false, .. }));
+    let token_use = authorizer.config.sockets.token_use();
+    caller.map_or(Ok(()), |caller| authorizer.verifier.still_valid(caller, token_use, authorizer.platform.now()))
+}
+
+/// The upgrade without its credentials and the handshake's own headers, to be decided again under a new policy.
+pub(super) fn kept(cx: &RequestContext) -> Request {
+    let is_kept = |name: &str| !matches!(name, "authorization" | "cookie" | "user-agent") && !name.starts_with("sec-");
+    let request = cx.edited_request();
+    let headers = request.headers.iter().filter(|(name, _)| is_kept(name));
+    Request { headers: Headers::new(headers.map(|(name, value)| (name.into(), value.into())).collect()), ..request }
 }
 
 /// Takes the token out of the offered subprotocols, and negotiates compression away.
@@ -95,8 +100,8 @@ impl Selection {
         self.forwarded.iter().chain(&self.fallback).map(|name| size_of::<String>() + name.len()).sum()
     }
 
-    pub(super) fn edit(self, answer: &Headers) -> Option<Edit> {
-        let is_offered = answer.text(PROTOCOL).is_some_and(|chosen| self.forwarded.iter().any(|it| it == chosen));
+    pub(super) fn edit(self, response: &Headers) -> Option<Edit> {
+        let is_offered = response.text(PROTOCOL).is_some_and(|chosen| self.forwarded.iter().any(|it| it == chosen));
         (!is_offered)
             .then(|| self.fallback.map_or(Edit::Remove(PROTOCOL.into()), |name| Edit::Set(PROTOCOL.into(), name)))
     }

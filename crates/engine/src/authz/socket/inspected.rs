@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use super::closing::Boundaries;
 use super::log::Log;
 use super::message::{Message, Messages, Output};
 use super::outgoing::{Outgoing, PART_BYTES};
@@ -12,7 +13,7 @@ use crate::authorizer::config::Mode;
 use crate::base::task::{HostIo, Task, TaskState};
 use crate::identity::Caller;
 use crate::stream::frame::{Opcode, Sender};
-use crate::{Denial, Reason, Rule};
+use crate::{Denial, Reason};
 
 /// Each costs a signature check, and needs no token of the issuer's.
 const MAX_WRONG_SIGNATURES: u8 = 5;
@@ -90,9 +91,14 @@ impl Inspected {
         self.guard.review(context, policy_is_new)
     }
 
-    pub(super) fn explain(&mut self, text: &[u8], context: &mut Context<'_>) -> Option<Result<Option<Rule>, Denial>> {
-        let verdict = self.guard.judge(1, text, context).map(|judgement| judgement.verdict.map(|(rule, _)| rule));
-        verdict.or_else(|| Some(Err(Reason::KeysUnavailable.because("the message's token needs a key to be fetched"))))
+    /// Only whole frames are ever sent on.
+    pub(super) fn boundaries(&self) -> Boundaries {
+        Boundaries { to_service: !self.client.has_closed, to_client: !self.service.has_closed }
+    }
+
+    /// The model's error message for `denial`, unless a long message of the service's is half sent.
+    pub(super) fn last_message(&self, denial: &Denial) -> Option<String> {
+        (!self.outgoing.has_begun()).then(|| self.guard.refusal(denial))
     }
 
     pub(super) fn read_client(
@@ -178,6 +184,9 @@ impl Inspected {
                 pace.note(is_timed, authorizer.platform.now());
             }
         }
+        if authorizer.platform.capabilities().writes_to_idle_sockets {
+            self.replies.spare_ping();
+        }
         self.replies.write_ping(&mut out);
         Ok(out.finish().into())
     }
@@ -216,7 +225,7 @@ impl Inspected {
         Ok(())
     }
 
-    /// Answers `message` in the service's place.
+    /// Replies to `message` in the service's place.
     fn reply(&mut self, text: &str, message: &Message<'_>, context: &Context<'_>) -> Result<(), Denial> {
         let mask = message.mask().unwrap_or_default();
         if context.authorizer.config.mode == Mode::Audit || self.replies.hold(self.turn, mask, text, context.now) {

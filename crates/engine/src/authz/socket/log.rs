@@ -16,6 +16,8 @@ pub(super) struct Log {
     path: Box<[u8]>,
     second: Time,
     refusal_lines: u8,
+    /// The latest verdict of a socket that is being explained.
+    pub(super) verdict: Option<Box<Result<Option<Rule>, Denial>>>,
 }
 
 impl Log {
@@ -27,6 +29,7 @@ impl Log {
             path: field(cx.request.raw_path()),
             second: Time::default(),
             refusal_lines: 0,
+            verdict: None,
         }
     }
 
@@ -36,6 +39,9 @@ impl Log {
         let verdict = judgement.verdict.as_ref().map(|(rule, _)| rule.as_ref());
         if verdict.is_ok() && subject.is_some() && subject != self.subject.as_deref() {
             self.subject = subject.map(Box::from);
+        }
+        if context.is_explaining() {
+            self.verdict = Some(Box::new(verdict.map(Option::<&Rule>::cloned).map_err(Denial::clone)));
         }
         let is_logged = verdict.is_ok() || self.has_line_left(context.now);
         let path = judgement.topic.as_ref().map(|topic| [&self.path, &b" "[..], topic.as_bytes()].concat());

@@ -1,7 +1,8 @@
 //! A WebSocket after its upgrade: reads both directions, and lets a model's guard judge each message.
 //!
-//! The host hands a [`Socket`] each read and sends on what it gets back. Nothing here knows a policy model.
+//! An `Exchange` hands a [`Socket`] each read, and sends on what it gets back. Nothing here knows a policy model.
 
+mod closing;
 mod guard;
 pub mod handshake;
 mod inspected;
@@ -20,6 +21,8 @@ use std::cell::RefCell;
 use std::mem;
 use std::rc::{Rc, Weak};
 
+use closing::Boundaries;
+pub use closing::Closing;
 pub use guard::{Admission, Context, Delivery, Effect, Judgement, MessageGuard, Traffic, Verification};
 use inspected::Inspected;
 use log::Log;
@@ -30,16 +33,16 @@ pub use replies::Turn;
 
 use crate::authorizer::ActivePolicy;
 use crate::authorizer::config::Mode;
-use crate::base::http::{CleanPath, Edit, Headers};
+use crate::base::http::{CleanPath, Edit, Headers, Request};
 use crate::base::task::TaskState;
 use crate::stream::frame;
-use crate::{Authorizer, Denial, Reason, RequestContext, Time};
+use crate::{Authorizer, Denial, Reason, RequestContext, Rule, Time};
 
 /// About what a socket takes that holds nothing.
 const BASE_BYTES: usize = 1 << 10;
 
 pub struct Socket {
-    authorizer: Rc<Authorizer>,
+    origin: Origin,
     /// The policy by which the socket was last judged.
     policy: Weak<ActivePolicy>,
     state: Rc<Slot>,
@@ -48,6 +51,18 @@ pub struct Socket {
     /// Until something has been authorized.
     deadline: Option<Time>,
     is_open: bool,
+    /// As of the last read that went on.
+    boundaries: Boundaries,
+    /// Why the socket must be closed.
+    end: Option<Box<Denial>>,
+}
+
+/// What a socket keeps of its start.
+struct Origin {
+    authorizer: Rc<Authorizer>,
+    upgrade: Option<Box<Request>>,
+    /// Takes the steps of an explanation.
+    explaining: Option<Rc<RequestContext>>,
 }
 
 /// What all of a worker's sockets share.
@@ -72,8 +87,8 @@ struct State {
     offer: Option<Box<handshake::Selection>>,
     /// From the client, and not yet judged.
     inbox: Vec<u8>,
-    /// Judged, and to leave with the next read.
-    outbox: Vec<u8>,
+    /// What [`Origin::upgrade`] takes.
+    upgrade_bytes: usize,
     account: Account,
 }
 
@@ -82,7 +97,7 @@ enum SocketMode {
     Passthrough(Passthrough),
 }
 
-/// What the host is to do with a read.
+/// What becomes of a read.
 pub enum Flow {
     /// Let it go on as it is.
     Unchanged,
@@ -91,7 +106,7 @@ pub enum Flow {
     /// Send nothing yet: see the task to its end, and then call [`Socket::resume`]. Until then, give later reads to
     /// [`Socket::hold`].
     Wait(TaskState<Option<Verification>>),
-    /// End the connection. The cause has been logged.
+    /// [Close](Socket::close) it. The cause has been logged.
     Close,
 }
 
@@ -109,6 +124,10 @@ impl Socket {
             ),
         };
         let is_inspected = matches!(mode, SocketMode::Inspected(_));
+        let upgrade = deadline.is_none().then(|| Box::new(handshake::kept(cx)));
+        let weight = |(name, value): (&str, &[u8])| size_of::<(String, Vec<u8>)>() + name.len() + value.len();
+        let upgrade_bytes =
+            upgrade.iter().map(|it| it.target.len() + it.headers.iter().map(weight).sum::<usize>()).sum();
         let state = Rc::new_cyclic(|itself| {
             let mut account = Account::open(&authorizer, itself.clone());
             if deadline.is_none() {
@@ -118,73 +137,73 @@ impl Socket {
                 account.hold(passthrough.holdings());
             }
             let offer = handshake::Selection::of(&cx.request).map(Box::new);
-            RefCell::new(Some(State { mode, offer, inbox: Vec::new(), outbox: Vec::new(), account }))
+            RefCell::new(Some(State { mode, offer, inbox: Vec::new(), upgrade_bytes, account }))
         });
         let policy = cx.policy().map(Rc::downgrade).unwrap_or_default();
-        let mut socket = Self { authorizer, policy, state, is_inspected, log: Log::new(cx), deadline, is_open: false };
+        let (origin, log) = (Origin { authorizer, upgrade, explaining: None }, Log::new(cx));
+        let boundaries = Boundaries { to_service: true, to_client: true };
+        let mut socket =
+            Self { origin, policy, state, is_inspected, log, deadline, is_open: false, boundaries, end: None };
         // A socket for which there is no room learns so on its first step.
         _ = socket.charge();
         socket
     }
 
     /// Takes the service's 101, and gives the edits that it needs.
-    pub fn accept(&mut self, answer: &Headers) -> Option<Edit> {
+    pub fn accept(&mut self, response: &Headers) -> Option<Edit> {
         self.is_open = true;
-        self.authorizer.platform.adjust("sockets.open", 1);
-        self.with_state(|state| state.offer.take())?.filter(|_| self.enforces())?.edit(answer)
+        self.origin.authorizer.platform.adjust("sockets.open", 1);
+        self.with_state(|state| state.offer.take())?.filter(|_| self.enforces())?.edit(response)
     }
 
-    /// Judges an answer that is no 101. The socket's own path may be open to callers who may not read it.
+    /// Judges a response that is no 101. The socket's own path may be open to callers who may not read it.
     pub fn declined(&mut self, status: u16) -> Result<(), Denial> {
         if !(self.is_inspected && (200..300).contains(&status)) {
             return Ok(());
         }
         let denial = crate::authz::response::unfilterable(format_args!("it answers an upgrade with {status}"));
-        self.log.end(&self.authorizer, &denial);
+        self.log.end(&self.origin.authorizer, &denial);
         if self.enforces() { Err(denial) } else { Ok(()) }
     }
 
-    /// In audit mode the host shows the socket every read, and heeds nothing that comes back.
-    pub fn enforces(&self) -> bool {
-        self.authorizer.config.mode == Mode::Enforce
+    /// Judges every message in the name of the upgrade's caller, whatever token it holds, and notes the steps.
+    pub fn explain_to(&mut self, cx: Rc<RequestContext>) {
+        self.origin.explaining = Some(cx);
     }
 
-    /// Where this is false, [`Self::read_service`] needs no bytes.
-    pub fn reads_service(&self) -> bool {
-        self.is_inspected
+    /// The verdict on the latest message of a socket that is being explained, once.
+    pub fn take_verdict(&mut self) -> Option<Result<Option<Rule>, Denial>> {
+        self.end.as_deref().cloned().map(Err).or_else(|| self.log.verdict.take().map(|verdict| *verdict))
     }
 
     pub fn read_client(&mut self, bytes: &[u8]) -> Flow {
-        self.step(self.authorizer.platform.now(), |state, context, log| {
-            let flow = match &mut state.mode {
-                SocketMode::Inspected(inspected) => inspected.read_client(bytes, context, log),
-                SocketMode::Passthrough(passthrough) => passthrough.read_client(bytes),
-            };
-            Ok(match flow? {
-                Flow::Unchanged if state.outbox.is_empty() => Flow::Unchanged,
-                flow => state.behind_outbox(flow, bytes),
-            })
+        self.step(|state, context, log| match &mut state.mode {
+            SocketMode::Inspected(inspected) => inspected.read_client(bytes, context, log),
+            SocketMode::Passthrough(passthrough) => passthrough.read_client(bytes),
         })
     }
 
     /// Goes on after [`Flow::Wait`] with what its task gave, or after the 101, and judges the reads that were held.
     /// It never gives [`Flow::Unchanged`].
     pub fn resume(&mut self, verification: Option<Verification>) -> Flow {
-        self.step(self.authorizer.platform.now(), |state, context, log| {
+        self.step(|state, context, log| {
             let bytes = mem::take(&mut state.inbox);
             let flow = match &mut state.mode {
                 SocketMode::Inspected(inspected) => inspected.resume(verification, &bytes, context, log),
                 SocketMode::Passthrough(passthrough) => passthrough.read_client(&bytes),
             };
-            Ok(state.behind_outbox(flow?, &bytes))
+            flow.map(|flow| if let Flow::Unchanged = flow { Flow::Send(bytes) } else { flow })
         })
     }
 
-    /// With no bytes, this gives the replies that have become due.
+    /// With no bytes, this checks that the socket may stay open, and gives the replies that have become due.
     pub fn read_service(&mut self, bytes: &[u8]) -> Flow {
-        self.step(self.authorizer.platform.now(), |state, context, _| match &mut state.mode {
+        self.step(|state, context, _| match &mut state.mode {
             SocketMode::Inspected(inspected) => inspected.read_service(bytes, context),
-            SocketMode::Passthrough(_) => Ok(Flow::Unchanged),
+            SocketMode::Passthrough(passthrough) => {
+                passthrough.read_service(bytes);
+                Ok(Flow::Unchanged)
+            }
         })
     }
 
@@ -196,57 +215,55 @@ impl Socket {
     /// About how many bytes are yet to leave for the service, of those that have been read.
     pub fn owed_to_service(&self) -> usize {
         let owed = |state: &mut State| {
-            state.inbox.len()
-                + state.outbox.len()
-                + state.inspected().map_or(0, |inspected| inspected.owed_to_service())
+            state.inbox.len() + state.inspected().map_or(0, |inspected| inspected.owed_to_service())
         };
         self.with_state(owed).unwrap_or(0)
     }
 
-    /// Call this at least once a second. False means that the socket must be closed.
-    pub fn may_stay_open(&mut self, now: Time) -> bool {
-        !matches!(self.step(now, |_, _, _| Ok(Flow::Unchanged)), Flow::Close)
+    pub fn explain(&mut self, _: &[u8], _: &RequestContext) -> Option<Result<Option<Rule>, Denial>> {
+        None
+    }
+
+    pub fn is_policy_new(&self) -> bool {
+        self.origin.authorizer.policy().is_some_and(|policy| !std::ptr::eq(self.policy.as_ptr(), Rc::as_ptr(&policy)))
     }
 
     /// Keeps a read of the client's for [`Self::resume`]. False means that the socket must be closed.
     #[must_use]
     pub fn hold(&mut self, bytes: &[u8]) -> bool {
-        self.keep(|state| state.inbox.extend_from_slice(bytes))
+        self.with_state(|state| state.inbox.extend_from_slice(bytes));
+        if self.owed_to_service() / 3 > self.origin.authorizer.config.limits.message_bytes.max(1 << 20) {
+            return self.overflow();
+        }
+        self.charge().map_err(|denial| self.fail(denial)).is_ok()
     }
 
-    /// Takes back what [`Flow::Send`] gave, to send it with the next read. False means that the socket must be closed.
-    #[must_use]
-    pub fn put_back(&mut self, bytes: Vec<u8>) -> bool {
-        self.keep(|state| state.outbox = bytes)
+    /// Notes that more has piled up than can be held. The result is always false, as for [`Self::hold`].
+    pub fn overflow(&mut self) -> bool {
+        self.fail(Reason::MessageTooLarge.because("too much has piled up while the socket had to wait"));
+        false
     }
 
-    /// Logs that the host ends the socket, since it cannot take what has waited.
-    pub fn log_overflow(&mut self) {
-        self.log.end(&self.authorizer, &overflow());
+    /// Frees all that an ended socket holds. Gives its last frames, unless the client is in the middle of another.
+    pub fn close(&mut self) -> Option<Closing> {
+        let (denial, mut state) = (self.end.take()?, self.state.take());
+        let message = state.as_mut().and_then(|state| state.inspected()?.last_message(&denial));
+        Closing::new(&denial, message, self.boundaries)
     }
 
-    /// Judges one text message of the client's in the name of the upgrade's caller, whatever token it holds.
-    /// `None` where messages pass unread.
-    pub fn explain(&mut self, text: &[u8], cx: &RequestContext) -> Option<Result<Option<crate::Rule>, Denial>> {
-        let explain = |state: &mut State| match &mut state.mode {
-            SocketMode::Inspected(inspected) => inspected.explain(text, &mut Context::explaining(cx)?),
-            SocketMode::Passthrough(passthrough) => passthrough.check_write().err().map(Err),
-        };
-        self.with_state(explain).unwrap_or_else(|| Some(Err(crowded_out())))
+    fn enforces(&self) -> bool {
+        self.origin.authorizer.config.mode == Mode::Enforce
     }
 
     /// Nothing passes before the socket has been judged by the clock, the keys and the policy as they are now.
-    fn step(
-        &mut self,
-        now: Time,
-        work: impl FnOnce(&mut State, &mut Context<'_>, &mut Log) -> Result<Flow, Denial>,
-    ) -> Flow {
-        let Some(policy) = self.authorizer.policy() else { return Flow::Close };
+    fn step(&mut self, work: impl FnOnce(&mut State, &mut Context<'_>, &mut Log) -> Result<Flow, Denial>) -> Flow {
+        let Some(policy) = self.origin.authorizer.policy() else { return Flow::Close };
+        let now = self.origin.authorizer.platform.now();
         let is_new = !std::ptr::eq(self.policy.as_ptr(), Rc::as_ptr(&policy));
         if is_new {
             self.policy = Rc::downgrade(&policy);
         }
-        let context = &mut Context::new(&self.authorizer, &policy, now);
+        let context = &mut Context::new(&self.origin, &policy, now);
         let flow = self.state.borrow_mut().as_mut().ok_or_else(crowded_out).and_then(|state| {
             match &mut state.mode {
                 SocketMode::Passthrough(passthrough) => passthrough.review(context, is_new),
@@ -256,19 +273,23 @@ impl Socket {
                 let cause = "nothing was authorized within `limits.unauthorized_socket_seconds`";
                 return Err(Reason::NothingAuthorized.because(cause));
             }
-            work(state, context, &mut self.log)
+            Ok((work(state, context, &mut self.log)?, state.boundaries()))
         });
-        flow.and_then(|flow| self.charge().map(|()| flow)).unwrap_or_else(|denial| {
-            self.log.end(&self.authorizer, &denial);
-            Flow::Close
-        })
+        match flow.and_then(|flow| self.charge().map(|()| flow)) {
+            Ok((flow, boundaries)) => {
+                self.boundaries = boundaries;
+                flow
+            }
+            Err(denial) => {
+                self.fail(denial);
+                Flow::Close
+            }
+        }
     }
 
-    fn keep(&mut self, put: impl FnOnce(&mut State)) -> bool {
-        self.with_state(put);
-        let fits = self.owed_to_service() / 3 <= self.authorizer.config.limits.message_bytes.max(1 << 20);
-        let kept = if fits { self.charge() } else { Err(overflow()) };
-        kept.inspect_err(|denial| self.log.end(&self.authorizer, denial)).is_ok()
+    fn fail(&mut self, denial: Denial) {
+        self.log.end(&self.origin.authorizer, &denial);
+        self.end = Some(Box::new(denial));
     }
 
     /// Counts what the socket holds now. That may cost this socket its place, or another.
@@ -277,7 +298,7 @@ impl Socket {
             self.with_state(|state| (state.charge(), state.account.is_strangers())).ok_or_else(crowded_out)?;
         self.deadline.take_if(|_| !is_strangers);
         if has_grown {
-            memory::make_room(&self.authorizer);
+            memory::make_room(&self.origin.authorizer);
         }
         self.with_state(|_| ()).ok_or_else(crowded_out)
     }
@@ -295,19 +316,16 @@ impl State {
         }
     }
 
-    /// Puts what has waited ahead of what `flow` makes of `read`.
-    fn behind_outbox(&mut self, flow: Flow, read: &[u8]) -> Flow {
-        match flow {
-            Flow::Send(bytes) if self.outbox.is_empty() => Flow::Send(bytes),
-            Flow::Send(bytes) => Flow::Send([mem::take(&mut self.outbox), bytes].concat()),
-            Flow::Unchanged => Flow::Send([&mem::take(&mut self.outbox), read].concat()),
-            Flow::Wait(_) | Flow::Close => flow,
+    fn boundaries(&self) -> Boundaries {
+        match &self.mode {
+            SocketMode::Inspected(inspected) => inspected.boundaries(),
+            SocketMode::Passthrough(passthrough) => passthrough.boundaries(),
         }
     }
 
     /// Returns whether it holds more than before.
     fn charge(&mut self) -> bool {
-        let mut passing = self.inbox.len() + self.outbox.len() + self.offer.as_ref().map_or(0, |offer| offer.weight());
+        let mut passing = self.inbox.len() + self.upgrade_bytes + self.offer.as_ref().map_or(0, |offer| offer.weight());
         if let SocketMode::Inspected(inspected) = &mut self.mode {
             if let Some(caller) = inspected.take_authorized().filter(|_| self.account.is_strangers()) {
                 self.account.assign(caller.as_deref());
@@ -319,10 +337,6 @@ impl State {
     }
 }
 
-fn overflow() -> Denial {
-    Reason::MessageTooLarge.because("too much has piled up while the socket had to wait")
-}
-
 fn crowded_out() -> Denial {
     let denial = Reason::Overloaded.because("this worker's sockets hold too much, and this caller's hold the most");
     denial.hint("see `limits.socket_memory_bytes`")
@@ -331,7 +345,7 @@ fn crowded_out() -> Denial {
 impl Drop for Socket {
     fn drop(&mut self) {
         if self.is_open {
-            self.authorizer.platform.adjust("sockets.open", -1);
+            self.origin.authorizer.platform.adjust("sockets.open", -1);
         }
     }
 }

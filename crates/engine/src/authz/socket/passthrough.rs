@@ -1,11 +1,12 @@
-//! A socket whose messages pass unread. Only the headers of the client's frames are looked at.
+//! A socket whose messages pass unread. Only the headers of its frames are looked at.
 
 use std::rc::Rc;
 
+use super::closing::Boundaries;
 use super::{Context, Flow, Holdings, Traffic, path_weight};
 use crate::base::http::CleanPath;
 use crate::identity::Caller;
-use crate::stream::frame::{Frames, Sender};
+use crate::stream::frame::{Frames, Opcode, Sender};
 use crate::{Denial, Reason};
 
 pub(super) struct Passthrough {
@@ -13,11 +14,19 @@ pub(super) struct Passthrough {
     caller: Option<Rc<Caller>>,
     client_may_write: bool,
     frames: Frames,
+    /// Tells where a Close frame can be put in. `None` after one of the service's own, or a frame that is not valid.
+    service_frames: Option<Frames>,
 }
 
 impl Passthrough {
     pub(super) fn new(path: CleanPath, caller: Option<Rc<Caller>>, client_may_write: bool) -> Self {
-        Self { path, caller, client_may_write, frames: Frames::new(Sender::Client) }
+        Self {
+            path,
+            caller,
+            client_may_write,
+            frames: Frames::new(Sender::Client),
+            service_frames: Some(Frames::new(Sender::Service)),
+        }
     }
 
     pub(super) fn holdings(&self) -> Holdings {
@@ -42,7 +51,24 @@ impl Passthrough {
         Ok(Flow::Unchanged)
     }
 
-    pub(super) fn check_write(&self) -> Result<(), Denial> {
+    pub(super) fn read_service(&mut self, mut bytes: &[u8]) {
+        while let Some(frames) = &mut self.service_frames {
+            match frames.next(&mut bytes) {
+                Ok(None) => break,
+                Ok(Some(piece)) if piece.header.opcode != Opcode::Close => {}
+                Ok(Some(_)) | Err(_) => self.service_frames = None,
+            }
+        }
+    }
+
+    pub(super) fn boundaries(&self) -> Boundaries {
+        Boundaries {
+            to_service: self.frames.is_between_frames(),
+            to_client: self.service_frames.as_ref().is_some_and(Frames::is_between_frames),
+        }
+    }
+
+    fn check_write(&self) -> Result<(), Denial> {
         if self.client_may_write {
             Ok(())
         } else {

@@ -1,7 +1,7 @@
-//! Puts the answers to refused messages into the service's stream, in order.
+//! Puts the replies to refused messages into the service's stream, in order.
 //!
 //! A proxy lets a filter write towards the client only while the service is sending. So a refused message is
-//! replaced by a ping, and the service's pong wakes the filter up. A pong can overtake the answer to an earlier
+//! replaced by a ping, and the service's pong wakes the filter up. A pong can overtake the response to an earlier
 //! request, and a service may answer only its latest ping, so the order is kept here and not left to the pongs.
 
 use std::collections::VecDeque;
@@ -14,7 +14,7 @@ use crate::stream::frame::{self, Mask, Opcode};
 /// The number of a client's message on its socket, from 1.
 pub type Turn = u64;
 
-/// How long a reply waits for the answers to earlier messages.
+/// How long a reply waits for the responses to earlier messages.
 const PATIENCE_SECONDS: f64 = 5.0;
 /// The memory that waiting replies may take.
 const HELD_BYTES: usize = 1 << 20;
@@ -80,6 +80,11 @@ impl Replies {
         }
     }
 
+    /// For a host that needs no wake-up. A pong is still needed to learn that the service has read a publish.
+    pub(super) fn spare_ping(&mut self) {
+        self.ping_due.take_if(|_| self.last_told <= self.confirmed);
+    }
+
     /// Asks for another wake-up, where the first came too early for a reply that is now overdue.
     pub(super) fn ping_if_overdue(&mut self, turn: Turn, mask: Mask, now: Time) {
         if self.is_overdue(now) {
@@ -115,8 +120,8 @@ impl Replies {
         true
     }
 
-    /// Writes the replies that need wait no longer. `unanswered` is the oldest request that the service owes an
-    /// answer to.
+    /// Writes the replies that need wait no longer. `unanswered` is the oldest request that the service owes a
+    /// response to.
     pub(super) fn release(&mut self, unanswered: Option<Turn>, now: Time, out: &mut Output<'_>) {
         let confirmed = self.confirmed;
         self.write_while(out, |held| {

@@ -79,14 +79,11 @@ pub(super) async fn decide_write(
     }
 }
 
-/// The body of a query by POST, and the request's contexts.
-pub(super) async fn read_query(
-    policy: &StellioPolicy,
-    cx: &RequestContext,
-) -> Result<(Vec<u8>, ngsi::Contexts), Denial> {
-    let (body, query, contexts) = read(policy, cx, true).await?;
+/// Checks the body of a query by POST, and gives the request's contexts.
+pub(super) async fn read_query(policy: &StellioPolicy, cx: &RequestContext) -> Result<ngsi::Contexts, Denial> {
+    let (_, query, contexts) = read(policy, cx, true).await?;
     ngsi::check_query_body(&query)?;
-    Ok((body, contexts))
+    Ok(contexts)
 }
 
 impl Write<'_> {

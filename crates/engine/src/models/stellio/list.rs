@@ -2,23 +2,23 @@
 
 use std::borrow::Cow;
 use std::collections::HashSet;
-use std::mem;
 use std::rc::Rc;
 
 use super::broker::{Broker, Found};
 use super::permission::Action;
 use super::prefixes::{self, Among, Search};
 use super::rights::{OwnedPrincipal, RequiredRight, TenantPrincipal};
-use super::{StellioPolicy, bodies, detour};
-use crate::authz::response::list::{Extent, ListFilter, SLICE_BYTES, count_filtered};
-use crate::authz::response::{ask_for_filterable_response, begin_whole_list, unfilterable};
-use crate::base::http::Response;
+use super::{StellioPolicy, bodies};
+use crate::authz::response::ask_for_filterable_response;
+use crate::authz::response::list::{Extent, ListFilter};
+use crate::base::http::Url;
 use crate::base::json::{Owner, OwnerField};
 use crate::base::task::{HostIo, Pending};
+use crate::base::text::path_segment;
 use crate::models::AuthzRequest;
 use crate::models::ngsi::{self, StoredAs, Trust};
-use crate::stream::{Item, ItemAction, ItemFilter, ItemPolicy, Shape};
-use crate::{Authorizer, Denial, Obligation, Permit, RequestContext};
+use crate::stream::{Item, ItemAction, ItemPolicy, Shape};
+use crate::{Authorizer, Denial, Obligation, Permit};
 
 pub(super) async fn decide(
     policy: &StellioPolicy,
@@ -33,16 +33,16 @@ pub(super) async fn decide(
     }
     cx.note(|| "the answer keeps only entities that the caller may read".into());
     ask_for_filterable_response(cx);
-    let (body, contexts) = match cx.request.method.as_str() {
+    let contexts = match cx.request.method.as_str() {
         "POST" => bodies::read_query(policy, cx).await?,
-        _ => (Vec::new(), policy.contexts.of(&cx.request.headers, None)?),
+        _ => policy.contexts.of(&cx.request.headers, None)?,
     };
     let looks_up = has_classes || (contexts.trust() > Trust::Core && authorizer.config.stellio.broker_url.is_some());
     let (authorizer, principal) = (authorizer.clone(), principal.to_owned());
     let policy = Box::new(EntityPolicy {
         authorizer,
         principal,
-        looks_up,
+        url: looks_up.then(|| url_at_broker(case)).transpose()?,
         contexts,
         among,
         shown: HashSet::new(),
@@ -50,35 +50,21 @@ pub(super) async fn decide(
     });
     let owner_field = OwnerField::named("id");
     let list = ListFilter { policy, shape: Shape::Entities, owner_field, extent: Extent::List, is_nullable: false };
-    let then = if looks_up && detour::is_needed(cx) {
-        Obligation::Reply(filter_whole(cx, list, detour::ask_broker(case, body).await?).await?)
-    } else {
-        Obligation::Filter(Box::new(list))
-    };
-    Ok(Permit { rule: None, then })
+    Ok(Permit { rule: None, then: Obligation::Filter(Box::new(list)) })
 }
 
-async fn filter_whole(cx: &RequestContext, mut list: ListFilter, mut response: Response) -> Result<Response, Denial> {
-    if !begin_whole_list(cx, &mut response)? {
-        return Ok(response);
-    }
-    let policy = &mut *list.policy;
-    let mut filter = ItemFilter::new(list.shape, list.owner_field, (&cx.authorizer.config.limits).into());
-    for slice in mem::take(&mut response.body).chunks(SLICE_BYTES) {
-        filter.push(slice, policy, &mut response.body).map_err(unfilterable)?;
-        if filter.is_batch_full() {
-            filter.resolve(policy, &cx.io, &mut response.body).await?;
-        }
-    }
-    filter.resolve(policy, &cx.io, &mut response.body).await?;
-    count_filtered(&cx.authorizer, filter.tally());
-    filter.finish().map_err(unfilterable).map(|()| response)
+/// The request, with its edits, at `broker_url`.
+fn url_at_broker(case: AuthzRequest<'_>) -> Result<Url, Denial> {
+    let segments = case.path.segments();
+    let path: Vec<_> = segments.iter().skip(ngsi::ROOT.len()).map(|segment| path_segment(segment)).collect();
+    Broker::url(&case.cx.authorizer.config, &format!("{}{}", path.join("/"), case.cx.edited_request().query_for_call()))
 }
 
 struct EntityPolicy {
     authorizer: Rc<Authorizer>,
     principal: OwnedPrincipal,
-    looks_up: bool,
+    /// The list at the broker, where its entities must be looked up.
+    url: Option<Url>,
     /// The broker has compacted the response's ids with these.
     contexts: ngsi::Contexts,
     among: Among,
@@ -91,7 +77,7 @@ struct EntityPolicy {
 impl ItemPolicy for EntityPolicy {
     fn decide(&mut self, item: &Item<'_>) -> ItemAction {
         let Some(id) = id_of(item) else { return ItemAction::Drop };
-        if self.looks_up {
+        if self.url.is_some() {
             return if self.shown.contains(&*id) { ItemAction::Keep } else { ItemAction::Defer };
         }
         let is_shown = self.principal.borrow().with_rights(&self.authorizer, |rights| {
@@ -102,6 +88,10 @@ impl ItemPolicy for EntityPolicy {
             self.failure = Some(denial);
             ItemAction::Defer
         })
+    }
+
+    fn service_url(&self) -> Option<Url> {
+        self.url.clone()
     }
 
     fn resolve<'a>(&'a mut self, batch: &'a [Item<'a>], io: &'a HostIo) -> Pending<'a, Result<(), Denial>> {

@@ -5,7 +5,6 @@ mod broker;
 mod change;
 mod check;
 mod contexts;
-mod detour;
 mod file;
 mod fragments;
 mod index;

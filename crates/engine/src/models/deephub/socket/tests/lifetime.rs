@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::LOCATIONS;
 use super::talk::{Talk, rig, signed, texts, upgrade};
+use crate::authz::socket::Flow;
 use crate::testing::NOON;
 use crate::{Reason, Time};
 
@@ -28,7 +29,7 @@ fn the_wide_skew_starts_no_session_after_exp_and_stays_for_nbf() {
     let rig = rig(json!({}));
     for path in ["/v2/ws/rpc", "/v2/ws/socket/location_updates/p1"] {
         assert_eq!(upgrade(&rig, path, Some(&expired)).err().map(|denial| denial.reason), Some(Reason::Expired));
-        assert!(upgrade(&rig, path, Some(&early)).unwrap().may_stay_open(NOON));
+        assert!(matches!(upgrade(&rig, path, Some(&early)).unwrap().read_service(&[]), Flow::Unchanged));
     }
     let mut talk = Talk::on(&rig, Some(&expired));
     let message = |event, token| json!({"event": event, "topic": LOCATIONS, "params": {"token": token}});
@@ -50,7 +51,9 @@ fn a_token_is_renewed_only_by_a_later_one_of_the_same_person_and_client() {
         for event in ["unsubscribe", "renew"] {
             let mut talk = Talk::subscribed("own", LOCATIONS);
             let renewal = json!({"event": event, "params": {"token": signed(role, claims.clone())}});
-            let lasts = talk.try_client(renewal).is_some() && talk.socket.may_stay_open(Time(LATER));
+            let is_taken = talk.try_client(renewal).is_some();
+            talk.rig.platform.time.set(Time(LATER));
+            let lasts = is_taken && talk.is_open();
             assert_eq!(lasts, want, "{event} {role} {claims}");
         }
     }

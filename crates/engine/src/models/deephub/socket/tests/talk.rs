@@ -88,7 +88,7 @@ impl Talk {
     }
 
     pub fn is_open(&mut self) -> bool {
-        self.socket.may_stay_open(self.rig.platform.time.get())
+        !matches!(self.socket.read_service(&[]), Flow::Close)
     }
 }
 

@@ -1,0 +1,277 @@
+//! One request with its response or its WebSocket. All enforcement is here, and a host only translates.
+
+mod fetch;
+mod memory;
+mod protocol;
+mod request;
+mod response;
+mod review;
+#[cfg(test)]
+mod tests;
+mod websocket;
+
+use std::borrow::Cow;
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::mem;
+use std::rc::{Rc, Weak};
+
+pub(crate) use memory::ExchangeMemory;
+pub use protocol::{Backlog, Command, Decision, Event, Interest, Side};
+
+use self::request::RequestPhase;
+use self::response::ResponsePhase;
+use self::websocket::WebSocketPhase;
+use crate::authorizer::config::Mode;
+use crate::authz::is_reserved_header;
+use crate::base::task::{HostRequest, HostResponse, Task, TaskState};
+use crate::identity::Caller;
+use crate::{Authorizer, Denial, Reason, RequestContext, Rule, Time};
+
+/// A [`Exchange::wake_at`] that has always passed.
+const AT_ONCE: Time = Time(0.0);
+
+/// The host reports an [`Event`], and then takes [`Command`]s until there are none. Nothing calls back into the host.
+pub struct Exchange(Rc<RefCell<State>>);
+
+struct State {
+    shared: Shared,
+    phase: Phase,
+    /// Lets another exchange end this one to make room.
+    itself: Weak<RefCell<Self>>,
+    /// The last [`Event::Buffered`].
+    buffered: usize,
+    /// Its entry in the [`ExchangeMemory`], while it holds any.
+    memory_id: Option<u64>,
+}
+
+/// What every phase uses.
+struct Shared {
+    authorizer: Rc<Authorizer>,
+    /// `None` before the request, and on an open socket, which keeps only what it needs.
+    cx: Option<Rc<RequestContext>>,
+    commands: VecDeque<Command>,
+    verdict: Option<Result<Option<Rule>, Denial>>,
+    is_filtered: bool,
+    /// The caller whom an explaining exchange takes on trust. The inner `None` is one without a token.
+    presumed: Option<Option<Rc<Caller>>>,
+}
+
+enum Phase {
+    /// No headers have come. After a trap, Kong puts requests that were under way here too.
+    New,
+    Request(Box<RequestPhase>),
+    Response(ResponsePhase),
+    WebSocket(Box<WebSocketPhase>),
+    /// Nothing is left to decide, and each side is passed or discarded.
+    Done {
+        request: Interest,
+        response: Interest,
+    },
+}
+
+/// A task that waits for the host.
+struct Suspended<T> {
+    awaits: Awaits,
+    task: Task<T>,
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Awaits {
+    Call,
+    Route,
+    /// The request's body, or the response's next chunk.
+    Data,
+    Tick,
+}
+
+impl Exchange {
+    /// Make one before any headers have come.
+    pub fn new(authorizer: &Rc<Authorizer>) -> Self {
+        let shared = Shared {
+            authorizer: authorizer.clone(),
+            cx: None,
+            commands: VecDeque::new(),
+            verdict: None,
+            is_filtered: false,
+            presumed: None,
+        };
+        let state = |itself: &Weak<_>| State {
+            shared,
+            phase: Phase::New,
+            itself: itself.clone(),
+            buffered: 0,
+            memory_id: None,
+        };
+        Self(Rc::new_cyclic(|itself| RefCell::new(state(itself))))
+    }
+
+    /// An exchange that takes `caller` on trust in place of any token, also in socket messages, and keeps its steps.
+    pub fn explaining(authorizer: &Rc<Authorizer>, caller: Option<Rc<Caller>>) -> Self {
+        let exchange = Self::new(authorizer);
+        exchange.0.borrow_mut().shared.presumed = Some(caller);
+        exchange
+    }
+
+    pub fn handle(&mut self, event: Event<'_>) {
+        let state = &mut *self.0.borrow_mut();
+        state.handle(event);
+        state.keep_within_limit();
+    }
+
+    pub fn next_command(&mut self) -> Option<Command> {
+        self.0.borrow_mut().shared.commands.pop_front()
+    }
+
+    pub fn interest(&self, side: Side) -> Interest {
+        let state = self.0.borrow();
+        match (&state.phase, side) {
+            (Phase::New, Side::Request) => Interest::Whole { limit: 0 },
+            (Phase::New, Side::Response) if state.shared.audits() => Interest::Pass,
+            (Phase::New, Side::Response) => Interest::Hold,
+            (Phase::Request(phase), side) => phase.interest(side),
+            (Phase::Response(phase), side) => phase.interest(side),
+            (Phase::WebSocket(_), _) => Interest::Chunks,
+            (Phase::Done { request, .. }, Side::Request) => *request,
+            (Phase::Done { response, .. }, Side::Response) => *response,
+        }
+    }
+
+    pub fn backlog(&self, side: Side) -> Backlog {
+        match (&self.0.borrow().phase, side) {
+            (Phase::Response(phase), Side::Response) => phase.backlog(),
+            (Phase::WebSocket(phase), side) => phase.backlog(side),
+            _ => Backlog::default(),
+        }
+    }
+
+    /// When to report [`Event::Wake`]. A host may be late by a tick of its timer. The time is in the past once the
+    /// policy has changed, and when another exchange has ended this one.
+    pub fn wake_at(&self) -> Option<Time> {
+        let state = self.0.borrow();
+        match &state.phase {
+            _ if !state.shared.commands.is_empty() => Some(AT_ONCE),
+            Phase::Request(phase) => phase.wake_at(),
+            Phase::Response(phase) => phase.wake_at(),
+            Phase::WebSocket(phase) => Some(phase.wake_at()),
+            Phase::New | Phase::Done { .. } => None,
+        }
+    }
+
+    /// Whether an upgrade was allowed, so that the data of both sides is WebSocket frames.
+    pub fn is_socket(&self) -> bool {
+        matches!(self.0.borrow().phase, Phase::WebSocket(_))
+    }
+
+    /// The [decision](Self::decision)'s verdict alone, which is cheap enough for an access log.
+    pub fn verdict(&self) -> Option<Result<Option<Rule>, Denial>> {
+        self.0.borrow().shared.verdict.clone()
+    }
+
+    /// `None` until the request has been decided. In audit mode this is what enforcing would have done.
+    pub fn decision(&self) -> Option<Decision> {
+        let shared = &self.0.borrow().shared;
+        let cx = shared.cx.as_deref();
+        Some(Decision {
+            verdict: shared.verdict.clone()?,
+            caller: cx.and_then(RequestContext::caller).cloned(),
+            path: cx.and_then(|cx| cx.path().ok()),
+            is_filtered: shared.is_filtered,
+            steps: cx.map(RequestContext::notes).unwrap_or_default(),
+        })
+    }
+}
+
+impl State {
+    fn handle(&mut self, event: Event<'_>) {
+        let shared = &mut self.shared;
+        match &event {
+            Event::Buffered(bytes) => return self.buffered = *bytes,
+            Event::Trailers(Side::Request, trailers) => {
+                let reserved = trailers.iter().filter(|(name, _)| is_reserved_header(name));
+                shared.commands.extend(reserved.map(|(name, _)| Command::RemoveTrailer(Side::Request, name.into())));
+            }
+            _ => {}
+        }
+        self.phase = match mem::replace(&mut self.phase, Phase::ABORTED) {
+            Phase::New => shared.begin(event),
+            Phase::Request(phase) => phase.handle(event, shared),
+            Phase::Response(phase) => phase.handle(event, shared),
+            Phase::WebSocket(phase) => phase.handle(event, shared),
+            done @ Phase::Done { .. } => done,
+        };
+    }
+}
+
+impl Phase {
+    const OPEN: Self = Self::Done { request: Interest::Pass, response: Interest::Pass };
+    /// The response is a local reply, or another that shows nothing guarded.
+    const REPLIED: Self = Self::Done { request: Interest::Discard, response: Interest::Pass };
+    const ABORTED: Self = Self::Done { request: Interest::Discard, response: Interest::Discard };
+}
+
+impl Shared {
+    fn begin(&mut self, event: Event<'_>) -> Phase {
+        let restarted = |authorizer: &Authorizer| {
+            authorizer.reply(&Reason::PolicyUnavailable.because("the filter was restarted during this request"))
+        };
+        match event {
+            Event::Request { head, headers_unreadable } => RequestPhase::start(head, headers_unreadable, self),
+            Event::Data { side: Side::Request, .. }
+            | Event::Overflow(Side::Request, _)
+            | Event::Trailers(Side::Request, _) => {
+                self.end(Command::Respond(restarted(&self.authorizer)), Phase::REPLIED)
+            }
+            Event::Response { .. } if self.audits() => Phase::OPEN,
+            Event::Response { from_proxy: true, .. } => Phase::REPLIED,
+            Event::Response { .. } => self.end(Command::Replace(restarted(&self.authorizer)), Phase::ABORTED),
+            _ => Phase::New,
+        }
+    }
+
+    fn audits(&self) -> bool {
+        self.authorizer.config.mode == Mode::Audit
+    }
+
+    fn push(&mut self, command: Command) {
+        self.commands.push_back(command);
+    }
+
+    fn end(&mut self, command: Command, phase: Phase) -> Phase {
+        self.push(command);
+        phase
+    }
+
+    /// Passes on to the host what a task wants, or gives its result.
+    fn drive<T>(&mut self, state: TaskState<T>) -> Result<T, Suspended<T>> {
+        let (request, task) = match state {
+            TaskState::Done(result) => return Ok(result),
+            TaskState::Wants(request, task) => (request, task),
+        };
+        let (awaits, command) = match request {
+            HostRequest::Call(call) => (Awaits::Call, Some(Command::Call(call))),
+            HostRequest::Route(cluster) => (Awaits::Route, Some(Command::CheckRoute(cluster))),
+            HostRequest::Body | HostRequest::Chunk => (Awaits::Data, None),
+            HostRequest::Tick => (Awaits::Tick, None),
+        };
+        self.commands.extend(command);
+        Err(Suspended { awaits, task })
+    }
+}
+
+impl<T> Suspended<T> {
+    /// Goes on if `event` is what the task waits for. Data is left to the phase.
+    fn resume(self, event: Event<'_>) -> Result<TaskState<T>, Self> {
+        let response = match (self.awaits, event) {
+            (Awaits::Call, Event::CallResult(result)) => HostResponse::Call(result),
+            (Awaits::Route, Event::Route(leads_there)) => HostResponse::Route(leads_there),
+            (Awaits::Tick, Event::Wake) => HostResponse::Tick,
+            _ => return Err(self),
+        };
+        Ok(self.task.resume(response))
+    }
+}
+
+fn append(bytes: &mut Vec<u8>, more: Cow<'_, [u8]>) {
+    if bytes.is_empty() { *bytes = more.into_owned() } else { bytes.extend_from_slice(&more) }
+}

@@ -1,0 +1,132 @@
+//! The callbacks of one HTTP stream.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use postern_engine::base::http::Response;
+use postern_engine::{Event, Interest, Side};
+use proxy_wasm::traits::{Context, HttpContext};
+use proxy_wasm::types::{Action, MapType};
+
+use super::{Stage, Stream, trailers};
+use crate::host;
+use crate::worker::Worker;
+
+/// The SDK owns this, and the root keeps a weak handle to the stream inside.
+pub struct StreamContext(Rc<RefCell<Stream>>);
+
+impl StreamContext {
+    pub fn new(id: u32, worker: &Rc<Worker>) -> Self {
+        let stream = Rc::new(RefCell::new(Stream::new(id, worker.clone())));
+        worker.streams.borrow_mut().push(Rc::downgrade(&stream));
+        Self(stream)
+    }
+
+    fn step(&self, callback: impl FnOnce(&mut Stream) -> Action) -> Action {
+        let stream = &mut *self.0.borrow_mut();
+        let action = callback(stream);
+        stream.settle();
+        action
+    }
+}
+
+impl HttpContext for StreamContext {
+    fn on_http_request_headers(&mut self, count: usize, ends: bool) -> Action {
+        self.step(|stream| {
+            let Worker { host, authorizer, .. } = &*stream.worker;
+            stream.unbar = host.bar_request();
+            let (head, headers_unreadable) = host.read_request(count, ends, &authorizer.config);
+            stream.report(Event::Request { head, headers_unreadable });
+            stream.request.end_headers(!stream.may_release_request())
+        })
+    }
+
+    fn on_http_request_body(&mut self, size: usize, ends: bool) -> Action {
+        self.step(|stream| {
+            stream.request.enter(size, ends);
+            stream.run();
+            stream.end_request_body()
+        })
+    }
+
+    fn on_http_request_trailers(&mut self, _: usize) -> Action {
+        self.step(|stream| {
+            (stream.request.has_ended, stream.request.has_news) = (true, true);
+            stream.report(Event::Trailers(Side::Request, host::headers(trailers(Side::Request))));
+            let goes_on = stream.may_release_request();
+            if goes_on && stream.request.is_writable() {
+                stream.request.flush(false);
+            }
+            stream.request.end_headers(!goes_on)
+        })
+    }
+
+    fn on_http_response_headers(&mut self, count: usize, end: bool) -> Action {
+        self.step(|stream| {
+            (stream.response_headers, stream.response.has_ended) = (Some(count), end);
+            let (host, interest) = (stream.worker.host, stream.interest(Side::Response));
+            let head = || host::status(MapType::HttpResponseHeaders).zip(host.response_headers(count));
+            let head = (interest == Interest::Chunks).then(head).flatten();
+            stream.still_announced = head.as_ref().and_then(|(_, headers)| headers.content_length());
+            let from_proxy = interest == Interest::Hold && host.response_is_proxy_error();
+            stream.report(Event::Response { head, from_proxy, end });
+            stream.response.end_headers(stream.must_hold_response() || stream.is_reset())
+        })
+    }
+
+    fn on_http_response_body(&mut self, size: usize, ends: bool) -> Action {
+        self.step(|stream| {
+            stream.response.enter(size, ends);
+            if let Some(bytes) = stream.still_announced.as_mut().filter(|_| !stream.exchange.is_socket()) {
+                *bytes = bytes.saturating_sub(stream.response.unread() as u64);
+                stream.response.has_ended |= *bytes == 0;
+            }
+            stream.run();
+            stream.end_response_body()
+        })
+    }
+
+    fn on_http_response_trailers(&mut self, _: usize) -> Action {
+        self.step(|stream| {
+            stream.response.has_ended = true;
+            stream.report(Event::Trailers(Side::Response, host::headers(trailers(Side::Response))));
+            let must_hold = stream.must_hold_response();
+            if !must_hold {
+                stream.flush_response();
+            }
+            stream.response.end_headers(must_hold || stream.is_reset())
+        })
+    }
+}
+
+impl Context for StreamContext {
+    fn on_http_call_response(&mut self, token: u32, header_count: usize, body_size: usize, _: usize) {
+        let mut stream = self.0.borrow_mut();
+        if let Some(call) = stream.call.filter(|call| call.token == token) {
+            stream.on_call_result(call.collect(header_count, body_size));
+        }
+    }
+}
+
+impl Stream {
+    /// Envoy crashes if trailers go on in a stream that was reset.
+    pub(super) fn is_reset(&self) -> bool {
+        self.stage == Stage::Aborted && self.worker.host.holds_responses()
+    }
+}
+
+/// For a host that sends requests although the configuration was refused.
+pub struct Unconfigured;
+
+impl Context for Unconfigured {}
+
+impl HttpContext for Unconfigured {
+    fn on_http_request_headers(&mut self, _: usize, _: bool) -> Action {
+        host::send_reply(&Response::new(503, "text/plain", "the authorization filter has no valid configuration\n"));
+        Action::Pause
+    }
+
+    fn on_http_request_body(&mut self, _: usize, _: bool) -> Action {
+        Action::Pause
+    }
+}
