@@ -46,7 +46,7 @@ struct Purge {
 
 pub fn run(args: &Args, console: Console) -> Result<Exit> {
     let token = explain::read_token(&args.token)?;
-    let ask = |method, path: &str, body: String| {
+    let send = |method, path: &str, body: String| {
         let mut call = Call {
             method,
             body: body.into(),
@@ -55,7 +55,7 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
         call = call.header("authorization", &format!("Bearer {token}")).header("content-type", "application/json");
         args.tenant.iter().for_each(|tenant| call.headers.push("ngsild-tenant", tenant.as_str()));
         let Response { status, body, .. } =
-            web::perform(&call).map_err(|fault| anyhow!("{}: {fault}", args.gateway))?;
+            web::perform(&call).map_err(|error| anyhow!("{}: {error}", args.gateway))?;
         ensure!(
             (200..300).contains(&status),
             "{} answered {status}: {}",
@@ -65,14 +65,14 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
         Ok(serde_json::from_slice::<Value>(&body).unwrap_or_default())
     };
     // Anyone else would get a part of the list, and take it for the whole.
-    ask("GET", "auth/subjects/users?limit=1", String::new())?;
+    send("GET", "auth/subjects/users?limit=1", String::new())?;
     let mut purge = Purge { dry_run: !args.delete, ..Purge::default() };
     for offset in (0..).step_by(PAGE) {
         let query = format!(
             "auth/permissions?assignee={}&action=own&limit={PAGE}&offset={offset}",
             path_segment(&args.subject)
         );
-        let page = ask("GET", &query, String::new())?;
+        let page = send("GET", &query, String::new())?;
         let page = page.as_array().ok_or_else(|| anyhow!("{} sent no list of permissions", args.gateway))?;
         purge
             .owned
@@ -82,12 +82,12 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
         }
     }
     for ids in Vec::from_iter(purge.owned.iter().filter(|_| args.delete)).chunks(PAGE) {
-        let answer = ask("POST", "entityOperations/delete", json!(ids).to_string())?;
+        let outcome = send("POST", "entityOperations/delete", json!(ids).to_string())?;
         let is_gone = |error: &&Value| {
             error.pointer("/error/type").and_then(Value::as_str).is_some_and(|kind| kind.ends_with("/ResourceNotFound"))
         };
         let errors =
-            answer.get("errors").and_then(Value::as_array).into_iter().flatten().filter(|error| !is_gone(error));
+            outcome.get("errors").and_then(Value::as_array).into_iter().flatten().filter(|error| !is_gone(error));
         purge.failed.extend(errors.filter_map(|error| error.get("entityId")?.as_str()).map(str::to_owned));
     }
     console.result(&purge, &purge)?;

@@ -14,7 +14,6 @@ use super::{Args, hub, kong};
 use crate::console::Console;
 use crate::policy::Reader;
 use crate::settings::Settings;
-use crate::store::random_hex;
 
 #[derive(Default)]
 pub struct Plan {
@@ -122,7 +121,10 @@ impl Plan {
         }
         self.has_store = model.manager().is_some() && !args.no_store;
         if self.has_store {
-            self.filter.push(("store", json!({ "url": args.store_url.in_full(), "credential": random_hex()? })));
+            self.filter.push((
+                "store",
+                json!({ "url": args.store_url.in_full(), "credential": uuid::Uuid::new_v4().simple().to_string() }),
+            ));
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! The bundles on offer, and the routes that give them out.
+//! The bundles that are served, and the routes that give them out.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -19,15 +19,15 @@ pub struct Catalog(Mutex<BTreeMap<String, Entry>>);
 #[derive(Clone, Default)]
 pub struct Entry {
     /// The last version of the file that passed the check.
-    pub offer: Option<Offer>,
+    pub served: Option<ServedBundle>,
     /// The file as it is now does not.
     pub is_refused: bool,
-    /// The version on offer will outlive a restart.
+    /// The served version will outlive a restart.
     pub is_saved: bool,
 }
 
 #[derive(Clone)]
-pub struct Offer {
+pub struct ServedBundle {
     pub model: ModelName,
     pub revision: u64,
     pub bundle: Bytes,
@@ -45,7 +45,7 @@ impl Catalog {
     }
 }
 
-impl Offer {
+impl ServedBundle {
     pub fn new(model: ModelName, revision: u64, bundle: Vec<u8>) -> Self {
         Self { model, revision, etag: format!("\"{}\"", digest(&bundle)), bundle: bundle.into() }
     }
@@ -61,14 +61,14 @@ async fn bundle(State(catalog): State<Arc<Catalog>>, Path(name): Path<String>, h
     let Some(entry) = catalog.entries().get(&name).cloned() else {
         return (StatusCode::NOT_FOUND, "the folder has no such policy\n").into_response();
     };
-    let Some(offer) = entry.offer else {
+    let Some(served) = entry.served else {
         let cause = "this policy fails its check; see the server's log\n";
         return (StatusCode::SERVICE_UNAVAILABLE, [(RETRY_AFTER, "1")], cause).into_response();
     };
-    let validators = [(ETAG, offer.etag.as_str()), (CACHE_CONTROL, "no-cache")];
-    if offer.is_known_to(&headers) {
+    let validators = [(ETAG, served.etag.as_str()), (CACHE_CONTROL, "no-cache")];
+    if served.is_known_to(&headers) {
         return (StatusCode::NOT_MODIFIED, validators).into_response();
     }
-    let media_type = if offer.bundle.starts_with(b"{") { "application/json" } else { "application/jose" };
-    (validators, [(CONTENT_TYPE, media_type)], offer.bundle.clone()).into_response()
+    let media_type = if served.bundle.starts_with(b"{") { "application/json" } else { "application/jose" };
+    (validators, [(CONTENT_TYPE, media_type)], served.bundle.clone()).into_response()
 }

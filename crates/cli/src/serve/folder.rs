@@ -35,9 +35,9 @@ pub struct Folder {
 struct Watched {
     /// `None` for a file that is gone.
     stamp: Option<Stamp>,
-    /// When to take up the change, unless another follows.
+    /// When to apply the change, unless another follows.
     settles: Option<Instant>,
-    /// Of the content on offer.
+    /// Of the content that is served.
     digest: Option<String>,
 }
 
@@ -76,21 +76,21 @@ impl Folder {
         })
     }
 
-    /// Takes up the files that are there at the start, but for one that is still being written.
+    /// Loads the files that are there at the start, but for one that is still being written.
     pub fn load(&mut self) {
         let deadline = Instant::now() + self.settle + INTERVAL;
-        self.look();
+        self.poll();
         while self.files.values().any(|file| file.settles.is_some()) && Instant::now() < deadline {
-            self.wait_and_look();
+            self.wait_and_poll();
         }
     }
 
-    pub fn wait_and_look(&mut self) {
+    pub fn wait_and_poll(&mut self) {
         thread::sleep(INTERVAL);
-        self.look();
+        self.poll();
     }
 
-    fn look(&mut self) {
+    fn poll(&mut self) {
         let listed = candidates(&self.path);
         if let (Err(error), false) = (&listed, self.is_unreadable) {
             let message =
@@ -106,16 +106,16 @@ impl Folder {
             if file.stamp != stamp {
                 (file.stamp, file.settles) = (stamp, Some(Instant::now() + self.settle));
             } else if file.settles.take_if(|settles| *settles <= Instant::now()).is_some() {
-                self.take_up(&name, stamp);
+                self.apply_change(&name, stamp);
             }
         }
         self.files.retain(|_, file| file.stamp.is_some() || file.settles.is_some());
     }
 
-    fn take_up(&mut self, name: &str, stamp: Option<Stamp>) {
+    fn apply_change(&mut self, name: &str, stamp: Option<Stamp>) {
         let path = self.path.join(name);
         let content = stamp.map(|_| files::read(&path));
-        // It changed while it was read. The next look sees that too.
+        // It changed while it was read. The next poll sees that too.
         if Stamp::of(&path) != stamp {
             return;
         }
@@ -124,12 +124,12 @@ impl Folder {
             return self.catalog.entries().entry(name.to_owned()).or_default().is_refused = false;
         }
         let file = ("file", name.into());
-        let offered = self.offered_revision(name);
-        let digest = match content.map_or(Ok(None), |content| self.publisher.publish(name, content?, offered)) {
+        let previous = self.served_revision(name);
+        let digest = match content.map_or(Ok(None), |content| self.publisher.publish(name, content?, previous)) {
             Ok(Some(entry)) => {
-                let served = entry.offer.as_ref().map(|offer| (offer.model, offer.revision));
+                let version = entry.served.as_ref().map(|served| (served.model, served.revision));
                 self.catalog.entries().insert(name.to_owned(), entry);
-                if let Some((model, revision)) = served {
+                if let Some((model, revision)) = version {
                     let fields = [file, ("model", model.as_str().into()), ("revision", revision.into())];
                     self.log.event("serving", format_args!("serving /{name}: {model}, revision {revision}"), &fields);
                 }
@@ -148,22 +148,22 @@ impl Folder {
     }
 
     fn refuse(&mut self, name: &str, cause: &anyhow::Error) {
-        let restored = self.offered_revision(name).is_none().then(|| self.publisher.restore(name)).flatten();
+        let restored = self.served_revision(name).is_none().then(|| self.publisher.restore(name)).flatten();
         {
             let mut entries = self.catalog.entries();
             let entry = entries.entry(name.to_owned()).or_default();
             entry.is_refused = true;
             if restored.is_some() {
-                (entry.offer, entry.is_saved) = (restored, true);
+                (entry.served, entry.is_saved) = (restored, true);
             }
         }
-        let kept = self.offered_revision(name).map(|revision| format!(", and revision {revision} stays"));
+        let kept = self.served_revision(name).map(|revision| format!(", and revision {revision} stays"));
         let message = format_args!("/{name} is refused{}: {cause:#}", kept.unwrap_or_default());
         self.log.event("refused", message, &[("file", name.into())]);
     }
 
-    fn offered_revision(&self, name: &str) -> Option<u64> {
-        Some(self.catalog.entries().get(name)?.offer.as_ref()?.revision)
+    fn served_revision(&self, name: &str) -> Option<u64> {
+        Some(self.catalog.entries().get(name)?.served.as_ref()?.revision)
     }
 }
 

@@ -3,7 +3,6 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::routing::get;
@@ -12,7 +11,7 @@ use serde_json::{Map, Value, json};
 
 use super::catalog::{Catalog, Entry};
 use super::log::Log;
-use crate::store::origin::Replaced;
+use crate::store::StoreError;
 
 /// The store is read every second, so this long without a result means that it hangs.
 const MAX_SILENCE: Duration = Duration::from_secs(10);
@@ -40,22 +39,22 @@ impl StoreHealth {
         Self { log, state: Mutex::new(state) }
     }
 
-    pub fn after_read<T>(&self, outcome: Result<T>) -> Result<T> {
+    pub fn after_read<T>(&self, outcome: Result<T, StoreError>) -> Result<T, StoreError> {
         let mut state = self.state();
         state.last_read = Instant::now();
-        state.is_replaced = outcome.as_ref().is_err_and(|error| error.is::<Replaced>());
+        state.is_replaced = matches!(outcome, Err(StoreError::Replaced));
         self.note(&mut state.read_failure, &outcome, "the store failed", "the store answers again");
         outcome
     }
 
-    pub fn after_write<T>(&self, outcome: Result<T>) -> Result<T> {
+    pub fn after_write<T>(&self, outcome: Result<T, StoreError>) -> Result<T, StoreError> {
         let failure = &mut self.state().write_failure;
         self.note(failure, &outcome, "the store failed to take a change", "the store takes changes again");
         outcome
     }
 
     /// Logs each cause once.
-    fn note<T>(&self, failure: &mut Option<String>, outcome: &Result<T>, failed: &str, recovered: &str) {
+    fn note<T>(&self, failure: &mut Option<String>, outcome: &Result<T, StoreError>, failed: &str, recovered: &str) {
         let cause = outcome.as_ref().err().map(|error| format!("{error:#}"));
         match &cause {
             _ if cause == *failure => {}
@@ -83,8 +82,8 @@ impl StoreHealth {
 
 /// 503 only while the database is down. What needs an operator is no reason to restart the server or to avoid it.
 async fn health(State((catalog, store)): State<(Arc<Catalog>, Option<Arc<StoreHealth>>)>) -> (StatusCode, Json<Value>) {
-    let describe = |(name, Entry { offer, is_refused, is_saved }): (&String, &Entry)| {
-        let (model, revision) = offer.as_ref().map(|offer| (offer.model, offer.revision)).unzip();
+    let describe = |(name, Entry { served, is_refused, is_saved }): (&String, &Entry)| {
+        let (model, revision) = served.as_ref().map(|served| (served.model, served.revision)).unzip();
         (name.clone(), json!({ "model": model, "revision": revision, "refused": is_refused, "saved": is_saved }))
     };
     let (store, entries) = (store.map(|store| store.summary()), catalog.entries());

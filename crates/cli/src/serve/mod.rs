@@ -3,17 +3,17 @@
 mod budget;
 mod catalog;
 mod connections;
-mod desk;
+mod executor;
 mod folder;
 mod health;
-mod keeper;
 mod log;
 mod platform;
 mod publisher;
 mod quota;
-mod rules;
-mod runner;
+mod repository;
+mod service;
 mod state;
+mod store_routes;
 
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
@@ -47,7 +47,7 @@ Examples:
 )]
 pub struct Args {
     #[command(subcommand)]
-    upkeep: Option<Upkeep>,
+    command: Option<StoreCommand>,
     /// Each .yaml, .yml, .json or .bundle file in it is served at /<file name>
     #[arg(required = true)]
     folder: Option<PathBuf>,
@@ -74,17 +74,17 @@ pub struct Args {
 }
 
 #[derive(clap::Subcommand)]
-enum Upkeep {
+enum StoreCommand {
     Export(transfer::ExportArgs),
     Import(transfer::ImportArgs),
     Accept(origin::AcceptArgs),
 }
 
 pub fn run(args: &Args, console: Console) -> Result<Exit> {
-    match &args.upkeep {
-        Some(Upkeep::Export(args)) => transfer::export(args, console),
-        Some(Upkeep::Import(args)) => transfer::import(args, console),
-        Some(Upkeep::Accept(args)) => origin::accept(args, console),
+    match &args.command {
+        Some(StoreCommand::Export(args)) => transfer::export(args, console),
+        Some(StoreCommand::Import(args)) => transfer::import(args, console),
+        Some(StoreCommand::Accept(args)) => origin::accept(args, console),
         None => serve_folder(args, args.folder.as_deref().context("name a folder")?, Log(console)),
     }
 }
@@ -101,7 +101,7 @@ fn serve_folder(args: &Args, folder: &Path, log: Log) -> Result<Exit> {
     let runtime = tokio::runtime::Runtime::new()?;
     let stop = runtime.block_on(async { stop_signal() })?;
     folder.load();
-    let (rules, store) = rules::routes(&settings, &args.location.store, catalog.clone(), log)?.unzip();
+    let (rules, store) = store_routes::routes(&settings, &args.location.store, catalog.clone(), log)?.unzip();
     let routes =
         rules.unwrap_or_default().merge(health::routes(catalog.clone(), store)).merge(catalog::routes(catalog));
     let address = listener.local_addr()?;
@@ -111,7 +111,7 @@ fn serve_folder(args: &Args, folder: &Path, log: Log) -> Result<Exit> {
     let server = runtime.spawn(connections::serve(listener, routes, settings.config().limits.token_bytes, stop));
     // Compiled policies cannot change threads, and checking a large one must not hold up a request.
     while !server.is_finished() {
-        folder.wait_and_look();
+        folder.wait_and_poll();
     }
     runtime.block_on(server)?;
     log.event("stopped", "stopped", &[]);

@@ -7,7 +7,7 @@ use postern_engine::authorizer::config::Config;
 use postern_engine::jose::SigningKey;
 use postern_engine::sync::bundle::name_of;
 
-use super::catalog::{Entry, Offer};
+use super::catalog::{Entry, ServedBundle};
 use super::log::Log;
 use super::state::{Saved, State};
 use crate::policy::{PolicyFile, Reader};
@@ -37,28 +37,28 @@ impl Publisher {
         self.state.names()
     }
 
-    /// `None` for a file that is not meant as a policy. `offered` is the revision that this one replaces.
-    pub fn publish(&mut self, name: &str, bytes: Vec<u8>, offered: Option<u64>) -> Result<Option<Entry>> {
+    /// `None` for a file that is not meant as a policy. `previous` is the revision that this one replaces.
+    pub fn publish(&mut self, name: &str, bytes: Vec<u8>, previous: Option<u64>) -> Result<Option<Entry>> {
         let Some(file) = self.check(name, &bytes)? else { return Ok(None) };
         let lock = self.state.lock();
         let saved = self.state.read(name);
         let last = saved.as_ref().cloned().unwrap_or_default();
         // A file keeps its revision, over a restart and among servers that share their state.
-        let is_unchanged = lock.is_ok() && last.file.as_ref() == Some(&bytes) && Some(last.revision) >= offered;
+        let is_unchanged = lock.is_ok() && last.file.as_ref() == Some(&bytes) && Some(last.revision) >= previous;
         self.newest_revision = self.newest_revision.max(last.revision).max(file.revision.unwrap_or(0));
         let revision = if is_unchanged { last.revision } else { bundle::revision_after(Some(self.newest_revision)) };
         self.newest_revision = self.newest_revision.max(revision);
-        let offer = self.offer(name, &file, &bytes, revision)?;
+        let served = self.pack(name, &file, &bytes, revision)?;
         let written =
             lock.and_then(|_lock| saved.and_then(|_| self.state.write(name, &Saved { revision, file: Some(bytes) })));
-        Ok(Some(Entry { offer: Some(offer), is_refused: false, is_saved: self.note(written).is_some() }))
+        Ok(Some(Entry { served: Some(served), is_refused: false, is_saved: self.note(written).is_some() }))
     }
 
     /// The last good version from an earlier run, if it still passes the check.
-    pub fn restore(&mut self, name: &str) -> Option<Offer> {
+    pub fn restore(&mut self, name: &str) -> Option<ServedBundle> {
         let Saved { revision, file: bytes } = self.note(self.state.read(name))?;
         let bytes = bytes?;
-        self.offer(name, &self.check(name, &bytes).ok()??, &bytes, revision).ok()
+        self.pack(name, &self.check(name, &bytes).ok()??, &bytes, revision).ok()
     }
 
     /// Keeps only the revision, so that a faulty new file of this name does not bring the old policy back.
@@ -72,18 +72,18 @@ impl Publisher {
         let file = self.reader.open(&self.folder.join(name), bytes)?;
         match file.compile(&self.config) {
             Ok(_) => Ok(Some(file)),
-            Err(faults) if settings::configurations_in(&file.document).is_empty() => Err(faults.into()),
+            Err(errors) if settings::configurations_in(&file.document).is_empty() => Err(errors.into()),
             Err(_) => Ok(None),
         }
     }
 
-    fn offer(&self, name: &str, file: &PolicyFile, bytes: &[u8], revision: u64) -> Result<Offer> {
+    fn pack(&self, name: &str, file: &PolicyFile, bytes: &[u8], revision: u64) -> Result<ServedBundle> {
         // A bundle may bear the signature of a key that this server should never hold.
         if let (Some(own), None) = (file.revision, &self.key) {
-            return Ok(Offer::new(file.model, own, bytes.to_vec()));
+            return Ok(ServedBundle::new(file.model, own, bytes.to_vec()));
         }
         let bundle = bundle::pack(file, Some(name_of(name)), revision, self.key.as_ref(), &self.config)?;
-        Ok(Offer::new(file.model, revision, bundle.into()))
+        Ok(ServedBundle::new(file.model, revision, bundle.into()))
     }
 
     /// Policies are served all the same, since a withdrawn right must reach the filters.

@@ -4,10 +4,10 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use postern_engine::authorizer::config::StoreConfig;
+use postern_engine::authz::admin::AdminApi;
 use postern_engine::base::text::digest;
 use postern_engine::models::ModelName;
-use postern_engine::sync::store::{AdminApi, Full, Write};
+use postern_engine::sync::store::{Full, StoreConfig, Write};
 use postern_engine::{Denial, Reason};
 
 /// How far reports may pass a limit. They tell of what a service has already done, before filters knew of the limit.
@@ -36,7 +36,7 @@ pub struct Quota {
 /// Admits the writes of one transaction.
 pub struct Admission<'a> {
     quota: &'a Quota,
-    manager: &'a dyn AdminApi,
+    api: &'a dyn AdminApi,
     slack: u64,
     added: HashMap<String, u64>,
 }
@@ -59,11 +59,11 @@ impl Quota {
     }
 
     /// Follows a change of the store.
-    pub fn apply(&mut self, key: &str, value: Option<&str>, manager: &dyn AdminApi) {
+    pub fn apply(&mut self, key: &str, value: Option<&str>, api: &dyn AdminApi) {
         if let Some((account, bytes)) = self.records.remove(key) {
             self.charge(&account, bytes, 0);
         }
-        if let Some((account, bytes)) = value.map(|value| weigh(key, value, manager)) {
+        if let Some((account, bytes)) = value.map(|value| weigh(key, value, api)) {
             self.charge(&account, 0, bytes);
             self.records.insert(key.to_owned(), (account, bytes));
         }
@@ -74,8 +74,8 @@ impl Quota {
         Full { store: self.total >= self.limits.total_bytes, accounts }
     }
 
-    pub fn admission<'a>(&'a self, manager: &'a dyn AdminApi, slack: u64) -> Admission<'a> {
-        Admission { quota: self, manager, slack, added: HashMap::new() }
+    pub fn admission<'a>(&'a self, api: &'a dyn AdminApi, slack: u64) -> Admission<'a> {
+        Admission { quota: self, api, slack, added: HashMap::new() }
     }
 
     fn charge(&mut self, account: &str, freed: u64, taken: u64) {
@@ -91,7 +91,7 @@ impl Admission<'_> {
     pub fn check(&mut self, write: &Write) -> Result<(), Denial> {
         let (Write::Set(key, value) | Write::SetOnce(key, value)) = write else { return Ok(()) };
         let (quota, value) = (self.quota, value.to_string());
-        let (account, bytes) = weigh(key, &value, self.manager);
+        let (account, bytes) = weigh(key, &value, self.api);
         let old = quota.records.get(key);
         let grows = old.is_none_or(|(_, old)| bytes > *old);
         let Limits { record_bytes, owner_bytes, total_bytes } = quota.limits;
@@ -112,8 +112,8 @@ impl Admission<'_> {
     }
 }
 
-fn weigh(key: &str, value: &str, manager: &dyn AdminApi) -> (String, u64) {
-    (digest(manager.account(value).as_bytes()), (key.len() + value.len()) as u64)
+fn weigh(key: &str, value: &str, api: &dyn AdminApi) -> (String, u64) {
+    (digest(api.account(value).as_bytes()), (key.len() + value.len()) as u64)
 }
 
 #[cfg(test)]
@@ -129,16 +129,16 @@ mod tests {
 
     #[test]
     fn only_growth_is_refused_and_a_batch_counts_as_a_whole() {
-        let manager = ModelName::WebTsm.manager().unwrap();
+        let api = ModelName::WebTsm.manager().unwrap();
         let mut quota = Quota::new(Limits { record_bytes: 1000, owner_bytes: 2000, total_bytes: 9000 });
         let statuses = |quota: &Quota, slack, writes: &[(&str, &str, usize)]| {
-            let mut admission = quota.admission(&*manager, slack);
+            let mut admission = quota.admission(&*api, slack);
             let write = |&(key, owner, padding): &(&str, &str, usize)| Write::Set(key.into(), record(owner, padding));
             let status = |write| admission.check(&write).map_or_else(|denial| denial.status(), |()| 200);
             writes.iter().map(write).map(status).collect::<Vec<_>>()
         };
-        quota.apply("old", Some(&record("ann", 5000).to_string()), &*manager);
-        quota.apply("small", Some(&record("bob", 1).to_string()), &*manager);
+        quota.apply("old", Some(&record("ann", 5000).to_string()), &*api);
+        quota.apply("small", Some(&record("bob", 1).to_string()), &*api);
         for (write, want) in [
             (("new", "ann", 1), 507),
             (("new", "bob", 1), 200),
@@ -150,14 +150,13 @@ mod tests {
             assert_eq!(statuses(&quota, 0, &[write]), [want], "{write:?}");
         }
         assert_eq!(statuses(&quota, 4000, &[("a", "ann", 800), ("b", "ann", 800)]), [200, 507]);
-        let is_told =
-            |quota: &Quota, owner| quota.full().check(&manager.account(&record(owner, 1).to_string())).is_err();
+        let is_told = |quota: &Quota, owner| quota.full().check(&api.account(&record(owner, 1).to_string())).is_err();
         assert_eq!([is_told(&quota, "ann"), is_told(&quota, "bob")], [true, false]);
 
-        quota.apply("other", Some(&record("cy", 5000).to_string()), &*manager);
+        quota.apply("other", Some(&record("cy", 5000).to_string()), &*api);
         assert_eq!((statuses(&quota, 0, &[("new", "bob", 1)]), is_told(&quota, "bob")), (vec![507], true));
-        assert!(quota.admission(&*manager, 0).check(&Write::Remove("old".into())).is_ok());
-        quota.apply("old", None, &*manager);
+        assert!(quota.admission(&*api, 0).check(&Write::Remove("old".into())).is_ok());
+        quota.apply("old", None, &*api);
         assert_eq!((statuses(&quota, 0, &[("new", "ann", 1)]), is_told(&quota, "ann")), (vec![200], false));
     }
 }

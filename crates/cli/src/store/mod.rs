@@ -10,15 +10,15 @@ pub mod transfer;
 
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, bail};
 pub use cursor::Cursor;
 use origin::Origin;
-use postern_engine::base::text::{Escaped, digest};
+use postern_engine::base::text::Escaped;
 use postern_engine::sync::store::{PAGE_BYTES, Page, Write};
 use serde_json::value::RawValue;
-pub use sql::Full;
 use sql::Parameter::{Number, Text};
 use sql::{Access, Sql};
+use uuid::Uuid;
 
 /// The most changes in one page.
 const PAGE_ROWS: i64 = 4000;
@@ -55,11 +55,30 @@ pub struct Store {
 
 pub struct Transaction<'a>(&'a mut dyn Sql);
 
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("the disk is full: {0:#}")]
+    Full(anyhow::Error),
+    /// The store is not the one that the filters have followed.
+    #[error("filters hold rules from another database: restore that, or run `postern serve import` or `accept`")]
+    Replaced,
+    #[error(transparent)]
+    Other(#[from] anyhow::Error),
+}
+
+type Result<T, E = StoreError> = std::result::Result<T, E>;
+
+impl StoreError {
+    pub fn other(error: impl Into<anyhow::Error>) -> Self {
+        Self::Other(error.into())
+    }
+}
+
 impl Store {
     /// Migrates an older store. With `creates`, it makes one where there is none. Returns whether it did.
-    pub fn open(location: &str, creates: bool) -> Result<(Self, bool)> {
+    pub fn open(location: &str, creates: bool) -> anyhow::Result<(Self, bool)> {
         if !is_url(location) && location.contains("password=") {
-            return Err(anyhow!("the store looks like PostgreSQL's keywords; give it as a postgres:// URL"));
+            bail!("the store looks like PostgreSQL's keywords; give it as a postgres:// URL");
         }
         let opened = connect(location, creates).and_then(|mut sql| Ok((schema::migrate(&mut *sql, creates)?, sql)));
         let (is_new, sql) = opened.with_context(|| format!("cannot open {}", describe(location)))?;
@@ -115,7 +134,7 @@ impl Transaction<'_> {
         for sql::Row { number, texts: [key, value] } in rows {
             // A damaged value goes out as a record that no model can read, and so grants nothing.
             let value = value.map(|text| RawValue::from_string(text).or_else(|_| RawValue::from_string("0".into())));
-            changes.push((key.unwrap_or_default(), value.transpose()?));
+            changes.push((key.unwrap_or_default(), value.transpose().map_err(StoreError::other)?));
             position = number;
         }
         let complete = changes.len() == sizes.len() && count < PAGE_ROWS;
@@ -142,7 +161,7 @@ impl Transaction<'_> {
             sequence += 1;
             self.0.run(statement, &[collection, Text(Some(key)), Text(value.as_deref()), Number(sequence)])?;
         }
-        let stamp = random_hex()?;
+        let stamp = Uuid::new_v4().simple().to_string();
         self.0.run(
             "INSERT INTO postern_commits (collection, sequence, stamp) VALUES ($1, $2, $3)",
             &[collection, Number(sequence), Text(Some(&stamp))],
@@ -194,14 +213,7 @@ pub fn describe(location: &str) -> String {
     if is_url(location) { "the PostgreSQL store".into() } else { format!("the store {}", Escaped(location)) }
 }
 
-/// 128 random bits.
-pub fn random_hex() -> Result<String> {
-    let mut bytes = [0; 16];
-    getrandom::fill(&mut bytes).map_err(|error| anyhow!("the system gives no random bytes: {error}"))?;
-    Ok(digest(&bytes).chars().take(32).collect())
-}
-
-fn connect(location: &str, creates: bool) -> Result<Box<dyn Sql>> {
+fn connect(location: &str, creates: bool) -> anyhow::Result<Box<dyn Sql>> {
     Ok(match is_url(location) {
         true => Box::new(postgres::Postgres::connect(location)?),
         false => Box::new(sqlite::Sqlite::open(Path::new(location), creates)?),

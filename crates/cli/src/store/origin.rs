@@ -1,12 +1,11 @@
 //! Tells a store from one that was made in its place, which would take every rule from the filters that followed it.
 
-use std::fmt;
-
 use anyhow::{Context, Result};
 use serde_json::json;
+use uuid::Uuid;
 
 use super::sql::{Parameter, Sql};
-use super::{Location, Store, Transaction, describe, random_hex};
+use super::{Location, Store, StoreError, Transaction, describe};
 use crate::Exit;
 use crate::console::{Console, printable};
 
@@ -25,10 +24,6 @@ pub struct Origin {
     pub is_accepted: bool,
 }
 
-/// The error of a store that is not the one that the filters have followed.
-#[derive(Debug)]
-pub struct Replaced;
-
 pub fn accept(args: &AcceptArgs, console: Console) -> Result<Exit> {
     let location = &args.location.store;
     Store::open(location, false)?.0.write(|transaction| transaction.accept())?;
@@ -37,26 +32,18 @@ pub fn accept(args: &AcceptArgs, console: Console) -> Result<Exit> {
     Ok(Exit::Yes)
 }
 
-pub(super) fn create(sql: &mut dyn Sql) -> Result<()> {
-    let id = random_hex()?;
+pub(super) fn create(sql: &mut dyn Sql) -> Result<(), StoreError> {
+    let id = Uuid::new_v4().simple().to_string();
     sql.run("INSERT INTO postern_origin (is_accepted, id) VALUES (0, $1)", &[Parameter::Text(Some(&id))]).map(drop)
 }
 
 impl Transaction<'_> {
-    pub fn origin(&mut self) -> Result<Origin> {
+    pub fn origin(&mut self) -> Result<Origin, StoreError> {
         let row = self.0.run("SELECT is_accepted, id FROM postern_origin", &[])?.pop().context("its id is missing")?;
         Ok(Origin { is_accepted: row.number != 0, id: row.into_text().unwrap_or_default() })
     }
 
-    pub(super) fn accept(&mut self) -> Result<()> {
+    pub(super) fn accept(&mut self) -> Result<(), StoreError> {
         self.0.run("UPDATE postern_origin SET is_accepted = 1", &[]).map(drop)
     }
 }
-
-impl fmt::Display for Replaced {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("filters hold rules from another database: restore that, or run `postern serve import` or `accept`")
-    }
-}
-
-impl std::error::Error for Replaced {}

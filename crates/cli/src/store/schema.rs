@@ -32,7 +32,8 @@ pub fn migrate(sql: &mut dyn Sql, creates: bool) -> Result<bool> {
     if found == 0 {
         origin::create(sql)?;
     }
-    sql.run("COMMIT", &[]).map(|_| found == 0)
+    sql.run("COMMIT", &[])?;
+    Ok(found == 0)
 }
 
 pub fn check_current(sql: &mut dyn Sql) -> Result<()> {

@@ -1,14 +1,14 @@
 //! The little that the store asks of a database, so that one set of statements serves both.
 
-use std::fmt;
-
 use anyhow::Result;
+
+use super::StoreError;
 
 pub trait Sql {
     fn begin(&mut self, access: Access) -> Result<()>;
 
     /// Parameters are `$1`, `$2` and so on. A query selects one number and then up to two texts.
-    fn run(&mut self, statement: &'static str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>>;
+    fn run(&mut self, statement: &'static str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>, StoreError>;
 
     fn has_table(&mut self, name: &str) -> Result<bool>;
 }
@@ -30,19 +30,9 @@ pub struct Row {
     pub texts: [Option<String>; 2],
 }
 
-/// Marks an error that more room would mend.
-#[derive(Debug)]
-pub struct Full;
-
 impl Row {
     pub fn into_text(self) -> Option<String> {
         let [first, _] = self.texts;
         first
-    }
-}
-
-impl fmt::Display for Full {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("the disk is full")
     }
 }

@@ -9,7 +9,8 @@ use anyhow::{Context, Result, ensure};
 use rusqlite::types::{ToSqlOutput, ValueRef};
 use rusqlite::{Connection, ErrorCode, OpenFlags, params_from_iter};
 
-use super::sql::{Access, Full, Parameter, Row, Sql};
+use super::StoreError;
+use super::sql::{Access, Parameter, Row, Sql};
 
 pub struct Sqlite {
     connection: Connection,
@@ -40,10 +41,10 @@ impl Sql for Sqlite {
             Access::Read => "BEGIN",
             Access::Write => "BEGIN IMMEDIATE",
         };
-        self.run(statement, &[]).map(drop)
+        Ok(self.run(statement, &[]).map(drop)?)
     }
 
-    fn run(&mut self, statement: &'static str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>> {
+    fn run(&mut self, statement: &'static str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>, StoreError> {
         let values = parameters.iter().map(|parameter| {
             ToSqlOutput::Borrowed(match parameter {
                 Parameter::Number(number) => ValueRef::Integer(*number),
@@ -58,10 +59,10 @@ impl Sql for Sqlite {
             };
             prepared.query_map(params_from_iter(values), read)?.collect()
         });
-        match rows {
-            Err(error) if error.sqlite_error_code() == Some(ErrorCode::DiskFull) => Err(error).context(Full),
-            rows => Ok(rows?),
-        }
+        rows.map_err(|error| match error.sqlite_error_code() {
+            Some(ErrorCode::DiskFull) => StoreError::Full(error.into()),
+            _ => StoreError::other(error),
+        })
     }
 
     fn has_table(&mut self, name: &str) -> Result<bool> {

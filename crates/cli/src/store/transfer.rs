@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use postern_engine::base::text::{Escaped, Quoted};
+use postern_engine::base::text::{Escaped, Quoted, decode};
 use postern_engine::models::ModelName;
 use postern_engine::sync::store::{RECORD_BYTES, Write};
 use serde::{Deserialize, Serialize};
@@ -53,7 +53,7 @@ impl Export {
         let read = || {
             // The export of a full store is larger than any other input.
             let bytes = if path.is_file() { fs::read(path)? } else { files::read(path)? };
-            let document: Value = serde_json::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes))?;
+            let document: Value = serde_json::from_str(&decode(&bytes).map_err(|error| anyhow!(error.message))?)?;
             let format = document
                 .get("postern_export")
                 .and_then(Value::as_u64)
@@ -101,12 +101,11 @@ pub fn import(args: &ImportArgs, console: Console) -> Result<Exit> {
         transaction.accept()?;
         export.collections.iter().try_for_each(|(name, records)| {
             let present = transaction.records(name)?;
-            ensure!(
-                present.is_empty() || args.replace,
-                "{} has rules for {}; --replace removes them",
-                describe(location),
-                Quoted(name)
-            );
+            if !present.is_empty() && !args.replace {
+                return Err(
+                    anyhow!("{} has rules for {}; --replace removes them", describe(location), Quoted(name)).into()
+                );
+            }
             let removals =
                 present.into_iter().filter(|(key, _)| !records.contains_key(key)).map(|(key, _)| Write::Remove(key));
             let additions = records.iter().map(|(key, value)| Write::Set(key.clone(), value.clone()));
@@ -117,11 +116,11 @@ pub fn import(args: &ImportArgs, console: Console) -> Result<Exit> {
 }
 
 fn check(collection: &str, records: &BTreeMap<String, Value>) -> Result<()> {
-    let model = collection.split_once('/').and_then(|(model, _)| model.parse::<ModelName>().ok()?.manager());
-    let mut model = model.with_context(|| format!("{} names no model that stores rules", Quoted(collection)))?;
+    let api = collection.split_once('/').and_then(|(model, _)| model.parse::<ModelName>().ok()?.manager());
+    let api = api.with_context(|| format!("{} names no model that stores rules", Quoted(collection)))?;
     records.iter().try_for_each(|(key, value)| {
         let text = value.to_string();
         ensure!(text.len() <= RECORD_BYTES, "the record {} is larger than {RECORD_BYTES} bytes", Quoted(key));
-        model.apply(key, Some(&text)).map_err(|cause| anyhow!("the record {}: {cause}", Quoted(key)))
+        api.rules().apply(key, Some(&text)).map_err(|cause| anyhow!("the record {}: {cause}", Quoted(key)))
     })
 }

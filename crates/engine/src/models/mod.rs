@@ -124,7 +124,7 @@ impl ModelName {
     /// The server's side of a model that stores rules. It is no part of [`Model`], which keeps it out of the module.
     pub fn manager(self) -> Option<Box<dyn AdminApi>> {
         match self {
-            Self::WebTsm => Some(Box::new(webtsm::StoredEntries::default())),
+            Self::WebTsm => Some(Box::new(webtsm::WebTsmAdmin::default())),
             Self::Stellio => Some(Box::new(stellio::StellioAdmin::default())),
             Self::DeepHub | Self::Orchestra | Self::Ishare => None,
         }

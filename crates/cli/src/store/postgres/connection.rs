@@ -19,7 +19,7 @@ use super::tls::{self, Mode};
 
 const NETWORK_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Beyond the session's `statement_timeout`, which a server that hangs does not enforce.
+/// Beyond the connection's `statement_timeout`, which a server that hangs does not enforce.
 const STATEMENT_TIMEOUT: Duration = Duration::from_secs(12);
 
 const DEFAULT_SOCKET_FOLDER: &str = if cfg!(target_os = "linux") { "/var/run/postgresql" } else { "/tmp" };
@@ -47,7 +47,7 @@ pub fn open(parameters: &Parameters) -> Result<(Client, Driver)> {
     }
     let mut servers = servers(parameters)?;
     if config.get_load_balance_hosts() == LoadBalanceHosts::Random {
-        servers.sort_by_cached_key(|_| getrandom::u32().ok());
+        servers.sort_by_cached_key(|_| uuid::Uuid::new_v4());
     }
     let mut failures = Vec::new();
     for server in servers {
@@ -118,11 +118,12 @@ fn attempt(mut config: Config, mode: Mode, tls: MakeRustlsConnect) -> Result<(Cl
         Mode::Prefer => (SslMode::Prefer, Some(SslMode::Disable)),
         Mode::Require | Mode::VerifyCa | Mode::VerifyFull => (SslMode::Require, None),
     };
-    let patience = config.get_connect_timeout().copied().unwrap_or(NETWORK_TIMEOUT);
+    let connect_timeout = config.get_connect_timeout().copied().unwrap_or(NETWORK_TIMEOUT);
     let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
     let connecting = async {
         let outcome = config.ssl_mode(first).connect(tls.clone()).await;
-        // With this code, `pg_hba.conf` refuses a connection for having TLS or for lacking it.
+        // With this code, `pg_hba.conf` refuses a connection for having TLS or for lacking it. libpq then tries the
+        // other way under `allow` and `prefer`, and the driver does not.
         let is_refused =
             |error: &tokio_postgres::Error| error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION);
         match second.filter(|_| outcome.as_ref().is_err_and(is_refused)) {
@@ -130,7 +131,7 @@ fn attempt(mut config: Config, mode: Mode, tls: MakeRustlsConnect) -> Result<(Cl
             None => outcome,
         }
     };
-    let connected = runtime.block_on(async { timeout(patience, connecting).await });
+    let connected = runtime.block_on(async { timeout(connect_timeout, connecting).await });
     let (client, connection) = connected.map_err(|_| anyhow!("PostgreSQL does not answer"))??;
     let task = runtime.spawn(connection);
     Ok((client, Driver { runtime, task }))

@@ -3,18 +3,17 @@
 mod entry;
 mod file;
 mod index;
-mod management;
 mod operation;
-mod paging;
 mod policy;
 mod stored;
 #[cfg(test)]
 mod tests;
+mod tools;
 
 pub use file::PolicyFile;
 pub use policy::WebTsmPolicy;
 use serde_json::json;
-pub use stored::StoredEntries;
+pub use tools::WebTsmAdmin;
 
 use super::{Model, Policy, concrete};
 use crate::Denial;

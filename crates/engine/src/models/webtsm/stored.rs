@@ -1,15 +1,8 @@
 //! The entries that the management API has made. A record's key is `<repository in lower case>/<ID>`.
 
-use std::collections::BTreeMap;
-
 use serde::{Deserialize, Serialize};
 
 use super::entry::{Entry, Triple};
-use crate::sync::store::StoredRules;
-
-/// The server's copy, by repository and then by ID. An unreadable record is `None`.
-#[derive(Default)]
-pub struct StoredEntries(BTreeMap<String, BTreeMap<String, Option<Record>>>);
 
 #[derive(Deserialize, Serialize)]
 pub(super) struct Record {
@@ -25,35 +18,6 @@ impl Record {
     pub fn read(id: &str, text: &str) -> Result<Self, String> {
         let record = serde_json::from_str::<Self>(text).ok().filter(|it| it.entry.id == id && !it.entry.has_blank());
         record.ok_or_else(|| "it is no WebTSM entry".into())
-    }
-}
-
-impl StoredEntries {
-    /// `repository` is in lower case.
-    pub(super) fn of(&self, repository: &str) -> impl Iterator<Item = &Record> + use<'_> {
-        self.0.get(repository).into_iter().flat_map(BTreeMap::values).flatten()
-    }
-
-    pub(super) fn repositories(&self) -> impl Iterator<Item = &String> {
-        self.0.keys()
-    }
-}
-
-impl StoredRules for StoredEntries {
-    fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String> {
-        let (repository, id) = split_key(key)?;
-        let records = self.0.entry(repository.clone()).or_default();
-        let Some(value) = value else {
-            records.remove(id);
-            if records.is_empty() {
-                self.0.remove(&repository);
-            }
-            return Ok(());
-        };
-        let record = Record::read(id, value);
-        let outcome = record.as_ref().map(drop).map_err(String::clone);
-        records.insert(id.to_owned(), record.ok());
-        outcome
     }
 }
 

@@ -23,8 +23,6 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-pub use crate::authz::admin::{AdminApi, AdminContext, Calls, Handled, Managed};
-
 /// The server ends a page once it has this much.
 pub const PAGE_BYTES: usize = 1 << 20;
 

@@ -1,51 +1,60 @@
 //! Reads one permission, or a filtered list of them.
 
 use super::selection::{Selection, scope_matches};
-use super::{Session, bad_request, paging, showing};
+use super::{Handler, bad_request, paging, render};
 use crate::Denial;
 use crate::base::http::Response;
+use crate::models::stellio::broker::Found;
 use crate::models::stellio::permission::{Action, Permission};
 
 const FILTERS: [&str; 6] = ["targetId", "targetType", "targetScopeQ", "assignee", "assigner", "action"];
 
-impl Session<'_> {
-    pub(super) fn retrieve(&self, id: &str) -> Result<Response, Denial> {
-        self.check_parameters(&[&showing::PARAMETERS])?;
-        let (permission, _) = self.find(id)?;
-        if !self.is_assigned(permission) {
-            self.check_administered(permission)?;
+impl Handler<'_> {
+    pub(super) async fn retrieve(&self, id: &str) -> Result<Response, Denial> {
+        self.check_parameters(&[&render::PARAMETERS])?;
+        let ((permission, _), mut found) = (self.find(id)?, Found::default());
+        if !self.principal.is(&permission.assignee) {
+            self.look_up_targets(&[&permission], &mut found).await?;
+            self.check_administered(&permission, &found)?;
         }
-        self.answer(self.show(&[permission])?.pop().unwrap_or_default())
+        self.respond(self.render(&[&permission]).await?.pop().unwrap_or_default())
     }
 
-    pub(super) fn list_assigned(&self) -> Result<Response, Denial> {
-        let (mut permissions, page) = (self.filtered()?, self.page()?);
-        permissions.retain(|permission| self.is_assigned(permission));
-        self.answer_page(&page, self.show(page.of(&permissions))?, permissions.len())
-    }
-
-    pub(super) fn list_administered(&self) -> Result<Response, Denial> {
-        let (candidates, page) = (self.filtered()?, self.page()?);
-        let (mut rest, mut administered) = (candidates.as_slice(), Vec::new());
-        // Judging one may take a look-up, so only as many are judged as the page needs, in growing portions.
-        let mut portion = page.needed();
-        while !rest.is_empty() && administered.len() < page.needed() {
-            let judged = rest.split_off(..portion.min(rest.len())).unwrap_or_default();
-            let verdicts = self.administered(judged)?;
-            administered
-                .extend(judged.iter().zip(verdicts).filter(|(_, is_it)| *is_it).map(|(permission, _)| *permission));
-            portion = portion.saturating_mul(4);
+    /// Lists the permissions that are `assigned` to the caller, or else those that the caller administers.
+    pub(super) async fn list(&self, assigned: bool) -> Result<Response, Denial> {
+        let (filter, page) = (self.filter()?, self.page()?);
+        let passes = |it: &Permission| filter(it) && (!assigned || self.principal.is(&it.assignee));
+        let mut stored = self.stored(passes);
+        stored.sort_unstable_by(|a, b| (&a.created_at, &a.id).cmp(&(&b.created_at, &b.id)));
+        let in_file = self.principal.tenant.permissions.iter().filter(|it| passes(it));
+        let mut results: Vec<_> = in_file.chain(stored.iter().map(|it| &**it)).collect();
+        if !assigned {
+            results = self.first_administered(&results, page.needed()).await?;
         }
-        self.answer_page(&page, self.show(page.of(&administered))?, administered.len())
+        self.respond_with_page(&page, self.render(page.of(&results)).await?, results.len())
     }
 
-    fn is_assigned(&self, permission: &Permission) -> bool {
-        self.principal.is(&permission.assignee)
+    /// Judging one may take a look-up, so this stops at the batch in which it reaches `count`.
+    async fn first_administered<'p>(
+        &self,
+        mut candidates: &[&'p Permission],
+        count: usize,
+    ) -> Result<Vec<&'p Permission>, Denial> {
+        let (mut administered, mut batch_size) = (Vec::new(), count);
+        while !candidates.is_empty() && administered.len() < count {
+            let batch = candidates.split_off(..batch_size.min(candidates.len())).unwrap_or_default();
+            let mut found = Found::default();
+            self.look_up_targets(batch, &mut found).await?;
+            self.with_rights(|rights| {
+                administered.extend(batch.iter().copied().filter(|it| self.administers(rights, it, &found)));
+            });
+            batch_size = batch_size.saturating_mul(4);
+        }
+        Ok(administered)
     }
 
-    /// The file's, and then the stored ones from the oldest on.
-    fn filtered(&self) -> Result<Vec<&Permission>, Denial> {
-        self.check_parameters(&[&FILTERS, &showing::PARAMETERS, &paging::PARAMETERS])?;
+    fn filter(&self) -> Result<impl Fn(&Permission) -> bool, Denial> {
+        self.check_parameters(&[&FILTERS, &render::PARAMETERS, &paging::PARAMETERS])?;
         let (query, links) = (&self.query, self.links()?);
         let expand = |name: &str| self.policy.contexts.expand(name, &links);
         let types =
@@ -57,7 +66,7 @@ impl Session<'_> {
         let action = query.first("action").map(|name| serde_json::from_value::<Action>(name.into())).transpose();
         let action = action.map_err(|_| bad_request("`action` must be `read`, `write`, `admin` or `own`"))?;
         let (ids, assignee, assigner) = (query.list("targetId"), query.first("assignee"), query.first("assigner"));
-        let passes = |permission: &&Permission| {
+        Ok(move |permission: &Permission| {
             let class = permission.target.class();
             let selects = |selection: &Option<Selection>, names: Option<&Vec<String>>, fits: fn(&str, &str) -> bool| {
                 let has = |term: &str| names.into_iter().flatten().any(|name| fits(term, name));
@@ -69,9 +78,6 @@ impl Session<'_> {
                 && assignee.is_none_or(|assignee| assignee == permission.assignee)
                 && (assigner.is_none() || assigner == permission.assigner.as_deref())
                 && action.is_none_or(|action| permission.action >= action)
-        };
-        let mut stored: Vec<_> = self.stored().filter(passes).collect();
-        stored.sort_unstable_by_key(|permission| (&permission.created_at, &permission.id));
-        Ok(self.principal.tenant.permissions.iter().filter(passes).chain(stored).collect())
+        })
     }
 }

@@ -1,14 +1,16 @@
-//! The API at `/ngsi-ld/v1/auth`, as `postern serve` answers it.
+//! The management API at `/ngsi-ld/v1/auth`.
 
 mod changes;
 mod listing;
 mod paging;
+mod render;
 mod reports;
 mod selection;
-mod showing;
 mod subjects;
 
+use std::cell::{Ref, RefCell, RefMut};
 use std::collections::HashMap;
+use std::rc::Rc;
 
 use serde::Deserialize;
 
@@ -18,44 +20,49 @@ use super::index::{RecordKey, StoredPermissions};
 use super::permission::{Action, Permission, Target};
 use super::rights::{RequiredRight, Rights, TenantPrincipal};
 use super::{MANAGEMENT, StellioPolicy};
-use crate::authz::admin::{AdminApi, AdminContext, Handled, Managed};
+use crate::authz::admin::{AdminApi, AdminContext, AdminRequest};
+use crate::base::http::Response;
+use crate::base::task::Pending;
 use crate::base::text::Quoted;
 use crate::models::ngsi::Query;
-use crate::sync::store::{StoredRules, Write};
+use crate::sync::store::StoredRules;
 use crate::{Denial, Reason};
 
-/// All that the store holds, where a filter keeps only what decisions need.
 #[derive(Default)]
-pub struct StellioAdmin {
+pub struct StellioAdmin(RefCell<Rules>);
+
+/// All that the store holds, where a filter keeps only the index.
+#[derive(Default)]
+struct Rules {
     index: StoredPermissions,
     tenants: HashMap<String, Records>,
 }
 
-/// One tenant's, each by the id in its key.
+/// One tenant's records, each by the id in its key.
 #[derive(Default)]
 struct Records {
-    permissions: HashMap<String, Permission>,
+    permissions: HashMap<String, Rc<Permission>>,
     users: HashMap<String, Subject>,
 }
 
-/// One request, with all that answering it needs.
-struct Session<'a> {
-    managed: &'a Managed<'a>,
-    office: &'a AdminContext<'a>,
+/// Handles one request.
+struct Handler<'a> {
+    rules: &'a RefCell<Rules>,
+    request: &'a AdminRequest<'a>,
+    cx: &'a AdminContext<'a>,
     policy: &'a StellioPolicy,
     principal: &'a TenantPrincipal<'a>,
-    rights: Rights<'a>,
-    records: Option<&'a Records>,
     query: Query,
 }
 
-impl StoredRules for StellioAdmin {
+impl StoredRules for Rules {
     fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String> {
         match RecordKey::parse(key)? {
             RecordKey::Permission(tenant, id) => {
                 let permissions = &mut self.tenants.entry(tenant.to_owned()).or_default().permissions;
                 permissions.remove(id);
-                permissions.extend(self.index.put(tenant, id, value)?.map(|permission| (id.to_owned(), permission)));
+                permissions
+                    .extend(self.index.put(tenant, id, value)?.map(|permission| (id.to_owned(), permission.into())));
             }
             RecordKey::User(tenant, id) => {
                 let users = &mut self.tenants.entry(tenant.to_owned()).or_default().users;
@@ -69,21 +76,57 @@ impl StoredRules for StellioAdmin {
 }
 
 impl AdminApi for StellioAdmin {
-    fn handle(&self, managed: &Managed<'_>, office: &AdminContext<'_>) -> Result<Handled, Denial> {
-        let (policy, segments) = (office.policy()?, managed.path.segments());
-        let principal = &TenantPrincipal::new(policy, managed.request, Some(managed.caller))?;
-        let (rights, records) = (principal.rights(Some(&self.index)), self.tenants.get(principal.tenant_name));
-        let query = Query::of(managed.request)?.without_repeats()?;
-        let session = Session { managed, office, policy, principal, rights, records, query };
-        match (managed.request.method.as_str(), segments.strip_prefix(&MANAGEMENT).unwrap_or_default()) {
-            ("POST", ["permissions"]) => session.create(),
-            ("GET", ["permissions"]) => session.list_administered().map(Handled::from),
-            ("GET", ["permissions", "assigned"]) => session.list_assigned().map(Handled::from),
-            ("GET", ["permissions", id]) => session.retrieve(id).map(Handled::from),
-            ("PATCH", ["permissions", id]) => session.change(id),
-            ("DELETE", ["permissions", id]) => session.delete(id),
-            ("GET", ["subjects", "groups"]) => session.list_groups().map(Handled::from),
-            ("GET", ["subjects", "users"]) => session.list_users().map(Handled::from),
+    fn rules(&self) -> RefMut<'_, dyn StoredRules> {
+        self.0.borrow_mut()
+    }
+
+    fn clear(&self) {
+        self.0.take();
+    }
+
+    fn account(&self, record: &str) -> String {
+        #[derive(Deserialize)]
+        struct Author {
+            /// A user's record counts against that user.
+            #[serde(alias = "subjectId")]
+            assigner: String,
+        }
+        serde_json::from_str(record).map(|author: Author| author.assigner).unwrap_or_default()
+    }
+
+    fn handle<'a>(
+        &'a self,
+        request: &'a AdminRequest<'a>,
+        cx: &'a AdminContext<'a>,
+    ) -> Pending<'a, Result<Response, Denial>> {
+        Box::pin(async move {
+            let policy = cx.policy()?;
+            let principal = &TenantPrincipal::new(policy, request.head, Some(request.caller))?;
+            let query = Query::of(request.head)?.without_repeats()?;
+            let handler = Handler { rules: &self.0, request, cx, policy, principal, query };
+            let response = handler.route().await;
+            handler.remember_caller();
+            response
+        })
+    }
+
+    fn receive<'a>(&'a self, report: &'a [u8], cx: &'a AdminContext<'a>) -> Pending<'a, Result<(), Denial>> {
+        Box::pin(reports::receive(&self.0, report, cx))
+    }
+}
+
+impl Handler<'_> {
+    async fn route(&self) -> Result<Response, Denial> {
+        let segments = self.request.path.segments();
+        match (self.request.head.method.as_str(), segments.strip_prefix(&MANAGEMENT).unwrap_or_default()) {
+            ("POST", ["permissions"]) => self.create().await,
+            ("GET", ["permissions"]) => self.list(false).await,
+            ("GET", ["permissions", "assigned"]) => self.list(true).await,
+            ("GET", ["permissions", id]) => self.retrieve(id).await,
+            ("PATCH", ["permissions", id]) => self.update(id).await,
+            ("DELETE", ["permissions", id]) => self.delete(id).await,
+            ("GET", ["subjects", "groups"]) => self.list_groups(),
+            ("GET", ["subjects", "users"]) => self.list_users(),
             (_, ["permissions"] | ["permissions", _] | ["subjects", "groups" | "users"]) => {
                 Err(Reason::WrongMethod.because("this path does not take that method"))
             }
@@ -91,77 +134,66 @@ impl AdminApi for StellioAdmin {
         }
     }
 
-    fn account(&self, record: &str) -> String {
-        #[derive(Deserialize)]
-        struct Made {
-            /// A user's record counts against that user.
-            #[serde(alias = "subjectId")]
-            assigner: String,
-        }
-        serde_json::from_str(record).map(|made: Made| made.assigner).unwrap_or_default()
-    }
-
-    fn receive(&self, report: &[u8], office: &AdminContext<'_>) -> Result<Handled, Denial> {
-        reports::receive(self, report, office)
-    }
-
-    fn remember(&self, managed: &Managed<'_>, office: &AdminContext<'_>) -> Vec<Write> {
-        let principal =
-            office.policy().and_then(|policy| TenantPrincipal::new(policy, managed.request, Some(managed.caller)));
-        let news = |principal: TenantPrincipal<'_>| {
-            subjects::news_of(managed.caller, principal.tenant_name, self.tenants.get(principal.tenant_name))
-        };
-        principal.ok().and_then(news).into_iter().collect()
-    }
-}
-
-impl Session<'_> {
     /// With whether it stands in the policy file.
-    fn find(&self, id: &str) -> Result<(&Permission, bool), Denial> {
+    fn find(&self, id: &str) -> Result<(Rc<Permission>, bool), Denial> {
         let tenant = self.principal.tenant;
         let listed = tenant.index.has(id).then(|| tenant.permissions.iter().find(|permission| permission.id == id));
-        let stored = || Some((self.records?.permissions.get(id)?, false));
-        let found = listed.flatten().map(|permission| (permission, true)).or_else(stored);
+        let stored = || Some((self.records()?.permissions.get(id)?.clone(), false));
+        let found = listed.flatten().map(|permission| (Rc::new(permission.clone()), true)).or_else(stored);
         found.ok_or_else(|| Reason::NotFound.because(format!("there is no such permission: {}", Quoted(id))))
     }
 
-    /// For each permission, whether the caller administers it.
-    fn administered(&self, permissions: &[&Permission]) -> Result<Vec<bool>, Denial> {
-        if self.principal.is_admin {
-            return Ok(vec![true; permissions.len()]);
-        }
+    /// Adds to `found` what [`Self::administers`] needs to know of these permissions' targets.
+    async fn look_up_targets(&self, permissions: &[&Permission], found: &mut Found) -> Result<(), Denial> {
         let ids = permissions.iter().filter_map(|permission| permission.target.id());
-        let open = ids.filter(|id| self.rights.needs_look_up(RequiredRight::May(Action::Admin), id));
-        let found = look_up(&self.broker(), open, self.office)?;
-        let verdicts = permissions.iter().map(|permission| match &permission.target {
-            Target::Id(id) => self.rights.may(Action::Admin, id, &found).is_some(),
-            // What others have granted on a scope reaches entities that its founder has no say over.
-            Target::Class(class) => self.rights.covering(class).any(|own| {
+        let ids = ids.filter(|_| !self.principal.is_admin);
+        let needed = RequiredRight::May(Action::Admin);
+        let ids = self.with_rights(|rights| ids.filter(|id| rights.needs_look_up(needed, id)).collect());
+        self.look_up(ids, found).await
+    }
+
+    async fn look_up(&self, mut ids: Vec<&str>, found: &mut Found) -> Result<(), Denial> {
+        ids.retain(|id| found.presence(id).is_none());
+        if ids.is_empty() {
+            return Ok(());
+        }
+        fetch(&self.principal.broker(self.cx.config), ids, found, self.cx).await?;
+        self.cx.host.refresh()
+    }
+
+    /// An entity that is not in `found` is administered only through a permission on its id.
+    fn administers(&self, rights: &Rights<'_>, permission: &Permission, found: &Found) -> bool {
+        match &permission.target {
+            _ if self.principal.is_admin => true,
+            Target::Id(id) => rights.may(Action::Admin, id, found).is_some(),
+            // What others have given on a scope reaches entities that its founder has no say over.
+            Target::Class(class) => rights.covering(class).any(|own| {
                 own.founder.is_none()
                     || own.founder.as_deref() == permission.founder.as_deref()
-                    || permission.assigner.as_deref() == self.managed.caller.subject()
+                    || permission.assigner.as_deref() == self.request.caller.subject()
             }),
-        });
-        Ok(verdicts.collect())
+        }
     }
 
-    fn check_administered(&self, permission: &Permission) -> Result<(), Denial> {
-        let is_administered = self.administered(&[permission])? == [true];
-        is_administered
-            .then_some(())
-            .ok_or_else(|| Reason::NoRight.because("the caller does not administer the target"))
+    fn check_administered(&self, permission: &Permission, found: &Found) -> Result<(), Denial> {
+        let administers = self.with_rights(|rights| self.administers(rights, permission, found));
+        administers.then_some(()).ok_or_else(|| Reason::NoRight.because("the caller does not administer the target"))
     }
 
-    fn broker(&self) -> Broker<'_> {
-        self.principal.broker(self.office.config)
+    fn with_rights<T>(&self, read: impl FnOnce(&Rights<'_>) -> T) -> T {
+        read(&self.principal.rights(Some(&self.rules.borrow().index)))
     }
 
-    fn stored(&self) -> impl Iterator<Item = &Permission> {
-        self.records.iter().flat_map(|records| records.permissions.values())
+    fn records(&self) -> Option<Ref<'_, Records>> {
+        Ref::filter_map(self.rules.borrow(), |rules| rules.tenants.get(self.principal.tenant_name)).ok()
+    }
+
+    fn stored(&self, keep: impl Fn(&Permission) -> bool) -> Vec<Rc<Permission>> {
+        self.records().iter().flat_map(|records| records.permissions.values()).filter(|it| keep(it)).cloned().collect()
     }
 
     fn check_parameters(&self, known: &[&[&str]]) -> Result<(), Denial> {
-        let own = self.office.config.token.query_parameter.as_deref();
+        let own = self.cx.config.token.query_parameter.as_deref();
         match self.query.names().find(|name| Some(*name) != own && !known.iter().any(|known| known.contains(name))) {
             Some(name) => Err(bad_request(format!("a parameter is unknown here: {}", Quoted(name)))),
             None => Ok(()),
@@ -176,19 +208,13 @@ impl Session<'_> {
     }
 }
 
-fn look_up<'i>(
-    broker: &Broker<'_>,
-    ids: impl IntoIterator<Item = &'i str>,
-    office: &AdminContext<'_>,
-) -> Result<Found, Denial> {
-    let (mut open, mut found) = (broker.plan(ids)?, Found::default());
-    while !open.is_empty() {
-        // Every call is named before the first fails, so that one more run has all the answers.
-        let answers: Vec<_> = open.iter().map(|look_up| office.calls.get(broker.call(&look_up.url))).collect();
-        let smaller = open.iter().zip(answers).map(|(look_up, answer)| broker.read(look_up, answer, &mut found));
-        open = smaller.collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect();
+async fn fetch(broker: &Broker<'_>, ids: Vec<&str>, found: &mut Found, cx: &AdminContext<'_>) -> Result<(), Denial> {
+    let mut open = broker.plan(ids)?;
+    while let Some(look_up) = open.pop() {
+        let response = cx.host.call(broker.call(&look_up.url)).await;
+        open.extend(broker.read(&look_up, response, found)?);
     }
-    Ok(found)
+    Ok(())
 }
 
 fn bad_request(message: impl Into<String>) -> Denial {

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Session, bad_request};
+use super::{Handler, bad_request};
 use crate::base::http::Response;
 use crate::base::text::path_segment;
 use crate::{Denial, Reason};
@@ -10,7 +10,7 @@ use crate::{Denial, Reason};
 pub(super) const PARAMETERS: [&str; 3] = ["limit", "offset", "count"];
 
 const DEFAULT_LIMIT: usize = 30;
-const LARGEST_LIMIT: usize = 100;
+const MAX_LIMIT: usize = 100;
 
 pub(super) struct Page {
     offset: usize,
@@ -23,7 +23,7 @@ impl Page {
         all.get(self.offset..self.end().min(all.len())).unwrap_or_default()
     }
 
-    /// How many results must be known to answer.
+    /// How many results the response needs.
     pub fn needed(&self) -> usize {
         if self.counts { usize::MAX } else { self.end().saturating_add(1) }
     }
@@ -33,7 +33,7 @@ impl Page {
     }
 }
 
-impl Session<'_> {
+impl Handler<'_> {
     pub(super) fn page(&self) -> Result<Page, Denial> {
         let number = |name, default| {
             let number = self.query.first(name).map_or(Ok(default), str::parse);
@@ -43,21 +43,21 @@ impl Session<'_> {
             Page { offset: number("offset", 0)?, limit: number("limit", DEFAULT_LIMIT)?, counts: self.flag("count")? };
         match page.limit {
             0 if !page.counts => Err(bad_request("`limit` may be 0 only with `count=true`")),
-            0..=LARGEST_LIMIT => Ok(page),
-            _ => Err(Reason::TooManyResults.because(format!("`limit` may be {LARGEST_LIMIT} at most"))),
+            0..=MAX_LIMIT => Ok(page),
+            _ => Err(Reason::TooManyResults.because(format!("`limit` may be {MAX_LIMIT} at most"))),
         }
     }
 
     /// `known` is how many results there are, or at least as many as the page [needs](Page::needed).
-    pub(super) fn answer_page(&self, page: &Page, items: Vec<Value>, known: usize) -> Result<Response, Denial> {
-        let mut response = self.answer(items.into())?;
+    pub(super) fn respond_with_page(&self, page: &Page, items: Vec<Value>, known: usize) -> Result<Response, Denial> {
+        let mut response = self.respond(items.into())?;
         if page.counts {
             response.headers.push("ngsild-results-count", known.to_string());
         }
-        let own = self.office.config.token.query_parameter.as_deref();
+        let own = self.cx.config.token.query_parameter.as_deref();
         let kept = self.query.iter().filter(|(name, _)| !matches!(*name, "limit" | "offset") && Some(*name) != own);
         let kept: String = kept.map(|(name, value)| format!("{name}={}&", path_segment(value))).collect();
-        let path = String::from_utf8_lossy(self.managed.request.raw_path());
+        let path = String::from_utf8_lossy(self.request.head.raw_path());
         let link =
             |relation, offset| format!(r#"<{path}?{kept}limit={}&offset={offset}>;rel="{relation}""#, page.limit);
         let previous = (page.offset > 0).then(|| link("prev", page.offset.saturating_sub(page.limit)));

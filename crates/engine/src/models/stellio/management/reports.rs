@@ -1,15 +1,16 @@
 //! Turns a filter's report into permissions.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, HashSet};
 
 use serde_json::json;
 
-use super::{StellioAdmin, bad_request, look_up};
+use super::{Rules, bad_request, fetch};
 use crate::Denial;
-use crate::authz::admin::{AdminContext, Handled};
+use crate::authz::admin::{AdminContext, Plan};
 use crate::base::text::{Quoted, path_segment};
 use crate::models::stellio::StellioPolicy;
-use crate::models::stellio::broker::{Broker, MAX_IDS, ids_in};
+use crate::models::stellio::broker::{Broker, Found, MAX_IDS, ids_in};
 use crate::models::stellio::index::{Index, RecordKey};
 use crate::models::stellio::owners::{Event, NewEntity, Report};
 use crate::models::stellio::permission::{AUTHENTICATED, Action, Class, Permission, Target, id_from};
@@ -18,98 +19,111 @@ use crate::sync::store::Write;
 /// Each costs a call, for which the creator waits.
 const MAX_NEW_SCOPES: usize = 100;
 
-struct Creation<'a> {
+struct Receiver<'a> {
+    rules: &'a RefCell<Rules>,
     report: &'a Report,
-    creator: &'a str,
-    indexes: Vec<&'a Index>,
-    office: &'a AdminContext<'a>,
+    policy: &'a StellioPolicy,
+    broker: Broker<'a>,
+    cx: &'a AdminContext<'a>,
 }
 
-pub(super) fn receive(book: &StellioAdmin, report: &[u8], office: &AdminContext<'_>) -> Result<Handled, Denial> {
-    let report: Report =
-        serde_json::from_slice(report).map_err(|error| bad_request(format!("it is no report: {error}")))?;
-    let (tenant, policy) = (report.tenant.as_str(), office.policy::<StellioPolicy>()?);
-    if tenant.contains(|character: char| !character.is_ascii_graphic()) {
+pub(super) async fn receive(rules: &RefCell<Rules>, report: &[u8], cx: &AdminContext<'_>) -> Result<(), Denial> {
+    let report: &Report =
+        &serde_json::from_slice(report).map_err(|error| bad_request(format!("it is no report: {error}")))?;
+    let (policy, broker) = (cx.policy()?, Broker { config: cx.config, tenant: &report.tenant });
+    if report.tenant.contains(|character: char| !character.is_ascii_graphic()) {
         return Err(bad_request("it names no tenant"));
     }
-    let stored = book.index.of(tenant);
-    let writes = match &report.event {
-        Event::Erased { id } => {
-            let grants = stored.map(|index| index.on_entity(id)).unwrap_or_default();
-            let gone = if grants.is_empty() || !is_gone(id, tenant, office) { &[] } else { grants };
-            gone.iter().map(|grant| Write::Remove(RecordKey::Permission(tenant, &grant.id).text())).collect()
+    let receiver = Receiver { rules, report, policy, broker, cx };
+    match &report.event {
+        Event::Erased { id } => receiver.erased(id).await,
+        Event::Created { creator, entities } => receiver.created(creator, entities).await,
+    }
+}
+
+impl Receiver<'_> {
+    /// Deleting a history leaves the entity in some brokers. In doubt its permissions stay, and keep its id taken.
+    async fn erased(&self, id: &str) -> Result<(), Denial> {
+        let (tenant, mut found) = (&self.report.tenant, Found::default());
+        let removals = || -> Vec<_> {
+            let rules = self.rules.borrow();
+            let permissions = rules.index.of(tenant).map(|index| index.on_entity(id)).unwrap_or_default();
+            permissions.iter().map(|it| Write::Remove(RecordKey::Permission(tenant, &it.id).text())).collect()
+        };
+        if removals().is_empty() {
+            return Ok(());
         }
-        Event::Created { creator, entities } => {
-            let indexes = policy.tenants.get(tenant).map(|listed| &listed.index).into_iter().chain(stored).collect();
-            let creation = Creation { report: &report, creator, indexes, office };
-            let on_scopes = creation.on_scopes(entities);
-            if office.calls.are_wanted() {
-                return Ok(Handled::done(Vec::new()));
+        match fetch(&self.broker, vec![id], &mut found, self.cx).await {
+            Ok(()) if found.exists(id) == Some(false) => {
+                _ = self.cx.host.commit(&|| Ok(Plan::no_content(removals())))?
             }
-            entities.iter().flat_map(|entity| creation.on_entity(entity)).chain(on_scopes).collect()
+            Ok(()) => {}
+            Err(denial) => self.warn(&format!("the permissions on {} stay", Quoted(id)), denial),
         }
-    };
-    Ok(Handled::done(writes))
-}
-
-/// Deleting a history leaves the entity in some brokers. In doubt its permissions stay, and keep its id taken.
-fn is_gone(id: &str, tenant: &str, office: &AdminContext<'_>) -> bool {
-    match look_up(&Broker { config: office.config, tenant }, [id], office) {
-        Ok(found) => found.exists(id) == Some(false),
-        Err(denial) => {
-            office.warn(format!("the permissions on {} stay: {}", Quoted(id), denial.hint.unwrap_or(denial.message)));
-            false
-        }
-    }
-}
-
-impl Creation<'_> {
-    fn on_entity(&self, entity: &NewEntity) -> impl Iterator<Item = Write> + use<> {
-        let present = || self.indexes.iter().flat_map(|index| index.on_entity(&entity.id));
-        let grant = |assignee, action| self.grant(Target::Id(entity.id.clone()), assignee, action);
-        let is_ownerless = !present().any(|grant| grant.action == Action::Own);
-        let is_new =
-            |action: &Action| !present().any(|grant| &*grant.assignee == AUTHENTICATED && grant.action == *action);
-        let owner = is_ownerless.then(|| grant(self.creator, Action::Own)).flatten();
-        owner.into_iter().chain(entity.access.filter(is_new).and_then(|action| grant(AUTHENTICATED, action)))
+        Ok(())
     }
 
-    fn on_scopes(&self, entities: &[NewEntity]) -> Vec<Write> {
-        let mut holders: BTreeMap<&str, HashSet<&str>> = BTreeMap::new();
+    async fn created(&self, creator: &str, entities: &[NewEntity]) -> Result<(), Denial> {
+        let (mut scopes, mut founded) = (BTreeMap::<_, HashSet<_>>::new(), BTreeMap::new());
         for entity in entities {
-            entity
-                .scopes
-                .iter()
-                .filter(|scope| is_plain_scope(scope))
-                .for_each(|scope| _ = holders.entry(scope).or_default().insert(&entity.id));
+            for scope in entity.scopes.iter().filter(|scope| is_plain_scope(scope)) {
+                scopes.entry(scope.as_str()).or_default().insert(entity.id.as_str());
+            }
         }
-        if holders.is_empty() {
-            return Vec::new();
+        for (scope, new) in self.unnamed(scopes).into_iter().take(MAX_NEW_SCOPES) {
+            match self.is_held_only_by(scope, &new).await {
+                Ok(is_new) => founded.extend(is_new.then_some((scope, ()))),
+                Err(denial) => self.warn(&format!("the scope {} gets no owner", Quoted(scope)), denial),
+            }
         }
-        let mentioned =
-            self.indexes.iter().flat_map(|index| index.classes()).flat_map(|it| it.class.scopes.iter().flatten());
-        mentioned.for_each(|scope| _ = holders.remove(scope.as_str()));
-        let fresh = holders.into_iter().take(MAX_NEW_SCOPES).filter(|(scope, new)| {
-            self.is_held_only_by(scope, new).unwrap_or_else(|denial| {
-                let cause = denial.hint.unwrap_or(denial.message);
-                self.office.warn(format!("the scope {} gets no owner: {cause}", Quoted(scope)));
-                false
-            })
-        });
         let class = |scope: &str| Target::Class(Class { types: None, scopes: Some(vec![scope.to_owned()]) });
-        fresh.filter_map(|(scope, _)| self.grant(class(scope), self.creator, Action::Own)).collect()
+        let plan = || {
+            let scopes = self.unnamed(founded.clone()).into_keys();
+            let on_scopes = scopes.filter_map(|scope| self.write(class(scope), creator, Action::Own, creator));
+            let on_entities = entities.iter().flat_map(|entity| self.on_entity(entity, creator));
+            Ok(Plan::no_content(on_entities.chain(on_scopes).collect()))
+        };
+        self.cx.host.commit(&plan).map(drop)
+    }
+
+    fn on_entity(&self, entity: &NewEntity, creator: &str) -> Vec<Write> {
+        let rules = self.rules.borrow();
+        let present = || self.indexes(&rules).flat_map(|index| index.on_entity(&entity.id));
+        let write = |assignee, action| self.write(Target::Id(entity.id.clone()), assignee, action, creator);
+        let is_ownerless = !present().any(|it| it.action == Action::Own);
+        let is_new = |action: &Action| !present().any(|it| &*it.assignee == AUTHENTICATED && it.action == *action);
+        let owner = is_ownerless.then(|| write(creator, Action::Own)).flatten();
+        owner.into_iter().chain(entity.access.filter(is_new).and_then(|action| write(AUTHENTICATED, action))).collect()
+    }
+
+    /// Those of `scopes` that no permission names.
+    fn unnamed<'s, T>(&self, mut scopes: BTreeMap<&'s str, T>) -> BTreeMap<&'s str, T> {
+        if !scopes.is_empty() {
+            let rules = self.rules.borrow();
+            let named = self.indexes(&rules).flat_map(Index::classes).flat_map(|it| it.class.scopes.iter().flatten());
+            named.for_each(|scope| _ = scopes.remove(scope.as_str()));
+        }
+        scopes
+    }
+
+    fn indexes<'r>(&'r self, rules: &'r Rules) -> impl Iterator<Item = &'r Index> {
+        let in_file = self.policy.tenants.get(&self.report.tenant).map(|tenant| &tenant.index);
+        in_file.into_iter().chain(rules.index.of(&self.report.tenant))
+    }
+
+    fn warn(&self, outcome: &str, cause: Denial) {
+        self.cx.host.warn(&format!("{outcome}: {}", cause.hint.unwrap_or(cause.message)));
     }
 
     /// Otherwise the first creator to name a scope on a broker that holds data would own all of it.
-    fn is_held_only_by(&self, scope: &str, new: &HashSet<&str>) -> Result<bool, Denial> {
-        let broker = Broker { config: self.office.config, tenant: &self.report.tenant };
+    async fn is_held_only_by(&self, scope: &str, new: &HashSet<&str>) -> Result<bool, Denial> {
         let mut seen = HashSet::new();
         for offset in (0..=new.len()).step_by(MAX_IDS) {
             // Without `pick`, Scorpio finds the query too wide.
             let path =
                 format!("entities?scopeQ={}&local=true&pick=id&limit={MAX_IDS}&offset={offset}", path_segment(scope));
-            let url = Broker::url(broker.config, &path)?;
-            let page = ids_in(&url, self.office.calls.get(broker.call(&url)))?;
+            let url = Broker::url(self.cx.config, &path)?;
+            let page = ids_in(&url, self.cx.host.call(self.broker.call(&url)).await)?;
             let mut ids = page.iter().map(|id| new.get(id.as_str()));
             // An id that comes twice means that the pages have shifted, and could have hidden an older entity.
             if !ids.all(|id| id.is_some_and(|id| seen.insert(*id))) {
@@ -123,15 +137,15 @@ impl Creation<'_> {
     }
 
     /// `None` where no such permission can exist, as for a `sub` that is a generic assignee.
-    fn grant(&self, target: Target, assignee: &str, action: Action) -> Option<Write> {
+    fn write(&self, target: Target, assignee: &str, action: Action, creator: &str) -> Option<Write> {
         let id = id_from(&json!([self.report.at, target.id(), target.class(), assignee]));
         let key = RecordKey::Permission(&self.report.tenant, &id).text();
-        let (now, assigner) = (Some(self.office.now.to_string()), Some(self.creator.to_owned()));
+        let (now, assigner) = (Some(self.cx.now.to_string()), Some(creator.to_owned()));
         let (assignee, created_at, modified_at) = (assignee.to_owned(), now.clone(), now);
         let record =
             Permission { id, target, assignee, action, assigner, created_at, modified_at, founder: None }.to_record();
         let checked = Permission::from_record(&record.to_string());
-        checked.map_err(|cause| self.office.warn(format!("a new permission is left out: {cause}"))).ok()?;
+        checked.map_err(|cause| self.cx.host.warn(&format!("a new permission is left out: {cause}"))).ok()?;
         Some(Write::SetOnce(key, record))
     }
 }

@@ -1,6 +1,6 @@
 //! NGSI-LD's type selections and scope queries: terms with `;` for and, `,` or `|` for or, and parentheses.
 
-const DEEPEST: usize = 16;
+const MAX_DEPTH: usize = 16;
 
 pub(super) enum Selection {
     Term(String),
@@ -13,7 +13,7 @@ type Resolve<'a> = &'a dyn Fn(&str) -> Result<String, String>;
 impl Selection {
     /// `resolve` gives each term its meaning.
     pub fn parse(mut text: &str, resolve: Resolve<'_>) -> Result<Self, String> {
-        let selection = Self::alternatives(&mut text, resolve, DEEPEST)?;
+        let selection = Self::alternatives(&mut text, resolve, MAX_DEPTH)?;
         if text.is_empty() { Ok(selection) } else { Err(malformed()) }
     }
 

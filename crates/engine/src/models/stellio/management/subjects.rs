@@ -2,10 +2,10 @@
 
 use serde_json::{Map, Value, json};
 
-use super::{Records, Session, paging};
+use super::{Handler, paging};
+use crate::authz::admin::Plan;
 use crate::base::http::Response;
 use crate::base::text::uuid_of;
-use crate::identity::Caller;
 use crate::models::stellio::file::{Subject, SubjectType};
 use crate::models::stellio::index::RecordKey;
 use crate::sync::store::Write;
@@ -15,18 +15,23 @@ use crate::{Denial, Reason};
 const NAMES: [(&str, &str); 3] =
     [("username", "preferred_username"), ("givenName", "given_name"), ("familyName", "family_name")];
 
-/// The record of a caller, unless the store has just that.
-pub(super) fn news_of(caller: &Caller, tenant: &str, records: Option<&Records>) -> Option<Write> {
-    let names = NAMES.iter().filter_map(|(name, claim)| Some(((*name).to_owned(), caller.text(claim)?.into())));
-    let (subject_id, subject_info) = (caller.subject()?.to_owned(), names.collect());
-    let (id, user) = (uuid_of(&subject_id), Subject { subject_id, subject_type: SubjectType::User, subject_info });
-    let is_known = records.is_some_and(|records| records.users.get(&id) == Some(&user));
-    (!is_known).then(|| Write::Set(RecordKey::User(tenant, &id).text(), json!(user)))
-}
+impl Handler<'_> {
+    /// Stores the caller's names. The response does not depend on whether that succeeds.
+    pub(super) fn remember_caller(&self) {
+        let caller = self.request.caller;
+        let Some(subject_id) = caller.subject().map(str::to_owned) else { return };
+        let names = NAMES.iter().filter_map(|(name, claim)| Some(((*name).to_owned(), caller.text(claim)?.into())));
+        let id = uuid_of(&subject_id);
+        let user = Subject { subject_id, subject_type: SubjectType::User, subject_info: names.collect() };
+        if self.records().is_none_or(|records| records.users.get(&id) != Some(&user)) {
+            let key = RecordKey::User(self.principal.tenant_name, &id);
+            _ = self.cx.host.commit(&|| Ok(Plan::no_content(vec![Write::Set(key.text(), json!(user))])));
+        }
+    }
 
-impl Session<'_> {
-    pub(super) fn subject(&self, id: &str) -> Option<&Subject> {
-        self.listed_subject(id).or_else(|| self.records?.users.get(&uuid_of(id)))
+    pub(super) fn subject(&self, id: &str) -> Option<Value> {
+        let stored = || Some(json!(self.records()?.users.get(&uuid_of(id))?));
+        self.listed_subject(id).map(|subject| json!(subject)).or_else(stored)
     }
 
     pub(super) fn list_groups(&self) -> Result<Response, Denial> {
@@ -44,7 +49,8 @@ impl Session<'_> {
         if !self.principal.is_admin {
             return Err(Reason::NoRight.because("this needs the role `stellio-admin`"));
         }
-        let seen = self.records.iter().flat_map(|records| records.users.values());
+        let records = self.records();
+        let seen = records.iter().flat_map(|records| records.users.values());
         let all =
             seen.filter(|user| self.listed_subject(&user.subject_id).is_none()).chain(&self.principal.tenant.subjects);
         self.list_subjects(
@@ -85,6 +91,6 @@ impl Session<'_> {
             let id = format!("urn:ngsi-ld:{kind}:{}", subject.subject_id);
             properties.chain([("id".to_owned(), id.into()), ("type".to_owned(), kind.into())]).collect()
         };
-        self.answer_page(&page, page.of(&subjects).iter().map(entity).collect(), subjects.len())
+        self.respond_with_page(&page, page.of(&subjects).iter().map(entity).collect(), subjects.len())
     }
 }

@@ -1,4 +1,4 @@
-//! The thread on which the desk's tasks run. The engine cannot change threads, so only their calls go elsewhere.
+//! The thread on which the store's tasks run. The engine cannot change threads, so only their calls go elsewhere.
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -11,13 +11,13 @@ use anyhow::{Context, Result};
 use percent_encoding::percent_decode_str;
 use postern_engine::authorizer::config::Config;
 use postern_engine::base::http::{Response, Url};
-use postern_engine::base::task::{Call, CallError, HostRequest, HostResponse, Task, TaskState};
+use postern_engine::base::task::{Call, CallError, HostIo, HostRequest, HostResponse, Task, TaskState};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::catalog::Catalog;
-use super::desk::{StoreRequest, StoreService};
 use super::health::StoreHealth;
 use super::log::Log;
+use super::service::{StoreRequest, StoreService};
 use crate::web;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -26,11 +26,11 @@ const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub enum Message {
     /// With its place in the queue.
-    StoreRequest(StoreRequest, oneshot::Sender<Response>, OwnedSemaphorePermit),
-    Answer(u64, Result<Response, CallError>),
+    Request(StoreRequest, oneshot::Sender<Response>, OwnedSemaphorePermit),
+    CallResult(u64, Result<Response, CallError>),
 }
 
-struct Runner {
+struct Executor {
     /// This server, as filters know it.
     own_url: Url,
     catalog: Arc<Catalog>,
@@ -54,10 +54,11 @@ pub fn start(
     thread::spawn(move || {
         let config = Config::parse(configuration.as_bytes()).map_err(anyhow::Error::from);
         match config.and_then(|(config, _)| StoreService::open(config, &location, health, log)) {
-            Ok(desk) => {
+            Ok(service) => {
                 _ = opened.send(Ok(()));
                 let (sleeping, calling) = Default::default();
-                Runner { own_url, catalog, sender: own_sender, sleeping, calling, calls_made: 0 }.run(&desk, &messages);
+                Executor { own_url, catalog, sender: own_sender, sleeping, calling, calls_made: 0 }
+                    .run(&service, &messages);
             }
             Err(error) => _ = opened.send(Err(error)),
         }
@@ -65,26 +66,32 @@ pub fn start(
     opening.recv().context("the store's thread has ended")?.map(|()| sender)
 }
 
-impl Runner {
-    fn run(&mut self, desk: &Rc<StoreService>, messages: &Receiver<Message>) {
+impl Executor {
+    fn run(&mut self, service: &Rc<StoreService>, messages: &Receiver<Message>) {
         let (mut next_tick, mut next_probe) = (Instant::now(), Instant::now());
         loop {
             if Instant::now() >= next_probe {
-                desk.probe();
+                _ = service.refresh();
                 next_probe = Instant::now() + PROBE_INTERVAL;
             }
             if Instant::now() >= next_tick {
                 next_tick = Instant::now() + TICK;
                 let woken = mem::take(&mut self.sleeping).into_iter().map(|task| task.resume(HostResponse::Tick));
-                desk.authorizer.tick().into_iter().chain(woken).for_each(|step| self.pursue(step));
+                service.authorizer.tick().into_iter().chain(woken).for_each(|state| self.drive(state));
             }
             match messages.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
                 // Nobody is waiting for it any longer.
-                Ok(Message::StoreRequest(_, reply, _)) if reply.is_closed() => {}
-                Ok(Message::StoreRequest(errand, reply, _place)) => self.pursue(desk.start(errand, reply)),
-                Ok(Message::Answer(number, answer)) => {
+                Ok(Message::Request(_, sender, _)) if sender.is_closed() => {}
+                Ok(Message::Request(request, sender, _permit)) => {
+                    let (service, io) = (service.clone(), HostIo::default());
+                    self.drive(Task::start(
+                        io.clone(),
+                        async move { _ = sender.send(service.handle(request, &io).await) },
+                    ));
+                }
+                Ok(Message::CallResult(number, result)) => {
                     if let Some(task) = self.calling.remove(&number) {
-                        self.pursue(task.resume(HostResponse::Call(answer)));
+                        self.drive(task.resume(HostResponse::Call(result)));
                     }
                 }
                 Err(RecvTimeoutError::Timeout) => {}
@@ -93,41 +100,38 @@ impl Runner {
         }
     }
 
-    fn pursue(&mut self, step: TaskState<()>) {
-        match step {
+    fn drive(&mut self, state: TaskState<()>) {
+        match state {
             TaskState::Done(()) => {}
             TaskState::Wants(HostRequest::Call(call), task) if call.url.shares_origin(&self.own_url) => {
-                self.pursue(task.resume(HostResponse::Call(Ok(self.own_bundle(&call)))));
+                self.drive(task.resume(HostResponse::Call(Ok(self.own_bundle(&call)))));
             }
             TaskState::Wants(HostRequest::Call(call), task) => {
                 self.calls_made += 1;
                 let (number, sender) = (self.calls_made, self.sender.clone());
                 match thread::Builder::new()
-                    .spawn(move || _ = sender.send(Message::Answer(number, web::perform(&call))))
+                    .spawn(move || _ = sender.send(Message::CallResult(number, web::perform(&call))))
                 {
                     Ok(_) => _ = self.calling.insert(number, task),
                     Err(error) => {
-                        self.pursue(task.resume(HostResponse::Call(Err(CallError::NotSent(error.to_string())))))
+                        self.drive(task.resume(HostResponse::Call(Err(CallError::NotSent(error.to_string())))))
                     }
                 }
             }
-            TaskState::Wants(
-                HostRequest::Route(_) | HostRequest::Tick | HostRequest::Body | HostRequest::Chunk,
-                task,
-            ) => self.sleeping.push(task),
+            TaskState::Wants(_, task) => self.sleeping.push(task),
         }
     }
 
     /// The name by which filters know this server need not resolve here.
     fn own_bundle(&self, call: &Call) -> Response {
         let name = call.url.target.split('?').next().and_then(|path| path.rsplit('/').next()).unwrap_or_default();
-        let offer = self
+        let served = self
             .catalog
             .entries()
             .get(&*percent_decode_str(name).decode_utf8_lossy())
-            .and_then(|entry| entry.offer.clone());
-        offer.map_or(Response { status: 404, ..Response::default() }, |offer| {
-            Response::new(200, "application/json", offer.bundle)
+            .and_then(|entry| entry.served.clone());
+        served.map_or(Response { status: 404, ..Response::default() }, |served| {
+            Response::new(200, "application/json", served.bundle)
         })
     }
 }

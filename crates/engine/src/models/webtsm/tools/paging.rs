@@ -2,10 +2,10 @@
 
 use serde_json::json;
 
-use super::entry::Entry;
-use crate::authz::admin::{AdminContext, Managed};
+use crate::authz::admin::{AdminContext, AdminRequest};
 use crate::base::http::Response;
 use crate::base::text::path_segment;
+use crate::models::webtsm::entry::Entry;
 use crate::{Denial, Reason};
 
 /// Holds even where `limits.policy_bytes` would let the filter carry more.
@@ -18,11 +18,11 @@ pub(super) type Listed<'a> = (&'a str, &'a Entry);
 pub(super) fn page<'a>(
     all: impl Iterator<Item = Listed<'a>>,
     is_grouped: bool,
-    managed: &Managed<'_>,
-    office: &AdminContext<'_>,
+    request: &AdminRequest<'_>,
+    cx: &AdminContext<'_>,
 ) -> Result<Response, Denial> {
-    let (offset, limit) = (number(managed, "offset", 0)?.unwrap_or(0), number(managed, "limit", 1)?);
-    let max_bytes = office.config.limits.policy_bytes.min(MAX_PAGE_BYTES);
+    let (offset, limit) = (number(request, "offset", 0)?.unwrap_or(0), number(request, "limit", 1)?);
+    let max_bytes = cx.config.limits.policy_bytes.min(MAX_PAGE_BYTES);
     let (start, end) = if is_grouped { ("{", "]}") } else { ("[", "]") };
     let (mut body, mut group, mut next) = (start.to_owned(), None, None);
     for (shown, (repository, entry)) in all.skip(offset).enumerate() {
@@ -42,7 +42,7 @@ pub(super) fn page<'a>(
     body += if is_grouped && group.is_none() { "}" } else { end };
     let mut response = Response::new(200, "application/json", body);
     if let Some(next) = next {
-        let segments = office.config.strip_prefix.0.segments().into_iter().chain(managed.path.segments());
+        let segments = cx.config.strip_prefix.0.segments().into_iter().chain(request.path.segments());
         let path: String = segments.map(|segment| format!("/{}", path_segment(segment))).collect();
         let limit = limit.map(|limit| format!("limit={limit}&")).unwrap_or_default();
         response.headers.push("link", format!(r#"<{path}?{limit}offset={next}>; rel="next""#));
@@ -50,8 +50,8 @@ pub(super) fn page<'a>(
     Ok(response)
 }
 
-fn number(managed: &Managed<'_>, name: &str, least: usize) -> Result<Option<usize>, Denial> {
-    let Some(given) = managed.request.parameters().find(|parameter| parameter.is(name)) else { return Ok(None) };
+fn number(request: &AdminRequest<'_>, name: &str, least: usize) -> Result<Option<usize>, Denial> {
+    let Some(given) = request.head.parameters().find(|parameter| parameter.is(name)) else { return Ok(None) };
     let number = String::from_utf8_lossy(&given.value()).parse().ok().filter(|number| *number >= least);
     number
         .map(Some)

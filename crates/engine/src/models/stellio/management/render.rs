@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
-use super::{Session, bad_request};
+use super::{Handler, bad_request};
 use crate::Denial;
 use crate::base::http::Response;
 use crate::base::task::CallError;
@@ -16,15 +16,15 @@ use crate::models::stellio::permission::{AUTHENTICATED, PUBLIC, Permission};
 
 pub(super) const PARAMETERS: [&str; 4] = ["details", "detailsPick", "options", "sysAttrs"];
 
-impl Session<'_> {
+impl Handler<'_> {
     pub(super) fn links(&self) -> Result<Vec<&str>, Denial> {
-        linked(&self.managed.request.headers).ok_or_else(|| bad_request("the `Link` header is malformed"))
+        linked(&self.request.head.headers).ok_or_else(|| bad_request("the `Link` header is malformed"))
     }
 
     /// A 200 with one object or a list of them.
-    pub(super) fn answer(&self, mut body: Value) -> Result<Response, Denial> {
+    pub(super) fn respond(&self, mut body: Value) -> Result<Response, Denial> {
         let is_json_ld = |offer: &[u8]| offer.to_ascii_lowercase().starts_with(b"application/ld+json");
-        if !self.managed.request.headers.entries("accept").any(is_json_ld) {
+        if !self.request.head.headers.entries("accept").any(is_json_ld) {
             return Ok(Response::json(200, &body));
         }
         let context =
@@ -40,7 +40,7 @@ impl Session<'_> {
         Ok(Response::new(200, "application/ld+json", body.to_string()))
     }
 
-    pub(super) fn show(&self, permissions: &[&Permission]) -> Result<Vec<Value>, Denial> {
+    pub(super) async fn render(&self, permissions: &[&Permission]) -> Result<Vec<Value>, Denial> {
         let options = self.query.list("options").unwrap_or_default();
         if options.iter().any(|option| *option != "sysAttrs") {
             return Err(bad_request("the only option is `sysAttrs`"));
@@ -48,7 +48,7 @@ impl Session<'_> {
         let (has_times, has_details) = (self.flag("sysAttrs")? || !options.is_empty(), self.flag("details")?);
         let links = self.links()?;
         let ids = permissions.iter().filter_map(|permission| permission.target.id()).filter(|_| has_details);
-        let entities = self.entities(ids, &links)?;
+        let entities = self.entities(ids, &links).await?;
         let show = |permission: &&Permission| {
             let mut shown = permission.to_json().as_object().cloned().unwrap_or_default();
             shown.retain(|name, _| has_times || !matches!(name.as_str(), "createdAt" | "modifiedAt"));
@@ -67,8 +67,7 @@ impl Session<'_> {
     fn add_details(&self, permission: &Permission, entities: &HashMap<String, Value>, shown: &mut Map<String, Value>) {
         let assignee = Some(permission.assignee.as_str()).filter(|id| !matches!(*id, AUTHENTICATED | PUBLIC));
         for (member, id) in [("assignee", assignee), ("assigner", permission.assigner.as_deref())] {
-            let described =
-                id.map(|id| self.subject(id).map_or_else(|| json!({ "subjectId": id }), |known| json!(known)));
+            let described = id.map(|id| self.subject(id).unwrap_or_else(|| json!({ "subjectId": id })));
             shown.extend(described.map(|subject| (member.to_owned(), subject)));
         }
         if let Some(mut entity) = permission.target.id().and_then(|id| entities.get(id)?.as_object().cloned()) {
@@ -80,25 +79,25 @@ impl Session<'_> {
     }
 
     /// With the names that the caller's context gives, where that is a known one.
-    fn entities<'i>(
+    async fn entities<'i>(
         &self,
         ids: impl Iterator<Item = &'i str>,
         links: &[&str],
     ) -> Result<HashMap<String, Value>, Denial> {
-        let (broker, mut entities) = (self.broker(), HashMap::new());
+        let (broker, mut entities) = (self.principal.broker(self.cx.config), HashMap::new());
         let known = links.last().filter(|url| self.policy.contexts.knows(url));
         let link = known
             .map(|url| format!(r#"<{url}>; rel="http://www.w3.org/ns/json-ld#context"; type="application/ld+json""#));
         let contexts = match known {
-            Some(_) => self.policy.contexts.of(&self.managed.request.headers, None)?,
+            Some(_) => self.policy.contexts.of(&self.request.head.headers, None)?,
             None => ngsi::Contexts::default(),
         };
         for look_up in broker.plan(ids.filter(|id| contexts.check_id(id).is_ok()))? {
             let call = link.iter().fold(broker.call(&look_up.url), |call, link| call.header("link", link));
             // An entity that is too large or too deep is shown by its id alone.
-            let list = match self.office.calls.get(call) {
+            let list = match self.cx.host.call(call).await {
                 Err(CallError::TooLarge(_)) => continue,
-                answer => look_up.list_in(answer)?,
+                response => look_up.list_in(response)?,
             };
             let identified = parse::<&RawValue>(&look_up.url, &list)?.into_iter().filter_map(|raw| {
                 let entity: Value = serde_json::from_str(raw.get()).ok()?;

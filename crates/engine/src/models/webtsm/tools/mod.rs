@@ -1,54 +1,83 @@
-//! The API at `/authorization/repositories`, as `postern serve` answers it.
+//! The management API at `/authorization/repositories`.
 
+mod entries;
+mod paging;
+
+use std::cell::{RefCell, RefMut};
 use std::collections::BTreeSet;
 
+use entries::StoredEntries;
+use paging::{Listed, page};
 use serde_json::{Value, json};
 
 use super::entry::{Entry, Holdings, Triple};
 use super::file::WhenNoRules;
-use super::paging::{Listed, page};
 use super::stored::Record;
-use super::{MANAGEMENT, StoredEntries, WebTsmPolicy, below};
-use crate::authz::admin::{AdminApi, AdminContext, Handled, Managed};
+use super::{MANAGEMENT, WebTsmPolicy, below};
+use crate::authz::admin::{AdminApi, AdminContext, AdminRequest, Plan};
 use crate::base::http::Response;
+use crate::base::task::Pending;
 use crate::base::text::{Quoted, path_segment};
 use crate::identity::Caller;
-use crate::sync::store::Write;
+use crate::sync::store::{StoredRules, Write};
 use crate::{Denial, Reason};
 
 const MAX_NAME: usize = 256;
 
-impl AdminApi for StoredEntries {
-    fn handle(&self, managed: &Managed<'_>, office: &AdminContext<'_>) -> Result<Handled, Denial> {
-        let (policy, segments) = (office.policy::<WebTsmPolicy>()?, managed.path.segments());
-        let (caller, held) = (managed.caller, &Holdings::of(managed.caller));
-        let view = |name| View { policy, stored: self, caller, held, key: str::to_ascii_lowercase(name), name };
-        match (managed.request.method.as_str(), below(&MANAGEMENT, policy.below_base(&segments)?)) {
-            ("GET", Some([])) => {
-                let keys: BTreeSet<_> = policy.repositories.keys().chain(self.repositories()).collect();
-                page(keys.into_iter().flat_map(|key| view(key).visible()), true, managed, office).map(Handled::from)
-            }
-            ("GET", Some([name])) => page(view(name).visible(), false, managed, office).map(Handled::from),
-            ("GET", Some([name, id])) => {
-                let (_, entry) = view(name).visible().find(|(_, entry)| entry.id == *id).ok_or_else(no_such_entry)?;
-                Ok(Response::json(200, &json!(entry)).into())
-            }
-            ("POST", Some([name])) => view(name).create(managed, office),
-            ("PUT", Some([name, id])) => view(name).replace(id, managed, office),
-            ("DELETE", Some([name, id])) => view(name).delete(id),
-            (_, Some([] | [_] | [_, _])) => Err(Reason::WrongMethod.because("this path does not take that method")),
-            _ => Err(Reason::NotFound.because("the management API has no such path")),
-        }
+#[derive(Default)]
+pub struct WebTsmAdmin(RefCell<StoredEntries>);
+
+impl AdminApi for WebTsmAdmin {
+    fn rules(&self) -> RefMut<'_, dyn StoredRules> {
+        self.0.borrow_mut()
+    }
+
+    fn clear(&self) {
+        self.0.take();
     }
 
     fn account(&self, record: &str) -> String {
         let author = serde_json::from_str(record).ok().map(|it: Record| it.author.unwrap_or(it.entry.owner));
         json!(author).to_string()
     }
+
+    fn handle<'a>(
+        &'a self,
+        request: &'a AdminRequest<'a>,
+        cx: &'a AdminContext<'a>,
+    ) -> Pending<'a, Result<Response, Denial>> {
+        Box::pin(async move {
+            let plan = || route(&self.0.borrow(), request, cx);
+            if request.head.method == "GET" { plan().map(|plan| plan.response) } else { cx.host.commit(&plan) }
+        })
+    }
+}
+
+fn route(stored: &StoredEntries, request: &AdminRequest<'_>, cx: &AdminContext<'_>) -> Result<Plan, Denial> {
+    let (policy, segments) = (cx.policy::<WebTsmPolicy>()?, request.path.segments());
+    let (caller, held) = (request.caller, &Holdings::of(request.caller));
+    let repository = |name| Repository { policy, stored, caller, held, key: str::to_ascii_lowercase(name), name };
+    let read_only = |response| Plan { response, writes: Vec::new() };
+    match (request.head.method.as_str(), below(&MANAGEMENT, policy.below_base(&segments)?)) {
+        ("GET", Some([])) => {
+            let keys: BTreeSet<_> = policy.repositories.keys().chain(stored.repositories()).collect();
+            page(keys.into_iter().flat_map(|key| repository(key).visible()), true, request, cx).map(read_only)
+        }
+        ("GET", Some([name])) => page(repository(name).visible(), false, request, cx).map(read_only),
+        ("GET", Some([name, id])) => {
+            let (_, entry) = repository(name).visible().find(|(_, entry)| entry.id == *id).ok_or_else(no_such_entry)?;
+            Ok(read_only(Response::json(200, &json!(entry))))
+        }
+        ("POST", Some([name])) => repository(name).create(request, cx),
+        ("PUT", Some([name, id])) => repository(name).replace(id, request, cx),
+        ("DELETE", Some([name, id])) => repository(name).delete(id),
+        (_, Some([] | [_] | [_, _])) => Err(Reason::WrongMethod.because("this path does not take that method")),
+        _ => Err(Reason::NotFound.because("the management API has no such path")),
+    }
 }
 
 /// One repository, as one caller sees it.
-struct View<'a> {
+struct Repository<'a> {
     policy: &'a WebTsmPolicy,
     stored: &'a StoredEntries,
     caller: &'a Caller,
@@ -57,36 +86,36 @@ struct View<'a> {
     key: String,
 }
 
-impl<'a> View<'a> {
-    fn create(&self, managed: &Managed<'_>, office: &AdminContext<'_>) -> Result<Handled, Denial> {
-        let entry = self.read_entry(managed, office, &office.fresh_id)?;
+impl<'a> Repository<'a> {
+    fn create(&self, request: &AdminRequest<'_>, cx: &AdminContext<'_>) -> Result<Plan, Denial> {
+        let entry = self.read_entry(request, cx, &cx.new_id)?;
         if self.name.len() > MAX_NAME {
             return Err(Reason::BadRequest.because(format!("a repository's name has at most {MAX_NAME} bytes")));
         }
         if !self.policy.disable_owner_check && !self.entries().any(|entry| self.owns(entry)) {
             return Err(Reason::NotOwner.because(format!("the caller owns no entry of {}", Quoted(self.name))));
         }
-        let mut handled = self.save(201, &office.fresh_id, entry)?;
-        let collection = String::from_utf8_lossy(managed.request.raw_path());
-        let location = format!("{}/{}", collection.trim_end_matches('/'), path_segment(&office.fresh_id));
-        handled.response.headers.push("location", location);
-        Ok(handled)
+        let mut plan = self.save(201, &cx.new_id, entry)?;
+        let collection = String::from_utf8_lossy(request.head.raw_path());
+        let location = format!("{}/{}", collection.trim_end_matches('/'), path_segment(&cx.new_id));
+        plan.response.headers.push("location", location);
+        Ok(plan)
     }
 
-    fn replace(&self, id: &str, managed: &Managed<'_>, office: &AdminContext<'_>) -> Result<Handled, Denial> {
+    fn replace(&self, id: &str, request: &AdminRequest<'_>, cx: &AdminContext<'_>) -> Result<Plan, Denial> {
         self.check_changeable(id)?;
-        self.save(200, id, self.read_entry(managed, office, id)?)
+        self.save(200, id, self.read_entry(request, cx, id)?)
     }
 
-    fn delete(&self, id: &str) -> Result<Handled, Denial> {
+    fn delete(&self, id: &str) -> Result<Plan, Denial> {
         self.check_changeable(id)?;
         if self.policy.when_no_rules == WhenNoRules::ReadWrite && self.entries().nth(1).is_none() {
             return Err(Reason::Conflict.because("without its last entry the repository would be open to all"));
         }
-        Ok(Handled::done(vec![Write::Remove(format!("{}/{id}", self.key))]))
+        Ok(Plan::no_content(vec![Write::Remove(format!("{}/{id}", self.key))]))
     }
 
-    fn save(&self, status: u16, id: &str, entry: Entry) -> Result<Handled, Denial> {
+    fn save(&self, status: u16, id: &str, entry: Entry) -> Result<Plan, Denial> {
         if self.entries().any(|other| other.id != id && (&other.owner, &other.claim) == (&entry.owner, &entry.claim)) {
             return Err(Reason::Conflict.because("another entry has the same `Owner` and `Claim`"));
         }
@@ -95,12 +124,12 @@ impl<'a> View<'a> {
         let (iss, value) = (self.held.issuer.into(), self.caller.subject().unwrap_or_default().into());
         let author = Some(Triple { iss, kind: "sub".into(), value }).filter(|author| *author != entry.owner);
         let record = json!(Record { repository: self.spelling().into(), entry, author });
-        Ok(Handled { response, writes: vec![Write::Set(format!("{}/{id}", self.key), record)] })
+        Ok(Plan { response, writes: vec![Write::Set(format!("{}/{id}", self.key), record)] })
     }
 
-    fn read_entry(&self, managed: &Managed<'_>, office: &AdminContext<'_>, id: &str) -> Result<Entry, Denial> {
+    fn read_entry(&self, request: &AdminRequest<'_>, cx: &AdminContext<'_>, id: &str) -> Result<Entry, Denial> {
         let invalid = |cause: String| Reason::BadRequest.because(format!("the entry is invalid: {cause}"));
-        let mut members = managed.json_object(office)?;
+        let mut members = request.json_object(cx)?;
         if members.get("Owner").is_none_or(Value::is_null) {
             let subject =
                 self.caller.subject().ok_or_else(|| invalid("no `Owner`, and no `sub` in the token".into()))?;

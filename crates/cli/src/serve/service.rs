@@ -1,0 +1,202 @@
+//! Handles what needs the store: management requests, and filters' polls and reports.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use postern_engine::authorizer::config::{Config, Mode};
+use postern_engine::authz::admin::{AdminApi, AdminContext, AdminHost, AdminRequest, Plan};
+use postern_engine::base::http::{Request, Response};
+use postern_engine::base::task::{Call, CallError, HostIo, Pending};
+use postern_engine::{Authorizer, Denial, Reason, RequestContext};
+use serde_json::json;
+use uuid::Uuid;
+
+use super::budget::Buffer;
+use super::health::StoreHealth;
+use super::log::Log;
+use super::platform::ServerPlatform;
+use super::quota::{Quota, REPORT_SLACK_BYTES};
+use super::repository::RuleRepository;
+use crate::store::{Store, StoreError, describe};
+
+/// How long a client waits for its response. No call is made for it after that.
+pub const RESPONSE_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// How much of the time that a filter waits may go into calls for its report. Past its wait, it would retry for ever.
+const REPORT_SHARE: f64 = 0.5;
+
+pub enum StoreRequest {
+    Manage { head: Request, body: Buffer },
+    Changes { cursor: String },
+    Report(Buffer),
+}
+
+pub struct StoreService {
+    pub authorizer: Rc<Authorizer>,
+    api: Rc<dyn AdminApi>,
+    repository: RefCell<RuleRepository>,
+    log: Log,
+}
+
+/// The [`AdminHost`] of one request.
+struct Host<'a> {
+    service: &'a StoreService,
+    io: &'a HostIo,
+    start: Instant,
+    is_report: bool,
+}
+
+impl StoreService {
+    pub fn open(mut config: Config, location: &str, health: Arc<StoreHealth>, log: Log) -> Result<Rc<Self>> {
+        let (model, settings) = (config.policy.model, config.store.take().context("the configuration has no `store`")?);
+        let api: Rc<dyn AdminApi> =
+            model.manager().with_context(|| format!("the model `{model}` stores no rules"))?.into();
+        // The gateway has seen to TLS, and the server never only audits.
+        (config.force_https, config.mode) = (false, Mode::Enforce);
+        let authorizer = Authorizer::new(config, Rc::new(ServerPlatform::new(log)))?;
+        let (store, is_new) = Store::open(location, true)?;
+        let state = if is_new { "a new, empty store" } else { "an existing store" };
+        log.event("store", format_args!("opened {}: {state}", describe(location)), &[("new", is_new.into())]);
+        let mut repository = RuleRepository::new(store, api.clone(), model, &settings, health, log);
+        repository.refresh()?;
+        Ok(Rc::new(Self { authorizer, api, repository: RefCell::new(repository), log }))
+    }
+
+    /// Also lets the log and `/health` tell of a failure that no request has met yet.
+    pub fn refresh(&self) -> Result<(), Denial> {
+        Ok(self.repository.borrow_mut().refresh()?)
+    }
+
+    pub async fn handle(&self, request: StoreRequest, io: &HostIo) -> Response {
+        let is_report = matches!(request, StoreRequest::Report(_));
+        let host = &Host { service: self, io, start: Instant::now(), is_report };
+        match request {
+            StoreRequest::Manage { head, body } => {
+                self.manage(head, body.as_ref(), host).await.unwrap_or_else(|denial| self.authorizer.reply(&denial))
+            }
+            StoreRequest::Report(report) => {
+                let received = host.run(async |cx| self.api.receive(report.as_ref(), cx).await).await;
+                received.map_or_else(|denial| problem(&denial), |()| Response::json(200, &json!({})))
+            }
+            StoreRequest::Changes { cursor } => match self.repository.borrow_mut().page(&cursor) {
+                Ok(page) => Response::new(200, "application/json", page),
+                Err(error) => problem(&error.into()),
+            },
+        }
+    }
+
+    async fn manage(&self, head: Request, body: &[u8], host: &Host<'_>) -> Result<Response, Denial> {
+        let cx = RequestContext::at_store(&self.authorizer, head);
+        if !cx.is_managed() {
+            return Err(Reason::NotFound.because("this server has no such path"));
+        }
+        let admitted = cx.clone();
+        let mut state =
+            postern_engine::base::task::Task::start(cx.io.clone(), async move { admitted.admit_to_store().await });
+        let (path, caller) = loop {
+            use postern_engine::base::task::{HostRequest, HostResponse, TaskState};
+            state = match state {
+                TaskState::Done(admitted) => break admitted?,
+                TaskState::Wants(HostRequest::Call(call), task) => {
+                    task.resume(HostResponse::Call(host.io.call(*call).await))
+                }
+                TaskState::Wants(_, task) => {
+                    host.io.next_tick().await;
+                    task.resume(HostResponse::Tick)
+                }
+            };
+        };
+        let request = AdminRequest { head: &cx.request, path: &path, caller: &caller, body };
+        let mut response = host.run(async |cx| self.api.handle(&request, cx).await).await?;
+        if request.head.method != "GET" && response.status < 300 {
+            let (method, subject) = (&request.head.method, caller.subject().unwrap_or_default());
+            let place = response.headers.text("location").map_or_else(|| path.to_string(), str::to_owned);
+            self.log.event("changed", format_args!("{method} {place} by {subject}"), &[("subject", subject.into())]);
+        }
+        response.headers.push("cache-control", "no-store");
+        Ok(response)
+    }
+}
+
+impl Host<'_> {
+    async fn run<T>(&self, work: impl AsyncFnOnce(&AdminContext<'_>) -> Result<T, Denial>) -> Result<T, Denial> {
+        let authorizer = &self.service.authorizer;
+        let active = authorizer.policy();
+        let active = active.ok_or_else(|| Reason::PolicyUnavailable.because("no policy has been loaded yet"))?;
+        self.refresh()?;
+        let (now, new_id) = (authorizer.platform.now(), Uuid::new_v4().to_string());
+        let cx = AdminContext { config: &authorizer.config, policy: &*active.policy, now, new_id, host: self };
+        work(&cx).await.inspect_err(|denial| {
+            if let Some(hint) = denial.hint.as_ref().filter(|_| denial.status() >= 500) {
+                self.warn(&format!("{}: {hint}", denial.message));
+            }
+        })
+    }
+
+    fn admit(&self, mut plan: Plan, quota: &Quota) -> Result<Plan, Denial> {
+        let mut admission = quota.admission(&*self.service.api, if self.is_report { REPORT_SLACK_BYTES } else { 0 });
+        let (count, mut refusal) = (plan.writes.len(), None);
+        plan.writes.retain(|write| admission.check(write).map_err(|denial| refusal = Some(denial)).is_ok());
+        match refusal {
+            // A filter that is refused loses its whole report.
+            Some(Denial { message, .. }) if self.is_report => {
+                self.warn(&format!(
+                    "{} of a report's {count} changes are left out: {message}",
+                    count - plan.writes.len()
+                ));
+                Ok(plan)
+            }
+            Some(denial) => Err(denial),
+            None => Ok(plan),
+        }
+    }
+}
+
+impl AdminHost for Host<'_> {
+    fn call(&self, call: Call) -> Pending<'_, Result<Response, CallError>> {
+        let seconds = match self.is_report {
+            true => REPORT_SHARE * self.service.authorizer.config.limits.call_seconds.0,
+            false => RESPONSE_TIMEOUT.as_secs_f64(),
+        };
+        let timeout_seconds = call.timeout_seconds.min(seconds - self.start.elapsed().as_secs_f64());
+        Box::pin(async move {
+            if timeout_seconds <= 0.0 {
+                return Err(CallError::NotSent("the calls before it took too long".into()));
+            }
+            self.io.call(Call { timeout_seconds, ..call }).await
+        })
+    }
+
+    fn refresh(&self) -> Result<(), Denial> {
+        self.service.refresh()
+    }
+
+    fn commit(&self, plan: &dyn Fn() -> Result<Plan, Denial>) -> Result<Response, Denial> {
+        self.service.repository.borrow_mut().commit(|quota| self.admit(plan()?, quota))
+    }
+
+    fn warn(&self, message: &str) {
+        self.service.log.event("warning", message, &[]);
+    }
+}
+
+/// An error for a filter, which logs the `detail`.
+pub fn problem(denial: &Denial) -> Response {
+    Response::json(denial.status(), &json!({ "status": denial.status(), "detail": denial.message }))
+}
+
+/// The cause goes only to the log.
+impl From<StoreError> for Denial {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Full(_) => Reason::StoreFull.because("the rule store's disk is full, so nothing was changed"),
+            StoreError::Replaced => Reason::StoreUnavailable.because(error.to_string()),
+            StoreError::Other(_) => {
+                Reason::StoreUnavailable.because("the rule store's database cannot be read or written")
+            }
+        }
+    }
+}

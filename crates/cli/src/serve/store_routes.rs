@@ -1,0 +1,136 @@
+//! The routes of the stored rules: the filters' own, behind their credential, and the management API.
+
+use std::mem;
+use std::sync::Arc;
+use std::sync::mpsc::Sender;
+
+use anyhow::Result;
+use axum::Router;
+use axum::body::Body;
+use axum::extract::{self, Query, State};
+use axum::http::header::AUTHORIZATION;
+use axum::http::{HeaderMap, StatusCode};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::any;
+use postern_engine::base::http::{self, Request};
+use postern_engine::base::text::digest;
+use postern_engine::sync::store::{PROTOCOL_PATH, collection};
+use postern_engine::{Denial, Reason};
+use tokio::sync::{Semaphore, oneshot};
+use tokio::time::timeout;
+
+use super::budget::Budget;
+use super::catalog::Catalog;
+use super::executor::{self, Message};
+use super::health::StoreHealth;
+use super::log::Log;
+use super::service::{RESPONSE_TIMEOUT, StoreRequest, problem};
+use crate::settings::Settings;
+use crate::web;
+
+/// A request stays in the queue even if its client has gone.
+const MAX_QUEUED: usize = 1024;
+
+type Shared = State<Arc<StoreRoutes>>;
+
+struct StoreRoutes {
+    executor: Sender<Message>,
+    queue: Arc<Semaphore>,
+    callers: Budget,
+    /// Filters have their own, so that no caller can keep a change from them.
+    filters: Budget,
+    /// Where this configuration's filters ask.
+    collection_path: String,
+    /// Digests are compared, so that the time it takes says nothing of the credential.
+    authorization_digest: String,
+    body_bytes: usize,
+}
+
+struct Problem(Denial);
+
+/// `None` unless the configuration has a `store`.
+pub fn routes(
+    settings: &Settings,
+    location: &str,
+    catalog: Arc<Catalog>,
+    log: Log,
+) -> Result<Option<(Router, Arc<StoreHealth>)>> {
+    let config = settings.config();
+    let (Settings::Whole(document), Some(store)) = (settings, &config.store) else { return Ok(None) };
+    let (health, configuration) = (Arc::new(StoreHealth::new(log)), document.text.clone());
+    let state = Arc::new(StoreRoutes {
+        executor: executor::start(configuration, location.to_owned(), store.url.clone(), catalog, health.clone(), log)?,
+        queue: Arc::new(Semaphore::new(MAX_QUEUED)),
+        callers: Budget::new(),
+        filters: Budget::new(),
+        collection_path: format!("{PROTOCOL_PATH}/{}", collection(config.policy.model, store.name())),
+        authorization_digest: digest(format!("Bearer {}", store.credential).as_bytes()),
+        body_bytes: config.limits.body_bytes,
+    });
+    let router = Router::new()
+        .route(&format!("{}/changes", state.collection_path), any(not_found).head(not_found).get(changes))
+        .route(&format!("{}/reports", state.collection_path), any(not_found).post(report))
+        .route(&format!("{PROTOCOL_PATH}/"), any(not_found))
+        .route(&format!("{PROTOCOL_PATH}/{{*rest}}"), any(not_found))
+        .route_layer(middleware::from_fn_with_state(state.clone(), require_credential))
+        // The policy says where the management API is, and may move it at any time.
+        .fallback(manage);
+    Ok(Some((router.with_state(state), health)))
+}
+
+async fn require_credential(state: Shared, headers: HeaderMap, request: extract::Request, next: Next) -> Response {
+    if headers.get(AUTHORIZATION).is_some_and(|given| digest(given.as_bytes()) == state.authorization_digest) {
+        return next.run(request).await;
+    }
+    Problem(Reason::NoToken.because("this needs the `store.credential` of the server's configuration")).into_response()
+}
+
+async fn changes(state: Shared, Query(query): Query<Vec<(String, String)>>) -> Result<Response, Problem> {
+    let (_, cursor) = query.into_iter().find(|(name, _)| name == "cursor").unwrap_or_default();
+    state.submit(StoreRequest::Changes { cursor }, &state.filters).await
+}
+
+async fn report(state: Shared, body: Body) -> Result<Response, Problem> {
+    // A report names what a body named, with some more words around each entity.
+    let report = state.filters.read(body, state.body_bytes.saturating_mul(4)).await.map_err(Problem)?;
+    state.submit(StoreRequest::Report(report), &state.filters).await
+}
+
+async fn not_found(state: Shared) -> Problem {
+    Problem(Reason::NotFound.because(format!("this server keeps only {}", state.collection_path)))
+}
+
+async fn manage(state: Shared, request: extract::Request) -> Result<Response, Problem> {
+    let (head, body) = request.into_parts();
+    let target = head.uri.path_and_query().map_or("/", |target| target.as_str());
+    let head = Request { headers: web::headers_of(&head.headers), ..Request::new(head.method.as_str(), target) };
+    let body = state.callers.read(body, state.body_bytes).await.map_err(Problem)?;
+    state.submit(StoreRequest::Manage { head, body }, &state.callers).await
+}
+
+impl StoreRoutes {
+    async fn submit(&self, request: StoreRequest, budget: &Budget) -> Result<Response, Problem> {
+        let response = async {
+            let (permit, (sender, receiver)) = (self.queue.clone().acquire_owned().await.ok()?, oneshot::channel());
+            self.executor.send(Message::Request(request, sender, permit)).ok()?;
+            receiver.await.ok()
+        };
+        let too_slow = || Problem(Reason::StoreUnavailable.because("the rule store did not answer in time"));
+        let mut response = timeout(RESPONSE_TIMEOUT, response).await.ok().flatten().ok_or_else(too_slow)?;
+        Ok(with_head(budget.hold(mem::take(&mut response.body)).map_err(Problem)?.into(), &response))
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let mut problem = problem(&self.0);
+        with_head(mem::take(&mut problem.body).into(), &problem)
+    }
+}
+
+fn with_head(body: Body, head: &http::Response) -> Response {
+    let builder = Response::builder().status(head.status);
+    let builder = head.headers.iter().fold(builder, |builder, (name, value)| builder.header(name, value));
+    builder.body(body).unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response())
+}
