@@ -10,9 +10,11 @@
 
 mod authoring;
 mod bundles;
+mod compatibility;
 mod init;
 mod manual;
 mod proxies;
+mod serve;
 mod text;
 
 use postern_wasm_tests::{Folder, assert_says, outcome};

@@ -1,14 +1,13 @@
-//! Crashes, replicas, failing databases, versions, exports and restores.
+//! What filters see of replicas, failing databases, imports and restores.
 
 use std::collections::BTreeSet;
-use std::sync::Mutex;
 use std::{fs, thread};
 
-use postern_wasm_tests::{CREDENTIAL, Connection, Database, Gateway, Request, Server, free_port, wait_until};
+use postern_wasm_tests::{CREDENTIAL, Database, Gateway, Request, Server, free_port, wait_until};
 use serde_json::{Value, json};
 
 use super::{DATA, Plant, RULES, entry, health};
-use crate::commands::Folder;
+use postern_wasm_tests::Folder;
 
 /// The subjects of the stored entries, as a server shows them.
 fn granted(plant: &Plant, port: u16) -> BTreeSet<String> {
@@ -20,30 +19,6 @@ fn granted(plant: &Plant, port: u16) -> BTreeSet<String> {
         .skip(1)
         .map(|entry| entry["Claim"]["value"].as_str().unwrap().to_owned())
         .collect()
-}
-
-#[test]
-fn what_was_acknowledged_before_a_kill_is_there_after_it() {
-    Database::each(|database| {
-        let (mut plant, acknowledged) = (Plant::start(database), Mutex::new(BTreeSet::new()));
-        let (port, issuer, boss) = (plant.server.port, &plant.issuer, plant.issuer.token(json!({ "sub": "boss" })));
-        thread::scope(|scope| {
-            for writer in 0..4 {
-                let (acknowledged, boss, mut connection) = (&acknowledged, &boss, Connection::open(port));
-                scope.spawn(move || {
-                    let post = |name: &String| Request::new("POST", RULES).bearer(boss).json(&entry(issuer, name));
-                    let names = (0..).map(|number| format!("{writer}-{number}"));
-                    names
-                        .take_while(|name| connection.send(&post(name)).status == 201)
-                        .for_each(|name| _ = acknowledged.lock().unwrap().insert(name));
-                });
-            }
-            wait_until("some writes", || acknowledged.lock().unwrap().len() > 40);
-            plant.server.kill();
-        });
-        plant.server = Server::start(&plant.config, database, port);
-        assert!(granted(&plant, port).is_superset(&acknowledged.into_inner().unwrap()));
-    });
 }
 
 #[test]
@@ -138,45 +113,6 @@ fn a_full_disk_refuses_the_change_and_keeps_the_rest() {
         assert_eq!(granted(&plant, plant.server.port), ["ann".to_owned()].into());
         assert_eq!(health(plant.server.port).1["store"], "write_failed");
         plant.gateway.passes(plant.request("ann", "GET", DATA));
-    });
-}
-
-#[test]
-fn a_store_of_a_newer_release_is_refused_untouched() {
-    Database::each(|database| {
-        let (plant, folder, location) = (Plant::start(database), Folder::new(), database.location());
-        plant.grant("ann");
-        database.run("UPDATE postern_schema SET version = 2");
-        let contents = || {
-            (fs::read(&location).ok(), database.run("SELECT * FROM postern_schema, postern_records, postern_commits"))
-        };
-        let before = contents();
-        plant.manage("boss", &format!("POST {RULES}"), Some(&entry(&plant.issuer, "bob")), 503);
-        folder.write("filter.json", plant.config.to_string());
-        let refusal = folder.run(&format!("serve . --config filter.json --listen 127.0.0.1:0 --store {location}"), 2);
-        assert!(refusal.contains("version 2, from a newer release") && !refusal.contains("hunter2"), "{refusal}");
-        assert_eq!(contents(), before);
-    });
-}
-
-#[test]
-fn postgresqls_keywords_are_not_taken_for_a_file_name_or_shown() {
-    let folder = Folder::new();
-    folder.write("rules.json", include_str!("version-1.json"));
-    let refusal = folder.run("serve import rules.json --store password=hunter2", 2);
-    assert!(refusal.contains("postgres://") && !refusal.contains("hunter2"), "{refusal}");
-    assert!(!folder.path("password=hunter2").exists());
-}
-
-#[test]
-fn a_store_of_version_1_opens() {
-    Database::each(|database| {
-        database.run(include_str!("version-1.sql"));
-        let folder = Folder::new();
-        folder.run(&format!("serve export rules.json --store {}", database.location()), 0);
-        let exported: Value = serde_json::from_str(&folder.read("rules.json")).unwrap();
-        assert_eq!(exported, serde_json::from_str::<Value>(include_str!("version-1.json")).unwrap());
-        folder.run("serve import rules.json --store other.db", 0);
     });
 }
 

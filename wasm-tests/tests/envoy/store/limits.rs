@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use postern_wasm_tests::{CREDENTIAL, Database, Gateway, Request};
+use postern_wasm_tests::{Database, Gateway};
 use serde_json::{Value, json};
 
 use super::{DATA, Plant, RULES, entry};
-use crate::commands::Folder;
+use postern_wasm_tests::Folder;
 
 /// As an earlier release may have stored them: for each of `subjects` an entry that `boss` owns, with its place as ID.
 fn import(plant: &Plant, database: &Database, subjects: impl Iterator<Item = String>) {
@@ -121,45 +121,4 @@ fn a_response_that_the_filter_cannot_carry_is_not_blamed_on_the_store() {
     let plant = Plant::with(&database, json!({}), json!({ "limits": { "policy_bytes": 2000 } }));
     import(&plant, &database, ["x".repeat(3000)].into_iter());
     assert!(plant.manage("boss", &format!("GET {RULES}/0"), None, 403).text().contains("over 2000 bytes"));
-}
-
-#[test]
-fn old_removals_are_forgotten_and_who_lacks_one_takes_a_fresh_copy() {
-    Database::each(|database| {
-        let plant = Plant::start(database);
-        let page = |cursor: &Value| {
-            let path = format!("/store/v1/webtsm/default/changes?cursor={}", cursor.as_str().unwrap_or_default());
-            Request::get(path).bearer(CREDENTIAL).send(plant.server.port).json()
-        };
-        let granted = plant.grant("ann");
-        let before = page(&Value::Null)["cursor"].take();
-        plant.manage("boss", &format!("DELETE {granted}"), None, 204);
-        database.run("INSERT INTO postern_commits VALUES ('webtsm/default', 100001, 'a')");
-        let removals = || database.run("SELECT COUNT(*) FROM postern_records WHERE value IS NULL");
-        plant.grant("bob");
-        assert_eq!(removals(), "1");
-        plant.grant("cy");
-        assert_eq!((removals(), &page(&before)["fresh"]), ("0".into(), &json!(true)));
-    });
-}
-
-#[test]
-fn the_text_of_an_export_stays_text_in_errors() {
-    let (folder, odd) = (Folder::new(), "a\u{1b}[2J\nb\u{9b}\u{2028}");
-    let name = format!("webtsm/{odd}");
-    let record = json!({ "repository": "P", "entry": { "ID": "1", "Owner": { "iss": "i", "type": "t", "value": "v" }, "Claim": { "iss": "i", "type": "t", "value": "v" } } });
-    let good = json!({ "postern_export": 1, "collections": { &name: { "p/1": record } } });
-    folder.write("rules.json", good.to_string());
-    folder.run("serve import rules.json", 0);
-    for export in [
-        good,
-        json!({ "postern_export": 1, "collections": {}, odd: 1 }),
-        json!({ "postern_export": 1, "collections": { odd: {} } }),
-        json!({ "postern_export": 1, "collections": { "webtsm/a": { odd: 1 } } }),
-        json!({ "postern_export": 1, "collections": { "stellio/a": { "permission t i": { odd: 1 } } } }),
-    ] {
-        folder.write("rules.json", export.to_string());
-        let error = folder.run("serve import rules.json", 2);
-        assert!(error.contains(r"a\u{1b}[2J\nb\u{9b}\u{2028}") && error.lines().count() == 1, "{error}");
-    }
 }

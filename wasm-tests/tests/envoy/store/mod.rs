@@ -2,7 +2,6 @@
 
 mod durability;
 mod limits;
-mod postgres;
 mod serving;
 mod webtsm;
 

@@ -2,11 +2,10 @@
 
 use std::process::Command;
 
-use postern_wasm_tests::{Database, Issuer, Server, config, free_port, wait_until};
-use serde_json::json;
+use postern_wasm_tests::{Database, wait_until};
 
-use super::health;
-use crate::commands::Folder;
+use super::{EMPTY_EXPORT, Plant, health};
+use crate::new_folder;
 
 /// Two authorities, a client's certificate, and a password. The commands are those of PostgreSQL's manual.
 const SET_UP: &str = r#"
@@ -43,8 +42,8 @@ use Outcome::{Encrypted, Plain, Refused};
 
 /// Each row has a URL, variables, and what becomes of `postern` and of `psql`. `SOCKET` is the socket's folder.
 fn check(certificate: &str, rows: &[(&str, &str, &str, [Outcome; 2])]) {
-    let (postgres, folder) = (Database::own_postgres(&format!("{SET_UP}\n{certificate}")), Folder::new());
-    folder.write("rules.json", r#"{ "postern_export": 1, "collections": {} }"#);
+    let (postgres, folder) = (Database::own_postgres(&format!("{SET_UP}\n{certificate}")), new_folder());
+    folder.write("rules.json", EMPTY_EXPORT);
     let home = postgres.process.folder();
     for (number, (start, query, variables, want)) in rows.iter().enumerate() {
         let url = format!("{start}{query}");
@@ -141,19 +140,19 @@ fn the_certificates_of_postgresqls_manual_are_checked_as_by_psql() {
 
 #[test]
 fn the_log_and_health_tell_of_a_postgresql_that_hangs_without_any_request() {
-    let (postgres, port) = (Database::own_postgres(""), free_port());
+    let postgres = Database::own_postgres("");
     let url = format!("postgres://postern@127.0.0.1:{}/postgres", postgres.port);
-    let settings = json!({ "policy": { "model": "webtsm" }, "store": Server::settings(port) });
-    let server = Server::start_on("", &config(&Issuer::start(), "{}", settings), &url, port);
-    let session = "SELECT pid FROM pg_stat_activity WHERE application_name = 'postern'";
-    let session = String::from_utf8(postgres.psql().args(["-XAtc", session, &url]).output().unwrap().stdout).unwrap();
+    let plant = Plant::new(&url);
+    let (server, port) = (plant.serve(), plant.port);
+    let backend = "SELECT pid FROM pg_stat_activity WHERE application_name = 'postern'";
+    let backend = String::from_utf8(postgres.psql().args(["-XAtc", backend, &url]).output().unwrap().stdout).unwrap();
     let signal = |name: &str| {
         postgres.process.signal(name);
-        assert!(Command::new("sh").args(["-c", &format!("kill -{name} {session}")]).status().unwrap().success());
+        assert!(Command::new("sh").args(["-c", &format!("kill -{name} {backend}")]).status().unwrap().success());
     };
     signal("STOP");
-    wait_until("the truth", || health(port).0 == 503 && server.process.log().contains("PostgreSQL does not answer"));
-    assert!(!server.process.log().contains("answers again"));
+    wait_until("the truth", || health(port).0 == 503 && server.log().contains("PostgreSQL does not answer"));
+    assert!(!server.log().contains("answers again"));
     signal("CONT");
-    wait_until("the recovery", || health(port).0 == 200 && server.process.log().contains("answers again"));
+    wait_until("the recovery", || health(port).0 == 200 && server.log().contains("answers again"));
 }
