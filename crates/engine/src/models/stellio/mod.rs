@@ -9,7 +9,6 @@ mod file;
 mod fragments;
 mod index;
 mod list;
-mod management;
 mod owners;
 mod permission;
 mod policy;
@@ -18,15 +17,16 @@ mod rights;
 mod tenancy;
 #[cfg(test)]
 mod tests;
+mod tools;
 
 use std::rc::Rc;
 
 pub use file::PolicyFile;
-pub use management::StellioAdmin;
 pub use policy::StellioPolicy;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
+pub use tools::StellioAdmin;
 
 use super::{Model, Policy};
 use crate::authorizer::config::Config;
