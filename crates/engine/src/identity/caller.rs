@@ -140,19 +140,6 @@ impl Caller {
         Owned(self.owned.get(list).map(Vec::as_slice))
     }
 
-    pub fn owns(&self, list: &str, id: &str) -> bool {
-        self.owned(list).contains(id)
-    }
-
-    pub fn owns_in<'a>(&'a self, list: &str) -> impl Fn(&str) -> bool + use<'a> {
-        let owned = self.owned(list);
-        move |id| owned.contains(id)
-    }
-
-    pub fn has_list(&self, list: &str) -> bool {
-        self.owned(list).is_claimed()
-    }
-
     /// Whether the issuer has stopped publishing the key that signed the token.
     pub fn key_is_withdrawn(&self) -> bool {
         self.key.as_ref().is_some_and(|key| key.is_withdrawn())

@@ -164,7 +164,7 @@ impl Entitlements {
             |list: &str| Reason::NotOwner.because(format!("an item names none of the caller's {}", Quoted(list)));
         let denial = match (&ownership, id.as_deref()) {
             (Ownership::Other(placeholder), _) => none_of(&format!("{placeholder}s")),
-            (Ownership::Own(Some(list)), Some(id)) if !caller.owns(list, id) => not_owner(id, list, caller),
+            (Ownership::Own(Some(list)), Some(id)) if !caller.owned(list).contains(id) => not_owner(id, list, caller),
             (_, Some(id)) => not_owner(id, &fields.owner.claim_list, caller),
             (_, None) => none_of(&fields.owner.claim_list),
         };
@@ -233,7 +233,8 @@ impl Entitlements {
         match (ownership, self.caller().zip(self.fields()).zip(id)) {
             (Ownership::Any, _) => true,
             (Ownership::Own(also), Some(((caller, fields), id))) => {
-                caller.owns(&fields.owner.claim_list, id) && also.iter().all(|list| caller.owns(list, id))
+                caller.owned(&fields.owner.claim_list).contains(id)
+                    && also.iter().all(|list| caller.owned(list).contains(id))
             }
             (Ownership::Own(_) | Ownership::Other(_), _) => false,
         }
@@ -280,7 +281,7 @@ impl Entitlements {
         }
         for (_, field) in fields.others.iter().filter(|(placeholder, _)| Some(placeholder.as_str()) == other.as_deref())
         {
-            let owns = |id: &str| self.caller().is_some_and(|caller| caller.owns(&field.claim_list, id));
+            let owns = |id: &str| self.caller().is_some_and(|caller| caller.owned(&field.claim_list).contains(id));
             let mut is_owned = false;
             is_covered = is_covered || (item.ids(&field.field, &mut |id| is_owned |= owns(id)).is_ok() && is_owned);
         }

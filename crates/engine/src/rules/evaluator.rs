@@ -284,7 +284,7 @@ fn describe(entitlements: &Entitlements, subject: &str, verb: &str) -> String {
 
 pub(super) fn not_owner(id: &str, list: &str, caller: &Caller) -> Denial {
     let denial = Reason::NotOwner.because(format!("{} is not among the caller's {}", Quoted(id), Quoted(list)));
-    if caller.has_list(list) { denial } else { denial.hint("the token's ownership claim has no such list") }
+    if caller.owned(list).is_claimed() { denial } else { denial.hint("the token's ownership claim has no such list") }
 }
 
 fn no_right(caller: Option<&Rc<Caller>>, verb: Verb, nearest: Option<PathRule<'_>>) -> Denial {

@@ -108,7 +108,7 @@ impl Holes {
     }
 
     fn look_up<'r>(&self, role: &'r Role, field: &FieldPaths, id: &str) -> Option<PathRule<'r>> {
-        let is_owned = self.caller.as_ref().is_some_and(|caller| caller.owns(&field.claim_list, id));
+        let is_owned = self.caller.as_ref().is_some_and(|caller| caller.owned(&field.claim_list).contains(id));
         let allows =
             |rule: PathRule<'_>| rule.rights.widest(field.verbs).is_some_and(|it| it == Scope::Any || is_owned);
         for path in field.paths.iter().filter_map(|index| self.endpoints.id_paths.get(*index)) {

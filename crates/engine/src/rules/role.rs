@@ -116,6 +116,6 @@ impl PathRule<'_> {
     /// The first placeholder whose value in `path` the caller does not own: its claim list, and that value.
     pub fn first_unowned<'p>(&'p self, path: &'p [&str], caller: &Caller) -> Option<(String, &'p str)> {
         let mut ids = self.pattern.bindings(path).map(|(name, id)| ([name, "s"].concat(), id));
-        ids.find(|(list, id)| !caller.owns(list, id))
+        ids.find(|(list, id)| !caller.owned(list).contains(id))
     }
 }

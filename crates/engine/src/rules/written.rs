@@ -136,22 +136,22 @@ impl<'a> Resource<'a> {
     fn has_owned(&self, placeholder: &str, caller: &Caller) -> bool {
         let mut others = (1..).zip(&self.fields.others).filter(|(_, (name, _))| name == placeholder);
         others.any(|(position, (_, field))| {
-            let owns = caller.owns_in(&field.claim_list);
-            self.ids(position).is_ok_and(|ids| !ids.is_empty() && ids.iter().all(|id| owns(id)))
+            let owned = caller.owned(&field.claim_list);
+            self.ids(position).is_ok_and(|ids| !ids.is_empty() && ids.iter().all(|id| owned.contains(id)))
         })
     }
 
     fn check_references(&self, caller: &Caller, written: Written<'_>) -> Result<(), Denial> {
         for (position, reference) in (1 + self.fields.others.len()..).zip(&self.fields.references) {
             let Reference { field, claim_list, required, only_if_claimed, .. } = reference;
-            if *only_if_claimed && !caller.has_list(claim_list) {
+            if *only_if_claimed && !caller.owned(claim_list).is_claimed() {
                 continue;
             }
-            let (ids, owns) = (self.ids(position)?, caller.owns_in(claim_list));
+            let (ids, owned) = (self.ids(position)?, caller.owned(claim_list));
             if *required && ids.is_empty() && !written.is_partial {
                 return Err(Reason::NotOwner.because(format!("the body must have an owned `{field}`")));
             }
-            if let Some(id) = ids.iter().find(|id| !owns(id)) {
+            if let Some(id) = ids.iter().find(|id| !owned.contains(id)) {
                 return Err(not_owner(id, claim_list, caller));
             }
         }

@@ -65,6 +65,5 @@ impl PartialEq for Subscriber {
 
 /// Whether both tokens are one person's, from one client.
 pub(super) fn is_same_person(one: &Caller, other: &Caller) -> bool {
-    ["sub", "iss", "azp"].iter().all(|claim| one.claims.get(*claim) == other.claims.get(*claim))
-        && one.subject().is_some_and(|subject| !subject.is_empty())
+    one.is_same_principal(other) && one.subject().is_some_and(|subject| !subject.is_empty())
 }

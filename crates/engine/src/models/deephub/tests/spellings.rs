@@ -104,7 +104,9 @@ fn a_topics_entitlements_agree_with_looking_each_id_up() {
                 .values()
                 .filter_map(|role| topic_rule(&policy.endpoints, role, "v2", "location_updates", id));
             let want = rules.into_iter().any(|rule| match rule.rights.scope(Verb::Read) {
-                Some(Scope::Own) => caller.owns("provider_ids", id) && !rule.pattern.text().contains(":topic"),
+                Some(Scope::Own) => {
+                    caller.owned("provider_ids").contains(id) && !rule.pattern.text().contains(":topic")
+                }
                 scope => scope.is_some(),
             });
             assert_eq!(entitlements.judge_id(Some(id)).is_ok(), want, "{id} in {text}");
