@@ -6,11 +6,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use postern_engine::authorizer::config::{Config, Mode};
+use postern_engine::authorizer::config::{Config, Logged, Mode};
 use postern_engine::authz::admin::{AdminApi, AdminContext, AdminHost, AdminRequest, Plan};
-use postern_engine::base::http::{Request, Response};
+use postern_engine::base::http::{CleanPath, Request, Response};
 use postern_engine::base::task::{Call, CallError, HostIo, Pending};
-use postern_engine::{Authorizer, Denial, Reason, RequestContext};
+use postern_engine::identity::Caller;
+use postern_engine::{Authorizer, Command, Denial, Event, Exchange, Reason, Side};
 use serde_json::json;
 use uuid::Uuid;
 
@@ -54,8 +55,8 @@ impl StoreService {
         let (model, settings) = (config.policy.model, config.store.take().context("the configuration has no `store`")?);
         let api: Rc<dyn AdminApi> =
             model.manager().with_context(|| format!("the model `{model}` stores no rules"))?.into();
-        // The gateway has seen to TLS, and the server never only audits.
-        (config.force_https, config.mode) = (false, Mode::Enforce);
+        // The gateway has seen to TLS and has logged its decision, and the server never only audits.
+        (config.force_https, config.log.decisions, config.mode) = (false, Logged::None, Mode::Enforce);
         let authorizer = Authorizer::new(config, Rc::new(ServerPlatform::new(log)))?;
         let (store, is_new) = Store::open(location, true)?;
         let state = if is_new { "a new, empty store" } else { "an existing store" };
@@ -89,27 +90,11 @@ impl StoreService {
     }
 
     async fn manage(&self, head: Request, body: &[u8], host: &Host<'_>) -> Result<Response, Denial> {
-        let cx = RequestContext::at_store(&self.authorizer, head);
-        if !cx.is_managed() {
-            return Err(Reason::NotFound.because("this server has no such path"));
-        }
-        let admitted = cx.clone();
-        let mut state =
-            postern_engine::base::task::Task::start(cx.io.clone(), async move { admitted.admit_to_store().await });
-        let (path, caller) = loop {
-            use postern_engine::base::task::{HostRequest, HostResponse, TaskState};
-            state = match state {
-                TaskState::Done(admitted) => break admitted?,
-                TaskState::Wants(HostRequest::Call(call), task) => {
-                    task.resume(HostResponse::Call(host.io.call(*call).await))
-                }
-                TaskState::Wants(_, task) => {
-                    host.io.next_tick().await;
-                    task.resume(HostResponse::Tick)
-                }
-            };
+        let (path, caller) = match self.authorize(&head, host.io).await {
+            Ok(authorized) => authorized,
+            Err(local_reply) => return Ok(local_reply),
         };
-        let request = AdminRequest { head: &cx.request, path: &path, caller: &caller, body };
+        let request = AdminRequest { head: &head, path: &path, caller: &caller, body };
         let mut response = host.run(async |cx| self.api.handle(&request, cx).await).await?;
         if request.head.method != "GET" && response.status < 300 {
             let (method, subject) = (&request.head.method, caller.subject().unwrap_or_default());
@@ -118,6 +103,36 @@ impl StoreService {
         }
         response.headers.push("cache-control", "no-store");
         Ok(response)
+    }
+
+    /// Puts a request through the filter's checks, as a proxy would whose route leads to the store.
+    async fn authorize(&self, head: &Request, io: &HostIo) -> Result<(CleanPath, Rc<Caller>), Response> {
+        let not_found = || self.authorizer.reply(&Reason::NotFound.because("this server has no such path"));
+        if !self.authorizer.manages(head) {
+            return Err(not_found());
+        }
+        let (mut exchange, mut is_routed_here) = (Exchange::new(&self.authorizer), false);
+        exchange.handle(Event::Request { head: head.clone(), headers_unreadable: false });
+        loop {
+            match exchange.next_command() {
+                Some(Command::EditHeaders(..)) => {}
+                Some(Command::Call(call)) => exchange.handle(Event::CallResult(io.call(*call).await)),
+                Some(Command::CheckRoute(_)) => {
+                    is_routed_here = true;
+                    exchange.handle(Event::Route(true));
+                }
+                Some(Command::Respond(local_reply)) => return Err(local_reply),
+                Some(Command::Pass(Side::Request)) if is_routed_here => {
+                    return exchange.decision().and_then(|it| it.path.zip(it.caller)).ok_or_else(not_found);
+                }
+                None if exchange.wake_at().is_some() => {
+                    io.next_tick().await;
+                    exchange.handle(Event::Wake);
+                }
+                // The first policy has come meanwhile, and has its management API elsewhere.
+                _ => return Err(not_found()),
+            }
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use super::{DATA, Plant, RULES, entry, health};
 use postern_wasm_tests::Folder;
 
 /// The subjects of the stored entries, as a server shows them.
-fn granted(plant: &Plant, port: u16) -> BTreeSet<String> {
+fn stored_subjects(plant: &Plant, port: u16) -> BTreeSet<String> {
     let entries = plant.request("boss", "GET", RULES).send(port).json();
     entries
         .as_array()
@@ -40,7 +40,7 @@ fn replicas_lose_no_change_and_let_only_one_of_two_equal_ones_in() {
             writers.collect::<Vec<_>>().into_iter().flat_map(|writer| writer.join().unwrap()).collect()
         });
         let count = |wanted| statuses.iter().filter(|status| **status == wanted).count();
-        assert_eq!((count(201), count(409), granted(&plant, replica.port).len()), (25, 75, 25));
+        assert_eq!((count(201), count(409), stored_subjects(&plant, replica.port).len()), (25, 75, 25));
         plant.until_read_gets("u24", 200);
     });
 }
@@ -49,7 +49,7 @@ fn replicas_lose_no_change_and_let_only_one_of_two_equal_ones_in() {
 fn a_lost_database_gives_503_while_the_filters_go_on() {
     Database::each(|database| {
         let plant = Plant::start(database);
-        plant.grant("ann");
+        plant.add_entry("ann");
         assert_eq!(health(plant.server.port).1["status"], "ok");
         database.set_reachable(false);
         let refusal = plant.manage("boss", &format!("POST {RULES}"), Some(&entry(&plant.issuer, "bob")), 503);
@@ -60,7 +60,7 @@ fn a_lost_database_gives_503_while_the_filters_go_on() {
         assert_eq!((status, &report["status"], &report["store"]), (503, &json!("down"), &json!("down")));
         assert!(!plant.server.process.log().contains("answers again"));
         database.set_reachable(true);
-        plant.grant("bob");
+        plant.add_entry("bob");
         assert_eq!(health(plant.server.port).0, 200);
         let log = plant.server.process.log();
         assert!(
@@ -75,7 +75,7 @@ fn a_server_that_starts_without_its_database_takes_no_rule_from_the_filters() {
     Database::each(|empty| {
         let (original, folder) = (Database::sqlite(), Folder::new());
         let mut plant = Plant::start(&original);
-        plant.grant("ann");
+        plant.add_entry("ann");
         folder.run(&format!("serve export rules.json --store {}", original.location()), 0);
         for _restart in 0..2 {
             plant.restart(empty);
@@ -89,7 +89,7 @@ fn a_server_that_starts_without_its_database_takes_no_rule_from_the_filters() {
         }
         plant.gateway.logged(&["keeping the last good copy", "another database"]);
         folder.run(&format!("serve import rules.json --store {}", empty.location()), 0);
-        plant.grant("bob");
+        plant.add_entry("bob");
         ["bob", "ann"].iter().for_each(|name| plant.until_read_gets(name, 200));
     });
 }
@@ -98,7 +98,7 @@ fn a_server_that_starts_without_its_database_takes_no_rule_from_the_filters() {
 fn a_full_disk_refuses_the_change_and_keeps_the_rest() {
     Database::each(|database| {
         let mut plant = Plant::start(database);
-        plant.grant("ann");
+        plant.add_entry("ann");
         plant.server.kill();
         // A test cannot fill a real disk. SQLite meets a limit on the file's size, and PostgreSQL raises its error.
         if let Database::Postgres(_) = database {
@@ -110,7 +110,7 @@ fn a_full_disk_refuses_the_change_and_keeps_the_rest() {
         let large = entry(&plant.issuer, &"x".repeat(500_000));
         let refusal = plant.gateway.send(&plant.request("boss", "POST", RULES).json(&large));
         assert_eq!(refusal.status, if let Database::Postgres(_) = database { 507 } else { 503 }, "{refusal:?}");
-        assert_eq!(granted(&plant, plant.server.port), ["ann".to_owned()].into());
+        assert_eq!(stored_subjects(&plant, plant.server.port), ["ann".to_owned()].into());
         assert_eq!(health(plant.server.port).1["store"], "write_failed");
         plant.gateway.passes(plant.request("ann", "GET", DATA));
     });
@@ -121,19 +121,19 @@ fn an_export_moves_to_another_database_and_an_import_is_all_or_nothing() {
     Database::each(|database| {
         let (source, folder) = (Database::sqlite(), Folder::new());
         let mut plant = Plant::start(&source);
-        plant.grant("ann");
+        plant.add_entry("ann");
         assert!(folder.run(&format!("serve export rules.json --store {}", source.location()), 0).contains("1 record"));
         plant.restart(database);
         folder.run(&format!("serve accept --store {}", database.location()), 0);
         plant.until_read_gets("ann", 403);
-        plant.grant("bob");
+        plant.add_entry("bob");
 
         let import =
             |words: &str, exit| folder.run(&format!("serve import {words} --store {}", database.location()), exit);
         assert!(import("rules.json", 2).contains("--replace"));
         folder.write("damaged.json", folder.read("rules.json").replace("Claim", "Clam"));
         assert!(import("damaged.json --replace", 2).contains("no WebTSM entry"));
-        assert_eq!(granted(&plant, plant.server.port), ["bob".to_owned()].into());
+        assert_eq!(stored_subjects(&plant, plant.server.port), ["bob".to_owned()].into());
         import("rules.json --replace", 0);
         plant.until_read_gets("ann", 200);
         plant.gateway.refuses(plant.request("bob", "GET", DATA), 403);
@@ -149,9 +149,9 @@ fn an_export_moves_to_another_database_and_an_import_is_all_or_nothing() {
 fn filters_follow_a_restored_backup_even_once_it_has_caught_up_in_numbers() {
     let database = Database::sqlite();
     let (mut plant, backup) = (Plant::start(&database), format!("{}.backup", database.location()));
-    plant.grant("ann");
+    plant.add_entry("ann");
     fs::copy(database.location(), &backup).unwrap();
-    plant.grant("eve");
+    plant.add_entry("eve");
     plant.server.kill();
     fs::rename(backup, database.location()).unwrap();
     let unseen = Server::start(&plant.config, &database, free_port());
@@ -197,7 +197,7 @@ fn a_first_copy_comes_in_pages_and_then_only_changes() {
             (first["changes"].as_array().unwrap().len() + rest.len(), rest.last()),
             (9001, Some(&json!(["plant/0", null])))
         );
-        plant.grant("ann");
+        plant.add_entry("ann");
         assert_eq!(page(&last["cursor"])["changes"].as_array().unwrap().len(), 1);
         plant.until_read_gets("u8999", 200);
         plant.until_read_gets("u0", 403);

@@ -77,14 +77,14 @@ fn a_store_that_is_past_the_limits_opens_whole_and_comes_in_pages() {
     plant.manage("boss", &format!("POST {RULES}"), Some(&entry(&plant.issuer, "bob")), 507);
     plant.manage("boss", &format!("PUT {RULES}/0"), Some(&entry(&plant.issuer, "cy")), 200);
     plant.manage("boss", &format!("DELETE {RULES}/1"), None, 204);
-    plant.grant("bob");
+    plant.add_entry("bob");
 }
 
 #[test]
 fn a_list_takes_a_limit_and_an_offset() {
     let database = Database::sqlite();
     let plant = Plant::with(&database, json!({ "disable_owner_check": true }), json!({}));
-    plant.grant("ann");
+    plant.add_entry("ann");
     for name in ["Mill", "Well"] {
         plant.manage(
             "boss",

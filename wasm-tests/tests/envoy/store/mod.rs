@@ -55,7 +55,7 @@ impl Plant {
 
     /// Lets `subject` read, and returns the new entry's path.
     #[track_caller]
-    fn grant(&self, subject: &str) -> String {
+    fn add_entry(&self, subject: &str) -> String {
         self.manage("boss", &format!("POST {RULES}"), Some(&entry(&self.issuer, subject)), 201)
             .header("location")
             .unwrap()

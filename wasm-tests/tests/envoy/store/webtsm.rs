@@ -33,17 +33,17 @@ fn a_right_is_granted_used_kept_over_a_crash_and_withdrawn() {
     Database::each(|database| {
         let mut plant = Plant::start(database);
         plant.gateway.refuses(plant.request("ann", "GET", DATA), 403);
-        let granted = plant.grant("ann");
+        let added = plant.add_entry("ann");
         let mut workers = plant.gateway.connect_to_each_worker();
         crate::fixtures::assert_all_respond(&mut workers, 200, || plant.request("ann", "GET", DATA));
         plant.gateway.refuses(plant.request("ann", "POST", DATA), 403);
 
         plant.server.kill();
         plant.gateway.passes(plant.request("ann", "GET", DATA));
-        plant.manage("boss", &format!("DELETE {granted}"), None, 503);
+        plant.manage("boss", &format!("DELETE {added}"), None, 503);
         plant.restart(database);
-        assert_eq!(plant.manage("ann", &format!("GET {granted}"), None, 200).json()["Read"], true);
-        plant.manage("boss", &format!("DELETE {granted}"), None, 204);
+        assert_eq!(plant.manage("ann", &format!("GET {added}"), None, 200).json()["Read"], true);
+        plant.manage("boss", &format!("DELETE {added}"), None, 204);
         plant.gateway.refuses(plant.request("ann", "GET", DATA), 403);
     });
 }
@@ -52,7 +52,7 @@ fn a_right_is_granted_used_kept_over_a_crash_and_withdrawn() {
 fn each_row_of_the_api_follows_the_owner_rules() {
     Database::each(|database| {
         let plant = Plant::start(database);
-        let (granted, of) = (plant.grant("ann"), |subject| entry(&plant.issuer, subject));
+        let (added, of) = (plant.add_entry("ann"), |subject| entry(&plant.issuer, subject));
         let list = |subject, path: &str| plant.manage(subject, &format!("GET {path}"), None, 200).json();
         let listed = format!("{RULES}/{}", list("boss", RULES)[0]["ID"].as_str().unwrap());
         assert_eq!((list("boss", RULES).as_array().unwrap().len(), list("eve", RULES)), (2, json!([])));
@@ -60,7 +60,7 @@ fn each_row_of_the_api_follows_the_owner_rules() {
         assert_eq!(list("ann", "/authorization/repositories"), json!({ "Plant": list("ann", RULES) }));
         assert_eq!(list("eve", "/authorization/repositories"), json!({}));
         for (subject, line, body, status) in [
-            ("eve", format!("GET {granted}"), None, 404),
+            ("eve", format!("GET {added}"), None, 404),
             ("eve", format!("POST {RULES}"), Some(json!({ "Read": true })), 400),
             ("boss", format!("POST {RULES}"), Some(json!({ "Claim": of("x")["Claim"], "read": true })), 400),
             ("boss", format!("POST {RULES}"), Some(of("")), 400),
@@ -68,22 +68,22 @@ fn each_row_of_the_api_follows_the_owner_rules() {
             ("boss", "POST /authorization/repositories/Other".into(), Some(of("eve")), 403),
             ("boss", format!("POST {RULES}"), Some(of("ann")), 409),
             ("boss", format!("PUT {RULES}/none"), Some(of("ann")), 404),
-            ("ann", format!("PUT {granted}"), Some(of("ann")), 403),
+            ("ann", format!("PUT {added}"), Some(of("ann")), 403),
             ("boss", format!("PUT {listed}"), Some(json!(7)), 409),
-            ("boss", format!("PUT {granted}"), Some(json!(7)), 400),
-            ("boss", format!("PUT {granted}"), Some(of("auditor")), 409),
-            ("ann", format!("DELETE {granted}"), None, 403),
+            ("boss", format!("PUT {added}"), Some(json!(7)), 400),
+            ("boss", format!("PUT {added}"), Some(of("auditor")), 409),
+            ("ann", format!("DELETE {added}"), None, 403),
             ("boss", format!("DELETE {listed}"), None, 409),
-            ("boss", format!("PATCH {granted}"), None, 405),
+            ("boss", format!("PATCH {added}"), None, 405),
             ("boss", format!("DELETE {RULES}"), None, 405),
         ] {
             assert_eq!(plant.manage(subject, &line, body.as_ref(), status).json()["status"], status);
         }
         let mut handed_over = of("o'brien\"; DROP TABLE postern_records; --\0ü");
         handed_over["Owner"] = of("ann")["Claim"].take();
-        plant.manage("boss", &format!("PUT {granted}"), Some(&handed_over), 200);
-        assert_eq!(list("ann", &granted)["Claim"], handed_over["Claim"]);
-        plant.manage("boss", &format!("DELETE {granted}"), None, 403);
+        plant.manage("boss", &format!("PUT {added}"), Some(&handed_over), 200);
+        assert_eq!(list("ann", &added)["Claim"], handed_over["Claim"]);
+        plant.manage("boss", &format!("DELETE {added}"), None, 403);
         assert_eq!(
             [plant.read_status("ann"), plant.read_status(handed_over["Claim"]["value"].as_str().unwrap())],
             [403, 200]
@@ -100,7 +100,7 @@ fn a_first_entry_closes_an_open_repository_and_cannot_be_deleted() {
     let plant = Plant::with(&database, open, json!({}));
     plant.gateway.logged(&["disable_owner_check"]);
     plant.until_read_gets("eve", 200);
-    let first = plant.grant("ann");
+    let first = plant.add_entry("ann");
     plant.gateway.refuses(plant.request("eve", "GET", DATA), 403);
     plant.manage("boss", &format!("DELETE {first}"), None, 409);
 
@@ -117,7 +117,7 @@ fn a_first_entry_closes_an_open_repository_and_cannot_be_deleted() {
 fn the_server_believes_only_tokens_and_the_filters_credential() {
     let database = Database::sqlite();
     let plant = Plant::start(&database);
-    plant.grant("ann");
+    plant.add_entry("ann");
     let direct = |request: Request| request.send(plant.server.port);
     let forged = Key::new(Alg::ES256, "k1").sign(&plant.issuer.claims(json!({ "sub": "boss" })));
     assert_eq!(direct(Request::get(RULES).header("x-postern-subject", "boss")).status, 401);

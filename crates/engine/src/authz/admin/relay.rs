@@ -8,7 +8,7 @@ use crate::{Denial, Obligation, Permit, Reason, RequestContext};
 
 const METHODS: [&str; 5] = ["GET", "POST", "PUT", "PATCH", "DELETE"];
 
-/// The server may have to ask the issuer and a broker before it answers.
+/// The server may have to ask the issuer and a broker before it responds.
 const CALLS_WORTH_OF_TIME: f64 = 4.0;
 
 /// The verdict on a request that the model [manages](crate::models::Model::manages), once its own checks have passed.
@@ -16,9 +16,6 @@ pub async fn relay(case: AuthzRequest<'_>) -> Result<Permit, Denial> {
     let AuthzRequest { cx, caller, .. } = case;
     let (authorizer, request) = (&cx.authorizer, &cx.request);
     caller.ok_or_else(Denial::no_token)?;
-    if cx.is_at_store() {
-        return Ok(Permit::forward(None));
-    }
     let (Some(store), Some(replica)) = (&authorizer.config.store, &authorizer.store) else {
         // Only the store's own server, which is set up with no `store`, knows a route to the nameless cluster.
         if cx.io.routes_to(String::new()).await {
@@ -72,7 +69,7 @@ fn servers_own(result: Result<Response, CallError>) -> Result<Response, Denial> 
             let cause = format!("the answer is over {bytes} bytes; ask for fewer results with `limit`");
             return Err(Reason::TooManyResults.because(cause));
         }
-        Err(fault) => fault.to_string(),
+        Err(error) => error.to_string(),
     };
     Err(Reason::StoreUnavailable.because("the rule store does not answer").hint(cause))
 }
