@@ -55,6 +55,10 @@ impl Host for Envoy {
         property(&["xds", "cluster_name"]).is_some_and(|routed| !routed.is_empty() && routed == cluster.as_bytes())
     }
 
+    fn received_bytes(&self) -> Option<u64> {
+        Some(u64::from_le_bytes(property(&["request", "total_size"])?.try_into().ok()?))
+    }
+
     fn publish_verdict(&self, verdict: &Result<Option<Rule>, Denial>) {
         let publish = |name, value: &str| _ = hostcalls::set_property(vec![name], Some(value.as_bytes()));
         let rule = match verdict {

@@ -65,6 +65,11 @@ pub trait Host {
         false
     }
 
+    /// A count that grows by each byte which the client sends after the request's head.
+    fn received_bytes(&self) -> Option<u64> {
+        None
+    }
+
     /// Offers a verdict to the proxy's access log.
     fn publish_verdict(&self, _verdict: &Result<Option<Rule>, Denial>) {}
 

@@ -44,6 +44,7 @@ impl HttpContext for StreamContext {
     fn on_http_request_body(&mut self, size: usize, ends: bool) -> Action {
         self.step(|stream| {
             stream.request.enter(size, ends);
+            stream.skip_sent_frames();
             stream.run();
             stream.end_request_body()
         })

@@ -1,5 +1,7 @@
 //! When each side of a stream pauses and when it goes on.
 
+use std::mem;
+
 use postern_engine::base::platform::Level;
 use postern_engine::{Event, Interest, Side};
 use proxy_wasm::types::Action;
@@ -38,6 +40,21 @@ impl Stream {
         }
         self.request.flush(false);
         self.request.proceed(false)
+    }
+
+    /// On a route with an `internal_redirect_policy`, frames that have left would be read again with the new ones.
+    pub(super) fn skip_sent_frames(&mut self) {
+        if self.keeps_sent == Some(false) || !self.exchange.is_socket() {
+            return;
+        }
+        let earlier = mem::replace(&mut self.received, self.worker.host.received_bytes());
+        let Some(fresh) = self.received.zip(earlier).map(|(now, earlier)| now.saturating_sub(earlier) as usize) else {
+            return;
+        };
+        self.keeps_sent = self.keeps_sent.or(self.request.has_kept_flushed(fresh));
+        if self.keeps_sent == Some(true) {
+            self.request.skip_to(fresh);
+        }
     }
 
     /// The client's side of a socket is kept writable, so that an idle socket can be sent a ping before it is closed.
@@ -123,7 +140,10 @@ impl Stream {
     pub(super) fn settle(&mut self) {
         let is_socket = self.exchange.is_socket();
         let has_frames = |pipe: &super::Pipe| {
-            is_socket && pipe.is_writable() && (pipe.unsent() > 0 || (pipe.is_released && pipe.held_bytes() > 0))
+            is_socket
+                && pipe.is_writable()
+                && !pipe.is_resuming
+                && (pipe.unsent() > 0 || (pipe.is_released && pipe.held_bytes() > 0))
         };
         if self.stage != Stage::Aborted {
             if (self.request.is_stopped && self.may_release_request()) || has_frames(&self.request) {
@@ -143,6 +163,7 @@ impl Stream {
                 }
             }
         }
+        (self.request.is_resuming, self.response.is_resuming) = (false, false);
         let buffered = self.request.held_bytes() + self.response.held_bytes();
         if buffered != self.buffered {
             self.buffered = buffered;

@@ -39,6 +39,10 @@ pub struct Stream {
     /// The last [`Event::Buffered`].
     buffered: usize,
     awaits_verdict: bool,
+    /// Whether Envoy's router leaves what it has sent in the request's buffer. `None` until that has shown.
+    keeps_sent: Option<bool>,
+    /// The host's count of the client's bytes at the last read, for as long as that matters.
+    received: Option<u64>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -66,6 +70,8 @@ impl Stream {
             still_announced: None,
             buffered: 0,
             awaits_verdict: worker.authorizer.config.log.access_log,
+            keeps_sent: None,
+            received: None,
             worker,
         }
     }

@@ -41,6 +41,10 @@ pub struct Pipe {
     /// The last callback has paused the side, and it has not been resumed.
     pub is_stopped: bool,
     is_in_callback: bool,
+    /// The host resumes only once the running callback has returned. Until then the buffer must stay as it is.
+    pub is_resuming: bool,
+    /// What the last flush has put in the buffer with the limit.
+    flushed: usize,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -69,6 +73,8 @@ impl Pipe {
             have_headers_left: false,
             is_stopped: false,
             is_in_callback: false,
+            is_resuming: false,
+            flushed: 0,
         }
     }
 
@@ -79,6 +85,18 @@ impl Pipe {
         if self.state != State::Flowing {
             self.room = self.room.max(size);
         }
+    }
+
+    /// Whether the buffer still holds what was last flushed, given that `fresh` bytes have come since. `None` where
+    /// that cannot be told.
+    pub fn has_kept_flushed(&self, fresh: usize) -> Option<bool> {
+        (self.flushed > 0).then(|| self.unread() == self.flushed + fresh)
+    }
+
+    /// Takes all but the last `fresh` bytes of the buffer as seen.
+    pub fn skip_to(&mut self, fresh: usize) {
+        self.seen = self.seen.max(self.size.saturating_sub(fresh));
+        self.passable = self.seen;
     }
 
     pub fn unread(&self) -> usize {
@@ -159,6 +177,7 @@ impl Pipe {
             let now = mem::replace(&mut self.outbox, later);
             self.write(&now);
         }
+        self.flushed = if self.state == State::Flowing { 0 } else { self.size };
         (self.size, self.seen, self.passable) = (0, 0, 0);
     }
 
@@ -204,7 +223,7 @@ impl Pipe {
     }
 
     fn write(&mut self, bytes: &[u8]) {
-        host::replace_buffer(self.buffer(), self.size, bytes);
+        host::replace_buffer(self.buffer(), self.size.max(self.flushed), bytes);
         self.size = bytes.len();
     }
 
@@ -212,7 +231,8 @@ impl Pipe {
         (self.have_headers_left, self.is_stopped, self.is_released) = (true, false, false);
     }
 
-    fn resume_host(&self) {
+    fn resume_host(&mut self) {
+        self.is_resuming = true;
         _ = match self.side {
             Side::Request => hostcalls::resume_http_request(),
             Side::Response => hostcalls::resume_http_response(),
