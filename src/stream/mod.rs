@@ -217,7 +217,7 @@ impl Stream {
     }
 
     fn abort(&mut self) {
-        if !self.response.is_complete() && self.stage != Stage::Aborted {
+        if !self.response.is_complete && self.stage != Stage::Aborted {
             self.worker.host.abort();
         }
         self.stage = Stage::Aborted;

@@ -38,6 +38,8 @@ pub struct Pipe {
     pub has_news: bool,
     pub has_ended: bool,
     pub have_headers_left: bool,
+    /// All of this side has left.
+    pub is_complete: bool,
     /// The last callback has paused the side, and it has not been resumed.
     pub is_stopped: bool,
     is_in_callback: bool,
@@ -71,6 +73,7 @@ impl Pipe {
             has_news: false,
             has_ended: false,
             have_headers_left: false,
+            is_complete: false,
             is_stopped: false,
             is_in_callback: false,
             is_resuming: false,
@@ -142,11 +145,6 @@ impl Pipe {
     /// Whether bytes were read, and nothing is to leave.
     pub fn is_emptied(&self) -> bool {
         self.seen > 0 && self.unread() == 0 && self.outbox.is_empty()
-    }
-
-    /// Whether all of this side has left.
-    pub fn is_complete(&self) -> bool {
-        self.has_ended && self.have_headers_left && !self.is_stopped && !self.is_in_callback && self.outbox.is_empty()
     }
 
     pub fn is_writable(&self) -> bool {
@@ -229,6 +227,7 @@ impl Pipe {
 
     fn note_gone(&mut self) {
         (self.have_headers_left, self.is_stopped, self.is_released) = (true, false, false);
+        self.is_complete = self.has_ended && self.outbox.is_empty();
     }
 
     fn resume_host(&mut self) {
