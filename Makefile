@@ -98,7 +98,7 @@ lint: rust python ## Check formatting, and run clippy, ruff and mypy
 test-build: rust
 	$(TEST) --no-run
 
-test-unit: rust ## Run the tests that need no proxy: the engine's, the command's and the case files
+test-unit: rust databases ## Run the tests that need no proxy: the engine's, the command's and the case files
 	$(TEST) --exclude postern-wasm-tests --exclude postern-kong-tests
 
 test-wasm32: rust wasm-bindgen ## Run the engine's tests on wasm32, in Node.js
