@@ -19,8 +19,11 @@ pub(crate) struct Conventions {
     /// Whether a topic's items tell where something is.
     pub has_positions: fn(&str) -> bool,
     /// For a path below an item that shows other resources: the path of the collection that has the same items.
-    pub shown_at: for<'a> fn(&[&'a str]) -> Option<(Vec<&'a str>, Extent)>,
+    pub shown_at: for<'a> fn(&[&'a str]) -> Option<Shown<'a>>,
 }
+
+/// A collection's path, and how many of its items are shown.
+type Shown<'a> = (Vec<&'a str>, Extent);
 
 pub struct Endpoints {
     pub(super) conventions: &'static Conventions,

@@ -16,14 +16,14 @@ keeper: { '/v2/trackables/:trackable_id': [UPDATE_OWN, DELETE_OWN], '/cars/:car_
 
 fn faults(text: &str) -> Vec<String> {
     let found = models::compile(&*ModelName::DeepHub.build(&Config::default()), text, 10_000).err();
-    found.iter().flat_map(|found| found.iter()).map(|fault| fault.to_string()).collect()
+    found.iter().flat_map(|found| found.iter()).map(|error| error.to_string()).collect()
 }
 
 fn rig(policy: &str, endpoints: Value) -> Rig {
     Rig::new(json!({ "policy": { "inline": policy }, "deephub": endpoints }))
 }
 
-/// Whether the answer would be filtered.
+/// Whether the response would be filtered.
 fn decide(rig: &Rig, roles: &[&str], line: &str, body: &str) -> Result<bool, Reason> {
     let owned = json!({
         "provider_ids": ["p1", "summary", "p%32", "tag.1"], "trackable_ids": ["t1", "t3"], "car_ids": ["c1", "3"],
@@ -36,7 +36,7 @@ fn decide(rig: &Rig, roles: &[&str], line: &str, body: &str) -> Result<bool, Rea
 }
 
 #[test]
-fn all_faults_come_at_once_each_with_a_likely_fix() {
+fn all_errors_come_at_once_each_with_a_likely_fix() {
     let text = "a:\n  /x/:id: [READ_ALL, READ_ANY, READ_OWN]\n  /x/:other/: []\n  x/y: []\n  /x/*/y: READ_ANY\n  /z:\n/b: []\n";
     let want = [
         "line 2: unknown permission `READ_ALL` (did you mean `READ_ANY`?)",

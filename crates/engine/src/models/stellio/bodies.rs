@@ -40,29 +40,29 @@ struct Summary {
 
 struct Write<'a> {
     policy: &'a StellioPolicy,
-    case: AuthzRequest<'a>,
+    request: AuthzRequest<'a>,
     principal: &'a TenantPrincipal<'a>,
     written: Written,
-    demand: RequiredRight,
+    required: RequiredRight,
     records: bool,
 }
 
 pub(super) async fn decide_write(
     policy: &StellioPolicy,
-    case: AuthzRequest<'_>,
+    request: AuthzRequest<'_>,
     principal: &TenantPrincipal<'_>,
     written: Written,
-    demand: RequiredRight,
+    required: RequiredRight,
 ) -> Result<Permit, Denial> {
-    let authorizer = &case.cx.authorizer;
-    let records = authorizer.store.is_some() && !matches!(demand, RequiredRight::May(_));
+    let authorizer = &request.cx.authorizer;
+    let records = authorizer.store.is_some() && !matches!(required, RequiredRight::May(_));
     if principal.is_admin && !records {
         return Ok(Permit::forward(None));
     }
     if records && written == Written::Entities {
-        case.cx.edit(Edit::Set("accept-encoding".into(), "identity".into()));
+        request.cx.edit(Edit::Set("accept-encoding".into(), "identity".into()));
     }
-    let (rule, recorded) = match (Write { policy, case, principal, written, demand, records }).check().await {
+    let (rule, recorded) = match (Write { policy, request, principal, written, required, records }).check().await {
         // An admin's body is read only to learn of new entities, and never refused.
         Err(denial) if principal.is_admin => {
             let cause = denial.hint.unwrap_or(denial.message);
@@ -74,7 +74,7 @@ pub(super) async fn decide_write(
         checked => checked?,
     };
     match recorded {
-        Some(recorder) => Ok(Permit { rule, then: recorder.attach(case.cx) }),
+        Some(recorder) => Ok(Permit { rule, then: recorder.attach(request.cx) }),
         None => Ok(Permit::forward(rule)),
     }
 }
@@ -88,23 +88,23 @@ pub(super) async fn read_query(policy: &StellioPolicy, cx: &RequestContext) -> R
 
 impl Write<'_> {
     async fn check(&self) -> Result<(Option<Rule>, Option<Recorder>), Denial> {
-        let Self { case, principal, demand, records, .. } = *self;
+        let Self { request, principal, required, records, .. } = *self;
         let Summary { entities, creatable: mut new } = self.read().await?;
         let named: Vec<_> = entities.iter().map(|(id, change)| Named { id, change: change.as_ref() }).collect();
-        let is_upsert = matches!(demand, RequiredRight::Upsert | RequiredRight::UpsertHistory);
-        let check = Check { cx: case.cx, principal, demand, asks_for_all: records && is_upsert };
+        let is_upsert = matches!(required, RequiredRight::Upsert | RequiredRight::UpsertHistory);
+        let check = Check { cx: request.cx, principal, required, asks_for_all: records && is_upsert };
         let allowed = check.run(&named).await?;
         // Whoever may only write an entity must not become its owner.
         new.retain(|entity| records && (!is_upsert || allowed.absent.contains(&entity.id)));
-        let Some(caller) = case.caller.filter(|_| !new.is_empty()) else { return Ok((allowed.rule, None)) };
+        let Some(caller) = request.caller.filter(|_| !new.is_empty()) else { return Ok((allowed.rule, None)) };
         let creator = subject_of(caller)?;
-        case.cx.authorizer.store.iter().try_for_each(|store| store.check_room(creator))?;
+        request.cx.authorizer.store.iter().try_for_each(|store| store.check_room(creator))?;
         let is_batch_upsert = is_upsert && self.written == Written::Entities;
         Ok((allowed.rule, Some(Recorder::of_creation(principal, creator, new, is_batch_upsert))))
     }
 
     async fn read(&self) -> Result<Summary, Denial> {
-        let (cx, is_admin) = (self.case.cx, self.principal.is_admin);
+        let (cx, is_admin) = (self.request.cx, self.principal.is_admin);
         let (_, document, contexts) = read(self.policy, cx, self.written != Written::Ids && !is_admin).await?;
         let max_batch = MAX_BATCH.max(cx.authorizer.config.limits.body_bytes / BYTES_PER_ENTITY);
         if document.as_array().is_some_and(|batch| batch.len() > max_batch) {
@@ -135,7 +135,7 @@ impl Write<'_> {
             Ok(NewEntity { id: (*id).to_owned(), scopes: scopes.into_iter().map(str::to_owned).collect(), access })
         };
         let creatable =
-            entities.iter().zip(&ids).filter(|_| !matches!(self.demand, RequiredRight::May(_))).map(new_entity);
+            entities.iter().zip(&ids).filter(|_| !matches!(self.required, RequiredRight::May(_))).map(new_entity);
         let creatable = creatable.collect::<Result<_, Denial>>()?;
         Ok(Summary { entities: self.changes(&ids, items, contexts.trust())?, creatable })
     }
@@ -150,14 +150,14 @@ impl Write<'_> {
             });
             entities.get_mut(position).into_iter().for_each(|(_, bodies)| bodies.push(item));
         }
-        if self.principal.is_admin || self.written == Written::Ids || self.demand == RequiredRight::Create {
+        if self.principal.is_admin || self.written == Written::Ids || self.required == RequiredRight::Create {
             return Ok(entities.into_iter().map(|(id, _)| (id.to_owned(), None)).collect());
         }
-        self.principal.with_rights(&self.case.cx.authorizer, |rights| {
+        self.principal.with_rights(&self.request.cx.authorizer, |rights| {
             let reading = Reading {
                 listed: &self.policy.contexts,
                 trust,
-                replaces: self.demand == RequiredRight::Upsert,
+                replaces: self.required == RequiredRight::Upsert,
                 rights,
             };
             let change_of = |id, bodies: &[&Value]| {

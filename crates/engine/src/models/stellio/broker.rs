@@ -88,34 +88,34 @@ impl Broker<'_> {
     pub async fn fetch(&self, look_up: LookUp<'_>, io: &HostIo) -> Result<Found, Denial> {
         let (mut found, mut open) = (Found::default(), vec![look_up]);
         while let Some(look_up) = open.pop() {
-            let answer = io.call(self.call(&look_up.url)).await;
-            open.extend(self.read(&look_up, answer, &mut found)?);
+            let response = io.call(self.call(&look_up.url)).await;
+            open.extend(self.read(&look_up, response, &mut found)?);
         }
         Ok(found)
     }
 
-    /// Adds the answer to `found`, or gives the smaller look-ups that must take its place.
+    /// Adds the response to `found`, or gives the smaller look-ups that must take its place.
     pub fn read<'i>(
         &self,
         look_up: &LookUp<'i>,
-        answer: Result<Response, CallError>,
+        response: Result<Response, CallError>,
         found: &mut Found,
     ) -> Result<Vec<LookUp<'i>>, Denial> {
         let LookUp { ids, url } = look_up;
-        match (&answer, ids.as_slice()) {
+        match (&response, ids.as_slice()) {
             (Err(CallError::TooLarge(_)), [id]) => found.set(id, Presence::Unreadable),
             (Err(CallError::TooLarge(_)), _) => {
                 return ids.chunks(ids.len().div_ceil(2)).map(|half| self.look_up_of(half.to_vec())).collect();
             }
             _ => {
-                let body = look_up.list_in(answer)?;
+                let body = look_up.list_in(response)?;
                 let heads: Vec<Head<'_>> = parse(url, &body)?;
                 ids.iter().for_each(|id| found.set(id, Presence::Absent));
                 for head in heads {
                     if !ids.contains(&head.id.as_str()) {
                         return Err(unavailable("the broker sent an entity that was not asked for"));
                     }
-                    found.set(&head.id, head.facts().map_or(Presence::Unreadable, Presence::Live));
+                    found.set(&head.id, head.attributes().map_or(Presence::Unreadable, Presence::Live));
                 }
             }
         }
@@ -127,7 +127,7 @@ impl Broker<'_> {
         match io.call(self.call(&url)).await {
             Ok(Response { status: 404, .. }) => Ok(false),
             Ok(Response { status: 206, .. }) | Err(CallError::TooLarge(_)) => Ok(true),
-            answer => expect_ok(&url, answer).map(|_| true).map_err(unavailable),
+            response => expect_ok(&url, response).map(|_| true).map_err(unavailable),
         }
     }
 
@@ -143,12 +143,12 @@ impl Broker<'_> {
 }
 
 impl LookUp<'_> {
-    /// The entities in an answer, as a JSON array.
-    pub fn list_in(&self, answer: Result<Response, CallError>) -> Result<Vec<u8>, Denial> {
-        match answer {
-            answer if self.url.target.contains('?') => list_in(&self.url, answer),
+    /// The entities in a response, as a JSON array.
+    pub fn list_in(&self, response: Result<Response, CallError>) -> Result<Vec<u8>, Denial> {
+        match response {
+            response if self.url.target.contains('?') => list_in(&self.url, response),
             Ok(Response { status: 404, .. }) => Ok(b"[]".into()),
-            answer => Ok([&b"["[..], &expect_ok(&self.url, answer).map_err(unavailable)?.body, b"]"].concat()),
+            response => Ok([&b"["[..], &expect_ok(&self.url, response).map_err(unavailable)?.body, b"]"].concat()),
         }
     }
 }
@@ -163,9 +163,9 @@ impl Found {
         self.0.get(id)
     }
 
-    pub fn facts(&self, id: &str) -> Option<&EntityAttributes> {
+    pub fn attributes(&self, id: &str) -> Option<&EntityAttributes> {
         match self.presence(id)? {
-            Presence::Live(facts) => Some(facts),
+            Presence::Live(attributes) => Some(attributes),
             _ => None,
         }
     }
@@ -177,7 +177,7 @@ impl Found {
 }
 
 impl Head<'_> {
-    fn facts(&self) -> Option<EntityAttributes> {
+    fn attributes(&self) -> Option<EntityAttributes> {
         let names = |raw: &RawValue| {
             let names = Some(raw.get()).filter(|text| text.len() <= MAX_NAMES_BYTES)?;
             Some(one_or_many(&serde_json::from_str(names).ok()?)?.into_iter().map(str::to_owned).collect())
@@ -205,8 +205,8 @@ pub(super) fn groups<'i>(ids: impl IntoIterator<Item = &'i str>, max_ids: usize)
 }
 
 /// The ids of the entities that a query gave.
-pub(super) fn ids_in(url: &Url, answer: Result<Response, CallError>) -> Result<Vec<String>, Denial> {
-    Ok(parse::<Head<'_>>(url, &list_in(url, answer)?)?.into_iter().map(|head| head.id).collect())
+pub(super) fn ids_in(url: &Url, response: Result<Response, CallError>) -> Result<Vec<String>, Denial> {
+    Ok(parse::<Head<'_>>(url, &list_in(url, response)?)?.into_iter().map(|head| head.id).collect())
 }
 
 pub(super) fn parse<'a, T: Deserialize<'a>>(url: &Url, list: &'a [u8]) -> Result<Vec<T>, Denial> {
@@ -218,14 +218,14 @@ pub(super) fn unavailable(cause: impl ToString) -> Denial {
 }
 
 /// A broker makes a tenant only with its first entity, and says 404 until then.
-fn list_in(url: &Url, answer: Result<Response, CallError>) -> Result<Vec<u8>, Denial> {
+fn list_in(url: &Url, response: Result<Response, CallError>) -> Result<Vec<u8>, Denial> {
     let lacks_tenant = |response: &Response| {
         let problem: Value = serde_json::from_slice(&response.body).unwrap_or_default();
         let kind = problem.get("type").and_then(Value::as_str);
         kind.is_some_and(|kind| NO_TENANT.iter().any(|name| kind.ends_with(name)))
     };
-    match answer {
+    match response {
         Ok(response) if response.status == 404 && lacks_tenant(&response) => Ok(b"[]".into()),
-        answer => Ok(expect_ok(url, answer).map_err(unavailable)?.body),
+        response => Ok(expect_ok(url, response).map_err(unavailable)?.body),
     }
 }

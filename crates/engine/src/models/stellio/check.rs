@@ -1,4 +1,4 @@
-//! Checks a request's demand on each entity that it names, with the look-ups that this takes.
+//! Checks the right that a request needs on each entity that it names, with the look-ups that this takes.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -14,7 +14,7 @@ const MAX_NAMED: usize = 10;
 pub(super) struct Check<'a> {
     pub cx: &'a RequestContext,
     pub principal: &'a TenantPrincipal<'a>,
-    pub demand: RequiredRight,
+    pub required: RequiredRight,
     /// Look up each id that could be allowed, to learn which are new.
     pub asks_for_all: bool,
 }
@@ -67,13 +67,13 @@ impl Check<'_> {
             // Boxed, so that a decision by id does not carry a look-up's state.
             Box::pin(self.look_up_and_judge(open, &mut verdicts)).await?;
         }
-        verdicts.conclude(self.demand)
+        verdicts.finish(self.required)
     }
 
     fn needs_look_up(&self, rights: &Rights<'_>, entity: &Named<'_>) -> bool {
-        let is_allowed = || rights.allows(self.demand, entity.id, &Found::default()).is_some();
+        let is_allowed = || rights.allows(self.required, entity.id, &Found::default()).is_some();
         let could_raise = entity.change.is_some() && rights.could_gain_admin(entity.id);
-        rights.needs_look_up(self.demand, entity.id) || ((self.asks_for_all || could_raise) && is_allowed())
+        rights.needs_look_up(self.required, entity.id) || ((self.asks_for_all || could_raise) && is_allowed())
     }
 
     /// Judges after each call, so that no more than one call's entities are held.
@@ -94,7 +94,7 @@ impl Check<'_> {
         for look_up in broker.plan(open.keys().copied())? {
             let entries: Vec<_> = look_up.ids.iter().filter_map(|id| open.remove(id)).collect();
             let mut found = broker.fetch(look_up, io).await?;
-            for (_, Named { id, .. }) in entries.iter().filter(|_| self.demand == RequiredRight::UpsertHistory) {
+            for (_, Named { id, .. }) in entries.iter().filter(|_| self.required == RequiredRight::UpsertHistory) {
                 if found.exists(id) == Some(false) && broker.has_history(id, io).await? {
                     found.set(id, Presence::HistoryOnly);
                 }
@@ -106,13 +106,13 @@ impl Check<'_> {
 
     fn judge(&self, rights: &Rights<'_>, entry: (usize, &Named<'_>), found: &Found, verdicts: &mut Verdicts) {
         let (position, &Named { id, change }) = entry;
-        if let Some(facts) = found.facts(id) {
+        if let Some(attributes) = found.attributes(id) {
             self.cx.note(|| {
-                let (types, scopes) = (Vec::from_iter(&facts.types), Vec::from_iter(&facts.scopes));
+                let (types, scopes) = (Vec::from_iter(&attributes.types), Vec::from_iter(&attributes.scopes));
                 format!("{} has the types {types:?} and the scopes {scopes:?}", Quoted(id))
             });
         }
-        let rule = rights.allows(self.demand, id, found);
+        let rule = rights.allows(self.required, id, found);
         let would_raise = rule.is_some() && change.is_some_and(|change| rights.would_raise(id, change, found));
         match rule.filter(|_| !would_raise) {
             Some(rule) => verdicts.allowed.rule = verdicts.allowed.rule.take().or(rule),
@@ -129,10 +129,10 @@ impl Check<'_> {
 }
 
 impl Verdicts {
-    fn conclude(self, demand: RequiredRight) -> Result<Allowed, Denial> {
+    fn finish(self, required: RequiredRight) -> Result<Allowed, Denial> {
         let Some(first) = self.refused.values().next() else { return Ok(self.allowed) };
         let named = self.refused.values().map(|refusal| refusal.id.as_str()).collect::<Vec<_>>().join(", ");
-        let message = match demand {
+        let message = match required {
             _ if first.would_raise => {
                 format!("a change of types or scope that could raise the caller's right needs `admin`: {named}")
             }

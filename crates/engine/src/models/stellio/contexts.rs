@@ -6,8 +6,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::permission::PermissionError;
 use crate::base::http::Headers;
-use crate::base::text::Quoted;
 use crate::models::ngsi::{self, NgsiError};
 
 const DEFAULT_VOCABULARY: &str = "https://uri.etsi.org/ngsi-ld/default-context/";
@@ -32,16 +32,12 @@ impl Contexts {
     }
 
     /// The IRI of a type under the contexts at `urls`.
-    pub fn expand(&self, name: &str, urls: &[&str]) -> Result<String, String> {
+    pub fn expand(&self, name: &str, urls: &[&str]) -> Result<String, PermissionError> {
         if name.contains(':') {
             return Ok(name.to_owned());
         }
         if let Some(unknown) = urls.iter().find(|url| !self.knows(url)) {
-            return Err(format!(
-                "the context {} is not in `contexts`, so {} has no meaning",
-                Quoted(unknown),
-                Quoted(name)
-            ));
+            return Err(PermissionError::UnknownContext { url: (*unknown).into(), name: name.into() });
         }
         let defined = urls.iter().rev().find_map(|url| self.0.get(*url)?.get(name));
         Ok(defined.cloned().unwrap_or_else(|| in_default_vocabulary(name)))

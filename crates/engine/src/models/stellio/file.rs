@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 use super::StellioPolicy;
 use super::contexts::Contexts;
 use super::index::Index;
-use super::permission::{Draft, Permission};
+use super::permission::{Draft, Permission, PermissionError};
 use crate::base::diagnostic::{Diagnostic, Diagnostics};
 use crate::base::text::Quoted;
 use crate::base::yaml::{self, Node};
@@ -99,13 +99,13 @@ pub(super) fn read(root: &Node, has_several_issuers: bool, found: &mut Diagnosti
         let tenant = reader.read(entry, root.get("tenants")?.get(&name)?);
         let is_nameable = (1..=256).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_graphic());
         if tenants.insert(name.clone(), tenant.into()).is_some() || !is_nameable {
-            let fault = Diagnostic::error(
+            let error = Diagnostic::error(
                 root.place_of(&["tenants", &name]),
                 format!("{} cannot name a further tenant", Quoted(&name)),
             );
             reader
                 .found
-                .add(fault.help("use 1 to 256 visible ASCII characters; the default tenant stands at the top level"));
+                .add(error.help("use 1 to 256 visible ASCII characters; the default tenant stands at the top level"));
         }
     }
     let claims_paths = file.claims_paths.unwrap_or_else(|| DEFAULT_CLAIMS.map(str::to_owned).into());
@@ -137,14 +137,14 @@ impl TenantReader<'_> {
         if nodes.len() == entry.permissions.len() {
             for (draft, node) in entry.permissions.into_iter().zip(nodes) {
                 if let Err(cause) = self.add(draft, node, &mut tenant) {
-                    self.found.add(Diagnostic::error(node.place, cause));
+                    self.found.add(Diagnostic::error(node.place, cause.to_string()));
                 }
             }
         }
         tenant
     }
 
-    fn add(&mut self, draft: Draft, node: &Node, tenant: &mut Tenant) -> Result<(), String> {
+    fn add(&mut self, draft: Draft, node: &Node, tenant: &mut Tenant) -> Result<(), PermissionError> {
         if draft.assignee.is_none() {
             let warning =
                 Diagnostic::warning(node.place, "without an `assignee`, every authenticated caller gets this");
@@ -153,7 +153,7 @@ impl TenantReader<'_> {
         let permission = draft.complete(self.contexts)?;
         permission.check_action()?;
         match (tenant.index.has(&permission.id), node.get("id").is_none_or(Node::is_null)) {
-            (true, false) => return Err(format!("the id {} is given twice", Quoted(&permission.id))),
+            (true, false) => return Err(PermissionError::RepeatedId(permission.id)),
             (true, true) => self.found.add(Diagnostic::warning(node.place, "this repeats an earlier permission")),
             (false, _) => {
                 tenant.index.insert(&permission, Some(node.place.line));

@@ -60,7 +60,7 @@ pub(super) async fn decide(
     principal: &TenantPrincipal<'_>,
     update: Update<'_>,
 ) -> Result<Option<Rule>, Denial> {
-    let check = Check { cx, principal, demand: RequiredRight::May(Action::Write), asks_for_all: false };
+    let check = Check { cx, principal, required: RequiredRight::May(Action::Write), asks_for_all: false };
     // First, so that the service gets nothing of a request that its path alone refuses.
     let rule = check.run(&[Named { id: update.id, change: None }]).await?.rule;
     if principal.is_admin {

@@ -5,31 +5,31 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::hash::Hash;
 use std::rc::Rc;
 
-use super::permission::{Action, Class, Permission, Target};
+use super::permission::{Action, Class, Permission, PermissionError, Target};
 use crate::Rule;
 use crate::sync::store::StoredRules;
 
 /// One tenant's permissions, with no more of each than decisions need.
 #[derive(Default)]
 pub(super) struct Index {
-    by_entity: HashMap<Rc<str>, Vec<Grant>>,
+    by_entity: HashMap<Rc<str>, Vec<Assignment>>,
     by_assignee: HashMap<Rc<str>, Held>,
     /// The `own` permissions by type and scope that nobody got by naming a scope first.
-    owning: Vec<Rc<ClassGrant>>,
+    owning: Vec<Rc<ClassAssignment>>,
     /// For each permission's id, its key in one of the two maps above.
     filed_under: HashMap<Rc<str>, Rc<str>>,
 }
 
-pub(super) struct Grant {
+pub(super) struct Assignment {
     pub id: Rc<str>,
     pub assignee: Rc<str>,
     pub action: Action,
     line: Option<u32>,
 }
 
-pub(super) struct ClassGrant {
+pub(super) struct ClassAssignment {
     pub class: Class,
-    pub grant: Grant,
+    pub assignment: Assignment,
     /// See [`Permission::founder`].
     pub founder: Option<Rc<str>>,
 }
@@ -37,9 +37,9 @@ pub(super) struct ClassGrant {
 /// One assignee's permissions by type and scope.
 #[derive(Default)]
 pub(super) struct Held {
-    by_id: BTreeMap<Rc<str>, Rc<ClassGrant>>,
-    by_scope: HashMap<String, Vec<Rc<ClassGrant>>>,
-    in_any_scope: Vec<Rc<ClassGrant>>,
+    by_id: BTreeMap<Rc<str>, Rc<ClassAssignment>>,
+    by_scope: HashMap<String, Vec<Rc<ClassAssignment>>>,
+    in_any_scope: Vec<Rc<ClassAssignment>>,
     /// How many there are of each action.
     counts: BTreeMap<Action, usize>,
 }
@@ -61,26 +61,27 @@ impl Index {
 
     pub fn insert(&mut self, permission: &Permission, line: Option<u32>) {
         let (id, assignee): (Rc<str>, Rc<str>) = (permission.id.as_str().into(), permission.assignee.as_str().into());
-        let grant = Grant { id: id.clone(), assignee: assignee.clone(), action: permission.action, line };
+        let assignment = Assignment { id: id.clone(), assignee: assignee.clone(), action: permission.action, line };
         let key = match &permission.target {
             Target::Id(entity) => {
                 let entity: Rc<str> = entity.as_str().into();
                 // Most entities have just their owner.
-                self.by_entity.entry(entity.clone()).or_insert_with(|| Vec::with_capacity(1)).push(grant);
+                self.by_entity.entry(entity.clone()).or_insert_with(|| Vec::with_capacity(1)).push(assignment);
                 entity
             }
             Target::Class(class) => {
                 let founder = permission.founder.as_deref().map(Rc::from);
-                let grant = Rc::new(ClassGrant { class: class.clone(), grant, founder });
-                self.owning.extend((permission.owns_class() && grant.founder.is_none()).then(|| grant.clone()));
-                self.by_assignee.entry(assignee.clone()).or_default().insert(grant);
+                let assignment = Rc::new(ClassAssignment { class: class.clone(), assignment, founder });
+                self.owning
+                    .extend((permission.owns_class() && assignment.founder.is_none()).then(|| assignment.clone()));
+                self.by_assignee.entry(assignee.clone()).or_default().insert(assignment);
                 assignee
             }
         };
         self.filed_under.insert(id, key);
     }
 
-    pub fn on_entity(&self, entity: &str) -> &[Grant] {
+    pub fn on_entity(&self, entity: &str) -> &[Assignment] {
         self.by_entity.get(entity).map_or(&[], Vec::as_slice)
     }
 
@@ -88,22 +89,22 @@ impl Index {
         self.by_assignee.get(assignee)
     }
 
-    pub fn owning(&self) -> &[Rc<ClassGrant>] {
+    pub fn owning(&self) -> &[Rc<ClassAssignment>] {
         &self.owning
     }
 
-    pub fn classes(&self) -> impl Iterator<Item = &ClassGrant> {
+    pub fn classes(&self) -> impl Iterator<Item = &ClassAssignment> {
         self.by_assignee.values().flat_map(|held| held.by_id.values()).map(Rc::as_ref)
     }
 
-    pub fn grants(&self) -> impl Iterator<Item = &Grant> {
-        self.by_entity.values().flatten().chain(self.classes().map(|it| &it.grant))
+    pub fn assignments(&self) -> impl Iterator<Item = &Assignment> {
+        self.by_entity.values().flatten().chain(self.classes().map(|it| &it.assignment))
     }
 
     /// Only stored permissions are removed, and none of those is in `owning`.
     fn remove(&mut self, id: &str) {
         let Some(key) = self.filed_under.remove(id) else { return };
-        take_out(&mut self.by_entity, &key, |grant| &*grant.id != id);
+        take_out(&mut self.by_entity, &key, |assignment| &*assignment.id != id);
         if self.by_assignee.get_mut(&key).is_some_and(|held| held.remove(id)) {
             self.by_assignee.remove(&key);
         }
@@ -120,35 +121,35 @@ impl Held {
     }
 
     /// Those that name one of `scopes`, or no scope at all.
-    pub fn in_scopes<'a, 's, S>(&'a self, scopes: S) -> impl Iterator<Item = &'a ClassGrant> + use<'a, 's, S>
+    pub fn in_scopes<'a, 's, S>(&'a self, scopes: S) -> impl Iterator<Item = &'a ClassAssignment> + use<'a, 's, S>
     where
         S: Iterator<Item = &'s String>,
     {
         scopes.filter_map(|scope| self.by_scope.get(scope)).flatten().chain(&self.in_any_scope).map(Rc::as_ref)
     }
 
-    fn insert(&mut self, grant: Rc<ClassGrant>) {
-        for scope in grant.class.scopes.iter().flatten().collect::<BTreeSet<_>>() {
-            self.by_scope.entry(scope.clone()).or_default().push(grant.clone());
+    fn insert(&mut self, assignment: Rc<ClassAssignment>) {
+        for scope in assignment.class.scopes.iter().flatten().collect::<BTreeSet<_>>() {
+            self.by_scope.entry(scope.clone()).or_default().push(assignment.clone());
         }
-        self.in_any_scope.extend(grant.class.scopes.is_none().then(|| grant.clone()));
-        *self.counts.entry(grant.grant.action).or_default() += 1;
-        self.by_id.insert(grant.grant.id.clone(), grant);
+        self.in_any_scope.extend(assignment.class.scopes.is_none().then(|| assignment.clone()));
+        *self.counts.entry(assignment.assignment.action).or_default() += 1;
+        self.by_id.insert(assignment.assignment.id.clone(), assignment);
     }
 
     /// Says whether none is left.
     fn remove(&mut self, id: &str) -> bool {
         if let Some(removed) = self.by_id.remove(id) {
-            let is_other = |grant: &Rc<ClassGrant>| !Rc::ptr_eq(grant, &removed);
+            let is_other = |assignment: &Rc<ClassAssignment>| !Rc::ptr_eq(assignment, &removed);
             removed.class.scopes.iter().flatten().for_each(|scope| take_out(&mut self.by_scope, scope, is_other));
             self.in_any_scope.retain(is_other);
-            self.counts.entry(removed.grant.action).and_modify(|count| *count -= 1);
+            self.counts.entry(removed.assignment.action).and_modify(|count| *count -= 1);
         }
         self.by_id.is_empty()
     }
 }
 
-impl Grant {
+impl Assignment {
     pub fn cite(&self) -> Rule {
         Rule { role: self.assignee.clone(), name: self.id.clone(), line: self.line }
     }
@@ -160,11 +161,11 @@ impl StoredPermissions {
     }
 
     /// Sets or removes a permission, and returns what it has become.
-    pub fn put(&mut self, tenant: &str, id: &str, record: Option<&str>) -> Result<Option<Permission>, String> {
+    pub fn put(&mut self, tenant: &str, id: &str, record: Option<&str>) -> Result<Option<Permission>, PermissionError> {
         let index = self.0.entry(tenant.to_owned()).or_default();
         index.remove(id);
         match record.map(Permission::from_record).transpose()? {
-            Some(permission) if permission.id != id => Err("its `id` is not that of its key".into()),
+            Some(permission) if permission.id != id => Err(PermissionError::OtherId),
             permission => Ok(permission.inspect(|permission| index.insert(permission, None))),
         }
     }
@@ -172,19 +173,21 @@ impl StoredPermissions {
 
 impl StoredRules for StoredPermissions {
     fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String> {
-        match RecordKey::parse(key)? {
-            RecordKey::Permission(tenant, id) => self.put(tenant, id, value).map(drop),
+        match RecordKey::parse(key).map_err(|error| error.to_string())? {
+            RecordKey::Permission(tenant, id) => {
+                self.put(tenant, id, value).map(drop).map_err(|error| error.to_string())
+            }
             RecordKey::User(..) => Ok(()),
         }
     }
 }
 
 impl<'a> RecordKey<'a> {
-    pub fn parse(key: &'a str) -> Result<Self, String> {
+    pub fn parse(key: &'a str) -> Result<Self, PermissionError> {
         match key.splitn(3, ' ').collect::<Vec<_>>().as_slice() {
             ["permission", tenant, id] => Ok(Self::Permission(tenant, id)),
             ["user", tenant, id] => Ok(Self::User(tenant, id)),
-            _ => Err("its key names neither a permission nor a user".into()),
+            _ => Err(PermissionError::UnknownKey),
         }
     }
 

@@ -22,16 +22,16 @@ use crate::{Authorizer, Denial, Obligation, Permit};
 
 pub(super) async fn decide(
     policy: &StellioPolicy,
-    case: AuthzRequest<'_>,
+    request: AuthzRequest<'_>,
     principal: &TenantPrincipal<'_>,
     among: Among,
 ) -> Result<Permit, Denial> {
-    let (cx, authorizer) = (case.cx, &case.cx.authorizer);
+    let (cx, authorizer) = (request.cx, &request.cx.authorizer);
     let has_classes = principal.with_rights(authorizer, |rights| rights.has_classes(Action::Read))?;
     if has_classes {
         Broker::url(&authorizer.config, "")?;
     }
-    cx.note(|| "the answer keeps only entities that the caller may read".into());
+    cx.note(|| "the response keeps only entities that the caller may read".into());
     ask_for_filterable_response(cx);
     let contexts = match cx.request.method.as_str() {
         "POST" => bodies::read_query(policy, cx).await?,
@@ -42,7 +42,7 @@ pub(super) async fn decide(
     let policy = Box::new(EntityPolicy {
         authorizer,
         principal,
-        url: looks_up.then(|| url_at_broker(case)).transpose()?,
+        url: looks_up.then(|| url_at_broker(request)).transpose()?,
         contexts,
         among,
         shown: HashSet::new(),
@@ -54,10 +54,13 @@ pub(super) async fn decide(
 }
 
 /// The request, with its edits, at `broker_url`.
-fn url_at_broker(case: AuthzRequest<'_>) -> Result<Url, Denial> {
-    let segments = case.path.segments();
+fn url_at_broker(request: AuthzRequest<'_>) -> Result<Url, Denial> {
+    let segments = request.path.segments();
     let path: Vec<_> = segments.iter().skip(ngsi::ROOT.len()).map(|segment| path_segment(segment)).collect();
-    Broker::url(&case.cx.authorizer.config, &format!("{}{}", path.join("/"), case.cx.edited_request().query_for_call()))
+    Broker::url(
+        &request.cx.authorizer.config,
+        &format!("{}{}", path.join("/"), request.cx.edited_request().query_for_call()),
+    )
 }
 
 struct EntityPolicy {

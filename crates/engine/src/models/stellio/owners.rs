@@ -86,12 +86,12 @@ impl Recorder {
             Event::Erased { .. } => (200..300).contains(&status),
             Event::Created { .. } if !needs_body => status == 201,
             Event::Created { entities, .. } => {
-                let answer: Value = serde_json::from_slice(body).unwrap_or_default();
+                let response: Value = serde_json::from_slice(body).unwrap_or_default();
                 let Some(listed) =
-                    (if status == 207 { answer.get("success") } else { Some(&answer) }).and_then(Value::as_array)
+                    (if status == 207 { response.get("success") } else { Some(&response) }).and_then(Value::as_array)
                 else {
                     platform.count("store.lost_reports", 1);
-                    platform.log(Level::Error, "postern: no owner is recorded: the broker's answer lists no ids");
+                    platform.log(Level::Error, "postern: no owner is recorded: the broker's response lists no ids");
                     return None;
                 };
                 let created: HashSet<_> = listed.iter().filter_map(Value::as_str).collect();
@@ -103,30 +103,30 @@ impl Recorder {
         serde_json::to_vec(&report).ok().filter(|_| is_confirmed)
     }
 
-    async fn observe(self, answer: &UpstreamResponse) {
-        let (cx, authorizer) = (&*answer.cx, &answer.cx.authorizer);
+    async fn observe(self, response: &UpstreamResponse) {
+        let (cx, authorizer) = (&*response.cx, &response.cx.authorizer);
         let (mut body, mut last) = (Vec::new(), Vec::new());
-        // The last chunk waits, so that the client cannot act on the answer before its owner holds.
-        while self.needs_body(answer.status) && body.len() <= authorizer.config.limits.policy_bytes {
-            let Some(chunk) = answer.next_chunk().await else { break };
+        // The last chunk waits, so that the client cannot act on the response before its owner holds.
+        while self.needs_body(response.status) && body.len() <= authorizer.config.limits.policy_bytes {
+            let Some(chunk) = response.next_chunk().await else { break };
             body.extend_from_slice(&chunk);
-            answer.send(std::mem::replace(&mut last, chunk));
+            response.send(std::mem::replace(&mut last, chunk));
         }
-        match authorizer.store.as_ref().zip(self.report(cx, answer.status, &body)) {
+        match authorizer.store.as_ref().zip(self.report(cx, response.status, &body)) {
             Some((store, report)) if authorizer.platform.capabilities().calls_during_responses => {
                 store.report(report, &cx.io).await;
             }
             Some((store, report)) => store.report_later(report),
             None => {}
         }
-        answer.send(last);
+        response.send(last);
     }
 }
 
 impl ResponseFilter for Recorder {
-    fn guard<'a>(self: Box<Self>, answer: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>> {
+    fn guard<'a>(self: Box<Self>, response: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>> {
         Box::pin(async move {
-            self.observe(answer).await;
+            self.observe(response).await;
             Ok(())
         })
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::contexts::Contexts;
-use crate::base::text::uuid_of;
+use crate::base::text::{Quoted, uuid_of};
 
 pub(super) const AUTHENTICATED: &str = "urn:ngsi-ld:Subject:authenticated";
 pub(super) const PUBLIC: &str = "urn:ngsi-ld:Subject:public";
@@ -108,21 +108,54 @@ pub(super) struct EntityAttributes {
     pub scopes: BTreeSet<String>,
 }
 
+/// Why a permission, in the policy file or in a stored record, is refused.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum PermissionError {
+    #[error(transparent)]
+    Json(#[from] serde_json::Error),
+    #[error("`id` must be an absolute URI of at most {MAX_ID} bytes")]
+    BadId,
+    #[error("the id {} is given twice", Quoted(.0))]
+    RepeatedId(String),
+    #[error("the context {} is not in `contexts`, so {} has no meaning", Quoted(.url), Quoted(.name))]
+    UnknownContext { url: String, name: String },
+    #[error("`founder` is no member of a permission")]
+    Founder,
+    #[error("`assignee` is empty")]
+    EmptyAssignee,
+    #[error("`types` and `scopes` may not be empty")]
+    EmptyList,
+    #[error("the target's `id` must be an absolute URI")]
+    TargetNotUri,
+    #[error("a target has either `id`, or at least one of `types` and `scopes`")]
+    MixedTarget,
+    #[error("it has no `assignee`")]
+    NoAssignee,
+    #[error("every authenticated caller can get `write` at most")]
+    TooMuchForAuthenticated,
+    #[error("the public can get only `read`")]
+    TooMuchForPublic,
+    #[error("its `id` is not that of its key")]
+    OtherId,
+    #[error("its key names neither a permission nor a user")]
+    UnknownKey,
+}
+
 impl Draft {
     /// Checks the shape, and leaves the action to [`Permission::check_action`].
-    pub fn complete(self, contexts: &Contexts) -> Result<Permission, String> {
+    pub fn complete(self, contexts: &Contexts) -> Result<Permission, PermissionError> {
         if self.founder.is_some() {
-            return Err("`founder` is no member of a permission".into());
+            return Err(PermissionError::Founder);
         }
         let urls = self.context.map(OneOrMany::into_list).unwrap_or_default();
         let target = self.target.complete(contexts, &urls.iter().map(String::as_str).collect::<Vec<_>>())?;
         let assignee = self.assignee.unwrap_or_else(|| AUTHENTICATED.to_owned());
         if assignee.is_empty() {
-            return Err("`assignee` is empty".into());
+            return Err(PermissionError::EmptyAssignee);
         }
         let id = self.id.unwrap_or_else(|| id_from(&json!([target.to_json(), assignee, self.action])));
         if !is_uri(&id) || id.len() > MAX_ID {
-            return Err(format!("`id` must be an absolute URI of at most {MAX_ID} bytes"));
+            return Err(PermissionError::BadId);
         }
         let Self { action, assigner, created_at, modified_at, .. } = self;
         Ok(Permission { id, target, assignee, action, assigner, created_at, modified_at, founder: None })
@@ -130,19 +163,19 @@ impl Draft {
 }
 
 impl DraftTarget {
-    fn complete(self, contexts: &Contexts, urls: &[&str]) -> Result<Target, String> {
+    fn complete(self, contexts: &Contexts, urls: &[&str]) -> Result<Target, PermissionError> {
         let (types, scopes) = (self.types.map(OneOrMany::into_list), self.scopes.map(OneOrMany::into_list));
         if [&types, &scopes].into_iter().flatten().any(|list| list.is_empty() || list.iter().any(String::is_empty)) {
-            return Err("`types` and `scopes` may not be empty".into());
+            return Err(PermissionError::EmptyList);
         }
         match (self.id, types.is_some() || scopes.is_some()) {
             (Some(id), false) if is_uri(&id) => Ok(Target::Id(id)),
-            (Some(_), false) => Err("the target's `id` must be an absolute URI".into()),
+            (Some(_), false) => Err(PermissionError::TargetNotUri),
             (None, true) => {
                 let expand = |names: Vec<String>| names.iter().map(|name| contexts.expand(name, urls)).collect();
                 Ok(Target::Class(Class { types: types.map(expand).transpose()?, scopes }))
             }
-            _ => Err("a target has either `id`, or at least one of `types` and `scopes`".into()),
+            _ => Err(PermissionError::MixedTarget),
         }
     }
 }
@@ -157,11 +190,11 @@ impl OneOrMany {
 }
 
 impl Permission {
-    pub fn from_record(record: &str) -> Result<Self, String> {
-        let mut draft: Draft = serde_json::from_str(record).map_err(|error| error.to_string())?;
+    pub fn from_record(record: &str) -> Result<Self, PermissionError> {
+        let mut draft: Draft = serde_json::from_str(record)?;
         // In a record, nothing is left to a default.
         if draft.assignee.is_none() {
-            return Err("it has no `assignee`".into());
+            return Err(PermissionError::NoAssignee);
         }
         let founder = draft.founder.take();
         let mut permission = draft.complete(&Contexts::default())?;
@@ -169,12 +202,10 @@ impl Permission {
         permission.check_action().map(|()| permission)
     }
 
-    pub fn check_action(&self) -> Result<(), String> {
+    pub fn check_action(&self) -> Result<(), PermissionError> {
         match self.assignee.as_str() {
-            AUTHENTICATED if self.action > Action::Write => {
-                Err("every authenticated caller can get `write` at most".into())
-            }
-            PUBLIC if self.action > Action::Read => Err("the public can get only `read`".into()),
+            AUTHENTICATED if self.action > Action::Write => Err(PermissionError::TooMuchForAuthenticated),
+            PUBLIC if self.action > Action::Read => Err(PermissionError::TooMuchForPublic),
             _ => Ok(()),
         }
     }

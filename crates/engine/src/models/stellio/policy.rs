@@ -8,7 +8,7 @@ use super::check::{Check, Named};
 use super::contexts::Contexts;
 use super::file::Tenant;
 use super::fragments::{self, Update};
-use super::index::Grant;
+use super::index::Assignment;
 use super::owners::Recorder;
 use super::permission::Action;
 use super::prefixes::{self, Among};
@@ -47,29 +47,29 @@ enum Row<'a> {
 
 impl StellioPolicy {
     pub fn rules(&self) -> Vec<Rule> {
-        self.tenants.values().flat_map(|tenant| tenant.index.grants()).map(Grant::cite).collect()
+        self.tenants.values().flat_map(|tenant| tenant.index.assignments()).map(Assignment::cite).collect()
     }
 
-    async fn judge(&self, case: AuthzRequest<'_>) -> Result<Permit, Denial> {
-        let AuthzRequest { cx, caller, .. } = case;
-        let (request, segments) = (&cx.request, case.path.segments());
+    async fn judge(&self, request: AuthzRequest<'_>) -> Result<Permit, Denial> {
+        let AuthzRequest { cx, caller, .. } = request;
+        let segments = request.path.segments();
         let below_root = segments.strip_prefix(&ROOT);
-        let row = below_root.and_then(|path| Row::of(&request.method, path));
+        let row = below_root.and_then(|path| Row::of(&cx.request.method, path));
         let is_public = matches!(row, Some(Row::List(_) | Row::Entity(Action::Read, ..)));
         if caller.is_none() && !(is_public && self.allow_public_permission) {
             return Err(Denial::no_token());
         }
-        let principal = TenantPrincipal::new(self, request, caller.map(Rc::as_ref))?;
+        let principal = TenantPrincipal::new(self, &cx.request, caller.map(Rc::as_ref))?;
         cx.note(|| format!("in {} the subjects are {}", principal.tenant_name, Quoted(&principal.subjects.join(", "))));
         if segments.starts_with(&MANAGEMENT) {
-            return admin::relay(case).await;
+            return admin::relay(request).await;
         }
         let row = row.ok_or_else(|| Reason::NoRule.because("no rule covers this method and path"))?;
         let may_record = match row {
-            Row::Write(_, demand) => !matches!(demand, RequiredRight::May(_)),
+            Row::Write(_, required) => !matches!(required, RequiredRight::May(_)),
             _ => matches!(row, Row::EraseHistory(_)),
         };
-        tenancy::settle(cx, may_record)?;
+        tenancy::remove_headers(cx, may_record)?;
         if !principal.is_admin {
             if matches!(row, Row::AdminOnly) {
                 return Err(Reason::NoRight.because("this needs the role `stellio-admin`"));
@@ -78,11 +78,11 @@ impl StellioPolicy {
             Query::forward(cx)?;
         }
         let one = async |action, id, among| {
-            let check = Check { cx, principal: &principal, demand: RequiredRight::May(action), asks_for_all: false };
+            let check = Check { cx, principal: &principal, required: RequiredRight::May(action), asks_for_all: false };
             let rule = check.run(&[Named { id, change: None }]).await?.rule;
             if !principal.is_admin {
                 let (contexts, broker) =
-                    (self.contexts.of(&request.headers, None)?, principal.broker(&cx.authorizer.config));
+                    (self.contexts.of(&cx.request.headers, None)?, principal.broker(&cx.authorizer.config));
                 prefixes::check_in_path(id, contexts, among, &broker, cx).await?;
             }
             Ok::<_, Denial>(rule)
@@ -92,21 +92,21 @@ impl StellioPolicy {
             Row::Update(update) => Box::pin(fragments::decide(self, cx, &principal, update)).await.map(Permit::forward),
             Row::EraseHistory(id) => {
                 let rule = one(Action::Admin, id, Among::Histories).await?;
-                Ok(Permit { rule, then: Recorder::of_erasure(&principal, id).attach(case.cx) })
+                Ok(Permit { rule, then: Recorder::of_erasure(&principal, id).attach(request.cx) })
             }
-            Row::Write(written, demand) => {
-                Box::pin(bodies::decide_write(self, case, &principal, written, demand)).await
+            Row::Write(written, required) => {
+                Box::pin(bodies::decide_write(self, request, &principal, written, required)).await
             }
-            Row::List(among) if !principal.is_admin => Box::pin(list::decide(self, case, &principal, among)).await,
+            Row::List(among) if !principal.is_admin => Box::pin(list::decide(self, request, &principal, among)).await,
             Row::List(_) | Row::AnyToken | Row::AdminOnly => Ok(Permit::forward(None)),
         }
     }
 }
 
 impl Policy for StellioPolicy {
-    fn decide<'a>(&'a self, case: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
+    fn decide<'a>(&'a self, request: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
         Box::pin(async move {
-            self.judge(case).await.map_err(|denial| match (case.caller, denial.status()) {
+            self.judge(request).await.map_err(|denial| match (request.caller, denial.status()) {
                 (None, 403 | 404) => Denial::no_token().hint(denial.message),
                 _ => denial,
             })

@@ -89,11 +89,11 @@ impl Search<'_> {
         };
         let url = Broker::url(config, &format!("{query}idPattern={pattern}&pick=id&local=true&limit={MAX_IDS}"))?;
         match self.io.call(self.broker.call(&url)).await {
-            answer @ (Ok(Response { status: 408 | 429 | 502.., .. }) | Err(_)) => ids_in(&url, answer).map(Some),
+            response @ (Ok(Response { status: 408 | 429 | 502.., .. }) | Err(_)) => ids_in(&url, response).map(Some),
             Ok(Response { status: 206 | 400..=499 | 501, .. }) => Ok(None),
             // Scorpio gives 500 for some queries that it does not take.
-            answer if self.is_presumed => Ok(ids_in(&url, answer).ok()),
-            answer => ids_in(&url, answer).map(Some),
+            response if self.is_presumed => Ok(ids_in(&url, response).ok()),
+            response => ids_in(&url, response).map(Some),
         }
     }
 }

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use super::broker::{Broker, Found, Presence};
 use super::change::Change;
 use super::file::{DEFAULT_TENANT, Tenant};
-use super::index::{ClassGrant, Grant, Held, Index, StoredPermissions};
+use super::index::{Assignment, ClassAssignment, Held, Index, StoredPermissions};
 use super::permission::{AUTHENTICATED, Action, Class, EntityAttributes, PUBLIC};
 use super::{StellioPolicy, subject_of, tenancy};
 use crate::authorizer::config::Config;
@@ -117,25 +117,25 @@ impl OwnedPrincipal {
 
 impl<'a> Rights<'a> {
     /// The permission that allows it. Without a look-up in `found`, only one on the id can.
-    pub fn may(&self, action: Action, id: &str, found: &Found) -> Option<&Grant> {
+    pub fn may(&self, action: Action, id: &str, found: &Found) -> Option<&Assignment> {
         let by_class = || {
-            let (facts, owners) = (found.facts(id)?, OnceCell::new());
+            let (attributes, owners) = (found.attributes(id)?, OnceCell::new());
             let spares_owners = |founder: &str| {
-                let owners = owners.get_or_init(|| self.owners(id, facts));
+                let owners = owners.get_or_init(|| self.owners(id, attributes));
                 owners.is_empty() || owners.contains(&founder)
             };
-            let mut holding = self.classes(action, facts.scopes.iter()).filter(|it| it.class.holds(facts));
-            holding.find(|it| it.founder.as_deref().is_none_or(spares_owners)).map(|it| &it.grant)
+            let mut holding = self.classes(action, attributes.scopes.iter()).filter(|it| it.class.holds(attributes));
+            holding.find(|it| it.founder.as_deref().is_none_or(spares_owners)).map(|it| &it.assignment)
         };
         self.by_id(action, id).or_else(by_class)
     }
 
     /// The outer `None` is a refusal. The inner one means that a role allowed it.
-    pub fn allows(&self, demand: RequiredRight, id: &str, found: &Found) -> Option<Option<Rule>> {
-        let may = |action| self.may(action, id, found).map(|grant| Some(grant.cite()));
+    pub fn allows(&self, required: RequiredRight, id: &str, found: &Found) -> Option<Option<Rule>> {
+        let may = |action| self.may(action, id, found).map(|assignment| Some(assignment.cite()));
         let may_create =
             || if self.is_taken(id) { may(Action::Admin) } else { self.principal.is_creator.then_some(None) };
-        match (demand, found.exists(id)) {
+        match (required, found.exists(id)) {
             (RequiredRight::May(action), _) => may(action),
             (RequiredRight::Create, _) | (RequiredRight::Upsert | RequiredRight::UpsertHistory, Some(false)) => {
                 may_create()
@@ -145,9 +145,9 @@ impl<'a> Rights<'a> {
         }
     }
 
-    /// Whether the broker's answer could change the verdict.
-    pub fn needs_look_up(&self, demand: RequiredRight, id: &str) -> bool {
-        match demand {
+    /// Whether the broker's response could change the verdict.
+    pub fn needs_look_up(&self, required: RequiredRight, id: &str) -> bool {
+        match required {
             RequiredRight::May(action) => self.by_id(action, id).is_none() && self.has_classes(action),
             RequiredRight::Create => self.is_taken(id) && self.needs_look_up(RequiredRight::May(Action::Admin), id),
             RequiredRight::Upsert | RequiredRight::UpsertHistory => {
@@ -175,12 +175,13 @@ impl<'a> Rights<'a> {
         }
         match found.presence(id) {
             Some(Presence::Absent | Presence::HistoryOnly) => false,
-            Some(Presence::Live(facts)) => {
+            Some(Presence::Live(attributes)) => {
                 // A class that holds it already is kept off by an owner, whom only a permission on the id makes lasting.
                 let mut on_id = self.indexes().flat_map(|index| index.on_entity(id));
-                let keeps_owner = on_id.any(|grant| grant.action == Action::Own);
-                self.classes(Action::Admin, facts.scopes.union(&change.scopes))
-                    .any(|it| change.could_bring_into(&it.class, facts) && !(keeps_owner && it.class.holds(facts)))
+                let keeps_owner = on_id.any(|assignment| assignment.action == Action::Own);
+                self.classes(Action::Admin, attributes.scopes.union(&change.scopes)).any(|it| {
+                    change.could_bring_into(&it.class, attributes) && !(keeps_owner && it.class.holds(attributes))
+                })
             }
             Some(Presence::Unreadable) | None => self.has_classes(Action::Admin),
         }
@@ -191,13 +192,13 @@ impl<'a> Rights<'a> {
     }
 
     /// The permissions by which the caller administers `target`.
-    pub fn covering(&self, target: &Class) -> impl Iterator<Item = &ClassGrant> {
+    pub fn covering(&self, target: &Class) -> impl Iterator<Item = &ClassAssignment> {
         self.classes(Action::Admin, target.scopes.iter().flatten().take(1)).filter(|it| it.class.covers(target))
     }
 
     /// The caller's permission on this id that comes nearest to allowing more.
     pub fn nearest(&self, id: &str, found: &Found) -> Option<Rule> {
-        [Action::Write, Action::Read].into_iter().find_map(|action| self.may(action, id, found)).map(Grant::cite)
+        [Action::Write, Action::Read].into_iter().find_map(|action| self.may(action, id, found)).map(Assignment::cite)
     }
 
     pub fn indexes(&self) -> impl Iterator<Item = &'a Index> + use<'a> {
@@ -210,16 +211,23 @@ impl<'a> Rights<'a> {
     }
 
     /// Those who own the entity by its id, or by a type or scope that the policy file gives them.
-    fn owners(&self, id: &str, facts: &EntityAttributes) -> Vec<&str> {
-        let by_id = self.indexes().flat_map(|index| index.on_entity(id)).filter(|grant| grant.action == Action::Own);
-        let by_class =
-            self.principal.tenant.index.owning().iter().filter(|it| it.class.holds(facts)).map(|it| &it.grant);
-        by_id.chain(by_class).map(|grant| &*grant.assignee).collect()
+    fn owners(&self, id: &str, attributes: &EntityAttributes) -> Vec<&str> {
+        let by_id =
+            self.indexes().flat_map(|index| index.on_entity(id)).filter(|assignment| assignment.action == Action::Own);
+        let by_class = self
+            .principal
+            .tenant
+            .index
+            .owning()
+            .iter()
+            .filter(|it| it.class.holds(attributes))
+            .map(|it| &it.assignment);
+        by_id.chain(by_class).map(|assignment| &*assignment.assignee).collect()
     }
 
-    fn by_id(&self, action: Action, id: &str) -> Option<&Grant> {
-        let mut grants = self.indexes().flat_map(|index| index.on_entity(id));
-        grants.find(|grant| grant.action >= action && self.principal.is(&grant.assignee))
+    fn by_id(&self, action: Action, id: &str) -> Option<&Assignment> {
+        let mut assignments = self.indexes().flat_map(|index| index.on_entity(id));
+        assignments.find(|assignment| assignment.action >= action && self.principal.is(&assignment.assignee))
     }
 
     /// Those that name one of `scopes`, or no scope at all.
@@ -227,9 +235,9 @@ impl<'a> Rights<'a> {
         &self,
         action: Action,
         scopes: impl Iterator<Item = &'s String> + Clone,
-    ) -> impl Iterator<Item = &ClassGrant> {
+    ) -> impl Iterator<Item = &ClassAssignment> {
         let held = self.held().iter().flat_map(move |held| held.in_scopes(scopes.clone()));
-        held.filter(move |it| it.grant.action >= action)
+        held.filter(move |it| it.assignment.action >= action)
     }
 
     fn held(&self) -> &[&'a Held] {

@@ -9,8 +9,8 @@ pub(super) const HEADER: &str = "ngsild-tenant";
 /// Some brokers take it for the tenant.
 const OTHER_HEADER: &str = "fiware-service";
 
-/// Removes the headers that could lead the broker elsewhere. `may_record`: its answer could change the store.
-pub(super) fn settle(cx: &RequestContext, may_record: bool) -> Result<(), Denial> {
+/// Removes the headers that could lead the broker elsewhere. `may_record`: its response could change the store.
+pub(super) fn remove_headers(cx: &RequestContext, may_record: bool) -> Result<(), Denial> {
     other_headers(&cx.request).for_each(|name| cx.remove_header(name));
     if !names_default(&cx.request) {
         return Ok(());

@@ -223,11 +223,11 @@ fn the_index_by_scope_finds_what_a_search_of_all_permissions_finds() {
         let all = index.classes().filter(|it| it.class.scopes.as_ref().is_none_or(|scopes| scopes.contains(scope)));
         let near = index.held_by("a").into_iter().flat_map(|held| held.in_scopes([scope].into_iter()));
         let (mut all, mut near): (Vec<_>, Vec<_>) =
-            (all.map(|it| &it.grant.id).collect(), near.map(|it| &it.grant.id).collect());
+            (all.map(|it| &it.assignment.id).collect(), near.map(|it| &it.assignment.id).collect());
         all.sort();
         near.sort();
         assert_eq!(all, near);
-        let has_admin = index.classes().any(|it| it.grant.action == Action::Admin);
+        let has_admin = index.classes().any(|it| it.assignment.action == Action::Admin);
         assert_eq!(index.held_by("a").is_some_and(|held| held.has(Action::Admin)), has_admin);
     }
 }

@@ -12,7 +12,7 @@ use crate::authz::admin::Plan;
 use crate::base::http::{CleanPath, Response, Slashes};
 use crate::base::text::{Quoted, path_segment};
 use crate::models::stellio::broker::Found;
-use crate::models::stellio::index::{Grant, RecordKey};
+use crate::models::stellio::index::{Assignment, RecordKey};
 use crate::models::stellio::permission::{Action, Class, Draft, PUBLIC, Permission, Target};
 use crate::models::stellio::rights::Rights;
 use crate::models::stellio::{MANAGEMENT, problem};
@@ -131,7 +131,7 @@ impl Handler<'_> {
     fn check_assignable(&self, permission: &Permission, found: &Found) -> Result<(), Denial> {
         self.check_administered(permission, found)?;
         check_not_own(permission)?;
-        permission.check_action().map_err(bad_request)?;
+        permission.check_action().map_err(|error| bad_request(error.to_string()))?;
         if permission.assignee == PUBLIC && !self.policy.allow_public_permission {
             return Err(bad_request("`allow_public_permission` is off"));
         }
@@ -158,7 +158,7 @@ impl Handler<'_> {
     }
 
     fn complete(&self, members: Map<String, Value>) -> Result<Permission, Denial> {
-        let draft = serde_json::from_value::<Draft>(members.into()).map_err(|error| error.to_string());
+        let draft = serde_json::from_value::<Draft>(members.into()).map_err(Into::into);
         let permission = draft.and_then(|draft| draft.complete(&self.policy.contexts));
         let permission = permission.map_err(|cause| bad_request(format!("the permission is invalid: {cause}")))?;
         let assigner = self.request.caller.subject().map(str::to_owned);
@@ -199,7 +199,7 @@ impl Handler<'_> {
 
 /// The id of a permission that already gives what `new` would.
 fn equivalent(rights: &Rights<'_>, new: &Permission) -> Option<String> {
-    let is_alike = |other: &&Grant| *other.assignee == new.assignee && other.action == new.action;
+    let is_alike = |other: &&Assignment| *other.assignee == new.assignee && other.action == new.action;
     let other = rights.indexes().find_map(|index| match &new.target {
         Target::Id(id) => index.on_entity(id).iter().find(is_alike),
         Target::Class(target) => {
@@ -207,7 +207,7 @@ fn equivalent(rights: &Rights<'_>, new: &Permission) -> Option<String> {
             let reaches_as_far = |founder: &str| new.founder.as_deref() == Some(founder);
             let covering =
                 near.filter(|it| it.class.covers(target) && it.founder.as_deref().is_none_or(reaches_as_far));
-            covering.map(|it| &it.grant).find(is_alike)
+            covering.map(|it| &it.assignment).find(is_alike)
         }
     });
     other.map(|other| other.id.to_string())

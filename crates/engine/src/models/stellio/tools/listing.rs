@@ -56,7 +56,7 @@ impl Handler<'_> {
     fn filter(&self) -> Result<impl Fn(&Permission) -> bool, Denial> {
         self.check_parameters(&[&FILTERS, &render::PARAMETERS, &paging::PARAMETERS])?;
         let (query, links) = (&self.query, self.links()?);
-        let expand = |name: &str| self.policy.contexts.expand(name, &links);
+        let expand = |name: &str| self.policy.contexts.expand(name, &links).map_err(|error| error.to_string());
         let types =
             query.first("targetType").map(|text| Selection::parse(text, &expand)).transpose().map_err(bad_request)?;
         // A `+` that was not percent-encoded has become a space.

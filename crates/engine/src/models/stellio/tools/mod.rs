@@ -57,12 +57,16 @@ struct Handler<'a> {
 
 impl StoredRules for Rules {
     fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String> {
-        match RecordKey::parse(key)? {
+        match RecordKey::parse(key).map_err(|error| error.to_string())? {
             RecordKey::Permission(tenant, id) => {
                 let permissions = &mut self.tenants.entry(tenant.to_owned()).or_default().permissions;
                 permissions.remove(id);
-                permissions
-                    .extend(self.index.put(tenant, id, value)?.map(|permission| (id.to_owned(), permission.into())));
+                permissions.extend(
+                    self.index
+                        .put(tenant, id, value)
+                        .map_err(|error| error.to_string())?
+                        .map(|permission| (id.to_owned(), permission.into())),
+                );
             }
             RecordKey::User(tenant, id) => {
                 let users = &mut self.tenants.entry(tenant.to_owned()).or_default().users;
