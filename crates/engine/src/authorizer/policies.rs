@@ -158,8 +158,8 @@ enum PolicyError {
     TooLarge(usize),
     #[error("it is an HTML page")]
     Html,
-    #[error("the bundle is for the model {}, not `{wanted}`", Quoted(found))]
-    WrongModel { found: String, wanted: ModelName },
+    #[error("the bundle is for the model `{found}`, not `{wanted}`")]
+    WrongModel { found: ModelName, wanted: ModelName },
     #[error("the bundle is named {}, and `policy.name` is {}", Quoted(found), Quoted(wanted))]
     WrongName { found: String, wanted: String },
     #[error("its revision {number} is older than {newest}, which has been in force")]
@@ -210,7 +210,9 @@ impl PolicyServer {
         report: &mut dyn FnMut(Level, String),
     ) -> Result<Installed, PolicyError> {
         let Bundle { model, name, revision: number, policy: text, .. } = bundle;
-        if model != self.model.as_str() {
+        let model: ModelName =
+            serde_json::from_value(model.into()).map_err(|error| BundleError::BadField(error.to_string()))?;
+        if self.model != model {
             return Err(PolicyError::WrongModel { found: model, wanted: self.model });
         }
         if let Some(other) = name.as_ref().filter(|name| **name != self.name) {

@@ -1,4 +1,4 @@
-//! Verdicts and their reasons. Replies, logs, metrics and `postern explain` are views of these values.
+//! Verdicts and their reasons. Local replies, logs, metrics and `postern explain` are views of these values.
 
 use std::fmt;
 use std::rc::Rc;

@@ -145,6 +145,8 @@ impl<'a> Reader<'a> {
             "indent with spaces, not tabs"
         } else if self.text.lines().take(place.line as usize).any(|line| line.contains(":\u{a0}")) {
             "a no-break space follows a colon here or above; type a plain space"
+        } else if line.starts_with("```") {
+            "remove the Markdown fence around the file"
         } else {
             "check the indentation, quotes and brackets here and just above"
         };

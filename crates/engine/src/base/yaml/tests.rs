@@ -25,6 +25,7 @@ fn what_an_editor_does_not_show_is_read_or_named() {
     assert_eq!(super::decode(b"# a\rb: 1\r").unwrap(), "# a\nb: 1\n");
     let error = value("a:\n  b:\u{a0}x\n  c: 1").unwrap_err();
     assert!(error.contains("no-break space"), "{error}");
+    assert!(value("```yaml\na: 1\n```").unwrap_err().contains("Markdown fence"));
 }
 
 #[test]

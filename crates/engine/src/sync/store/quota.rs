@@ -9,7 +9,7 @@ use crate::{Denial, Reason};
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
 pub struct Full {
     pub store: bool,
-    /// The [`digest`] of each such [account](crate::authz::admin::AdminApi::account).
+    /// The [`digest`] of each such account.
     pub accounts: Vec<String>,
 }
 

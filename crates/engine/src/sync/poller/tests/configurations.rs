@@ -55,7 +55,7 @@ fn none() -> Value {
 }
 
 fn bundle(signer: u8, name: Option<&str>, revision: u64, policy: &str) -> String {
-    let bundle = Bundle { name: name.map(Into::into), ..Bundle::new(ModelName::DeepHub, revision, policy.into()) };
+    let bundle = Bundle { name: name.map(Into::into), ..Bundle::new("deephub", revision, policy.into()) };
     bundle.encode(Some(&key(signer))).unwrap()
 }
 

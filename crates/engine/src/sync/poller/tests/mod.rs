@@ -7,7 +7,6 @@ use serde_json::{Value, json};
 use super::*;
 use crate::base::platform::{Capabilities, Offline};
 use crate::base::task::Call;
-use crate::models::ModelName;
 use crate::sync::bundle::Bundle;
 use crate::testing::{ISSUER, NOON, Rig, jwks, key, request, token};
 
@@ -218,7 +217,7 @@ fn each_bad_download_is_logged_once_and_changes_nothing() {
 fn a_signed_policy_never_goes_back() {
     let proxy = Proxy::new(json!({ "policy": { "url": "http://p/a", "signing_keys": jwks(&[9]) } }));
     for (revision, policy, want) in [(5, CLOSED, 401), (4, OPEN, 401), (6, OPEN, 200)] {
-        proxy.serve(200, Bundle::new(ModelName::DeepHub, revision, policy.into()).encode(Some(&key(9))).unwrap());
+        proxy.serve(200, Bundle::new("deephub", revision, policy.into()).encode(Some(&key(9))).unwrap());
         proxy.run(6);
         assert_eq!(proxy.statuses(None), [want; 2], "{revision}");
     }
