@@ -114,10 +114,10 @@ impl ModelName {
     pub fn build(self, config: &Config) -> Rc<dyn Model> {
         match self {
             Self::DeepHub => Rc::new(deephub::DeepHub::new(&config.deephub)),
-            Self::Orchestra => Rc::new(orchestra::Orchestra::new(config)),
+            Self::Orchestra => Rc::new(orchestra::Orchestra),
             Self::WebTsm => Rc::new(webtsm::WebTsm::new(config)),
             Self::Stellio => Rc::new(stellio::Stellio::new(config)),
-            Self::Ishare => Rc::new(ishare::Ishare::new(config)),
+            Self::Ishare => Rc::new(ishare::Ishare::default()),
         }
     }
 

@@ -40,10 +40,6 @@ pub struct Ishare {
 }
 
 impl Ishare {
-    pub fn new(_: &Config) -> Self {
-        Self::default()
-    }
-
     async fn verify(&self, token: &[u8], cx: &RequestContext) -> Result<Rc<Caller>, Denial> {
         let (config, platform) = (&cx.authorizer.config, &*cx.authorizer.platform);
         platform.count("token_cache.misses", 1);

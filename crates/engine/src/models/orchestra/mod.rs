@@ -28,10 +28,6 @@ const USERINFO_SECONDS: f64 = 60.0;
 pub struct Orchestra;
 
 impl Orchestra {
-    pub fn new(_: &crate::authorizer::config::Config) -> Self {
-        Self
-    }
-
     async fn with_tenants(&self, caller: Rc<Caller>, cx: &RequestContext) -> Result<Rc<Caller>, Denial> {
         let authorizer = &cx.authorizer;
         let lacks = |claim| caller.claim(claim).is_none_or(serde_json::Value::is_null);
