@@ -27,3 +27,9 @@ pub fn decode_lenient(text: &str) -> Option<Vec<u8>> {
     });
     URL_SAFE_NO_PAD.decode(url_safe.collect::<Vec<_>>()).ok()
 }
+
+/// The PEM blocks in `text`, or `None` if one is damaged.
+pub(crate) fn pem_blocks(text: &str) -> Option<Vec<pem::Pem>> {
+    // `pem` leaves out a last block that is cut off, without an error.
+    pem::parse_many(text).ok().filter(|blocks| blocks.len() == text.matches("-----BEGIN ").count())
+}

@@ -14,7 +14,7 @@ use sha2::Sha256;
 use x509_cert::der::Decode;
 
 use super::key::{KeyType, Material};
-use super::{Algorithm, KeyError, PublicKey};
+use super::{Algorithm, KeyError, PublicKey, pem_blocks};
 use crate::base::platform::Platform;
 
 pub struct SigningKey(Secret);
@@ -31,7 +31,7 @@ impl SigningKey {
     /// Reads an RSA, EC or Ed25519 key, as PKCS#8 or in OpenSSL's older forms.
     pub fn from_pem(text: &str) -> Result<Self, KeyError> {
         use KeyError::UnreadablePrivate;
-        let blocks = pem::parse_many(text).or(Err(UnreadablePrivate))?;
+        let blocks = pem_blocks(text).ok_or(UnreadablePrivate)?;
         let block = blocks.iter().find(|block| block.tag().ends_with("PRIVATE KEY")).ok_or(KeyError::NoPrivatePem)?;
         let der = block.contents();
         let secret = match block.tag() {

@@ -103,6 +103,15 @@ fn a_pkcs8_key_is_read_by_its_algorithm() {
 }
 
 #[test]
+fn a_pem_block_that_is_cut_off_is_damaged() {
+    let block = pem::encode(&pem::Pem::new("PRIVATE KEY", [7; 90]));
+    let cut = block.split_at(60).0;
+    assert_eq!(pem_blocks(&block.repeat(2)).unwrap().len(), 2);
+    assert!(pem_blocks(&format!("{block}{cut}")).is_none());
+    assert!(matches!(SigningKey::from_pem(cut), Err(KeyError::UnreadablePrivate)));
+}
+
+#[test]
 fn a_key_set_in_a_string_is_refused_with_the_remedy() {
     let error = KeySet::from_jwks(&jwks(&[1]).to_string().into(), &mut drop).err().unwrap().to_string();
     assert!(error.contains(r#"write {"keys": [...]} with no quotes"#), "{error}");

@@ -11,7 +11,7 @@ use x509_cert::der::{Decode, Encode, Header, Reader, SliceReader};
 use x509_cert::ext::pkix::{BasicConstraints, KeyUsage};
 
 use crate::base::text::digest;
-use crate::jose::{Algorithm, PublicKey, decode_lenient};
+use crate::jose::{Algorithm, PublicKey, decode_lenient, pem_blocks};
 use crate::{Platform, Time};
 
 const LENGTHS: RangeInclusive<usize> = 2..=8;
@@ -203,6 +203,6 @@ impl TrustedList {
 }
 
 fn certificates_in(text: &str) -> Result<impl Iterator<Item = Vec<u8>>, ChainError> {
-    let blocks = pem::parse_many(text).or(Err(ChainError::Malformed))?;
+    let blocks = pem_blocks(text).ok_or(ChainError::Malformed)?;
     Ok(blocks.into_iter().filter(|block| block.tag() == "CERTIFICATE").map(pem::Pem::into_contents))
 }
