@@ -17,6 +17,8 @@ pub struct Issuer {
     /// Stop, restart and inspect the provider through this.
     pub server: Mock,
     state: Arc<Mutex<State>>,
+    /// The same in every token, since one with a later `exp` renews a socket's earlier one.
+    expiry: i64,
 }
 
 #[derive(Default)]
@@ -41,7 +43,7 @@ impl Issuer {
             let state = served.lock().unwrap();
             state.fault.as_ref().or(state.routes.get(request.path())).cloned().unwrap_or(Reply::status(404))
         });
-        let issuer = Self { key, server, state };
+        let issuer = Self { key, server, state, expiry: now() + 3600 };
         issuer.publish(&[&issuer.key]);
         issuer.describe(json!({}));
         issuer
@@ -64,9 +66,9 @@ impl Issuer {
         entry
     }
 
-    /// `claims` with `iss`, `aud` and an `exp` in an hour, where those are absent.
+    /// `claims` with `iss`, `aud` and an `exp` an hour after the issuer started, where those are absent.
     pub fn claims(&self, claims: Value) -> Value {
-        let mut all = json!({ "iss": self.url(), "aud": AUDIENCE, "exp": now() + 3600 });
+        let mut all = json!({ "iss": self.url(), "aud": AUDIENCE, "exp": self.expiry });
         for (name, value) in claims.as_object().expect("claims are an object") {
             all[name] = value.clone();
         }
