@@ -38,6 +38,19 @@ tests:
     expect: allow
     client_gets: [{ id: forklift-1 }]
   - { <<: *own-forklifts, request: GET /v2/trackables/motions }
+  - name: a list that cannot be read is withheld
+    caller: anna
+    request: GET /v2/providers
+    answer: { headers: { content-type: text/csv }, body: "tag-1,tag-2" }
+    expect: deny
+    status: 502
+  - name: a list that breaks on its way is cut off
+    caller: anna
+    request: GET /v2/providers
+    answer: { chunks: ['["tag-1",', 'tag-2]'] }
+    expect: deny
+    status: 200
+    cut_off: true
   - name: a driver reports their own tag
     caller: anna
     request: PUT /v2/providers/locations
@@ -79,3 +92,28 @@ tests:
   - { <<: *tag, caller: sam, message: { event: subscribe, topic: fence_events, params: { fence_id: dock } } }
   - { <<: *tag, caller: radio, message: { event: message, topic: location_updates, payload: [{ provider_id: tag-9 }] } }
   - { <<: *tag, caller: radio, expect: deny }
+  - name: a driver's subscription brings only their own tags
+    caller: anna
+    request: GET /v2/ws/socket
+    messages:
+      - from_client: &subscribe { event: subscribe, topic: location_updates }
+      - from_service: &subscribed { event: subscribed, topic: location_updates, subscription_id: 1 }
+      - from_service: &update
+          event: message
+          topic: location_updates
+          subscription_id: 1
+          payload: [{ provider_id: tag-1 }, { provider_id: tag-2 }]
+      - from_service: { <<: *update, payload: [{ provider_id: tag-2 }] }
+    expect: allow
+    to_service: [*subscribe]
+    to_client: [*subscribed, { <<: *update, payload: [{ provider_id: tag-1 }] }]
+  - name: a position for another's tag never reaches the hub
+    caller: anna
+    request: GET /v2/ws/socket
+    messages:
+      - from_client: &own { event: message, topic: location_updates, payload: [{ provider_id: tag-1 }] }
+      - from_client: { <<: *own, payload: [{ provider_id: tag-2 }] }
+    expect: deny
+    reason: not_owner
+    to_service: [*own]
+    cut_off: false

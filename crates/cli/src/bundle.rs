@@ -65,8 +65,8 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
     });
     let (bundle, model, revision) = match built {
         Ok(built) => built,
-        Err(faults) => {
-            console.fail(&faults.into());
+        Err(errors) => {
+            console.fail(&errors.into());
             return Ok(Exit::No);
         }
     };
@@ -106,13 +106,13 @@ pub fn pack(
     key: Option<&SigningKey>,
     config: &Config,
 ) -> Result<String, Findings> {
-    let fault = |message| Diagnostic::error(Place::START, message);
+    let error = |message| Diagnostic::error(Place::START, message);
     let bundle = Bundle::new(file.model, revision, file.document.text.clone());
     let bundle = Bundle { name: name.map(str::to_owned), ..bundle }.encode(key);
-    let (bundle, limit) = (bundle.map_err(|cause| file.document.fault(fault(cause)))?, config.limits.policy_bytes);
+    let (bundle, limit) = (bundle.map_err(|cause| file.document.error(error(cause)))?, config.limits.policy_bytes);
     if bundle.len() > limit {
-        let too_large = fault(format!("its bundle has {} bytes, and the filter takes at most {limit}", bundle.len()));
-        return Err(file.document.fault(too_large.help("raise `limits.policy_bytes`, and give `--config`")));
+        let too_large = error(format!("its bundle has {} bytes, and the filter takes at most {limit}", bundle.len()));
+        return Err(file.document.error(too_large.help("raise `limits.policy_bytes`, and give `--config`")));
     }
     Ok(bundle)
 }

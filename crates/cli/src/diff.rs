@@ -1,14 +1,12 @@
-//! `postern diff`: the rights that change between two DeepHub-style policies.
+//! `postern diff`: the rights that change between two policies.
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
-use postern_engine::models::concrete;
+use anyhow::Result;
 use serde_json::json;
 
 use crate::console::{Console, counted};
-use crate::models::deephub;
-use crate::{Exit, policy};
+use crate::{Exit, models, policy};
 
 /// Show who gains and who loses which right between two DeepHub-style policies
 #[derive(clap::Args)]
@@ -31,9 +29,7 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
         anyhow::Ok(file.compile(&settings.config())?.0)
     };
     let (old, new) = (compile(&args.old)?, compile(&args.new)?);
-    let (old, new) =
-        concrete(&*old).zip(concrete(&*new)).context("only policies of the model `deephub` can be compared")?;
-    let changes = deephub::changes(old, new);
+    let changes = models::changes(&*old, &*new)?;
     let gains = changes.iter().filter(|change| change.gains).count();
     let text: String = changes.iter().map(|change| format!("{change}\n")).collect();
     let summary = format!("{} gained, {} lost", counted(gains, "right"), changes.len() - gains);

@@ -6,6 +6,7 @@ use std::path::Path;
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 use anyhow::Result;
 use postern_engine::base::diagnostic::{Diagnostic, Diagnostics, Place, Severity};
+use postern_engine::base::text;
 use postern_engine::base::yaml::{self, Node};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -60,7 +61,7 @@ impl Document {
     }
 
     pub fn decode(name: &str, bytes: &[u8]) -> Result<Self, Findings> {
-        let text = yaml::decode(bytes).map_err(|fault| Self::new(name, String::new()).fault(fault))?;
+        let text = yaml::decode(bytes).map_err(|error| Self::new(name, String::new()).error(error))?;
         Ok(Self::new(name, text))
     }
 
@@ -69,7 +70,9 @@ impl Document {
         let text = node.text().unwrap_or_default();
         let (text, position) = match (self.position, block_start(&self.text, node.place, text)) {
             (Position::Aligned(outer), Some((lines, columns))) => {
-                ("\n".repeat(lines) + text.trim_start_matches('\u{feff}'), Position::Aligned(outer + columns))
+                // A byte-order mark counts only at the very start.
+                let text = text::decode(text.as_bytes()).unwrap_or_default();
+                ("\n".repeat(lines) + &text, Position::Aligned(outer + columns))
             }
             _ => (text.to_owned(), Position::Within(self.place_in_file(node.place))),
         };
@@ -96,7 +99,7 @@ impl Document {
         found.conclude(value.zip(root)).map(|(parsed, _)| parsed).map_err(|found| self.findings(&found))
     }
 
-    pub fn fault(&self, diagnostic: Diagnostic) -> Findings {
+    pub fn error(&self, diagnostic: Diagnostic) -> Findings {
         self.findings(&diagnostic.into())
     }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use postern_engine::authorizer::config::Limits;
 use postern_engine::base::http::Response;
-use postern_engine::identity;
+use postern_engine::{Side, identity};
 use serde_json::{Map, Value};
 
 use crate::console::Console;
@@ -19,10 +19,11 @@ use crate::{Exit, files, policy};
 #[command(after_help = r#"Examples:
   postern explain permissions.yaml --claims anna.json GET /v2/providers/p1
   echo "$TOKEN" | postern explain envoy.yaml --token - PUT /v2/trackables/t1 --body '{"id":"t1"}'
+  postern explain permissions.yaml --claims anna.json GET /v2/providers --answer '["p1","p2"]'
   postern explain permissions.yaml --claims anna.json GET /v2/ws/socket \
     --message '{"event":"subscribe","topic":"location_updates"}'
 
-Exit status: 0 for allow, 1 for deny, 2 for a wrong call or a faulty file."#)]
+Exit status: 0 for allow, 1 for deny, 2 for a wrong call or an invalid file."#)]
 pub struct Args {
     /// A policy, a bundle, a configuration with an inline policy, or for ishare a file of evidence
     file: PathBuf,
@@ -42,15 +43,15 @@ pub struct Args {
     #[arg(long, value_name = "TEXT")]
     body: Option<String>,
     /// Judge this message of the client's, or @FILE, on a WebSocket at PATH
-    #[arg(long, value_name = "TEXT", conflicts_with_all = ["body", "answer"])]
+    #[arg(long, value_name = "TEXT", conflicts_with_all = ["body", "response"])]
     message: Option<String>,
     /// The stored rules, from `postern serve export`
     #[arg(long, value_name = "FILE")]
     stored: Option<PathBuf>,
-    /// The body of the service's 200 answer, or @FILE, to see what the client gets of it
-    #[arg(long, value_name = "TEXT")]
-    answer: Option<String>,
-    /// A list of answers to the filter's own calls, as `calls` in a test file
+    /// The body of the service's 200 response, or @FILE, to see which items the client gets of it
+    #[arg(long = "answer", value_name = "TEXT")]
+    response: Option<String>,
+    /// A list of responses to the filter's own calls, as `calls` in a test file
     #[arg(long, value_name = "FILE")]
     calls: Option<PathBuf>,
     #[command(flatten)]
@@ -75,10 +76,10 @@ fn scenario(args: &Args, limits: &Limits) -> Result<Scenario> {
         scenario.set_body(text_or_file(body)?);
     }
     if let Some(message) = &args.message {
-        scenario.set_message(text_or_file(message)?);
+        scenario.set_messages(vec![(Side::Request, text_or_file(message)?)]);
     }
-    if let Some(answer) = &args.answer {
-        scenario.answer = Some(Response::new(200, "application/json", text_or_file(answer)?));
+    if let Some(body) = &args.response {
+        scenario.response = Some(Response::new(200, "application/json", text_or_file(body)?));
     }
     if let Some(calls) = &args.calls {
         scenario.calls = Document::read(calls)?.parse::<Vec<MockCall>>()?.0;

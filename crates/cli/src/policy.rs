@@ -83,7 +83,7 @@ impl Reader {
     pub fn open(&self, path: &Path, bytes: &[u8]) -> Result<PolicyFile, Findings> {
         let name = path.to_string_lossy();
         let refuse = |cause: &dyn Display| {
-            Document::new(&name, String::new()).fault(Diagnostic::error(Place::START, cause.to_string()))
+            Document::new(&name, String::new()).error(Diagnostic::error(Place::START, cause.to_string()))
         };
         let plain = Document::decode(&name, bytes)?;
         let platform = Offline::at(SystemTime::now().into());
@@ -121,7 +121,7 @@ fn model_named_by(path: &Path, file: &Document) -> Result<Option<ModelName>, Fin
     for (line, text) in (1..).zip(head) {
         if let Some(name) = text.trim_start_matches(['#', ' ']).strip_prefix(MODEL_COMMENT) {
             let unknown = Diagnostic::error(Place { line, column: 1 }, "this names no model");
-            return name.trim().parse().map(Some).map_err(|known: String| file.fault(unknown.help(known)));
+            return name.trim().parse().map(Some).map_err(|known: String| file.error(unknown.help(known)));
         }
     }
     Ok(path.file_name().unwrap_or_default().to_string_lossy().rsplit('.').find_map(|part| part.parse().ok()))

@@ -1,9 +1,9 @@
-//! `postern check`: every fault of a file at once.
+//! `postern check`: every error of a file at once.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use postern_engine::base::diagnostic::{Diagnostics, Severity};
 use postern_engine::models::{ModelName, concrete};
 use serde::Serialize;
@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::console::{BAD, Console, GOOD, counted, printable};
 use crate::document::{Document, Findings};
-use crate::models::deephub::Api;
+use crate::models::Api;
 use crate::policy::{self, PolicyFile, Reader};
 use crate::proxy::{envoy, kong};
 use crate::settings::{self, Settings};
@@ -54,8 +54,7 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
     let mut results = Vec::new();
     for path in &args.files {
         let mut checked = check(path, &files::read(path)?, &reader, api.as_ref());
-        let is_comparable = checked.model.is_none_or(|model| model == ModelName::DeepHub);
-        ensure!(api.is_none() || is_comparable, "--openapi works only with the model `deephub`");
+        checked.model.filter(|_| api.is_some()).map_or(Ok(()), models::check_takes_openapi)?;
         let count = |severity| checked.findings.count(severity);
         checked.valid = count(Severity::Error) == 0 && !(args.strict && count(Severity::Warning) > 0);
         console.findings(&checked.findings);
@@ -71,7 +70,7 @@ fn check(path: &Path, bytes: &[u8], reader: &Reader, api: Option<&Api>) -> Check
     let (file, findings) = (path.display().to_string(), Findings::default());
     let mut checked = Checked { file, kind: "policy", model: None, revision: None, valid: false, findings };
     match reader.open(path, bytes) {
-        Err(faults) => checked.findings = faults,
+        Err(errors) => checked.findings = errors,
         Ok(policy) if policy.revision.is_some() => {
             (checked.kind, checked.revision) = ("bundle", policy.revision);
             checked.add_policy(&policy, &reader.settings, api);
@@ -106,7 +105,7 @@ impl Checked {
         self.model = Some(file.model);
         let (policy, warnings) = match file.compile(&settings.config()) {
             Ok(compiled) => compiled,
-            Err(faults) => return self.findings.extend(faults),
+            Err(errors) => return self.findings.extend(errors),
         };
         let mut found = Diagnostics::default();
         models::lint(&*policy, &mut found);
@@ -119,11 +118,11 @@ impl Checked {
         }
     }
 
-    /// The inline policy is checked even where the rest has faults.
+    /// The inline policy is checked even where the rest has errors.
     fn add_configuration(&mut self, document: Document, api: Option<&Api>) {
         let named = document.outline().and_then(|root| Some(root.get("policy")?.get("model")?.text()?.parse()));
         let inline = settings::inline_policy(&document);
-        let (settings, findings) = Settings::of(document).unwrap_or_else(|faults| (Settings::default(), faults));
+        let (settings, findings) = Settings::of(document).unwrap_or_else(|errors| (Settings::default(), errors));
         self.findings.extend(findings);
         self.model = settings.is_given().then(|| settings.config().policy.model);
         if let (Some(document), Ok(model)) = (inline, named.unwrap_or(Ok(ModelName::default()))) {

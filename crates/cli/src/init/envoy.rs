@@ -25,8 +25,7 @@ pub fn render(plan: &Plan, args: &Args, module: &Path) -> Result<String> {
         .map_err(|found| Document::new("the filter's configuration", filter.clone()).findings(&found))?;
     let upstream = plan.upstream.as_ref().context("name the service with --upstream")?;
     let mut clusters = cluster("service", upstream, args.ca.as_deref())?;
-    clusters +=
-        "  per_connection_buffer_limit_bytes: 262144 # one read must fit the listener's 1 MiB beside a paused list\n";
+    clusters += "  per_connection_buffer_limit_bytes: 262144 # one read must fit into the listener's 1 MiB while a list is paused\n";
     for (name, url) in config.urls().map(|url| (url.address(), url)).collect::<BTreeMap<_, _>>() {
         let is_issuer = plan.discovery.iter().chain(&args.jwks_url).any(|own| own.shares_origin(&url));
         clusters += &cluster(&name, &url, args.ca.as_deref().or(plan.issuer_ca.as_deref().filter(|_| is_issuer)))?;
@@ -60,9 +59,9 @@ static_resources:
 
 fn connection_manager(plan: &Plan, filter: &str, module: &Path) -> String {
     let (module, filter) = (quoted(&module.to_string_lossy()), indented(filter, 12));
-    let variables = match plan.filter.iter().any(|(key, _)| *key == "ishare") {
-        true => "          environment_variables: { host_env_keys: [FIWARE_JWS_PRIVATE_KEY, FIWARE_JWS_X5C] }\n",
-        false => "",
+    let variables = match plan.variables {
+        [] => String::new(),
+        names => format!("          environment_variables: {{ host_env_keys: [{}] }}\n", names.join(", ")),
     };
     let (mut routes, cors) = (plan.routes.clone(), indented(&cors(&plan.cors_origins), 6));
     routes.sort_by_key(|(prefix, _)| std::cmp::Reverse(prefix.len()));
@@ -76,11 +75,11 @@ stat_prefix: gateway
 upgrade_configs: [{{ upgrade_type: websocket }}] # a socket's messages pass through the same filters
 stream_idle_timeout: 3600s # a quiet socket stays open
 request_headers_timeout: 30s
-http_protocol_options: {{ accept_http_10: true }} # what nginx speaks to the servers behind it
+http_protocol_options: {{ accept_http_10: true }} # nginx speaks HTTP/1.0 to the servers behind it
 http2_protocol_options: {{ max_concurrent_streams: 100 }}
 normalize_path: true # routes, Postern and the service all get the same path, with `%2F` kept
 http_filters:
-  # Ahead of Postern, so that it answers preflights and a page can read a 401 or 403.
+  # CORS comes before Postern, so that it responds to preflights and a page can read a 401 or 403.
   - name: envoy.filters.http.cors
     typed_config: {{ "@type": {EXTENSIONS}.filters.http.cors.v3.Cors }}
   - name: postern

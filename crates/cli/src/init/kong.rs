@@ -1,20 +1,16 @@
-//! Converts a Kong declarative file in which FIWARE's plugin guards a service.
+//! Converts a Kong declarative file in which a plugin guards a service: finds that service and its routes.
 
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use postern_engine::base::http::Url;
 use postern_engine::base::text::Quoted;
-use serde_json::{Map, Value, json};
+use serde_json::Value;
 
 use super::Args;
 use super::plan::Plan;
 use crate::document::Document;
-
-pub const KEY_FILE: &str = "provider-key.pem";
-
-const PLUGIN: &str = "ngsi-ishare-policies";
-const BLOCKS: [&str; 4] = ["access_token", "ar", "satellite", "jws"];
+use crate::models::kong_plugin::{self, PLUGIN};
 
 /// A route on which the plugin runs.
 struct GuardedRoute<'a> {
@@ -41,53 +37,7 @@ pub fn convert(path: &Path, args: &Args, plan: &mut Plan) -> Result<()> {
     all.iter().try_for_each(|guarded| add_route(guarded.route, &upstream, plan))?;
     plan.upstream = Some(upstream);
     plan.note("routes", "only those that the plugin guarded are carried over, and no other plugin is");
-
-    let mut ishare: Map<_, _> =
-        BLOCKS.iter().filter_map(|block| Some(((*block).to_owned(), first.settings.get(block)?.clone()))).collect();
-    plan.note(&ishare.keys().cloned().collect::<Vec<_>>().join(", "), "copied");
-    if let Some(jws) = ishare.get_mut("jws").and_then(Value::as_object_mut) {
-        take_files(jws, path, plan)?;
-    }
-    if args.trusted_registries.is_empty() {
-        plan.ask(
-            "trusted_registries",
-            "a token that names its own registry now gets 403; list each with --trusted-registry",
-        );
-    }
-    if args.notification_paths.is_empty() {
-        plan.ask("notification_paths", "notifications now get 403; list each receiver's path with --notification-path");
-    }
-    ishare.insert("trusted_registries".into(), args.trusted_registries.iter().map(Url::in_full).collect());
-    ishare.insert("notification_paths".into(), json!(args.notification_paths));
-    plan.filter.extend([("policy", json!({ "model": "ishare" })), ("ishare", ishare.into())]);
-    Ok(())
-}
-
-/// Moves the key out of the configuration, and the trusted authorities into it.
-fn take_files(jws: &mut Map<String, Value>, kong_file: &Path, plan: &mut Plan) -> Result<()> {
-    let mut take_pem = |key| {
-        jws.remove(key).and_then(|value| value.as_str().filter(|text| text.contains("-----BEGIN")).map(str::to_owned))
-    };
-    let chain;
-    (plan.provider_key, chain) = (take_pem("private_key"), take_pem("x5c"));
-    match plan.provider_key {
-        Some(_) => plan
-            .note("jws.private_key", format!("moved to {KEY_FILE}, since Envoy's admin pages show its configuration")),
-        None => plan.note("jws.private_key", "give it to Envoy in the variable FIWARE_JWS_PRIVATE_KEY"),
-    }
-    match chain {
-        Some(chain) => _ = jws.insert("x5c".into(), chain.into()),
-        None => plan.note("jws.x5c", "give it to Envoy in the variable FIWARE_JWS_X5C"),
-    }
-    if let Some(Value::String(named)) =
-        jws.get_mut("root_ca_file").filter(|value| !value.to_string().contains("-----BEGIN"))
-    {
-        *named = Document::read(&kong_file.with_file_name("").join(&*named))
-            .context("`root_ca_file` must be readable here")?
-            .text;
-        plan.note("jws.root_ca_file", "its certificates are now in the configuration, since a filter opens no files");
-    }
-    Ok(())
+    kong_plugin::convert(first.settings, path, args, plan)
 }
 
 fn add_route(route: &Value, upstream: &Url, plan: &mut Plan) -> Result<()> {

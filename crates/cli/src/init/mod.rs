@@ -10,7 +10,7 @@ use std::net::SocketAddr;
 use std::path::{self, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use plan::Plan;
+pub use plan::{Plan, Secret};
 use postern_engine::base::http::Url;
 use postern_engine::models::ModelName;
 use serde_json::json;
@@ -63,10 +63,10 @@ pub struct Args {
     service: Option<String>,
     /// With --kong: a registry that tokens may name; may be repeated
     #[arg(long = "trusted-registry", value_name = "ORIGIN", requires = "kong")]
-    trusted_registries: Vec<Url>,
+    pub trusted_registries: Vec<Url>,
     /// With --kong: a path that receives notifications; may be repeated
     #[arg(long = "notification-path", value_name = "PATH", requires = "kong")]
-    notification_paths: Vec<String>,
+    pub notification_paths: Vec<String>,
     /// With webtsm and stellio: where `postern serve` will listen
     #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:8181")]
     store_url: Url,
@@ -112,7 +112,7 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
     Settings::found_in(Document::new("the new envoy.yaml", configuration.clone()))?;
     let module = module::bytes()?;
     let mut written = vec![("envoy.yaml", configuration.as_bytes(), plan.has_store), ("postern.wasm", &module, false)];
-    written.extend(plan.provider_key.as_ref().map(|key| (kong::KEY_FILE, key.as_bytes(), true)));
+    written.extend(plan.secret.as_ref().map(|secret| (secret.file, secret.text.as_bytes(), true)));
     for (name, bytes, _) in &written {
         let path = args.output.join(name);
         let is_free = fs::symlink_metadata(&path).is_err() || fs::read(&path).is_ok_and(|there| there == *bytes);
@@ -127,8 +127,7 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
         let listen = format!("127.0.0.1:{}", args.store_url.port);
         format!("postern serve {} --config {} --listen {listen} &", word(""), word("envoy.yaml"))
     }));
-    let export = format!("export FIWARE_JWS_PRIVATE_KEY=\"$(cat {})\"", word(kong::KEY_FILE));
-    next.extend(plan.provider_key.is_some().then_some(export));
+    next.extend(plan.secret.as_ref().map(|it| format!("export {}=\"$(cat {})\"", it.variable, word(it.file))));
     next.push(format!("envoy -c {}", word("envoy.yaml")));
     let files: Vec<_> = written.iter().map(|(name, ..)| args.output.join(name).display().to_string()).collect();
     let notes: String = plan.notes.iter().map(|note| printable(&note.to_string()) + "\n").collect();

@@ -6,12 +6,12 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use postern_engine::authorizer::config::Config;
 use postern_engine::base::http::Url;
-use postern_engine::models::ModelName;
 use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use super::{Args, hub, kong};
 use crate::console::Console;
+use crate::models::InitDefaults;
 use crate::policy::Reader;
 use crate::settings::Settings;
 
@@ -29,11 +29,20 @@ pub struct Plan {
     pub tls: Option<(PathBuf, PathBuf)>,
     pub force_https: bool,
     pub cors_origins: Vec<String>,
-    pub provider_key: Option<String>,
+    /// The environment variables that the filter reads.
+    pub variables: &'static [&'static str],
+    pub secret: Option<Secret>,
     pub has_store: bool,
     /// The filter's configuration, in the order in which it is written.
     pub filter: Vec<(&'static str, Value)>,
     pub notes: Vec<Note>,
+}
+
+/// Goes into a file of its own, and from there into an environment variable.
+pub struct Secret {
+    pub file: &'static str,
+    pub variable: &'static str,
+    pub text: String,
 }
 
 /// What became of one setting of the system that is being replaced.
@@ -98,7 +107,7 @@ impl Plan {
         let file =
             args.policy.as_ref().map(|path| Reader::new(args.model, Settings::Defaults).load(path)).transpose()?;
         let model = file.as_ref().map_or(args.model.unwrap_or_default(), |(file, _)| file.model);
-        ensure!(model != ModelName::Ishare, "for the model `ishare`, give the plugin's settings with --kong");
+        let defaults = InitDefaults::of(model, self.upstream.as_ref())?;
         if let Some((file, _)) = &file {
             console.findings(&file.compile(&Config::default())?.1);
         }
@@ -106,7 +115,7 @@ impl Plan {
         let issuer = json!({
             "issuer": self.issuer.as_ref().context("name the tokens' issuer with --issuer")?,
             "audiences": self.audiences,
-            "audience_claim": (model == ModelName::Orchestra).then_some("azp"),
+            "audience_claim": defaults.audience_claim,
             "jwks_url": args.jwks_url.as_ref().map(Url::in_full),
             "openid_config_url": self.discovery.as_ref().filter(|_| args.jwks_url.is_none()).map(Url::in_full),
         });
@@ -116,9 +125,7 @@ impl Plan {
         let url = args.policy_url.as_ref().map(Url::in_full);
         let policy = json!({ "model": model, "inline": inline, "url": url, "poll_seconds": args.poll_seconds });
         self.filter.extend([("issuers", json!([issuer])), ("policy", policy)]);
-        if model == ModelName::Stellio {
-            self.filter.push(("stellio", json!({ "broker_url": self.upstream.as_ref().map(Url::in_full) })));
-        }
+        self.filter.extend(defaults.settings);
         self.has_store = model.manager().is_some() && !args.no_store;
         if self.has_store {
             self.filter.push((

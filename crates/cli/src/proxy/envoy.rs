@@ -83,8 +83,8 @@ fn configuration_of(file: &Document, plugin: &Node) -> Option<Document> {
 fn check_plugin(plugin: &Node, found: &mut Diagnostics) {
     let is_open = |policy: &&Node| policy.text().is_some_and(|it| it.eq_ignore_ascii_case("FAIL_OPEN") || it == "3");
     for setting in switched_on(plugin, "fail_open").into_iter().chain(field(plugin, "failure_policy").filter(is_open)) {
-        let fault = Diagnostic::error(setting.place, "this lets every request through once the filter has failed");
-        found.add(fault.help("write `failure_policy: FAIL_RELOAD` instead"));
+        let error = Diagnostic::error(setting.place, "this lets every request through once the filter has failed");
+        found.add(error.help("write `failure_policy: FAIL_RELOAD` instead"));
     }
 }
 

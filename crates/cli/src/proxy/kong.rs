@@ -7,14 +7,14 @@ use postern_engine::base::diagnostic::{Diagnostic, Diagnostics};
 use postern_engine::base::http::{CleanPath, Slashes, Url};
 use postern_engine::base::text::Quoted;
 use postern_engine::base::yaml::Node;
-use postern_engine::models::ModelName;
 
 use super::{has_default, items, name_of, truth};
 use crate::document::Document;
+use crate::models;
 use crate::settings::is_configuration;
 
 /// The bundled plugins that only refuse, observe or set headers. Kong runs every plugin ahead of the filter, so one
-/// that answers a request, or changes its method, path, query or body, gets round it.
+/// that responds to a request, or changes its method, path, query or body, gets round it.
 const HARMLESS_PLUGINS: [&str; 24] = [
     "acl",
     "basic-auth",
@@ -228,9 +228,8 @@ impl Route<'_> {
         for path in items(self.node.get("paths")).iter().chain(expression) {
             let stripped = path.text().and_then(|text| CleanPath::parse(text.as_bytes(), Slashes::Refused).ok());
             if stripped.is_none_or(|it| !config.strip_prefix.0.segments().starts_with(&it.segments())) {
-                // The other models can also have the prefix in their own base path.
                 let finding =
-                    if config.policy.model == ModelName::DeepHub { Diagnostic::error } else { Diagnostic::warning };
+                    if models::has_base_path(config.policy.model) { Diagnostic::warning } else { Diagnostic::error };
                 let finding = finding(path.place, "Kong strips this, so the service gets a path that was not judged");
                 found.add(finding.help("set `strip_path: false`, or the filter's `strip_prefix` to this path"));
             }

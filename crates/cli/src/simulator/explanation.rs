@@ -1,16 +1,16 @@
 //! The verdict of a scenario and the way to it, as JSON and as text.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::fmt;
 
-use postern_engine::authorizer::config::ClaimRules;
 use postern_engine::base::text::Quoted;
-use postern_engine::identity::{Caller, RoleFinding, claim_at, roles_at};
+use postern_engine::identity::{Caller, ClaimRules, RoleFinding, claim_at, roles_at};
 use postern_engine::{Denial, Rule};
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::console::{BAD, GOOD, printable};
+use super::items::ItemOutcome;
+use crate::console::{BAD, GOOD, counted, printable};
 
 #[derive(Default, Serialize)]
 pub struct Explanation {
@@ -23,9 +23,21 @@ pub struct Explanation {
     pub calls: Vec<String>,
     /// The headers that the filter sets, or with `None` removes.
     pub service_gets: BTreeMap<String, Option<String>>,
-    /// Whether the service's answer is filtered.
+    /// Whether the service's response is filtered.
     pub filtered: bool,
     pub client_gets: Option<Value>,
+    /// Of a filtered list.
+    pub items: Vec<ItemOutcome>,
+    /// The messages that reach the client on a socket.
+    pub to_client: Vec<Value>,
+    /// Not printed, since a client's message may hold a token.
+    #[serde(skip)]
+    pub to_service: Vec<Value>,
+    /// Whether the filter ends the connection, in the middle of a response or on a socket.
+    pub cut_off: bool,
+    /// Every rule that a verdict cited.
+    #[serde(skip)]
+    pub reached: HashSet<Rule>,
 }
 
 #[derive(Default, Serialize)]
@@ -51,12 +63,12 @@ pub struct CallerSummary {
     owns: Option<Value>,
 }
 
-impl Verdict {
-    pub fn allowed(rule: Option<Rule>) -> Self {
-        Self { allowed: true, rule, ..Self::default() }
-    }
-
-    pub fn denied(denial: Denial) -> Self {
+impl From<Result<Option<Rule>, Denial>> for Verdict {
+    fn from(verdict: Result<Option<Rule>, Denial>) -> Self {
+        let denial = match verdict {
+            Ok(rule) => return Self { allowed: true, rule, ..Self::default() },
+            Err(denial) => denial,
+        };
         let (status, reason) = (Some(denial.status()), Some(denial.reason.label()));
         Self { allowed: false, status, reason, message: Some(denial.message), hint: denial.hint, rule: denial.rule }
     }
@@ -115,7 +127,12 @@ impl fmt::Display for Explanation {
         rows.extend(self.service_gets.iter().filter(|_| verdict.allowed).map(|(name, value)| {
             ("service gets", value.as_ref().map_or(format!("no {name}"), |value| format!("{name}: {value}")))
         }));
-        rows.extend(self.client_gets.iter().map(|body| ("client gets", body.to_string())));
+        rows.extend((!self.to_service.is_empty()).then(|| ("service gets", counted(self.to_service.len(), "message"))));
+        rows.extend(
+            self.items.iter().map(|it| ("items", format!("{:7}  {}", it.outcome, shortened(it.item.to_string())))),
+        );
+        rows.extend(self.client_gets.iter().chain(&self.to_client).map(|body| ("client gets", body.to_string())));
+        rows.extend(self.cut_off.then(|| ("client gets", "nothing more: the connection is cut off".into())));
         let mut above = "";
         for (label, text) in rows {
             writeln!(f, "  {:12}  {}", if label == above { "" } else { label }, printable(&text))?;
@@ -125,8 +142,12 @@ impl fmt::Display for Explanation {
     }
 }
 
-/// A token may list thousands of ids.
+/// A token may list thousands of ids, and an item may be as long.
 fn shortened(text: String) -> String {
-    const LONGEST: usize = 300;
-    if text.chars().count() > LONGEST { text.chars().take(LONGEST).chain(['…']).collect() } else { text }
+    const MAX_CHARACTERS: usize = 300;
+    if text.chars().count() > MAX_CHARACTERS {
+        text.chars().take(MAX_CHARACTERS).chain(['…']).collect()
+    } else {
+        text
+    }
 }

@@ -1,4 +1,4 @@
-//! What the service and other servers answer during a scenario.
+//! The responses that a scenario gives for the service and for other servers.
 
 use std::collections::BTreeMap;
 
@@ -13,18 +13,20 @@ use serde_json::Value;
 #[derive(Clone, Deserialize, JsonSchema)]
 pub struct Content(pub Value);
 
-/// What the service answers.
+/// The service's response.
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct MockResponse {
     /// Default 200.
-    pub status: Option<u16>,
+    status: Option<u16>,
     #[serde(default)]
-    pub headers: BTreeMap<String, String>,
+    headers: BTreeMap<String, String>,
     pub body: Option<Content>,
+    /// In place of `body`: its pieces, which are streamed to the client one by one, so that it can be cut off.
+    pub chunks: Option<Vec<Content>>,
 }
 
-/// The answer to a call that the filter makes itself, to a broker or a registry.
+/// The response to a call that the filter makes itself, to a broker or a registry.
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct MockCall {
@@ -62,7 +64,7 @@ impl MockResponse {
 }
 
 impl MockCall {
-    pub(super) fn answer(&self, call: &Call) -> Option<Response> {
+    pub(super) fn response_to(&self, call: &Call) -> Option<Response> {
         let Self { method, url, status, headers, body } = self.clone();
         let mut called = call.url.target.splitn(if url.contains('?') { 1 } else { 2 }, '?').next()?.to_owned();
         if !url.starts_with('/') {
@@ -70,6 +72,6 @@ impl MockCall {
         }
         let fits = method.is_none_or(|method| method.eq_ignore_ascii_case(call.method))
             && percent_decode_str(&url).eq(percent_decode_str(&called));
-        fits.then(|| MockResponse { status, headers, body }.response())
+        fits.then(|| MockResponse { status, headers, body, chunks: None }.response())
     }
 }

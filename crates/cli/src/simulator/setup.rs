@@ -1,4 +1,4 @@
-//! Makes the authorizer for trials: the configured one, with files in place of the servers that it would follow.
+//! Makes the authorizer of a simulator: the configured one, with files in place of the servers that it would follow.
 
 use std::rc::Rc;
 use std::time::SystemTime;
@@ -12,6 +12,7 @@ use postern_engine::base::task::{CallError, HostRequest, HostResponse};
 use postern_engine::sync::store::{Page, collection};
 use serde_json::value::to_raw_value;
 
+use crate::models;
 use crate::policy::PolicyFile;
 use crate::settings::Settings;
 use crate::store::transfer::Export;
@@ -20,9 +21,7 @@ pub fn start(file: &PolicyFile, settings: &Settings, stored: Option<&Export>) ->
     let (mut config, nowhere) = (settings.config(), "http://broker".parse::<Url>().map_err(|cause| anyhow!(cause))?);
     (config.mode, config.policy.model) = (Mode::Enforce, file.model);
     (config.policy.inline, config.policy.url) = (Some(file.document.text.clone()), None);
-    config.stellio.broker_url.get_or_insert_with(|| nowhere.clone());
-    // Evidence comes from the file, so the provider's key is not needed.
-    config.ishare.ar = None;
+    models::go_offline(&mut config, &nowhere);
     let store = config.store.take().unwrap_or(StoreConfig {
         url: nowhere,
         credential: String::new(),
@@ -36,10 +35,10 @@ pub fn start(file: &PolicyFile, settings: &Settings, stored: Option<&Export>) ->
     config.store = pages.as_ref().map(|_| store);
     let platform = Rc::new(Offline::at(SystemTime::now().into()));
     let authorizer = Authorizer::new(config, platform.clone())
-        .map_err(|fault| file.compile(&settings.config()).err().map_or_else(|| anyhow!("{fault}"), Into::into))?;
+        .map_err(|error| file.compile(&settings.config()).err().map_or_else(|| anyhow!("{error}"), Into::into))?;
     let mut pages = pages.into_iter().flatten();
     for task in authorizer.store.iter().flat_map(|_| authorizer.tick()) {
-        task.finish(|want| match want {
+        task.finish(|request| match request {
             HostRequest::Call(call) if call.url.target.contains("/changes?") => {
                 HostResponse::Call(pages.next().ok_or(CallError::NoResponse))
             }

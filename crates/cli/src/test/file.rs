@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use postern_engine::authorizer::config::{ClaimRules, Config};
+use postern_engine::Side;
+use postern_engine::authorizer::config::Config;
+use postern_engine::identity::ClaimRules;
 use postern_engine::models::ModelName;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -30,7 +32,7 @@ pub struct TestFile {
     pub settings: Option<Config>,
     #[serde(default)]
     pub callers: BTreeMap<String, TestCaller>,
-    /// Answers to the filter's own calls, for every test.
+    /// Responses to the filter's own calls, for every test.
     #[serde(default)]
     pub calls: Vec<MockCall>,
     pub tests: Vec<Test>,
@@ -63,8 +65,11 @@ pub struct Test {
     pub body: Option<Content>,
     /// Makes the request a WebSocket upgrade, and judges this message of the client's.
     pub message: Option<Content>,
-    pub answer: Option<MockResponse>,
-    /// Answers to the filter's own calls. They go ahead of the file's.
+    /// In place of `message`: what both sides send on the socket, in order. One refusal makes the verdict `deny`.
+    pub messages: Option<Vec<Message>>,
+    #[serde(rename = "answer")]
+    pub response: Option<MockResponse>,
+    /// Responses to the filter's own calls. They go ahead of the file's.
     #[serde(default)]
     pub calls: Vec<MockCall>,
     pub expect: Expected,
@@ -79,6 +84,20 @@ pub struct Test {
     /// Headers that the service must get, or with `null` must not. `:path` is the path and query.
     #[serde(default)]
     pub service_gets: BTreeMap<String, Option<String>>,
+    /// All the messages that must reach the client, the filter's own included.
+    pub to_client: Option<Vec<Content>>,
+    /// All the messages that must reach the service.
+    pub to_service: Option<Vec<Content>>,
+    /// Whether the filter must end the connection, in the middle of the response or on the socket.
+    pub cut_off: Option<bool>,
+}
+
+/// A message on a socket, under one of these two keys.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Message {
+    from_client: Option<Content>,
+    from_service: Option<Content>,
 }
 
 #[derive(Clone, Copy, Deserialize, Eq, JsonSchema, PartialEq)]
@@ -86,6 +105,17 @@ pub struct Test {
 pub enum Expected {
     Allow,
     Deny,
+}
+
+impl Message {
+    /// `None` unless it has exactly one sender.
+    pub fn sent(&self) -> Option<(Side, Vec<u8>)> {
+        match (&self.from_client, &self.from_service) {
+            (Some(message), None) => Some((Side::Request, message.bytes())),
+            (None, Some(message)) => Some((Side::Response, message.bytes())),
+            _ => None,
+        }
+    }
 }
 
 impl TestCaller {

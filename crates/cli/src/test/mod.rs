@@ -107,8 +107,7 @@ impl Results {
     fn add(&mut self, suite: SuiteResult, rules: Vec<Rule>) {
         let failed = suite.failed().count();
         (self.passed, self.failed) = (self.passed + suite.tests.len() - failed, self.failed + failed);
-        let reached: HashSet<_> =
-            suite.tests.iter().filter_map(|test| test.explanation.verdict.rule.as_ref()).collect();
+        let reached: HashSet<_> = suite.tests.iter().flat_map(|test| &test.explanation.reached).collect();
         let known = self.unreached.keys().find(|known| files::is_same(Path::new(known), Path::new(&suite.policy)));
         let policy = known.unwrap_or(&suite.policy).clone();
         self.unreached.entry(policy).or_insert(rules).retain(|rule| !reached.contains(rule));

@@ -3,18 +3,19 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use postern_engine::Reason;
 use postern_engine::base::diagnostic::{Diagnostic, Diagnostics};
 use postern_engine::base::text::{Quoted, nearest};
 use postern_engine::base::yaml::Node;
+use postern_engine::{Reason, Side};
 use serde::Serialize;
+use serde_json::{Value, json};
 
-use super::file::{Expected, Test, TestFile, VERSION};
+use super::file::{Expected, Message, Test, TestFile, VERSION};
 use crate::document::{Document, Findings};
 use crate::files;
 use crate::policy::{Options, Reader};
 use crate::settings::Settings;
-use crate::simulator::{Content, Explanation, MockResponse, Scenario, Simulator};
+use crate::simulator::{Content, Explanation, Scenario, Simulator};
 
 pub struct Suite {
     path: PathBuf,
@@ -39,7 +40,7 @@ impl Suite {
         let version = document.outline().and_then(|root| root.get("version").cloned());
         if let Some(newer) = version.filter(|node| node.text().and_then(|text| text.parse().ok()) > Some(VERSION)) {
             return Err(
-                document.fault(Diagnostic::error(newer.place, format!("this release reads up to version {VERSION}")))
+                document.error(Diagnostic::error(newer.place, format!("this release reads up to version {VERSION}")))
             );
         }
         let (file, root) = document.parse()?;
@@ -90,27 +91,28 @@ impl Suite {
 
     fn errors(&self) -> Diagnostics {
         let (file, mut found) = (&self.file, Diagnostics::default());
-        let fault = |path: &[&str], message: String| Diagnostic::error(self.root.place_of(path), message);
+        let error = |path: &[&str], message: String| Diagnostic::error(self.root.place_of(path), message);
         for (key, is_wrong, message) in [
             ("version", file.version == Some(0), "versions start at 1"),
             ("tests", file.tests.is_empty(), "there are no tests"),
             ("settings", file.config.is_some() && file.settings.is_some(), "give `config` or `settings`, not both"),
         ] {
-            is_wrong.then(|| found.add(fault(&[key], message.into())));
+            is_wrong.then(|| found.add(error(&[key], message.into())));
         }
         for (position, test) in file.tests.iter().enumerate() {
-            let fault = |key, message| fault(&["tests", &position.to_string(), key], message);
+            let error = |key, message| error(&["tests", &position.to_string(), key], message);
             let unknown = |key, word: &Option<String>, known: Vec<&str>| {
                 let word = word.as_deref().filter(|word| !known.contains(word))?;
                 let help = nearest(word, known).map(|near| format!("did you mean {}?", Quoted(near)));
-                Some(Diagnostic { help, ..fault(key, format!("unknown {key} {}", Quoted(word))) })
+                Some(Diagnostic { help, ..error(key, format!("unknown {key} {}", Quoted(word))) })
             };
             let errors = [
                 unknown("caller", &test.caller, file.callers.keys().map(String::as_str).collect()),
                 unknown("reason", &test.reason, Reason::ALL.iter().map(|reason| reason.label()).collect()),
-                scenario_of(test).err().map(|cause| fault("request", cause.to_string())),
+                scenario_of(test).err().map(|cause| error("request", cause.to_string())),
             ];
-            errors.into_iter().flatten().for_each(|fault| found.add(fault));
+            errors.into_iter().flatten().for_each(|error| found.add(error));
+            misused_keys(test).for_each(|(key, message)| found.add(error(key, message.into())));
         }
         found
     }
@@ -121,8 +123,34 @@ fn scenario_of(test: &Test) -> Result<Scenario> {
     let mut scenario = Scenario::new(method, target.trim_start())?;
     test.headers.iter().try_for_each(|(name, value)| scenario.add_header(name, value))?;
     test.body.iter().for_each(|body| scenario.set_body(body.bytes()));
-    test.message.iter().for_each(|message| scenario.set_message(message.bytes()));
-    Ok(Scenario { answer: test.answer.as_ref().map(MockResponse::response), calls: test.calls.clone(), ..scenario })
+    test.message.iter().for_each(|message| scenario.set_messages(vec![(Side::Request, message.bytes())]));
+    test.messages
+        .iter()
+        .for_each(|messages| scenario.set_messages(messages.iter().filter_map(Message::sent).collect()));
+    if let Some(mock) = &test.response {
+        scenario.response = Some(mock.response());
+        scenario.chunks = mock.chunks.as_ref().map(|chunks| chunks.iter().map(Content::bytes).collect());
+    }
+    scenario.calls = test.calls.clone();
+    Ok(scenario)
+}
+
+/// Each key that contradicts another, or whose expectation could never fail, with its error.
+fn misused_keys(test: &Test) -> impl Iterator<Item = (&'static str, &'static str)> {
+    let (has_messages, response) = (test.messages.is_some(), test.response.as_ref());
+    let (is_socket, chunks) = (has_messages || test.message.is_some(), response.and_then(|it| it.chunks.as_ref()));
+    let lacks_sender = test.messages.iter().flatten().any(|message| message.sent().is_none());
+    let checks = [
+        ("messages", has_messages && test.message.is_some(), "give `message` or `messages`, not both"),
+        ("messages", has_messages && response.is_some(), "give `answer` or `messages`, not both"),
+        ("messages", lacks_sender, "each message has either `from_client` or `from_service`"),
+        ("answer", chunks.and(response).is_some_and(|it| it.body.is_some()), "give `body` or `chunks`, not both"),
+        ("answer", chunks.is_some_and(Vec::is_empty), "`chunks` needs at least one"),
+        ("to_client", test.to_client.is_some() && !is_socket, "this needs `message` or `messages`"),
+        ("to_service", test.to_service.is_some() && !is_socket, "this needs `message` or `messages`"),
+        ("cut_off", test.cut_off.is_some() && !is_socket && response.is_none(), "this needs `answer` or `messages`"),
+    ];
+    checks.into_iter().filter_map(|(key, is_wrong, message)| is_wrong.then_some((key, message)))
 }
 
 fn failures(test: &Test, scenario: &Scenario, explanation: &Explanation) -> Vec<String> {
@@ -137,7 +165,9 @@ fn failures(test: &Test, scenario: &Scenario, explanation: &Explanation) -> Vec<
     let word = |allowed| Some(if allowed { "allow" } else { "deny" }.to_owned());
     compare("verdict", word(test.expect == Expected::Allow), word(verdict.allowed));
     let rule = verdict.rule.as_ref().map(|rule| format!("{} {}", rule.role, rule.name));
-    let body = test.client_gets.as_ref().map(|body| Content::of(&body.bytes()).0.to_string());
+    let as_json = |content: &Content| Content::of(&content.bytes()).0;
+    let body = test.client_gets.as_ref().map(|body| as_json(body).to_string());
+    let messages = |list: &Vec<Content>| list.iter().map(as_json).collect::<Value>().to_string();
     for (what, expected, got) in [
         (
             "status",
@@ -147,6 +177,9 @@ fn failures(test: &Test, scenario: &Scenario, explanation: &Explanation) -> Vec<
         ("reason", test.reason.clone(), verdict.reason.map(str::to_owned)),
         ("rule", test.rule.clone(), rule),
         ("client_gets", body, explanation.client_gets.as_ref().map(ToString::to_string)),
+        ("to_client", test.to_client.as_ref().map(messages), Some(json!(explanation.to_client).to_string())),
+        ("to_service", test.to_service.as_ref().map(messages), Some(json!(explanation.to_service).to_string())),
+        ("cut_off", test.cut_off.map(|it| it.to_string()), Some(explanation.cut_off.to_string())),
     ] {
         expected.is_some().then(|| compare(what, expected, got));
     }

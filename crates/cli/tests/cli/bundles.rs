@@ -39,9 +39,13 @@ fn serve_waits_for_a_file_to_settle() {
     let mut file = fs::File::create(folder.path("policies/p.yaml")).unwrap();
     // Without its last line, this file is valid and wider.
     file.write_all(opening("/*").as_bytes()).unwrap();
-    (0..5).for_each(|_| {
-        std::thread::sleep(std::time::Duration::from_millis(100));
+    // By the time that another file has settled, the server has seen this one half written, and still growing.
+    folder.write("policies/other.yaml", opening("/other"));
+    wait_until("the other file", || {
+        file.write_all(b"\n").unwrap();
+        let has_settled = Request::get("/other.yaml").send(port).status == 200;
         assert!(Request::get("/p.yaml").send(port).text().contains("/first"));
+        has_settled
     });
     file.write_all(b"  /secret: []\n").unwrap();
     wait_until("the whole file", || Request::get("/p.yaml").send(port).text().contains("/secret"));

@@ -14,6 +14,7 @@ mod compatibility;
 mod init;
 mod manual;
 mod proxies;
+mod responses;
 mod serve;
 mod text;
 

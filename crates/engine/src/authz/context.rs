@@ -1,15 +1,14 @@
 //! One request's way through an authorizer, and all that a model may ask for on the way.
 
-use std::cell::{Cell, OnceCell, Ref, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::mem;
 use std::rc::Rc;
 
 use super::screening::{self, ISSUER_HEADER, SUBJECT_HEADER, is_reserved_header};
 use crate::authorizer::config::Mode;
 use crate::authorizer::{ActivePolicy, Authorizer};
-use crate::authz::response::{ResponseFilter, UpstreamResponse};
 use crate::authz::socket;
-use crate::base::http::{CleanPath, Edit, Headers, Request, label, same_header};
+use crate::base::http::{CleanPath, Edit, Request, label, same_header};
 use crate::base::task::{HostIo, HostRequest, HostResponse, Task, TaskState};
 use crate::base::text::Quoted;
 use crate::identity::{self, Caller};
@@ -81,11 +80,6 @@ impl RequestContext {
         mem::take(&mut edits)
     }
 
-    /// Edits not yet applied. Apply them whenever the request's headers are about to leave.
-    pub fn take_edits(&self) -> Ref<'_, [Edit]> {
-        Ref::map(self.edits.borrow(), |edits| edits.get(self.edits_taken.replace(edits.len())..).unwrap_or_default())
-    }
-
     /// Whether the body was judged as empty because the headers announce none. If one comes, the verdict is void.
     pub fn rests_on_empty_body(&self) -> bool {
         matches!(*self.body.borrow(), Body::PresumedEmpty)
@@ -118,16 +112,6 @@ impl RequestContext {
     /// Without `strip_prefix`.
     pub(crate) fn path(&self) -> Result<CleanPath, Denial> {
         screening::clean_path(&self.request, &self.authorizer.config, self.authorizer.model.slashes())
-    }
-
-    /// Starts `guard` on the service's answer.
-    pub fn filter_response(
-        self: &Rc<Self>,
-        guard: Box<dyn ResponseFilter>,
-        status: u16,
-        headers: Headers,
-    ) -> (Rc<UpstreamResponse>, TaskState<Result<(), Denial>>) {
-        UpstreamResponse::start(self, guard, status, headers)
     }
 
     pub fn notes(&self) -> Vec<String> {

@@ -7,7 +7,7 @@ mod regions;
 #[cfg(test)]
 mod tests;
 
-pub use changes::changes;
+pub use changes::{Change, changes};
 pub use lints::lint;
 pub use openapi::Api;
 use postern_engine::Rule;

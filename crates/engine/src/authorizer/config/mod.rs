@@ -6,7 +6,6 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-pub use crate::identity::{ClaimRules, IssuerConfig};
 pub use policy::PolicyConfig;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -16,6 +15,7 @@ use crate::base::http::{CleanPath, PathError, Slashes, Url};
 pub use crate::base::limits::{Limits, Seconds};
 use crate::base::text::{self, Quoted};
 use crate::base::yaml::{self, Node};
+use crate::identity::IssuerConfig;
 use crate::identity::{self, TokenPlaces};
 use crate::models::ModelName;
 use crate::models::deephub::DeepHubConfig;

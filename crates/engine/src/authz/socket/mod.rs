@@ -220,10 +220,6 @@ impl Socket {
         self.with_state(owed).unwrap_or(0)
     }
 
-    pub fn explain(&mut self, _: &[u8], _: &RequestContext) -> Option<Result<Option<Rule>, Denial>> {
-        None
-    }
-
     pub fn is_policy_new(&self) -> bool {
         self.origin.authorizer.policy().is_some_and(|policy| !std::ptr::eq(self.policy.as_ptr(), Rc::as_ptr(&policy)))
     }

@@ -4,6 +4,7 @@ use serde_json::json;
 
 use super::rig;
 use crate::Reason::{self, *};
+use crate::authz::response::UpstreamResponse;
 use crate::base::http::Headers;
 use crate::base::task::HostResponse;
 use crate::testing::{request, token};
@@ -24,7 +25,7 @@ fn get(roles: &[&str], path: &str, body: &str) -> Result<String, Reason> {
     let cx = RequestContext::new(&rig.authorizer, request("GET", path, Some(&token)));
     let permit = rig.finish(cx.decide(), &[], &|call| panic!("unexpected {call:?}")).map_err(|it| it.reason)?;
     let Obligation::Filter(guard) = permit.then else { return Ok(body.into()) };
-    let (answer, step) = cx.filter_response(guard, 200, Headers::default());
+    let (answer, step) = UpstreamResponse::start(&cx, guard, 200, Headers::default());
     let mut chunks = body.as_bytes().chunks(3).map(<[u8]>::to_vec);
     step.finish(|_| HostResponse::Chunk(chunks.next())).map_err(|it| it.reason)?;
     Ok(String::from_utf8(answer.take_sent()).unwrap())
