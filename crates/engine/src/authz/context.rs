@@ -32,7 +32,6 @@ pub struct RequestContext {
     /// The way to the verdict, where someone asked for it.
     notes: Option<RefCell<Vec<String>>>,
     is_managed: Cell<Option<bool>>,
-    is_at_store: bool,
 }
 
 /// What the decision has read of the request's body.
@@ -145,24 +144,6 @@ impl RequestContext {
     }
 }
 
-/// For `postern serve`, which puts a management request through the same checks as the filter has.
-impl RequestContext {
-    pub fn at_store(authorizer: &Rc<Authorizer>, request: Request) -> Rc<Self> {
-        Rc::new(Self { is_at_store: true, ..Self::blank(authorizer, request) })
-    }
-
-    /// The path without `strip_prefix`, and the verified caller, of a [managed](Self::is_managed) request.
-    pub async fn admit_to_store(&self) -> Result<(CleanPath, Rc<Caller>), Denial> {
-        self.verdict().await?;
-        let path = screening::clean_path(&self.request, &self.authorizer.config, self.authorizer.model.slashes())?;
-        Ok((path, self.caller().cloned().ok_or_else(Denial::no_token)?))
-    }
-
-    pub(crate) fn is_at_store(&self) -> bool {
-        self.is_at_store
-    }
-}
-
 /// For models.
 impl RequestContext {
     /// Verifies the request's bearer token against the configured issuers.
@@ -260,7 +241,6 @@ impl RequestContext {
             is_token_in_cookie: Cell::new(false),
             notes: None,
             is_managed,
-            is_at_store: false,
         }
     }
 

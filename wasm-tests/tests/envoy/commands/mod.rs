@@ -4,5 +4,4 @@ mod bundles;
 mod init;
 mod shipped;
 
-pub use postern_wasm_tests::Folder;
-use postern_wasm_tests::{assert_says, outcome};
+use postern_wasm_tests::{Folder, assert_says, outcome};

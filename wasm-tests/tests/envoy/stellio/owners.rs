@@ -1,10 +1,9 @@
 //! Creating an entity or a scope makes an owner.
 
-use postern_wasm_tests::{Gateway, OnEnvoy, Received, Reply, Request, Server, wait_until};
+use postern_wasm_tests::{Folder, Gateway, OnEnvoy, Received, Reply, Request, Server, wait_until};
 use serde_json::json;
 
 use super::{City, PERMISSIONS, permission, sensor};
-use crate::commands::Folder;
 use crate::fixtures::assert_all_respond;
 
 const ANN: &str = "ann+stellio-creator";
