@@ -9,7 +9,7 @@ use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, MapType};
 
 use crate::host;
-use crate::worker::Worker;
+use crate::root::Worker;
 
 /// Kong traps on listing more, and no response that the filter reads needs as many.
 const MAX_HEADERS: usize = 96;

@@ -6,7 +6,6 @@ mod platform;
 mod root;
 mod stream;
 mod wasi;
-mod worker;
 
 use proxy_wasm::traits::RootContext;
 use proxy_wasm::types::LogLevel;

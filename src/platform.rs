@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use postern_engine::authorizer::config::Config;
 use postern_engine::base::platform::{Capabilities, Level, LocalData, SharedData, SignatureCheck, Version};
@@ -9,12 +10,12 @@ use postern_engine::{Platform, Time};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{LogLevel, MetricType};
 
-use crate::host::Host;
+use crate::host::{Host, envoy};
 use crate::wasi;
 
 pub struct ProxyPlatform {
     host: &'static dyn Host,
-    shared_data: Box<dyn SharedData>,
+    shared_data: Rc<dyn SharedData>,
     native_crypto: bool,
     metric_ids: RefCell<BTreeMap<String, u32>>,
     /// Counted since the last tick. A call to the host for each would be felt in every request.
@@ -23,11 +24,11 @@ pub struct ProxyPlatform {
 
 impl ProxyPlatform {
     pub fn new(host: &'static dyn Host, config: &Config) -> Self {
-        let shares = config.shared_memory.unwrap_or(host.has_shared_memory());
+        let shares = config.shared_memory.unwrap_or(host.profile().has_shared_memory);
         Self {
             host,
-            shared_data: if shares { Box::new(HostData) } else { Box::new(WorkerData) },
-            native_crypto: config.native_crypto.unwrap_or(true),
+            shared_data: if shares { Rc::new(HostData) } else { WORKER_DATA.with(Rc::clone) },
+            native_crypto: host.profile().has_crypto && config.native_crypto.unwrap_or(true),
             metric_ids: RefCell::default(),
             unsent: RefCell::default(),
         }
@@ -83,7 +84,7 @@ impl Platform for ProxyPlatform {
     }
 
     fn adjust(&self, name: &str, change: i64) {
-        if self.host.adjusts_gauges()
+        if self.host.profile().adjusts_gauges
             && let Some(id) = self.metric(MetricType::Gauge, name)
         {
             _ = hostcalls::increment_metric(id, change);
@@ -95,15 +96,15 @@ impl Platform for ProxyPlatform {
     }
 
     fn capabilities(&self) -> Capabilities {
-        self.host.capabilities()
+        self.host.profile().capabilities
     }
 
     fn verify_signature(&self, check: &SignatureCheck<'_>) -> Option<bool> {
-        self.native_crypto.then(|| self.host.verify_signature(check))?
+        self.native_crypto.then(|| envoy::verify_signature(check))?
     }
 
     fn sign_rs256(&self, private_key: &[u8], message: &[u8]) -> Option<Vec<u8>> {
-        self.native_crypto.then(|| self.host.sign_rs256(private_key, message))?
+        self.native_crypto.then(|| envoy::sign_rs256(private_key, message))?
     }
 
     fn fill_random(&self, bytes: &mut [u8]) -> bool {
@@ -124,19 +125,9 @@ pub fn log(level: Level, line: &str) {
     _ = hostcalls::log(level, line);
 }
 
-/// One for all of a worker's configurations, so that copies pass from one to the next without shared memory too.
-struct WorkerData;
-
-thread_local!(static WORKER_DATA: LocalData = LocalData::default());
-
-impl SharedData for WorkerData {
-    fn read(&self, key: &str) -> Option<(Vec<u8>, Version)> {
-        WORKER_DATA.with(|shared_data| shared_data.read(key))
-    }
-
-    fn replace(&self, key: &str, value: &[u8], seen: Option<Version>) -> bool {
-        WORKER_DATA.with(|shared_data| shared_data.replace(key, value, seen))
-    }
+thread_local! {
+    /// One for all of a worker's configurations, so that copies pass from one to the next without shared memory too.
+    static WORKER_DATA: Rc<LocalData> = Rc::default();
 }
 
 struct HostData;

@@ -4,57 +4,44 @@ mod loader;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::mem;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-use postern_engine::base::task::{HostRequest, HostResponse, Task, TaskState};
+use postern_engine::base::task::Executor;
 use proxy_wasm::hostcalls;
 use proxy_wasm::traits::{Context, HttpContext, RootContext};
 use proxy_wasm::types::{BufferType, ContextType};
 
 use self::loader::Loader;
+pub use self::loader::Worker;
 use crate::call::{self, PendingCall};
 use crate::host::{self, Callback};
 use crate::stream::{Stream, StreamContext, Unconfigured};
-use crate::worker::Worker;
 
 /// The longest that a worker lags behind a fetch, and that a held request sleeps.
 const TICK: Duration = Duration::from_millis(100);
 
+#[derive(Default)]
 pub struct Root {
     id: u32,
-    loader: Option<Loader>,
-    /// Tasks to go on with at the next tick. A call made from a root's call response would crash Kong.
-    ready: Vec<TaskState<()>>,
-    sleeping: Vec<Task<()>>,
+    loader: Option<RefCell<Loader>>,
+    tasks: Executor,
     calls: BTreeMap<u32, (PendingCall, Waiter)>,
 }
 
 enum Waiter {
-    Task(Task<()>),
+    Task(u64),
     /// The SDK gives the root the response to a call that a stream made while the root had woken it.
     Stream(Weak<RefCell<Stream>>),
 }
 
 impl Root {
     pub fn new(id: u32) -> Self {
-        Self { id, loader: None, ready: Vec::new(), sleeping: Vec::new(), calls: BTreeMap::new() }
+        Self { id, ..Self::default() }
     }
 
     fn worker(&self, callback: Callback) -> Option<Rc<Worker>> {
-        self.loader.as_ref()?.worker(callback)
-    }
-
-    /// Sends the call that a task wants, or keeps it for the next tick. A call that cannot be sent fails at once.
-    fn drive(&mut self, mut state: TaskState<()>, worker: &Worker) {
-        while let TaskState::Wants(request, task) = state {
-            let HostRequest::Call(call) = request else { return self.sleeping.push(task) };
-            match call::dispatch(&call, worker) {
-                Ok(call) => return self.calls.extend([(call.token, (call, Waiter::Task(task)))]),
-                Err(error) => state = task.resume(HostResponse::Call(Err(error))),
-            }
-        }
+        self.loader.as_ref()?.borrow_mut().worker(callback)
     }
 
     /// Acts for a stream, and returns whether it still exists. `act` returns whether it has taken the host's context.
@@ -74,13 +61,14 @@ impl Root {
 impl RootContext for Root {
     fn on_configure(&mut self, size: usize) -> bool {
         let proxy = host::detect();
-        let loader = Loader::new(proxy, host::read_buffer(BufferType::PluginConfiguration, size).unwrap_or_default());
+        let mut loader =
+            Loader::new(proxy, host::read_buffer(BufferType::PluginConfiguration, size).unwrap_or_default());
         // Elsewhere nothing may fail or trap here, so the first tick or request loads the configuration.
-        if host::named(proxy).refuses_configurations() && loader.worker(Callback::Root).is_none() {
+        if host::named(proxy).profile().refuses_configurations && loader.worker(Callback::Root).is_none() {
             return false;
         }
         // Setting the period a second time would trap on Kong.
-        if self.loader.replace(loader).is_none() {
+        if self.loader.replace(loader.into()).is_none() {
             _ = hostcalls::set_tick_period(TICK);
         }
         true
@@ -88,9 +76,13 @@ impl RootContext for Root {
 
     fn on_tick(&mut self) {
         let Some(worker) = self.worker(Callback::Root) else { return };
-        let woken = mem::take(&mut self.sleeping).into_iter().map(|task| task.resume(HostResponse::Tick));
-        for state in mem::take(&mut self.ready).into_iter().chain(woken).chain(worker.authorizer.tick()) {
-            self.drive(state, &worker);
+        self.tasks.tick(worker.authorizer.tick());
+        // Only here: a call made from a root's call response would crash Kong.
+        while let Some((number, call)) = self.tasks.next_call() {
+            match call::dispatch(&call, &worker) {
+                Ok(call) => _ = self.calls.insert(call.token, (call, Waiter::Task(number))),
+                Err(error) => self.tasks.finish_call(number, Err(error)),
+            }
         }
         let now = worker.authorizer.platform.now();
         worker.streams.borrow_mut().retain(|stream| self.visit(stream, |stream| stream.on_tick(now)));
@@ -114,10 +106,8 @@ impl Context for Root {
         let Some((call, waiter)) = self.calls.remove(&token) else { return };
         let result = call.collect(header_count, body_size);
         match waiter {
-            Waiter::Task(task) => self.ready.push(task.resume(HostResponse::Call(result))),
-            Waiter::Stream(stream) => {
-                self.visit(&stream, |stream| stream.take_context().then(|| stream.on_call_result(result)).is_some());
-            }
+            Waiter::Task(number) => self.tasks.finish_call(number, result),
+            Waiter::Stream(stream) => _ = self.visit(&stream, |it| it.take_context() && it.on_call_result(result)),
         }
     }
 }

@@ -1,15 +1,11 @@
 //! Kong's runtime, `ngx_wasm_module`. It traps on much that Envoy serves, and lets an undecided request go on.
 
 use postern_engine::authorizer::config::Config;
-use postern_engine::base::http::{Edit, Headers, Request, Url};
+use postern_engine::base::http::{Edit, Request, Url};
 use postern_engine::base::platform::Capabilities;
-use proxy_wasm::hostcalls;
 use proxy_wasm::types::MapType;
 
-use super::{Callback, Host, edit_headers, header, headers, property, status, zone};
-
-/// Listing more drops entries, and then traps.
-const MAX_HEADERS: usize = 96;
+use super::{Callback, Host, Profile, Property, edit_headers, header, property, set_property, status, zone};
 
 const UPSTREAM_SCHEME: [&str; 2] = ["ngx", "upstream_scheme"];
 const UPSTREAM_URI: [&str; 2] = ["ngx", "upstream_uri"];
@@ -17,29 +13,33 @@ const UPSTREAM_URI: [&str; 2] = ["ngx", "upstream_uri"];
 pub struct Kong;
 
 impl Host for Kong {
-    fn capabilities(&self) -> Capabilities {
-        Capabilities {
-            waits: false,
-            removes_headers: false,
-            calls_during_responses: false,
-            guards_sockets: false,
-            writes_to_idle_sockets: false,
-            streams_requests: false,
+    fn profile(&self) -> &'static Profile {
+        &Profile {
+            capabilities: Capabilities {
+                waits: false,
+                removes_headers: false,
+                calls_during_responses: false,
+                guards_sockets: false,
+                writes_to_idle_sockets: false,
+                streams_requests: false,
+            },
+            // Using it traps unless the operator has declared a zone.
+            has_shared_memory: false,
+            has_crypto: false,
+            // When one configuration fails or traps at the start, Kong serves every route without its filters.
+            refuses_configurations: false,
+            adjusts_gauges: false,
+            // So the rest of an aborted body is dropped, which leaves its JSON unfinished.
+            controls_responses: false,
+            // Such a call's buffers are handed out again while they are still in use. The next call then spins the
+            // worker for good or reads freed memory, and the body of a reply is lost after its length has been sent.
+            recovers_from_empty_responses: false,
+            max_headers: 96,
         }
-    }
-
-    /// Using it traps unless the operator has declared a zone.
-    fn has_shared_memory(&self) -> bool {
-        false
     }
 
     fn find_shared_memory(&self, callback: Callback) -> Option<bool> {
         zone::is_declared(callback)
-    }
-
-    /// When one configuration fails or traps at the start, Kong serves every route without its filters.
-    fn refuses_configurations(&self) -> bool {
-        false
     }
 
     /// Kong gives Prometheus the name as it is, and one with a dot spoils the whole scrape.
@@ -47,35 +47,17 @@ impl Host for Kong {
         format!("postern_{}", name.replace(|character: char| !character.is_ascii_alphanumeric(), "_"))
     }
 
-    /// Trying it traps.
-    fn adjusts_gauges(&self) -> bool {
-        false
-    }
-
-    fn holds_responses(&self) -> bool {
-        false
-    }
-
-    /// nginx sends the service nothing until the body's callback has returned, so there is no need.
-    fn holds_headers(&self, _: &Config) -> bool {
-        false
-    }
-
     /// With a scheme that it does not know, nginx calls nobody.
-    fn bar_request(&self) -> Option<Vec<u8>> {
+    fn bar_request(&self) -> Option<Property> {
         // Setting a property that does not exist would trap.
         let scheme = property(&UPSTREAM_SCHEME)?;
         set_property(&UPSTREAM_SCHEME, b"undecided");
-        Some(scheme)
-    }
-
-    fn unbar_request(&self, scheme: &[u8]) {
-        set_property(&UPSTREAM_SCHEME, scheme);
+        Some((&UPSTREAM_SCHEME, scheme))
     }
 
     fn read_request(&self, header_count: usize, _: bool, config: &Config) -> (Request, bool) {
-        let is_listable = header_count <= MAX_HEADERS;
-        let headers = if is_listable { headers(MapType::HttpRequestHeaders) } else { Headers::default() };
+        let listed = self.headers(MapType::HttpRequestHeaders, header_count);
+        let (is_unreadable, headers) = (listed.is_none(), listed.unwrap_or_default());
         let method = header(MapType::HttpRequestHeaders, ":method").unwrap_or_default();
         let request = Request {
             method: String::from_utf8_lossy(&method).into_owned(),
@@ -86,7 +68,7 @@ impl Host for Kong {
             has_body: headers.content_length().is_some() || headers.first("transfer-encoding").is_some(),
             headers,
         };
-        (request, !is_listable)
+        (request, is_unreadable)
     }
 
     fn edit_request(&self, edit: &Edit) {
@@ -98,22 +80,9 @@ impl Host for Kong {
         }
     }
 
-    fn response_headers(&self, header_count: usize) -> Option<Headers> {
-        (header_count <= MAX_HEADERS).then(|| headers(MapType::HttpResponseHeaders))
-    }
-
     /// Kong looks for the service's address before the filter gets the request, and gives 503 if there is none.
     fn response_is_proxy_error(&self) -> bool {
         status(MapType::HttpResponseHeaders) == Some(503) && property(&["ngx", "upstream_addr"]).is_none()
-    }
-
-    /// Resetting a stream traps. The rest of the body is dropped, which leaves its JSON unfinished.
-    fn abort(&self) {}
-
-    /// Such a call's buffers are handed out again while they are still in use. The next call then spins the
-    /// worker for good or reads freed memory, and the body of a reply is lost after its length has been sent.
-    fn recovers_from_empty_responses(&self) -> bool {
-        false
     }
 
     fn upstream(&self, url: &Url, _: &Config) -> String {
@@ -133,8 +102,4 @@ fn replace_query(target: &[u8]) {
         uri.extend(target.iter().skip(query_start(target)));
         set_property(&UPSTREAM_URI, &uri);
     }
-}
-
-fn set_property(path: &[&str], value: &[u8]) {
-    _ = hostcalls::set_property(path.to_vec(), Some(value));
 }

@@ -1,12 +1,12 @@
 //! What differs between the proxies. They share an ABI, and little else.
 
-mod envoy;
+pub mod envoy;
 mod kong;
 mod zone;
 
 use postern_engine::authorizer::config::{Config, HostName};
 use postern_engine::base::http::{Edit, Headers, Request, Response, Url};
-use postern_engine::base::platform::{Capabilities, SignatureCheck};
+use postern_engine::base::platform::Capabilities;
 use postern_engine::{Denial, Rule};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, MapType};
@@ -18,74 +18,34 @@ pub enum Callback {
     Request,
 }
 
+/// What a proxy can do.
+pub struct Profile {
+    pub capabilities: Capabilities,
+    /// Shared memory is sure to exist.
+    pub has_shared_memory: bool,
+    /// Envoy's functions for signatures can be asked for.
+    pub has_crypto: bool,
+    /// The proxy serves nothing unguarded after `on_configure` has failed.
+    pub refuses_configurations: bool,
+    /// A gauge can be added to, and not only set.
+    pub adjusts_gauges: bool,
+    /// A response can be paused, and a stream can be reset.
+    pub controls_responses: bool,
+    /// A request can go on as usual after a call that failed, or whose response had no body.
+    pub recovers_from_empty_responses: bool,
+    /// Listing more headers drops entries, and then traps.
+    pub max_headers: usize,
+}
+
+/// The provided methods do what the ABI says, as Envoy does.
 pub trait Host {
-    fn capabilities(&self) -> Capabilities;
-
-    /// Whether shared memory is sure to exist.
-    fn has_shared_memory(&self) -> bool;
-
-    /// Whether shared memory does exist, or `None` where that cannot be told yet.
-    fn find_shared_memory(&self, _callback: Callback) -> Option<bool> {
-        Some(true)
-    }
-
-    /// Whether the proxy serves nothing unguarded after `on_configure` has failed.
-    fn refuses_configurations(&self) -> bool;
-
-    /// The proxy's name for the metric `postern.<name>`.
-    fn metric_name(&self, name: &str) -> String {
-        format!("postern.{name}")
-    }
-
-    /// Whether a gauge can be added to, and not only set.
-    fn adjusts_gauges(&self) -> bool {
-        true
-    }
-
-    /// Whether a response can be paused in its body.
-    fn holds_responses(&self) -> bool;
-
-    /// Whether the body keeps coming while headers are paused.
-    fn holds_headers(&self, config: &Config) -> bool;
-
-    /// Makes a request fail rather than go on if the filter never gets to decide it. Returns what undoes that.
-    fn bar_request(&self) -> Option<Vec<u8>> {
-        None
-    }
-
-    fn unbar_request(&self, _undo: &[u8]) {}
+    fn profile(&self) -> &'static Profile;
 
     /// With the request comes whether its headers could not be read.
     fn read_request(&self, header_count: usize, ends: bool, config: &Config) -> (Request, bool);
 
-    fn edit_request(&self, edit: &Edit);
-
-    /// Whether the request's route is known to name `cluster`.
-    fn routes_to(&self, _cluster: &str) -> bool {
-        false
-    }
-
-    /// A count that grows by each byte which the client sends after the request's head.
-    fn received_bytes(&self) -> Option<u64> {
-        None
-    }
-
-    /// Offers a verdict to the proxy's access log.
-    fn publish_verdict(&self, _verdict: &Result<Option<Rule>, Denial>) {}
-
-    /// `None` where they cannot be listed.
-    fn response_headers(&self, header_count: usize) -> Option<Headers>;
-
     /// Whether the response now passing is an error of the proxy's own, and so shows nothing of the service.
     fn response_is_proxy_error(&self) -> bool;
-
-    /// Ends the stream, so that the client sees an error where that can be done.
-    fn abort(&self);
-
-    /// Whether a request can go on as usual after a call that failed, or whose response had no body.
-    fn recovers_from_empty_responses(&self) -> bool {
-        true
-    }
 
     /// What names the server of `url` in a call.
     fn upstream(&self, url: &Url, config: &Config) -> String;
@@ -93,14 +53,41 @@ pub trait Host {
     /// Why a call to `upstream` may have been refused.
     fn explain_refused_call(&self, upstream: &str) -> String;
 
-    fn verify_signature(&self, _check: &SignatureCheck<'_>) -> Option<bool> {
+    /// Whether shared memory does exist, or `None` where that cannot be told yet.
+    fn find_shared_memory(&self, _callback: Callback) -> Option<bool> {
+        Some(true)
+    }
+
+    /// The proxy's name for the metric `postern.<name>`.
+    fn metric_name(&self, name: &str) -> String {
+        format!("postern.{name}")
+    }
+
+    /// Makes a request fail if the filter never gets to decide it. Returns the property that undoes this.
+    fn bar_request(&self) -> Option<Property> {
         None
     }
 
-    fn sign_rs256(&self, _private_key: &[u8], _message: &[u8]) -> Option<Vec<u8>> {
-        None
+    fn edit_request(&self, edit: &Edit) {
+        edit_headers(MapType::HttpRequestHeaders, edit);
+    }
+
+    /// Whether the request's route is known to name `cluster`.
+    fn routes_to(&self, _cluster: &str) -> bool {
+        false
+    }
+
+    /// Offers a verdict to the proxy's access log.
+    fn publish_verdict(&self, _verdict: &Result<Option<Rule>, Denial>) {}
+
+    /// `None` where they cannot be listed.
+    fn headers(&self, map: MapType, count: usize) -> Option<Headers> {
+        (count <= self.profile().max_headers).then(|| headers(map))
     }
 }
+
+/// A property's path and its value.
+pub type Property = (&'static [&'static str], Vec<u8>);
 
 pub fn detect() -> HostName {
     // Few properties can be asked of both: some crash Kong's worker. Envoy's `root_id` may be set to Kong's.
@@ -164,4 +151,8 @@ pub fn text_pairs(headers: &Headers) -> impl Iterator<Item = (&str, &str)> {
 
 fn property(path: &[&str]) -> Option<Vec<u8>> {
     hostcalls::get_property(path.to_vec()).ok().flatten()
+}
+
+pub fn set_property(path: &[&str], value: &[u8]) {
+    _ = hostcalls::set_property(path.to_vec(), Some(value));
 }

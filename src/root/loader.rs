@@ -1,76 +1,65 @@
 //! Makes a worker from a configuration's text, in steps that can be put off.
 
 use std::cell::RefCell;
-use std::mem;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use postern_engine::Authorizer;
 use postern_engine::authorizer::config::{Config, HostName};
 use postern_engine::base::platform::Level;
 
-use crate::host::{self, Callback};
+use crate::host::{self, Callback, Host};
 use crate::platform::{ProxyPlatform, log};
-use crate::worker::Worker;
+use crate::stream::Stream;
 
-const NO_SHARED_MEMORY: &str = "`shared_memory` needs `nginx_wasm_shm_kv` in kong.conf";
+/// What one configuration's root context and its streams share, in one worker.
+pub struct Worker {
+    pub authorizer: Rc<Authorizer>,
+    pub host: &'static dyn Host,
+    pub platform: Rc<ProxyPlatform>,
+    /// Only a root context gets ticks, so it passes them on to these.
+    pub streams: RefCell<Vec<Weak<RefCell<Stream>>>>,
+}
 
+/// The text becomes a configuration, and that a worker. A refused one leaves none of the three.
 pub struct Loader {
     /// The proxy that really runs the module, whatever the configuration says.
     proxy: HostName,
-    stage: RefCell<Stage>,
-}
-
-enum Stage {
-    Unread(Vec<u8>),
-    /// The proxy has not yet shown that it has the shared memory which the configuration asks for.
-    Waiting {
-        config: Box<Config>,
-        is_reported: bool,
-    },
-    Loaded(Rc<Worker>),
-    Refused,
+    text: Option<Vec<u8>>,
+    /// Waits until the proxy has shown that it has the shared memory which this asks for.
+    config: Option<Config>,
+    worker: Option<Rc<Worker>>,
+    lacks_shared_memory: bool,
 }
 
 impl Loader {
     pub fn new(proxy: HostName, text: Vec<u8>) -> Self {
-        Self { proxy, stage: RefCell::new(Stage::Unread(text)) }
+        Self { proxy, text: Some(text), config: None, worker: None, lacks_shared_memory: false }
     }
 
     /// Loads as far as it can. `None` means that every request must be refused.
-    pub fn worker(&self, callback: Callback) -> Option<Rc<Worker>> {
-        let mut stage = self.stage.borrow_mut();
-        if let Stage::Unread(_) | Stage::Waiting { .. } = *stage {
-            *stage = self.advance(mem::replace(&mut stage, Stage::Refused), callback).unwrap_or_else(|cause| {
-                log(Level::Error, &format!("postern: {cause}"));
-                Stage::Refused
-            });
+    pub fn worker(&mut self, callback: Callback) -> Option<Rc<Worker>> {
+        if self.worker.is_none() {
+            self.advance(callback).unwrap_or_else(|cause| log(Level::Error, &format!("postern: {cause}")));
         }
-        match &*stage {
-            Stage::Loaded(worker) => Some(worker.clone()),
-            _ => None,
-        }
+        self.worker.clone()
     }
 
-    fn advance(&self, stage: Stage, callback: Callback) -> Result<Stage, String> {
-        let (config, is_reported) = match stage {
-            Stage::Unread(text) => (Box::new(self.parse(&text)?), false),
-            Stage::Waiting { config, is_reported } => (config, is_reported),
-            Stage::Loaded(_) | Stage::Refused => return Ok(stage),
-        };
-        if config.shared_memory == Some(true) {
-            match host::named(self.proxy).find_shared_memory(callback) {
-                Some(true) => {}
-                Some(false) if !is_reported => {
-                    log(Level::Error, &format!("postern: the configuration is refused: {NO_SHARED_MEMORY}"));
-                    return Ok(Stage::Waiting { config, is_reported: true });
-                }
-                Some(false) | None => return Ok(Stage::Waiting { config, is_reported }),
-            }
+    fn advance(&mut self, callback: Callback) -> Result<(), String> {
+        if let Some(text) = self.text.take() {
+            self.config = Some(self.parse(&text)?);
         }
+        let wants_shared_memory = self.config.as_ref().is_some_and(|config| config.shared_memory == Some(true));
+        let is_ready =
+            if wants_shared_memory { host::named(self.proxy).find_shared_memory(callback) } else { Some(true) };
+        if is_ready == Some(false) && !std::mem::replace(&mut self.lacks_shared_memory, true) {
+            return Err("the configuration is refused: `shared_memory` needs `nginx_wasm_shm_kv` in kong.conf".into());
+        }
+        let Some(config) = self.config.take_if(|_| is_ready == Some(true)) else { return Ok(()) };
         let host = host::named(config.host.unwrap_or(self.proxy));
         let platform = Rc::new(ProxyPlatform::new(host, &config));
-        let authorizer = Authorizer::new(*config, platform.clone()).map_err(|fault| fault.to_string())?;
-        Ok(Stage::Loaded(Rc::new(Worker { authorizer, host, platform, streams: RefCell::default() })))
+        let authorizer = Authorizer::new(config, platform.clone()).map_err(|error| error.to_string())?;
+        self.worker = Some(Rc::new(Worker { authorizer, host, platform, streams: RefCell::default() }));
+        Ok(())
     }
 
     fn parse(&self, text: &[u8]) -> Result<Config, String> {

@@ -8,9 +8,9 @@ use postern_engine::{Event, Interest, Side};
 use proxy_wasm::traits::{Context, HttpContext};
 use proxy_wasm::types::{Action, MapType};
 
-use super::{Stage, Stream, trailers};
+use super::{Stream, trailers};
 use crate::host;
-use crate::worker::Worker;
+use crate::root::Worker;
 
 /// The SDK owns this, and the root keeps a weak handle to the stream inside.
 pub struct StreamContext(Rc<RefCell<Stream>>);
@@ -44,7 +44,7 @@ impl HttpContext for StreamContext {
     fn on_http_request_body(&mut self, size: usize, ends: bool) -> Action {
         self.step(|stream| {
             stream.request.enter(size, ends);
-            stream.skip_sent_frames();
+            stream.exchange.is_socket().then(|| stream.request.skip_sent());
             stream.run();
             stream.end_request_body()
         })
@@ -55,9 +55,7 @@ impl HttpContext for StreamContext {
             (stream.request.has_ended, stream.request.has_news) = (true, true);
             stream.report(Event::Trailers(Side::Request, host::headers(trailers(Side::Request))));
             let goes_on = stream.may_release_request();
-            if goes_on && stream.request.is_writable() {
-                stream.request.flush(false);
-            }
+            goes_on.then(|| stream.request.flush());
             stream.request.end_headers(!goes_on)
         })
     }
@@ -66,7 +64,8 @@ impl HttpContext for StreamContext {
         self.step(|stream| {
             (stream.response_headers, stream.response.has_ended) = (Some(count), end);
             let (host, interest) = (stream.worker.host, stream.interest(Side::Response));
-            let head = || host::status(MapType::HttpResponseHeaders).zip(host.response_headers(count));
+            let head =
+                || host::status(MapType::HttpResponseHeaders).zip(host.headers(MapType::HttpResponseHeaders, count));
             let head = (interest == Interest::Chunks).then(head).flatten();
             stream.still_announced = head.as_ref().and_then(|(_, headers)| headers.content_length());
             let from_proxy = interest == Interest::Hold && host.response_is_proxy_error();
@@ -92,9 +91,7 @@ impl HttpContext for StreamContext {
             stream.response.has_ended = true;
             stream.report(Event::Trailers(Side::Response, host::headers(trailers(Side::Response))));
             let must_hold = stream.must_hold_response();
-            if !must_hold {
-                stream.flush_response();
-            }
+            (!must_hold).then(|| stream.flush_response());
             stream.response.end_headers(must_hold || stream.is_reset())
         })
     }
@@ -106,13 +103,6 @@ impl Context for StreamContext {
         if let Some(call) = stream.call.filter(|call| call.token == token) {
             stream.on_call_result(call.collect(header_count, body_size));
         }
-    }
-}
-
-impl Stream {
-    /// Envoy crashes if trailers go on in a stream that was reset.
-    pub(super) fn is_reset(&self) -> bool {
-        self.stage == Stage::Aborted && self.worker.host.holds_responses()
     }
 }
 

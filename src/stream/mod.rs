@@ -16,7 +16,7 @@ use proxy_wasm::types::MapType;
 use self::pipe::Pipe;
 use crate::call::{self, PendingCall};
 use crate::host;
-use crate::worker::Worker;
+use crate::root::Worker;
 
 const NO_FURTHER_CALL: &str = "this host cannot make a call after one that failed or whose answer was empty";
 
@@ -28,9 +28,9 @@ pub struct Stream {
     response: Pipe,
     stage: Stage,
     /// What lifts the host's bar on an undecided request.
-    unbar: Option<Vec<u8>>,
+    unbar: Option<host::Property>,
     pub call: Option<PendingCall>,
-    /// A call that this host [does not recover from](host::Host::recovers_from_empty_responses).
+    /// A call that this host [does not recover from](host::Profile::recovers_from_empty_responses).
     last_possible_call: Option<PendingCall>,
     /// How many headers the response has, once it has begun.
     response_headers: Option<usize>,
@@ -39,17 +39,11 @@ pub struct Stream {
     /// The last [`Event::Buffered`].
     buffered: usize,
     awaits_verdict: bool,
-    /// Whether Envoy's router leaves what it has sent in the request's buffer. `None` until that has shown.
-    keeps_sent: Option<bool>,
-    /// The host's count of the client's bytes at the last read, for as long as that matters.
-    received: Option<u64>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
     Running,
-    /// A local reply was sent.
-    Replied,
     /// The response was edited into a reply, and its own body is dropped.
     Replaced,
     Aborted,
@@ -60,8 +54,8 @@ impl Stream {
         Self {
             id,
             exchange: Exchange::new(&worker.authorizer),
-            request: Pipe::new(Side::Request),
-            response: Pipe::new(Side::Response),
+            request: Pipe::new(false),
+            response: Pipe::new(true),
             stage: Stage::Running,
             unbar: None,
             call: None,
@@ -70,8 +64,6 @@ impl Stream {
             still_announced: None,
             buffered: 0,
             awaits_verdict: worker.authorizer.config.log.access_log,
-            keeps_sent: None,
-            received: None,
             worker,
         }
     }
@@ -82,11 +74,10 @@ impl Stream {
             self.exchange.handle(Event::Wake);
         }
         // Elsewhere a tick cannot act on a stream, so the commands wait for its next callback.
-        if !self.worker.host.capabilities().waits {
-            return false;
-        }
-        let command = self.exchange.next_command();
-        if (command.is_none() && !self.has_unsent_frames()) || !self.take_context() {
+        let acts = self.worker.host.profile().capabilities.waits;
+        let command = acts.then(|| self.exchange.next_command()).flatten();
+        let has_frames = self.exchange.is_socket() && (self.request.can_flush() || self.response.can_flush());
+        if (command.is_none() && !has_frames) || !self.take_context() {
             return false;
         }
         command.into_iter().for_each(|command| self.apply(command));
@@ -99,13 +90,16 @@ impl Stream {
         hostcalls::set_effective_context(self.id).is_ok()
     }
 
-    pub fn on_call_result(&mut self, result: Result<Response, CallError>) {
+    pub fn on_call_result(&mut self, result: Result<Response, CallError>) -> bool {
         let call = self.call.take();
-        if !self.worker.host.recovers_from_empty_responses() && !result.as_ref().is_ok_and(|it| !it.body.is_empty()) {
+        if !self.worker.host.profile().recovers_from_empty_responses
+            && !result.as_ref().is_ok_and(|it| !it.body.is_empty())
+        {
             self.last_possible_call = call;
         }
         self.report(Event::CallResult(result));
         self.settle();
+        true
     }
 
     fn report(&mut self, event: Event<'_>) {
@@ -146,18 +140,13 @@ impl Stream {
 
     fn interest(&self, side: Side) -> Interest {
         match (self.stage, side) {
-            (Stage::Aborted, _) | (Stage::Replied, Side::Request) | (Stage::Replaced, Side::Response) => {
-                Interest::Discard
-            }
+            (Stage::Aborted, _) | (Stage::Replaced, Side::Response) => Interest::Discard,
             _ => self.exchange.interest(side),
         }
     }
 
     fn pipe(&mut self, side: Side) -> &mut Pipe {
-        match side {
-            Side::Request => &mut self.request,
-            Side::Response => &mut self.response,
-        }
+        if side == Side::Request { &mut self.request } else { &mut self.response }
     }
 
     fn apply(&mut self, command: Command) {
@@ -167,7 +156,7 @@ impl Stream {
             Command::EditHeaders(Side::Response, edit) => host::edit_headers(MapType::HttpResponseHeaders, &edit),
             Command::RemoveTrailer(side, name) => host::edit_headers(trailers(side), &Edit::Remove(name)),
             Command::Pass(side) => {
-                self.unbar.take().iter().for_each(|undo| self.worker.host.unbar_request(undo));
+                self.unbar.take().iter().for_each(|(path, value)| host::set_property(path, value));
                 self.pipe(side).pass();
             }
             Command::Send(side, bytes) => self.pipe(side).send(bytes),
@@ -175,7 +164,6 @@ impl Stream {
                 if self.last_possible_call.is_some_and(|call| call.sent_body) {
                     reply.body.clear();
                 }
-                self.stage = Stage::Replied;
                 host::send_reply(&reply);
             }
             Command::Respond(reply) | Command::Replace(reply) => self.replace(reply),
@@ -190,10 +178,7 @@ impl Stream {
             Some(_) => Err(CallError::NotSent(NO_FURTHER_CALL.into())),
             None => call::dispatch(call, &self.worker),
         };
-        match sent {
-            Ok(call) => self.call = Some(call),
-            Err(error) => self.exchange.handle(Event::CallResult(Err(error))),
-        }
+        self.call = sent.map_err(|error| self.exchange.handle(Event::CallResult(Err(error)))).ok();
     }
 
     /// Edits the response into `reply`. A local reply would skip the CORS filter on Envoy, and leak on Kong.
@@ -202,7 +187,7 @@ impl Stream {
             return self.abort();
         };
         let unlisted = || Headers::from([("content-encoding", ""), ("content-length", ""), ("etag", "")]);
-        let headers = self.worker.host.response_headers(count).unwrap_or_else(unlisted);
+        let headers = self.worker.host.headers(MapType::HttpResponseHeaders, count).unwrap_or_else(unlisted);
         let edit = |edit| host::edit_headers(MapType::HttpResponseHeaders, &edit);
         // Removing `connection` crashes Kong's worker.
         let removable = headers.iter().filter(|(name, _)| !name.starts_with(':') && *name != "connection");
@@ -211,23 +196,23 @@ impl Stream {
         host::text_pairs(&reply.headers).for_each(|(name, value)| edit(Edit::Set(name.into(), value.into())));
         let body = if self.response.has_ended && !self.response.is_writable() { Vec::new() } else { reply.body };
         edit(Edit::Set("content-length".into(), body.len().to_string()));
-        self.stage = Stage::Replaced;
-        self.response.clear();
-        self.response.send(body);
+        (self.stage, self.response.outbox) = (Stage::Replaced, body);
     }
 
     fn abort(&mut self) {
-        if !self.response.is_complete && self.stage != Stage::Aborted {
-            self.worker.host.abort();
+        let was_reset = self.is_reset();
+        (self.stage, self.response.outbox) = (Stage::Aborted, Vec::new());
+        if self.is_reset() && !was_reset && !self.response.is_complete {
+            _ = hostcalls::reset_http_response();
         }
-        self.stage = Stage::Aborted;
-        self.response.clear();
+    }
+
+    /// Such a stream stays paused, since Envoy crashes if trailers go on in it.
+    fn is_reset(&self) -> bool {
+        self.stage == Stage::Aborted && self.worker.host.profile().controls_responses
     }
 }
 
 fn trailers(side: Side) -> MapType {
-    match side {
-        Side::Request => MapType::HttpRequestTrailers,
-        Side::Response => MapType::HttpResponseTrailers,
-    }
+    if side == Side::Request { MapType::HttpRequestTrailers } else { MapType::HttpResponseTrailers }
 }

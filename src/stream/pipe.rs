@@ -7,7 +7,6 @@
 
 use std::mem;
 
-use postern_engine::Side;
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{Action, BufferType};
 
@@ -19,8 +18,9 @@ pub const SAFE_BYTES: usize = 24 << 10;
 /// Room for an error reply, or for what the filter adds to the bytes that it has read.
 pub const SPARE_BYTES: usize = 4 << 10;
 
+#[derive(Default)]
 pub struct Pipe {
-    side: Side,
+    is_response: bool,
     state: State,
     /// All that is in the host's buffer.
     size: usize,
@@ -31,7 +31,7 @@ pub struct Pipe {
     /// From where on the buffer holds what the exchange may still pass as it is.
     passable: usize,
     /// To be written as soon as the host allows.
-    outbox: Vec<u8>,
+    pub outbox: Vec<u8>,
     /// The exchange has let something go since the host was last told, if only the headers.
     pub is_released: bool,
     /// Bytes or the end have come, and were not yet reported.
@@ -47,11 +47,14 @@ pub struct Pipe {
     pub is_resuming: bool,
     /// What the last flush has put in the buffer with the limit.
     flushed: usize,
+    keeps_sent: Option<bool>,
+    received: Option<u64>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 enum State {
     /// Reads bypass the buffer with the limit.
+    #[default]
     Flowing,
     /// By a body callback.
     Paused,
@@ -60,25 +63,8 @@ enum State {
 }
 
 impl Pipe {
-    pub fn new(side: Side) -> Self {
-        Self {
-            side,
-            state: State::Flowing,
-            size: 0,
-            seen: 0,
-            room: SAFE_BYTES,
-            passable: 0,
-            outbox: Vec::new(),
-            is_released: false,
-            has_news: false,
-            has_ended: false,
-            have_headers_left: false,
-            is_complete: false,
-            is_stopped: false,
-            is_in_callback: false,
-            is_resuming: false,
-            flushed: 0,
-        }
+    pub fn new(is_response: bool) -> Self {
+        Self { is_response, room: SAFE_BYTES, ..Self::default() }
     }
 
     /// Starts a body callback, in which the host's buffer has `size` bytes.
@@ -90,16 +76,16 @@ impl Pipe {
         }
     }
 
-    /// Whether the buffer still holds what was last flushed, given that `fresh` bytes have come since. `None` where
-    /// that cannot be told.
-    pub fn has_kept_flushed(&self, fresh: usize) -> Option<bool> {
-        (self.flushed > 0).then(|| self.unread() == self.flushed + fresh)
-    }
-
-    /// Takes all but the last `fresh` bytes of the buffer as seen.
-    pub fn skip_to(&mut self, fresh: usize) {
-        self.seen = self.seen.max(self.size.saturating_sub(fresh));
-        self.passable = self.seen;
+    /// On a route with an `internal_redirect_policy`, Envoy's router leaves what it has sent in the buffer. That
+    /// shows at the first read after a flush, and from then on only the bytes that the client has added are read.
+    pub fn skip_sent(&mut self) {
+        let received = (self.keeps_sent != Some(false)).then(host::envoy::received_bytes).flatten();
+        let Some((earlier, now)) = mem::replace(&mut self.received, received).zip(received) else { return };
+        let fresh = now.saturating_sub(earlier) as usize;
+        self.keeps_sent = self.keeps_sent.or((self.flushed > 0).then(|| self.unread() == self.flushed + fresh));
+        if self.keeps_sent == Some(true) {
+            self.seen = self.seen.max(self.size.saturating_sub(fresh));
+        }
     }
 
     pub fn unread(&self) -> usize {
@@ -137,11 +123,6 @@ impl Pipe {
         (self.passable, self.seen) = (self.size, self.size);
     }
 
-    pub fn clear(&mut self) {
-        self.outbox = Vec::new();
-        self.discard();
-    }
-
     /// Whether bytes were read, and nothing is to leave.
     pub fn is_emptied(&self) -> bool {
         self.seen > 0 && self.unread() == 0 && self.outbox.is_empty()
@@ -151,8 +132,9 @@ impl Pipe {
         self.is_in_callback || self.state != State::Flowing
     }
 
-    pub fn unsent(&self) -> usize {
-        self.outbox.len()
+    /// Whether something can be written and resumed now, outside the side's callbacks.
+    pub fn can_flush(&self) -> bool {
+        self.is_writable() && !self.is_resuming && (!self.outbox.is_empty() || (self.is_released && self.size > 0))
     }
 
     /// What the host and this hold between callbacks.
@@ -160,17 +142,25 @@ impl Pipe {
         self.size + self.outbox.len()
     }
 
-    /// Leaves only filler in the buffer, so that `room` bytes can be written later. A pause must follow.
-    pub fn reserve(&mut self, room: usize) {
+    /// Leaves only filler in the buffer, so that `room` bytes can be written later, and pauses.
+    pub fn reserve(&mut self, room: usize) -> Action {
         let filler = if self.state == State::Flowing { room } else { room.min(self.room) };
         self.write(&vec![b' '; filler]);
         self.discard();
+        self.pause()
     }
 
-    /// Puts into the buffer what is to leave, as far as it fits. With `is_rationed`, that is only what surely fits.
-    pub fn flush(&mut self, is_rationed: bool) {
+    /// Puts into the buffer what is to leave, as far as it fits. Behind held headers it has the limit too.
+    pub fn flush(&mut self) {
+        if !self.is_writable() {
+            return;
+        }
         if self.seen > 0 || !self.outbox.is_empty() {
-            let room = if self.state == State::Flowing && !is_rationed { usize::MAX } else { self.room };
+            let room = if self.state == State::Flowing && (self.have_headers_left || self.has_ended) {
+                usize::MAX
+            } else {
+                self.room
+            };
             let later = self.outbox.split_off(self.outbox.len().min(room));
             let now = mem::replace(&mut self.outbox, later);
             self.write(&now);
@@ -232,16 +222,10 @@ impl Pipe {
 
     fn resume_host(&mut self) {
         self.is_resuming = true;
-        _ = match self.side {
-            Side::Request => hostcalls::resume_http_request(),
-            Side::Response => hostcalls::resume_http_response(),
-        };
+        _ = if self.is_response { hostcalls::resume_http_response() } else { hostcalls::resume_http_request() };
     }
 
     fn buffer(&self) -> BufferType {
-        match self.side {
-            Side::Request => BufferType::HttpRequestBody,
-            Side::Response => BufferType::HttpResponseBody,
-        }
+        if self.is_response { BufferType::HttpResponseBody } else { BufferType::HttpRequestBody }
     }
 }

@@ -1,17 +1,16 @@
 //! The thread on which the store's tasks run. The engine cannot change threads, so only their calls go elsewhere.
 
-use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{mem, thread};
 
 use anyhow::{Context, Result};
 use percent_encoding::percent_decode_str;
 use postern_engine::authorizer::config::Config;
 use postern_engine::base::http::{Response, Url};
-use postern_engine::base::task::{Call, CallError, HostIo, HostRequest, HostResponse, Task, TaskState};
+use postern_engine::base::task::{Call, CallError, Executor, HostIo, Task};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::catalog::Catalog;
@@ -30,14 +29,12 @@ pub enum Message {
     CallResult(u64, Result<Response, CallError>),
 }
 
-struct Executor {
+struct StoreThread {
     /// This server, as filters know it.
     own_url: Url,
     catalog: Arc<Catalog>,
     sender: Sender<Message>,
-    sleeping: Vec<Task<()>>,
-    calling: HashMap<u64, Task<()>>,
-    calls_made: u64,
+    tasks: Executor,
 }
 
 /// Returns once the store is open. `configuration` is the filter's, and has passed its checks.
@@ -56,8 +53,7 @@ pub fn start(
         match config.and_then(|(config, _)| StoreService::open(config, &location, health, log)) {
             Ok(service) => {
                 _ = opened.send(Ok(()));
-                let (sleeping, calling) = Default::default();
-                Executor { own_url, catalog, sender: own_sender, sleeping, calling, calls_made: 0 }
+                StoreThread { own_url, catalog, sender: own_sender, tasks: Executor::default() }
                     .run(&service, &messages);
             }
             Err(error) => _ = opened.send(Err(error)),
@@ -66,7 +62,7 @@ pub fn start(
     opening.recv().context("the store's thread has ended")?.map(|()| sender)
 }
 
-impl Executor {
+impl StoreThread {
     fn run(&mut self, service: &Rc<StoreService>, messages: &Receiver<Message>) {
         let (mut next_tick, mut next_probe) = (Instant::now(), Instant::now());
         loop {
@@ -76,49 +72,35 @@ impl Executor {
             }
             if Instant::now() >= next_tick {
                 next_tick = Instant::now() + TICK;
-                let woken = mem::take(&mut self.sleeping).into_iter().map(|task| task.resume(HostResponse::Tick));
-                service.authorizer.tick().into_iter().chain(woken).for_each(|state| self.drive(state));
+                self.tasks.tick(service.authorizer.tick());
+            }
+            while let Some((number, call)) = self.tasks.next_call() {
+                self.make(number, call);
             }
             match messages.recv_timeout(next_tick.saturating_duration_since(Instant::now())) {
                 // Nobody is waiting for it any longer.
                 Ok(Message::Request(_, sender, _)) if sender.is_closed() => {}
                 Ok(Message::Request(request, sender, _permit)) => {
                     let (service, io) = (service.clone(), HostIo::default());
-                    self.drive(Task::start(
-                        io.clone(),
-                        async move { _ = sender.send(service.handle(request, &io).await) },
-                    ));
+                    self.tasks.add(Task::start(io.clone(), async move {
+                        _ = sender.send(service.handle(request, &io).await)
+                    }));
                 }
-                Ok(Message::CallResult(number, result)) => {
-                    if let Some(task) = self.calling.remove(&number) {
-                        self.drive(task.resume(HostResponse::Call(result)));
-                    }
-                }
+                Ok(Message::CallResult(number, result)) => self.tasks.finish_call(number, result),
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
             }
         }
     }
 
-    fn drive(&mut self, state: TaskState<()>) {
-        match state {
-            TaskState::Done(()) => {}
-            TaskState::Wants(HostRequest::Call(call), task) if call.url.shares_origin(&self.own_url) => {
-                self.drive(task.resume(HostResponse::Call(Ok(self.own_bundle(&call)))));
-            }
-            TaskState::Wants(HostRequest::Call(call), task) => {
-                self.calls_made += 1;
-                let (number, sender) = (self.calls_made, self.sender.clone());
-                match thread::Builder::new()
-                    .spawn(move || _ = sender.send(Message::CallResult(number, web::perform(&call))))
-                {
-                    Ok(_) => _ = self.calling.insert(number, task),
-                    Err(error) => {
-                        self.drive(task.resume(HostResponse::Call(Err(CallError::NotSent(error.to_string())))))
-                    }
-                }
-            }
-            TaskState::Wants(_, task) => self.sleeping.push(task),
+    fn make(&mut self, number: u64, call: Box<Call>) {
+        if call.url.shares_origin(&self.own_url) {
+            return self.tasks.finish_call(number, Ok(self.own_bundle(&call)));
+        }
+        let sender = self.sender.clone();
+        let perform = move || _ = sender.send(Message::CallResult(number, web::perform(&call)));
+        if let Err(error) = thread::Builder::new().spawn(perform) {
+            self.tasks.finish_call(number, Err(CallError::NotSent(error.to_string())));
         }
     }
 

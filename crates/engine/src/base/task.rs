@@ -4,6 +4,7 @@
 //! involved: whoever holds the [`Task`] is told what it wants, gets that, and resumes it.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::fmt;
 use std::pin::Pin;
 use std::rc::Rc;
@@ -75,6 +76,45 @@ impl<T> TaskState<T> {
                 Self::Wants(want, task) => self = task.resume(supply(want)),
             }
         }
+    }
+}
+
+/// Runs tasks that belong to no request. Its owner makes their calls.
+#[derive(Default)]
+pub struct Executor {
+    ready: Vec<TaskState<()>>,
+    sleeping: Vec<Task<()>>,
+    calling: BTreeMap<u64, Task<()>>,
+    last_call: u64,
+}
+
+impl Executor {
+    /// Wakes the tasks that wait for a tick, and takes new ones.
+    pub fn tick(&mut self, started: Vec<TaskState<()>>) {
+        self.ready.extend(self.sleeping.drain(..).map(|task| task.resume(HostResponse::Tick)).chain(started));
+    }
+
+    pub fn add(&mut self, task: TaskState<()>) {
+        self.ready.push(task);
+    }
+
+    /// A call to make, with its number for [`Self::finish_call`].
+    pub fn next_call(&mut self) -> Option<(u64, Box<Call>)> {
+        loop {
+            match self.ready.pop()? {
+                TaskState::Done(()) => {}
+                TaskState::Wants(HostRequest::Call(call), task) => {
+                    self.last_call += 1;
+                    self.calling.insert(self.last_call, task);
+                    return Some((self.last_call, call));
+                }
+                TaskState::Wants(_, task) => self.sleeping.push(task),
+            }
+        }
+    }
+
+    pub fn finish_call(&mut self, number: u64, result: Result<Response, CallError>) {
+        self.ready.extend(self.calling.remove(&number).map(|task| task.resume(HostResponse::Call(result))));
     }
 }
 
