@@ -78,14 +78,14 @@ test-envoy test-oldest-envoy test-kong test-stack: PACKAGES = --workspace --test
 test-envoy test-oldest-envoy test-kong test-stack: CLI_PROFILE = dev
 
 # Tests on a proxy wait for much of their time, so more of them run at once than there are cores.
-test-envoy test-oldest-envoy test-kong: export RUST_TEST_THREADS ?= $(shell expr $$(getconf _NPROCESSORS_ONLN) + 4)
+test-envoy test-oldest-envoy test-kong: export RUST_TEST_THREADS ?= $(shell expr $$(getconf _NPROCESSORS_ONLN) + 6)
 
 # A test that needs one of these is marked as ignored, has the word in its name, and is run where nothing is missing.
 MISSING_PROGRAMS ?= $(shell scripts/setup.sh missing)
 MISSING = $(MISSING_PROGRAMS) $(if $(wildcard $(or $(POSTERN_VECTORS),../shared/vectors)),,vectors)
 
 test: lint test-unit test-wasm32 test-envoy test-kong ## Run the lints and the tests
-	$(if $(filter docker,$(MISSING)),@echo "The stack's tests stay ignored: there is no Docker engine.",$(MAKE) test-stack)
+	$(if $(filter docker,$(MISSING)),@echo "The stack's tests stay ignored here. They need Docker and 'make test-stack'.",$(MAKE) test-stack)
 
 lint: rust python ## Check formatting, and run clippy, ruff and mypy
 	cargo fmt --all --check
