@@ -3,8 +3,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use postern_engine::base::http::Response;
-use postern_engine::base::task::{Call, CallError};
+use postern_engine::{Call, CallError, Response};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, MapType};
 
@@ -30,16 +29,9 @@ pub struct PendingCall {
 pub fn dispatch(call: &Call, worker: &Worker) -> Result<PendingCall, CallError> {
     let (host, config) = (worker.host, &worker.authorizer.config);
     let (upstream, authority) = (host.upstream(&call.url, config), call.url.authority());
-    let request_line = [
-        (":method", call.method),
-        (":scheme", call.url.scheme()),
-        (":authority", &authority),
-        (":path", &call.url.target),
-    ];
-    let headers = request_line.into_iter().chain(host::text_pairs(&call.headers)).collect();
     let body = Some(call.body.as_slice()).filter(|body| !body.is_empty());
     let timeout = Duration::from_millis((call.timeout_seconds * 1000.0) as u64);
-    match hostcalls::dispatch_http_call(&upstream, headers, body, Vec::new(), timeout) {
+    match hostcalls::dispatch_http_call(&upstream, call.http2_headers(&authority), body, Vec::new(), timeout) {
         Ok(token) => {
             PENDING.set(PENDING.get().saturating_add(1));
             Ok(PendingCall { token, sent_body: body.is_some(), max_bytes: call.max_bytes })

@@ -4,9 +4,9 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use postern_engine::authorizer::config::Config;
-use postern_engine::base::platform::{Capabilities, Level, LocalData, SharedData, SignatureCheck, Version};
-use postern_engine::{Platform, Time};
+use postern_engine::{
+    Capabilities, Config, Counts, Level, LocalData, Platform, SharedData, SignatureCheck, Time, Version,
+};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{LogLevel, MetricType};
 
@@ -19,7 +19,7 @@ pub struct ProxyPlatform {
     native_crypto: bool,
     metric_ids: RefCell<BTreeMap<String, u32>>,
     /// Counted since the last tick. A call to the host for each would be felt in every request.
-    unsent: RefCell<Vec<(String, u64)>>,
+    unsent: Counts,
 }
 
 impl ProxyPlatform {
@@ -30,7 +30,7 @@ impl ProxyPlatform {
             shared_data: if shares { Rc::new(HostData) } else { WORKER_DATA.with(Rc::clone) },
             native_crypto: host.profile().has_crypto && config.native_crypto.unwrap_or(true),
             metric_ids: RefCell::default(),
-            unsent: RefCell::default(),
+            unsent: Counts::default(),
         }
     }
 
@@ -70,11 +70,7 @@ impl Platform for ProxyPlatform {
     }
 
     fn count(&self, name: &str, amount: u64) {
-        let mut unsent = self.unsent.borrow_mut();
-        match unsent.iter_mut().find(|(known, _)| known == name) {
-            Some((_, sum)) => *sum = sum.saturating_add(amount),
-            None => unsent.push((name.to_owned(), amount)),
-        }
+        self.unsent.add(name, amount);
     }
 
     fn gauge(&self, name: &str, value: u64) {

@@ -7,13 +7,12 @@ use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-use postern_engine::base::task::Executor;
+use postern_engine::Executor;
 use proxy_wasm::hostcalls;
 use proxy_wasm::traits::{Context, HttpContext, RootContext};
 use proxy_wasm::types::{BufferType, ContextType};
 
-use self::loader::Loader;
-pub use self::loader::Worker;
+pub use self::loader::{Loader, Worker};
 use crate::call::{self, PendingCall};
 use crate::host::{self, Callback};
 use crate::stream::{Stream, StreamContext, Unconfigured};

@@ -1,9 +1,6 @@
 //! Envoy.
 
-use postern_engine::authorizer::config::Config;
-use postern_engine::base::http::{Request, Url};
-use postern_engine::base::platform::{Capabilities, SignatureCheck};
-use postern_engine::{Denial, Rule};
+use postern_engine::{Capabilities, Config, Denial, Request, Rule, SignatureCheck, Url};
 use prost::Message;
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::MapType;

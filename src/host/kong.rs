@@ -1,8 +1,6 @@
 //! Kong's runtime, `ngx_wasm_module`. It traps on much that Envoy serves, and lets an undecided request go on.
 
-use postern_engine::authorizer::config::Config;
-use postern_engine::base::http::{Edit, Request, Url};
-use postern_engine::base::platform::Capabilities;
+use postern_engine::{Capabilities, Config, Edit, Request, Url};
 use proxy_wasm::types::MapType;
 
 use super::{Callback, Host, Profile, Property, edit_headers, header, property, set_property, status, zone};
@@ -15,14 +13,7 @@ pub struct Kong;
 impl Host for Kong {
     fn profile(&self) -> &'static Profile {
         &Profile {
-            capabilities: Capabilities {
-                waits: false,
-                removes_headers: false,
-                calls_during_responses: false,
-                guards_sockets: false,
-                writes_to_idle_sockets: false,
-                streams_requests: false,
-            },
+            capabilities: Capabilities::NONE,
             // Using it traps unless the operator has declared a zone.
             has_shared_memory: false,
             has_crypto: false,

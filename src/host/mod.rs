@@ -4,10 +4,7 @@ pub mod envoy;
 mod kong;
 mod zone;
 
-use postern_engine::authorizer::config::{Config, HostName};
-use postern_engine::base::http::{Edit, Headers, Request, Response, Url};
-use postern_engine::base::platform::Capabilities;
-use postern_engine::{Denial, Rule};
+use postern_engine::{Capabilities, Config, Denial, Edit, Headers, HostName, Request, Response, Rule, Url};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, MapType};
 
@@ -142,11 +139,7 @@ pub fn replace_buffer(buffer: BufferType, old_size: usize, bytes: &[u8]) {
 
 /// Only before the response has begun: Kong cannot reply in place of a response.
 pub fn send_reply(reply: &Response) {
-    _ = hostcalls::send_http_response(reply.status.into(), text_pairs(&reply.headers).collect(), Some(&reply.body));
-}
-
-pub fn text_pairs(headers: &Headers) -> impl Iterator<Item = (&str, &str)> {
-    headers.iter().filter_map(|(name, value)| Some((name, str::from_utf8(value).ok()?)))
+    _ = hostcalls::send_http_response(reply.status.into(), reply.headers.texts().collect(), Some(&reply.body));
 }
 
 fn property(path: &[&str]) -> Option<Vec<u8>> {

@@ -3,13 +3,13 @@
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
-use postern_engine::Authorizer;
-use postern_engine::authorizer::config::{Config, HostName};
-use postern_engine::base::platform::Level;
+use postern_engine::{Authorizer, Config, HostName, Level};
 
 use crate::host::{self, Callback, Host};
 use crate::platform::{ProxyPlatform, log};
 use crate::stream::Stream;
+
+const REFUSED: &str = "the configuration is refused";
 
 /// What one configuration's root context and its streams share, in one worker.
 pub struct Worker {
@@ -46,13 +46,19 @@ impl Loader {
 
     fn advance(&mut self, callback: Callback) -> Result<(), String> {
         if let Some(text) = self.text.take() {
-            self.config = Some(self.parse(&text)?);
+            let (config, warnings) = Config::parse(&text).map_err(|found| format!("{REFUSED}: {found}"))?;
+            warnings.iter().for_each(|warning| log(Level::Warn, &format!("postern: the configuration: {warning}")));
+            // What is safe on Envoy lets requests and headers through on Kong.
+            if (self.proxy, config.host) == (HostName::Kong, Some(HostName::Envoy)) {
+                return Err(format!("{REFUSED}: it has `host: envoy`, but the proxy is Kong"));
+            }
+            self.config = Some(config);
         }
         let wants_shared_memory = self.config.as_ref().is_some_and(|config| config.shared_memory == Some(true));
         let is_ready =
             if wants_shared_memory { host::named(self.proxy).find_shared_memory(callback) } else { Some(true) };
         if is_ready == Some(false) && !std::mem::replace(&mut self.lacks_shared_memory, true) {
-            return Err("the configuration is refused: `shared_memory` needs `nginx_wasm_shm_kv` in kong.conf".into());
+            return Err(format!("{REFUSED}: `shared_memory` needs `nginx_wasm_shm_kv` in kong.conf"));
         }
         let Some(config) = self.config.take_if(|_| is_ready == Some(true)) else { return Ok(()) };
         let host = host::named(config.host.unwrap_or(self.proxy));
@@ -60,16 +66,5 @@ impl Loader {
         let authorizer = Authorizer::new(config, platform.clone()).map_err(|error| error.to_string())?;
         self.worker = Some(Rc::new(Worker { authorizer, host, platform, streams: RefCell::default() }));
         Ok(())
-    }
-
-    fn parse(&self, text: &[u8]) -> Result<Config, String> {
-        let (config, warnings) =
-            Config::parse(text).map_err(|found| format!("the configuration is refused: {found}"))?;
-        warnings.iter().for_each(|warning| log(Level::Warn, &format!("postern: the configuration: {warning}")));
-        // What is safe on Envoy lets requests and headers through on Kong.
-        if (self.proxy, config.host) == (HostName::Kong, Some(HostName::Envoy)) {
-            return Err("the configuration is refused: it has `host: envoy`, but the proxy is Kong".into());
-        }
-        Ok(config)
     }
 }

@@ -3,8 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use postern_engine::base::http::Response;
-use postern_engine::{Event, Interest, Side};
+use postern_engine::{Event, Interest, Response, Side};
 use proxy_wasm::traits::{Context, HttpContext};
 use proxy_wasm::types::{Action, MapType};
 

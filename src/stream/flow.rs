@@ -1,7 +1,6 @@
 //! When each side of a stream pauses and when it goes on.
 
-use postern_engine::base::platform::Level;
-use postern_engine::{Event, Interest, Side};
+use postern_engine::{Event, Interest, Level, Side};
 use proxy_wasm::types::Action;
 
 use super::pipe::{SAFE_BYTES, SPARE_BYTES};

@@ -7,9 +7,7 @@ mod pipe;
 use std::rc::Rc;
 
 pub use callbacks::{StreamContext, Unconfigured};
-use postern_engine::base::http::{Edit, Headers, Response};
-use postern_engine::base::task::{Call, CallError};
-use postern_engine::{Command, Event, Exchange, Interest, Side, Time};
+use postern_engine::{Call, CallError, Command, Edit, Event, Exchange, Headers, Interest, Response, Side, Time};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::MapType;
 
@@ -193,7 +191,7 @@ impl Stream {
         let removable = headers.iter().filter(|(name, _)| !name.starts_with(':') && *name != "connection");
         removable.for_each(|(name, _)| edit(Edit::Remove(name.to_owned())));
         edit(Edit::Set(":status".into(), reply.status.to_string()));
-        host::text_pairs(&reply.headers).for_each(|(name, value)| edit(Edit::Set(name.into(), value.into())));
+        reply.headers.texts().for_each(|(name, value)| edit(Edit::Set(name.into(), value.into())));
         let body = if self.response.has_ended && !self.response.is_writable() { Vec::new() } else { reply.body };
         edit(Edit::Set("content-length".into(), body.len().to_string()));
         (self.stage, self.response.outbox) = (Stage::Replaced, body);

@@ -5,12 +5,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::builder::NonEmptyStringValueParser;
-use postern_engine::authorizer::config::Config;
-use postern_engine::base::diagnostic::{Diagnostic, Place};
-use postern_engine::base::platform::Offline;
-use postern_engine::base::text::Quoted;
-use postern_engine::jose::SigningKey;
-use postern_engine::sync::bundle::{Bundle, PolicyDocument};
+use postern_engine::Config;
+use postern_engine::tools::{Bundle, Diagnostic, Offline, Place, PolicyDocument, Quoted, SigningKey};
 use serde_json::json;
 
 use crate::console::{Console, printable};
@@ -59,9 +55,9 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
     let config = reader.settings.config();
     let name = args.name.clone().or_else(|| name_in(&bytes));
     let built = reader.open(&args.file, &bytes).and_then(|file| {
-        console.findings(&file.compile(&config)?.1);
+        console.findings(&file.compile(config)?.1);
         let revision = revision_after(file.revision.max(revision_in(&args.output)));
-        Ok((pack(&file, name.as_deref(), revision, key.as_ref(), &config)?, file.model, revision))
+        Ok((pack(&file, name.as_deref(), revision, key.as_ref(), config)?, file.model, revision))
     });
     let (bundle, model, revision) = match built {
         Ok(built) => built,
@@ -109,7 +105,8 @@ pub fn pack(
     let error = |message| Diagnostic::error(Place::START, message);
     let bundle = Bundle::new(file.model, revision, file.document.text.clone());
     let bundle = Bundle { name: name.map(str::to_owned), ..bundle }.encode(key);
-    let (bundle, limit) = (bundle.map_err(|cause| file.document.error(error(cause)))?, config.limits.policy_bytes);
+    let (bundle, limit) =
+        (bundle.map_err(|cause| file.document.error(error(cause.to_string())))?, config.limits.policy_bytes);
     if bundle.len() > limit {
         let too_large = error(format!("its bundle has {} bytes, and the filter takes at most {limit}", bundle.len()));
         return Err(file.document.error(too_large.help("raise `limits.policy_bytes`, and give `--config`")));

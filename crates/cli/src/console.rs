@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anstyle::{AnsiColor, Style};
 use anyhow::{Context, Result};
-use postern_engine::base::text::{Escaped, escape_json};
+use postern_engine::tools::{Escaped, escape_json};
 use serde::Serialize;
 use serde_json::json;
 

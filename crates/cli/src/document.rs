@@ -5,9 +5,8 @@ use std::path::Path;
 
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 use anyhow::Result;
-use postern_engine::base::diagnostic::{Diagnostic, Diagnostics, Place, Severity};
-use postern_engine::base::text;
-use postern_engine::base::yaml::{self, Node};
+use postern_engine::Diagnostics;
+use postern_engine::tools::{Diagnostic, Node, Place, Severity, decode_text, yaml};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -71,7 +70,7 @@ impl Document {
         let (text, position) = match (self.position, block_start(&self.text, node.place, text)) {
             (Position::Aligned(outer), Some((lines, columns))) => {
                 // A byte-order mark counts only at the very start.
-                let text = text::decode(text.as_bytes()).unwrap_or_default();
+                let text = decode_text(text.as_bytes()).unwrap_or_default();
                 ("\n".repeat(lines) + &text, Position::Aligned(outer + columns))
             }
             _ => (text.to_owned(), Position::Within(self.place_in_file(node.place))),

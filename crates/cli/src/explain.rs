@@ -3,9 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use postern_engine::authorizer::config::Limits;
-use postern_engine::base::http::Response;
-use postern_engine::{Side, identity};
+use postern_engine::tools::{Limits, decode_token};
+use postern_engine::{Response, Side};
 use serde_json::{Map, Value};
 
 use crate::console::Console;
@@ -86,7 +85,7 @@ fn scenario(args: &Args, limits: &Limits) -> Result<Scenario> {
     }
     scenario.claims = match (&args.claims, &args.token) {
         (Some(claims), _) => read_claims(claims)?,
-        (None, Some(token)) => Some(decode_token(token, limits)?),
+        (None, Some(token)) => Some(token_claims(token, limits)?),
         (None, None) => None,
     };
     Ok(scenario)
@@ -120,9 +119,9 @@ pub fn read_token(path: &Path) -> Result<String> {
     Ok(token.to_owned())
 }
 
-fn decode_token(path: &Path, limits: &Limits) -> Result<Map<String, Value>> {
+fn token_claims(path: &Path, limits: &Limits) -> Result<Map<String, Value>> {
     let token = read_token(path)?;
-    let decoded = identity::decode(token.as_bytes(), limits);
+    let decoded = decode_token(token.as_bytes(), limits);
     decoded.map(|(_, claims)| claims).map_err(|denial| anyhow!("{}: {}", path.display(), denial.message))
 }
 

@@ -8,7 +8,7 @@ mod document;
 mod explain;
 mod files;
 mod init;
-mod models;
+
 mod module;
 mod policy;
 mod proxy;

@@ -2,15 +2,12 @@
 
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::time::SystemTime;
 
 use anyhow::{Result, bail};
-use postern_engine::authorizer::config::Config;
-use postern_engine::base::diagnostic::{Diagnostic, Place};
-use postern_engine::base::platform::Offline;
-use postern_engine::base::text::Quoted;
-use postern_engine::models::{self, ModelName, Policy};
-use postern_engine::sync::bundle::PolicyDocument;
+use postern_engine::Config;
+use postern_engine::tools::{Diagnostic, ModelName, ModelTools, Offline, Place, PolicyDocument, Quoted};
 
 use crate::console::shell_word;
 use crate::document::{Document, Findings};
@@ -67,7 +64,7 @@ impl Reader {
             return Ok((file, self.settings.clone()));
         };
         let own = Settings::found_in(file.document)?;
-        let (source, name) = (own.config().policy, path.display());
+        let (source, name) = (own.config().policy.clone(), path.display());
         let document = match (settings::inline_policy(&configuration), source.url) {
             (Some(inline), None) => inline,
             (None, None) => Document::new(&configuration.name, "{}".into()),
@@ -75,7 +72,7 @@ impl Reader {
                 bail!("{name} gets its policy from {url}; give that file, and `--config {}`", shell_word(path))
             }
         };
-        let settings = if self.settings.is_given() { self.settings.clone() } else { own };
+        let settings = if self.settings.is_given { self.settings.clone() } else { own };
         Ok((PolicyFile { document, model: source.model, revision: None }, settings))
     }
 
@@ -108,8 +105,8 @@ impl Reader {
 
 impl PolicyFile {
     /// As the filter would under `config`. With the warnings.
-    pub fn compile(&self, config: &Config) -> Result<(Box<dyn Policy>, Findings), Findings> {
-        let compiled = models::compile(&*self.model.build(config), &self.document.text, config.limits.policy_bytes);
+    pub fn compile(&self, config: &Config) -> Result<(Rc<dyn ModelTools>, Findings), Findings> {
+        let compiled = config.compile(self.model, &self.document.text);
         let (policy, warnings) = compiled.map_err(|found| self.document.findings(&found))?;
         Ok((policy, self.document.findings(&warnings)))
     }
@@ -121,7 +118,7 @@ fn model_named_by(path: &Path, file: &Document) -> Result<Option<ModelName>, Fin
     for (line, text) in (1..).zip(head) {
         if let Some(name) = text.trim_start_matches(['#', ' ']).strip_prefix(MODEL_COMMENT) {
             let unknown = Diagnostic::error(Place { line, column: 1 }, "this names no model");
-            return name.trim().parse().map(Some).map_err(|known: String| file.error(unknown.help(known)));
+            return name.trim().parse().map(Some).map_err(|known| file.error(unknown.help(format!("{known}"))));
         }
     }
     Ok(path.file_name().unwrap_or_default().to_string_lossy().rsplit('.').find_map(|part| part.parse().ok()))

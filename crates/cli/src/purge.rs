@@ -5,9 +5,8 @@ use std::fmt;
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, ensure};
-use postern_engine::base::http::{Response, Url};
-use postern_engine::base::task::Call;
-use postern_engine::base::text::{Escaped, Quoted, path_segment};
+use postern_engine::tools::{Escaped, Quoted, path_segment};
+use postern_engine::{Call, Response, Url};
 use serde::Serialize;
 use serde_json::{Value, json};
 

@@ -2,14 +2,13 @@
 
 use anyhow::Result;
 use clap::builder::PossibleValuesParser;
-use postern_engine::authorizer::config::Config;
-use postern_engine::models::ModelName;
+use postern_engine::Config;
+use postern_engine::tools::ModelName;
 use schemars::generate::SchemaSettings;
-use schemars::{JsonSchema, Schema};
 
+use crate::Exit;
 use crate::console::Console;
 use crate::test::TestFile;
-use crate::{Exit, models};
 
 /// Print the JSON Schema of a kind of file
 #[derive(clap::Args)]
@@ -25,17 +24,14 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, console: Console) -> Result<Exit> {
+    // Draft 7 is the newest that all common editors read.
+    let generator = SchemaSettings::draft07().into_generator();
     let schema = match args.kind.parse() {
-        Ok(model) => models::schema(model),
-        Err(_) if args.kind == "test" => of::<TestFile>(),
-        Err(_) => of::<Config>(),
+        Ok(model) => Config::default().tools(model).schema(generator),
+        Err(_) if args.kind == "test" => generator.into_root_schema_for::<TestFile>(),
+        Err(_) => generator.into_root_schema_for::<Config>(),
     };
     console.result(&schema, serde_json::to_string_pretty(&schema)?).map(|()| Exit::Yes)
-}
-
-/// Draft 7 is the newest that all common editors read.
-pub fn of<T: JsonSchema>() -> Schema {
-    SchemaSettings::draft07().into_generator().into_root_schema_for::<T>()
 }
 
 fn kinds() -> PossibleValuesParser {

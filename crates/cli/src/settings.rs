@@ -1,23 +1,20 @@
 //! The filter's configuration, as a file of its own or inside Envoy's or Kong's.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Result, bail};
-use postern_engine::authorizer::config::Config;
-use postern_engine::base::diagnostic::Diagnostics;
-use postern_engine::base::yaml::{self, Node};
+use postern_engine::Config;
+use postern_engine::tools::Node;
 
 use crate::document::{Document, Findings};
 use crate::proxy::{envoy, kong};
 
 /// A configuration that has passed its checks.
 #[derive(Clone, Default)]
-pub enum Settings {
-    #[default]
-    Defaults,
-    Whole(Document),
-    /// Some of its keys, in a test file.
-    Part(Node),
+pub struct Settings {
+    config: Arc<Config>,
+    pub is_given: bool,
 }
 
 impl Settings {
@@ -36,22 +33,18 @@ impl Settings {
 
     /// With the warnings.
     pub fn of(document: Document) -> Result<(Self, Findings), Findings> {
-        let (_, warnings) = Config::parse(document.text.as_bytes()).map_err(|found| document.findings(&found))?;
-        let warnings = document.findings(&warnings);
-        Ok((Self::Whole(document), warnings))
+        let (config, warnings) = Config::parse(document.text.as_bytes()).map_err(|found| document.findings(&found))?;
+        Ok((config.into(), document.findings(&warnings)))
     }
 
-    /// A new one each time, since an authorizer consumes its configuration.
-    pub fn config(&self) -> Config {
-        match self {
-            Self::Defaults => Config::default(),
-            Self::Whole(document) => Config::parse(document.text.as_bytes()).unwrap_or_default().0,
-            Self::Part(keys) => yaml::read(keys, &mut Diagnostics::default()).unwrap_or_default(),
-        }
+    pub fn config(&self) -> &Config {
+        &self.config
     }
+}
 
-    pub fn is_given(&self) -> bool {
-        !matches!(self, Self::Defaults)
+impl From<Config> for Settings {
+    fn from(config: Config) -> Self {
+        Self { config: Arc::new(config), is_given: true }
     }
 }
 

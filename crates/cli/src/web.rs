@@ -3,8 +3,7 @@
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use postern_engine::base::http::{Headers, Response};
-use postern_engine::base::task::{Call, CallError};
+use postern_engine::{Call, CallError, Headers, Response};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
 use ureq::Agent;

@@ -4,13 +4,12 @@ use std::rc::Rc;
 
 use serde_json::{Value, json};
 
-use crate::authorizer::config::Config;
-use crate::base::http::{Request, Response};
-use crate::base::platform::Offline;
-use crate::base::task::{Call, HostRequest, HostResponse, TaskState};
+use crate::authorizer::{Authorizer, Config};
+use crate::authz::{Permit, RequestContext};
+use crate::base::{
+    Call, Denial, Diagnostics, HostRequest, HostResponse, Offline, Request, Response, Task, TaskState, Time, yaml,
+};
 use crate::jose::{KeySet, SigningKey};
-use crate::models::{self, ModelName};
-use crate::{Authorizer, Denial, Permit, RequestContext, Time};
 
 pub const NOON: Time = Time(1_800_000_000.0);
 pub const ISSUER: &str = "https://id.example";
@@ -50,23 +49,22 @@ pub fn request(method: &str, target: &str, token: Option<&str>) -> Request {
 }
 
 /// The errors in a policy of `model`, on one line.
-pub fn faults(model: &str, policy: &str) -> String {
-    let model = model.parse::<ModelName>().unwrap().build(&Config::default());
-    models::compile(&*model, policy, 1 << 20).err().map(|found| found.to_string()).unwrap_or_default()
+pub fn errors_in(model: &str, policy: &str) -> String {
+    Config::default().compile(model.parse().unwrap(), policy).err().map(|found| found.to_string()).unwrap_or_default()
 }
 
-pub struct Rig {
+pub struct Fixture {
     pub authorizer: Rc<Authorizer>,
     pub platform: Rc<Offline>,
 }
 
-impl Rig {
+impl Fixture {
     /// `config` goes over one that trusts key 1 and lets guests read everything.
     pub fn new(config: Value) -> Self {
         Self::on(Rc::new(Offline::at(NOON)), config)
     }
 
-    /// Rigs on one platform share its memory, as a proxy's workers do.
+    /// Fixtures on one platform share its memory, as a proxy's workers do.
     pub fn on(platform: Rc<Offline>, config: Value) -> Self {
         let base = json!({
             "issuers": [{ "issuer": ISSUER, "audiences": ["hub"], "jwks": jwks(&[1]) }],
@@ -87,7 +85,7 @@ impl Rig {
     /// For a request that needs no call.
     pub fn decide(&self, request: Request, body: &[u8]) -> Result<Permit, Denial> {
         let request = Request { has_body: !body.is_empty(), ..request };
-        self.finish(RequestContext::new(&self.authorizer, request).decide(), body, &|call| {
+        self.finish(RequestContext::new(&self.authorizer.env, request).decide(), body, &|call| {
             panic!("unexpected {call:?}")
         })
     }
@@ -99,12 +97,12 @@ impl Rig {
 
     /// 200 for a request that may go on.
     pub fn status(&self, request: Request, server: &dyn Fn(&Call) -> Response) -> u16 {
-        self.finish(RequestContext::new(&self.authorizer, request).decide(), &[], server)
+        self.finish(RequestContext::new(&self.authorizer.env, request).decide(), &[], server)
             .map_or_else(|denial| denial.status(), |_| 200)
     }
 
     pub fn finish<T>(&self, task: TaskState<T>, body: &[u8], server: &dyn Fn(&Call) -> Response) -> T {
-        task.finish(|want| match want {
+        task.finish(|request| match request {
             HostRequest::Call(call) => HostResponse::Call(Ok(server(&call))),
             HostRequest::Route(_) => HostResponse::Route(false),
             HostRequest::Body => HostResponse::Body(Ok(body.to_vec())),
@@ -119,5 +117,21 @@ impl Rig {
 
     pub fn logged(&self, text: &str) -> usize {
         self.platform.lines.borrow().iter().filter(|(_, line)| line.contains(text)).count()
+    }
+}
+
+/// A configuration of only these keys.
+pub fn config(keys: Value) -> Config {
+    let found = &mut Diagnostics::default();
+    let config = Config::read(&yaml::parse(&keys.to_string(), 1 << 20, found).unwrap(), found);
+    assert!(!found.has_errors(), "{found}");
+    config.unwrap()
+}
+
+impl RequestContext {
+    /// Works out what enforcing would do, with no effect.
+    pub fn decide(self: &Rc<Self>) -> TaskState<Result<Permit, Denial>> {
+        let cx = self.clone();
+        Task::start(self.io.clone(), async move { cx.verdict().await })
     }
 }

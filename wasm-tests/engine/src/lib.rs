@@ -11,8 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
 
-use postern_engine::Authorizer;
-use postern_engine::authorizer::config::Config;
+use postern_engine::{Authorizer, Config};
 use postern_wasm_tests::{Gateway, Host, Wire};
 
 use self::platform::TestPlatform;

@@ -3,8 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
-use postern_engine::base::platform::{Capabilities, Level, LocalData, SharedData};
-use postern_engine::{Platform, Time};
+use postern_engine::{Capabilities, Level, LocalData, Platform, SharedData, Time};
 
 pub struct TestPlatform {
     log: Arc<Mutex<String>>,

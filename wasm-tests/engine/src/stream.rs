@@ -7,9 +7,10 @@ use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
 use std::{mem, thread};
 
-use postern_engine::base::http::{Edit, Headers, Request, Response};
-use postern_engine::base::task::{Call, CallError, HostRequest, HostResponse};
-use postern_engine::{Authorizer, Command, Event, Exchange, Interest, Side};
+use postern_engine::tools::{HostRequest, HostResponse};
+use postern_engine::{
+    Authorizer, Call, CallError, Command, Edit, Event, Exchange, Headers, Interest, Request, Response, Side,
+};
 use postern_wasm_tests::{self as harness, Connection, Wire, wait_until};
 
 /// So small that every item of a list is split.

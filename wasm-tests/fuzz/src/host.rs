@@ -1,8 +1,6 @@
 //! Drives an exchange, and keeps what each end gets.
 
-use postern_engine::base::http::{Headers, Request};
-use postern_engine::base::task::CallError;
-use postern_engine::{Command, Event, Exchange, Interest, Side};
+use postern_engine::{CallError, Command, Event, Exchange, Headers, Interest, Request, Side};
 
 pub struct Host {
     pub exchange: Exchange,

@@ -8,13 +8,9 @@ mod streams;
 
 use std::sync::LazyLock;
 
-use postern_engine::Time;
-use postern_engine::authorizer::config::Config;
-use postern_engine::base::platform::Offline;
-use postern_engine::base::yaml;
-use postern_engine::jose::{KeySet, SigningKey};
-use postern_engine::models::{self, ModelName};
-use postern_engine::sync::bundle::{Bundle, PolicyDocument};
+use postern_engine::fuzzing::KeySet;
+use postern_engine::tools::{Bundle, ModelName, Offline, PolicyDocument, SigningKey, yaml};
+use postern_engine::{Config, Time};
 use serde_json::json;
 
 static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_TARGET").as_deref() {
@@ -33,13 +29,12 @@ static KEY: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::ed25519(&[1; 32]
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| TARGET(bytes));
 
 fn policy(bytes: &[u8]) {
-    thread_local!(static MODELS: Vec<std::rc::Rc<dyn models::Model>> = ModelName::ALL.iter().map(|name| name.build(&Config::default())).collect());
+    let mut config = Config::default();
+    config.limits.policy_bytes = 1 << 16;
     let Ok(text) = yaml::decode(bytes) else { return };
-    MODELS.with(|models| {
-        for refusal in models.iter().filter_map(|model| models::compile(&**model, &text, 1 << 16).err()) {
-            assert!(refusal.has_errors(), "a policy is refused without a cause");
-        }
-    });
+    for refusal in ModelName::ALL.iter().filter_map(|model| config.compile(*model, &text).err()) {
+        assert!(refusal.has_errors(), "a policy is refused without a cause");
+    }
     // Aliases may grow a configuration to its limit, which is far above a policy's here.
     if bytes.iter().filter(|byte| **byte == b'*').count() < 8 {
         assert!(
@@ -51,7 +46,7 @@ fn policy(bytes: &[u8]) {
 
 /// The bytes alone, and laid over a signed bundle.
 fn bundle(bytes: &[u8]) {
-    static GENUINE: LazyLock<Bundle> = LazyLock::new(|| Bundle::new(ModelName::DeepHub, 7, "a: {}".into()));
+    static GENUINE: LazyLock<Bundle> = LazyLock::new(|| Bundle::new(ModelName::default(), 7, "a: {}".into()));
     static SIGNED: LazyLock<String> = LazyLock::new(|| GENUINE.encode(Some(&KEY)).unwrap());
     thread_local!(static SIGNERS: KeySet = KeySet::from_jwks(&json!({ "keys": [KEY.public_jwk()] }), &mut drop).unwrap());
     let platform = Offline::at(Time(0.0));

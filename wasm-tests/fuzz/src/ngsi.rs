@@ -1,8 +1,8 @@
 //! NGSI-LD's expressions, ids, queries and subscriptions.
 
 use percent_encoding::percent_decode_str;
-use postern_engine::base::http::Headers;
-use postern_engine::models::ngsi::{self, Contexts, Expression, Language};
+use postern_engine::Headers;
+use postern_engine::fuzzing::{Contexts, Expression, Language, check_id, check_query_body, check_subscription};
 
 pub fn read(bytes: &[u8]) {
     let Ok(text) = str::from_utf8(bytes) else { return };
@@ -15,12 +15,12 @@ pub fn read(bytes: &[u8]) {
             assert!(depth >= i32::from(byte == b'|' && language != Language::Types), "{written} leaves its brackets");
         }
     }
-    if ngsi::check_id(text).is_ok() {
+    if check_id(text).is_ok() {
         assert!(!percent_decode_str(text).any(|byte| b",'%".contains(&byte)), "{text} has a second reading");
     }
     if let Ok(body) = serde_json::from_str::<serde_json::Value>(text) {
         _ = Contexts::of(&Headers::default(), Some(&body), |_| false);
-        if ngsi::check_query_body(&body).is_ok() || ngsi::check_subscription(&body, true).is_ok() {
+        if check_query_body(&body).is_ok() || check_subscription(&body, true).is_ok() {
             assert_ne!(body["join"], "inline");
         }
     }

@@ -4,14 +4,9 @@ use std::rc::Rc;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use postern_engine::authorizer::config::Config;
-use postern_engine::base::http::spelling::{canonical_id, could_mean};
-use postern_engine::base::http::{CleanPath, Headers, Request, Slashes, Url};
-use postern_engine::base::platform::Offline;
-use postern_engine::base::text::path_segment;
-use postern_engine::identity::{Caller, id_text};
-use postern_engine::models::ModelName;
-use postern_engine::{Authorizer, Exchange, Side, Time};
+use postern_engine::fuzzing::{canonical_id, could_mean, id_text};
+use postern_engine::tools::{Caller, CleanPath, ModelName, Offline, Slashes, path_segment};
+use postern_engine::{Authorizer, Config, Exchange, Headers, Request, Side, Time, Url};
 use serde_json::{Value, json};
 
 use crate::KEY;
@@ -33,7 +28,7 @@ thread_local! {
             "sub": "u", "realm_access": { "roles": ["driver", "north-keepers", "stellio-creator"] },
             "https://deephub.io/owned_resources": { "provider_ids": ["p1"] },
         });
-        AUTHORIZERS.with(|all| Rc::new(all[0].verifier.presume(claims.as_object().unwrap().clone()).0))
+        AUTHORIZERS.with(|all| Rc::new(all[0].presume(claims.as_object().unwrap().clone()).0))
     };
 }
 

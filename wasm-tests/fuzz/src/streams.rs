@@ -2,13 +2,11 @@
 
 use std::io::Cursor;
 
-use postern_engine::Side;
-use postern_engine::base::http::{Headers, Request};
-use postern_engine::base::json::{Owner, OwnerField};
-use postern_engine::stream::{
-    Envelope, Item, ItemAction, ItemFilter, ItemLimits, ItemPolicy, MessageFilter, MessagePolicy, PayloadAction, Shape,
-    published_items,
+use postern_engine::fuzzing::{
+    Envelope, Item, ItemAction, ItemFilter, ItemLimits, ItemPolicy, MessageFilter, MessagePolicy, Owner, OwnerField,
+    PayloadAction, Shape, published_items,
 };
+use postern_engine::{Headers, Request, Side};
 use serde_json::{Value, json};
 use tungstenite::protocol::frame::Frame;
 use tungstenite::protocol::frame::coding::{Data, OpCode};

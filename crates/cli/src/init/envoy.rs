@@ -6,9 +6,8 @@ use std::net::IpAddr;
 use std::path::{self, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use postern_engine::authorizer::config::Config;
-use postern_engine::base::http::Url;
-use postern_engine::base::text::json_line;
+use postern_engine::tools::json_line;
+use postern_engine::{Config, Url};
 
 use super::Args;
 use super::plan::Plan;

@@ -4,9 +4,8 @@ use std::path::{Path, PathBuf};
 use std::{env, slice};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use postern_engine::base::http::Url;
-use postern_engine::base::text::Quoted;
-use postern_engine::base::yaml::Node;
+use postern_engine::Url;
+use postern_engine::tools::{Node, Quoted};
 use serde::de::IgnoredAny;
 
 use super::Args;

@@ -3,14 +3,14 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use postern_engine::base::http::Url;
-use postern_engine::base::text::Quoted;
+use postern_engine::Url;
+use postern_engine::tools::Quoted;
 use serde_json::Value;
 
 use super::Args;
+use super::kong_plugin::{self, PLUGIN};
 use super::plan::Plan;
 use crate::document::Document;
-use crate::models::kong_plugin::{self, PLUGIN};
 
 /// A route on which the plugin runs.
 struct GuardedRoute<'a> {

@@ -3,6 +3,7 @@
 mod envoy;
 mod hub;
 mod kong;
+mod kong_plugin;
 mod plan;
 
 use std::fs;
@@ -11,8 +12,8 @@ use std::path::{self, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 pub use plan::{Plan, Secret};
-use postern_engine::base::http::Url;
-use postern_engine::models::ModelName;
+use postern_engine::Url;
+use postern_engine::tools::ModelName;
 use serde_json::json;
 
 use crate::console::{Console, printable, shell_word};

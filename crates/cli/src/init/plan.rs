@@ -4,14 +4,13 @@ use std::fmt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use postern_engine::authorizer::config::Config;
-use postern_engine::base::http::Url;
+use postern_engine::{Config, Url};
 use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use super::{Args, hub, kong};
 use crate::console::Console;
-use crate::models::InitDefaults;
+
 use crate::policy::Reader;
 use crate::settings::Settings;
 
@@ -105,9 +104,11 @@ impl Plan {
 
     fn add_issuer_and_policy(&mut self, args: &Args, console: Console) -> Result<()> {
         let file =
-            args.policy.as_ref().map(|path| Reader::new(args.model, Settings::Defaults).load(path)).transpose()?;
+            args.policy.as_ref().map(|path| Reader::new(args.model, Settings::default()).load(path)).transpose()?;
         let model = file.as_ref().map_or(args.model.unwrap_or_default(), |(file, _)| file.model);
-        let defaults = InitDefaults::of(model, self.upstream.as_ref())?;
+        let defaults = Config::default().tools(model).init_defaults(self.upstream.as_ref());
+        let defaults =
+            defaults.with_context(|| format!("for the model `{model}`, give the plugin's settings with --kong"))?;
         if let Some((file, _)) = &file {
             console.findings(&file.compile(&Config::default())?.1);
         }
@@ -125,8 +126,8 @@ impl Plan {
         let url = args.policy_url.as_ref().map(Url::in_full);
         let policy = json!({ "model": model, "inline": inline, "url": url, "poll_seconds": args.poll_seconds });
         self.filter.extend([("issuers", json!([issuer])), ("policy", policy)]);
-        self.filter.extend(defaults.settings);
-        self.has_store = model.manager().is_some() && !args.no_store;
+        self.filter.extend(defaults.settings.map(|settings| (model.as_str(), settings)));
+        self.has_store = model.stores_rules && !args.no_store;
         if self.has_store {
             self.filter.push((
                 "store",

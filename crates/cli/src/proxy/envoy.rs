@@ -1,8 +1,7 @@
 //! Envoy's configuration.
 
-use postern_engine::base::diagnostic::{Diagnostic, Diagnostics};
-use postern_engine::base::text::Quoted;
-use postern_engine::base::yaml::Node;
+use postern_engine::Diagnostics;
+use postern_engine::tools::{Diagnostic, Node, Quoted};
 
 use super::{has_default, items, name_of};
 use crate::document::Document;

@@ -2,15 +2,11 @@
 
 use std::ptr;
 
-use postern_engine::authorizer::config::{Config, HostName};
-use postern_engine::base::diagnostic::{Diagnostic, Diagnostics};
-use postern_engine::base::http::{CleanPath, Slashes, Url};
-use postern_engine::base::text::Quoted;
-use postern_engine::base::yaml::Node;
+use postern_engine::tools::{CleanPath, Diagnostic, Node, Quoted, Slashes};
+use postern_engine::{Config, Diagnostics, HostName, Url};
 
 use super::{has_default, items, name_of, truth};
 use crate::document::Document;
-use crate::models;
 use crate::settings::is_configuration;
 
 /// The bundled plugins that only refuse, observe or set headers. Kong runs every plugin ahead of the filter, so one
@@ -228,8 +224,9 @@ impl Route<'_> {
         for path in items(self.node.get("paths")).iter().chain(expression) {
             let stripped = path.text().and_then(|text| CleanPath::parse(text.as_bytes(), Slashes::Refused).ok());
             if stripped.is_none_or(|it| !config.strip_prefix.0.segments().starts_with(&it.segments())) {
+                // The other models have a base path of their own, which may hold the prefix.
                 let finding =
-                    if models::has_base_path(config.policy.model) { Diagnostic::warning } else { Diagnostic::error };
+                    if config.tools(config.policy.model).has_roles() { Diagnostic::error } else { Diagnostic::warning };
                 let finding = finding(path.place, "Kong strips this, so the service gets a path that was not judged");
                 found.add(finding.help("set `strip_path: false`, or the filter's `strip_prefix` to this path"));
             }

@@ -3,7 +3,7 @@
 pub mod envoy;
 pub mod kong;
 
-use postern_engine::base::yaml::Node;
+use postern_engine::tools::Node;
 
 /// A boolean in any of the spellings that YAML 1.1 has.
 pub fn truth(text: &str) -> Option<bool> {

@@ -10,8 +10,7 @@ use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG, IF_NONE_MATCH, RETRY
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use postern_engine::base::text::digest;
-use postern_engine::models::ModelName;
+use postern_engine::tools::{ModelName, digest};
 
 #[derive(Default)]
 pub struct Catalog(Mutex<BTreeMap<String, Entry>>);

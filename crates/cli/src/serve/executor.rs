@@ -8,9 +8,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use percent_encoding::percent_decode_str;
-use postern_engine::authorizer::config::Config;
-use postern_engine::base::http::{Response, Url};
-use postern_engine::base::task::{Call, CallError, Executor, HostIo, Task};
+use postern_engine::tools::{HostIo, Task};
+use postern_engine::{Call, CallError, Config, Executor, Response, Url};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::catalog::Catalog;
@@ -37,9 +36,9 @@ struct StoreThread {
     tasks: Executor,
 }
 
-/// Returns once the store is open. `configuration` is the filter's, and has passed its checks.
+/// Returns once the store is open.
 pub fn start(
-    configuration: String,
+    config: Config,
     location: String,
     own_url: Url,
     catalog: Arc<Catalog>,
@@ -48,16 +47,12 @@ pub fn start(
 ) -> Result<Sender<Message>> {
     let ((sender, messages), (opened, opening)) = (mpsc::channel(), mpsc::channel());
     let own_sender = sender.clone();
-    thread::spawn(move || {
-        let config = Config::parse(configuration.as_bytes()).map_err(anyhow::Error::from);
-        match config.and_then(|(config, _)| StoreService::open(config, &location, health, log)) {
-            Ok(service) => {
-                _ = opened.send(Ok(()));
-                StoreThread { own_url, catalog, sender: own_sender, tasks: Executor::default() }
-                    .run(&service, &messages);
-            }
-            Err(error) => _ = opened.send(Err(error)),
+    thread::spawn(move || match StoreService::open(config, &location, health, log) {
+        Ok(service) => {
+            _ = opened.send(Ok(()));
+            StoreThread { own_url, catalog, sender: own_sender, tasks: Executor::default() }.run(&service, &messages);
         }
+        Err(error) => _ = opened.send(Err(error)),
     });
     opening.recv().context("the store's thread has ended")?.map(|()| sender)
 }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
 use anyhow::{Context, Result};
-use postern_engine::base::text::digest;
+use postern_engine::tools::digest;
 
 use super::catalog::Catalog;
 use super::log::Log;

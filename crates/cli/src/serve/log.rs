@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::time::SystemTime;
 
 use postern_engine::Time;
-use postern_engine::base::text::{Escaped, json_line};
+use postern_engine::tools::{Escaped, json_line};
 use serde_json::{Map, Value};
 
 use crate::console::Console;

@@ -24,7 +24,7 @@ use anyhow::{Context, Result};
 use catalog::Catalog;
 use folder::Folder;
 use log::Log;
-use postern_engine::models::ModelName;
+use postern_engine::tools::ModelName;
 use publisher::Publisher;
 use state::State;
 use tokio::signal::unix::{SignalKind, signal};

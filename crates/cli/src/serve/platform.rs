@@ -2,8 +2,7 @@
 
 use std::time::SystemTime;
 
-use postern_engine::base::platform::{Capabilities, Level, LocalData, SharedData};
-use postern_engine::{Platform, Time};
+use postern_engine::{Capabilities, Level, LocalData, Platform, SharedData, Time};
 
 use super::log::Log;
 

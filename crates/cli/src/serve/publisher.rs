@@ -3,9 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use postern_engine::authorizer::config::Config;
-use postern_engine::jose::SigningKey;
-use postern_engine::sync::bundle::name_of;
+use postern_engine::Config;
+use postern_engine::tools::{SigningKey, name_of};
 
 use super::catalog::{Entry, ServedBundle};
 use super::log::Log;
@@ -28,7 +27,7 @@ pub struct Publisher {
 impl Publisher {
     pub fn new(folder: &Path, reader: Reader, key: Option<SigningKey>, state: State, log: Log) -> Self {
         let revisions = state.names().into_iter().filter_map(|name| Some(state.read(&name).ok()?.revision));
-        let (newest_revision, config) = (revisions.max().unwrap_or(0), reader.settings.config());
+        let (newest_revision, config) = (revisions.max().unwrap_or(0), reader.settings.config().clone());
         Self { folder: folder.to_owned(), reader, config, key, state, log, newest_revision, state_failure: None }
     }
 

@@ -4,10 +4,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use postern_engine::authz::admin::AdminApi;
-use postern_engine::base::text::digest;
-use postern_engine::models::ModelName;
-use postern_engine::sync::store::{Full, StoreConfig, Write};
+use postern_engine::tools::{AdminApi, Full, StoreConfig, Write, digest};
 use postern_engine::{Denial, Reason};
 
 /// How far reports may pass a limit. They tell of what a service has already done, before filters knew of the limit.
@@ -42,9 +39,9 @@ pub struct Admission<'a> {
 }
 
 impl Limits {
-    pub fn of(settings: &StoreConfig, model: ModelName) -> Self {
+    pub fn of(settings: &StoreConfig, api: &dyn AdminApi) -> Self {
         let (record_bytes, total_bytes) = (settings.record_bytes(), settings.total_bytes());
-        Self { record_bytes, owner_bytes: settings.owner_bytes(model), total_bytes }
+        Self { record_bytes, owner_bytes: settings.owner_bytes.unwrap_or(api.default_owner_bytes()), total_bytes }
     }
 }
 
@@ -129,7 +126,7 @@ mod tests {
 
     #[test]
     fn only_growth_is_refused_and_a_batch_counts_as_a_whole() {
-        let api = ModelName::WebTsm.manager().unwrap();
+        let api = crate::store::transfer::admin_api("webtsm").unwrap();
         let mut quota = Quota::new(Limits { record_bytes: 1000, owner_bytes: 2000, total_bytes: 9000 });
         let statuses = |quota: &Quota, slack, writes: &[(&str, &str, usize)]| {
             let mut admission = quota.admission(&*api, slack);

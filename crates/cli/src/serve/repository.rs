@@ -3,12 +3,8 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use postern_engine::Denial;
-use postern_engine::authz::admin::{AdminApi, Plan};
-use postern_engine::base::http::Response;
-use postern_engine::base::text::Quoted;
-use postern_engine::models::ModelName;
-use postern_engine::sync::store::{StoreConfig, collection};
+use postern_engine::tools::{AdminApi, ModelName, Plan, Quoted, StoreConfig, collection};
+use postern_engine::{Denial, Response};
 use serde_json::value::RawValue;
 
 use super::health::StoreHealth;
@@ -42,7 +38,7 @@ impl RuleRepository {
         health: Arc<StoreHealth>,
         log: Log,
     ) -> Self {
-        let (collection, quota) = (collection(model, settings.name()), Quota::new(Limits::of(settings, model)));
+        let (collection, quota) = (collection(model, settings.name()), Quota::new(Limits::of(settings, &*api)));
         Self {
             store,
             health,

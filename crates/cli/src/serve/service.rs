@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use postern_engine::authorizer::config::{Config, Logged, Mode};
-use postern_engine::authz::admin::{AdminApi, AdminContext, AdminHost, AdminRequest, Plan};
-use postern_engine::base::http::{CleanPath, Request, Response};
-use postern_engine::base::task::{Call, CallError, HostIo, Pending};
-use postern_engine::identity::Caller;
-use postern_engine::{Authorizer, Command, Denial, Event, Exchange, Reason, Side};
+use postern_engine::tools::{
+    AdminApi, AdminContext, AdminHost, AdminRequest, Caller, CleanPath, HostIo, Logged, Mode, ModelTools, Pending, Plan,
+};
+use postern_engine::{
+    Authorizer, Call, CallError, Command, Config, Denial, Event, Exchange, Reason, Request, Response, Side,
+};
 use serde_json::json;
 use uuid::Uuid;
 
@@ -53,11 +53,11 @@ struct Host<'a> {
 impl StoreService {
     pub fn open(mut config: Config, location: &str, health: Arc<StoreHealth>, log: Log) -> Result<Rc<Self>> {
         let (model, settings) = (config.policy.model, config.store.take().context("the configuration has no `store`")?);
-        let api: Rc<dyn AdminApi> =
-            model.manager().with_context(|| format!("the model `{model}` stores no rules"))?.into();
+        let tools = Rc::<dyn ModelTools>::from(config.tools(model));
+        let api = tools.clone().admin_api().with_context(|| format!("the model `{model}` stores no rules"))?;
         // The gateway has seen to TLS and has logged its decision, and the server never only audits.
         (config.force_https, config.log.decisions, config.mode) = (false, Logged::None, Mode::Enforce);
-        let authorizer = Authorizer::new(config, Rc::new(ServerPlatform::new(log)))?;
+        let authorizer = Authorizer::with_tools(tools, config, Rc::new(ServerPlatform::new(log)))?;
         let (store, is_new) = Store::open(location, true)?;
         let state = if is_new { "a new, empty store" } else { "an existing store" };
         log.event("store", format_args!("opened {}: {state}", describe(location)), &[("new", is_new.into())]);
@@ -138,12 +138,8 @@ impl StoreService {
 
 impl Host<'_> {
     async fn run<T>(&self, work: impl AsyncFnOnce(&AdminContext<'_>) -> Result<T, Denial>) -> Result<T, Denial> {
-        let authorizer = &self.service.authorizer;
-        let active = authorizer.policy();
-        let active = active.ok_or_else(|| Reason::PolicyUnavailable.because("no policy has been loaded yet"))?;
+        let cx = self.service.authorizer.admin_context(Uuid::new_v4().to_string(), self)?;
         self.refresh()?;
-        let (now, new_id) = (authorizer.platform.now(), Uuid::new_v4().to_string());
-        let cx = AdminContext { config: &authorizer.config, policy: &*active.policy, now, new_id, host: self };
         work(&cx).await.inspect_err(|denial| {
             if let Some(hint) = denial.hint.as_ref().filter(|_| denial.status() >= 500) {
                 self.warn(&format!("{}: {hint}", denial.message));

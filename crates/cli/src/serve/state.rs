@@ -10,7 +10,7 @@ use std::path::{self, Path, PathBuf};
 use std::{env, io};
 
 use anyhow::{Context, Result, ensure};
-use postern_engine::base::text::digest;
+use postern_engine::tools::digest;
 use serde::{Deserialize, Serialize};
 
 use crate::files;

@@ -13,10 +13,8 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::any;
-use postern_engine::base::http::{self, Request};
-use postern_engine::base::text::digest;
-use postern_engine::sync::store::{PROTOCOL_PATH, collection};
-use postern_engine::{Denial, Reason};
+use postern_engine::tools::{PROTOCOL_PATH, collection, digest};
+use postern_engine::{Denial, Reason, Request};
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 
@@ -57,10 +55,17 @@ pub fn routes(
     log: Log,
 ) -> Result<Option<(Router, Arc<StoreHealth>)>> {
     let config = settings.config();
-    let (Settings::Whole(document), Some(store)) = (settings, &config.store) else { return Ok(None) };
-    let (health, configuration) = (Arc::new(StoreHealth::new(log)), document.text.clone());
+    let Some(store) = &config.store else { return Ok(None) };
+    let health = Arc::new(StoreHealth::new(log));
     let state = Arc::new(StoreRoutes {
-        executor: executor::start(configuration, location.to_owned(), store.url.clone(), catalog, health.clone(), log)?,
+        executor: executor::start(
+            config.clone(),
+            location.to_owned(),
+            store.url.clone(),
+            catalog,
+            health.clone(),
+            log,
+        )?,
         queue: Arc::new(Semaphore::new(MAX_QUEUED)),
         callers: Budget::new(),
         filters: Budget::new(),
@@ -129,7 +134,7 @@ impl IntoResponse for Problem {
     }
 }
 
-fn with_head(body: Body, head: &http::Response) -> Response {
+fn with_head(body: Body, head: &postern_engine::Response) -> Response {
     let builder = Response::builder().status(head.status);
     let builder = head.headers.iter().fold(builder, |builder, (name, value)| builder.header(name, value));
     builder.body(body).unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response())

@@ -3,8 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::fmt;
 
-use postern_engine::base::text::Quoted;
-use postern_engine::identity::{Caller, ClaimRules, RoleFinding, claim_at, roles_at};
+use postern_engine::tools::{Caller, ClaimRules, Quoted, RoleFinding, claim_at, roles_at};
 use postern_engine::{Denial, Rule};
 use serde::Serialize;
 use serde_json::Value;

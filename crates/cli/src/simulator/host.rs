@@ -3,10 +3,8 @@
 use std::mem;
 
 use anyhow::{Context, Result, bail};
-use postern_engine::base::http::{Edit, Headers, Response};
-use postern_engine::base::platform::Offline;
-use postern_engine::base::task::{Call, CallError};
-use postern_engine::{Command, Event, Exchange, Interest, Platform, Side};
+use postern_engine::tools::Offline;
+use postern_engine::{Call, CallError, Command, Edit, Event, Exchange, Headers, Interest, Platform, Response, Side};
 
 use super::explanation::{Explanation, Verdict};
 use super::websocket::Peer;

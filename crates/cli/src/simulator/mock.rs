@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 
 use percent_encoding::percent_decode_str;
-use postern_engine::base::http::{Headers, Response};
-use postern_engine::base::task::Call;
+use postern_engine::{Call, Headers, Response};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;

@@ -15,14 +15,10 @@ pub use explanation::Explanation;
 use explanation::{CallerSummary, Verdict};
 use host::Host;
 pub use mock::{Content, MockCall, MockResponse};
-use postern_engine::base::http::{Request, Response, Url};
-use postern_engine::base::platform::Offline;
-use postern_engine::base::text::Quoted;
-use postern_engine::identity::{Caller, ClaimRules, IssuerConfig};
-use postern_engine::{Authorizer, Exchange, Side};
+use postern_engine::tools::{Caller, ClaimRules, IssuerConfig, ModelTools, Offline, Quoted};
+use postern_engine::{Authorizer, Exchange, Request, Response, Side, Url};
 use serde_json::{Map, Value};
 
-use crate::models;
 use crate::policy::PolicyFile;
 use crate::settings::Settings;
 use crate::store::transfer::Export;
@@ -50,6 +46,7 @@ pub struct Simulator {
     stored: Option<Export>,
     platform: Rc<Offline>,
     pub authorizer: Rc<Authorizer>,
+    pub tools: Rc<dyn ModelTools>,
 }
 
 impl Scenario {
@@ -92,13 +89,12 @@ impl Scenario {
 
 impl Simulator {
     pub fn new(file: PolicyFile, settings: Settings, stored: Option<Export>) -> Result<Self> {
-        let (platform, authorizer) = setup::start(&file, &settings, stored.as_ref())?;
-        Ok(Self { file, settings, stored, platform, authorizer })
+        let (platform, authorizer, tools) = setup::start(&file, &settings, stored.as_ref())?;
+        Ok(Self { file, settings, stored, platform, authorizer, tools })
     }
 
     pub fn run(&mut self, scenario: &Scenario) -> Result<Explanation> {
-        let (caller, bad_token) =
-            scenario.claims.clone().map(|claims| self.authorizer.verifier.presume(claims)).unzip();
+        let (caller, bad_token) = scenario.claims.clone().map(|claims| self.authorizer.presume(claims)).unzip();
         let summary = caller.as_ref().map(|caller| self.summary_of(caller));
         let exchange = Exchange::explaining(&self.authorizer, caller.map(Rc::new));
         let mut explanation = Explanation { caller: summary, ..Host::run(exchange, &self.platform, scenario)? };
@@ -111,7 +107,8 @@ impl Simulator {
         }
         // A model may have cached what it fetched, and the next scenario has other responses.
         if !explanation.calls.is_empty() {
-            (self.platform, self.authorizer) = setup::start(&self.file, &self.settings, self.stored.as_ref())?;
+            (self.platform, self.authorizer, self.tools) =
+                setup::start(&self.file, &self.settings, self.stored.as_ref())?;
         }
         Ok(explanation)
     }
@@ -124,7 +121,7 @@ impl Simulator {
     }
 
     fn summary_of(&self, caller: &Caller) -> CallerSummary {
-        let rules = models::uses_claim_rules(self.file.model).then(|| self.claim_rules(&caller.claims));
+        let rules = self.tools.has_roles().then(|| self.claim_rules(&caller.claims));
         CallerSummary::of(caller, &rules.unwrap_or_default())
     }
 }

@@ -4,24 +4,25 @@ use std::rc::Rc;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, anyhow};
-use postern_engine::Authorizer;
-use postern_engine::authorizer::config::{Mode, StoreConfig};
-use postern_engine::base::http::{Response, Url};
-use postern_engine::base::platform::Offline;
-use postern_engine::base::task::{CallError, HostRequest, HostResponse};
-use postern_engine::sync::store::{Page, collection};
+use postern_engine::tools::{HostRequest, HostResponse, Mode, Offline, Page, StoreConfig, collection};
+use postern_engine::{Authorizer, CallError, Response, Url};
 use serde_json::value::to_raw_value;
 
-use crate::models;
 use crate::policy::PolicyFile;
 use crate::settings::Settings;
 use crate::store::transfer::Export;
+use postern_engine::tools::ModelTools;
 
-pub fn start(file: &PolicyFile, settings: &Settings, stored: Option<&Export>) -> Result<(Rc<Offline>, Rc<Authorizer>)> {
-    let (mut config, nowhere) = (settings.config(), "http://broker".parse::<Url>().map_err(|cause| anyhow!(cause))?);
+type Started = (Rc<Offline>, Rc<Authorizer>, Rc<dyn ModelTools>);
+
+pub fn start(file: &PolicyFile, settings: &Settings, stored: Option<&Export>) -> Result<Started> {
+    let (mut config, nowhere) =
+        (settings.config().clone(), "http://broker".parse::<Url>().map_err(|cause| anyhow!(cause))?);
     (config.mode, config.policy.model) = (Mode::Enforce, file.model);
     (config.policy.inline, config.policy.url) = (Some(file.document.text.clone()), None);
-    models::go_offline(&mut config, &nowhere);
+    let mut tools = config.tools(file.model);
+    tools.go_offline(&nowhere);
+    let tools = Rc::<dyn ModelTools>::from(tools);
     let store = config.store.take().unwrap_or(StoreConfig {
         url: nowhere,
         credential: String::new(),
@@ -34,10 +35,10 @@ pub fn start(file: &PolicyFile, settings: &Settings, stored: Option<&Export>) ->
     let pages = stored.map(|export| pages(export, &collection(file.model, store.name()))).transpose()?;
     config.store = pages.as_ref().map(|_| store);
     let platform = Rc::new(Offline::at(SystemTime::now().into()));
-    let authorizer = Authorizer::new(config, platform.clone())
-        .map_err(|error| file.compile(&settings.config()).err().map_or_else(|| anyhow!("{error}"), Into::into))?;
+    let authorizer = Authorizer::with_tools(tools.clone(), config, platform.clone())
+        .map_err(|error| file.compile(settings.config()).err().map_or_else(|| anyhow!("{error}"), Into::into))?;
     let mut pages = pages.into_iter().flatten();
-    for task in authorizer.store.iter().flat_map(|_| authorizer.tick()) {
+    for task in authorizer.config.store.iter().flat_map(|_| authorizer.tick()) {
         task.finish(|request| match request {
             HostRequest::Call(call) if call.url.target.contains("/changes?") => {
                 HostResponse::Call(pages.next().ok_or(CallError::NoResponse))
@@ -45,7 +46,7 @@ pub fn start(file: &PolicyFile, settings: &Settings, stored: Option<&Export>) ->
             _ => HostResponse::Call(Err(CallError::NoResponse)),
         });
     }
-    Ok((platform, authorizer))
+    Ok((platform, authorizer, tools))
 }
 
 /// As a server would send them.

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use postern_engine::base::text::{Escaped, Quoted, decode};
-use postern_engine::models::ModelName;
-use postern_engine::sync::store::{RECORD_BYTES, Write};
+use postern_engine::Config;
+use postern_engine::tools::{AdminApi, Escaped, ModelTools, Quoted, RECORD_BYTES, Write, decode_text};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -53,7 +53,7 @@ impl Export {
         let read = || {
             // The export of a full store is larger than any other input.
             let bytes = if path.is_file() { fs::read(path)? } else { files::read(path)? };
-            let document: Value = serde_json::from_str(&decode(&bytes).map_err(|error| anyhow!(error.message))?)?;
+            let document: Value = serde_json::from_str(&decode_text(&bytes).map_err(|error| anyhow!(error.message))?)?;
             let format = document
                 .get("postern_export")
                 .and_then(Value::as_u64)
@@ -115,8 +115,13 @@ pub fn import(args: &ImportArgs, console: Console) -> Result<Exit> {
     export.report("imported", console)
 }
 
+/// The management API of the model of that name, only to read records with.
+pub fn admin_api(model: &str) -> Option<Rc<dyn AdminApi>> {
+    Rc::<dyn ModelTools>::from(Config::default().tools(model.parse().ok()?)).admin_api()
+}
+
 fn check(collection: &str, records: &BTreeMap<String, Value>) -> Result<()> {
-    let api = collection.split_once('/').and_then(|(model, _)| model.parse::<ModelName>().ok()?.manager());
+    let api = collection.split_once('/').and_then(|(model, _)| admin_api(model));
     let api = api.with_context(|| format!("{} names no model that stores rules", Quoted(collection)))?;
     records.iter().try_for_each(|(key, value)| {
         let text = value.to_string();

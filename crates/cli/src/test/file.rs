@@ -3,12 +3,11 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use postern_engine::Side;
-use postern_engine::authorizer::config::Config;
-use postern_engine::identity::ClaimRules;
-use postern_engine::models::ModelName;
+use postern_engine::tools::{ClaimRules, ModelName};
+use postern_engine::{Config, Side};
 use schemars::JsonSchema;
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::{Map, Value};
 
 use crate::simulator::{Content, MockCall, MockResponse};
@@ -29,7 +28,8 @@ pub struct TestFile {
     /// The filter's configuration, or Envoy's with it inside, relative to this file.
     pub config: Option<PathBuf>,
     /// In place of `config`: the keys of the filter's configuration that these tests depend on.
-    pub settings: Option<Config>,
+    #[schemars(with = "Option<Config>")]
+    pub settings: Option<IgnoredAny>,
     #[serde(default)]
     pub callers: BTreeMap<String, TestCaller>,
     /// Responses to the filter's own calls, for every test.

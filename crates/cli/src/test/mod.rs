@@ -17,7 +17,7 @@ use suite::TestResult;
 
 use crate::console::{BAD, Console, GOOD, counted, printable};
 use crate::document::Document;
-use crate::{Exit, files, models, policy};
+use crate::{Exit, files, policy};
 
 /// Run a policy's tests
 #[derive(clap::Args)]
@@ -76,8 +76,9 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
         let suite = Suite::read(&path, &Document::read(&path)?)?;
         let mut simulator = suite.simulator(&args.options, args.policy.as_deref())?;
         let (tests, policy) = (suite.run(&mut simulator)?, simulator.file.document.name.clone());
-        let rules = simulator.authorizer.policy().map(|loaded| models::rules(&*loaded.policy));
-        results.add(SuiteResult { file: path.display().to_string(), policy, tests }, rules.unwrap_or_default());
+        let mut rules = simulator.tools.rules();
+        rules.sort_by_key(|rule| rule.line);
+        results.add(SuiteResult { file: path.display().to_string(), policy, tests }, rules);
     }
     results.unreached.retain(|_, rules| !rules.is_empty());
     if let Some(path) = &args.junit {

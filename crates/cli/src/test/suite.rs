@@ -3,10 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use postern_engine::base::diagnostic::{Diagnostic, Diagnostics};
-use postern_engine::base::text::{Quoted, nearest};
-use postern_engine::base::yaml::Node;
-use postern_engine::{Reason, Side};
+use postern_engine::tools::{Diagnostic, Node, Quoted, nearest};
+use postern_engine::{Config, Diagnostics, Reason, Side};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -45,7 +43,8 @@ impl Suite {
         }
         let (file, root) = document.parse()?;
         let suite = Self { path: path.to_owned(), file, root };
-        let found = suite.errors();
+        let mut found = suite.errors();
+        suite.root.get("settings").into_iter().for_each(|part| _ = Config::read(part, &mut found));
         if found.has_errors() { Err(document.findings(&found)) } else { Ok(suite) }
     }
 
@@ -54,7 +53,7 @@ impl Suite {
         let beside = |path: &PathBuf| self.path.with_file_name(path);
         let settings =
             match (options.config.clone().or(self.file.config.as_ref().map(beside)), self.root.get("settings")) {
-                (None, Some(part)) => Settings::Part(part.clone()),
+                (None, Some(part)) => Config::read(part, &mut Diagnostics::default()).unwrap_or_default().into(),
                 (config, _) => Settings::read(config.as_deref())?,
             };
         let path = policy

@@ -1,7 +1,7 @@
 //! What `postern init` writes, and what it refuses to.
 
-use postern_engine::base::diagnostic::Diagnostics;
-use postern_engine::base::yaml;
+use postern_engine::Diagnostics;
+use postern_engine::tools::yaml;
 use postern_wasm_tests::{assert_says, examples, outcome};
 use serde_json::{Value, json};
 

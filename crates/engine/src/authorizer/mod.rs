@@ -1,45 +1,38 @@
-//! One configuration at work: its issuers, its model and the policy in force.
+//! The whole configuration, the [`Authorizer`] that holds it, and the [`Exchange`] that enforces it.
 
-pub mod config;
-pub mod exchange;
+mod config;
+mod exchange;
 mod policies;
 mod revisions;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "tools")]
+mod tools;
 
 use std::cell::RefCell;
 use std::rc::Rc;
 
-pub use policies::ActivePolicy;
-use policies::Policies;
+pub use config::{Config, HostName};
+pub use exchange::{Backlog, Command, Decision, Event, Exchange, Interest, Side};
+use policies::Loader;
 
-use crate::authorizer::config::Config;
-use crate::base::diagnostic::Diagnostics;
-use crate::base::http::{Request, Response};
-use crate::base::task::{HostIo, TaskState};
+use crate::authz::{DynModel, Environment};
+use crate::base::{Denial, Diagnostics, Platform, Response, TaskState};
 use crate::identity::Verifier;
-use crate::models::Model;
-use crate::sync::poller::Registry;
-use crate::sync::store::{Replica, ReplicaSettings, StoreConfig};
-use crate::{Denial, Platform, RequestContext};
+use crate::sync::{Poller, Registry, Replica, ReplicaSettings, StoreConfig};
 
-/// The longest that a request waits for a first copy of the policy and the stored rules.
-const FIRST_COPY_SECONDS: f64 = 10.0;
-
+/// Holds one worker's configuration, keys and active policy. It stays on one thread.
 pub struct Authorizer {
+    /// The configuration, without the text of an inline policy.
     pub config: Config,
+    /// What the host lends the engine.
     pub platform: Rc<dyn Platform>,
-    pub verifier: Verifier,
-    /// `None` where no `store` is configured.
-    pub store: Option<Rc<Replica>>,
-    /// The memory and the time that all open sockets share.
-    pub(crate) sockets: crate::authz::socket::Shared,
-    pub(crate) model: Rc<dyn Model>,
+    pub(crate) env: Rc<Environment>,
     exchanges: RefCell<exchange::ExchangeMemory>,
-    policies: Policies,
     registry: Registry,
 }
 
+/// Why a configuration that was read cannot be started.
 #[derive(Debug, thiserror::Error)]
 pub enum LoadError {
     /// What [`Config::parse`] could not know, such as a missing environment variable.
@@ -51,81 +44,67 @@ pub enum LoadError {
 }
 
 impl Authorizer {
-    pub fn new(mut config: Config, platform: Rc<dyn Platform>) -> Result<Rc<Self>, LoadError> {
-        let model = config.policy.model.build(&config);
-        model.start(&config, &*platform).map_err(LoadError::Config)?;
+    /// Compiles the inline policy. Nothing is fetched before the first tick.
+    pub fn new(config: Config, platform: Rc<dyn Platform>) -> Result<Rc<Self>, LoadError> {
+        Self::start(config.build(config.policy.model), config, platform)
+    }
+
+    fn start(model: Rc<dyn DynModel>, mut config: Config, platform: Rc<dyn Platform>) -> Result<Rc<Self>, LoadError> {
+        model.start(&*platform).map_err(|error| LoadError::Config(error.to_string()))?;
+        let loader =
+            Rc::new(Loader { model: model.clone(), max_bytes: config.limits.policy_bytes, active: Rc::default() });
         let inline = config.policy.inline.take();
-        let policies = Policies::new(&config, inline, model.clone(), platform.clone())?;
+        let policy_poller = policies::start(&config, inline, &loader, &platform)?;
         let verifier = Verifier::new(&config.identity(), platform.clone())
             .map_err(|error| LoadError::Config(error.to_string()))?;
-        let store = config.store.as_ref().map(|store| replica(store, &config, model.clone(), platform.clone()));
-        let registry = Registry::open(&platform);
-        Ok(Rc::new(Self {
-            config,
-            platform,
+        let env = Rc::new(Environment {
+            limits: config.limits,
+            token: config.token.clone(),
+            strip_prefix: config.strip_prefix.0.clone(),
+            force_https: config.force_https,
+            trust_forwarded_proto: config.trust_forwarded_proto,
+            hold_headers: config.hold_headers,
+            allow_preflight: config.allow_preflight,
+            mode: config.mode,
+            clock_skew: config.clock_skew(),
+            sockets: config.sockets,
+            log: config.log.decisions,
+            platform: platform.clone(),
             verifier,
-            store,
-            sockets: Default::default(),
-            exchanges: RefCell::default(),
+            model_info: config.policy.model.info,
+            active_policy: loader.active.clone(),
+            policy_poller,
+            store: config.store.as_ref().map(|store| replica(store, &config, &*model, platform.clone())),
+            store_route: config.store.as_ref().map(|store| (store.url.clone(), config.cluster(&store.url))),
+            open_sockets: Default::default(),
             model,
-            policies,
-            registry,
-        }))
-    }
-
-    /// `None` until a first policy has come.
-    pub fn policy(&self) -> Option<Rc<ActivePolicy>> {
-        self.policies.current()
-    }
-
-    /// Whether the policy or the stored rules are still to come.
-    pub fn lacks_first_copy(&self) -> bool {
-        self.policy().is_none() || self.store.as_ref().is_some_and(|store| !store.has_copy())
-    }
-
-    /// Waits for the fetches that may bring them, where the host can hold a request. They may still be lacking after.
-    pub async fn await_first_copy(&self, io: &HostIo) {
-        if self.platform.capabilities().waits {
-            let deadline = self.platform.now() + FIRST_COPY_SECONDS;
-            self.policies.await_first_copy(deadline, io).await;
-            if let Some(store) = self.store.as_ref().filter(|_| self.policy().is_some()) {
-                store.await_first_copy(deadline, io).await;
-            }
-        }
-    }
-
-    /// Puts a policy file's text in force, or keeps the last.
-    pub fn load_policy(&self, text: &str) -> Result<(), Diagnostics> {
-        self.policies.load(text)
+        });
+        Ok(Rc::new(Self { registry: Registry::open(&platform), config, platform, env, exchanges: RefCell::default() }))
     }
 
     /// A worker's timer calls this several times a second, and runs each task that it starts to its end.
     pub fn tick(&self) -> Vec<TaskState<()>> {
-        self.sockets.tick();
+        self.env.open_sockets.tick();
         self.fetch()
     }
 
     /// Starts the fetches that are due. One thread that does so serves all that share its data, and adopts them too.
     pub fn fetch(&self) -> Vec<TaskState<()>> {
         self.registry.sweep().iter().for_each(|source| Replica::discard(source, &self.platform));
-        self.verifier.fetch().chain(self.policies.fetch()).chain(self.store.iter().flat_map(Replica::fetch)).collect()
+        let (policy, store) = (self.env.policy_poller.as_ref(), self.env.store.iter());
+        self.env.verifier.fetch().chain(policy.and_then(Poller::fetch)).chain(store.flat_map(Replica::fetch)).collect()
     }
 
     /// Installs what other threads have fetched, with no call. A worker without a timer runs it before a request.
     pub fn adopt(&self) {
-        self.verifier.adopt();
-        self.policies.adopt();
-        self.store.iter().for_each(|store| store.adopt());
-    }
-
-    /// Whether `request` is for the model's management API.
-    pub fn manages(self: &Rc<Self>, request: &Request) -> bool {
-        RequestContext::new(self, request.clone()).is_managed()
+        self.env.verifier.adopt();
+        self.env.policy_poller.iter().for_each(|poller| _ = poller.adopt());
+        self.env.store.iter().for_each(|store| store.adopt());
     }
 
     /// What the client is told.
     pub fn reply(&self, denial: &Denial) -> Response {
-        let mut reply = self.model.render(denial);
+        let mut reply = self.env.model.render(denial);
         if let Some(challenge) = denial.challenge() {
             reply.headers.push("www-authenticate", challenge);
         }
@@ -137,7 +116,7 @@ impl Authorizer {
     }
 }
 
-fn replica(store: &StoreConfig, config: &Config, model: Rc<dyn Model>, platform: Rc<dyn Platform>) -> Rc<Replica> {
+fn replica(store: &StoreConfig, config: &Config, model: &dyn DynModel, platform: Rc<dyn Platform>) -> Rc<Replica> {
     let settings = ReplicaSettings {
         store,
         fingerprint: &config.fingerprint,
@@ -146,5 +125,5 @@ fn replica(store: &StoreConfig, config: &Config, model: Rc<dyn Model>, platform:
         poll_interval: config.policy.poll_interval(),
         call_timeout: config.limits.call_seconds.0,
     };
-    Rc::new(Replica::new(settings, Box::new(move || model.stored_rules()), platform))
+    Rc::new(Replica::new(settings, model.rule_copy(), platform))
 }

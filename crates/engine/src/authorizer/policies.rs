@@ -6,80 +6,43 @@ use std::rc::Rc;
 
 use super::LoadError;
 use super::revisions::{Revision, Revisions};
-use crate::authorizer::config::Config;
-use crate::base::diagnostic::Diagnostics;
-use crate::base::http::Url;
-use crate::base::platform::Level;
-use crate::base::task::{Call, CallError, HostIo, Pending, TaskState};
-use crate::base::text::{Escaped, Quoted, digest};
+use crate::authorizer::Config;
+use crate::authz::{self, ActivePolicy, DynModel};
+use crate::base::{Call, CallError, Diagnostics, Escaped, HostIo, Level, Pending, Platform, Quoted, Url, digest};
 use crate::jose::{Key, KeySet};
-use crate::models::{self, Model, ModelName, Policy};
-use crate::sync::bundle::{Bundle, BundleError, PolicyDocument};
-use crate::sync::poller::{Attempt, Download, Installed, Origin, Poller, Schedule, Source, SourceError, expect_ok};
-use crate::{Platform, Time};
+use crate::models::ModelName;
+use crate::sync::{
+    Attempt, Bundle, BundleError, Download, Installed, Origin, PolicyDocument, Poller, Schedule, Source, SourceError,
+    expect_ok,
+};
 
 /// However long the poll interval, a failing server is asked again within this.
 const MAX_RETRY_SECONDS: f64 = 3.0;
 
-pub struct ActivePolicy {
-    pub policy: Box<dyn Policy>,
-    /// A bundle's revision, or the start of a plain file's SHA-256.
-    pub revision: String,
-}
-
-pub(super) struct Policies {
-    loader: Rc<Loader>,
-    poller: Option<Rc<Poller>>,
-}
-
-impl Policies {
-    pub fn new(
-        config: &Config,
-        inline: Option<String>,
-        model: Rc<dyn Model>,
-        platform: Rc<dyn Platform>,
-    ) -> Result<Self, LoadError> {
-        let loader = Rc::new(Loader { model, max_bytes: config.limits.policy_bytes, active: RefCell::default() });
-        let text = inline.or_else(|| (!config.policy.model.needs_policy_file()).then(|| "{}".into()));
-        let mut report =
-            |level, line: String| platform.log(level, &format!("postern: the inline policy: {}", Escaped(&line)));
-        let inline = text.as_deref().map(|text| loader.compile(text, None, &mut report));
-        let inline = inline.transpose().map_err(LoadError::InlinePolicy)?;
-        let poller = config.policy.url.as_ref().map(|url| follow(url, config, text.as_deref(), &loader, &platform));
-        let poller = poller.transpose().map_err(LoadError::Config)?;
-        match inline {
-            Some(inline) if !poller.as_deref().is_some_and(Poller::has_outdated_fallback) => {
-                loader.activate(inline, &mut report);
-            }
-            Some(_) if loader.active.borrow().is_none() => {
-                report(Level::Warn, "it is not used, since a download has replaced it before".into());
-            }
-            _ => {}
+/// Activates the inline policy, and gives the poller of `policy.url`.
+pub(super) fn start(
+    config: &Config,
+    inline: Option<String>,
+    loader: &Rc<Loader>,
+    platform: &Rc<dyn Platform>,
+) -> Result<Option<Rc<Poller>>, LoadError> {
+    let text = inline.or_else(|| (!config.policy.model.info.needs_issuers_and_policy).then(|| "{}".into()));
+    let mut report =
+        |level, line: String| platform.log(level, &format!("postern: the inline policy: {}", Escaped(&line)));
+    let inline = text.as_deref().map(|text| loader.compile(text, None, &mut report));
+    let inline = inline.transpose().map_err(LoadError::InlinePolicy)?;
+    let poller = config.policy.url.as_ref().map(|url| follow(url, config, text.as_deref(), loader, platform));
+    let poller = poller.transpose().map_err(LoadError::Config)?;
+    match inline {
+        Some(inline) if !poller.as_deref().is_some_and(Poller::has_outdated_fallback) => {
+            loader.activate(inline, &mut report);
         }
-        Ok(Self { loader, poller })
-    }
-
-    pub fn current(&self) -> Option<Rc<ActivePolicy>> {
-        self.loader.active.borrow().clone()
-    }
-
-    pub fn load(&self, text: &str) -> Result<(), Diagnostics> {
-        self.loader.load(text, None, &mut |_, _| {})
-    }
-
-    pub async fn await_first_copy(&self, deadline: Time, io: &HostIo) {
-        if let Some(poller) = &self.poller {
-            poller.await_first_copy(|| self.loader.active.borrow().is_some(), deadline, io).await;
+        Some(_) if loader.active.borrow().is_none() => {
+            report(Level::Warn, "it is not used, since a download has replaced it before".into());
         }
+        _ => {}
     }
-
-    pub fn fetch(&self) -> Option<TaskState<()>> {
-        self.poller.as_ref()?.fetch()
-    }
-
-    pub fn adopt(&self) {
-        self.poller.iter().for_each(|poller| _ = poller.adopt());
-    }
+    Ok(poller)
 }
 
 fn follow(
@@ -110,21 +73,21 @@ fn follow(
         name: config.policy.bundle_name().unwrap_or_default(),
         signers: config.policy.signers(&mut drop)?,
         revisions: Revisions::open(&origin, platform),
-        in_force: RefCell::default(),
+        active_bundle: RefCell::default(),
         loader: loader.clone(),
         platform: platform.clone(),
     };
     Ok(Poller::new(&config.fingerprint, &origin.with_fallback(inline), schedule, server, platform.clone()))
 }
 
-struct Loader {
-    model: Rc<dyn Model>,
-    max_bytes: usize,
-    active: RefCell<Option<Rc<ActivePolicy>>>,
+pub(super) struct Loader {
+    pub model: Rc<dyn DynModel>,
+    pub max_bytes: usize,
+    pub active: Rc<RefCell<Option<Rc<ActivePolicy>>>>,
 }
 
 impl Loader {
-    fn load(
+    pub fn load(
         &self,
         text: &str,
         revision: Option<u64>,
@@ -135,6 +98,7 @@ impl Loader {
 
     fn activate(&self, policy: ActivePolicy, report: &mut dyn FnMut(Level, String)) {
         report(Level::Info, format!("revision {} is in force", policy.revision));
+        policy.policy.activate();
         self.active.replace(Some(Rc::new(policy)));
     }
 
@@ -144,7 +108,7 @@ impl Loader {
         revision: Option<u64>,
         report: &mut dyn FnMut(Level, String),
     ) -> Result<ActivePolicy, Diagnostics> {
-        let (policy, warnings) = models::compile(&*self.model, text, self.max_bytes)?;
+        let (policy, warnings) = authz::compile(self.model.clone(), text, self.max_bytes)?;
         let revision =
             revision.map_or_else(|| digest(text.as_bytes()).chars().take(12).collect(), |number| number.to_string());
         warnings.iter().for_each(|warning| report(Level::Warn, warning.to_string()));
@@ -159,7 +123,7 @@ enum PolicyError {
     #[error("it is an HTML page")]
     Html,
     #[error("the bundle is for the model `{found}`, not `{wanted}`")]
-    WrongModel { found: ModelName, wanted: ModelName },
+    WrongModel { found: &'static str, wanted: &'static str },
     #[error("the bundle is named {}, and `policy.name` is {}", Quoted(found), Quoted(wanted))]
     WrongName { found: String, wanted: String },
     #[error("its revision {number} is older than {newest}, which has been in force")]
@@ -179,7 +143,7 @@ struct PolicyServer {
     signers: Option<KeySet>,
     revisions: Revisions,
     /// The revision of this worker's bundle, and the digest of its policy.
-    in_force: RefCell<Option<(u64, String)>>,
+    active_bundle: RefCell<Option<(u64, String)>>,
     loader: Rc<Loader>,
     platform: Rc<dyn Platform>,
 }
@@ -197,7 +161,7 @@ impl PolicyServer {
                     return Err(PolicyError::Html);
                 }
                 self.loader.load(&text, None, report)?;
-                self.in_force.take();
+                self.active_bundle.take();
                 Ok(Installed::Newly)
             }
         }
@@ -213,7 +177,7 @@ impl PolicyServer {
         let model: ModelName =
             serde_json::from_value(model.into()).map_err(|error| BundleError::BadField(error.to_string()))?;
         if self.model != model {
-            return Err(PolicyError::WrongModel { found: model, wanted: self.model });
+            return Err(PolicyError::WrongModel { found: model.as_str(), wanted: self.model.as_str() });
         }
         if let Some(other) = name.as_ref().filter(|name| **name != self.name) {
             return Err(PolicyError::WrongName { found: other.clone(), wanted: self.name.clone() });
@@ -223,11 +187,11 @@ impl PolicyServer {
         if let Some((newest, _)) = self.newest_signed().filter(|(newest, known)| number < *newest && *known != policy) {
             return Err(PolicyError::Rollback { number, newest });
         }
-        if self.in_force.borrow().as_ref().is_some_and(|(newer, known)| number < *newer && *known == policy) {
+        if self.active_bundle.borrow().as_ref().is_some_and(|(newer, known)| number < *newer && *known == policy) {
             return Ok(Installed::Already);
         }
         self.loader.load(&text, Some(number), report)?;
-        self.in_force.replace(Some((number, policy.clone())));
+        self.active_bundle.replace(Some((number, policy.clone())));
         signer.inspect(|signer| self.revisions.record(&Revision { signer: signer.digest(), name, number, policy }));
         Ok(Installed::Newly)
     }
@@ -238,7 +202,7 @@ impl PolicyServer {
         let shared = self.revisions.newest(|revision| {
             signers.contains(&revision.signer) && revision.name.as_ref().is_none_or(|name| *name == self.name)
         });
-        shared.map(|revision| (revision.number, revision.policy)).max(self.in_force.borrow().clone())
+        shared.map(|revision| (revision.number, revision.policy)).max(self.active_bundle.borrow().clone())
     }
 }
 

@@ -1,11 +1,11 @@
-//! The newest signed bundles that have been in force. They outlast every configuration, so no older one loads.
+//! The newest signed bundles that have been active. They outlast every configuration, so no older one loads.
 
 use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Platform;
-use crate::sync::poller::{Origin, Registry, SharedValue};
+use crate::base::Platform;
+use crate::sync::{Origin, Registry, SharedValue};
 
 #[derive(Clone, Deserialize, Serialize)]
 pub(super) struct Revision {

@@ -4,11 +4,8 @@ use std::borrow::Cow;
 
 use serde::Serialize;
 
-use crate::authorizer::config::{Logged, Mode};
-use crate::base::platform::Level;
-use crate::base::text::json_line;
-use crate::{Authorizer, RequestContext};
-use crate::{Denial, Rule};
+use crate::authz::{Environment, Logged, Mode, RequestContext};
+use crate::base::{Denial, Level, Rule, json_line};
 
 /// Bounds what a client can write into the log.
 const MAX_FIELD: usize = 1024;
@@ -54,31 +51,31 @@ impl<'a> DecisionLog<'a> {
         }
     }
 
-    pub fn publish(&self, authorizer: &Authorizer) {
-        self.publish_as(authorizer, authorizer.config.mode == Mode::Enforce);
+    pub fn publish(&self, env: &Environment) {
+        self.publish_as(env, env.mode == Mode::Enforce);
     }
 
-    pub fn count(&self, authorizer: &Authorizer) {
+    pub fn count(&self, env: &Environment) {
         match self.verdict {
-            Ok(_) => authorizer.platform.count("decisions.allowed", 1),
-            Err(denial) => authorizer.platform.count(&format!("decisions.denied.{}", denial.reason.label()), 1),
+            Ok(_) => env.platform.count("decisions.allowed", 1),
+            Err(denial) => env.platform.count(&format!("decisions.denied.{}", denial.reason.label()), 1),
         }
     }
 
-    pub fn publish_as(&self, authorizer: &Authorizer, is_enforced: bool) {
-        self.count(authorizer);
-        let level = match (authorizer.config.log.decisions, self.verdict) {
+    pub fn publish_as(&self, env: &Environment, is_enforced: bool) {
+        self.count(env);
+        let level = match (env.log, self.verdict) {
             (Logged::All, Ok(_)) => Level::Info,
             (Logged::All | Logged::Denials, Err(_)) => Level::Warn,
             (Logged::Denials, Ok(_)) | (Logged::None, _) => return,
         };
-        authorizer.platform.log(level, &json_line(&self.line(authorizer, is_enforced)));
+        env.platform.log(level, &json_line(&self.line(env, is_enforced)));
     }
 
-    fn line(&self, authorizer: &Authorizer, is_enforced: bool) -> Line<'a> {
+    fn line(&self, env: &Environment, is_enforced: bool) -> Line<'a> {
         let denial = self.verdict.err();
         Line {
-            time: authorizer.platform.now().to_string(),
+            time: env.platform.now().to_string(),
             request_id: self.request_id.map(field),
             subject: self.subject.map(|subject| field(subject.as_bytes())),
             method: field(self.method.as_bytes()),

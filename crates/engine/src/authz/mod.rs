@@ -1,14 +1,29 @@
 //! What a model implements, and all that it may use to decide a request.
 
-pub mod admin;
+#[cfg(feature = "tools")]
+mod admin;
 mod context;
 mod decision_log;
+mod environment;
+mod erased;
+mod model;
 mod obligation;
-pub mod response;
+mod relay;
+mod response;
 mod screening;
+mod settings;
 pub mod socket;
 
+#[cfg(feature = "tools")]
+pub use admin::*;
 pub use context::RequestContext;
 pub use decision_log::DecisionLog;
-pub use obligation::{Obligation, Permit};
-pub use screening::is_reserved_header;
+pub use environment::{ActivePolicy, Environment};
+pub use erased::{DynModel, Policy, compile};
+pub use model::{AuthzRequest, Instance, Model, ModelInfo};
+pub use obligation::{Obligation, Permit, Verdict};
+pub use relay::relay;
+pub use response::list::{Extent, ListFilter};
+pub use response::*;
+pub use settings::*;
+pub use socket::{Admission, Traffic};

@@ -1,15 +1,15 @@
 //! A permitted request, and what must still be done for it.
 
-use crate::Rule;
-use crate::authz::response::ResponseFilter;
-use crate::authz::response::list::ListFilter;
 use crate::authz::socket::Socket;
-use crate::base::http::Response;
+use crate::authz::{ListFilter, ResponseFilter};
+use crate::base::{Denial, Response, Rule};
+
+pub type Verdict = Result<Permit, Denial>;
 
 /// A request may go on.
 pub struct Permit {
     pub rule: Option<Rule>,
-    pub then: Obligation,
+    pub obligation: Obligation,
 }
 
 /// What is still to be done for a permitted request.
@@ -27,6 +27,6 @@ pub enum Obligation {
 
 impl Permit {
     pub fn forward(rule: Option<Rule>) -> Self {
-        Self { rule, then: Obligation::Forward }
+        Self { rule, obligation: Obligation::Forward }
     }
 }

@@ -4,11 +4,9 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use crate::authorizer::config::Config;
-pub use crate::base::http::is_reserved_header;
-use crate::base::http::{CleanPath, Request, Slashes, is_method_override, same_header};
-use crate::base::text::Quoted;
-use crate::{Denial, Reason};
+use crate::authz::Environment;
+
+use crate::base::{CleanPath, Denial, Quoted, Reason, Request, is_method_override, same_header};
 
 pub(super) const SUBJECT_HEADER: &str = "x-postern-subject";
 pub(super) const ISSUER_HEADER: &str = "x-postern-issuer";
@@ -30,8 +28,8 @@ pub(super) fn identity_header_value(subject: &str) -> String {
     if encoded.starts_with(' ') || encoded.ends_with(' ') { encoded.replace(' ', "%20") } else { encoded }
 }
 
-pub(super) fn check_head(request: &Request, config: &Config) -> Result<(), Denial> {
-    if config.force_https && !is_secure(request, config) {
+pub(super) fn check_head(request: &Request, env: &Environment) -> Result<(), Denial> {
+    if env.force_https && !is_secure(request, env) {
         return Err(Reason::PlainHttp.because("this service is available only over HTTPS"));
     }
     let overrides = |name: &&str| METHOD_OVERRIDES.iter().any(|known| same_header(name, known));
@@ -46,18 +44,18 @@ pub(super) fn check_head(request: &Request, config: &Config) -> Result<(), Denia
     }
 }
 
-pub(super) fn clean_path(request: &Request, config: &Config, slashes: Slashes) -> Result<CleanPath, Denial> {
-    let path = CleanPath::parse(request.raw_path(), slashes)
-        .map_err(|fault| Reason::AmbiguousPath.because(fault.to_string()))?;
-    path.strip_prefix(&config.strip_prefix.0).ok_or_else(|| {
-        let hint = format!("`strip_prefix` is {}", config.strip_prefix.0);
+pub(super) fn clean_path(request: &Request, env: &Environment) -> Result<CleanPath, Denial> {
+    let path = CleanPath::parse(request.raw_path(), env.model_info.slashes)
+        .map_err(|error| Reason::AmbiguousPath.because(error.to_string()))?;
+    path.strip_prefix(&env.strip_prefix).ok_or_else(|| {
+        let hint = format!("`strip_prefix` is {}", env.strip_prefix);
         Reason::OutsidePrefix.because("the path is outside the guarded API").hint(hint)
     })
 }
 
-fn is_secure(request: &Request, config: &Config) -> bool {
+fn is_secure(request: &Request, env: &Environment) -> bool {
     let mut schemes = request.headers.entries("x-forwarded-proto").peekable();
-    if config.trust_forwarded_proto && schemes.peek().is_some() {
+    if env.trust_forwarded_proto && schemes.peek().is_some() {
         return schemes.all(|scheme| scheme.eq_ignore_ascii_case(b"https") || scheme.eq_ignore_ascii_case(b"wss"));
     }
     request.tls

@@ -1,7 +1,7 @@
 //! Verdicts and their reasons. Local replies, logs, metrics and `postern explain` are views of these values.
 
 use std::fmt;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use serde::Serialize;
 
@@ -9,9 +9,9 @@ use serde::Serialize;
 #[derive(Clone, Debug, Eq, Hash, PartialEq, Serialize)]
 pub struct Rule {
     /// To whom the entry belongs: a role, a repository, an assignee.
-    pub role: Rc<str>,
+    pub role: Arc<str>,
     /// The entry as its author knows it, such as a path pattern.
-    pub name: Rc<str>,
+    pub name: Arc<str>,
     /// `None` for a rule that stands in no file.
     pub line: Option<u32>,
 }
@@ -26,6 +26,7 @@ impl fmt::Display for Rule {
 /// A refusal. It never holds a token.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Denial {
+    /// Decides the status and the metric.
     pub reason: Reason,
     /// For the client and the log.
     pub message: String,
@@ -36,18 +37,23 @@ pub struct Denial {
 }
 
 impl Denial {
-    pub fn no_token() -> Self {
+    pub(crate) fn no_policy() -> Self {
+        Reason::PolicyUnavailable.because("no policy has been loaded yet")
+    }
+
+    pub(crate) fn no_token() -> Self {
         Reason::NoToken.because("this needs a bearer token")
     }
 
-    pub fn hint(self, hint: impl Into<String>) -> Self {
+    pub(crate) fn hint(self, hint: impl Into<String>) -> Self {
         Self { hint: Some(hint.into()), ..self }
     }
 
-    pub fn rule(self, rule: Rule) -> Self {
+    pub(crate) fn rule(self, rule: Rule) -> Self {
         Self { rule: Some(rule), ..self }
     }
 
+    /// The status of the local reply.
     pub fn status(&self) -> u16 {
         self.reason.status()
     }
@@ -67,18 +73,21 @@ macro_rules! reasons {
         /// Why something was refused. The labels are a closed set, fit for metrics.
         #[derive(Clone, Copy, Debug, Eq, PartialEq)]
         pub enum Reason {
-            $($variant,)*
+            $(#[doc = concat!("`", $label, "`, with the status ", $status, ".")] $variant,)*
         }
 
         impl Reason {
+            /// Every reason.
             pub const ALL: &[Self] = &[$(Self::$variant,)*];
 
+            /// The status of the local reply.
             pub fn status(self) -> u16 {
                 match self {
                     $(Self::$variant => $status,)*
                 }
             }
 
+            /// The name in logs, metrics and test files.
             pub fn label(self) -> &'static str {
                 match self {
                     $(Self::$variant => $label,)*
@@ -145,6 +154,7 @@ reasons! {
 }
 
 impl Reason {
+    /// A denial with this message for the client.
     pub fn because(self, message: impl Into<String>) -> Denial {
         Denial { reason: self, message: message.into(), hint: None, rule: None }
     }

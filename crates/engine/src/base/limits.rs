@@ -1,13 +1,14 @@
 //! Bounds on size and time. Past each comes a quick refusal.
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 /// Readers of JSON recurse, and the module's stack is small.
 const MAX_JSON_DEPTH: usize = 127;
 
-#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
+#[allow(missing_docs, reason = "a comment here would go into the JSON Schema")]
 pub struct Limits {
     /// The longest token. Default 32 KiB.
     #[serde(deserialize_with = "size")]
@@ -75,7 +76,8 @@ impl Limits {
 }
 
 /// A span of time in seconds, from 0.1 to a day.
-#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(try_from = "f64")]
 pub struct Seconds(pub f64);
 

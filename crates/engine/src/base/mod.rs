@@ -1,13 +1,32 @@
 //! What every other folder builds on: time, text, YAML, JSON, HTTP, denials, tasks and the platform.
 
-pub mod budget;
-pub mod denial;
-pub mod diagnostic;
-pub mod http;
+mod budget;
+mod denial;
+mod diagnostic;
+mod http;
+#[allow(missing_docs, reason = "only the fuzz targets see these")]
 pub mod json;
-pub mod limits;
-pub mod platform;
-pub mod task;
+mod limits;
+#[cfg(feature = "tools")]
+mod offline;
+mod platform;
+mod task;
 pub mod text;
-pub mod time;
+mod time;
 pub mod yaml;
+
+pub use budget::*;
+pub use denial::*;
+pub use diagnostic::*;
+pub use json::{Owner, OwnerField};
+pub use limits::*;
+#[cfg(feature = "tools")]
+pub use offline::Offline;
+pub use platform::*;
+pub use task::*;
+pub use text::*;
+pub use time::*;
+pub use yaml::{Member, Node};
+
+pub use self::http::spelling::*;
+pub use self::http::*;

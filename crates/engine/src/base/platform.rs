@@ -1,14 +1,16 @@
 //! What the engine borrows from whoever runs it: the time, a log, metrics, shared memory and native crypto.
 
-use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, HashMap};
+use std::cell::RefCell;
+use std::collections::HashMap;
 
-use crate::Time;
+use crate::base::Time;
 
-/// Implemented by the proxy adapter, and by [`Offline`] for commands and tests.
+/// What a host lends the engine.
 pub trait Platform {
+    /// The time by the host's clock.
     fn now(&self) -> Time;
 
+    /// Writes a line to the host's log.
     fn log(&self, level: Level, line: &str);
 
     /// Adds to the counter `postern.<name>`.
@@ -20,8 +22,10 @@ pub trait Platform {
     /// Adds to the gauge `postern.<name>`, which all workers share.
     fn adjust(&self, _name: &str, _change: i64) {}
 
+    /// The memory in which workers share what they fetch.
     fn shared_data(&self) -> &dyn SharedData;
 
+    /// What the host can do.
     fn capabilities(&self) -> Capabilities;
 
     /// The host's verdict on a signature, or `None` where it has none to give.
@@ -45,10 +49,14 @@ pub trait Platform {
     }
 }
 
+/// How much a line of the log matters.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Level {
+    /// All is well.
     Info,
+    /// Something was refused, or may need attention.
     Warn,
+    /// Something has failed.
     Error,
 }
 
@@ -70,6 +78,7 @@ pub struct Capabilities {
 }
 
 impl Capabilities {
+    /// Those of a host without limits.
     pub const ALL: Self = Self {
         waits: true,
         removes_headers: true,
@@ -77,6 +86,16 @@ impl Capabilities {
         guards_sockets: true,
         writes_to_idle_sockets: true,
         streams_requests: true,
+    };
+
+    /// Those of a host that can only let a request or a response pass, change it or refuse it.
+    pub const NONE: Self = Self {
+        waits: false,
+        removes_headers: false,
+        calls_during_responses: false,
+        guards_sockets: false,
+        writes_to_idle_sockets: false,
+        streams_requests: false,
     };
 }
 
@@ -88,11 +107,13 @@ pub struct SignatureCheck<'a> {
     pub public_key: &'a [u8],
     /// DER for ECDSA.
     pub signature: &'a [u8],
+    /// What was signed.
     pub message: &'a [u8],
 }
 
 /// Memory that outlasts a configuration, and that all of a proxy's workers see where the host allows.
 pub trait SharedData {
+    /// The entry of this key.
     fn read(&self, key: &str) -> Option<(Vec<u8>, Version)>;
 
     /// Stores `value` unless the entry has changed since it was read as `seen` (`None`: there was none).
@@ -104,12 +125,13 @@ pub trait SharedData {
     }
 }
 
+/// Changes with every write to an entry of [`SharedData`].
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Version(pub u32);
 
-/// A shared data for one worker alone.
+/// Shared data for one worker alone.
 #[derive(Default)]
-pub struct LocalData(RefCell<HashMap<String, (Vec<u8>, Version)>>);
+pub struct LocalData(pub(super) RefCell<HashMap<String, (Vec<u8>, Version)>>);
 
 impl SharedData for LocalData {
     fn read(&self, key: &str) -> Option<(Vec<u8>, Version)> {
@@ -126,54 +148,22 @@ impl SharedData for LocalData {
     }
 }
 
-/// A platform without a proxy: its owner sets the time, and reads the log and the metrics afterwards.
-pub struct Offline {
-    pub time: Cell<Time>,
-    pub capabilities: Cell<Capabilities>,
-    pub lines: RefCell<Vec<(Level, String)>>,
-    pub metrics: RefCell<BTreeMap<String, u64>>,
-    shared_data: LocalData,
-}
+/// Sums of [counts](Platform::count), for a host that sends them in batches.
+#[derive(Default)]
+pub struct Counts(RefCell<Vec<(String, u64)>>);
 
-impl Offline {
-    pub fn at(time: Time) -> Self {
-        Self {
-            time: Cell::new(time),
-            capabilities: Cell::new(Capabilities::ALL),
-            lines: RefCell::default(),
-            metrics: RefCell::default(),
-            shared_data: LocalData::default(),
+impl Counts {
+    /// Adds to the sum of `name`.
+    pub fn add(&self, name: &str, amount: u64) {
+        let mut sums = self.0.borrow_mut();
+        match sums.iter_mut().find(|(known, _)| known == name) {
+            Some((_, sum)) => *sum = sum.saturating_add(amount),
+            None => sums.push((name.to_owned(), amount)),
         }
     }
 
-    #[cfg(test)]
-    pub fn stored_bytes(&self) -> usize {
-        self.shared_data.0.borrow().iter().map(|(key, (value, _))| key.len() + value.len()).sum()
-    }
-}
-
-impl Platform for Offline {
-    fn now(&self) -> Time {
-        self.time.get()
-    }
-
-    fn log(&self, level: Level, line: &str) {
-        self.lines.borrow_mut().push((level, line.to_owned()));
-    }
-
-    fn count(&self, name: &str, amount: u64) {
-        *self.metrics.borrow_mut().entry(name.to_owned()).or_default() += amount;
-    }
-
-    fn gauge(&self, name: &str, value: u64) {
-        self.metrics.borrow_mut().insert(name.to_owned(), value);
-    }
-
-    fn shared_data(&self) -> &dyn SharedData {
-        &self.shared_data
-    }
-
-    fn capabilities(&self) -> Capabilities {
-        self.capabilities.get()
+    /// The sums since the last call.
+    pub fn take(&self) -> Vec<(String, u64)> {
+        self.0.take()
     }
 }

@@ -10,12 +10,12 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 
-use crate::Denial;
-use crate::base::http::{Headers, Response, Url};
+use crate::base::{Denial, Headers, Response, Url};
 
 /// The result of an `async` method of a trait object.
 pub type Pending<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
 
+/// Work that waits for its host.
 pub struct Task<T> {
     work: Pending<'static, T>,
     io: HostIo,
@@ -27,8 +27,10 @@ pub enum TaskState<T> {
     Wants(HostRequest, Task<T>),
 }
 
+/// What a [`Task`] waits for.
 #[derive(Debug)]
 pub enum HostRequest {
+    /// The response to a call.
     Call(Box<Call>),
     /// Whether the proxy sends the request to this cluster.
     Route(String),
@@ -36,33 +38,40 @@ pub enum HostRequest {
     Body,
     /// The next piece of the service's response.
     Chunk,
+    /// The host's next tick.
     Tick,
 }
 
+/// What a [`Task`] is resumed with.
 pub enum HostResponse {
+    /// What came of the call.
     Call(Result<Response, CallError>),
+    /// Whether the route leads there.
     Route(bool),
+    /// The body, or why it cannot be had.
     Body(Result<Vec<u8>, Denial>),
     /// `None` after the last.
     Chunk(Option<Vec<u8>>),
+    /// Time has passed.
     Tick,
 }
 
 impl<T> Task<T> {
-    /// Runs `work`, which talks to the outside through `port` alone, until it first waits.
+    /// Runs `work`, which talks to the outside through `io` alone, until it first waits.
     pub fn start(io: HostIo, work: impl Future<Output = T> + 'static) -> TaskState<T> {
         Self { work: Box::pin(work), io }.run()
     }
 
-    pub fn resume(self, given: HostResponse) -> TaskState<T> {
-        self.io.0.given.set(Some(given));
+    /// Runs until it waits again.
+    pub fn resume(self, response: HostResponse) -> TaskState<T> {
+        self.io.0.response.set(Some(response));
         self.run()
     }
 
     fn run(mut self) -> TaskState<T> {
         match self.work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(result) => TaskState::Done(result),
-            Poll::Pending => TaskState::Wants(self.io.0.wanted.take().unwrap_or(HostRequest::Tick), self),
+            Poll::Pending => TaskState::Wants(self.io.0.request.take().unwrap_or(HostRequest::Tick), self),
         }
     }
 }
@@ -73,7 +82,7 @@ impl<T> TaskState<T> {
         loop {
             match self {
                 Self::Done(result) => return result,
-                Self::Wants(want, task) => self = task.resume(supply(want)),
+                Self::Wants(request, task) => self = task.resume(supply(request)),
             }
         }
     }
@@ -94,6 +103,7 @@ impl Executor {
         self.ready.extend(self.sleeping.drain(..).map(|task| task.resume(HostResponse::Tick)).chain(started));
     }
 
+    /// Takes a task that has been started.
     pub fn add(&mut self, task: TaskState<()>) {
         self.ready.push(task);
     }
@@ -113,6 +123,7 @@ impl Executor {
         }
     }
 
+    /// Gives a call's result to its task.
     pub fn finish_call(&mut self, number: u64, result: Result<Response, CallError>) {
         self.ready.extend(self.calling.remove(&number).map(|task| task.resume(HostResponse::Call(result))));
     }
@@ -124,11 +135,12 @@ pub struct HostIo(Rc<Slots>);
 
 #[derive(Default)]
 struct Slots {
-    wanted: Cell<Option<HostRequest>>,
-    given: Cell<Option<HostResponse>>,
+    request: Cell<Option<HostRequest>>,
+    response: Cell<Option<HostResponse>>,
 }
 
 impl HostIo {
+    /// Makes a call, and refuses a response that is too large or cut short.
     pub async fn call(&self, call: Call) -> Result<Response, CallError> {
         let max_bytes = call.max_bytes;
         let response = match self.ask(HostRequest::Call(Box::new(call))).await {
@@ -143,7 +155,7 @@ impl HostIo {
         }
     }
 
-    /// Only where the host [`waits`](crate::base::platform::Abilities::waits), or in a task of no request.
+    /// Only where the host [`waits`](crate::base::Capabilities::waits), or in a task of no request.
     pub async fn next_tick(&self) {
         self.ask(HostRequest::Tick).await;
     }
@@ -153,14 +165,14 @@ impl HostIo {
         matches!(self.ask(HostRequest::Route(cluster)).await, Some(HostResponse::Route(true)))
     }
 
-    pub(crate) async fn ask(&self, want: HostRequest) -> Option<HostResponse> {
-        let mut unasked = Some(want);
-        std::future::poll_fn(|_| match unasked.take() {
-            Some(want) => {
-                self.0.wanted.set(Some(want));
+    pub(crate) async fn ask(&self, request: HostRequest) -> Option<HostResponse> {
+        let mut unsent = Some(request);
+        std::future::poll_fn(|_| match unsent.take() {
+            Some(request) => {
+                self.0.request.set(Some(request));
                 Poll::Pending
             }
-            None => Poll::Ready(self.0.given.take()),
+            None => Poll::Ready(self.0.response.take()),
         })
         .await
     }
@@ -168,20 +180,34 @@ impl HostIo {
 
 /// An HTTP request of the filter's own. Redirects are not followed.
 pub struct Call {
+    /// In upper case.
     pub method: &'static str,
+    /// Where it goes.
     pub url: Url,
+    /// Without those that the URL implies.
     pub headers: Headers,
+    /// Empty for none.
     pub body: Vec<u8>,
+    /// For the whole call.
     pub timeout_seconds: f64,
     /// The largest response to take.
     pub max_bytes: usize,
 }
 
 impl Call {
+    /// A `GET` without headers.
     pub fn get(url: Url, timeout_seconds: f64, max_bytes: usize) -> Self {
         Self { method: "GET", url, headers: Headers::default(), body: Vec::new(), timeout_seconds, max_bytes }
     }
 
+    /// Its headers, led by the request line as pseudo-headers. `authority` is the [`Url::authority`].
+    pub fn http2_headers<'a>(&'a self, authority: &'a str) -> Vec<(&'a str, &'a str)> {
+        let Self { method, url, headers, .. } = self;
+        let line = [(":method", *method), (":scheme", url.scheme()), (":authority", authority), (":path", &url.target)];
+        line.into_iter().chain(headers.texts()).collect()
+    }
+
+    /// Adds a header.
     pub fn header(mut self, name: &str, value: &str) -> Self {
         self.headers.push(name, value);
         self
@@ -195,15 +221,19 @@ impl fmt::Debug for Call {
     }
 }
 
+/// Why a [`Call`] has no response.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum CallError {
     /// The host would not make the call; the text says why.
     #[error("{0}")]
     NotSent(String),
+    /// The connection failed or timed out.
     #[error("no whole answer came: the connection failed, broke off or timed out")]
     NoResponse,
+    /// The body was cut short.
     #[error("the answer is shorter than its Content-Length")]
     BrokeOff,
+    /// The body is over this limit.
     #[error("the answer is larger than the limit of {0} bytes")]
     TooLarge(usize),
 }

@@ -8,12 +8,12 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
-use crate::base::diagnostic::{Diagnostic, Place};
+use crate::base::{Diagnostic, Place};
 
 const MAX_QUOTE: usize = 200;
 
 /// Decodes UTF-8, or the encoding that a byte-order mark names. The mark is dropped.
-pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Diagnostic> {
+pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>, Diagnostic> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
     let bytes = bytes.get(mark..).unwrap_or_default();
     let refuse = |line_feeds: usize, message| {
@@ -122,7 +122,7 @@ mod tests {
         let text = "omlox™: 📍\r\n";
         let marked = format!("\u{feff}{text}");
         for bytes in [text.into(), utf16(&marked, u16::to_le_bytes), utf16(&marked, u16::to_be_bytes), marked.into()] {
-            assert_eq!(decode(&bytes).unwrap(), text);
+            assert_eq!(decode_text(&bytes).unwrap(), text);
         }
     }
 
@@ -134,7 +134,7 @@ mod tests {
             (b"\xff\xfea\0b", "is not valid UTF-16"),
             (b"\xfe\xff\xd8\x3d\0a", "is not valid UTF-16"),
         ] {
-            let error = decode(bytes).unwrap_err().to_string();
+            let error = decode_text(bytes).unwrap_err().to_string();
             assert!(error.contains(want), "{error}");
         }
     }

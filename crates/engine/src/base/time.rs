@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 pub struct Time(pub f64);
 
 impl Time {
-    pub fn earlier(self, other: Self) -> Self {
+    pub(crate) fn earlier(self, other: Self) -> Self {
         Self(self.0.min(other.0))
     }
 }

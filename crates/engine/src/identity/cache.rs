@@ -6,7 +6,7 @@ use std::hash::{DefaultHasher, Hasher};
 use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
 
-use crate::base::time::Time;
+use crate::base::Time;
 
 /// For each entry: its slot in the cache, room for the cache to grow, and the allocator's share.
 const ENTRY_OVERHEAD: usize = 320;

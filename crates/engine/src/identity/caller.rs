@@ -8,10 +8,10 @@ use serde_json::{Map, Value};
 
 use super::claims::{RoleFinding, claim_at, id_text, one_or_many, roles_at, strings};
 use super::{ClaimRules, malformed};
-use crate::base::denial::{Denial, Reason};
-use crate::base::time::Time;
+use crate::base::{Denial, Reason, Time};
 use crate::jose::Key;
 
+/// The holder of a verified token.
 #[derive(Clone)]
 pub struct Caller {
     /// An integer in `sub` has become a string.
@@ -20,7 +20,7 @@ pub struct Caller {
     pub roles: Vec<String>,
     /// Why a configured roles claim gave nothing.
     pub role_gaps: Vec<String>,
-    pub lifetime: Lifetime,
+    pub(crate) lifetime: Lifetime,
     /// Each list of the ownership claim, sorted.
     owned: BTreeMap<String, Vec<Box<str>>>,
     key: Option<Rc<Key>>,
@@ -113,10 +113,12 @@ impl Caller {
         self.claims.get(claim)?.as_str()
     }
 
+    /// The token's `sub`.
     pub fn subject(&self) -> Option<&str> {
         self.text("sub")
     }
 
+    /// The token's `iss`.
     pub fn issuer(&self) -> Option<&str> {
         self.text("iss")
     }
@@ -131,7 +133,7 @@ impl Caller {
         ["sub", "iss", "azp"].iter().all(|name| self.claims.get(*name) == other.claims.get(*name))
     }
 
-    pub fn has_same_rights(&self, other: &Self) -> bool {
+    pub(crate) fn has_same_rights(&self, other: &Self) -> bool {
         self.roles == other.roles && self.owned == other.owned
     }
 

@@ -6,10 +6,12 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use crate::base::text::Quoted;
+use crate::base::Quoted;
 
+/// What a claim that should hold roles turned out to be.
 #[derive(Debug, PartialEq)]
 pub enum RoleFinding {
+    /// It holds these.
     Roles(Vec<String>),
     /// The text says why.
     Nothing(String),
@@ -44,12 +46,12 @@ pub(super) fn one_or_many(claim: Option<&Value>) -> &[Value] {
 }
 
 /// The items of a list.
-pub(crate) fn items(claim: Option<&Value>) -> impl Iterator<Item = &Value> {
+pub fn items(claim: Option<&Value>) -> impl Iterator<Item = &Value> {
     claim.and_then(Value::as_array).into_iter().flatten()
 }
 
 /// The strings in a list.
-pub(crate) fn strings(claim: Option<&Value>) -> impl Iterator<Item = &str> {
+pub fn strings(claim: Option<&Value>) -> impl Iterator<Item = &str> {
     items(claim).filter_map(Value::as_str)
 }
 

@@ -2,14 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::base::diagnostic::{Diagnostic, Diagnostics};
-use crate::base::http::Url;
-use crate::base::limits::{Limits, Seconds};
-use crate::base::yaml::Node;
+use crate::base::{Diagnostic, Diagnostics, Limits, Node, Seconds, Url};
 use crate::jose::{Algorithm, KeyError, KeySet, KeySetError, PublicKey};
 
 /// The claims that the standards and the large providers define as a string, a number or a list. None has members.
@@ -29,7 +25,8 @@ pub struct Settings<'a> {
     pub spare_clusters: BTreeMap<String, String>,
 }
 
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Clone, Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct TokenPlaces {
     /// The name of a cookie that may hold the token.
@@ -38,8 +35,10 @@ pub struct TokenPlaces {
     pub query_parameter: Option<String>,
 }
 
-#[derive(Clone, Default, Deserialize, JsonSchema)]
+#[derive(Clone, Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
+#[allow(missing_docs, reason = "a comment here would go into the JSON Schema")]
 pub struct IssuerConfig {
     /// Must equal a token's `iss`.
     pub issuer: String,
@@ -97,8 +96,11 @@ pub(super) enum KeySource {
 /// Where an issuer's tokens keep roles and owned resources.
 #[derive(Clone, Default)]
 pub struct ClaimRules {
+    /// The path to each claim that holds roles.
     pub roles_claims: Vec<Vec<String>>,
+    /// What parts the roles where one text holds several.
     pub roles_separator: Option<String>,
+    /// The claim that lists what the caller owns.
     pub ownership_claim: String,
 }
 
@@ -127,6 +129,7 @@ impl IssuerConfig {
         self.openid_config_url.clone().or_else(below_issuer)
     }
 
+    /// The issuer's settings for claims, with their defaults.
     pub fn claim_rules(&self) -> ClaimRules {
         let default_paths = || vec![vec!["realm_access".to_owned(), "roles".to_owned()]];
         ClaimRules {

@@ -2,10 +2,8 @@
 
 use serde_json::Value;
 
-use crate::base::http::Url;
-use crate::base::task::{Call, HostIo};
-use crate::base::text::Quoted;
-use crate::sync::poller::{SourceError, expect_ok};
+use crate::base::{Call, HostIo, Quoted, Url};
+use crate::sync::{SourceError, expect_ok};
 
 const MAX_BYTES: usize = 1 << 20;
 

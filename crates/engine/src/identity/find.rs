@@ -3,8 +3,7 @@
 use std::borrow::Cow;
 
 use super::{Offer, TokenPlaces, malformed};
-use crate::base::denial::{Denial, Reason};
-use crate::base::http::Request;
+use crate::base::{Denial, Reason, Request};
 
 /// RFC 6750's parameter, which a service may honour whether or not the filter does.
 const STANDARD_PARAMETER: &str = "access_token";

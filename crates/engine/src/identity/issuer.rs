@@ -9,12 +9,9 @@ use super::discovery::Discovery;
 use super::keys::IssuerKeys;
 use super::kind::check_kind;
 use super::{ClaimRules, IssuerConfig, KeySourceError, Lifetime, Settings, Userinfo, claim_at};
-use crate::base::denial::{Denial, Reason};
-use crate::base::platform::Platform;
-use crate::base::task::HostIo;
-use crate::base::text::Quoted;
+use crate::base::{Denial, HostIo, Platform, Quoted, Reason};
 use crate::jose::{Jws, Key, VerifyError};
-use crate::sync::poller::Poller;
+use crate::sync::Poller;
 
 pub(super) struct Issuer {
     pub claim_rules: ClaimRules,

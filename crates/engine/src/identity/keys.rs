@@ -5,13 +5,9 @@ use std::rc::Rc;
 
 use super::config::{IssuerConfig, KeySource, KeySourceError, Settings};
 use super::discovery::{Discovery, json_call};
-use crate::base::denial::{Denial, Reason};
-use crate::base::http::Url;
-use crate::base::platform::{Level, Platform};
-use crate::base::task::{HostIo, Pending};
-use crate::base::text::{Escaped, Quoted};
+use crate::base::{Denial, Escaped, HostIo, Level, Pending, Platform, Quoted, Reason, Url};
 use crate::jose::{Jws, Key, KeySet, VerifyError};
-use crate::sync::poller::{Attempt, Download, Installed, Origin, Poller, Schedule, Source, SourceError, expect_ok};
+use crate::sync::{Attempt, Download, Installed, Origin, Poller, Schedule, Source, SourceError, expect_ok};
 
 pub(super) struct IssuerKeys {
     current: Rc<RefCell<Option<KeySet>>>,

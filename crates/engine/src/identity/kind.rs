@@ -2,8 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use crate::base::denial::{Denial, Reason};
-use crate::base::text::Quoted;
+use crate::base::{Denial, Quoted, Reason};
 use crate::jose::Jws;
 
 /// Claims that say nothing but a token's kind: Keycloak's and Cognito's. Any value but an access token's is refused.

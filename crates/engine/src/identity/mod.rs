@@ -16,25 +16,18 @@ mod userinfo;
 
 use std::rc::Rc;
 
-pub(crate) use cache::{TimedCache, cache_key};
-pub use caller::{Caller, Lifetime, Owned};
-pub use claims::{RoleFinding, claim_at, id_text, roles_at};
-pub(crate) use claims::{items, strings};
+pub use cache::{TimedCache, cache_key};
+pub use caller::{Caller, Lifetime};
+pub use claims::*;
 pub use config::{ClaimRules, IssuerConfig, KeySourceError, Settings, TokenPlaces};
-pub use find::{Presented, bearer, find};
+pub use find::{bearer, find};
 use issuer::Issuer;
-pub(crate) use kind::check_bearer;
+pub use kind::check_bearer;
 use serde_json::{Map, Value};
 pub use subprotocol::Offer;
 pub use userinfo::Userinfo;
 
-use crate::base::denial::{Denial, Reason};
-use crate::base::json;
-use crate::base::limits::Limits;
-use crate::base::platform::Platform;
-use crate::base::task::{HostIo, TaskState};
-use crate::base::text::Quoted;
-use crate::base::time::Time;
+use crate::base::{Denial, HostIo, Limits, Platform, Quoted, Reason, TaskState, Time, json};
 use crate::jose::{Jws, JwsError};
 
 /// The most clock skew that a long-lived connection is allowed past its token's `exp`.
@@ -121,6 +114,7 @@ impl Verifier {
 
     /// Takes `claims` without a token, for `postern explain` and `test`. With the caller comes why a token with these claims
     /// would be refused. Without `iss` they count as the first issuer's, and without `exp` as current.
+    #[cfg(feature = "tools")]
     pub fn presume(&self, mut claims: Map<String, Value>) -> (Caller, Option<Denial>) {
         let named = (claims.contains_key("iss") && !self.issuers.is_empty()).then(|| self.issuer_of(&claims));
         let issuer = named.clone().and_then(Result::ok).or(self.issuers.first());
@@ -151,7 +145,7 @@ impl Verifier {
 
     async fn verify_unknown(&self, token: &[u8], io: &HostIo) -> Result<Rc<Caller>, Denial> {
         self.platform.count("token_cache.misses", 1);
-        let (jws, mut claims) = decode(token, &self.limits)?;
+        let (jws, mut claims) = decode_token(token, &self.limits)?;
         claims::restore_long_subject(&mut claims, &jws.payload);
         let issuer = self.issuer_of(&claims)?;
         // The cheap checks go first: a token that fails them costs neither a signature check nor a fetch.
@@ -183,7 +177,7 @@ impl Verifier {
 }
 
 /// Parses a token, and verifies nothing.
-pub fn decode<'a>(token: &'a [u8], limits: &Limits) -> Result<(Jws<'a>, Map<String, Value>), Denial> {
+pub fn decode_token<'a>(token: &'a [u8], limits: &Limits) -> Result<(Jws<'a>, Map<String, Value>), Denial> {
     if token.len() > limits.token_bytes {
         return Err(malformed(format_args!("it is longer than the limit of {} bytes", limits.token_bytes)));
     }

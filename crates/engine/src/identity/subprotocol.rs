@@ -1,6 +1,6 @@
 //! Tokens among the subprotocols that a WebSocket upgrade offers.
 
-use crate::base::http::Request;
+use crate::base::Request;
 
 /// Browsers cannot set `Authorization` on an upgrade, so they offer the subprotocols `bearer, <token>` or
 /// `bearer.<token>`.

@@ -1,12 +1,13 @@
 use serde_json::json;
 
 use super::*;
-use crate::authorizer::config::Config;
-use crate::base::http::Request;
-use crate::testing::{ISSUER, NOON, Rig, jwks, key, merged, request, token};
+use crate::authorizer::Config;
+use crate::authz::RequestContext;
+use crate::base::Request;
+use crate::testing::{Fixture, ISSUER, NOON, jwks, key, merged, request, token};
 
-fn reason(rig: &Rig, token: &str) -> Option<Reason> {
-    rig.decide(request("GET", "/a", Some(token)), b"").err().map(|denial| denial.reason)
+fn reason(fixture: &Fixture, token: &str) -> Option<Reason> {
+    fixture.decide(request("GET", "/a", Some(token)), b"").err().map(|denial| denial.reason)
 }
 
 fn issuer(changes: Value) -> Value {
@@ -16,7 +17,7 @@ fn issuer(changes: Value) -> Value {
 #[test]
 fn claims_are_checked_by_their_value() {
     use Reason::*;
-    let rig = Rig::new(json!({}));
+    let fixture = Fixture::new(json!({}));
     for (claims, want) in [
         (json!({ "aud": ["account", "hub"] }), None),
         (json!({ "aud": "hub2" }), Some(WrongAudience)),
@@ -34,13 +35,13 @@ fn claims_are_checked_by_their_value() {
         (json!({ "nbf": "0" }), Some(MalformedToken)),
         (json!({ "padding": "x".repeat(25_000) }), Some(MalformedToken)),
     ] {
-        assert_eq!(reason(&rig, &token(1, claims.clone())), want, "{:.100}", claims.to_string());
+        assert_eq!(reason(&fixture, &token(1, claims.clone())), want, "{:.100}", claims.to_string());
     }
 }
 
 #[test]
 fn claims_are_read_otherwise_than_jwt_compact_reads_them() {
-    let rig = Rig::new(json!({}));
+    let fixture = Fixture::new(json!({}));
     for (members, want) in [
         (r#""exp":2e9,"iat":"1800000000""#, None),
         (r#""exp":2e9,"iat":null"#, None),
@@ -50,7 +51,7 @@ fn claims_are_read_otherwise_than_jwt_compact_reads_them() {
     ] {
         let payload = format!(r#"{{"iss":"{ISSUER}","aud":"hub",{members}}}"#);
         let token = key(1).sign(json!({}), payload.as_bytes()).unwrap();
-        assert_eq!(reason(&rig, &token), want, "{members}");
+        assert_eq!(reason(&fixture, &token), want, "{members}");
         let theirs = jwt_compact::UntrustedToken::new(&token).unwrap().deserialize_claims_unchecked::<Value>();
         assert_eq!(theirs.is_ok(), want.is_some(), "{members}");
     }
@@ -67,18 +68,18 @@ fn an_empty_list_of_owned_ids_is_claimed_and_a_missing_one_is_not() {
 
 #[test]
 fn a_cached_token_still_expires() {
-    let (rig, token) = (Rig::new(json!({})), token(1, json!({})));
-    assert_eq!((reason(&rig, &token), reason(&rig, &token)), (None, None));
-    assert_eq!(rig.platform.metrics.borrow()["token_cache.hits"], 1);
-    rig.pass_time(330.0);
-    assert_eq!(reason(&rig, &token), Some(Reason::Expired));
+    let (fixture, token) = (Fixture::new(json!({})), token(1, json!({})));
+    assert_eq!((reason(&fixture, &token), reason(&fixture, &token)), (None, None));
+    assert_eq!(fixture.platform.metrics.borrow()["token_cache.hits"], 1);
+    fixture.pass_time(330.0);
+    assert_eq!(reason(&fixture, &token), Some(Reason::Expired));
 }
 
 #[test]
 fn a_connection_gets_little_skew_and_no_second_check_of_nbf() {
-    let (rig, token) = (Rig::new(json!({})), token(1, json!({ "nbf": NOON.0 + 20.0 })));
-    assert_eq!(reason(&rig, &token), None);
-    let verifier = &rig.authorizer.verifier;
+    let (fixture, token) = (Fixture::new(json!({})), token(1, json!({ "nbf": NOON.0 + 20.0 })));
+    assert_eq!(reason(&fixture, &token), None);
+    let verifier = &fixture.authorizer.env.verifier;
     let caller = verifier.verify_cached(token.as_bytes()).unwrap().unwrap();
     assert_eq!(verifier.connection_expiry(&caller), NOON + 303.0);
     let expired = Some(Reason::Expired);
@@ -96,9 +97,10 @@ fn a_connection_gets_little_skew_and_no_second_check_of_nbf() {
 
 #[test]
 fn a_key_vouches_only_for_its_own_issuer() {
-    let rig = Rig::new(json!({ "issuers": [issuer(json!({})), issuer(json!({ "issuer": "b", "jwks": jwks(&[2]) }))] }));
-    assert_eq!(reason(&rig, &token(2, json!({ "iss": "b" }))), None);
-    assert_eq!(reason(&rig, &token(1, json!({ "iss": "b" }))), Some(Reason::UnknownKey));
+    let fixture =
+        Fixture::new(json!({ "issuers": [issuer(json!({})), issuer(json!({ "issuer": "b", "jwks": jwks(&[2]) }))] }));
+    assert_eq!(reason(&fixture, &token(2, json!({ "iss": "b" }))), None);
+    assert_eq!(reason(&fixture, &token(1, json!({ "iss": "b" }))), Some(Reason::UnknownKey));
 }
 
 #[test]
@@ -106,17 +108,17 @@ fn only_access_tokens_pass_and_an_issuer_may_ask_for_their_type() {
     let claims = json!({ "iss": ISSUER, "aud": "hub", "exp": NOON.0 }).to_string();
     let typed = |typ| key(1).sign(json!({ "typ": typ }), claims.as_bytes()).unwrap();
     let (lenient, strict) =
-        (Rig::new(json!({})), Rig::new(json!({ "issuers": [issuer(json!({ "require_at_jwt": true }))] })));
+        (Fixture::new(json!({})), Fixture::new(json!({ "issuers": [issuer(json!({ "require_at_jwt": true }))] })));
     for (typ, want) in [("JWT", [true, false]), ("application/at+JWT", [true, true]), ("logout+jwt", [false, false])] {
-        assert_eq!([&lenient, &strict].map(|rig| reason(rig, &typed(typ)).is_none()), want, "{typ}");
+        assert_eq!([&lenient, &strict].map(|fixture| reason(fixture, &typed(typ)).is_none()), want, "{typ}");
     }
 }
 
 #[test]
 fn every_mark_of_another_kind_or_of_a_binding_is_refused() {
     use Reason::*;
-    let lenient = Rig::new(json!({ "issuers": [issuer(json!({ "allow_id_tokens": true }))] }));
-    let (rig, id_token) = (Rig::new(json!({})), [Some(WrongTokenType), None]);
+    let lenient = Fixture::new(json!({ "issuers": [issuer(json!({ "allow_id_tokens": true }))] }));
+    let (fixture, id_token) = (Fixture::new(json!({})), [Some(WrongTokenType), None]);
     for (claims, want) in [
         (json!({ "typ": "Bearer", "nonce": "n", "at_hash": "h" }), [None; 2]),
         (json!({ "token_use": "access", "type": "employee", "events": ["fair"], "nonce": "n" }), [None; 2]),
@@ -134,18 +136,18 @@ fn every_mark_of_another_kind_or_of_a_binding_is_refused() {
         (json!({ "typ": "Bearer", "cnf": { "x5t#S256": "c" } }), [Some(BoundToken); 2]),
         (json!({ "typ": "ID", "cnf": { "jkt": "k" } }), [Some(WrongTokenType), Some(BoundToken)]),
     ] {
-        assert_eq!([&rig, &lenient].map(|rig| reason(rig, &token(1, claims.clone()))), want, "{claims}");
+        assert_eq!([&fixture, &lenient].map(|fixture| reason(fixture, &token(1, claims.clone()))), want, "{claims}");
     }
 }
 
 #[test]
 fn a_subject_is_a_string_or_an_integer_of_any_length() {
-    let rig = Rig::new(json!({}));
+    let fixture = Fixture::new(json!({}));
     let subject = |written: &str| {
         let payload = format!(r#"{{"iss":"{ISSUER}","aud":"hub","exp":2e9,"sub": {written} }}"#);
         let token = key(1).sign(json!({ "kid": "1" }), payload.as_bytes()).unwrap();
-        let cx = crate::RequestContext::new(&rig.authorizer, request("GET", "/a", Some(&token)));
-        let verdict = rig.finish(cx.decide(), b"", &|call| panic!("{call:?}"));
+        let cx = RequestContext::new(&fixture.authorizer.env, request("GET", "/a", Some(&token)));
+        let verdict = fixture.finish(cx.decide(), b"", &|call| panic!("{call:?}"));
         verdict.map(|_| cx.caller().unwrap().subject().map(str::to_owned)).map_err(|denial| denial.reason)
     };
     for digits in ["4711", "-3", "110169484474386276334", "110169484474386276335"] {
@@ -176,8 +178,8 @@ fn a_key_that_names_an_issuer_signs_for_no_other() {
     ] {
         let mut keys = jwks(&[1]);
         keys["keys"][0]["issuer"] = member.into();
-        let rig = Rig::new(json!({ "issuers": [issuer(json!({ "issuer": iss, "jwks": keys }))] }));
-        let got = reason(&rig, &token(1, json!({ "iss": iss, "tid": tid })));
+        let fixture = Fixture::new(json!({ "issuers": [issuer(json!({ "issuer": iss, "jwks": keys }))] }));
+        let got = reason(&fixture, &token(1, json!({ "iss": iss, "tid": tid })));
         assert_eq!(got, (!passes).then_some(Reason::BadSignature), "{member} {iss} {tid:?}");
     }
 }
@@ -208,8 +210,8 @@ fn claim_names_that_can_never_work_are_refused() {
 
 #[test]
 fn no_change_to_a_token_passes() {
-    let (rig, good) = (Rig::new(json!({})), token(1, json!({ "sub": "u1" })));
-    assert_eq!(reason(&rig, &good), None);
+    let (fixture, good) = (Fixture::new(json!({})), token(1, json!({ "sub": "u1" })));
+    assert_eq!(reason(&fixture, &good), None);
     let mut random = fastrand::Rng::with_seed(4);
     for _ in 0..300 {
         let mut changed: Vec<char> = good.chars().collect();
@@ -220,7 +222,7 @@ fn no_change_to_a_token_passes() {
             1 if changed[position] != character => changed[position] = character,
             _ => drop(changed.remove(position)),
         }
-        assert_eq!(reason(&rig, &String::from_iter(changed)).map(Reason::status), Some(401));
+        assert_eq!(reason(&fixture, &String::from_iter(changed)).map(Reason::status), Some(401));
     }
 }
 

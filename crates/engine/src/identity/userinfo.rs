@@ -6,11 +6,8 @@ use serde_json::{Map, Value};
 
 use super::discovery::{Discovery, json_call};
 use super::{Caller, id_text};
-use crate::base::denial::{Denial, Reason};
-use crate::base::http::Url;
-use crate::base::json;
-use crate::base::task::HostIo;
-use crate::sync::poller::{SourceError, expect_ok};
+use crate::base::{Denial, HostIo, Reason, Url, json};
+use crate::sync::{SourceError, expect_ok};
 
 const MEMBER: &str = "userinfo_endpoint";
 

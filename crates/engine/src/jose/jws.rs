@@ -7,8 +7,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Map, Value};
 
 use super::{Algorithm, PublicKey};
-use crate::base::json;
-use crate::base::platform::Platform;
+use crate::base::{Platform, json};
 
 const MAX_HEADER_DEPTH: usize = 8;
 

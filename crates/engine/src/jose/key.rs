@@ -17,7 +17,7 @@ use x509_cert::der::{Decode, Encode};
 use x509_cert::spki::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
 
 use super::{Algorithm, decode_lenient};
-use crate::base::platform::{Platform, SignatureCheck};
+use crate::base::{Platform, SignatureCheck};
 
 const MIN_RSA_BITS: u32 = 2048;
 

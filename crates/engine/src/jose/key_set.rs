@@ -6,8 +6,7 @@ use std::rc::Rc;
 use serde_json::Value;
 
 use super::{Algorithm, Jws, KeyError, PublicKey};
-use crate::base::platform::Platform;
-use crate::base::text::{Quoted, digest};
+use crate::base::{Platform, Quoted, digest};
 
 /// Bounds the work that one token without a unique `kid` can cause.
 const MAX_CANDIDATES: usize = 10;

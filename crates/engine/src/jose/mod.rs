@@ -3,6 +3,7 @@
 mod algorithm;
 mod jws;
 mod key;
+#[allow(missing_docs, reason = "only the fuzz targets see these")]
 mod key_set;
 mod signing;
 #[cfg(test)]
@@ -29,7 +30,7 @@ pub fn decode_lenient(text: &str) -> Option<Vec<u8>> {
 }
 
 /// The PEM blocks in `text`, or `None` if one is damaged.
-pub(crate) fn pem_blocks(text: &str) -> Option<Vec<pem::Pem>> {
+pub fn pem_blocks(text: &str) -> Option<Vec<pem::Pem>> {
     // `pem` leaves out a last block that is cut off, without an error.
     pem::parse_many(text).ok().filter(|blocks| blocks.len() == text.matches("-----BEGIN ").count())
 }

@@ -3,9 +3,8 @@ use std::cell::Cell;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::base::platform::{Capabilities, Level, Offline, SharedData, SignatureCheck};
+use crate::base::{Capabilities, Level, Offline, Platform, SharedData, SignatureCheck, Time};
 use crate::testing::{NOON, jwks, key, key_set, merged};
-use crate::{Platform, Time};
 
 fn verdict(keys: &KeySet, compact: &str, platform: &dyn Platform) -> Result<(), VerifyError> {
     keys.verify(&Jws::parse(compact.as_bytes()).unwrap(), platform).map(drop)

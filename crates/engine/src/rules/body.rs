@@ -4,11 +4,8 @@ use serde_json::json;
 
 use super::written::{Written, unreadable};
 use super::{Contents, Entitlements, Evaluator, MAX_CHECKED, Permission, Scope, Verb};
-use crate::base::http::spelling::canonical_id;
-use crate::base::http::{Request, is_method_override};
-use crate::base::json::{self, JsonError, MAX_DEPTH, Node, Owner, is_spelling_of, scan};
-use crate::base::text::Quoted;
-use crate::{Denial, Reason};
+use crate::base::json::{self, JsonError, MAX_DEPTH, Node, is_spelling_of, scan};
+use crate::base::{Denial, Owner, Quoted, Reason, Request, canonical_id, is_method_override};
 
 /// Of a body that is one resource. Every checked member costs a pass over them.
 const MAX_MEMBERS: usize = 4096;
@@ -16,7 +13,7 @@ const MAX_NAME_BYTES: usize = 128 << 10;
 /// Of a request whose body is checked.
 const MAX_PARAMETERS: usize = 1000;
 
-pub(crate) struct BodyCheck {
+pub struct BodyCheck {
     pub entitlements: Entitlements,
     pub(super) kind: BodyKind,
     pub contents: Contents,
@@ -40,7 +37,7 @@ pub(super) enum BodyKind {
 impl BodyCheck {
     pub fn apply(&self, body: &[u8], evaluator: Evaluator<'_>) -> Result<(), Denial> {
         let cx = evaluator.cx;
-        let limits = &cx.authorizer.config.limits;
+        let limits = &cx.env.limits;
         self.entitlements.budget().set(MAX_CHECKED.max(limits.body_bytes / 32));
         self.check_query(&cx.request, evaluator)?;
         if body.is_empty() && matches!(self.kind, BodyKind::Existing | BodyKind::Free) {

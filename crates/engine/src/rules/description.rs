@@ -1,13 +1,14 @@
 //! How an endpoint is described, by the configuration or by a model.
 
-use schemars::JsonSchema;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::{Evaluator, Pattern, Segment};
-use crate::base::json::{Node, OwnerField};
+use crate::base::OwnerField;
+use crate::base::json::Node;
 
-#[derive(Clone, Deserialize, JsonSchema)]
+#[derive(Clone, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Collection {
     pub path: Pattern,
@@ -28,9 +29,9 @@ pub struct Collection {
     pub(crate) contents: Contents,
 }
 
-#[derive(Clone, Deserialize, JsonSchema)]
+#[derive(Clone, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema), schemars(rename = "Item"))]
 #[serde(deny_unknown_fields)]
-#[schemars(rename = "Item")]
 pub struct ItemEndpoint {
     pub path: Pattern,
     /// A member of the body, or a way down such as `owner.id`, that must be owned if it is there.
@@ -43,7 +44,8 @@ pub struct ItemEndpoint {
     pub(crate) contents: Contents,
 }
 
-#[derive(Clone, Copy, Deserialize, Eq, JsonSchema, PartialEq)]
+#[derive(Clone, Copy, Deserialize, Eq, PartialEq)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Operation {
     /// GET and HEAD, with the response filtered.
@@ -56,7 +58,7 @@ pub enum Operation {
 
 /// What a built-in endpoint carries, where that makes a difference.
 #[derive(Clone, Copy, Default)]
-pub(crate) enum Contents {
+pub enum Contents {
     Positions,
     Area(&'static Geometry),
     #[default]
@@ -64,7 +66,7 @@ pub(crate) enum Contents {
 }
 
 /// Keeps an owner from widening an area to the whole world, and then reading what is inside.
-pub(crate) struct Geometry {
+pub struct Geometry {
     /// The members that say where the area is, and how far it reaches.
     pub members: &'static [&'static str],
     /// Whether a resource has any of them.
@@ -75,7 +77,8 @@ pub(crate) struct Geometry {
 
 /// A further member of a resource that names other resources. It must be owned in what is written under `_OWN`, and
 /// a hole for one of its ids holds for the resource.
-#[derive(Clone, Deserialize, JsonSchema)]
+#[derive(Clone, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Reference {
     /// A member, or a way down such as `owner.id` or `stops[].depot`.
@@ -92,7 +95,8 @@ pub struct Reference {
     pub only_if_claimed: bool,
 }
 
-#[derive(Clone, Copy, Deserialize, Eq, JsonSchema, PartialEq)]
+#[derive(Clone, Copy, Deserialize, Eq, PartialEq)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum Holds {
     Id,

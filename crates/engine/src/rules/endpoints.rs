@@ -1,17 +1,17 @@
 //! What is known of the service's endpoints: a model's own, and those that the configuration adds.
 
 use std::collections::BTreeSet;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::ids::IdFields;
 use super::index::PathIndex;
 use super::{
     Collection, Contents, IdPath, IdPathKind, ItemEndpoint, Lookup, Pattern, Reference, Segment, Topic, Topics, base_of,
 };
-use crate::authz::response::list::Extent;
+use crate::authz::Extent;
 
 /// What a model knows of its API beyond single endpoints.
-pub(crate) struct Conventions {
+pub struct Conventions {
     /// First segments below which the API is the same. A hole under one of them says nothing about another.
     pub versions: &'static [&'static str],
     /// The topics that carry the position of each kind of resource.
@@ -29,9 +29,9 @@ pub struct Endpoints {
     pub(super) conventions: &'static Conventions,
     pub topics: Topics,
     /// For each of `topics`.
-    topic_fields: Vec<Rc<IdFields>>,
+    topic_fields: Vec<Arc<IdFields>>,
     pub(super) id_paths: Vec<IdPath>,
-    known: PathIndex<(Endpoint, Rc<IdFields>)>,
+    known: PathIndex<(Endpoint, Arc<IdFields>)>,
     reserved: PathIndex<()>,
     /// Each reserved word, with its position in a path.
     reserved_words: BTreeSet<(usize, String)>,
@@ -44,7 +44,7 @@ pub enum Endpoint {
 
 impl Endpoints {
     pub(crate) fn new(conventions: &'static Conventions, topics: Topics) -> Self {
-        let fields = |topic: &Topic| Rc::new(IdFields::of_topic(topic, (conventions.has_positions)(&topic.name)));
+        let fields = |topic: &Topic| Arc::new(IdFields::of_topic(topic, (conventions.has_positions)(&topic.name)));
         Self {
             conventions,
             topic_fields: topics.all().iter().map(fields).collect(),
@@ -69,12 +69,12 @@ impl Endpoints {
         self.known.entries().iter().map(|(path, (endpoint, _))| (path, endpoint))
     }
 
-    pub(super) fn with_fields_at(&self, segments: &[&str]) -> Option<&(Endpoint, Rc<IdFields>)> {
+    pub(super) fn with_fields_at(&self, segments: &[&str]) -> Option<&(Endpoint, Arc<IdFields>)> {
         self.known.find(&Lookup::new(segments)).map(|(_, known)| known)
     }
 
     /// For a path below an item that shows other resources: the collection that has the same items.
-    pub(super) fn shown_at(&self, segments: &[&str]) -> Option<(&Collection, &Rc<IdFields>, Extent)> {
+    pub(super) fn shown_at(&self, segments: &[&str]) -> Option<(&Collection, &Arc<IdFields>, Extent)> {
         let (path, extent) = (self.conventions.shown_at)(segments)?;
         match self.with_fields_at(&path)? {
             (Endpoint::Collection(collection), fields) => Some((collection, fields, extent)),
@@ -82,7 +82,7 @@ impl Endpoints {
         }
     }
 
-    pub(super) fn fields_of_topic(&self, name: &str) -> Option<&Rc<IdFields>> {
+    pub(super) fn fields_of_topic(&self, name: &str) -> Option<&Arc<IdFields>> {
         let topic = self.topics.find(name)?;
         self.topic_fields.get(self.topics.all().iter().position(|other| std::ptr::eq(other, topic))?)
     }
@@ -102,6 +102,7 @@ impl Endpoints {
         self.reserved_words.iter().any(is_word) && self.lookup(segments).is_reserved(position)
     }
 
+    #[cfg(feature = "tools")]
     pub fn reserved_paths(&self) -> impl Iterator<Item = &Pattern> {
         self.reserved.entries().iter().map(|(path, ())| path)
     }

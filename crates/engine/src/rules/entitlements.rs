@@ -2,36 +2,34 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::evaluator::{not_owner, with_roles_hint};
 use super::holes::Holes;
 use super::ids::IdFields;
 use super::{Endpoints, PathRule, Pattern, Rights, Role, RuleSet, Scope, Segment, Verb, base_of};
-use crate::base::diagnostic::Place;
-use crate::base::http::spelling::canonical_id;
-use crate::base::text::Quoted;
+use crate::base::{Denial, Place, Quoted, Reason, Rule, canonical_id};
 use crate::identity::Caller;
 use crate::stream::Item;
-use crate::{Denial, Reason, Rule};
 
 /// Resources and ids together, in one body or message. A mebibyte of the smallest real locations has fewer.
-pub(crate) const MAX_CHECKED: usize = 32_768;
+pub const MAX_CHECKED: usize = 32_768;
 
 const TOPIC_POSITION: usize = 3;
 const ID_POSITION: usize = 4;
 
 /// The union of what the caller's roles give. An item passes if one role admits it, and has no hole for any id that
 /// it names. The cost of an item does not grow with the policy.
-pub(crate) struct Entitlements {
+pub struct Entitlements {
     pub caller: Option<Rc<Caller>>,
     /// Both are empty on an endpoint.
     pub version: &'static str,
-    pub topic: Rc<str>,
-    endpoints: Rc<Endpoints>,
+    pub topic: Arc<str>,
+    endpoints: Arc<Endpoints>,
     /// Any one of them is enough.
     verbs: &'static [Verb],
     /// `None` for a topic outside the table, on which `_OWN` gives nothing.
-    fields: Option<Rc<IdFields>>,
+    fields: Option<Arc<IdFields>>,
     /// Those of `_ANY` come first.
     entries: Vec<Entitlement>,
     holes: Option<Holes>,
@@ -41,7 +39,7 @@ pub(crate) struct Entitlements {
 
 /// One role's rule for the ids that it does not name.
 pub(super) struct Entitlement {
-    role: Rc<Role>,
+    role: Arc<Role>,
     rule: Option<(Pattern, Rights, Place)>,
     ownership: Option<Ownership>,
     /// The topic's [`IdPath`](super::IdPath)s at which the role names single ids.
@@ -53,13 +51,13 @@ pub(super) struct Entitlement {
 pub(super) enum Ownership {
     Any,
     /// Items whose id is in the claim list, and in this one too where the rule's placeholder names another.
-    Own(Option<Rc<str>>),
+    Own(Option<Arc<str>>),
     /// Items with an owned id in one of the fields that this placeholder stands for.
-    Other(Rc<str>),
+    Other(Arc<str>),
 }
 
 /// Why an item did not pass. [`Entitlements::refusal`] puts it into words.
-pub(crate) struct Miss {
+pub struct Miss {
     id: Option<Box<str>>,
     hole: Option<Rule>,
 }
@@ -98,8 +96,8 @@ impl Entitlements {
         caller: Option<&Rc<Caller>>,
         verb: Verb,
         path: &[&str],
-        fields: &Rc<IdFields>,
-        rules: &[(&Rc<Role>, PathRule<'_>)],
+        fields: &Arc<IdFields>,
+        rules: &[(&Arc<Role>, PathRule<'_>)],
         is_holes_only: bool,
     ) -> Self {
         let (verbs, roles) = (verb.alone(), policy.roles_of(caller.map(Rc::as_ref)).collect::<Vec<_>>());
@@ -246,11 +244,21 @@ impl Entitlements {
         policy: &RuleSet,
         caller: Option<&Rc<Caller>>,
         verbs: &'static [Verb],
-        fields: Option<Rc<IdFields>>,
+        fields: Option<Arc<IdFields>>,
         holes: Option<Holes>,
     ) -> Self {
         let (caller, endpoints, budget) = (caller.cloned(), policy.endpoints.clone(), MAX_CHECKED.into());
-        Self { caller, version: "", topic: Rc::default(), endpoints, verbs, fields, entries: Vec::new(), holes, budget }
+        Self {
+            caller,
+            version: "",
+            topic: Arc::default(),
+            endpoints,
+            verbs,
+            fields,
+            entries: Vec::new(),
+            holes,
+            budget,
+        }
     }
 
     fn sorted(mut self) -> Self {
@@ -356,7 +364,7 @@ impl Entitlement {
         &self.role
     }
 
-    fn new(role: &Rc<Role>, rule: Option<PathRule<'_>>, ownership: Option<Ownership>) -> Self {
+    fn new(role: &Arc<Role>, rule: Option<PathRule<'_>>, ownership: Option<Ownership>) -> Self {
         let rule = rule.map(|rule| (rule.pattern.clone(), rule.rights, rule.place));
         Self { role: role.clone(), rule, ownership, naming: Vec::new() }
     }
@@ -379,7 +387,7 @@ impl Miss {
 
 /// The role's rule for an id of a topic. A `:geojson` topic follows its base, unless the role names it. An empty `id`
 /// stands for none, which matches a placeholder or `*` and no literal.
-pub(crate) fn topic_rule<'r>(
+pub fn topic_rule<'r>(
     endpoints: &Endpoints,
     role: &'r Role,
     version: &str,

@@ -2,42 +2,39 @@
 
 use std::fmt::Display;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::body::{BodyCheck, BodyKind};
 use super::entitlements::Entitlement;
 use super::{
     Collection, Endpoint, Entitlements, Operation, PathRule, Permission, Reading, Role, RuleSet, Scope, Segment, Verb,
 };
-use crate::authz::response::ask_for_filterable_response;
-use crate::authz::response::list::{Extent, ListFilter};
-use crate::base::http::spelling::decoded_again;
-use crate::base::http::{CleanPath, Parameter, Request};
-use crate::base::text::Quoted;
+use crate::authz::{Extent, ListFilter, Obligation, Permit, RequestContext, Verdict, ask_for_filterable_response};
+use crate::base::{CleanPath, Denial, Parameter, Quoted, Reason, Request, decoded_again};
 use crate::identity::Caller;
 use crate::stream::{Item, ItemAction, Shape};
-use crate::{Denial, Obligation, Permit, Reason, RequestContext};
 
 /// A policy, asked about one request of one caller.
 #[derive(Clone, Copy)]
-pub(crate) struct Evaluator<'a> {
+pub struct Evaluator<'a> {
     pub policy: &'a RuleSet,
     pub cx: &'a RequestContext,
     pub caller: Option<&'a Rc<Caller>>,
 }
 
 /// Which items are left to judge once rules have allowed the method and path. Each reading of the path can add to it.
-pub(crate) enum Inspection<'a> {
+pub enum Inspection<'a> {
     None,
     Response(&'a Collection, Extent, Vec<Entitlements>),
     Body(Vec<BodyCheck>),
 }
 
 impl<'a> Evaluator<'a> {
-    pub async fn decide(self, path: &CleanPath) -> Result<Permit, Denial> {
+    pub async fn decide(self, path: &CleanPath) -> Verdict {
         let cx = self.cx;
         let judged = self.judge_path(&path.segments(), &cx.request.method);
         let (rule, inspection) = judged.map_err(|denial| self.challenge_guest(denial))?;
-        let then = match inspection {
+        let obligation = match inspection {
             Inspection::None => Obligation::Forward,
             Inspection::Response(collection, extent, all) => {
                 all.iter().for_each(|it| cx.note(|| describe(it, "the response keeps only items whose", "is")));
@@ -51,7 +48,7 @@ impl<'a> Evaluator<'a> {
                 Obligation::Forward
             }
         };
-        Ok(Permit { rule: Some(rule.cite()), then })
+        Ok(Permit { rule: Some(rule.cite()), obligation })
     }
 
     /// The request must be allowed as it is written, and as every other path that a service may take it for.
@@ -150,7 +147,7 @@ impl<'a> PathCheck<'a, '_> {
         check_own_covers(self.evaluator.policy, rule, path, self.method, self.verb)
     }
 
-    fn inspection(self, path: &[&str], holding: &[(&Rc<Role>, PathRule<'_>)]) -> Result<Inspection<'a>, Denial> {
+    fn inspection(self, path: &[&str], holding: &[(&Arc<Role>, PathRule<'_>)]) -> Result<Inspection<'a>, Denial> {
         let Self { evaluator: Evaluator { policy, caller, .. }, verb, .. } = self;
         let carries_items = |endpoint: &Endpoint| verb != Verb::Read || matches!(endpoint, Endpoint::Collection(_));
         let Some((endpoint, fields)) = policy.endpoints.with_fields_at(path).filter(|(it, _)| carries_items(it)) else {
@@ -179,7 +176,7 @@ impl<'a> PathCheck<'a, '_> {
     }
 
     /// What is inside a fence, or attached to a trackable, is shown whole but for the caller's holes.
-    fn inspection_below_item(self, path: &[&str], holding: &[(&Rc<Role>, PathRule<'_>)]) -> Option<Inspection<'a>> {
+    fn inspection_below_item(self, path: &[&str], holding: &[(&Arc<Role>, PathRule<'_>)]) -> Option<Inspection<'a>> {
         let Self { evaluator: Evaluator { policy, caller, .. }, verb, .. } = self;
         if verb != Verb::Read || holding.iter().any(|(role, _)| role.named.is_empty()) {
             return None;

@@ -1,23 +1,21 @@
 //! Reads a policy file, and finds all of its errors in one pass.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::ids::NamedIds;
 use super::index::PathIndex;
 use super::role::IndexEntry;
 use super::{Endpoints, Pattern, Permission, Rights, Role, RuleSet, suspect};
-use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
-use crate::base::text::{Quoted, nearest};
-use crate::base::yaml::{Member, Node};
+use crate::base::{Diagnostic, Diagnostics, Member, Node, Place, Quoted, nearest};
 
-pub(crate) fn compile(file: &Node, endpoints: &Rc<Endpoints>, found: &mut Diagnostics) -> Option<RuleSet> {
+pub fn compile(file: &Node, endpoints: &Arc<Endpoints>, found: &mut Diagnostics) -> Option<RuleSet> {
     let Some(roles) = file.members() else {
         let error = Diagnostic::error(file.place, format!("expected a mapping of roles, found {}", file.kind()));
         found.add(error.help("start with a role's name and a colon, and indent its paths below it"));
         return None;
     };
-    let read = roles.iter().map(|role| (role.key.clone(), Rc::new(read_role(role, endpoints, found))));
+    let read = roles.iter().map(|role| (role.key.clone(), Arc::new(read_role(role, endpoints, found))));
     let policy = RuleSet { roles: read.collect(), endpoints: endpoints.clone() };
     suspect::report(roles, &policy, found);
     Some(policy)
@@ -65,8 +63,8 @@ fn read_role(role: &Member, endpoints: &Endpoints, found: &mut Diagnostics) -> R
             }
         }
     }
-    let (name, place, respelled) = (role.key.clone(), role.place, respelled(&paths, endpoints));
-    let role = Role { name, place, paths, respelled, twins, named: NamedIds::default() };
+    let (name, respelled) = (role.key.clone(), respelled(&paths, endpoints));
+    let role = Role { name, paths, respelled, twins, named: NamedIds::default() };
     Role { named: NamedIds::of(&role, endpoints), ..role }
 }
 

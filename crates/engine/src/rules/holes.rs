@@ -3,22 +3,23 @@
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::ids::{IdFields, IdPath, IdPathKind, narrows};
 use super::{Conventions, Endpoints, PathRule, Role, Scope, Verb, base_of};
-use crate::base::http::spelling::canonical_id;
+use crate::base::canonical_id;
 use crate::identity::Caller;
 
 /// Bounds [`Holes::cleared`].
 const MAX_CLEARED: usize = 32;
 
 /// A role's name, a field's position and an id.
-type ClearedId = (Rc<str>, usize, Box<str>);
+type ClearedId = (Arc<str>, usize, Box<str>);
 
 pub(super) struct Holes {
-    endpoints: Rc<Endpoints>,
+    endpoints: Arc<Endpoints>,
     /// All of the caller's, since one role's right fills another's hole.
-    roles: Vec<Rc<Role>>,
+    roles: Vec<Arc<Role>>,
     caller: Option<Rc<Caller>>,
     request: Vec<String>,
     /// For each of [`IdFields::all`], the paths that count for its ids, nearest first.
@@ -36,8 +37,8 @@ struct FieldPaths {
 impl Holes {
     /// `None` where no role has one for these items. `request` is the endpoint's path, or the topic's.
     pub fn find(
-        endpoints: &Rc<Endpoints>,
-        roles: &[&Rc<Role>],
+        endpoints: &Arc<Endpoints>,
+        roles: &[&Arc<Role>],
         caller: Option<&Rc<Caller>>,
         verbs: &'static [Verb],
         fields: &IdFields,

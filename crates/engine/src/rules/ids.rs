@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 
 use super::entitlements::topic_rule;
 use super::{Endpoints, PathRule, Pattern, Reference, Rights, Role, Segment, Topic, Verb};
-use crate::base::http::spelling::canonical_id;
-use crate::base::json::OwnerField;
+use crate::base::{OwnerField, canonical_id};
 
 /// The members in which the items of one endpoint or topic name resources.
 pub(super) struct IdFields {
@@ -18,7 +17,7 @@ pub(super) struct IdFields {
 }
 
 /// A path with a place for one id, such as `/v2/providers/<id>`. A hole there hides the items that name the id.
-pub(crate) struct IdPath {
+pub struct IdPath {
     /// `None` is a placeholder.
     segments: Vec<Option<String>>,
     slot: usize,
@@ -28,7 +27,7 @@ pub(crate) struct IdPath {
 
 /// In the order in which they count for an item.
 #[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
-pub(crate) enum IdPathKind {
+pub enum IdPathKind {
     Topic(String),
     /// Where the resource is.
     Position,

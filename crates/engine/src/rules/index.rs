@@ -37,6 +37,7 @@ pub struct Lookup<'a> {
 }
 
 impl<'a> Lookup<'a> {
+    #[cfg(feature = "tools")]
     pub fn is_matched_by(&self, pattern: &Pattern) -> bool {
         pattern.matches(self.segments, &self.reserved)
     }

@@ -14,6 +14,7 @@ mod ids;
 mod index;
 mod pattern;
 mod permission;
+#[cfg(feature = "tools")]
 mod privilege;
 mod reading;
 mod role;
@@ -22,20 +23,21 @@ mod topics;
 mod written;
 
 pub use description::{Collection, ItemEndpoint, Operation, Reference};
-pub(crate) use description::{Contents, Geometry, Holds};
-pub(crate) use endpoints::Conventions;
+pub use description::{Contents, Geometry, Holds};
+pub use endpoints::Conventions;
 pub use endpoints::{Endpoint, Endpoints};
 #[cfg(test)]
-pub(crate) use entitlements::topic_rule;
-pub(crate) use entitlements::{Entitlements, MAX_CHECKED, Miss};
-pub(crate) use evaluator::{Evaluator, Inspection};
-pub(crate) use file::compile;
-pub(crate) use ids::{IdPath, IdPathKind};
+pub use entitlements::topic_rule;
+pub use entitlements::{Entitlements, MAX_CHECKED, Miss};
+pub use evaluator::{Evaluator, Inspection};
+pub use file::compile;
+pub use ids::{IdPath, IdPathKind};
 pub use index::Lookup;
-pub use pattern::{Pattern, PatternError, Segment};
+pub use pattern::{Pattern, Segment};
 pub use permission::{Permission, Rights, Scope, Verb};
-pub use privilege::{Action, OwnedIds, Privilege};
-pub(crate) use reading::Reading;
-pub use role::{GUEST, PathRule, Role, RuleSet};
+#[cfg(feature = "tools")]
+pub use privilege::{Action, Privilege};
+pub use reading::Reading;
+pub use role::*;
 pub use topics::{OtherId, Topic, Topics};
-pub(crate) use topics::{base_of, shape_of};
+pub use topics::{base_of, shape_of};

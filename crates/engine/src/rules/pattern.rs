@@ -2,23 +2,22 @@
 
 use std::borrow::Cow;
 use std::cmp::Ordering;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::suspect::Typo;
-use crate::base::http::spelling::canonical_id;
+use crate::base::canonical_id;
 
 /// `matchit` takes about this many placeholders in a route.
 pub(super) const MAX_SEGMENTS: usize = 24;
 
 /// Only the text is kept, since a policy may hold a hundred thousand of these.
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema), schemars(with = "String"))]
 #[serde(try_from = "String")]
-#[schemars(with = "String")]
-pub struct Pattern(Rc<str>);
+pub struct Pattern(Arc<str>);
 
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub enum Segment<'a> {
@@ -50,7 +49,7 @@ pub enum PatternError {
 }
 
 impl Pattern {
-    pub fn parse(text: Rc<str>) -> Result<Self, PatternError> {
+    pub fn parse(text: Arc<str>) -> Result<Self, PatternError> {
         let pattern = text.starts_with('/').then_some(Self(text)).ok_or(PatternError::NotAbsolute)?;
         let depth = pattern.parts().count();
         for (position, (part, segment)) in pattern.parts().zip(pattern.segments()).enumerate() {
@@ -66,7 +65,7 @@ impl Pattern {
         if depth > MAX_SEGMENTS { Err(PatternError::TooDeep) } else { Ok(pattern) }
     }
 
-    pub fn text(&self) -> &Rc<str> {
+    pub fn text(&self) -> &Arc<str> {
         &self.0
     }
 

@@ -1,7 +1,7 @@
 //! What a role can do on a path, for no caller in particular. `postern check` and `diff` reason with this.
 
 use std::collections::BTreeSet;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::entitlements::topic_rule;
 use super::evaluator::check_own_covers;
@@ -62,7 +62,7 @@ impl RuleSet {
     }
 
     /// The hole by which the role leaves out the items that name `id`, at the collection or topic that `path` is of.
-    pub fn hole_for<'a>(&self, role: &'a Rc<Role>, path: &[&str], action: Action, id: &str) -> Option<PathRule<'a>> {
+    pub fn hole_for<'a>(&self, role: &'a Arc<Role>, path: &[&str], action: Action, id: &str) -> Option<PathRule<'a>> {
         let (fields, path) = match (action, path, self.endpoints.with_fields_at(path)) {
             (Action::Request(_), _, Some((Endpoint::Collection(_), fields))) => (fields, path),
             (Action::Subscribe | Action::Publish, [.., topic, _], _) => {

@@ -4,13 +4,12 @@ use std::borrow::Cow;
 
 use super::pattern::MAX_SEGMENTS;
 use super::{Lookup, PathRule, Role, Segment, Verb};
-use crate::base::http::spelling::{MAX_DECODINGS, canonical_id, decoded_again, without_format};
-use crate::{Denial, Reason};
+use crate::base::{Denial, MAX_DECODINGS, Reason, canonical_id, decoded_again, without_format};
 
 /// A reading's longer segments match no literal, which keeps each look-up cheap.
 const MAX_LITERAL: usize = 2048;
 
-pub(crate) struct Reading<'a> {
+pub struct Reading<'a> {
     segments: Vec<Cow<'a, str>>,
     /// Its ids are canonical, so the policy's count by their canonical form too.
     is_canonical: bool,

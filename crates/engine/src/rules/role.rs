@@ -2,27 +2,26 @@
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::ids::NamedIds;
 use super::index::PathIndex;
 use super::{Endpoints, Lookup, Pattern, Reading, Rights, Scope, Verb};
-use crate::base::diagnostic::Place;
+use crate::base::{Denial, Place, Rule};
 use crate::identity::Caller;
-use crate::{Denial, Rule};
 
 /// The role that every caller holds, with or without a token.
 pub const GUEST: &str = "guest";
 
 pub struct RuleSet {
-    pub roles: BTreeMap<Rc<str>, Rc<Role>>,
-    pub endpoints: Rc<Endpoints>,
+    pub roles: BTreeMap<Arc<str>, Arc<Role>>,
+    pub endpoints: Arc<Endpoints>,
 }
 
 pub(super) type IndexEntry = (Pattern, (Rights, Place));
 
 pub struct Role {
-    pub name: Rc<str>,
-    pub place: Place,
+    pub name: Arc<str>,
     pub(super) paths: PathIndex<(Rights, Place)>,
     /// The rules with an id that is not written in its canonical form, by that form.
     pub(super) respelled: PathIndex<Vec<IndexEntry>>,
@@ -42,7 +41,7 @@ pub struct PathRule<'a> {
 
 impl RuleSet {
     /// The caller's roles that the file has, and then `guest`.
-    pub fn roles_of<'a>(&'a self, caller: Option<&'a Caller>) -> impl Iterator<Item = &'a Rc<Role>> {
+    pub fn roles_of<'a>(&'a self, caller: Option<&'a Caller>) -> impl Iterator<Item = &'a Arc<Role>> {
         let claimed =
             caller.into_iter().flat_map(|caller| &caller.roles).map(String::as_str).filter(|name| *name != GUEST);
         claimed.chain([GUEST]).filter_map(|name| self.roles.get(name))

@@ -3,9 +3,7 @@
 use percent_encoding::percent_decode_str;
 
 use super::{PathRule, Pattern, Rights, Role, RuleSet, Segment, Verb};
-use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
-use crate::base::text::Quoted;
-use crate::base::yaml::{Member, Node};
+use crate::base::{Diagnostic, Diagnostics, Member, Node, Place, Quoted};
 
 /// Bounds the work on a file full of suspect paths. Past it, each counts as one that narrows.
 const MAX_COMPARISONS: usize = 1_000_000;

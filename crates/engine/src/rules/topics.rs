@@ -1,20 +1,20 @@
 //! What is known of a socket's topics: a model's own, and those that the configuration adds.
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Reference;
-use crate::base::json::OwnerField;
+use crate::base::OwnerField;
 use crate::stream::Shape;
 
 const GEOJSON: &str = ":geojson";
 
-#[derive(Clone, Deserialize, JsonSchema)]
+#[derive(Clone, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Topic {
     pub name: String,
     /// Where each item holds its id: a member, or a way down such as `collisions[].id`, of which any is enough.
-    #[schemars(with = "String")]
+    #[cfg_attr(feature = "tools", schemars(with = "String"))]
     pub owner_field: OwnerField,
     /// The list of the ownership claim that the id must be in.
     pub claim_list: String,
@@ -31,14 +31,15 @@ pub struct Topic {
 }
 
 /// A further id of a topic's items. It stands in for the owner under a rule that ends in its placeholder.
-#[derive(Clone, Deserialize, JsonSchema)]
+#[derive(Clone, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct OtherId {
     /// Without the colon. Of several ids with one placeholder, any that is owned is enough.
     pub placeholder: String,
     /// Default: the placeholder plus `s`.
     pub claim_list: Option<String>,
-    #[schemars(with = "String")]
+    #[cfg_attr(feature = "tools", schemars(with = "String"))]
     pub field: OwnerField,
 }
 

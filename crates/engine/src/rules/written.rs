@@ -9,8 +9,8 @@ use super::evaluator::not_owner;
 use super::ids::IdFields;
 use super::{Entitlements, Holds, Miss, PathRule, Reference};
 use crate::base::json::{JsonError, Node, Step, id_of};
+use crate::base::{Denial, Reason};
 use crate::identity::Caller;
-use crate::{Denial, Reason};
 
 /// What the request says of a written resource, apart from its members.
 #[derive(Clone, Copy, Default)]

@@ -8,9 +8,8 @@ use super::batch::Batch;
 use super::carry::{Carry, ValueEnd};
 use super::writer::{Piece, Writer};
 use super::{ItemAction, ItemPolicy, Shape, item};
-use crate::Denial;
-use crate::base::json::{JsonError, MAX_DEPTH, OwnerField, scan};
-use crate::base::task::HostIo;
+use crate::base::json::{JsonError, MAX_DEPTH, scan};
+use crate::base::{Denial, HostIo, Limits, OwnerField};
 
 /// Filters an array or a FeatureCollection of any length, holding at most one item and a batch of deferred ones.
 ///
@@ -442,4 +441,10 @@ impl Tally {
 #[inline(always)]
 pub(super) fn after(bytes: &[u8], used: usize) -> &[u8] {
     bytes.get(used..).unwrap_or_default()
+}
+
+impl From<&Limits> for ItemLimits {
+    fn from(limits: &Limits) -> Self {
+        Self { bytes: limits.item_bytes, depth: limits.json_depth }
+    }
 }

@@ -1,6 +1,7 @@
 //! Finds whose an item is, in what a service sends and in what a client publishes.
 
-use crate::base::json::{Author, JsonError, MAX_DEPTH, Node, Owner, OwnerField, Step, scan};
+use crate::base::json::{Author, JsonError, MAX_DEPTH, Node, Step, scan};
+use crate::base::{Owner, OwnerField};
 
 /// What the items of a list are. The endpoint or topic says it, since an owner can write any member into an item.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

@@ -5,7 +5,8 @@ use std::mem;
 use super::envelope::EnvelopeReader;
 use super::filter::{Framing, after};
 use super::{Envelope, ItemFilter, ItemLimits, ItemPolicy, Shape, Tally};
-use crate::base::json::{JsonError, OwnerField, scan};
+use crate::base::OwnerField;
+use crate::base::json::{JsonError, scan};
 
 pub trait MessagePolicy: ItemPolicy {
     /// Whether what came before the payload is enough for [`Self::open`].

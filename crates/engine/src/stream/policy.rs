@@ -3,9 +3,7 @@
 use std::borrow::Cow;
 
 use super::Item;
-use crate::Denial;
-use crate::base::http::Url;
-use crate::base::task::{HostIo, Pending};
+use crate::base::{Denial, HostIo, Pending, Url};
 
 pub trait ItemPolicy {
     fn decide(&mut self, item: &Item<'_>) -> ItemAction;

@@ -1,16 +1,11 @@
 //! Bundles: a checked policy in one file, with its model, a revision and perhaps a name, as plain JSON or as a JWS of that.
 
-use std::fmt::Display;
 use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
-use crate::Platform;
-use crate::base::diagnostic::Diagnostic;
-use crate::base::text::Quoted;
-use crate::base::yaml;
-use crate::jose::{Jws, Key, KeySet, SigningKey};
+use crate::base::{Diagnostic, Platform, Quoted, yaml};
+use crate::jose::{Jws, Key, KeySet};
 
 /// The newest format that this release reads, and the one that it writes.
 const FORMAT: u32 = 1;
@@ -18,6 +13,7 @@ const FORMAT: u32 = 1;
 /// The `typ` of a signed bundle, so that nothing else its key has signed can pass for one.
 const MEDIA_TYPE: &str = "postern-bundle+json";
 
+/// A checked policy, with what tells it from others.
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
 pub struct Bundle {
     /// The format's version, and the mark that tells a bundle from a policy written as JSON.
@@ -37,7 +33,9 @@ pub struct Bundle {
 /// What a policy server may send.
 #[derive(Debug, PartialEq)]
 pub enum PolicyDocument {
+    /// A policy file's text.
     Plain(String),
+    /// A bundle, signed or not.
     Bundle(Bundle),
 }
 
@@ -58,14 +56,18 @@ pub enum BundleError {
 }
 
 impl Bundle {
-    pub fn new(model: impl Display, revision: u64, policy: String) -> Self {
+    /// A bundle without a name, in the newest format.
+    #[cfg(feature = "tools")]
+    pub fn new(model: impl ToString, revision: u64, policy: String) -> Self {
         Self { format: FORMAT, model: model.to_string(), name: None, revision, policy }
     }
 
-    pub fn encode(&self, key: Option<&SigningKey>) -> Result<String, String> {
-        let json = serde_json::to_string(self).map_err(|error| error.to_string())?;
+    /// As JSON, or with `key` as a JWS of that.
+    #[cfg(feature = "tools")]
+    pub fn encode(&self, key: Option<&crate::jose::SigningKey>) -> Result<String, Box<dyn std::error::Error>> {
+        let json = serde_json::to_string(self)?;
         match key {
-            Some(key) => key.sign(json!({ "typ": MEDIA_TYPE }), json.as_bytes()).map_err(|error| error.to_string()),
+            Some(key) => Ok(key.sign(serde_json::json!({ "typ": MEDIA_TYPE }), json.as_bytes())?),
             None => Ok(json),
         }
     }
@@ -86,6 +88,7 @@ impl Bundle {
 
 impl PolicyDocument {
     /// With `signers`, only a bundle that one of them signed opens. Without, a signature is not checked.
+    #[cfg(feature = "tools")]
     pub fn open(bytes: &[u8], signers: Option<&KeySet>, platform: &dyn Platform) -> Result<Self, BundleError> {
         Self::open_with_signer(bytes, signers, platform).map(|(document, _)| document)
     }
@@ -120,7 +123,7 @@ pub fn name_of(file: &str) -> &str {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::platform::Offline;
+    use crate::base::Offline;
     use crate::testing::{NOON, key, key_set};
 
     fn open(text: &str, signers: Option<&KeySet>) -> Result<PolicyDocument, BundleError> {
@@ -159,7 +162,7 @@ mod tests {
         let signed = bundle.encode(Some(&key(1))).unwrap();
         assert_eq!(open(&format!("{signed}\n"), Some(&signers)), Ok(PolicyDocument::Bundle(bundle.clone())));
         let unsigned = bundle.encode(None).unwrap();
-        let as_a_token = key(1).sign(json!({ "typ": "JWT" }), unsigned.as_bytes()).unwrap();
+        let as_a_token = key(1).sign(serde_json::json!({ "typ": "JWT" }), unsigned.as_bytes()).unwrap();
         for refused in
             [&bundle.encode(Some(&key(2))).unwrap(), &unsigned, &as_a_token, "{}", signed.split_at(signed.len() - 2).0]
         {

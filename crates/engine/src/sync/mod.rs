@@ -1,5 +1,9 @@
 //! Keeps copies of keys, policies and stored rules current, and shares them among workers.
 
-pub mod bundle;
-pub mod poller;
-pub mod store;
+mod bundle;
+mod poller;
+mod store;
+
+pub use bundle::*;
+pub use poller::*;
+pub use store::*;

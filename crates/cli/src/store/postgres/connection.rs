@@ -1,10 +1,10 @@
-//! Connects to the first server that answers, and bounds every wait for it.
+//! Connects to the first server that responses, and bounds every wait for it.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use postern_engine::base::text::Escaped;
+use postern_engine::tools::Escaped;
 use tokio::runtime::{self, Runtime};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;

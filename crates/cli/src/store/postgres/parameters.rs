@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use percent_encoding::percent_decode_str;
-use postern_engine::base::text::Quoted;
+use postern_engine::tools::Quoted;
 
 /// What is done with a parameter.
 #[derive(Clone, Copy, PartialEq)]

@@ -5,30 +5,25 @@ mod policy;
 mod tests;
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 pub use policy::PolicyConfig;
-use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::base::diagnostic::{Diagnostic, Diagnostics};
-use crate::base::http::{CleanPath, PathError, Slashes, Url};
-pub use crate::base::limits::{Limits, Seconds};
-use crate::base::text::{self, Quoted};
-use crate::base::yaml::{self, Node};
-use crate::identity::IssuerConfig;
-use crate::identity::{self, TokenPlaces};
-use crate::models::ModelName;
-use crate::models::deephub::DeepHubConfig;
-use crate::models::ishare::IshareConfig;
-use crate::models::stellio::StellioConfig;
-pub use crate::sync::store::StoreConfig;
+use crate::authz::{DynModel, LogConfig, Mode, SocketConfig};
+use crate::base::{Diagnostic, Diagnostics, Limits, Node, Prefix, Quoted, Url, text, yaml};
+use crate::identity::{self, IssuerConfig, TokenPlaces};
+use crate::models::{ModelName, ModelSections};
+use crate::sync::StoreConfig;
 
 /// Leaves room for an inline policy under a raised `limits.policy_bytes`.
 const MAX_BYTES: usize = 256 << 20;
 
 /// The configuration of the Postern filter.
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Clone, Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
+#[allow(missing_docs, reason = "a comment here would go into the JSON Schema")]
 pub struct Config {
     /// Whose tokens are accepted.
     pub issuers: Vec<IssuerConfig>,
@@ -36,7 +31,7 @@ pub struct Config {
     /// The `postern serve` that keeps the rules which a management API changes.
     pub store: Option<StoreConfig>,
     /// Where else a token may be, besides the `Authorization` header.
-    pub token: TokenPlaces,
+    pub(crate) token: TokenPlaces,
     /// Whole segments that paths in the policy leave out. Any other path gets 403.
     pub strip_prefix: Prefix,
     /// Refuse requests that did not come over TLS.
@@ -50,7 +45,7 @@ pub struct Config {
     pub mode: Mode,
     /// How far the clocks of an issuer and the proxy may differ. Default 30.
     pub clock_skew_seconds: Option<u32>,
-    pub sockets: SocketConfig,
+    pub(crate) sockets: SocketConfig,
     /// Envoy's cluster for each `host:port` that is called. By default it is named `host:port`.
     pub clusters: BTreeMap<String, String>,
     pub limits: Limits,
@@ -61,91 +56,51 @@ pub struct Config {
     pub shared_memory: Option<bool>,
     /// Whether to check signatures with the host's own crypto, where it has some. Default true.
     pub native_crypto: Option<bool>,
-    pub deephub: DeepHubConfig,
-    pub stellio: StellioConfig,
-    pub ishare: IshareConfig,
+    #[serde(skip)]
+    #[cfg_attr(feature = "tools", schemars(!skip, flatten))]
+    pub(crate) models: ModelSections,
     /// Tells this configuration's entries in shared memory from those of others.
     #[serde(skip)]
-    pub fingerprint: String,
+    pub(crate) fingerprint: String,
 }
 
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(try_from = "String")]
-#[schemars(with = "String")]
-pub struct Prefix(pub CleanPath);
-
-#[derive(Clone, Copy, Default, Deserialize, Eq, JsonSchema, PartialEq)]
+#[derive(Clone, Copy, Deserialize, Eq, PartialEq)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
-pub enum Mode {
-    #[default]
-    Enforce,
-    /// Decide and log, but let everything through.
-    Audit,
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct SocketConfig {
-    /// What becomes of an open socket when its token expires.
-    pub on_expiry: OnExpiry,
-}
-
-impl SocketConfig {
-    /// How the token of an open socket or a long response is checked.
-    pub(crate) fn token_use(&self) -> crate::identity::TokenUse {
-        match self.on_expiry {
-            OnExpiry::Close => crate::identity::TokenUse::Connection,
-            OnExpiry::Keep => crate::identity::TokenUse::KeptConnection,
-        }
-    }
-}
-
-#[derive(Clone, Copy, Default, Deserialize, Eq, JsonSchema, PartialEq)]
-#[serde(rename_all = "snake_case")]
-pub enum OnExpiry {
-    #[default]
-    Close,
-    Keep,
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct LogConfig {
-    /// Which decisions get a line in the proxy's log.
-    pub decisions: Logged,
-    /// Offer each verdict, reason and rule to Envoy's access log.
-    pub access_log: bool,
-}
-
-#[derive(Clone, Copy, Default, Deserialize, Eq, JsonSchema, PartialEq)]
-#[serde(rename_all = "snake_case")]
-pub enum Logged {
-    None,
-    #[default]
-    Denials,
-    All,
-}
-
-#[derive(Clone, Copy, Deserialize, Eq, JsonSchema, PartialEq)]
-#[serde(rename_all = "snake_case")]
+#[allow(missing_docs, reason = "a comment here would go into the JSON Schema")]
 pub enum HostName {
     Envoy,
     Kong,
 }
+
+/// A native host reads a configuration once, for all its threads.
+const _: fn(&Config) -> &(dyn Send + Sync) = |config| config;
 
 impl Config {
     /// Reads and checks JSON or YAML, all but the text of an inline policy. Warnings come with the result.
     pub fn parse(bytes: &[u8]) -> Result<(Self, Diagnostics), Diagnostics> {
         let mut found = Diagnostics::default();
         let config = yaml::parse(&yaml::decode(bytes)?, MAX_BYTES, &mut found).and_then(|root| {
-            let config = Self { fingerprint: text::digest(bytes), ..yaml::read(&root, &mut found)? };
+            let config = Self { fingerprint: text::digest(bytes), ..Self::read(&root, &mut found)? };
             config.check(&root, &mut found);
             Some(config)
         });
         found.conclude(config)
     }
 
-    pub fn clock_skew(&self) -> f64 {
+    /// Reads the keys that are there, without asking for a whole configuration.
+    pub fn read(root: &Node, found: &mut Diagnostics) -> Option<Self> {
+        let config =
+            Self { models: ModelSections::of(root), ..yaml::read_part(root, None, &ModelSections::keys(), found)? };
+        config.models.models().for_each(|model| drop((model.build)(&config.models, &config.issuers, found)));
+        Some(config)
+    }
+
+    pub(crate) fn build(&self, model: ModelName) -> Rc<dyn DynModel> {
+        (model.build)(&self.models, &self.issuers, &mut Diagnostics::default())
+    }
+
+    pub(crate) fn clock_skew(&self) -> f64 {
         self.clock_skew_seconds.unwrap_or(30).into()
     }
 
@@ -166,11 +121,11 @@ impl Config {
     pub fn urls(&self) -> impl Iterator<Item = Url> {
         let keys = self.issuers.iter().filter_map(IssuerConfig::keys_url);
         let store = self.store.iter().map(|store| &store.url);
-        keys.chain(
-            self.policy.url.iter().chain(store).chain(&self.stellio.broker_url).chain(self.ishare.urls()).cloned(),
-        )
+        let of_models = self.models.models().flat_map(|model| self.build(model).urls());
+        keys.chain(self.policy.url.iter().chain(store).cloned()).chain(of_models)
     }
 
+    /// Envoy's cluster for calls to `url`.
     pub fn cluster(&self, url: &Url) -> String {
         let address = url.address();
         let named = self.clusters.iter().find(|(known, _)| known.eq_ignore_ascii_case(&address));
@@ -181,7 +136,7 @@ impl Config {
         // What was unreadable has been left out, and would be reported again as missing.
         let is_whole = !found.has_errors();
         let issuer_nodes = root.get("issuers").and_then(Node::items).unwrap_or_default();
-        if self.policy.model.needs_issuers() && self.issuers.is_empty() && is_whole {
+        if self.policy.model.info.needs_issuers_and_policy && self.issuers.is_empty() && is_whole {
             let message = "`issuers` is missing or empty, so no token could be accepted";
             found.add(Diagnostic::error(root.place_of(&["issuers"]), message));
         }
@@ -195,13 +150,11 @@ impl Config {
             }
         }
         self.policy.check(root, is_whole, found);
-        if self.policy.model == ModelName::Ishare {
-            self.ishare.check(root, is_whole, found);
-        }
+        self.build(self.policy.model).check(root, is_whole, found);
         match (&self.store, root.get("store")) {
             (Some(store), _) => {
                 let model = self.policy.model;
-                if model.build(self).stored_rules().is_none() {
+                if !model.stores_rules {
                     let message = format!("the model `{model}` stores no rules, so it takes no `store`");
                     found.add(Diagnostic::error(root.place_of(&["store"]), message));
                 }
@@ -213,39 +166,15 @@ impl Config {
         }
         for address in self.clusters.keys() {
             if address.rsplit_once(':').is_none_or(|(host, port)| host.contains('/') || port.parse::<u16>().is_err()) {
-                let fault =
+                let error =
                     Diagnostic::error(root.place_of(&["clusters", address]), "a key of `clusters` is no `host:port`");
-                found.add(fault.help("write it as in `id.example.com:443`"));
+                found.add(error.help("write it as in `id.example.com:443`"));
             }
         }
         for (key, name) in [("cookie", &self.token.cookie), ("query_parameter", &self.token.query_parameter)] {
             if name.as_deref() == Some("") {
                 found.add(Diagnostic::error(root.place_of(&["token", key]), format!("`{key}` is empty")));
             }
-        }
-    }
-}
-
-impl From<&Limits> for crate::stream::ItemLimits {
-    fn from(limits: &Limits) -> Self {
-        Self { bytes: limits.item_bytes, depth: limits.json_depth }
-    }
-}
-
-impl StoreConfig {
-    /// In Stellio, one agent may own a permission for each entity of a city.
-    pub fn owner_bytes(&self, model: ModelName) -> u64 {
-        self.owner_bytes.unwrap_or(if model == ModelName::Stellio { 96 << 20 } else { 16 << 20 })
-    }
-}
-
-impl TryFrom<String> for Prefix {
-    type Error = PathError;
-
-    fn try_from(text: String) -> Result<Self, PathError> {
-        match text.as_str() {
-            "" => Ok(Self::default()),
-            _ => CleanPath::parse(text.as_bytes(), Slashes::Refused).map(Self),
         }
     }
 }

@@ -3,19 +3,16 @@
 use std::collections::BTreeMap;
 
 use percent_encoding::percent_decode_str;
-use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::base::diagnostic::{Diagnostic, Diagnostics};
-use crate::base::http::Url;
-use crate::base::limits::Seconds;
-use crate::base::yaml::Node;
+use crate::base::{Diagnostic, Diagnostics, Node, Seconds, Url};
 use crate::jose::KeySet;
 use crate::models::ModelName;
-use crate::sync::bundle;
+use crate::sync::name_of;
 
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Clone, Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct PolicyConfig {
     pub model: ModelName,
@@ -42,7 +39,7 @@ impl PolicyConfig {
     pub fn bundle_name(&self) -> Option<String> {
         self.name.clone().or_else(|| {
             let segment = self.url.as_ref()?.target.split('?').next()?.trim_end_matches('/').rsplit('/').next()?;
-            Some(bundle::name_of(&percent_decode_str(segment).decode_utf8_lossy()).to_owned())
+            Some(name_of(&percent_decode_str(segment).decode_utf8_lossy()).to_owned())
         })
     }
 
@@ -61,7 +58,7 @@ impl PolicyConfig {
 
     pub(super) fn check(&self, root: &Node, is_whole: bool, found: &mut Diagnostics) {
         let place = |key| root.place_of(&["policy", key]);
-        if self.inline.is_none() && self.url.is_none() && self.model.needs_policy_file() && is_whole {
+        if self.inline.is_none() && self.url.is_none() && self.model.info.needs_issuers_and_policy && is_whole {
             found.add(Diagnostic::error(root.place_of(&["policy"]), "`policy` needs `inline`, `url` or both"));
         }
         let signers = self.signers(&mut |message| found.add(Diagnostic::warning(place("signing_keys"), message)));
@@ -75,9 +72,9 @@ impl PolicyConfig {
         }
         for (name, value) in &self.headers {
             if ::http::HeaderName::try_from(name).is_err() || ::http::HeaderValue::try_from(value).is_err() {
-                let fault =
+                let error =
                     Diagnostic::error(root.place_of(&["policy", "headers", name]), "this is no valid HTTP header");
-                found.add(fault.help("a value may not hold a line break"));
+                found.add(error.help("a value may not hold a line break"));
             }
         }
     }

@@ -3,7 +3,7 @@ use super::*;
 const ISSUERS: &str = "issuers: [{ issuer: 'https://id.example/', audiences: [hub] }]\n";
 const POLICY: &str = "policy: { inline: '{}' }\n";
 
-fn faults(text: &str) -> String {
+fn errors_in(text: &str) -> String {
     Config::parse(text.as_bytes()).err().expect("the configuration was accepted").to_string()
 }
 
@@ -33,7 +33,7 @@ fn each_fault_has_its_line_and_cause() {
         ("clusters: { id.example: a }", "a key of `clusters` is no `host:port` (write it as in `id.example.com:443`)"),
         ("token: { cookie: '' }", "`cookie` is empty"),
     ] {
-        assert_eq!(faults(&format!("{ISSUERS}{POLICY}{line}")), format!("line 3: {want}"));
+        assert_eq!(errors_in(&format!("{ISSUERS}{POLICY}{line}")), format!("line 3: {want}"));
     }
 }
 
@@ -54,7 +54,7 @@ fn an_issuer_must_be_complete_and_unambiguous() {
         ("{ issuer: 'https://a', audiences: [a], algorithms: [HS256] }", "`HS256` is not one of"),
         ("{ issuer: 'https://a', audiences: [a] }, { issuer: 'https://a', audiences: [b] }", "is given twice"),
     ] {
-        let got = faults(&format!("{POLICY}issuers: [{issuers}]"));
+        let got = errors_in(&format!("{POLICY}issuers: [{issuers}]"));
         assert!(got.starts_with("line 2: ") && got.contains(want) && !got.contains("; line"), "{got}");
     }
 }
@@ -62,13 +62,13 @@ fn an_issuer_must_be_complete_and_unambiguous() {
 #[test]
 fn signing_keys_that_check_nothing_are_refused() {
     for keys in ["", "{ keys: [] }", "{ keys: [{ kty: oct }] }", "{}"] {
-        let got = faults(&format!("{ISSUERS}policy:\n  url: http://p/a\n  signing_keys: {keys}"));
+        let got = errors_in(&format!("{ISSUERS}policy:\n  url: http://p/a\n  signing_keys: {keys}"));
         assert!(got.starts_with("line 4: `signing_keys`"), "{got}");
     }
 }
 
 #[test]
 fn all_faults_come_at_once() {
-    let got = faults("issuers: [{ issuer: joe, audiences: [a] }]\npolicy: { url: ftp://a, poll: 1 }\nmode: 1");
+    let got = errors_in("issuers: [{ issuer: joe, audiences: [a] }]\npolicy: { url: ftp://a, poll: 1 }\nmode: 1");
     assert_eq!(got.matches("line ").count(), 4, "{got}");
 }

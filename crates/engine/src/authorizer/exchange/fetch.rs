@@ -2,10 +2,8 @@
 
 use std::rc::Rc;
 
-use crate::authz::response::{ResponseFilter, UpstreamResponse, unfilterable};
-use crate::base::http::{Response, Url};
-use crate::base::task::{Call, CallError, HostRequest, HostResponse, TaskState};
-use crate::{Denial, Obligation, Permit, Reason, RequestContext};
+use crate::authz::{Obligation, Permit, RequestContext, ResponseFilter, UpstreamResponse, Verdict, unfilterable};
+use crate::base::{Call, CallError, Denial, HostRequest, HostResponse, Reason, Response, TaskState, Url};
 
 /// The request itself may be much more work for the service than a look-up.
 const CALLS_WORTH_OF_TIME: f64 = 10.0;
@@ -14,18 +12,18 @@ const CALLS_WORTH_OF_TIME: f64 = 10.0;
 const CHUNK_BYTES: usize = 256 << 10;
 
 /// Never in audit mode, where the request goes on to the service whatever the filter has done.
-pub(super) async fn where_needed(cx: &Rc<RequestContext>, permit: Permit) -> Result<Permit, Denial> {
-    let Permit { rule, then: Obligation::Filter(filter) } = permit else { return Ok(permit) };
-    let is_needed = cx.enforces() && !cx.authorizer.platform.capabilities().calls_during_responses;
-    let then = match is_needed.then(|| filter.policy.service_url()).flatten() {
+pub(super) async fn where_needed(cx: &Rc<RequestContext>, permit: Permit) -> Verdict {
+    let Permit { rule, obligation: Obligation::Filter(filter) } = permit else { return Ok(permit) };
+    let is_needed = cx.enforces() && !cx.env.platform.capabilities().calls_during_responses;
+    let obligation = match is_needed.then(|| filter.policy.service_url()).flatten() {
         Some(url) => Obligation::Reply(Box::pin(fetch(cx, url, filter)).await?),
         None => Obligation::Filter(filter),
     };
-    Ok(Permit { rule, then })
+    Ok(Permit { rule, obligation })
 }
 
 async fn fetch(cx: &Rc<RequestContext>, url: Url, filter: Box<dyn ResponseFilter>) -> Result<Response, Denial> {
-    let (request, limits) = (cx.edited_request(), &cx.authorizer.config.limits);
+    let (request, limits) = (cx.edited_request(), &cx.env.limits);
     let call = Call {
         method: if request.method == "POST" { "POST" } else { "GET" },
         url,

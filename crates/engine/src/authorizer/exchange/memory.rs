@@ -6,12 +6,11 @@ use std::mem;
 use std::rc::Weak;
 
 use super::{Command, Phase, State};
-use crate::Reason;
-use crate::base::budget::Budget;
+use crate::base::{Budget, Reason};
 
 /// The exchanges that hold memory. Sockets have a limit of their own.
 #[derive(Default)]
-pub(crate) struct ExchangeMemory {
+pub struct ExchangeMemory {
     budget: Budget,
     exchanges: BTreeMap<u64, Weak<RefCell<State>>>,
     last_id: u64,

@@ -16,17 +16,16 @@ use std::collections::VecDeque;
 use std::mem;
 use std::rc::{Rc, Weak};
 
-pub(crate) use memory::ExchangeMemory;
+pub use memory::ExchangeMemory;
 pub use protocol::{Backlog, Command, Decision, Event, Interest, Side};
 
 use self::request::RequestPhase;
 use self::response::ResponsePhase;
 use self::websocket::WebSocketPhase;
-use crate::authorizer::config::Mode;
-use crate::authz::is_reserved_header;
-use crate::base::task::{HostRequest, HostResponse, Task, TaskState};
+use crate::authorizer::Authorizer;
+use crate::authz::{Mode, RequestContext};
+use crate::base::{Denial, HostRequest, HostResponse, Reason, Rule, Task, TaskState, Time, is_reserved_header};
 use crate::identity::Caller;
-use crate::{Authorizer, Denial, Reason, RequestContext, Rule, Time};
 
 /// A [`Exchange::wake_at`] that has always passed.
 const AT_ONCE: Time = Time(0.0);
@@ -113,16 +112,19 @@ impl Exchange {
         exchange
     }
 
+    /// Takes what has happened in the host.
     pub fn handle(&mut self, event: Event<'_>) {
         let state = &mut *self.0.borrow_mut();
         state.handle(event);
         state.keep_within_limit();
     }
 
+    /// What the host must do next.
     pub fn next_command(&mut self) -> Option<Command> {
         self.0.borrow_mut().shared.commands.pop_front()
     }
 
+    /// Ask this first, so that nothing is copied that merely passes.
     pub fn interest(&self, side: Side) -> Interest {
         let state = self.0.borrow();
         match (&state.phase, side) {
@@ -137,6 +139,7 @@ impl Exchange {
         }
     }
 
+    /// What the exchange holds of one side.
     pub fn backlog(&self, side: Side) -> Backlog {
         match (&self.0.borrow().phase, side) {
             (Phase::Response(phase), Side::Response) => phase.backlog(),

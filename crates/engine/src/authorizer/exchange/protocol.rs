@@ -3,15 +3,15 @@
 use std::borrow::Cow;
 use std::rc::Rc;
 
-use crate::base::http::{CleanPath, Edit, Headers, Request, Response};
-use crate::base::task::{Call, CallError};
+use crate::base::{Call, CallError, CleanPath, Denial, Edit, Headers, Request, Response, Rule};
 use crate::identity::Caller;
-use crate::{Denial, Rule};
 
 /// A direction of the traffic. On a WebSocket, `Request` is what the client sends.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Side {
+    /// From the client.
     Request,
+    /// From the service.
     Response,
 }
 
@@ -24,7 +24,10 @@ pub enum Interest {
     Hold,
     /// Report the whole body as one [`Event::Data`], or [`Event::Overflow`] once it is past `limit`.
     /// A host that gets no body while it holds the headers may let the headers go first.
-    Whole { limit: usize },
+    Whole {
+        /// Past this many bytes, report [`Event::Overflow`].
+        limit: usize,
+    },
     /// Report them as they come.
     Chunks,
     /// Never let them go on.
@@ -34,6 +37,7 @@ pub enum Interest {
 /// The bytes of one side that were reported and may yet be sent.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Backlog {
+    /// The room that the host should keep.
     pub bytes: usize,
     /// Whether only more data of that side can free them.
     pub needs_input: bool,
@@ -41,22 +45,29 @@ pub struct Backlog {
 
 /// Something that happened at the host.
 pub enum Event<'a> {
-    /// With `headers_unreadable`, `head` holds what could be read, for the log.
+    /// The request's headers have come.
     Request {
+        /// With `headers_unreadable`, what could be read, for the log.
         head: Request,
+        /// The host cannot list them all, so the request is refused.
         headers_unreadable: bool,
     },
-    /// `head` is the status and the headers. It is `None` where they cannot be read, and may be under
-    /// [`Interest::Pass`]. `from_proxy` marks an error of the proxy's own, and matters only under [`Interest::Hold`].
+    /// The response's headers have come.
     Response {
+        /// The status and the headers. `None` where they cannot be read, and perhaps under [`Interest::Pass`].
         head: Option<(u16, Headers)>,
+        /// It is an error of the proxy's own. This matters only under [`Interest::Hold`].
         from_proxy: bool,
+        /// No body follows.
         end: bool,
     },
-    /// New bytes only. They go on only through [`Command::Pass`] or [`Command::Send`].
+    /// Body bytes have come. They go on only through [`Command::Pass`] or [`Command::Send`].
     Data {
+        /// Whose bytes they are.
         side: Side,
+        /// Only those that have not been reported before.
         bytes: Cow<'a, [u8]>,
+        /// Nothing follows on that side.
         end: bool,
     },
     /// Reported under every interest. They end that side, and go on unless it is held.
@@ -65,6 +76,7 @@ pub enum Event<'a> {
     Overflow(Side, usize),
     /// How many bytes the host itself now holds for this exchange. They count towards the worker's memory limit.
     Buffered(usize),
+    /// What came of a [`Command::Call`].
     CallResult(Result<Response, CallError>),
     /// The result of [`Command::CheckRoute`].
     Route(bool),
@@ -77,6 +89,7 @@ pub enum Event<'a> {
 pub enum Command {
     /// Comes before that side's headers may leave.
     EditHeaders(Side, Edit),
+    /// Remove the trailer of this name.
     RemoveTrailer(Side, String),
     /// The side's headers, the data reported last and all that was held without a report go on as they are.
     Pass(Side),
@@ -98,6 +111,7 @@ pub enum Command {
 pub struct Decision {
     /// The rule that allowed it, where a rule did.
     pub verdict: Result<Option<Rule>, Denial>,
+    /// The holder of the request's token.
     pub caller: Option<Rc<Caller>>,
     /// Without `strip_prefix`. `None` where the path was refused.
     pub path: Option<CleanPath>,

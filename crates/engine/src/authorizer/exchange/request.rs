@@ -6,16 +6,11 @@ use std::rc::Rc;
 use super::response::ResponsePhase;
 use super::websocket::WebSocketPhase;
 use super::{AT_ONCE, Awaits, Command, Event, Interest, Phase, Shared, Side, Suspended, append, fetch};
-use crate::authz::DecisionLog;
-use crate::authz::response::ResponseFilter;
-use crate::base::http::Request;
-use crate::base::task::{HostResponse, Task, TaskState};
-use crate::{Denial, Obligation, Permit, Reason, RequestContext, Time};
+use crate::authz::{DecisionLog, Obligation, Permit, RequestContext, ResponseFilter, Verdict};
+use crate::base::{Denial, HostResponse, Reason, Request, Task, TaskState, Time};
 
 /// What a waiting request takes besides its head and body, in the engine and in the host.
 const REQUEST_OVERHEAD: usize = 4 << 10;
-
-type Verdict = Result<Permit, Denial>;
 
 pub(super) struct RequestPhase {
     cx: Rc<RequestContext>,
@@ -29,8 +24,8 @@ pub(super) struct RequestPhase {
 impl RequestPhase {
     pub fn start(head: Request, headers_unreadable: bool, shared: &mut Shared) -> Phase {
         let cx = match shared.presumed.clone() {
-            Some(caller) => RequestContext::presuming(&shared.authorizer, head, caller),
-            None => RequestContext::new(&shared.authorizer, head),
+            Some(caller) => RequestContext::presuming(&shared.authorizer.env, head, caller),
+            None => RequestContext::new(&shared.authorizer.env, head),
         };
         shared.cx = Some(cx.clone());
         if headers_unreadable {
@@ -45,9 +40,7 @@ impl RequestPhase {
 
     pub fn interest(&self, side: Side) -> Interest {
         match (side, self.waiting.awaits, self.cx.enforces()) {
-            (Side::Request, Awaits::Data, true) => {
-                Interest::Whole { limit: self.cx.authorizer.config.limits.body_bytes }
-            }
+            (Side::Request, Awaits::Data, true) => Interest::Whole { limit: self.cx.env.limits.body_bytes },
             (Side::Request, Awaits::Data, false) => Interest::Chunks,
             (Side::Response, _, false) => Interest::Pass,
             _ => Interest::Hold,
@@ -128,10 +121,8 @@ impl RequestPhase {
             Err(waiting) => waiting,
         };
         if waiting.awaits == Awaits::Data {
-            let authorizer = &cx.authorizer;
-            if authorizer.platform.capabilities().waits {
-                body_deadline
-                    .get_or_insert_with(|| authorizer.platform.now() + authorizer.config.limits.body_seconds.0);
+            if cx.env.platform.capabilities().waits {
+                body_deadline.get_or_insert_with(|| cx.env.platform.now() + cx.env.limits.body_seconds.0);
             }
             shared.edit_request(&cx, true);
             if !cx.enforces() {
@@ -145,11 +136,11 @@ impl RequestPhase {
 /// Logs and counts a verdict, and does what follows from it in the configured mode.
 pub(super) fn enforce(cx: Rc<RequestContext>, verdict: Verdict, shared: &mut Shared) -> Phase {
     let enforces = cx.enforces();
-    DecisionLog::of(&cx, verdict.as_ref().map(|permit| permit.rule.as_ref())).publish_as(&cx.authorizer, enforces);
-    let Permit { rule, then } = match verdict {
+    DecisionLog::of(&cx, verdict.as_ref().map(|permit| permit.rule.as_ref())).publish_as(&cx.env, enforces);
+    let Permit { rule, obligation } = match verdict {
         Ok(permit) => permit,
         Err(denial) => {
-            let reply = (enforces || denial.reason.holds_in_audit_mode()).then(|| cx.authorizer.reply(&denial));
+            let reply = (enforces || denial.reason.holds_in_audit_mode()).then(|| shared.authorizer.reply(&denial));
             shared.verdict = Some(Err(denial));
             if let Some(reply) = reply {
                 return shared.end(Command::Respond(reply), Phase::REPLIED);
@@ -159,8 +150,8 @@ pub(super) fn enforce(cx: Rc<RequestContext>, verdict: Verdict, shared: &mut Sha
         }
     };
     shared.verdict = Some(Ok(rule));
-    shared.is_filtered = matches!(then, Obligation::Filter(_));
-    let filter: Option<Box<dyn ResponseFilter>> = match then {
+    shared.is_filtered = matches!(obligation, Obligation::Filter(_));
+    let filter: Option<Box<dyn ResponseFilter>> = match obligation {
         Obligation::Reply(reply) if enforces => return shared.end(Command::Respond(reply), Phase::REPLIED),
         Obligation::Socket(socket) => {
             shared.edit_request(&cx, false);

@@ -6,11 +6,8 @@ use std::rc::Rc;
 
 use super::review::Review;
 use super::{AT_ONCE, Awaits, Backlog, Command, Event, Interest, Phase, Shared, Side, Suspended, append, request};
-use crate::authz::DecisionLog;
-use crate::authz::response::{ResponseFilter, UpstreamResponse, unfilterable};
-use crate::base::http::{Headers, Response};
-use crate::base::task::{HostResponse, TaskState};
-use crate::{Denial, Obligation, Reason, RequestContext, Time};
+use crate::authz::{DecisionLog, Obligation, RequestContext, ResponseFilter, UpstreamResponse, unfilterable};
+use crate::base::{Denial, Headers, HostResponse, Reason, Response, TaskState, Time};
 
 const UNANNOUNCED_BODY: &str = "the body must be checked, and on this host that needs a `Content-Length`";
 
@@ -203,9 +200,7 @@ impl ResponsePhase {
             // An observer must finish, since it records what a write has done.
             Body::Expected(_) | Body::Filtering(_) if self.is_observed => false,
             // The client always learns how a write ended. A host that cannot hold a request cannot reply from a timer.
-            _ => {
-                self.has_begun || (self.cx.request.method == "GET" && self.cx.authorizer.platform.capabilities().waits)
-            }
+            _ => self.has_begun || (self.cx.request.method == "GET" && self.cx.env.platform.capabilities().waits),
         }
     }
 
@@ -255,7 +250,7 @@ impl Filtering {
 impl Shared {
     /// Logs and counts the refusal of a response, and gives the reply that takes its place.
     pub(super) fn withhold(&mut self, cx: &RequestContext, denial: Denial) -> Response {
-        DecisionLog::of(cx, Err(&denial)).publish(&self.authorizer);
+        DecisionLog::of(cx, Err(&denial)).publish(&cx.env);
         let reply = self.authorizer.reply(&denial);
         let rule = self.verdict.take().and_then(Result::ok).flatten();
         self.verdict = Some(Err(Denial { rule: denial.rule.clone().or(rule), ..denial }));

@@ -3,10 +3,9 @@
 use std::rc::Rc;
 
 use super::{AT_ONCE, Awaits, Event, Shared, Suspended};
-use crate::authz::DecisionLog;
-use crate::base::task::{CallError, HostRequest, HostResponse, Task, TaskState};
+use crate::authz::{DecisionLog, Obligation, RequestContext, Verdict};
+use crate::base::{CallError, Denial, HostRequest, HostResponse, Reason, Task, TaskState, Time};
 use crate::identity::TokenUse;
-use crate::{Denial, Obligation, Permit, Reason, RequestContext, Time};
 
 /// A response that ends sooner is never checked again.
 const LONG_SECONDS: f64 = 1.0;
@@ -30,7 +29,7 @@ struct Clock {
     next_review: Time,
     next_decision: Time,
     token_use: TokenUse,
-    deciding: Option<(Rc<RequestContext>, Suspended<Result<Permit, Denial>>)>,
+    deciding: Option<(Rc<RequestContext>, Suspended<Verdict>)>,
     held_bytes: usize,
 }
 
@@ -64,14 +63,14 @@ impl Review {
         cx: &RequestContext,
         shared: &mut Shared,
     ) -> Result<Option<Renewal>, Denial> {
-        let (authorizer, now) = (&cx.authorizer, cx.authorizer.platform.now());
+        let (env, now) = (&cx.env, cx.env.platform.now());
         let clock = self.clock.get_or_insert_with(|| Box::new(Clock::start(cx, now)));
         let is_due = now >= clock.next_review;
         if is_due {
             clock.next_review = now + REVIEW_SECONDS;
             clock.held_bytes =
                 (cx.head_weight() + cx.caller().map_or(0, |caller| caller.weight())).saturating_sub(UNCOUNTED_BYTES);
-            cx.caller().map_or(Ok(()), |caller| authorizer.verifier.still_valid(caller, clock.token_use, now))?;
+            cx.caller().map_or(Ok(()), |caller| env.verifier.still_valid(caller, clock.token_use, now))?;
         }
         if let Some((again, waiting)) = clock.deciding.take() {
             return match waiting.resume(event) {
@@ -96,7 +95,7 @@ impl Review {
 
     /// In audit mode the response goes on, and its end is logged once.
     pub fn stop(&mut self, cx: &RequestContext, denial: &Denial) {
-        DecisionLog::of(cx, Err(denial)).publish(&cx.authorizer);
+        DecisionLog::of(cx, Err(denial)).publish(&cx.env);
         self.clock.iter_mut().for_each(|clock| (clock.next_review, clock.deciding) = (Time(f64::MAX), None));
     }
 }
@@ -104,8 +103,8 @@ impl Review {
 impl Clock {
     fn start(cx: &RequestContext, now: Time) -> Self {
         // A token that was accepted late in `clock_skew_seconds` keeps the rest of that.
-        let is_late = cx.caller().is_some_and(|caller| now >= cx.authorizer.verifier.connection_expiry(caller));
-        let token_use = match cx.authorizer.config.sockets.token_use() {
+        let is_late = cx.caller().is_some_and(|caller| now >= cx.env.verifier.connection_expiry(caller));
+        let token_use = match cx.env.sockets.token_use() {
             TokenUse::Connection if is_late => TokenUse::Request,
             token_use => token_use,
         };
@@ -116,10 +115,10 @@ impl Clock {
     fn drive(
         &mut self,
         cx: Rc<RequestContext>,
-        mut task: TaskState<Result<Permit, Denial>>,
+        mut task: TaskState<Verdict>,
         shared: &mut Shared,
     ) -> Result<Option<Renewal>, Denial> {
-        let may_call = cx.authorizer.platform.capabilities().calls_during_responses;
+        let may_call = cx.env.platform.capabilities().calls_during_responses;
         loop {
             task = match task {
                 TaskState::Wants(HostRequest::Body, task) => {
@@ -137,7 +136,7 @@ impl Clock {
                 }
                 task => {
                     break match shared.drive(task) {
-                        Ok(verdict) => verdict.map(|permit| Some((cx, permit.then))),
+                        Ok(verdict) => verdict.map(|permit| Some((cx, permit.obligation))),
                         Err(waiting) => {
                             self.deciding = Some((cx, waiting));
                             Ok(None)
@@ -150,5 +149,5 @@ impl Clock {
 }
 
 fn store_version(cx: &RequestContext) -> u64 {
-    cx.authorizer.store.as_ref().map_or(0, |store| store.version())
+    cx.env.store.as_ref().map_or(0, |store| store.version())
 }

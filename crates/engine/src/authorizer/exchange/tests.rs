@@ -1,10 +1,9 @@
 use serde_json::{Value, json};
 
 use super::{Command, Event, Exchange, Interest, Side};
-use crate::base::http::{Headers, Request};
-use crate::base::platform::Capabilities;
+use crate::base::{Capabilities, Headers, Request};
 use crate::stream::frame::{self, Opcode};
-use crate::testing::{NOON, Rig, merged, request, token};
+use crate::testing::{Fixture, NOON, merged, request, token};
 
 const POLICY: &str = "
 reader: { '/*': [READ_ANY] }
@@ -16,7 +15,7 @@ const PROXY_WASM: Capabilities = Capabilities { writes_to_idle_sockets: false, .
 
 /// A host that keeps what each end gets.
 struct Host<'a> {
-    rig: &'a Rig,
+    fixture: &'a Fixture,
     exchange: Exchange,
     to_service: Vec<u8>,
     to_client: Vec<u8>,
@@ -25,15 +24,15 @@ struct Host<'a> {
 }
 
 impl<'a> Host<'a> {
-    fn start(rig: &'a Rig, head: Request) -> Self {
-        let exchange = Exchange::new(&rig.authorizer);
-        let mut host = Self { rig, exchange, to_service: Vec::new(), to_client: Vec::new(), end: None };
+    fn start(fixture: &'a Fixture, head: Request) -> Self {
+        let exchange = Exchange::new(&fixture.authorizer);
+        let mut host = Self { fixture, exchange, to_service: Vec::new(), to_client: Vec::new(), end: None };
         host.report(Event::Request { head, headers_unreadable: false }, &[]);
         host
     }
 
-    fn responding(rig: &'a Rig, head: Request, status: u16) -> Self {
-        let mut host = Self::start(rig, head);
+    fn responding(fixture: &'a Fixture, head: Request, status: u16) -> Self {
+        let mut host = Self::start(fixture, head);
         host.respond(status);
         host
     }
@@ -54,8 +53,8 @@ impl<'a> Host<'a> {
 
     fn wait(&mut self, seconds: f64) {
         for _ in 0..(seconds * 10.0).round() as u32 {
-            self.rig.pass_time(0.1);
-            if self.exchange.wake_at().is_some_and(|at| at <= self.rig.platform.time.get()) {
+            self.fixture.pass_time(0.1);
+            if self.exchange.wake_at().is_some_and(|at| at <= self.fixture.platform.time.get()) {
                 self.report(Event::Wake, &[]);
             }
         }
@@ -80,8 +79,8 @@ impl<'a> Host<'a> {
     }
 }
 
-fn rig(config: Value) -> Rig {
-    Rig::new(merged(json!({ "policy": { "inline": POLICY } }), config))
+fn fixture(config: Value) -> Fixture {
+    Fixture::new(merged(json!({ "policy": { "inline": POLICY } }), config))
 }
 
 /// With a token that ends `life` seconds after noon.
@@ -116,15 +115,15 @@ fn a_long_response_ends_with_its_token() {
         (json!({ "sockets": { "on_expiry": "keep" } }), 5.0, None),
         (json!({ "mode": "audit" }), 5.0, None),
     ] {
-        let rig = rig(config.clone());
-        let mut host = Host::responding(&rig, signed("reader", "GET", "/events", life), 200);
+        let fixture = fixture(config.clone());
+        let mut host = Host::responding(&fixture, signed("reader", "GET", "/events", life), 200);
         host.wait(lasts.unwrap_or(100.0) - 0.2);
         host.data(Side::Response, b"one", false);
         host.wait(0.7);
         host.data(Side::Response, b"two", false);
         let want = if lasts.is_some() { (Some(401), &b"one"[..]) } else { (None, &b"onetwo"[..]) };
         assert_eq!((host.end, &*host.to_client), want, "{config}");
-        assert_eq!(rig.logged("\"expired\""), usize::from(config.get("sockets").is_none()), "{config}");
+        assert_eq!(fixture.logged("\"expired\""), usize::from(config.get("sockets").is_none()), "{config}");
     }
 }
 
@@ -136,11 +135,11 @@ fn a_long_response_follows_the_policy() {
         ("reader: { /v2/zones: [READ_ANY] }", Some(403)),
     ] {
         for has_begun in [true, false] {
-            let rig = rig(json!({}));
-            let mut host = Host::start(&rig, signed("reader", "GET", "/v2/providers", 300.0));
+            let fixture = fixture(json!({}));
+            let mut host = Host::start(&fixture, signed("reader", "GET", "/v2/providers", 300.0));
             has_begun.then(|| host.respond(200));
             host.wait(3.0);
-            rig.authorizer.load_policy(policy).unwrap();
+            fixture.authorizer.load_policy(policy).unwrap();
             host.wait(0.5);
             assert_eq!(host.end, want, "{policy}");
         }
@@ -149,10 +148,10 @@ fn a_long_response_follows_the_policy() {
 
 #[test]
 fn a_new_policy_narrows_the_rest_of_a_long_list() {
-    let rig = rig(json!({}));
-    let mut host = Host::responding(&rig, signed("driver", "GET", "/v2/providers", 300.0), 200);
+    let fixture = fixture(json!({}));
+    let mut host = Host::responding(&fixture, signed("driver", "GET", "/v2/providers", 300.0), 200);
     host.data(Side::Response, br#"["p1","p2","p3","#, false);
-    rig.authorizer.load_policy("driver: { /v2/providers: [READ_OWN], /v2/providers/p2: [] }").unwrap();
+    fixture.authorizer.load_policy("driver: { /v2/providers: [READ_OWN], /v2/providers/p2: [] }").unwrap();
     host.wait(1.5);
     host.data(Side::Response, br#""p1","p2","p3"]"#, true);
     assert_eq!((host.end, str::from_utf8(&host.to_client)), (None, Ok(r#"["p1","p2","p1"]"#)));
@@ -161,11 +160,11 @@ fn a_new_policy_narrows_the_rest_of_a_long_list() {
 #[test]
 fn the_client_learns_how_a_write_ended_and_a_long_result_is_decided_again_with_its_body() {
     for (padding, policy, want) in [(0, POLICY, None), (0, "driver: {}", Some(403)), (20_000, POLICY, Some(403))] {
-        let rig = rig(json!({}));
+        let fixture = fixture(json!({}));
         let mut host =
-            Host::start(&rig, Request { has_body: true, ..signed("driver", "POST", "/v2/providers", 300.0) });
+            Host::start(&fixture, Request { has_body: true, ..signed("driver", "POST", "/v2/providers", 300.0) });
         host.data(Side::Request, json!({ "id": "p1", "name": "x".repeat(padding) }).to_string().as_bytes(), true);
-        rig.authorizer.load_policy(&format!("{policy}\nother: {{}}")).unwrap();
+        fixture.authorizer.load_policy(&format!("{policy}\nother: {{}}")).unwrap();
         host.wait(20.0);
         assert_eq!(host.end, None);
         host.respond(201);
@@ -185,9 +184,9 @@ fn a_socket_ends_with_the_hubs_error_and_a_close_frame() {
         for (capabilities, to_service) in
             [(Capabilities::ALL, Vec::new()), (PROXY_WASM, framed(Opcode::Ping, Some([0; 4]), &[]))]
         {
-            let rig = rig(json!({}));
-            rig.platform.capabilities.set(capabilities);
-            let mut host = Host::responding(&rig, upgrade(role, path, 5.0), 101);
+            let fixture = fixture(json!({}));
+            fixture.platform.capabilities.set(capabilities);
+            let mut host = Host::responding(&fixture, upgrade(role, path, 5.0), 101);
             host.wait(8.5);
             host.data(Side::Response, &framed(Opcode::Text, None, b"{}"), false);
             host.data(Side::Request, &framed(Opcode::Text, Some([1; 4]), b"{}"), false);
@@ -200,11 +199,11 @@ fn a_socket_ends_with_the_hubs_error_and_a_close_frame() {
 
 #[test]
 fn no_frame_is_put_into_the_middle_of_another() {
-    let rig = rig(json!({}));
-    rig.platform.capabilities.set(PROXY_WASM);
+    let fixture = fixture(json!({}));
+    fixture.platform.capabilities.set(PROXY_WASM);
     let (mut receiving, mut sending) = (
-        Host::responding(&rig, upgrade("reader", "/chat", 5.0), 101),
-        Host::responding(&rig, upgrade("reader", "/chat", 5.0), 101),
+        Host::responding(&fixture, upgrade("reader", "/chat", 5.0), 101),
+        Host::responding(&fixture, upgrade("reader", "/chat", 5.0), 101),
     );
     receiving.data(Side::Response, b"\x81\x05ab", false);
     sending.data(Side::Request, b"\x89", false);
@@ -218,8 +217,8 @@ fn no_frame_is_put_into_the_middle_of_another() {
 fn frames_wait_for_the_101_and_never_pass_after_another_response() {
     let ping = framed(Opcode::Ping, Some([1; 4]), b"early");
     for (status, want) in [(101, ping.clone()), (404, Vec::new())] {
-        let rig = rig(json!({}));
-        let mut host = Host::start(&rig, upgrade("reader", "/chat", 300.0));
+        let fixture = fixture(json!({}));
+        let mut host = Host::start(&fixture, upgrade("reader", "/chat", 300.0));
         host.data(Side::Request, &ping, false);
         assert!(host.to_service.is_empty());
         host.respond(status);
@@ -230,9 +229,9 @@ fn frames_wait_for_the_101_and_never_pass_after_another_response() {
 
 #[test]
 fn a_response_ahead_of_the_verdict_is_withheld() {
-    let rig = rig(json!({}));
+    let fixture = fixture(json!({}));
     let mut host =
-        Host::responding(&rig, Request { has_body: true, ..signed("driver", "POST", "/v2/providers", 300.0) }, 201);
+        Host::responding(&fixture, Request { has_body: true, ..signed("driver", "POST", "/v2/providers", 300.0) }, 201);
     host.data(Side::Response, b"secret", true);
     host.data(Side::Request, br#"{"id":"p1"}"#, true);
     assert_eq!((host.end, host.to_client.len(), host.to_service.len()), (Some(403), 0, 0));
@@ -240,8 +239,8 @@ fn a_response_ahead_of_the_verdict_is_withheld() {
 
 #[test]
 fn an_exchange_that_starts_in_mid_request_lets_nothing_pass() {
-    let rig = rig(json!({}));
-    let (mut uploading, mut responding) = (Exchange::new(&rig.authorizer), Exchange::new(&rig.authorizer));
+    let fixture = fixture(json!({}));
+    let (mut uploading, mut responding) = (Exchange::new(&fixture.authorizer), Exchange::new(&fixture.authorizer));
     uploading.handle(Event::Overflow(Side::Request, 5));
     assert!(matches!(uploading.next_command(), Some(Command::Respond(reply)) if reply.status == 503));
     responding.handle(Event::Response { head: None, from_proxy: false, end: false });
@@ -251,8 +250,8 @@ fn an_exchange_that_starts_in_mid_request_lets_nothing_pass() {
 
 #[test]
 fn the_request_that_holds_the_most_makes_room() {
-    let rig = rig(json!({ "limits": { "request_memory_bytes": 4_000_000, "body_bytes": 1_000_000 } }));
-    let post = || Host::start(&rig, Request { has_body: true, ..signed("driver", "POST", "/v2/providers", 300.0) });
+    let fixture = fixture(json!({ "limits": { "request_memory_bytes": 4_000_000, "body_bytes": 1_000_000 } }));
+    let post = || Host::start(&fixture, Request { has_body: true, ..signed("driver", "POST", "/v2/providers", 300.0) });
     let mut hosts: Vec<_> = (0..5).map(|_| post()).collect();
     for (host, bytes) in hosts.iter_mut().zip([900_000, 990_000, 900_000, 900_000, 900_000]) {
         host.report(Event::Buffered(bytes), &[]);

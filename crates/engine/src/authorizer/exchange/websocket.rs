@@ -3,9 +3,9 @@
 use std::rc::Rc;
 
 use super::{AT_ONCE, Awaits, Backlog, Command, Event, Phase, Shared, Side, Suspended};
+use crate::authz::RequestContext;
 use crate::authz::socket::{Flow, Socket, Verification};
-use crate::base::http::Headers;
-use crate::{RequestContext, Time};
+use crate::base::{Headers, Time};
 
 /// How often an idle socket is checked against the clock and the keys.
 const REVIEW_SECONDS: f64 = 0.4;

@@ -1,7 +1,7 @@
 //! The headers that a filtered response keeps. Any other could count, quote or date the items that were removed.
 
 use super::link;
-use crate::base::http::{Edit, Headers, Request};
+use crate::base::{Edit, Headers, Request};
 
 const KEPT: &[&str] = &[
     // The connection, and the form of the body.

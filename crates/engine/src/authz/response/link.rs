@@ -5,7 +5,7 @@
 
 use percent_encoding::percent_decode;
 
-use crate::base::http::Request;
+use crate::base::Request;
 
 /// Relations to documents about the API.
 const DESCRIPTIONS: [&str; 7] = [

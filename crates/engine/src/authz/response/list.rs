@@ -3,10 +3,9 @@
 use std::mem;
 
 use super::{ResponseFilter, UpstreamResponse, unfilterable};
-use crate::base::json::OwnerField;
-use crate::base::task::Pending;
+use crate::authz::Environment;
+use crate::base::{Denial, OwnerField, Pending, Reason};
 use crate::stream::{ItemFilter, ItemPolicy, Shape, Tally};
-use crate::{Authorizer, Denial, Reason};
 
 /// How much is read before a full batch is noticed.
 const SLICE_BYTES: usize = 64 << 10;
@@ -31,7 +30,7 @@ pub enum Extent {
 }
 
 impl ResponseFilter for ListFilter {
-    fn guard<'a>(mut self: Box<Self>, response: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>> {
+    fn run<'a>(mut self: Box<Self>, response: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>> {
         Box::pin(async move {
             // NGSI-LD gives this status to a whole list in which it has cut a history short.
             if response.status == 206 && self.shape != Shape::Entities {
@@ -40,15 +39,15 @@ impl ResponseFilter for ListFilter {
             if !response.begin_list().await? {
                 return Ok(());
             }
-            let (authorizer, mut start) = (&response.cx.authorizer, Vec::new());
+            let (env, mut start) = (&response.cx.env, Vec::new());
             if self.is_nullable && read_null(response, &mut start).await {
                 response.send(start);
                 return Ok(());
             }
             let shape = if self.shape != Shape::Entities && is_geojson(response) { Shape::GeoJson } else { self.shape };
-            let mut filter = ItemFilter::new(shape, self.owner_field.clone(), (&authorizer.config.limits).into());
+            let mut filter = ItemFilter::new(shape, self.owner_field.clone(), (&env.limits).into());
             let result = self.filter_body(response, start, &mut filter).await;
-            count_filtered(authorizer, filter.tally());
+            count_filtered(env, filter.tally());
             result
         })
     }
@@ -80,7 +79,7 @@ impl ListFilter {
             drop(chunk);
             if extent == Extent::List {
                 response.send(mem::take(&mut kept));
-            } else if filter.tally().skipped > 0 || kept.len() > cx.authorizer.config.limits.item_bytes {
+            } else if filter.tally().skipped > 0 || kept.len() > cx.env.limits.item_bytes {
                 return Err(unfilterable("it is past `limits.item_bytes` or `limits.json_depth`"));
             }
             response.note_held(filter.held() + kept.len());
@@ -101,10 +100,10 @@ impl ListFilter {
 }
 
 /// Adds a filtered list to the metrics.
-fn count_filtered(authorizer: &Authorizer, tally: Tally) {
-    authorizer.platform.count("filtered.items", tally.removed);
+fn count_filtered(env: &Environment, tally: Tally) {
+    env.platform.count("filtered.items", tally.removed);
     if tally.skipped > 0 {
-        authorizer.platform.count("filtered.items_past_limit", tally.skipped);
+        env.platform.count("filtered.items_past_limit", tally.skipped);
     }
 }
 

@@ -10,10 +10,9 @@ use std::rc::Rc;
 use memchr::memmem;
 
 use self::headers::Body;
-use crate::base::http::{Edit, Headers};
-use crate::base::task::{HostRequest, HostResponse, Pending, Task, TaskState};
+use crate::authz::RequestContext;
+use crate::base::{Denial, Edit, Headers, HostRequest, HostResponse, Pending, Reason, Task, TaskState};
 use crate::stream::ItemPolicy;
-use crate::{Denial, Reason, RequestContext};
 
 /// Request headers by which a client could get the response in a form that cannot be filtered, or learn of it unseen.
 const EVASIVE_HEADERS: [&str; 6] =
@@ -22,7 +21,7 @@ const EVASIVE_HEADERS: [&str; 6] =
 pub trait ResponseFilter {
     /// Runs from the response's headers on. The client gets only what is [sent](UpstreamResponse::send), and then whatever
     /// of the body is still unread when this ends well. An error becomes the reply, or cuts the response off.
-    fn guard<'a>(self: Box<Self>, response: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>>;
+    fn run<'a>(self: Box<Self>, response: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>>;
 }
 
 /// The service's response on its way to the client.
@@ -73,7 +72,7 @@ impl UpstreamResponse {
     ) -> (Rc<Self>, TaskState<Result<(), Denial>>) {
         let (edits, sent, held, opening, successor) = Default::default();
         let response = Rc::new(Self { cx: cx.clone(), status, headers, edits, sent, held, opening, successor });
-        (response.clone(), Task::start(cx.io.clone(), async move { filter.guard(&response).await }))
+        (response.clone(), Task::start(cx.io.clone(), async move { filter.run(&response).await }))
     }
 
     /// Has `newer` decide on the rest of the items.

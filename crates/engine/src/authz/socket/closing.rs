@@ -1,7 +1,7 @@
 //! The frames with which the filter ends a socket.
 
+use crate::base::{Denial, Reason};
 use crate::stream::frame::{self, Opcode};
-use crate::{Denial, Reason};
 
 /// A control frame's payload has 125 bytes, of which the code takes two.
 const MAX_REASON_BYTES: usize = 123;

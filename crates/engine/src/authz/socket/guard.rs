@@ -3,12 +3,9 @@
 use std::rc::Rc;
 
 use super::{Holdings, Origin, Turn};
-use crate::authorizer::ActivePolicy;
-use crate::base::http::{CleanPath, Request};
-use crate::base::task::{HostIo, Task, TaskState};
+use crate::authz::{ActivePolicy, AuthzRequest, Environment, RequestContext};
+use crate::base::{CleanPath, Denial, HostIo, Reason, Request, Rule, Task, TaskState, Time};
 use crate::identity::{Caller, TokenUse};
-use crate::models::{AuthzRequest, Policy};
-use crate::{Authorizer, Denial, Reason, RequestContext, Rule, Time};
 
 /// An upgrade may go on.
 pub struct Admission {
@@ -28,7 +25,7 @@ pub trait MessageGuard {
     /// `None` only where [`Context::verify`] gave that. The guard is then asked again, and must have changed nothing.
     fn judge(&mut self, turn: Turn, text: &[u8], context: &mut Context<'_>) -> Option<Judgement>;
 
-    /// What the client is sent in answer to a refused message.
+    /// What the client is sent in response to a refused message.
     fn refusal(&self, denial: &Denial) -> String;
 
     /// Reads the service's message, or the next part of a long one, and appends to `kept` what the client may get.
@@ -38,8 +35,8 @@ pub trait MessageGuard {
     /// The bytes that it holds of an unfinished message of the service's.
     fn unfinished(&self) -> usize;
 
-    /// The oldest request that the service has yet to answer. Later refusals wait for that answer.
-    fn oldest_unanswered(&self) -> Option<Turn>;
+    /// The oldest request that the service has yet to respond to. Later refusals wait for that response.
+    fn oldest_pending(&self) -> Option<Turn>;
 
     /// What it keeps for the client. `None` where nothing has changed since it was last asked.
     fn holdings(&mut self) -> Option<Holdings>;
@@ -69,19 +66,19 @@ impl Judgement {
 /// What becomes of a client's message that is allowed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Effect {
-    /// The service gets it, and answers even if it succeeds.
+    /// The service gets it, and responds even if it succeeds.
     Request,
-    /// The service gets it, and answers only if it fails.
+    /// The service gets it, and responds only if it fails.
     Publish,
-    /// It was meant for the filter, which answers with this text.
+    /// It was meant for the filter, which replies with this text.
     LocalReply(&'static str),
 }
 
 pub enum Delivery {
     /// What has been kept is what has come.
     Unchanged,
-    /// Unchanged too: it answers the client's message of this turn.
-    Answer(Turn),
+    /// Unchanged too: it responds to the client's message of this turn.
+    Response(Turn),
     Rewritten,
     Dropped,
 }
@@ -90,7 +87,7 @@ pub type Verification = Result<Rc<Caller>, Denial>;
 
 /// What a guard may use during one read.
 pub struct Context<'a> {
-    pub authorizer: &'a Rc<Authorizer>,
+    pub env: &'a Rc<Environment>,
     pub now: Time,
     policy: &'a ActivePolicy,
     /// Set while the socket is being explained.
@@ -107,14 +104,9 @@ pub struct Context<'a> {
 
 impl<'a> Context<'a> {
     pub(super) fn new(socket: &'a Origin, policy: &'a ActivePolicy, now: Time) -> Self {
-        let (authorizer, cx, upgrade) = (&socket.authorizer, socket.explaining.as_deref(), socket.upgrade.as_deref());
+        let (env, cx, upgrade) = (&socket.env, socket.explaining.as_deref(), socket.upgrade.as_deref());
         let (verified, verifying, met_new_token, met_wrong_signature) = Default::default();
-        Self { authorizer, now, policy, cx, upgrade, verified, verifying, met_new_token, met_wrong_signature }
-    }
-
-    /// The policy in force now, which need not be the one that admitted the socket.
-    pub fn policy(&self) -> &'a dyn Policy {
-        &*self.policy.policy
+        Self { env, now, policy, cx, upgrade, verified, verifying, met_new_token, met_wrong_signature }
     }
 
     /// `None` where a key must be fetched first.
@@ -122,7 +114,7 @@ impl<'a> Context<'a> {
         if let Some(presumed) = self.cx.and_then(RequestContext::caller) {
             return Some(Ok(presumed.clone()));
         }
-        let cached = || self.authorizer.verifier.verify_cached(token.as_bytes());
+        let cached = || self.env.verifier.verify_cached(token.as_bytes());
         if let Some(known) = self.verified.is_none().then(cached).flatten() {
             return Some(known);
         }
@@ -139,14 +131,14 @@ impl<'a> Context<'a> {
 
     /// Whether a socket may go on living by this token.
     pub fn check_alive(&self, caller: &Caller) -> Result<(), Denial> {
-        self.still_valid(caller, self.authorizer.config.sockets.token_use())
+        self.still_valid(caller, self.env.sockets.token_use())
     }
 
     /// Decides the upgrade again.
     pub fn readmit(&self, path: &CleanPath, caller: Option<&Rc<Caller>>) -> Result<Admission, Denial> {
         let upgrade = self.upgrade.ok_or_else(|| Reason::NoRight.because("the upgrade itself was given no right"))?;
-        let cx = RequestContext::new(self.authorizer, upgrade.clone());
-        self.policy().admit(AuthzRequest { cx: &cx, path, caller })
+        let cx = RequestContext::new(self.env, upgrade.clone());
+        self.policy.policy.admit(AuthzRequest { cx: &cx, path, caller })
     }
 
     pub fn is_explaining(&self) -> bool {
@@ -163,12 +155,12 @@ impl<'a> Context<'a> {
     /// An explanation takes its caller's lifetime on trust.
     fn still_valid(&self, caller: &Caller, token_use: TokenUse) -> Result<(), Denial> {
         let token_use = if self.is_explaining() { TokenUse::KeptConnection } else { token_use };
-        self.authorizer.verifier.still_valid(caller, token_use, self.now)
+        self.env.verifier.still_valid(caller, token_use, self.now)
     }
 
     fn start_verifying(&mut self, token: String) -> Option<Verification> {
-        let (authorizer, io) = (self.authorizer.clone(), HostIo::default());
-        match Task::start(io.clone(), async move { Some(authorizer.verifier.verify(token.as_bytes(), &io).await) }) {
+        let (env, io) = (self.env.clone(), HostIo::default());
+        match Task::start(io.clone(), async move { Some(env.verifier.verify(token.as_bytes(), &io).await) }) {
             TaskState::Done(verified) => verified,
             wanting => {
                 self.verifying = Some(wanting);

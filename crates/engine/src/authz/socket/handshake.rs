@@ -1,25 +1,23 @@
 //! The upgrade request and its 101.
 
 use super::{Admission, Socket, Traffic};
-use crate::authorizer::config::OnExpiry;
-use crate::base::http::{Edit, Headers, Request};
+use crate::authz::{AuthzRequest, Obligation, OnExpiry, Permit, Policy, RequestContext, Verdict};
+use crate::base::{Denial, Edit, Headers, Reason, Request};
 use crate::identity::Offer;
-use crate::models::{AuthzRequest, Policy};
-use crate::{Denial, Obligation, Permit, Reason, RequestContext};
 
 const PROTOCOL: &str = Offer::HEADER;
 const EXTENSIONS: &str = "sec-websocket-extensions";
 
-pub(crate) fn decide(policy: &dyn Policy, case: AuthzRequest<'_>) -> Result<Permit, Denial> {
-    let cx = case.cx;
-    let Admission { rule, traffic } = policy.admit(case)?;
+pub fn decide(policy: &dyn Policy, authz: AuthzRequest<'_>) -> Verdict {
+    let cx = authz.cx;
+    let Admission { rule, traffic } = policy.admit(authz)?;
     check(&cx.request)?;
-    if !cx.authorizer.platform.capabilities().guards_sockets {
+    if !cx.env.platform.capabilities().guards_sockets {
         return check_unwatched(cx, &traffic).map(|()| Permit::forward(rule));
     }
     check_lasts(cx, &traffic)?;
     edit(cx);
-    Ok(Permit { rule, then: Obligation::Socket(Box::new(Socket::new(cx, case.path, traffic))) })
+    Ok(Permit { rule, obligation: Obligation::Socket(Box::new(Socket::new(cx, authz.path, traffic))) })
 }
 
 /// Refuses an upgrade after which the service could cut the client's bytes into other frames than the filter does.
@@ -40,10 +38,10 @@ fn check(request: &Request) -> Result<(), Denial> {
 
 /// Refuses an upgrade whose socket would be closed at once, since it lives by a token that is past its `exp`.
 fn check_lasts(cx: &RequestContext, traffic: &Traffic) -> Result<(), Denial> {
-    let authorizer = &cx.authorizer;
+    let env = &cx.env;
     let caller = cx.caller().filter(|_| !matches!(traffic, Traffic::Inspected { is_authorized: false, .. }));
-    let token_use = authorizer.config.sockets.token_use();
-    caller.map_or(Ok(()), |caller| authorizer.verifier.still_valid(caller, token_use, authorizer.platform.now()))
+    let token_use = env.sockets.token_use();
+    caller.map_or(Ok(()), |caller| env.verifier.still_valid(caller, token_use, env.platform.now()))
 }
 
 /// The upgrade without its credentials and the handshake's own headers, to be decided again under a new policy.
@@ -73,7 +71,7 @@ fn check_unwatched(cx: &RequestContext, traffic: &Traffic) -> Result<(), Denial>
         Traffic::Inspected { .. } | Traffic::Passthrough { client_may_write: false } => {
             "the socket's messages must be checked, and this proxy shows a filter no frames"
         }
-        _ if cx.caller().is_some() && cx.authorizer.config.sockets.on_expiry == OnExpiry::Close => {
+        _ if cx.caller().is_some() && cx.env.sockets.on_expiry == OnExpiry::Close => {
             "this proxy cannot close a socket when its token expires; `sockets.on_expiry: keep` accepts that"
         }
         _ if !Offer::of(&cx.request).tokens.is_empty() => "this proxy cannot take a token out of the subprotocols",

@@ -9,11 +9,10 @@ use super::outgoing::{Outgoing, PART_BYTES};
 use super::pace::Pace;
 use super::replies::Replies;
 use super::{Context, Delivery, Effect, Flow, Holdings, Judgement, MessageGuard, Turn, Verification};
-use crate::authorizer::config::Mode;
-use crate::base::task::{HostIo, Task, TaskState};
+use crate::authz::Mode;
+use crate::base::{Denial, HostIo, Reason, Task, TaskState};
 use crate::identity::Caller;
 use crate::stream::frame::{Opcode, Sender};
-use crate::{Denial, Reason};
 
 /// Each costs a signature check, and needs no token of the issuer's.
 const MAX_WRONG_SIGNATURES: u8 = 5;
@@ -154,8 +153,8 @@ impl Inspected {
         context: &mut Context<'_>,
         log: &mut Log,
     ) -> Result<Flow, Denial> {
-        let authorizer = context.authorizer;
-        let mut pace = Pace::new(&authorizer.sockets.share, context.now);
+        let env = context.env;
+        let mut pace = Pace::new(&env.open_sockets.share, context.now);
         while let Some(message) = first.take().map_or_else(|| self.client.next(&mut input), |first| Ok(Some(first)))? {
             let judgement = match message.opcode {
                 _ if pace.is_spent() => None,
@@ -164,7 +163,7 @@ impl Inspected {
                 Opcode::Ping | Opcode::Pong | Opcode::Close => {
                     self.pass_control(&message, &mut out);
                     pace.count(1);
-                    pace.note(true, authorizer.platform.now());
+                    pace.note(true, env.platform.now());
                     continue;
                 }
             };
@@ -181,10 +180,10 @@ impl Inspected {
             pace.count(1 + judgement.steps);
             self.carry_out(judgement, &message, context, &mut out)?;
             if !input.is_empty() || is_timed {
-                pace.note(is_timed, authorizer.platform.now());
+                pace.note(is_timed, env.platform.now());
             }
         }
-        if authorizer.platform.capabilities().writes_to_idle_sockets {
+        if env.platform.capabilities().writes_to_idle_sockets {
             self.replies.spare_ping();
         }
         self.replies.write_ping(&mut out);
@@ -228,7 +227,7 @@ impl Inspected {
     /// Replies to `message` in the service's place.
     fn reply(&mut self, text: &str, message: &Message<'_>, context: &Context<'_>) -> Result<(), Denial> {
         let mask = message.mask().unwrap_or_default();
-        if context.authorizer.config.mode == Mode::Audit || self.replies.hold(self.turn, mask, text, context.now) {
+        if context.env.mode == Mode::Audit || self.replies.hold(self.turn, mask, text, context.now) {
             return Ok(());
         }
         Err(Reason::MessageTooLarge.because("too many refused messages are waiting for an answer"))
@@ -252,18 +251,18 @@ impl Inspected {
         };
         match delivery {
             Delivery::Unchanged => self.outgoing.send(part, true, out),
-            Delivery::Answer(turn) => {
+            Delivery::Response(turn) => {
                 self.replies.confirm(turn);
                 if !self.outgoing.has_begun() {
-                    let unanswered = self.guard.oldest_unanswered().map_or(turn, |oldest| oldest.min(turn));
-                    self.replies.release(Some(unanswered), context.now, out);
+                    let pending = self.guard.oldest_pending().map_or(turn, |oldest| oldest.min(turn));
+                    self.replies.release(Some(pending), context.now, out);
                 }
                 self.outgoing.send(part, true, out);
             }
             Delivery::Rewritten => self.outgoing.send(part, false, out),
             Delivery::Dropped => {
                 self.outgoing.drop_message()?;
-                context.authorizer.platform.count("sockets.messages_dropped", 1);
+                context.env.platform.count("sockets.messages_dropped", 1);
             }
         }
         Ok(())
@@ -271,7 +270,7 @@ impl Inspected {
 
     fn release(&mut self, context: &Context<'_>, out: &mut Output<'_>) {
         if self.holds_replies() && !self.outgoing.has_begun() {
-            self.replies.release(self.guard.oldest_unanswered(), context.now, out);
+            self.replies.release(self.guard.oldest_pending(), context.now, out);
         }
     }
 }

@@ -1,8 +1,8 @@
 //! Logs and counts the decisions on one socket.
 
 use super::{Context, Judgement};
-use crate::authz::DecisionLog;
-use crate::{Authorizer, Denial, RequestContext, Rule, Time};
+use crate::authz::{DecisionLog, Environment, RequestContext};
+use crate::base::{Denial, Rule, Time};
 
 /// A refusal costs a client six bytes, and needs no token. Past this many a second, they are only counted.
 const REFUSAL_LINES_A_SECOND: u8 = 50;
@@ -47,28 +47,28 @@ impl Log {
         let path = judgement.topic.as_ref().map(|topic| [&self.path, &b" "[..], topic.as_bytes()].concat());
         let path = path.as_deref().unwrap_or(&self.path);
         if verdict.is_err() {
-            context.authorizer.platform.count("sockets.messages_refused", 1);
+            context.env.platform.count("sockets.messages_refused", 1);
         }
-        self.publish(context.authorizer, (judgement.action, path, subject), verdict, is_logged);
+        self.publish(context.env, (judgement.action, path, subject), verdict, is_logged);
     }
 
     /// The line's `subject` is the last who was allowed anything.
-    pub(super) fn end(&self, authorizer: &Authorizer, denial: &Denial) {
-        authorizer.platform.count("sockets.closed", 1);
-        self.publish(authorizer, ("close", &self.path, self.subject.as_deref()), Err(denial), true);
+    pub(super) fn end(&self, env: &Environment, denial: &Denial) {
+        env.platform.count("sockets.closed", 1);
+        self.publish(env, ("close", &self.path, self.subject.as_deref()), Err(denial), true);
     }
 
     fn publish(
         &self,
-        authorizer: &Authorizer,
+        env: &Environment,
         (method, path, subject): (&str, &[u8], Option<&str>),
         verdict: Result<Option<&Rule>, &Denial>,
         is_logged: bool,
     ) {
-        let policy = authorizer.policy();
+        let policy = env.policy();
         let revision = policy.as_ref().map(|policy| policy.revision.as_str());
         let record = DecisionLog { request_id: self.request_id.as_deref(), subject, method, path, verdict, revision };
-        if is_logged { record.publish(authorizer) } else { record.count(authorizer) }
+        if is_logged { record.publish(env) } else { record.count(env) }
     }
 
     fn has_line_left(&mut self, now: Time) -> bool {

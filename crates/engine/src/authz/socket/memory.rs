@@ -6,9 +6,8 @@ use std::collections::btree_map::Entry;
 use std::rc::{Rc, Weak};
 
 use super::Slot;
-use crate::Authorizer;
-use crate::base::budget::Budget;
-use crate::base::http::CleanPath;
+use crate::authz::Environment;
+use crate::base::{Budget, CleanPath};
 use crate::identity::Caller;
 
 /// Of discarded tokens. Freeing this much takes a few milliseconds.
@@ -41,7 +40,7 @@ pub struct Holdings {
 
 /// One socket's part of the [`Memory`].
 pub(super) struct Account {
-    authorizer: Rc<Authorizer>,
+    env: Rc<Environment>,
     id: u64,
     /// The first caller who was allowed anything, or `None` for a stranger.
     holder: Option<Box<str>>,
@@ -51,12 +50,12 @@ pub(super) struct Account {
 }
 
 impl Account {
-    pub(super) fn open(authorizer: &Rc<Authorizer>, socket: Weak<Slot>) -> Self {
-        let memory = &mut *authorizer.sockets.memory.borrow_mut();
+    pub(super) fn open(env: &Rc<Environment>, socket: Weak<Slot>) -> Self {
+        let memory = &mut *env.open_sockets.memory.borrow_mut();
         memory.last_id += 1;
         memory.sockets.insert(memory.last_id, socket);
         let (id, callers) = (memory.last_id, Box::default());
-        Self { authorizer: authorizer.clone(), id, holder: None, callers, holdings_bytes: 0, charged: 0 }
+        Self { env: env.clone(), id, holder: None, callers, holdings_bytes: 0, charged: 0 }
     }
 
     pub(super) fn is_strangers(&self) -> bool {
@@ -73,7 +72,7 @@ impl Account {
     pub(super) fn hold(&mut self, Holdings { bytes, mut callers }: Holdings) {
         callers.sort_unstable_by_key(Rc::as_ptr);
         callers.dedup_by_key(|caller| Rc::as_ptr(caller));
-        let memory = &mut *self.authorizer.sockets.memory.borrow_mut();
+        let memory = &mut *self.env.open_sockets.memory.borrow_mut();
         self.holdings_bytes = bytes + callers.iter().map(|caller| memory.retain(caller)).sum::<usize>();
         std::mem::replace(&mut self.callers, callers.into()).iter().for_each(|caller| memory.release(caller));
     }
@@ -96,7 +95,7 @@ impl Account {
     }
 
     fn memory(&self) -> &RefCell<Memory> {
-        &self.authorizer.sockets.memory
+        &self.env.open_sockets.memory
     }
 }
 
@@ -115,8 +114,8 @@ pub fn path_weight(path: &CleanPath) -> usize {
 }
 
 /// Frees what the largest holders' sockets hold, until the rest fits. Each learns of it when it is next called.
-pub(super) fn make_room(authorizer: &Authorizer) {
-    let next = || authorizer.sockets.memory.borrow().next_to_go(authorizer.config.limits.socket_memory_bytes);
+pub(super) fn make_room(env: &Environment) {
+    let next = || env.open_sockets.memory.borrow().next_to_go(env.limits.socket_memory_bytes);
     while next().and_then(|socket| socket.try_borrow_mut().ok()?.take()).is_some() {}
 }
 
@@ -169,23 +168,23 @@ mod tests {
 
     use super::*;
     use crate::identity::ClaimRules;
-    use crate::testing::Rig;
+    use crate::testing::Fixture;
 
     #[test]
     fn a_closed_sockets_tokens_are_freed_a_part_at_a_time() {
-        let rig = Rig::new(json!({}));
+        let fixture = Fixture::new(json!({}));
         let claims = || Map::from_iter([("padding".into(), "x".repeat(1 << 20).into())]);
         let token = |_| Rc::new(Caller::presumed(claims(), &ClaimRules::default()));
         let callers: Vec<_> = (0..20).map(token).collect();
         let watched: Vec<_> = callers.iter().map(Rc::downgrade).collect();
         let alive = || watched.iter().filter(|caller| caller.strong_count() > 0).count();
-        Account::open(&rig.authorizer, Weak::new()).hold(Holdings { bytes: 0, callers });
+        Account::open(&fixture.authorizer.env, Weak::new()).hold(Holdings { bytes: 0, callers });
         assert_eq!(alive(), 20);
-        let mut next = Account::open(&rig.authorizer, Weak::new());
+        let mut next = Account::open(&fixture.authorizer.env, Weak::new());
         next.hold(Holdings { bytes: 0, callers: (0..2).map(token).collect() });
         assert_eq!(alive(), 18);
         let after_a_tick = |_| {
-            rig.authorizer.tick();
+            fixture.authorizer.tick();
             alive()
         };
         assert_eq!([(); 3].map(after_a_tick), [10, 2, 0]);

@@ -38,7 +38,7 @@ impl<'a> Message<'a> {
 pub struct Messages {
     frames: Frames,
     limit: usize,
-    /// A message past the limit comes in parts, and is no fault.
+    /// A message past the limit comes in parts, and is no error.
     gives_parts: bool,
     has_given_part: bool,
     /// The first fragment's opcode.

@@ -31,12 +31,9 @@ pub use memory::{Holdings, path_weight};
 use passthrough::Passthrough;
 pub use replies::Turn;
 
-use crate::authorizer::ActivePolicy;
-use crate::authorizer::config::Mode;
-use crate::base::http::{CleanPath, Edit, Headers, Request};
-use crate::base::task::TaskState;
+use crate::authz::{ActivePolicy, Environment, Mode, RequestContext};
+use crate::base::{CleanPath, Denial, Edit, Headers, Reason, Request, Rule, TaskState, Time};
 use crate::stream::frame;
-use crate::{Authorizer, Denial, Reason, RequestContext, Rule, Time};
 
 /// About what a socket takes that holds nothing.
 const BASE_BYTES: usize = 1 << 10;
@@ -59,7 +56,7 @@ pub struct Socket {
 
 /// What a socket keeps of its start.
 struct Origin {
-    authorizer: Rc<Authorizer>,
+    env: Rc<Environment>,
     upgrade: Option<Box<Request>>,
     /// Takes the steps of an explanation.
     explaining: Option<Rc<RequestContext>>,
@@ -67,7 +64,7 @@ struct Origin {
 
 /// What all of a worker's sockets share.
 #[derive(Default)]
-pub(crate) struct Shared {
+pub struct Shared {
     memory: RefCell<Memory>,
     share: pace::Share,
 }
@@ -112,8 +109,8 @@ pub enum Flow {
 
 impl Socket {
     fn new(cx: &RequestContext, path: &CleanPath, traffic: Traffic) -> Self {
-        let (authorizer, now) = (cx.authorizer.clone(), cx.authorizer.platform.now());
-        let limits = &authorizer.config.limits;
+        let (env, now) = (cx.env.clone(), cx.env.platform.now());
+        let limits = &env.limits;
         let (mode, deadline) = match traffic {
             Traffic::Passthrough { client_may_write } => {
                 (SocketMode::Passthrough(Passthrough::new(path.clone(), cx.caller().cloned(), client_may_write)), None)
@@ -129,7 +126,7 @@ impl Socket {
         let upgrade_bytes =
             upgrade.iter().map(|it| it.target.len() + it.headers.iter().map(weight).sum::<usize>()).sum();
         let state = Rc::new_cyclic(|itself| {
-            let mut account = Account::open(&authorizer, itself.clone());
+            let mut account = Account::open(&env, itself.clone());
             if deadline.is_none() {
                 account.assign(cx.caller().map(Rc::as_ref));
             }
@@ -140,7 +137,7 @@ impl Socket {
             RefCell::new(Some(State { mode, offer, inbox: Vec::new(), upgrade_bytes, account }))
         });
         let policy = cx.policy().map(Rc::downgrade).unwrap_or_default();
-        let (origin, log) = (Origin { authorizer, upgrade, explaining: None }, Log::new(cx));
+        let (origin, log) = (Origin { env, upgrade, explaining: None }, Log::new(cx));
         let boundaries = Boundaries { to_service: true, to_client: true };
         let mut socket =
             Self { origin, policy, state, is_inspected, log, deadline, is_open: false, boundaries, end: None };
@@ -152,7 +149,7 @@ impl Socket {
     /// Takes the service's 101, and gives the edits that it needs.
     pub fn accept(&mut self, response: &Headers) -> Option<Edit> {
         self.is_open = true;
-        self.origin.authorizer.platform.adjust("sockets.open", 1);
+        self.origin.env.platform.adjust("sockets.open", 1);
         self.with_state(|state| state.offer.take())?.filter(|_| self.enforces())?.edit(response)
     }
 
@@ -161,8 +158,8 @@ impl Socket {
         if !(self.is_inspected && (200..300).contains(&status)) {
             return Ok(());
         }
-        let denial = crate::authz::response::unfilterable(format_args!("it answers an upgrade with {status}"));
-        self.log.end(&self.origin.authorizer, &denial);
+        let denial = crate::authz::unfilterable(format_args!("it answers an upgrade with {status}"));
+        self.log.end(&self.origin.env, &denial);
         if self.enforces() { Err(denial) } else { Ok(()) }
     }
 
@@ -221,14 +218,14 @@ impl Socket {
     }
 
     pub fn is_policy_new(&self) -> bool {
-        self.origin.authorizer.policy().is_some_and(|policy| !std::ptr::eq(self.policy.as_ptr(), Rc::as_ptr(&policy)))
+        self.origin.env.policy().is_some_and(|policy| !std::ptr::eq(self.policy.as_ptr(), Rc::as_ptr(&policy)))
     }
 
     /// Keeps a read of the client's for [`Self::resume`]. False means that the socket must be closed.
     #[must_use]
     pub fn hold(&mut self, bytes: &[u8]) -> bool {
         self.with_state(|state| state.inbox.extend_from_slice(bytes));
-        if self.owed_to_service() / 3 > self.origin.authorizer.config.limits.message_bytes.max(1 << 20) {
+        if self.owed_to_service() / 3 > self.origin.env.limits.message_bytes.max(1 << 20) {
             return self.overflow();
         }
         self.charge().map_err(|denial| self.fail(denial)).is_ok()
@@ -248,13 +245,13 @@ impl Socket {
     }
 
     fn enforces(&self) -> bool {
-        self.origin.authorizer.config.mode == Mode::Enforce
+        self.origin.env.mode == Mode::Enforce
     }
 
     /// Nothing passes before the socket has been judged by the clock, the keys and the policy as they are now.
     fn step(&mut self, work: impl FnOnce(&mut State, &mut Context<'_>, &mut Log) -> Result<Flow, Denial>) -> Flow {
-        let Some(policy) = self.origin.authorizer.policy() else { return Flow::Close };
-        let now = self.origin.authorizer.platform.now();
+        let Some(policy) = self.origin.env.policy() else { return Flow::Close };
+        let now = self.origin.env.platform.now();
         let is_new = !std::ptr::eq(self.policy.as_ptr(), Rc::as_ptr(&policy));
         if is_new {
             self.policy = Rc::downgrade(&policy);
@@ -284,7 +281,7 @@ impl Socket {
     }
 
     fn fail(&mut self, denial: Denial) {
-        self.log.end(&self.origin.authorizer, &denial);
+        self.log.end(&self.origin.env, &denial);
         self.end = Some(Box::new(denial));
     }
 
@@ -294,7 +291,7 @@ impl Socket {
             self.with_state(|state| (state.charge(), state.account.is_strangers())).ok_or_else(crowded_out)?;
         self.deadline.take_if(|_| !is_strangers);
         if has_grown {
-            memory::make_room(&self.origin.authorizer);
+            memory::make_room(&self.origin.env);
         }
         self.with_state(|_| ()).ok_or_else(crowded_out)
     }
@@ -341,7 +338,7 @@ fn crowded_out() -> Denial {
 impl Drop for Socket {
     fn drop(&mut self) {
         if self.is_open {
-            self.origin.authorizer.platform.adjust("sockets.open", -1);
+            self.origin.env.platform.adjust("sockets.open", -1);
         }
     }
 }
@@ -353,8 +350,8 @@ impl From<Option<Vec<u8>>> for Flow {
 }
 
 impl From<frame::FrameError> for Denial {
-    fn from(fault: frame::FrameError) -> Self {
-        let reason = if fault == frame::FrameError::TooLarge { Reason::MessageTooLarge } else { Reason::BadFrame };
-        reason.because(fault.to_string())
+    fn from(error: frame::FrameError) -> Self {
+        let reason = if error == frame::FrameError::TooLarge { Reason::MessageTooLarge } else { Reason::BadFrame };
+        reason.because(error.to_string())
     }
 }

@@ -3,8 +3,8 @@
 use std::mem;
 
 use super::message::{Message, Output};
+use crate::base::{Denial, Reason};
 use crate::stream::frame::{self, Opcode};
-use crate::{Denial, Reason};
 
 /// How much of a message is held before it is filtered, and again before it is sent.
 pub(super) const PART_BYTES: usize = 64 << 10;

@@ -7,7 +7,7 @@
 
 use std::cell::Cell;
 
-use crate::Time;
+use crate::base::Time;
 
 /// The timed messages of all sockets get `SHARE_SECONDS` of each `WINDOW_SECONDS`.
 const SHARE_SECONDS: f64 = 0.008;

@@ -4,10 +4,9 @@ use std::rc::Rc;
 
 use super::closing::Boundaries;
 use super::{Context, Flow, Holdings, Traffic, path_weight};
-use crate::base::http::CleanPath;
+use crate::base::{CleanPath, Denial, Reason};
 use crate::identity::Caller;
 use crate::stream::frame::{Frames, Opcode, Sender};
-use crate::{Denial, Reason};
 
 pub(super) struct Passthrough {
     path: CleanPath,

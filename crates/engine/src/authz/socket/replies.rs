@@ -2,13 +2,13 @@
 //!
 //! A proxy lets a filter write towards the client only while the service is sending. So a refused message is
 //! replaced by a ping, and the service's pong wakes the filter up. A pong can overtake the response to an earlier
-//! request, and a service may answer only its latest ping, so the order is kept here and not left to the pongs.
+//! request, and a service may respond to only its latest ping, so the order is kept here and not left to the pongs.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
 
 use super::message::Output;
-use crate::Time;
+use crate::base::Time;
 use crate::stream::frame::{self, Mask, Opcode};
 
 /// The number of a client's message on its socket, from 1.
@@ -28,13 +28,13 @@ pub(super) struct Replies {
     held_bytes: usize,
     /// What they will take as frames, where each repeats its text.
     wire_bytes: usize,
-    /// The latest passed message that the service answers only if it fails.
+    /// The latest passed message that the service responds to only if it fails.
     last_told: Turn,
     /// The service has dealt with everything up to here.
     confirmed: Turn,
     /// The refused message for which a ping is still to be written, and its mask.
     ping_due: Option<(Turn, Mask)>,
-    /// The client's own latest ping, until it is answered, and the turn before it.
+    /// The client's own latest ping, until it has its pong, and the turn before it.
     client_ping: Option<(Turn, Box<[u8]>)>,
 }
 
@@ -104,7 +104,7 @@ impl Replies {
         self.confirmed = self.confirmed.max(turn);
     }
 
-    /// Reads a pong. Returns true where it answers the filter and is not for the client.
+    /// Reads a pong. Returns true where it responds to the filter and is not for the client.
     pub(super) fn take_pong(&mut self, payload: &[u8], out: &mut Output<'_>) -> bool {
         if let Some((turn, _)) = self.client_ping.take_if(|(_, asked)| **asked == *payload) {
             self.confirm(turn);
@@ -120,12 +120,12 @@ impl Replies {
         true
     }
 
-    /// Writes the replies that need wait no longer. `unanswered` is the oldest request that the service owes a
+    /// Writes the replies that need wait no longer. `pending` is the oldest request that the service owes a
     /// response to.
-    pub(super) fn release(&mut self, unanswered: Option<Turn>, now: Time, out: &mut Output<'_>) {
+    pub(super) fn release(&mut self, pending: Option<Turn>, now: Time, out: &mut Output<'_>) {
         let confirmed = self.confirmed;
         self.write_while(out, |held| {
-            held.deadline <= now || (held.after <= confirmed && unanswered.is_none_or(|oldest| oldest > held.turn))
+            held.deadline <= now || (held.after <= confirmed && pending.is_none_or(|oldest| oldest > held.turn))
         });
     }
 

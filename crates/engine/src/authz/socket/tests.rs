@@ -25,8 +25,8 @@ fn messages_agree_with_tungstenite_however_the_bytes_are_split() {
         let (expected, broke) = theirs(&bytes, sender);
         assert!(!broke && !expected.is_empty(), "seed {seed}");
         for chunk in [1, rng.usize(2..20), rng.usize(20..500), usize::MAX] {
-            let (seen, passed, fault) = ours(&bytes, sender, chunk, LIMIT);
-            assert!(seen == expected && fault.is_none(), "seed {seed}, chunk {chunk}");
+            let (seen, passed, error) = ours(&bytes, sender, chunk, LIMIT);
+            assert!(seen == expected && error.is_none(), "seed {seed}, chunk {chunk}");
             assert!(theirs(&passed, sender) == (seen, false), "seed {seed}, chunk {chunk}");
         }
     }
@@ -36,7 +36,7 @@ fn messages_agree_with_tungstenite_however_the_bytes_are_split() {
 /// that breaks off may be a fault for the filter alone.
 #[test]
 fn damaged_streams_give_the_messages_that_tungstenite_gives() {
-    let mut faults = 0;
+    let mut errors_in = 0;
     for seed in 0..6_000 {
         let rng = &mut Rng::with_seed(seed);
         let sender = if rng.bool() { Sender::Client } else { Sender::Service };
@@ -44,21 +44,21 @@ fn damaged_streams_give_the_messages_that_tungstenite_gives() {
         let at = rng.usize(..bytes.len().min(if seed % 2 == 0 { 12 } else { usize::MAX }));
         bytes[at] ^= 1 << rng.u8(..8);
         let (expected, broke) = theirs(&bytes, sender);
-        let (seen, _, fault) = ours(&bytes, sender, rng.usize(1..50), LIMIT);
+        let (seen, _, error) = ours(&bytes, sender, rng.usize(1..50), LIMIT);
         let before_close = |seen: Seen| seen.into_iter().take_while(|it| it.0 != Opcode::Close).collect::<Seen>();
-        if broke && fault.is_none() {
+        if broke && error.is_none() {
             // tungstenite checks UTF-8 fragment by fragment, and the filter when the message is whole.
             assert!(seen.starts_with(&expected), "seed {seed}");
             assert!(seen[expected.len()..].iter().all(|(opcode, _)| opcode.is_control()), "seed {seed}");
-        } else if fault != Some(FrameError::NotUtf8) {
+        } else if error != Some(FrameError::NotUtf8) {
             assert!(before_close(seen) == before_close(expected), "seed {seed}");
         } else {
             let data = |seen: Seen| before_close(seen).into_iter().filter(|it| !it.0.is_control()).collect::<Seen>();
             assert!(data(seen) == data(expected), "seed {seed}");
         }
-        faults += usize::from(fault.is_some());
+        errors_in += usize::from(error.is_some());
     }
-    assert!(faults > 1_000, "{faults}");
+    assert!(errors_in > 1_000, "{errors_in}");
 }
 
 #[test]
@@ -73,18 +73,18 @@ fn a_read_of_whole_frames_that_all_pass_is_not_copied() {
 
 #[test]
 fn the_limit_is_on_the_whole_message_and_needs_only_the_header() {
-    let fault = |bytes: &[u8]| ours(bytes, Sender::Service, 1, 4).2;
-    assert_eq!(fault(b"\x01\x02ab\x89\x05hello\x80\x02cd"), None);
-    assert_eq!(fault(b"\x01\x02ab\x80\x03"), Some(FrameError::TooLarge));
-    assert_eq!(fault(b"\x81\x7F\0\0\0\x01\0\0\0\0"), Some(FrameError::TooLarge));
+    let error = |bytes: &[u8]| ours(bytes, Sender::Service, 1, 4).2;
+    assert_eq!(error(b"\x01\x02ab\x89\x05hello\x80\x02cd"), None);
+    assert_eq!(error(b"\x01\x02ab\x80\x03"), Some(FrameError::TooLarge));
+    assert_eq!(error(b"\x81\x7F\0\0\0\x01\0\0\0\0"), Some(FrameError::TooLarge));
 }
 
 #[test]
 fn a_close_frame_needs_a_code_that_may_be_sent() {
-    let fault = |bytes: &[u8]| ours(bytes, Sender::Service, 1, 4).2;
-    assert_eq!([fault(b"\x88\x00"), fault(b"\x88\x03\x03\xE8a")], [None, None]);
-    assert_eq!([fault(b"\x88\x01\x03"), fault(b"\x88\x02\x03\xED")], [Some(FrameError::BadControlFrame); 2]);
-    assert_eq!(fault(b"\x88\x03\x03\xE8\xFF"), Some(FrameError::NotUtf8));
+    let error = |bytes: &[u8]| ours(bytes, Sender::Service, 1, 4).2;
+    assert_eq!([error(b"\x88\x00"), error(b"\x88\x03\x03\xE8a")], [None, None]);
+    assert_eq!([error(b"\x88\x01\x03"), error(b"\x88\x02\x03\xED")], [Some(FrameError::BadControlFrame); 2]);
+    assert_eq!(error(b"\x88\x03\x03\xE8\xFF"), Some(FrameError::NotUtf8));
 }
 
 /// What the filter reads, what it would pass on, and why it stopped.
@@ -99,7 +99,7 @@ fn ours(bytes: &[u8], sender: Sender, chunk: usize, limit: usize) -> (Seen, Vec<
                     seen.push((message.opcode, message.payload.into_owned()));
                 }
                 Ok(None) => break,
-                Err(fault) => return (seen, passed, Some(fault)),
+                Err(error) => return (seen, passed, Some(error)),
             }
         }
         passed.extend(out.finish().as_deref().unwrap_or(chunk));

@@ -1,6 +1,6 @@
 //! Header lists. Values are bytes, since clients send more than UTF-8.
 
-use crate::{Denial, Reason};
+use crate::base::{Denial, Reason};
 
 const RESERVED_PREFIX: &str = "x-postern-";
 
@@ -30,22 +30,27 @@ pub struct Headers(Vec<(String, Vec<u8>)>);
 /// A change to a message on its way through.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Edit {
+    /// Gives a header this value alone.
     Set(String, String),
+    /// Removes every copy of a header.
     Remove(String),
     /// A request's new path and query.
     Target(Vec<u8>),
 }
 
 impl Headers {
+    /// Puts the names in lower case.
     pub fn new(mut headers: Vec<(String, Vec<u8>)>) -> Self {
         headers.iter_mut().for_each(|(name, _)| name.make_ascii_lowercase());
         Self(headers)
     }
 
+    /// Adds a header after any of the same name.
     pub fn push(&mut self, name: &str, value: impl Into<Vec<u8>>) {
         self.0.push((name.to_ascii_lowercase(), value.into()));
     }
 
+    /// Each name with its value, in order.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &[u8])> {
         self.0.iter().map(|(name, value)| (name.as_str(), value.as_slice()))
     }
@@ -55,6 +60,12 @@ impl Headers {
         self.iter().filter(move |(found, _)| *found == name).map(|(_, value)| value)
     }
 
+    /// Those whose value is text.
+    pub fn texts(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.iter().filter_map(|(name, value)| Some((name, str::from_utf8(value).ok()?)))
+    }
+
+    /// The first value of the header `name`.
     pub fn first(&self, name: &str) -> Option<&[u8]> {
         self.all(name).next()
     }
@@ -97,6 +108,7 @@ impl Headers {
         )
     }
 
+    /// Makes a change that a command has asked for.
     pub fn apply(&mut self, edit: &Edit) {
         if let Edit::Set(name, _) | Edit::Remove(name) = edit {
             self.0.retain(|(found, _)| found != name);
@@ -106,6 +118,7 @@ impl Headers {
         }
     }
 
+    /// The length that is announced, where that is a number.
     pub fn content_length(&self) -> Option<u64> {
         self.text("content-length")?.trim().parse().ok()
     }

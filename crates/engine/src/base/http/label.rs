@@ -3,7 +3,7 @@
 use mime::Mime;
 
 use super::Headers;
-use crate::{Denial, Reason};
+use crate::base::{Denial, Reason};
 
 pub const PLAIN_JSON: &str = "application/json";
 

@@ -4,7 +4,8 @@ use std::fmt;
 
 use percent_encoding::percent_decode;
 
-use crate::{Denial, Reason};
+use crate::base::{Denial, Reason};
+use serde::Deserialize;
 
 /// A path that has one meaning: split at `/`, and each segment decoded once.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
@@ -13,7 +14,9 @@ pub struct CleanPath(Vec<String>);
 /// Whether a model's ids may hold a slash, written `%2F`.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Slashes {
+    /// The path is refused.
     Refused,
+    /// It may be part of an id.
     InsideIds,
 }
 
@@ -60,6 +63,7 @@ impl CleanPath {
         Self(segments)
     }
 
+    /// Each without its percent-encoding.
     pub fn segments(&self) -> Vec<&str> {
         self.0.iter().map(String::as_str).collect()
     }
@@ -124,6 +128,22 @@ fn decode(raw: &[u8], slashes: Slashes) -> Result<String, PathError> {
 impl fmt::Display for CleanPath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "/{}", self.0.join("/"))
+    }
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema), schemars(with = "String"))]
+#[serde(try_from = "String")]
+pub struct Prefix(pub CleanPath);
+
+impl TryFrom<String> for Prefix {
+    type Error = PathError;
+
+    fn try_from(text: String) -> Result<Self, PathError> {
+        match text.as_str() {
+            "" => Ok(Self::default()),
+            _ => CleanPath::parse(text.as_bytes(), Slashes::Refused).map(Self),
+        }
     }
 }
 

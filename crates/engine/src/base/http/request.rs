@@ -3,16 +3,18 @@
 use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::Headers;
 
+/// A request's head.
 #[derive(Clone, Debug, Default)]
 pub struct Request {
+    /// As the client wrote it.
     pub method: String,
     /// The path and query, byte for byte.
     pub target: Vec<u8>,
+    /// Its headers.
     pub headers: Headers,
     /// Whether the client's connection is TLS. A host need only find out under `force_https`.
     pub tls: bool,
@@ -29,9 +31,9 @@ pub struct Parameter<'a> {
 }
 
 /// A method as a policy names it.
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema), schemars(with = "String"))]
 #[serde(try_from = "String")]
-#[schemars(with = "String")]
 pub struct Method(String);
 
 impl Method {
@@ -50,10 +52,12 @@ impl TryFrom<String> for Method {
 }
 
 impl Request {
+    /// A request without headers.
     pub fn new(method: &str, target: &str) -> Self {
         Self { method: method.to_owned(), target: target.into(), ..Self::default() }
     }
 
+    /// The target without its query.
     pub fn raw_path(&self) -> &[u8] {
         split_at_first(&self.target, b'?').0
     }
@@ -63,7 +67,7 @@ impl Request {
         for_call(self.target.get(self.raw_path().len()..).unwrap_or_default())
     }
 
-    pub fn parameters(&self) -> impl Iterator<Item = Parameter<'_>> {
+    pub(crate) fn parameters(&self) -> impl Iterator<Item = Parameter<'_>> {
         let pairs = split_at_first(&self.target, b'?').1.split(|byte| *byte == b'&');
         pairs.filter(|whole| !whole.is_empty()).map(|whole| {
             let (raw_name, raw_value) = split_at_first(whole, b'=');
@@ -107,7 +111,7 @@ impl Request {
         self.method == "CONNECT" || !self.headers.entries("upgrade").all(is_for_the_proxy)
     }
 
-    pub fn is_preflight(&self) -> bool {
+    pub(crate) fn is_preflight(&self) -> bool {
         let has = |name| self.headers.first(name).is_some();
         self.method == "OPTIONS" && has("origin") && has("access-control-request-method") && !has("authorization")
     }

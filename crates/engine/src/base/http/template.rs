@@ -1,19 +1,18 @@
 //! Paths in which `*` stands for one segment, and a final `**` for none or more.
 
 use std::fmt;
-use std::rc::Rc;
+use std::sync::Arc;
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::spelling::could_mean;
 use super::{CleanPath, PathError, Slashes};
 
-#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema), schemars(with = "String"))]
 #[serde(try_from = "String")]
-#[schemars(with = "String")]
 pub struct PathTemplate {
-    text: Rc<str>,
+    text: Arc<str>,
     /// `None` is a `*`.
     segments: Vec<Option<String>>,
     is_open_ended: bool,
@@ -45,6 +44,7 @@ impl PathTemplate {
     }
 
     /// Whether this matches every path that `other` does.
+    #[cfg(feature = "tools")]
     pub fn includes(&self, other: &Self) -> bool {
         self.takes_length(other.segments.len())
             && (self.is_open_ended || !other.is_open_ended)

@@ -4,23 +4,25 @@ use std::fmt;
 use std::net::Ipv6Addr;
 use std::str::FromStr;
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 /// An absolute `http` or `https` URL without user information.
-#[derive(Clone, Debug, Deserialize, Eq, Hash, JsonSchema, PartialEq)]
+#[derive(Clone, Debug, Deserialize, Eq, Hash, PartialEq)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema), schemars(with = "String"))]
 #[serde(try_from = "String")]
-#[schemars(with = "String")]
 pub struct Url {
+    /// Whether the scheme is `https`.
     pub tls: bool,
     /// In lower case.
     pub host: String,
+    /// The scheme's own where none was written.
     pub port: u16,
     /// The path and query.
     pub target: String,
 }
 
 impl Url {
+    /// `http` or `https`.
     pub fn scheme(&self) -> &'static str {
         if self.tls { "https" } else { "http" }
     }
@@ -40,6 +42,7 @@ impl Url {
         format!("{}://{}{}", self.scheme(), self.authority(), self.target)
     }
 
+    /// Whether the scheme, the host and the port are the same.
     pub fn shares_origin(&self, other: &Self) -> bool {
         (self.tls, &self.host, self.port) == (other.tls, &other.host, other.port)
     }

@@ -2,13 +2,12 @@
 
 use std::fmt;
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 /// A member, and any steps below it, as in `owner.id` or `collisions[0].id`.
-#[derive(Clone, Debug, Deserialize, Eq, JsonSchema, PartialEq)]
+#[derive(Clone, Debug, Deserialize, Eq, PartialEq)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema), schemars(inline, with = "String"))]
 #[serde(try_from = "String")]
-#[schemars(inline, with = "String")]
 pub struct OwnerField {
     pub member: Box<str>,
     pub below: Box<[Step]>,

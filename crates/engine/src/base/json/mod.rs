@@ -8,13 +8,13 @@ mod client;
 mod field;
 mod node;
 #[cfg(test)]
-pub(crate) mod random;
+pub mod random;
 pub mod scan;
 mod strict;
 
 pub use client::{ClientObject, document, is_spelling_of};
 pub use field::{OwnerField, Step};
-pub(crate) use node::Author;
+pub use node::Author;
 pub use node::{Node, Owner, id_of};
 pub use strict::{bounded_value, strict_value};
 

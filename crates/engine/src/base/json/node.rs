@@ -20,7 +20,7 @@ enum Found<'a> {
 
 /// Who wrote the JSON, which says what names can be mistaken for each other.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Author {
+pub enum Author {
     Service,
     Client,
 }

@@ -177,7 +177,7 @@ fn string(bytes: &[u8], at: usize) -> Result<(usize, bool), JsonError> {
 
 /// Moves, eight bytes at a time, up to the first quote, backslash or control character, or near the end of `bytes`.
 #[inline(always)]
-pub(crate) fn plain_run(bytes: &[u8], mut at: usize) -> usize {
+pub fn plain_run(bytes: &[u8], mut at: usize) -> usize {
     const ONES: u64 = u64::from_le_bytes([1; 8]);
     let below = |word: u64, limit: u64| word.wrapping_sub(ONES * limit) & !word;
     while let Some(chunk) = bytes.get(at..).and_then(<[u8]>::first_chunk) {

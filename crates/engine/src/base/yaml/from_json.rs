@@ -6,7 +6,7 @@ use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::{Content, MAX_DEPTH, Member, Node, mapping, too_deep};
-use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
+use crate::base::{Diagnostic, Diagnostics, Place};
 
 /// `None` where `text` is no JSON object.
 pub(super) fn parse(text: &str, found: &mut Diagnostics) -> Option<Result<Node, Diagnostic>> {

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, StrInput, Tag};
 
 use super::{Content, MAX_DEPTH, Member, Node, mapping, too_deep, too_large};
-use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
+use crate::base::{Diagnostic, Diagnostics, Place};
 
 pub(super) fn parse(text: &str, max_bytes: usize, found: &mut Diagnostics) -> Result<Node, Diagnostic> {
     // The parser would take a NUL for the end of the file, and lose the rest.

@@ -10,20 +10,19 @@ mod typed;
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
-pub use typed::read;
+pub use typed::{read, read_part};
 
-use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
-use crate::base::text::{self, Quoted};
+use crate::base::{Diagnostic, Diagnostics, Place, Quoted, text};
 
 /// How deep a file may nest, aliases included.
 const MAX_DEPTH: usize = 64;
 
-/// A file's [text](text::decode). YAML takes a lone carriage return for a line's end, and `str::lines` does not.
+/// A file's [text](text::decode_text). YAML takes a lone carriage return for a line's end, and `str::lines` does not.
 pub fn decode(bytes: &[u8]) -> Result<String, Diagnostic> {
-    text::decode(bytes).map(|text| if text.contains('\n') { text.into_owned() } else { text.replace('\r', "\n") })
+    text::decode_text(bytes).map(|text| if text.contains('\n') { text.into_owned() } else { text.replace('\r', "\n") })
 }
 
 /// Parses one document of at most `max_bytes`, before and after its aliases are expanded.
@@ -35,7 +34,7 @@ pub fn parse(text: &str, max_bytes: usize, found: &mut Diagnostics) -> Option<No
         return None;
     }
     // An inline policy keeps the byte-order mark of the file that it was pasted from.
-    let tree = text::decode(text.as_bytes())
+    let tree = text::decode_text(text.as_bytes())
         .and_then(|text| from_json::parse(&text, found).unwrap_or_else(|| from_yaml::parse(&text, max_bytes, found)));
     tree.map_err(|error| found.add(error)).ok()
 }
@@ -63,31 +62,36 @@ pub fn refuse_blanks(mapping: &Node, found: &mut Diagnostics) {
 /// Cheap to clone: an alias shares its anchor's content.
 #[derive(Clone, Debug)]
 pub struct Node {
+    /// Where it starts.
     pub place: Place,
-    pub content: Content,
+    pub(crate) content: Content,
 }
 
 #[derive(Clone, Debug)]
-pub enum Content {
+pub(crate) enum Content {
     /// `plain`: written without quotes, so it may also be read as a number, a boolean or null.
     Scalar {
-        text: Rc<str>,
+        text: Arc<str>,
         plain: bool,
     },
-    List(Rc<[Node]>),
+    List(Arc<[Node]>),
     /// In the file's order, without repeats, and with merge keys applied.
-    Mapping(Rc<[Member]>),
+    Mapping(Arc<[Member]>),
 }
 
+/// A key of a mapping, with its value.
 #[derive(Clone, Debug)]
 pub struct Member {
-    pub key: Rc<str>,
+    /// Always text, however it was written.
+    pub key: Arc<str>,
     /// Where the key stands.
     pub place: Place,
+    /// What the key holds.
     pub value: Node,
 }
 
 impl Node {
+    /// A scalar's text.
     pub fn text(&self) -> Option<&str> {
         match &self.content {
             Content::Scalar { text, .. } => Some(text),
@@ -95,6 +99,7 @@ impl Node {
         }
     }
 
+    /// A list's items.
     pub fn items(&self) -> Option<&[Node]> {
         match &self.content {
             Content::List(items) => Some(items),
@@ -102,6 +107,7 @@ impl Node {
         }
     }
 
+    /// A mapping's members.
     pub fn members(&self) -> Option<&[Member]> {
         match &self.content {
             Content::Mapping(members) => Some(members),
@@ -109,10 +115,12 @@ impl Node {
         }
     }
 
+    /// The value of a mapping's `key`.
     pub fn get(&self, key: &str) -> Option<&Node> {
         self.members()?.iter().find(|member| &*member.key == key).map(|member| &member.value)
     }
 
+    /// Whether it is empty, or YAML's null.
     pub fn is_null(&self) -> bool {
         matches!(self.plain(), Some("" | "~" | "null" | "Null" | "NULL"))
     }

@@ -7,8 +7,7 @@ use serde::de::value::StrDeserializer;
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Visitor};
 
 use super::{Content, Member, Node};
-use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
-use crate::base::text::{Quoted, nearest};
+use crate::base::{Diagnostic, Diagnostics, Place, Quoted, nearest};
 
 /// Each error costs one more pass over the tree.
 const MAX_PASSES: usize = 30;
@@ -18,10 +17,20 @@ const MAX_PASSES: usize = 30;
 /// `serde` stops at an error, so the node to blame is left out and the reading starts again. A value that comes
 /// back beside errors lacks those nodes: use it only to look for more errors.
 pub fn read<T: DeserializeOwned>(node: &Node, found: &mut Diagnostics) -> Option<T> {
+    read_part(node, None, &[], found)
+}
+
+/// As [`read`], for the value of `key`, or for a mapping whose keys `others` have another reader.
+pub fn read_part<T: DeserializeOwned>(
+    node: &Node,
+    key: Option<&str>,
+    others: &[&str],
+    found: &mut Diagnostics,
+) -> Option<T> {
     let mut left_out = Vec::new();
     for _ in 0..MAX_PASSES {
-        let pass = Pass { left_out: &left_out, found: RefCell::new(found) };
-        let error = match T::deserialize(Reader { node, key: None, pass: &pass }) {
+        let pass = Pass { others: (node, others), left_out: &left_out, found: RefCell::new(found) };
+        let error = match T::deserialize(Reader { node, key, pass: &pass }) {
             Ok(value) => return Some(value),
             Err(error) => error,
         };
@@ -38,6 +47,7 @@ pub fn read<T: DeserializeOwned>(node: &Node, found: &mut Diagnostics) -> Option
 }
 
 struct Pass<'a> {
+    others: (&'a Node, &'a [&'a str]),
     left_out: &'a [*const Node],
     found: RefCell<&'a mut Diagnostics>,
 }
@@ -165,7 +175,8 @@ impl<'a, 'p> Reader<'a, 'p> {
     fn members(self, known: Option<&'static [&'static str]>) -> Result<Members<'a, 'p>, ReadError> {
         let members = self.node.members().or((self.is_empty_collection() || self.node.is_null()).then_some(&[]));
         let rest = members.ok_or_else(|| self.mismatch("a mapping"))?.iter();
-        Ok(Members { current: self, rest, known })
+        let others = if ptr::eq(self.node, self.pass.others.0) { self.pass.others.1 } else { &[] };
+        Ok(Members { current: self, rest, known, others })
     }
 }
 
@@ -270,15 +281,21 @@ struct Members<'a, 'p> {
     current: Reader<'a, 'p>,
     rest: slice::Iter<'a, Member>,
     known: Option<&'static [&'static str]>,
+    others: &'a [&'a str],
 }
 
 impl<'a> Members<'a, '_> {
     fn next_known(&mut self) -> Option<&'a str> {
         let pass = self.current.pass;
         for Member { key, place, value } in self.rest.by_ref().filter(|member| !pass.leaves_out(&member.value)) {
+            if self.others.contains(&&**key) {
+                continue;
+            }
             if let Some(known) = self.known.filter(|known| !known.contains(&&**key)) {
                 let unknown = Diagnostic::error(*place, format!("unknown key {}", Quoted(key)));
-                pass.found.borrow_mut().add(Diagnostic { help: suggestion(key, known), ..unknown });
+                pass.found
+                    .borrow_mut()
+                    .add(Diagnostic { help: suggestion(key, &[known, self.others].concat()), ..unknown });
                 continue;
             }
             self.current = Reader { node: value, key: Some(key), pass };

@@ -1,12 +1,12 @@
 //! The `deephub` block: endpoints of an API, beyond or in place of omlox's own.
 
-use schemars::JsonSchema;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use crate::rules::{Collection, ItemEndpoint, Pattern, Segment, Topic};
 
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct DeepHubConfig {
     /// Endpoints that carry many resources. Under `_OWN` only what `own` lists is allowed there.

@@ -6,39 +6,42 @@ mod omlox;
 mod socket;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "tools")]
+mod tools;
 
 use std::rc::Rc;
+use std::sync::Arc;
 
-pub use config::DeepHubConfig;
+use config::DeepHubConfig;
 use serde_json::json;
 
-use super::{AuthzRequest, Model, Policy};
-use crate::authz::socket::Admission;
-use crate::base::diagnostic::Diagnostics;
-use crate::base::http::Response;
-use crate::base::task::Pending;
-use crate::base::yaml::Node;
+use crate::authz::{Admission, AuthzRequest, Instance, Model, ModelInfo, Verdict};
+use crate::base::{Denial, Diagnostics, Node, Pending, Response};
+use crate::identity::IssuerConfig;
 use crate::rules::{self, Endpoints, Evaluator, RuleSet};
-use crate::{Denial, Permit};
 
 const VERSIONS: [&str; 2] = ["v1", "v2"];
 
 pub struct DeepHub {
-    endpoints: Rc<Endpoints>,
-}
-
-impl DeepHub {
-    pub fn new(config: &DeepHubConfig) -> Self {
-        Self { endpoints: Rc::new(omlox::endpoints(config)) }
-    }
+    endpoints: Arc<Endpoints>,
 }
 
 impl Model for DeepHub {
-    fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<Box<dyn Policy>> {
-        Some(Box::new(rules::compile(file, &self.endpoints, found)?))
+    const INFO: ModelInfo = ModelInfo { checks_token_first: false, ..ModelInfo::named("deephub") };
+
+    type Settings = DeepHubConfig;
+    type Policy = RuleSet;
+    type Records = ();
+
+    fn new(settings: DeepHubConfig, _: &[IssuerConfig]) -> Self {
+        Self { endpoints: Arc::new(omlox::endpoints(&settings)) }
     }
 
-    fn render(&self, denial: &Denial) -> Response {
+    fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<RuleSet> {
+        rules::compile(file, &self.endpoints, found)
+    }
+
+    fn render(denial: &Denial) -> Response {
         let kind = match denial.status() {
             401 => "com.flowcate.auth.authenticated",
             403 => "com.flowcate.auth.permission",
@@ -48,18 +51,13 @@ impl Model for DeepHub {
         };
         Response::json(denial.status(), &json!({ "type": kind, "code": denial.status(), "message": denial.message }))
     }
-}
 
-impl Policy for RuleSet {
-    fn decide<'a>(
-        &'a self,
-        AuthzRequest { cx, path, caller, .. }: AuthzRequest<'a>,
-    ) -> Pending<'a, Result<Permit, Denial>> {
-        Box::pin(Evaluator { policy: self, cx, caller }.decide(path))
+    fn decide<'a>(_: &'a Rc<Instance<Self>>, policy: &'a RuleSet, request: AuthzRequest<'a>) -> Pending<'a, Verdict> {
+        Box::pin(Evaluator { policy, cx: request.cx, caller: request.caller }.decide(request.path))
     }
 
-    fn admit(&self, AuthzRequest { cx, path, caller, .. }: AuthzRequest<'_>) -> Result<Admission, Denial> {
-        let evaluator = Evaluator { policy: self, cx, caller };
-        socket::admit(evaluator, path).map_err(|denial| evaluator.challenge_guest(denial))
+    fn admit(hub: &Rc<Instance<Self>>, policy: &RuleSet, request: AuthzRequest<'_>) -> Result<Admission, Denial> {
+        let evaluator = Evaluator { policy, cx: request.cx, caller: request.caller };
+        socket::admit(hub, evaluator, request.path).map_err(|denial| evaluator.challenge_guest(denial))
     }
 }

@@ -2,8 +2,8 @@
 
 use super::geometry::{FENCE, ZONE};
 use super::{DeepHubConfig, VERSIONS};
-use crate::authz::response::list::Extent;
-use crate::base::json::OwnerField;
+use crate::authz::Extent;
+use crate::base::OwnerField;
 use crate::rules::{
     Collection, Contents, Conventions, Endpoints, Holds, IdPath, IdPathKind, ItemEndpoint, Operation, OtherId, Pattern,
     Reference, Topic, Topics,

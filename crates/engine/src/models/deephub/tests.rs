@@ -1,38 +1,39 @@
-mod answers;
+mod responses;
 mod spellings;
 mod suspects;
 mod writes;
 
 use serde_json::{Value, json};
 
-use crate::Reason::{self, *};
-use crate::authorizer::config::Config;
-use crate::models::{self, ModelName};
-use crate::testing::{Rig, request, token};
-use crate::{Denial, Obligation};
+use crate::Reason::*;
+use crate::authorizer::Config;
+use crate::authz::Obligation;
+use crate::base::{Denial, Reason};
+use crate::models::ModelName;
+use crate::testing::{Fixture, request, token};
 
 const OWNER: &str = "driver: { '/*': [CREATE_OWN, READ_OWN, UPDATE_OWN, DELETE_OWN], '/v2/:kind/:id/*': [UPDATE_OWN] }
 keeper: { '/v2/trackables/:trackable_id': [UPDATE_OWN, DELETE_OWN], '/cars/:car_id': [UPDATE_OWN] }";
 
-fn faults(text: &str) -> Vec<String> {
-    let found = models::compile(&*ModelName::DeepHub.build(&Config::default()), text, 10_000).err();
+fn errors_in(text: &str) -> Vec<String> {
+    let found = Config::default().compile(ModelName::default(), text).err();
     found.iter().flat_map(|found| found.iter()).map(|error| error.to_string()).collect()
 }
 
-fn rig(policy: &str, endpoints: Value) -> Rig {
-    Rig::new(json!({ "policy": { "inline": policy }, "deephub": endpoints }))
+fn fixture(policy: &str, endpoints: Value) -> Fixture {
+    Fixture::new(json!({ "policy": { "inline": policy }, "deephub": endpoints }))
 }
 
 /// Whether the response would be filtered.
-fn decide(rig: &Rig, roles: &[&str], line: &str, body: &str) -> Result<bool, Reason> {
+fn decide(fixture: &Fixture, roles: &[&str], line: &str, body: &str) -> Result<bool, Reason> {
     let owned = json!({
         "provider_ids": ["p1", "summary", "p%32", "tag.1"], "trackable_ids": ["t1", "t3"], "car_ids": ["c1", "3"],
         "zone_ids": ["z1"], "fence_ids": ["f1"], "anchor_ids": ["a1"], "source_ids": ["hall"],
     });
     let token = token(1, json!({ "realm_access": { "roles": roles }, "https://deephub.io/owned_resources": owned }));
     let (method, target) = line.split_once(' ').unwrap();
-    let verdict = rig.decide(request(method, target, Some(&token)), body.as_bytes());
-    verdict.map(|permit| matches!(permit.then, Obligation::Filter(_))).map_err(|Denial { reason, .. }| reason)
+    let verdict = fixture.decide(request(method, target, Some(&token)), body.as_bytes());
+    verdict.map(|permit| matches!(permit.obligation, Obligation::Filter(_))).map_err(|Denial { reason, .. }| reason)
 }
 
 #[test]
@@ -48,48 +49,48 @@ fn all_errors_come_at_once_each_with_a_likely_fix() {
         "line 6: `/z` needs a list of permissions, not nothing (write `[READ_ANY]`, or `[]` for no rights)",
         "line 7: the role `/b` must be a mapping of paths, not a list (indent this path below a role)",
     ];
-    assert_eq!(faults(text), want);
+    assert_eq!(errors_in(text), want);
 }
 
 #[test]
 fn no_malformed_path_loads() {
     for path in ["//", "/a//", "/a//b", "/a/./b", "/a/%2e%2e", "/a*", "/*/", "/**", "/:", "/:a*", &"/a".repeat(25)] {
-        assert_eq!(faults(&format!("r: {{ '{path}': [] }}")).is_empty(), path == "/*/", "{path}");
+        assert_eq!(errors_in(&format!("r: {{ '{path}': [] }}")).is_empty(), path == "/*/", "{path}");
     }
 }
 
 #[test]
 fn role_names_are_text_whatever_yaml_would_make_of_them() {
     let names = ["2024", "no", "true", "null", "1.10", "0x1F", "omlox™-api-role"];
-    let rig = rig(&names.map(|name| format!("{name}: {{ /a: [READ_ANY] }}\n")).concat(), json!({}));
-    names.iter().for_each(|name| assert_eq!(decide(&rig, &[name], "GET /a", ""), Ok(false), "{name}"));
-    assert_eq!(decide(&rig, &["1.1", "31", "false"], "GET /a", ""), Err(NoRule));
+    let fixture = fixture(&names.map(|name| format!("{name}: {{ /a: [READ_ANY] }}\n")).concat(), json!({}));
+    names.iter().for_each(|name| assert_eq!(decide(&fixture, &[name], "GET /a", ""), Ok(false), "{name}"));
+    assert_eq!(decide(&fixture, &["1.1", "31", "false"], "GET /a", ""), Err(NoRule));
 }
 
 #[test]
 fn a_hole_holds_however_it_is_spelt() {
-    let rig = rig("r: { /*: [READ_ANY], /tags/AA%3ABB: [], '/%7Bx%7D': [], /: [READ_ANY] }", json!({}));
+    let fixture = fixture("r: { /*: [READ_ANY], /tags/AA%3ABB: [], '/%7Bx%7D': [], /: [READ_ANY] }", json!({}));
     for (line, want) in
         [("GET /tags/AA:BB", Err(NoRight)), ("GET /%7Bx}", Err(NoRight)), ("GET /x", Ok(false)), ("GET /", Ok(false))]
     {
-        assert_eq!(decide(&rig, &["r"], line, ""), want, "{line}");
+        assert_eq!(decide(&fixture, &["r"], line, ""), want, "{line}");
     }
 }
 
 #[test]
 fn a_reserved_word_falls_through_to_the_wildcard() {
-    let rig = rig(
+    let fixture = fixture(
         "r: { /v2/providers/:provider_id: [READ_ANY], /v2/*: [READ_OWN], /:v/zones/summary: [READ_ANY] }",
         json!({}),
     );
-    assert_eq!(decide(&rig, &["r"], "GET /v2/providers/p2", ""), Ok(false));
-    assert_eq!(decide(&rig, &["r"], "GET /v2/providers/summary", ""), Ok(true));
-    assert_eq!(decide(&rig, &["r"], "GET /v1/zones/summary", ""), Ok(false));
+    assert_eq!(decide(&fixture, &["r"], "GET /v2/providers/p2", ""), Ok(false));
+    assert_eq!(decide(&fixture, &["r"], "GET /v2/providers/summary", ""), Ok(true));
+    assert_eq!(decide(&fixture, &["r"], "GET /v1/zones/summary", ""), Ok(false));
 }
 
 #[test]
 fn written_bodies_name_only_owned_resources() {
-    let rig = rig(OWNER, json!({}));
+    let fixture = fixture(OWNER, json!({}));
     for (line, body, want) in [
         ("POST /v2/providers", r#"{"\u0069d":"p\u0031"}"#, Ok(false)),
         ("POST /v2/providers", "", Err(UnreadableBody)),
@@ -106,7 +107,7 @@ fn written_bodies_name_only_owned_resources() {
         ("DELETE /v2/trackables/t1", "", Ok(false)),
         ("DELETE /v2/trackables/t1", r#"{"id":"t2"}"#, Err(NotOwner)),
     ] {
-        assert_eq!(decide(&rig, &["driver", "keeper"], line, body), want, "{line} {body}");
+        assert_eq!(decide(&fixture, &["driver", "keeper"], line, body), want, "{line} {body}");
     }
 }
 
@@ -114,18 +115,18 @@ fn written_bodies_name_only_owned_resources() {
 fn an_operator_adds_endpoints_and_overrides_built_in_ones() {
     let cars = |path| json!({ "path": path, "owner_field": "vin", "claim_list": "car_ids" });
     let endpoints = json!({ "collections": [cars("/cars"), cars("/v2/providers")], "items": [cars("/cars/:id")], "reserved": ["/cars/c1"] });
-    let (added, plain) = (rig(OWNER, endpoints), rig(OWNER, json!({})));
+    let (added, plain) = (fixture(OWNER, endpoints), fixture(OWNER, json!({})));
     for (line, body, with, without) in [
         ("GET /cars", "", Ok(true), Err(NoRight)),
         ("POST /v2/providers", r#"{"id":"p1"}"#, Err(NoRight), Ok(false)),
         ("PUT /cars/c1", "{}", Err(NoRight), Ok(false)),
     ] {
         assert_eq!(
-            [&added, &plain].map(|rig| decide(rig, &["driver", "keeper"], line, body)),
+            [&added, &plain].map(|fixture| decide(fixture, &["driver", "keeper"], line, body)),
             [with, without],
             "{line}"
         );
     }
-    let items = rig(OWNER, json!({ "items": [cars("/cars/:id")] }));
+    let items = fixture(OWNER, json!({ "items": [cars("/cars/:id")] }));
     assert_eq!(decide(&items, &["keeper"], "PUT /cars/c1", r#"{"vin":"c2"}"#), Err(NotOwner));
 }

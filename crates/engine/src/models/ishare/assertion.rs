@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::chain::{Chain, ChainError};
 use super::config::Provider;
-use crate::Platform;
+use crate::base::Platform;
 use crate::jose::{KeyError, SigningKey};
 
 const KEY_VARIABLE: &str = "FIWARE_JWS_PRIVATE_KEY";

@@ -10,9 +10,8 @@ use x509_cert::der::oid::db::{rfc4519, rfc5280, rfc5912};
 use x509_cert::der::{Decode, Encode, Header, Reader, SliceReader};
 use x509_cert::ext::pkix::{BasicConstraints, KeyUsage};
 
-use crate::base::text::digest;
+use crate::base::{Platform, Time, digest};
 use crate::jose::{Algorithm, PublicKey, decode_lenient, pem_blocks};
-use crate::{Platform, Time};
 
 const LENGTHS: RangeInclusive<usize> = 2..=8;
 

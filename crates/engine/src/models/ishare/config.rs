@@ -1,16 +1,13 @@
 //! The `ishare` block. Its first four parts are those of FIWARE's Kong plugin.
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::assertion::Signer;
 use super::chain::TrustedList;
-use crate::authorizer::config::Prefix;
-use crate::base::diagnostic::{Diagnostic, Diagnostics};
-use crate::base::http::Url;
-use crate::base::yaml::Node;
+use crate::base::{Diagnostic, Diagnostics, Node, Prefix, Url};
 
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct IshareConfig {
     pub access_token: TokenPlaces,
@@ -28,9 +25,9 @@ pub struct IshareConfig {
 }
 
 /// Where the token is looked for, in this order.
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema), schemars(rename = "IshareTokenPlaces"))]
 #[serde(default, deny_unknown_fields)]
-#[schemars(rename = "IshareTokenPlaces")]
 pub struct TokenPlaces {
     /// Default `[jwt]`.
     uri_param_names: Option<Vec<String>>,
@@ -39,7 +36,8 @@ pub struct TokenPlaces {
     header_names: Option<Vec<String>>,
 }
 
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct Provider {
     /// The provider, such as `EU.EORI.NL000000001`.
@@ -52,27 +50,32 @@ pub struct Provider {
     pub root_ca_file: Option<String>,
 }
 
-#[derive(Clone, Deserialize, JsonSchema)]
+#[derive(Clone, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Registry {
     pub identifier: String,
     /// Not used.
+    #[allow(dead_code, reason = "the Kong plugin has this setting")]
     pub host: Option<String>,
     pub token_endpoint: Url,
     pub delegation_endpoint: Url,
 }
 
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct Satellite {
     pub identifier: Option<String>,
     /// Not used.
+    #[allow(dead_code, reason = "the Kong plugin has this setting")]
     pub host: Option<String>,
     pub token_endpoint: Option<Url>,
     pub trusted_list_endpoint: Option<Url>,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(untagged, deny_unknown_fields, expecting = "expected a URL, or `origin` and `identifier`")]
 pub enum TrustedRegistry {
     Origin(Url),

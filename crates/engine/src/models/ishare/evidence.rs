@@ -2,13 +2,13 @@
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::needs::{ALL, Need};
-use crate::{Denial, Reason, Rule, Time};
+use crate::base::{Denial, Reason, Rule, Time};
 
 /// A consumer writes both its evidence and its request, and the work grows with their product.
 const MAX_COMPARISONS: usize = 250_000;
@@ -99,7 +99,7 @@ impl Evidence {
         let text = |value: &Value| value.as_str().map(str::to_owned);
         let (issuer, subject) =
             (text(evidence.get("policyIssuer")?)?, text(evidence.get("target")?.get("accessSubject")?)?);
-        let (mut permits, role) = (Vec::new(), Rc::<str>::from(subject.as_str()));
+        let (mut permits, role) = (Vec::new(), Arc::<str>::from(subject.as_str()));
         for (set_number, set) in (1..).zip(evidence.get("policySets")?.as_array()?) {
             let Ok(depth) = Option::<f64>::deserialize(set.get("maxDelegationDepth").unwrap_or(&Value::Null)) else {
                 continue;

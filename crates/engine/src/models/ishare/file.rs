@@ -1,15 +1,14 @@
 //! Evidence in a file, which `postern explain` and `test` take in place of the registries' responses.
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::evidence::Evidence;
-use crate::base::diagnostic::{Diagnostic, Diagnostics};
-use crate::base::yaml::{self, Node};
+use crate::base::{Diagnostic, Diagnostics, Node, yaml};
 
 /// Delegation evidence for `postern explain` and `test`. One evidence alone, as a registry stores it, will do too.
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct PolicyFile {
     /// Default: `ishare.jws.identifier`, or else the first evidence's `policyIssuer`.
@@ -19,9 +18,9 @@ pub struct PolicyFile {
 }
 
 #[derive(Default)]
-pub(super) struct OnFile {
+pub struct OnFile {
     pub provider: Option<String>,
-    pub evidence: Vec<Evidence>,
+    pub(super) evidence: Vec<Evidence>,
 }
 
 pub(super) fn read(root: &Node, found: &mut Diagnostics) -> Option<OnFile> {

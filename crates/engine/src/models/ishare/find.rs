@@ -3,12 +3,12 @@
 use std::borrow::Cow;
 
 use super::config::TokenPlaces;
-use crate::base::http::{Request, same_header};
+use crate::authz::RequestContext;
+use crate::base::{Denial, Reason, Request, same_header};
 use crate::identity;
-use crate::{Denial, Reason, RequestContext};
 
-pub(super) fn token(cx: &RequestContext) -> Result<Option<Cow<'_, [u8]>>, Denial> {
-    let (request, places) = (&cx.request, &cx.authorizer.config.ishare.access_token);
+pub(super) fn token<'a>(cx: &'a RequestContext, places: &'a TokenPlaces) -> Result<Option<Cow<'a, [u8]>>, Denial> {
+    let request = &cx.request;
     let Some(token) = first(request, places)? else { return Ok(None) };
     // A service may honour RFC 6750's parameter whether or not the filter does.
     let parameters =

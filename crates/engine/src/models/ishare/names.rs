@@ -3,8 +3,7 @@
 use serde_json::Value;
 
 use super::needs::{ambiguous, undescribed};
-use crate::Denial;
-use crate::base::text::Quoted;
+use crate::base::{Denial, Quoted};
 use crate::models::ngsi::{self, Entity};
 
 /// JSON-LD's keywords could give an entity another id or type, or nest further attributes in it.

@@ -4,13 +4,13 @@ use std::fmt;
 
 use serde_json::Value;
 
+use super::config::IshareConfig;
 use super::names::{check_type_of, name, subscription_id, term, terms, type_of};
 use super::subscription;
 use super::writes::{self, Addressed};
-use crate::base::text::Quoted;
-use crate::models::AuthzRequest;
+use crate::authz::{AuthzRequest, RequestContext};
+use crate::base::{Denial, Quoted, Reason};
 use crate::models::ngsi::{self, Batch, Contexts, Entity, Operation, Query};
-use crate::{Denial, Reason, RequestContext};
 
 pub(super) const ALL: &str = "*";
 
@@ -37,7 +37,7 @@ pub(super) struct Need {
 }
 
 /// At least one, sorted and without repeats.
-pub(super) async fn of(authz: AuthzRequest<'_>) -> Result<Vec<Need>, Denial> {
+pub(super) async fn of(authz: AuthzRequest<'_>, config: &IshareConfig) -> Result<Vec<Need>, Denial> {
     let (cx, segments) = (authz.cx, authz.path.segments());
     let (outside, api) =
         ngsi::split_at_root(&segments).map_or((&segments[..], None), |(before, api)| (before, Some(api)));
@@ -45,9 +45,9 @@ pub(super) async fn of(authz: AuthzRequest<'_>) -> Result<Vec<Need>, Denial> {
         return Err(undescribed("NGSI-v2 is not supported"));
     }
     let method = cx.request.method.as_str();
-    let receives = || cx.authorizer.config.ishare.notification_paths.iter().any(|path| path.0 == *authz.path);
+    let receives = || config.notification_paths.iter().any(|path| path.0 == *authz.path);
     let mut needs = match api.and_then(|path| Operation::of(method, path)) {
-        Some(operation) => of_operation(operation, cx).await?,
+        Some(operation) => of_operation(operation, cx, config).await?,
         None if method == "POST" && receives() => subscription::of_notification(&body(cx).await?)?,
         None => return Err(no_such_request()),
     };
@@ -89,8 +89,12 @@ impl fmt::Display for Need {
     }
 }
 
-async fn of_operation(operation: Operation<'_>, cx: &RequestContext) -> Result<Vec<Need>, Denial> {
-    let tokens: Vec<_> = cx.authorizer.config.ishare.access_token.parameters().collect();
+async fn of_operation(
+    operation: Operation<'_>,
+    cx: &RequestContext,
+    config: &IshareConfig,
+) -> Result<Vec<Need>, Denial> {
+    let tokens: Vec<_> = config.access_token.parameters().collect();
     let query = Query::forward_keeping(cx, &tokens)?;
     let addressed = |id| match (type_of(id)?, query.first("type")) {
         (own, Some(given)) if given != own => Err(ambiguous("the `type` parameter is not the identifier's type")),

@@ -11,13 +11,10 @@ use super::config::{IshareConfig, Registry};
 use super::evidence::{Evidence, Link};
 use super::needs::{self, Need};
 use super::signed::Signed;
-use crate::base::http::{Response, Url};
-use crate::base::limits::Limits;
-use crate::base::task::{Call, CallError};
-use crate::base::text::Quoted;
+use crate::authz::RequestContext;
+use crate::base::{Call, CallError, Denial, Limits, Platform, Quoted, Reason, Response, Url};
 use crate::identity::{TimedCache, cache_key};
-use crate::sync::poller::{FetchError, expect_ok};
-use crate::{Denial, Platform, Reason, RequestContext};
+use crate::sync::{FetchError, expect_ok};
 
 const LIST_SECONDS: f64 = 300.0;
 const EVIDENCE_SECONDS: f64 = 30.0;
@@ -34,6 +31,7 @@ const COPIES_OF_NEEDS: usize = 4;
 const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
 
 pub(super) struct Network {
+    pub config: IshareConfig,
     signer: OnceCell<Signer>,
     /// From `root_ca_file`.
     fixed_list: OnceCell<Rc<TrustedList>>,
@@ -79,15 +77,6 @@ pub(super) enum NetworkError {
     Token(String),
 }
 
-impl Default for Network {
-    fn default() -> Self {
-        let (signer, fixed_list) = Default::default();
-        let (list, access_tokens, evidence) =
-            (TimedCache::new(4096), TimedCache::new(1 << 20), TimedCache::new(8 << 20));
-        Self { signer, fixed_list, list, access_tokens, evidence, waiting_bytes: Cell::new(0) }
-    }
-}
-
 impl Drop for Reservation<'_> {
     fn drop(&mut self) {
         self.total.set(self.total.get() - self.bytes);
@@ -95,7 +84,15 @@ impl Drop for Reservation<'_> {
 }
 
 impl Network {
-    pub fn start(&self, config: &IshareConfig, platform: &dyn Platform) -> Result<(), NetworkError> {
+    pub fn new(config: IshareConfig) -> Self {
+        let (signer, fixed_list, waiting_bytes) = Default::default();
+        let (list, access_tokens, evidence) =
+            (TimedCache::new(4096), TimedCache::new(1 << 20), TimedCache::new(8 << 20));
+        Self { config, signer, fixed_list, list, access_tokens, evidence, waiting_bytes }
+    }
+
+    pub fn start(&self, platform: &dyn Platform) -> Result<(), NetworkError> {
+        let config = &self.config;
         if config.ar.is_some() {
             _ = self.signer.set(Signer::of(&config.jws, platform)?);
         }
@@ -106,23 +103,21 @@ impl Network {
     }
 
     pub async fn trusted_list(&self, cx: &RequestContext) -> Result<Rc<TrustedList>, Denial> {
-        let (config, platform) = (&cx.authorizer.config, &*cx.authorizer.platform);
+        let (env, platform) = (&cx.env, &*cx.env.platform);
         let key = cache_key([]);
         if let Some(list) = self.fixed_list.get().cloned().or_else(|| self.list.get(&key, platform.now())) {
             return Ok(list);
         }
         let failed = |cause| unavailable("the satellite", cause);
-        let satellite = config.ishare.satellite.parts();
+        let satellite = self.config.satellite.parts();
         let (identifier, token_endpoint, url) = satellite.ok_or_else(|| failed(NetworkError::NoSatellite))?;
         let result = self.call(cx, Server { identifier, token_endpoint }, url, None).await.map_err(failed)?;
         let token = text_member(url, result, "trusted_list_token").map_err(failed)?;
-        let signed = parse_signed(&token, identifier, &config.limits).map_err(failed)?;
+        let signed = parse_signed(&token, identifier, &env.limits).map_err(failed)?;
         let entries = signed.claims.get("trusted_list").and_then(Value::as_array);
         let entries = entries.ok_or_else(|| failed(NetworkError::NoClaim("trusted_list")))?;
         let list = Rc::new(TrustedList::from_entries(entries, platform.now() + LIST_SECONDS));
-        signed
-            .verify(&list, config.clock_skew(), platform)
-            .map_err(|denial| failed(NetworkError::Token(denial.message)))?;
+        signed.verify(&list, env.clock_skew, platform).map_err(|denial| failed(NetworkError::Token(denial.message)))?;
         self.list.insert(&key, list.clone(), 0, platform.now(), list.until);
         Ok(list)
     }
@@ -135,14 +130,14 @@ impl Network {
         link: Link<'_>,
         needs: &[Need],
     ) -> Result<Option<Rc<Evidence>>, Denial> {
-        let (url, platform) = (&registry.delegation_endpoint, &cx.authorizer.platform);
+        let (url, platform) = (&registry.delegation_endpoint, &cx.env.platform);
         let origin = format!("{}{}", url.scheme(), url.port);
         let asked = [&origin, &url.host, &url.target, &registry.identifier, link.from, link.to];
         let key = cache_key(asked.into_iter().chain(needs.iter().flat_map(Need::words)));
         if let Some(known) = self.evidence.get(&key, platform.now()) {
             return Ok(Some(known));
         }
-        let _reservation = self.reserve(needs, cx.authorizer.config.limits.request_memory())?;
+        let _reservation = self.reserve(needs, cx.env.limits.request_memory())?;
         // Boxed, so that a repeated request does not carry a call's state.
         Box::pin(self.fetch_evidence(cx, registry, mask(link, needs), &key)).await
     }
@@ -165,7 +160,7 @@ impl Network {
         mask: String,
         key: &[u8],
     ) -> Result<Option<Rc<Evidence>>, Denial> {
-        let (config, platform) = (&cx.authorizer.config, &*cx.authorizer.platform);
+        let (env, platform) = (&cx.env, &*cx.env.platform);
         let Registry { identifier, token_endpoint, delegation_endpoint: url, .. } = registry;
         let failed = |cause| unavailable("a registry", cause);
         let result = self.call(cx, Server { identifier, token_endpoint }, url, Some(mask)).await.map_err(failed)?;
@@ -173,11 +168,9 @@ impl Network {
             return Ok(None);
         }
         let token = text_member(url, result, "delegation_token").map_err(failed)?;
-        let signed = parse_signed(&token, identifier, &config.limits).map_err(failed)?;
+        let signed = parse_signed(&token, identifier, &env.limits).map_err(failed)?;
         let list = self.trusted_list(cx).await?;
-        signed
-            .verify(&list, config.clock_skew(), platform)
-            .map_err(|denial| failed(NetworkError::Token(denial.message)))?;
+        signed.verify(&list, env.clock_skew, platform).map_err(|denial| failed(NetworkError::Token(denial.message)))?;
         let claim = signed.claims.get("delegationEvidence");
         let claim = claim.ok_or_else(|| failed(NetworkError::NoClaim("delegationEvidence")))?;
         let Some(evidence) = Evidence::read(claim).map(Rc::new) else { return Ok(None) };
@@ -200,7 +193,7 @@ impl Network {
                 Some(body) => post(cx, url, "application/json", body.clone()),
                 None => get(cx, url),
             };
-            cx.authorizer.platform.count("ishare.calls", 1);
+            cx.env.platform.count("ishare.calls", 1);
             Ok(cx.io.call(call.header("authorization", &format!("Bearer {token}"))).await)
         };
         match attempt(false).await {
@@ -215,14 +208,14 @@ impl Network {
         server: Server<'_>,
         renews: bool,
     ) -> Result<Rc<str>, NetworkError> {
-        let (url, platform) = (server.token_endpoint, &*cx.authorizer.platform);
+        let (url, platform) = (server.token_endpoint, &*cx.env.platform);
         let (key, began) = (cache_key([url.scheme(), &url.address(), &url.target, server.identifier]), platform.now());
         match self.access_tokens.get(&key, began) {
             Some(spent) if renews => self.access_tokens.insert(&key, spent, 0, began, began),
             Some(token) => return Ok(token),
             None => {}
         }
-        let provider = cx.authorizer.config.ishare.jws.identifier.as_deref().unwrap_or_default();
+        let provider = self.config.jws.identifier.as_deref().unwrap_or_default();
         let assertion = self.signer.get().ok_or(NetworkError::NoKey)?.assert(provider, server.identifier, platform)?;
         let form = form_urlencoded::Serializer::new(String::new())
             .extend_pairs([
@@ -267,7 +260,7 @@ fn mask(link: Link<'_>, needs: &[Need]) -> String {
 }
 
 fn get(cx: &RequestContext, url: &Url) -> Call {
-    let limits = &cx.authorizer.config.limits;
+    let limits = &cx.env.limits;
     Call::get(url.clone(), limits.call_seconds.0, limits.policy_bytes).header("accept", "application/json")
 }
 

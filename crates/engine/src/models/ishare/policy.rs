@@ -9,17 +9,14 @@ use super::evidence::{Comparisons, Evidence, Link};
 use super::file::OnFile;
 use super::needs::{self, Need};
 use super::network::Network;
-use crate::base::http::Url;
-use crate::base::task::Pending;
-use crate::base::text::Quoted;
+use crate::authz::{AuthzRequest, Permit, RequestContext, Verdict};
+use crate::base::{Denial, Quoted, Reason, Rule, Url};
 use crate::identity::Caller;
-use crate::models::{AuthzRequest, Policy};
-use crate::{Denial, Permit, Reason, RequestContext, Rule};
 
-pub(super) struct IsharePolicy {
+pub(super) struct Decider<'a> {
     /// Where it has evidence, no registry is asked.
-    pub on_file: OnFile,
-    pub network: Rc<Network>,
+    pub on_file: &'a OnFile,
+    pub network: &'a Network,
 }
 
 /// Where a link's evidence is.
@@ -29,10 +26,10 @@ enum Source<'a> {
     ProvidersRegistry,
 }
 
-impl IsharePolicy {
-    async fn authorize(&self, request: AuthzRequest<'_>) -> Result<Permit, Denial> {
+impl Decider<'_> {
+    pub async fn authorize(self, request: AuthzRequest<'_>) -> Verdict {
         let (cx, caller) = (request.cx, request.caller.ok_or_else(Denial::no_token)?);
-        let config = &cx.authorizer.config.ishare;
+        let config = &self.network.config;
         let provider = self.on_file.provider.as_ref().or(config.jws.identifier.as_ref());
         let provider =
             provider.or(self.on_file.evidence.first().map(|evidence| &evidence.issuer)).map_or("", String::as_str);
@@ -46,7 +43,7 @@ impl IsharePolicy {
             None if issuer == provider => (None, link(provider, subject, f64::MIN)),
             None => return Err(Reason::NoRight.because("a token without evidence must be the provider's own")),
         };
-        let needs = needs::of(request).await?;
+        let needs = needs::of(request, config).await?;
         needs.iter().for_each(|need| cx.note(|| format!("this needs {need}")));
         let providers_link = (providers_link.to != provider).then_some((providers_link, Source::ProvidersRegistry));
         let mut rule = None;
@@ -64,8 +61,8 @@ impl IsharePolicy {
         source: &Source<'_>,
         needs: &[Need],
     ) -> Result<Option<Rule>, Denial> {
-        let authorizer = &cx.authorizer;
-        let fetched = match (source, &authorizer.config.ishare.ar) {
+        let env = &cx.env;
+        let fetched = match (source, &self.network.config.ar) {
             (Source::Token(evidence), _) => Evidence::read(evidence).map(Rc::new),
             _ if !self.on_file.evidence.is_empty() => None,
             (Source::Named(registry), _) => self.network.evidence(cx, registry, link, needs).await?,
@@ -75,8 +72,8 @@ impl IsharePolicy {
             }
         };
         let on_file = self.on_file.evidence.iter().filter(|_| !matches!(source, Source::Token(_)));
-        let (all, now) = (fetched.as_deref().into_iter().chain(on_file), authorizer.platform.now());
-        let mismatch = |evidence: &Evidence| evidence.mismatch(link, now, authorizer.config.clock_skew());
+        let (all, now) = (fetched.as_deref().into_iter().chain(on_file), env.platform.now());
+        let mismatch = |evidence: &Evidence| evidence.mismatch(link, now, env.clock_skew);
         let made = Comparisons::default();
         let covering = |need, link| {
             let mut found = all.clone().filter(|it| mismatch(it).is_none()).map(|it| it.covering(need, link, &made));
@@ -100,12 +97,6 @@ impl IsharePolicy {
             first.get_or_insert(rule);
         }
         Ok(first.cloned())
-    }
-}
-
-impl Policy for IsharePolicy {
-    fn decide<'a>(&'a self, request: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
-        Box::pin(self.authorize(request))
     }
 }
 

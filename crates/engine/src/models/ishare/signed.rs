@@ -3,11 +3,9 @@
 use serde_json::{Map, Value};
 
 use super::chain::{Chain, ChainError, TrustedList};
-use crate::base::limits::Limits;
-use crate::base::text::Quoted;
+use crate::base::{Denial, Limits, Platform, Quoted, Reason, Time};
 use crate::identity::{self, Lifetime};
 use crate::jose::{Algorithm, Jws};
-use crate::{Denial, Platform, Reason, Time};
 
 /// Parsed, and not yet verified.
 pub(super) struct Signed<'a> {
@@ -18,7 +16,7 @@ pub(super) struct Signed<'a> {
 
 impl<'a> Signed<'a> {
     pub fn parse(token: &'a [u8], limits: &Limits) -> Result<Self, Denial> {
-        let (jws, claims) = identity::decode(token, limits)?;
+        let (jws, claims) = identity::decode_token(token, limits)?;
         if jws.algorithm != Algorithm::Rs256 {
             return Err(Reason::WrongAlgorithm.because("an iSHARE token is signed with RS256"));
         }

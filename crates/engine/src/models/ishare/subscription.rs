@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::names::{check_type_of, name, plain, subscription_id, term, terms, text};
 use super::needs::{ALL, LOCATION, Need, ambiguous, check_count, check_repeated, is_geo_json, undescribed};
-use crate::Denial;
+use crate::base::Denial;
 use crate::models::ngsi::{self, Contexts, Entity};
 
 /// Each makes a notification depend on, or carry, attributes that `attributes` does not list.

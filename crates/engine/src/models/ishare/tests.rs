@@ -2,13 +2,11 @@ use std::rc::Rc;
 
 use serde_json::{Value, json};
 
-use crate::authorizer::config::Config;
-use crate::base::http::Request;
-use crate::base::platform::Offline;
+use crate::authorizer::Authorizer;
+use crate::authz::RequestContext;
+use crate::base::{Offline, Request};
 use crate::identity::{Caller, ClaimRules};
-use crate::models::ModelName;
 use crate::testing::{NOON, merged};
-use crate::{Authorizer, RequestContext};
 
 const ORDER: &str = "urn:ngsi-ld:Order:1";
 
@@ -30,8 +28,8 @@ fn decide(settings: Value, held: Value, claims: Value, line: &str, body: Value) 
         json!({ "jws": { "identifier": "P" }, "notification_paths": ["/notify", "/ngsi-ld/v1/notify"] }),
         settings,
     );
-    let mut config = Config { ishare: serde_json::from_value(settings).unwrap(), ..Config::default() };
-    (config.policy.model, config.policy.inline) = (ModelName::Ishare, Some(held.to_string()));
+    let mut config = crate::testing::config(json!({ "ishare": settings }));
+    (config.policy.model, config.policy.inline) = ("ishare".parse().unwrap(), Some(held.to_string()));
     let authorizer = Authorizer::new(config, Rc::new(Offline::at(NOON))).unwrap();
     let mut lines = line.lines();
     let (method, target) = lines.next().unwrap().split_once(' ').unwrap();
@@ -39,8 +37,8 @@ fn decide(settings: Value, held: Value, claims: Value, line: &str, body: Value) 
     let caller = Caller::presumed(claims.as_object().unwrap().clone(), &ClaimRules::default());
     let mut request = Request { has_body: true, ..Request::new(method, &target) };
     lines.map(|header| header.split_once(": ").unwrap()).for_each(|(name, value)| request.headers.push(name, value));
-    let cx = RequestContext::presuming(&authorizer, request, Some(Rc::new(caller)));
-    let verdict = cx.decide().finish(|_| crate::base::task::HostResponse::Body(Ok(body.to_string().into())));
+    let cx = RequestContext::presuming(&authorizer.env, request, Some(Rc::new(caller)));
+    let verdict = cx.decide().finish(|_| crate::base::HostResponse::Body(Ok(body.to_string().into())));
     let needs = cx.notes().into_iter().filter_map(|note| Some(note.strip_prefix("this needs ")?.replace('`', "")));
     (verdict.map_or_else(|denial| denial.status(), |_| 200), needs.collect())
 }

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::names::{check_type_of, plain, term, terms, text, type_of};
 use super::needs::{Need, ambiguous, check_count, undescribed};
-use crate::Denial;
+use crate::base::Denial;
 use crate::models::ngsi::{self, Batch, Contexts, Entity, Trust};
 
 /// One of these makes an object an attribute.

@@ -3,8 +3,9 @@
 use serde_json::{Map, Value};
 
 use super::NgsiError;
+use crate::authz::RequestContext;
 use crate::base::json::{self, JsonError};
-use crate::{Denial, Reason, RequestContext};
+use crate::base::{Denial, Reason};
 
 /// A body of tiny objects takes sixty times its size once it is parsed. No normalized attribute is this short.
 const BYTES_FOR_EACH_OBJECT: usize = 32;
@@ -15,7 +16,7 @@ pub async fn read_body(cx: &RequestContext) -> Result<(Vec<u8>, Value), Denial> 
         Reason::UnreadableBody => Denial { reason: Reason::BadRequest, ..denial },
         _ => denial,
     })?;
-    let limits = &cx.authorizer.config.limits;
+    let limits = &cx.env.limits;
     let document = json::bounded_value(&body, limits.json_depth, limits.body_bytes / BYTES_FOR_EACH_OBJECT);
     let refusal = |error| {
         let reason = if error == JsonError::TooManyObjects { Reason::BodyTooLarge } else { Reason::BadRequest };
@@ -105,9 +106,8 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::base::http::Request;
-    use crate::base::task::Task;
-    use crate::testing::Rig;
+    use crate::base::{Request, Task};
+    use crate::testing::Fixture;
 
     #[test]
     fn an_entity_has_one_id_in_either_spelling() {
@@ -141,11 +141,13 @@ mod tests {
 
     #[test]
     fn a_body_of_tiny_objects_reaches_the_limit_sooner() {
-        let rig = Rig::new(json!({"limits": {"body_bytes": 3200}}));
+        let fixture = Fixture::new(json!({"limits": {"body_bytes": 3200}}));
         let read = |body: Value| {
-            let cx = RequestContext::new(&rig.authorizer, Request { has_body: true, ..Request::new("POST", "/") });
+            let cx =
+                RequestContext::new(&fixture.authorizer.env, Request { has_body: true, ..Request::new("POST", "/") });
             let task = Task::start(cx.io.clone(), async move { read_body(&cx).await });
-            rig.finish(task, body.to_string().as_bytes(), &|call| panic!("{call:?}"))
+            fixture
+                .finish(task, body.to_string().as_bytes(), &|call| panic!("{call:?}"))
                 .map(drop)
                 .map_err(|it| it.status())
         };

@@ -6,7 +6,7 @@
 use serde_json::{Map, Value};
 
 use super::{NgsiError, check_id};
-use crate::base::http::Headers;
+use crate::base::Headers;
 
 const CORE: &str = "https://uri.etsi.org/ngsi-ld/v1/ngsi-ld-core-context";
 

@@ -1,6 +1,6 @@
 //! The terms of NGSI-LD's core context, versions 1.0 to 1.9.
 
-/// The core context is always in force. JSON-LD 1.0, which Scorpio follows, takes each of its terms for a prefix.
+/// The core context is always applied. JSON-LD 1.0, which Scorpio follows, takes each of its terms for a prefix.
 pub(super) fn is_core_term(name: &str) -> bool {
     TERMS.binary_search(&name).is_ok()
 }

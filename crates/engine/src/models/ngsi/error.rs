@@ -2,7 +2,7 @@
 
 use super::expression::MAX_DEPTH;
 use super::id::MAX_ID_BYTES;
-use crate::{Denial, Reason};
+use crate::base::{Denial, Reason};
 
 /// It never quotes the request: a name in it is one of the API's own.
 #[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]

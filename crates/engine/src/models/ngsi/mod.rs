@@ -13,7 +13,7 @@ mod query;
 mod syntax;
 
 pub use body::{Entity, check_fragment, id_list, one_or_many, read_body};
-pub use context::{Contexts, StoredAs, Trust, is_core_context, linked};
+pub use context::*;
 pub use error::NgsiError;
 pub use expression::{Expression, Language};
 pub use id::{MAX_ID_BYTES, check_id, check_path};

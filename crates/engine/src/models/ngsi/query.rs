@@ -4,8 +4,8 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, utf8_percent_
 
 use super::syntax::Syntax;
 use super::{Language, NgsiError};
-use crate::base::http::{Edit, Request};
-use crate::{Denial, RequestContext};
+use crate::authz::RequestContext;
+use crate::base::{Denial, Edit, Request};
 
 /// Those of NGSI-LD up to 1.9, Orion-LD, Mintaka and Scorpio that read no other entity than the query selects.
 const PARAMETERS: &[(&[&str], Syntax)] = &[
@@ -64,7 +64,7 @@ impl Query {
         if request.raw_path().len() == request.target.len() {
             return Ok(Self::default());
         }
-        let query = Self::checked(request, tokens, cx.authorizer.config.token.query_parameter.as_deref())?;
+        let query = Self::checked(request, tokens, cx.env.token.query_parameter.as_deref())?;
         let target = query.target(request.raw_path());
         if target != request.target {
             cx.edit(Edit::Target(target));

@@ -1,17 +1,14 @@
 //! The policy file. Comments on its fields become the descriptions in its JSON Schema.
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::OrchestraPolicy;
 use super::routes::{self, Api, Need, Route};
-use crate::authorizer::config::Prefix;
-use crate::base::diagnostic::{Diagnostic, Diagnostics};
-use crate::base::http::{Method, PathTemplate};
-use crate::base::yaml::{self, Node};
+use crate::base::{Diagnostic, Diagnostics, Method, Node, PathTemplate, Prefix, yaml};
 
 /// Settings and routes of the `orchestra` model. The rights are in the token.
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct PolicyFile {
     /// Whole segments that routes leave out. Any other path gets 403.
@@ -25,7 +22,8 @@ pub struct PolicyFile {
     routes: Vec<RouteEntry>,
 }
 
-#[derive(Clone, Copy, Default, Deserialize, Eq, JsonSchema, PartialEq)]
+#[derive(Clone, Copy, Default, Deserialize, Eq, PartialEq)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub(super) enum RightsFrom {
     /// The caller's roles in the request's tenant.
@@ -36,7 +34,8 @@ pub(super) enum RightsFrom {
     Both,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 struct RouteEntry {
     /// `*` is one segment, and a final `**` none or more.

@@ -8,20 +8,17 @@ mod service_path;
 mod target;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "tools")]
+mod tools;
 
 use std::rc::Rc;
 
-pub use file::PolicyFile;
-pub use policy::OrchestraPolicy;
+use policy::OrchestraPolicy;
 use serde_json::json;
 
-use super::{Model, Policy};
-use crate::base::diagnostic::Diagnostics;
-use crate::base::http::{Response, Slashes};
-use crate::base::task::Pending;
-use crate::base::yaml::Node;
-use crate::identity::{self, Caller};
-use crate::{Denial, RequestContext};
+use crate::authz::{Admission, AuthzRequest, Instance, Model, ModelInfo, Permit, RequestContext, Verdict};
+use crate::base::{Denial, Diagnostics, Node, Pending, Response, Slashes};
+use crate::identity::{self, Caller, IssuerConfig};
 
 const USERINFO_SECONDS: f64 = 60.0;
 
@@ -29,26 +26,37 @@ pub struct Orchestra;
 
 impl Orchestra {
     async fn with_tenants(&self, caller: Rc<Caller>, cx: &RequestContext) -> Result<Rc<Caller>, Denial> {
-        let authorizer = &cx.authorizer;
+        let env = &cx.env;
         let lacks = |claim| caller.claim(claim).is_none_or(serde_json::Value::is_null);
-        let Some(userinfo) = authorizer.verifier.userinfo(&caller).filter(|_| lacks(claims::TENANTS)) else {
+        let Some(userinfo) = env.verifier.userinfo(&caller).filter(|_| lacks(claims::TENANTS)) else {
             return Ok(caller);
         };
-        let token = identity::find(&cx.request, &authorizer.config.token)?.ok_or_else(Denial::no_token)?.token;
-        let now = authorizer.platform.now();
+        let token = identity::find(&cx.request, &env.token)?.ok_or_else(Denial::no_token)?.token;
+        let now = env.platform.now();
         let mut fetched = userinfo.fetch(&caller, &token, &cx.io).await?;
         let wanted = [claims::TENANTS, claims::SERVICES].into_iter().filter(|claim| lacks(claim));
         let completed = caller.with_userinfo(wanted.filter_map(|claim| fetched.remove_entry(claim)));
-        Ok(authorizer.verifier.cache(&token, completed, (now + USERINFO_SECONDS).earlier(caller.lifetime.expires)))
+        Ok(env.verifier.cache(&token, completed, (now + USERINFO_SECONDS).earlier(caller.lifetime.expires)))
     }
 }
 
 impl Model for Orchestra {
-    fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<Box<dyn Policy>> {
-        Some(Box::new(file::read(file, found)?))
+    /// The policy takes encoded slashes on NGSI-LD routes alone.
+    const INFO: ModelInfo = ModelInfo { slashes: Slashes::InsideIds, ..ModelInfo::named("orchestra") };
+
+    type Settings = ();
+    type Policy = OrchestraPolicy;
+    type Records = ();
+
+    fn new((): (), _: &[IssuerConfig]) -> Self {
+        Self
     }
 
-    fn render(&self, denial: &Denial) -> Response {
+    fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<OrchestraPolicy> {
+        file::read(file, found)
+    }
+
+    fn render(denial: &Denial) -> Response {
         let code = match denial.status() {
             401 => "UNAUTHORISED",
             403 => "FORBIDDEN",
@@ -65,12 +73,16 @@ impl Model for Orchestra {
         })
     }
 
-    fn checks_token_first(&self) -> bool {
-        true
+    fn decide<'a>(
+        _: &'a Rc<Instance<Self>>,
+        policy: &'a OrchestraPolicy,
+        request: AuthzRequest<'a>,
+    ) -> Pending<'a, Verdict> {
+        let route = policy.authorize(request, &request.cx.request.method);
+        Box::pin(std::future::ready(route.map(|route| Permit::forward(Some(route.rule.clone())))))
     }
 
-    /// The policy takes them on NGSI-LD routes alone.
-    fn slashes(&self) -> Slashes {
-        Slashes::InsideIds
+    fn admit(_: &Rc<Instance<Self>>, policy: &OrchestraPolicy, request: AuthzRequest<'_>) -> Result<Admission, Denial> {
+        policy.admit(request)
     }
 }

@@ -7,14 +7,9 @@ use super::file::RightsFrom;
 use super::routes::{Api, Need, Route};
 use super::service_path::ServicePath;
 use super::target::Target;
-use crate::authz::socket::{Admission, Traffic};
-use crate::base::diagnostic::{Diagnostic, Diagnostics};
-use crate::base::http::{CleanPath, PathError};
-use crate::base::task::Pending;
-use crate::base::text::Quoted;
+use crate::authz::{Admission, AuthzRequest, Traffic};
+use crate::base::{CleanPath, Denial, PathError, Quoted, Reason};
 use crate::identity::Caller;
-use crate::models::{AuthzRequest, Policy};
-use crate::{Denial, Permit, Reason, Rule};
 
 /// Each route reads a segment in several ways, so this bounds the work.
 const MAX_SEGMENT_BYTES: usize = 2048;
@@ -27,22 +22,7 @@ pub struct OrchestraPolicy {
 }
 
 impl OrchestraPolicy {
-    /// The file's own routes.
-    pub fn rules(&self) -> Vec<Rule> {
-        self.routes.iter().filter(|route| route.place.is_some()).map(|route| route.rule.clone()).collect()
-    }
-
-    pub fn warn_of_shadowed_routes(&self, found: &mut Diagnostics) {
-        for (position, route) in self.routes.iter().enumerate() {
-            let shadow = self.routes.iter().take(position).find(|earlier| earlier.shadows(route));
-            if let Some((place, shadow)) = route.place.zip(shadow) {
-                let message = format!("no request reaches this route, since {} comes first", shadow.rule);
-                found.add(Diagnostic::warning(place, message).help("put the narrower route first"));
-            }
-        }
-    }
-
-    fn authorize(&self, authz: AuthzRequest<'_>, method: &str) -> Result<&Route, Denial> {
+    pub(super) fn authorize(&self, authz: AuthzRequest<'_>, method: &str) -> Result<&Route, Denial> {
         let caller = authz.caller.ok_or_else(Denial::no_token)?;
         let segments = authz.path.segments();
         let route = self.route(method, &segments)?;
@@ -136,16 +116,9 @@ impl OrchestraPolicy {
             None => Ok(()),
         }
     }
-}
 
-impl Policy for OrchestraPolicy {
-    fn decide<'a>(&'a self, authz: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
-        let route = self.authorize(authz, &authz.cx.request.method);
-        Box::pin(std::future::ready(route.map(|route| Permit::forward(Some(route.rule.clone())))))
-    }
-
-    /// A web application behind the authorizer may have sockets. A socket's messages could name any tenant.
-    fn admit(&self, authz: AuthzRequest<'_>) -> Result<Admission, Denial> {
+    /// A web application behind the filter may have sockets. A socket's messages could name any tenant.
+    pub(super) fn admit(&self, authz: AuthzRequest<'_>) -> Result<Admission, Denial> {
         let route = self.authorize(authz, "GET")?;
         // Whoever may open the socket may write on it, so a route for reads alone admits none.
         let needs_realm_role = |route: &Route| !matches!(route.need, Need::Scope(..));

@@ -1,11 +1,8 @@
 //! What each request needs: the policy's own routes, and the built-in table.
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::Rule;
-use crate::base::diagnostic::Place;
-use crate::base::http::{Method, PathTemplate};
+use crate::base::{Method, PathTemplate, Place, Rule};
 
 /// Paths on which the method picks the right's ending.
 const BY_METHOD: [(&str, &str, Api); 11] = [
@@ -56,7 +53,8 @@ pub(super) enum Need {
     RealmRole { role: String, tenant: Option<String> },
 }
 
-#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Api {
     /// `Fiware-Service` and `Fiware-ServicePath`.
@@ -90,6 +88,7 @@ impl Route {
     }
 
     /// Whether this leaves no request for `later`.
+    #[cfg(feature = "tools")]
     pub fn shadows(&self, later: &Self) -> bool {
         let takes_all = |methods: &Vec<Method>| methods.iter().all(|method| self.takes(method.as_str()));
         later.methods.as_ref().map_or(self.methods.is_none(), takes_all) && self.path.includes(&later.path)

@@ -7,8 +7,7 @@ use percent_encoding::percent_decode;
 
 use super::routes::Api;
 use super::service_path::ServicePath;
-use crate::base::http::Request;
-use crate::{Denial, Reason};
+use crate::base::{Denial, Reason, Request};
 
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &STANDARD,

@@ -3,12 +3,11 @@ use std::cell::Cell;
 use serde_json::{Value, json};
 
 use super::service_path::ServicePath;
-use crate::base::http::{Request, Response};
-use crate::base::task::Call;
-use crate::testing::{ISSUER, Rig, faults, jwks, request, token};
+use crate::base::{Call, Request, Response};
+use crate::testing::{Fixture, ISSUER, errors_in, jwks, request, token};
 
-fn rig(policy: &str) -> Rig {
-    Rig::new(json!({ "policy": { "model": "orchestra", "inline": policy } }))
+fn fixture(policy: &str) -> Fixture {
+    Fixture::new(json!({ "policy": { "model": "orchestra", "inline": policy } }))
 }
 
 fn member_of(groups: Value) -> Value {
@@ -54,7 +53,7 @@ fn a_permitted_path_covers_by_whole_levels() {
 
 #[test]
 fn a_path_from_groups_needs_one_unbroken_chain() {
-    let (group, rig) = (path_group, rig("{}"));
+    let (group, fixture) = (path_group, fixture("{}"));
     let plain = |name: &str, parent: &str| json!({ "name": name, "parent": parent });
     for (groups, path, want) in [
         (json!([plain("A", "T"), group("B", "A")]), "/A/B", 200),
@@ -69,7 +68,7 @@ fn a_path_from_groups_needs_one_unbroken_chain() {
         (json!([group("", "T")]), "/A", 403),
     ] {
         let request = read(member_of(groups.clone()), &[("fiware-service", "T"), ("fiware-servicepath", path)]);
-        assert_eq!(rig.plain_status(request), want, "{groups} {path}");
+        assert_eq!(fixture.plain_status(request), want, "{groups} {path}");
     }
 }
 
@@ -77,7 +76,7 @@ fn a_path_from_groups_needs_one_unbroken_chain() {
 fn a_header_that_the_service_could_read_differently_is_refused() {
     let status = |extra| {
         let headers = [("fiware-service", "T"), ("fiware-servicepath", "/A"), extra];
-        rig("{}").plain_status(read(member_of(json!([path_group("A", "T")])), &headers))
+        fixture("{}").plain_status(read(member_of(json!([path_group("A", "T")])), &headers))
     };
     assert_eq!(status(("accept", "*/*")), 200);
     for extra in [
@@ -93,8 +92,9 @@ fn a_header_that_the_service_could_read_differently_is_refused() {
 
 #[test]
 fn only_an_ngsi_ld_id_may_hold_a_slash_and_it_hides_no_route() {
-    let rig =
-        rig("{ tenant_wide_roles: ['entity:read'], routes: [{ path: /ngsi-ld/v1/entities/*/secret, realm_role: a }] }");
+    let fixture = fixture(
+        "{ tenant_wide_roles: ['entity:read'], routes: [{ path: /ngsi-ld/v1/entities/*/secret, realm_role: a }] }",
+    );
     let token = token(1, member_of(json!([])));
     for (path, want) in [
         ("/ngsi-ld/v1/entities/https:%2F%2Fexample.org%2Fs1", 200),
@@ -107,14 +107,14 @@ fn only_an_ngsi_ld_id_may_hold_a_slash_and_it_hides_no_route() {
     ] {
         let mut request = request("GET", path, Some(&token));
         request.headers.push(if path.starts_with("/v2") { "fiware-service" } else { "ngsild-tenant" }, "T");
-        assert_eq!(rig.plain_status(request), want, "{path}");
+        assert_eq!(fixture.plain_status(request), want, "{path}");
     }
 }
 
 #[test]
 fn a_device_key_comes_once() {
     let token = token(1, member_of(json!([path_group("A", "T")])));
-    let status = |query: &str| rig("{}").plain_status(request("POST", &format!("/iot/d?{query}"), Some(&token)));
+    let status = |query: &str| fixture("{}").plain_status(request("POST", &format!("/iot/d?{query}"), Some(&token)));
     assert_eq!([status("k=VDovQTp4"), status("%6b=VDovQTp4&i=1"), status("k=VDovQjp4")], [200, 200, 403]);
     for query in ["i=1", "k=", "k=!!", "k=VA", "k=VDovQTp4&k=VDovQTp4", "k=VDovQTp4&k[]=x", "k%5B0%5D=VDovQTp4"] {
         assert_eq!(status(query), 400, "{query}");
@@ -124,7 +124,7 @@ fn a_device_key_comes_once() {
 #[test]
 fn userinfo_is_asked_once_a_minute_and_its_failures_allow_nothing() {
     let issuer = json!({ "issuer": ISSUER, "audiences": ["hub"], "jwks": jwks(&[1]), "userinfo": true });
-    let rig = Rig::new(json!({ "issuers": [issuer], "policy": { "model": "orchestra", "inline": "{}" } }));
+    let fixture = Fixture::new(json!({ "issuers": [issuer], "policy": { "model": "orchestra", "inline": "{}" } }));
     let (asked, status) = (Cell::new(0), Cell::new(200));
     let server = |call: &Call| match call.url.target.as_str() {
         "/me" => {
@@ -133,12 +133,12 @@ fn userinfo_is_asked_once_a_minute_and_its_failures_allow_nothing() {
         }
         _ => Response::json(200, &json!({ "issuer": ISSUER, "userinfo_endpoint": format!("{ISSUER}/me") })),
     };
-    let ask = |claims| rig.status(read(claims, &[("fiware-service", "T"), ("fiware-servicepath", "/A")]), &server);
+    let ask = |claims| fixture.status(read(claims, &[("fiware-service", "T"), ("fiware-servicepath", "/A")]), &server);
     assert_eq!((ask(json!({ "sub": "u" })), ask(json!({ "sub": "u" })), asked.get()), (200, 200, 1));
     assert_eq!((ask(json!({ "sub": "u", "tenants": [] })), asked.get()), (403, 1));
     assert_eq!(ask(json!({ "sub": "u", "fiware-services": { "T": ["/B"] } })), 403);
     assert_eq!([ask(json!({ "sub": "v" })), ask(json!({}))], [401, 401]);
-    rig.pass_time(61.0);
+    fixture.pass_time(61.0);
     for (response_status, want) in [(401, 401), (403, 401), (500, 503), (302, 503), (200, 200)] {
         status.set(response_status);
         assert_eq!(ask(json!({ "sub": "u" })), want, "{response_status}");
@@ -147,25 +147,26 @@ fn userinfo_is_asked_once_a_minute_and_its_failures_allow_nothing() {
 
 #[test]
 fn only_the_gate_admits_an_upgrade() {
-    let rig = rig("routes: [{ path: /ro, methods: [GET], realm_role: a }, { path: /app, realm_role: a }]");
+    let fixture = fixture("routes: [{ path: /ro, methods: [GET], realm_role: a }, { path: /app, realm_role: a }]");
     let status = |path, role: &str| {
         let mut upgrade = request("GET", path, Some(&token(1, json!({ "realm_access": { "roles": [role] } }))));
         upgrade.headers.push("upgrade", "websocket");
-        rig.plain_status(upgrade)
+        fixture.plain_status(upgrade)
     };
     assert_eq!([status("/app", "a"), status("/app", "b"), status("/ro", "a")], [200, 403, 403]);
 }
 
 #[test]
 fn a_right_in_one_tenant_lets_nobody_write_on_a_socket() {
-    let rig = rig("routes: [{ path: /app, methods: [GET], realm_role: a }, { path: /app, scope: 'entity:read' }]");
+    let fixture =
+        fixture("routes: [{ path: /app, methods: [GET], realm_role: a }, { path: /app, scope: 'entity:read' }]");
     let mut claims = member_of(json!([path_group("A", "T")]));
     claims["realm_access"] = json!({ "roles": ["a"] });
     let status = |method, more: &[(&str, &str)]| {
         let mut request = request(method, "/app", Some(&token(1, claims.clone())));
         let headers = [("fiware-service", "T"), ("fiware-servicepath", "/A")];
         headers.iter().chain(more).for_each(|(name, value)| request.headers.push(name, *value));
-        rig.plain_status(request)
+        fixture.plain_status(request)
     };
     assert_eq!([status("GET", &[]), status("POST", &[]), status("GET", &[("upgrade", "websocket")])], [200, 200, 403]);
 }
@@ -183,10 +184,10 @@ fn a_route_that_could_be_wider_than_meant_is_refused() {
         ("{ path: /a*, scope: s }", "whole segment"),
         ("{ path: /a, scope: s, method: GET }", "did you mean `methods`"),
     ] {
-        let found = faults("orchestra", &format!("routes:\n  - {route}"));
+        let found = errors_in("orchestra", &format!("routes:\n  - {route}"));
         assert!(found.starts_with("line 2") && found.contains(cause), "{route}: {found}");
     }
-    assert!(faults("orchestra", "# nothing").contains("empty"));
+    assert!(errors_in("orchestra", "# nothing").contains("empty"));
 }
 
 fn status_in_tenant(policy: &str, roles: &[&str], line: &str, headers: &[(&str, &str)]) -> u16 {
@@ -194,7 +195,7 @@ fn status_in_tenant(policy: &str, roles: &[&str], line: &str, headers: &[(&str, 
     let (method, target) = line.split_once(' ').unwrap();
     let mut request = request(method, target, Some(&token(1, claims)));
     headers.iter().for_each(|(name, value)| request.headers.push(name, *value));
-    rig(policy).plain_status(request)
+    fixture(policy).plain_status(request)
 }
 
 const IN_A: [(&str, &str); 2] = [("fiware-service", "T"), ("fiware-servicepath", "/A")];

@@ -10,11 +10,9 @@ use super::owners::{NewEntity, Recorder};
 use super::permission::Action;
 use super::rights::{RequiredRight, TenantPrincipal};
 use super::{StellioPolicy, subject_of};
-use crate::base::http::Edit;
-use crate::base::platform::Level;
-use crate::models::AuthzRequest;
+use crate::authz::{AuthzRequest, Permit, RequestContext, Verdict};
+use crate::base::{Denial, Edit, Level, Reason, Rule};
 use crate::models::ngsi::{self, Entity, Trust};
-use crate::{Denial, Permit, Reason, RequestContext, Rule};
 
 const ACCESS_POLICY: [&str; 2] =
     ["specificAccessPolicy", "https://ontology.eglobalmark.com/authorization#specificAccessPolicy"];
@@ -53,9 +51,9 @@ pub(super) async fn decide_write(
     principal: &TenantPrincipal<'_>,
     written: Written,
     required: RequiredRight,
-) -> Result<Permit, Denial> {
-    let authorizer = &request.cx.authorizer;
-    let records = authorizer.store.is_some() && !matches!(required, RequiredRight::May(_));
+) -> Verdict {
+    let env = &request.cx.env;
+    let records = env.store.is_some() && !matches!(required, RequiredRight::May(_));
     if principal.is_admin && !records {
         return Ok(Permit::forward(None));
     }
@@ -66,15 +64,13 @@ pub(super) async fn decide_write(
         // An admin's body is read only to learn of new entities, and never refused.
         Err(denial) if principal.is_admin => {
             let cause = denial.hint.unwrap_or(denial.message);
-            authorizer
-                .platform
-                .log(Level::Warn, &format!("postern: no owner is recorded for an admin's request: {cause}"));
+            env.platform.log(Level::Warn, &format!("postern: no owner is recorded for an admin's request: {cause}"));
             (None, None)
         }
         checked => checked?,
     };
     match recorded {
-        Some(recorder) => Ok(Permit { rule, then: recorder.attach(request.cx) }),
+        Some(recorder) => Ok(Permit { rule, obligation: recorder.attach(request.cx) }),
         None => Ok(Permit::forward(rule)),
     }
 }
@@ -98,7 +94,7 @@ impl Write<'_> {
         new.retain(|entity| records && (!is_upsert || allowed.absent.contains(&entity.id)));
         let Some(caller) = request.caller.filter(|_| !new.is_empty()) else { return Ok((allowed.rule, None)) };
         let creator = subject_of(caller)?;
-        request.cx.authorizer.store.iter().try_for_each(|store| store.check_room(creator))?;
+        request.cx.env.store.iter().try_for_each(|store| store.check_room(creator))?;
         let is_batch_upsert = is_upsert && self.written == Written::Entities;
         Ok((allowed.rule, Some(Recorder::of_creation(principal, creator, new, is_batch_upsert))))
     }
@@ -106,7 +102,7 @@ impl Write<'_> {
     async fn read(&self) -> Result<Summary, Denial> {
         let (cx, is_admin) = (self.request.cx, self.principal.is_admin);
         let (_, document, contexts) = read(self.policy, cx, self.written != Written::Ids && !is_admin).await?;
-        let max_batch = MAX_BATCH.max(cx.authorizer.config.limits.body_bytes / BYTES_PER_ENTITY);
+        let max_batch = MAX_BATCH.max(cx.env.limits.body_bytes / BYTES_PER_ENTITY);
         if document.as_array().is_some_and(|batch| batch.len() > max_batch) {
             return Err(Reason::BodyTooLarge.because(format!("a batch names at most {max_batch} entities")));
         }
@@ -153,7 +149,7 @@ impl Write<'_> {
         if self.principal.is_admin || self.written == Written::Ids || self.required == RequiredRight::Create {
             return Ok(entities.into_iter().map(|(id, _)| (id.to_owned(), None)).collect());
         }
-        self.principal.with_rights(&self.request.cx.authorizer, |rights| {
+        self.principal.with_rights(&self.request.cx.env, |rights| {
             let reading = Reading {
                 listed: &self.policy.contexts,
                 trust,

@@ -10,14 +10,11 @@ use serde_json::value::RawValue;
 use super::contexts::in_default_vocabulary;
 use super::file::DEFAULT_TENANT;
 use super::permission::{EntityAttributes, NO_SCOPE};
-use super::tenancy;
-use crate::authorizer::config::Config;
-use crate::base::http::{Response, Url};
-use crate::base::task::{Call, CallError, HostIo};
-use crate::base::text::path_segment;
+use super::{Stellio, tenancy};
+use crate::authz::Environment;
+use crate::base::{Call, CallError, Denial, HostIo, Limits, Reason, Response, Url, path_segment};
 use crate::models::ngsi::{check_id, one_or_many};
-use crate::sync::poller::expect_ok;
-use crate::{Denial, Reason};
+use crate::sync::expect_ok;
 
 pub(super) const MAX_IDS: usize = 100;
 
@@ -31,7 +28,8 @@ const MAX_NAMES_BYTES: usize = 16 << 10;
 const NO_TENANT: [&str; 2] = ["/NonexistentTenant", "/TenantNotFound"];
 
 pub(super) struct Broker<'a> {
-    pub config: &'a Config,
+    pub base: Option<&'a Url>,
+    pub limits: &'a Limits,
     pub tenant: &'a str,
 }
 
@@ -64,15 +62,21 @@ struct Head<'a> {
     scope: Option<&'a RawValue>,
 }
 
+impl Stellio {
+    pub(super) fn broker<'a>(&'a self, env: &'a Environment, tenant: &'a str) -> Broker<'a> {
+        Broker { base: self.broker_url.as_ref(), limits: &env.limits, tenant }
+    }
+}
+
 impl Broker<'_> {
     /// `path` is below the API's root.
-    pub fn url(config: &Config, path: &str) -> Result<Url, Denial> {
-        let base = config.stellio.broker_url.as_ref().ok_or_else(|| unavailable("`stellio.broker_url` is not set"))?;
+    pub fn url(&self, path: &str) -> Result<Url, Denial> {
+        let base = self.base.ok_or_else(|| unavailable("`stellio.broker_url` is not set"))?;
         Ok(base.join(&format!("/ngsi-ld/v1/{path}")))
     }
 
     pub fn call(&self, url: &Url) -> Call {
-        let limits = &self.config.limits;
+        let limits = self.limits;
         let call =
             Call::get(url.clone(), limits.call_seconds.0, limits.policy_bytes).header("accept", "application/json");
         if self.tenant == DEFAULT_TENANT { call } else { call.header(tenancy::HEADER, self.tenant) }
@@ -123,7 +127,7 @@ impl Broker<'_> {
     }
 
     pub async fn has_history(&self, id: &str, io: &HostIo) -> Result<bool, Denial> {
-        let url = Self::url(self.config, &format!("temporal/entities/{}?lastN=1", path_segment(id)))?;
+        let url = self.url(&format!("temporal/entities/{}?lastN=1", path_segment(id)))?;
         match io.call(self.call(&url)).await {
             Ok(Response { status: 404, .. }) => Ok(false),
             Ok(Response { status: 206, .. }) | Err(CallError::TooLarge(_)) => Ok(true),
@@ -138,7 +142,7 @@ impl Broker<'_> {
             1 if !listed.ends_with("%2F") => format!("entities/{listed}"),
             _ => format!("entities?id={listed}&local=true&limit={MAX_IDS}"),
         };
-        Ok(LookUp { url: Self::url(self.config, &path)?, ids })
+        Ok(LookUp { url: self.url(&path)?, ids })
     }
 }
 

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use super::broker::{Found, Presence};
 use super::change::Change;
 use super::rights::{RequiredRight, Rights, TenantPrincipal};
-use crate::base::text::Quoted;
-use crate::{Denial, Reason, RequestContext, Rule};
+use crate::authz::RequestContext;
+use crate::base::{Denial, Quoted, Reason, Rule};
 
 /// How many refused ids of a batch are named.
 const MAX_NAMED: usize = 10;
@@ -53,7 +53,7 @@ impl Check<'_> {
             self.cx.note(|| "the role `stellio-admin` allows it".into());
             open.extend(entities.iter().enumerate().filter(|_| self.asks_for_all));
         } else {
-            self.principal.with_rights(&self.cx.authorizer, |rights| {
+            self.principal.with_rights(&self.cx.env, |rights| {
                 for (position, entity) in entities.iter().enumerate() {
                     if self.needs_look_up(rights, entity) {
                         open.push((position, entity));
@@ -78,18 +78,17 @@ impl Check<'_> {
 
     /// Judges after each call, so that no more than one call's entities are held.
     async fn look_up_and_judge(&self, open: Vec<(usize, &Named<'_>)>, verdicts: &mut Verdicts) -> Result<(), Denial> {
-        let (authorizer, io) = (&*self.cx.authorizer, &self.cx.io);
+        let (env, io) = (&*self.cx.env, &self.cx.io);
         let mut open: HashMap<_, _> = open.into_iter().map(|entry| (entry.1.id, entry)).collect();
-        let broker = self.principal.broker(&authorizer.config);
+        let broker = self.principal.broker(env);
         let mut judge = |entries: Vec<(usize, &Named<'_>)>, found: &Found| {
             let absent = entries.iter().filter(|(_, entity)| found.exists(entity.id) == Some(false));
             verdicts.allowed.absent.extend(absent.map(|(_, entity)| entity.id.to_owned()));
             if self.principal.is_admin {
                 return Ok(());
             }
-            self.principal.with_rights(authorizer, |rights| {
-                entries.into_iter().for_each(|it| self.judge(rights, it, found, verdicts))
-            })
+            self.principal
+                .with_rights(env, |rights| entries.into_iter().for_each(|it| self.judge(rights, it, found, verdicts)))
         };
         for look_up in broker.plan(open.keys().copied())? {
             let entries: Vec<_> = look_up.ids.iter().filter_map(|id| open.remove(id)).collect();

@@ -2,12 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::permission::PermissionError;
-use crate::base::http::Headers;
+use crate::base::Headers;
 use crate::models::ngsi::{self, NgsiError};
 
 const DEFAULT_VOCABULARY: &str = "https://uri.etsi.org/ngsi-ld/default-context/";
@@ -16,7 +15,8 @@ pub(super) const AUTHORIZATION: &str =
 pub(super) const COMPOUND: &str = "authorization-compound.jsonld";
 
 /// For each context's URL, its short type names and their IRIs.
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 pub(super) struct Contexts(pub BTreeMap<String, BTreeMap<String, String>>);
 
 impl Contexts {
@@ -44,6 +44,7 @@ impl Contexts {
     }
 
     /// The name that [`Self::expand`] makes `iri` of.
+    #[cfg(feature = "tools")]
     pub fn shorten<'a>(&'a self, iri: &'a str, urls: &[&str]) -> &'a str {
         let terms = urls.iter().filter_map(|url| self.0.get(*url)).flat_map(BTreeMap::keys).map(String::as_str);
         let mut names = terms.chain(iri.strip_prefix(DEFAULT_VOCABULARY));

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -10,9 +9,7 @@ use super::StellioPolicy;
 use super::contexts::Contexts;
 use super::index::Index;
 use super::permission::{Draft, Permission, PermissionError};
-use crate::base::diagnostic::{Diagnostic, Diagnostics};
-use crate::base::text::Quoted;
-use crate::base::yaml::{self, Node};
+use crate::base::{Diagnostic, Diagnostics, Node, Quoted, yaml};
 
 pub(super) const DEFAULT_TENANT: &str = "urn:ngsi-ld:tenant:default";
 
@@ -22,7 +19,8 @@ const SCHEMES: [&str; 4] = ["urn", "did", "http", "https"];
 const DEFAULT_CLAIMS: [&str; 2] = ["realm_access.roles", "groups_uuids"];
 
 /// Settings and permissions of the `stellio` model.
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct PolicyFile {
     /// The dotted paths of the claims that hold roles and groups. Default: `realm_access.roles`, `groups_uuids`.
@@ -42,7 +40,8 @@ pub struct PolicyFile {
     tenants: BTreeMap<String, TenantEntry>,
 }
 
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 struct TenantEntry {
     /// The only issuer whose tokens count in this tenant.
@@ -51,7 +50,8 @@ struct TenantEntry {
     subjects: Vec<Subject>,
 }
 
-#[derive(Clone, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub(super) struct Subject {
     pub subject_id: String,
@@ -61,7 +61,8 @@ pub(super) struct Subject {
     pub subject_info: Map<String, Value>,
 }
 
-#[derive(Clone, Copy, Deserialize, Eq, JsonSchema, PartialEq, Serialize)]
+#[derive(Clone, Copy, Deserialize, Eq, PartialEq, Serialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(rename_all = "UPPERCASE")]
 pub(super) enum SubjectType {
     User,
@@ -70,6 +71,7 @@ pub(super) enum SubjectType {
 }
 
 #[derive(Default)]
+#[cfg_attr(not(feature = "tools"), expect(dead_code, reason = "the management API reads more than decisions do"))]
 pub(super) struct Tenant {
     pub issuer: Option<String>,
     pub index: Index,

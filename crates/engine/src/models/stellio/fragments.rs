@@ -10,9 +10,9 @@ use super::check::{Check, Named};
 use super::permission::Action;
 use super::prefixes::{self, Among, Search};
 use super::rights::{RequiredRight, TenantPrincipal};
-use crate::base::text::Quoted;
+use crate::authz::RequestContext;
+use crate::base::{Denial, Quoted, Reason, Rule};
 use crate::models::ngsi::{self, MAX_ID_BYTES};
-use crate::{Denial, Reason, RequestContext, Rule};
 
 /// Members that can hold a colon, and to which the core context gives a meaning that no other context can change.
 const CORE_MEMBERS: &[&str] = &[
@@ -67,7 +67,7 @@ pub(super) async fn decide(
         return Ok(rule);
     }
     let Summary { contexts, change, possible_ids } = read(policy, cx, principal, update).await?;
-    let broker = principal.broker(&cx.authorizer.config);
+    let broker = principal.broker(&cx.env);
     prefixes::check_in_path(update.id, contexts, update.among, &broker, cx).await?;
     let search = Search { broker: &broker, io: &cx.io, among: update.among, is_presumed: true };
     for group in prefixes::in_groups(possible_ids.iter().map(String::as_str)) {
@@ -108,7 +108,7 @@ async fn read(
             return Err(could_be_id("a text in the body"));
         }
     }
-    let change = principal.with_rights(&cx.authorizer, |rights| {
+    let change = principal.with_rights(&cx.env, |rights| {
         let reading = Reading { listed: &policy.contexts, trust: contexts.trust(), replaces: update.replaces, rights };
         let mut change = rights.could_gain_admin(update.id).then(Change::default)?;
         let parts = body.as_array().map_or(std::slice::from_ref(&body), Vec::as_slice);

@@ -3,26 +3,26 @@
 use std::borrow::Borrow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::hash::Hash;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::permission::{Action, Class, Permission, PermissionError, Target};
-use crate::Rule;
-use crate::sync::store::StoredRules;
+use crate::base::Rule;
+use crate::sync::{RecordError, StoredRules};
 
 /// One tenant's permissions, with no more of each than decisions need.
 #[derive(Default)]
 pub(super) struct Index {
-    by_entity: HashMap<Rc<str>, Vec<Assignment>>,
-    by_assignee: HashMap<Rc<str>, Held>,
+    by_entity: HashMap<Arc<str>, Vec<Assignment>>,
+    by_assignee: HashMap<Arc<str>, Held>,
     /// The `own` permissions by type and scope that nobody got by naming a scope first.
-    owning: Vec<Rc<ClassAssignment>>,
+    owning: Vec<Arc<ClassAssignment>>,
     /// For each permission's id, its key in one of the two maps above.
-    filed_under: HashMap<Rc<str>, Rc<str>>,
+    filed_under: HashMap<Arc<str>, Arc<str>>,
 }
 
 pub(super) struct Assignment {
-    pub id: Rc<str>,
-    pub assignee: Rc<str>,
+    pub id: Arc<str>,
+    pub assignee: Arc<str>,
     pub action: Action,
     line: Option<u32>,
 }
@@ -31,24 +31,25 @@ pub(super) struct ClassAssignment {
     pub class: Class,
     pub assignment: Assignment,
     /// See [`Permission::founder`].
-    pub founder: Option<Rc<str>>,
+    pub founder: Option<Arc<str>>,
 }
 
 /// One assignee's permissions by type and scope.
 #[derive(Default)]
 pub(super) struct Held {
-    by_id: BTreeMap<Rc<str>, Rc<ClassAssignment>>,
-    by_scope: HashMap<String, Vec<Rc<ClassAssignment>>>,
-    in_any_scope: Vec<Rc<ClassAssignment>>,
+    by_id: BTreeMap<Arc<str>, Arc<ClassAssignment>>,
+    by_scope: HashMap<String, Vec<Arc<ClassAssignment>>>,
+    in_any_scope: Vec<Arc<ClassAssignment>>,
     /// How many there are of each action.
     counts: BTreeMap<Action, usize>,
 }
 
 /// By tenant.
 #[derive(Default)]
-pub(super) struct StoredPermissions(HashMap<String, Index>);
+pub struct StoredPermissions(HashMap<String, Index>);
 
 /// What a record's key stands for. Each holds a tenant, and then an id.
+#[cfg_attr(not(feature = "tools"), expect(dead_code, reason = "the management API reads more than decisions do"))]
 pub(super) enum RecordKey<'a> {
     Permission(&'a str, &'a str),
     User(&'a str, &'a str),
@@ -60,18 +61,18 @@ impl Index {
     }
 
     pub fn insert(&mut self, permission: &Permission, line: Option<u32>) {
-        let (id, assignee): (Rc<str>, Rc<str>) = (permission.id.as_str().into(), permission.assignee.as_str().into());
+        let (id, assignee): (Arc<str>, Arc<str>) = (permission.id.as_str().into(), permission.assignee.as_str().into());
         let assignment = Assignment { id: id.clone(), assignee: assignee.clone(), action: permission.action, line };
         let key = match &permission.target {
             Target::Id(entity) => {
-                let entity: Rc<str> = entity.as_str().into();
+                let entity: Arc<str> = entity.as_str().into();
                 // Most entities have just their owner.
                 self.by_entity.entry(entity.clone()).or_insert_with(|| Vec::with_capacity(1)).push(assignment);
                 entity
             }
             Target::Class(class) => {
-                let founder = permission.founder.as_deref().map(Rc::from);
-                let assignment = Rc::new(ClassAssignment { class: class.clone(), assignment, founder });
+                let founder = permission.founder.as_deref().map(Arc::from);
+                let assignment = Arc::new(ClassAssignment { class: class.clone(), assignment, founder });
                 self.owning
                     .extend((permission.owns_class() && assignment.founder.is_none()).then(|| assignment.clone()));
                 self.by_assignee.entry(assignee.clone()).or_default().insert(assignment);
@@ -89,14 +90,16 @@ impl Index {
         self.by_assignee.get(assignee)
     }
 
-    pub fn owning(&self) -> &[Rc<ClassAssignment>] {
+    pub fn owning(&self) -> &[Arc<ClassAssignment>] {
         &self.owning
     }
 
+    #[cfg(feature = "tools")]
     pub fn classes(&self) -> impl Iterator<Item = &ClassAssignment> {
-        self.by_assignee.values().flat_map(|held| held.by_id.values()).map(Rc::as_ref)
+        self.by_assignee.values().flat_map(|held| held.by_id.values()).map(Arc::as_ref)
     }
 
+    #[cfg(feature = "tools")]
     pub fn assignments(&self) -> impl Iterator<Item = &Assignment> {
         self.by_entity.values().flatten().chain(self.classes().map(|it| &it.assignment))
     }
@@ -125,10 +128,10 @@ impl Held {
     where
         S: Iterator<Item = &'s String>,
     {
-        scopes.filter_map(|scope| self.by_scope.get(scope)).flatten().chain(&self.in_any_scope).map(Rc::as_ref)
+        scopes.filter_map(|scope| self.by_scope.get(scope)).flatten().chain(&self.in_any_scope).map(Arc::as_ref)
     }
 
-    fn insert(&mut self, assignment: Rc<ClassAssignment>) {
+    fn insert(&mut self, assignment: Arc<ClassAssignment>) {
         for scope in assignment.class.scopes.iter().flatten().collect::<BTreeSet<_>>() {
             self.by_scope.entry(scope.clone()).or_default().push(assignment.clone());
         }
@@ -140,7 +143,7 @@ impl Held {
     /// Says whether none is left.
     fn remove(&mut self, id: &str) -> bool {
         if let Some(removed) = self.by_id.remove(id) {
-            let is_other = |assignment: &Rc<ClassAssignment>| !Rc::ptr_eq(assignment, &removed);
+            let is_other = |assignment: &Arc<ClassAssignment>| !Arc::ptr_eq(assignment, &removed);
             removed.class.scopes.iter().flatten().for_each(|scope| take_out(&mut self.by_scope, scope, is_other));
             self.in_any_scope.retain(is_other);
             self.counts.entry(removed.assignment.action).and_modify(|count| *count -= 1);
@@ -156,12 +159,17 @@ impl Assignment {
 }
 
 impl StoredPermissions {
-    pub fn of(&self, tenant: &str) -> Option<&Index> {
+    pub(super) fn of(&self, tenant: &str) -> Option<&Index> {
         self.0.get(tenant)
     }
 
     /// Sets or removes a permission, and returns what it has become.
-    pub fn put(&mut self, tenant: &str, id: &str, record: Option<&str>) -> Result<Option<Permission>, PermissionError> {
+    pub(super) fn put(
+        &mut self,
+        tenant: &str,
+        id: &str,
+        record: Option<&str>,
+    ) -> Result<Option<Permission>, PermissionError> {
         let index = self.0.entry(tenant.to_owned()).or_default();
         index.remove(id);
         match record.map(Permission::from_record).transpose()? {
@@ -172,11 +180,9 @@ impl StoredPermissions {
 }
 
 impl StoredRules for StoredPermissions {
-    fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String> {
-        match RecordKey::parse(key).map_err(|error| error.to_string())? {
-            RecordKey::Permission(tenant, id) => {
-                self.put(tenant, id, value).map(drop).map_err(|error| error.to_string())
-            }
+    fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), RecordError> {
+        match RecordKey::parse(key)? {
+            RecordKey::Permission(tenant, id) => Ok(self.put(tenant, id, value).map(drop)?),
             RecordKey::User(..) => Ok(()),
         }
     }
@@ -191,6 +197,7 @@ impl<'a> RecordKey<'a> {
         }
     }
 
+    #[cfg(feature = "tools")]
     pub fn text(&self) -> String {
         match self {
             Self::Permission(tenant, id) => format!("permission {tenant} {id}"),

@@ -9,27 +9,24 @@ use super::permission::Action;
 use super::prefixes::{self, Among, Search};
 use super::rights::{OwnedPrincipal, RequiredRight, TenantPrincipal};
 use super::{StellioPolicy, bodies};
-use crate::authz::response::ask_for_filterable_response;
-use crate::authz::response::list::{Extent, ListFilter};
-use crate::base::http::Url;
-use crate::base::json::{Owner, OwnerField};
-use crate::base::task::{HostIo, Pending};
-use crate::base::text::path_segment;
-use crate::models::AuthzRequest;
+use crate::authz::{
+    AuthzRequest, Environment, Extent, ListFilter, Obligation, Permit, Verdict, ask_for_filterable_response,
+};
+use crate::base::{Denial, HostIo, Owner, OwnerField, Pending, Url, path_segment};
 use crate::models::ngsi::{self, StoredAs, Trust};
 use crate::stream::{Item, ItemAction, ItemPolicy, Shape};
-use crate::{Authorizer, Denial, Obligation, Permit};
 
 pub(super) async fn decide(
     policy: &StellioPolicy,
     request: AuthzRequest<'_>,
     principal: &TenantPrincipal<'_>,
     among: Among,
-) -> Result<Permit, Denial> {
-    let (cx, authorizer) = (request.cx, &request.cx.authorizer);
-    let has_classes = principal.with_rights(authorizer, |rights| rights.has_classes(Action::Read))?;
+) -> Verdict {
+    let (cx, env) = (request.cx, &request.cx.env);
+    let broker = principal.broker(env);
+    let has_classes = principal.with_rights(env, |rights| rights.has_classes(Action::Read))?;
     if has_classes {
-        Broker::url(&authorizer.config, "")?;
+        broker.url("")?;
     }
     cx.note(|| "the response keeps only entities that the caller may read".into());
     ask_for_filterable_response(cx);
@@ -37,12 +34,12 @@ pub(super) async fn decide(
         "POST" => bodies::read_query(policy, cx).await?,
         _ => policy.contexts.of(&cx.request.headers, None)?,
     };
-    let looks_up = has_classes || (contexts.trust() > Trust::Core && authorizer.config.stellio.broker_url.is_some());
-    let (authorizer, principal) = (authorizer.clone(), principal.to_owned());
+    let looks_up = has_classes || (contexts.trust() > Trust::Core && broker.base.is_some());
+
     let policy = Box::new(EntityPolicy {
-        authorizer,
-        principal,
-        url: looks_up.then(|| url_at_broker(request)).transpose()?,
+        env: env.clone(),
+        principal: principal.to_owned(),
+        url: looks_up.then(|| url_at_broker(&broker, request)).transpose()?,
         contexts,
         among,
         shown: HashSet::new(),
@@ -50,21 +47,18 @@ pub(super) async fn decide(
     });
     let owner_field = OwnerField::named("id");
     let list = ListFilter { policy, shape: Shape::Entities, owner_field, extent: Extent::List, is_nullable: false };
-    Ok(Permit { rule: None, then: Obligation::Filter(Box::new(list)) })
+    Ok(Permit { rule: None, obligation: Obligation::Filter(Box::new(list)) })
 }
 
 /// The request, with its edits, at `broker_url`.
-fn url_at_broker(request: AuthzRequest<'_>) -> Result<Url, Denial> {
+fn url_at_broker(broker: &Broker<'_>, request: AuthzRequest<'_>) -> Result<Url, Denial> {
     let segments = request.path.segments();
     let path: Vec<_> = segments.iter().skip(ngsi::ROOT.len()).map(|segment| path_segment(segment)).collect();
-    Broker::url(
-        &request.cx.authorizer.config,
-        &format!("{}{}", path.join("/"), request.cx.edited_request().query_for_call()),
-    )
+    broker.url(&format!("{}{}", path.join("/"), request.cx.edited_request().query_for_call()))
 }
 
 struct EntityPolicy {
-    authorizer: Rc<Authorizer>,
+    env: Rc<Environment>,
     principal: OwnedPrincipal,
     /// The list at the broker, where its entities must be looked up.
     url: Option<Url>,
@@ -83,7 +77,7 @@ impl ItemPolicy for EntityPolicy {
         if self.url.is_some() {
             return if self.shown.contains(&*id) { ItemAction::Keep } else { ItemAction::Defer };
         }
-        let is_shown = self.principal.borrow().with_rights(&self.authorizer, |rights| {
+        let is_shown = self.principal.borrow().with_rights(&self.env, |rights| {
             rights.may(Action::Read, &id, &Found::default()).is_some()
                 && matches!(self.contexts.stored_as(&id), StoredAs::Itself | StoredAs::Presumed)
         });
@@ -111,16 +105,16 @@ impl ItemPolicy for EntityPolicy {
 impl EntityPolicy {
     /// Those of `ids` that the caller may read.
     async fn allowed<'i>(&self, ids: &'i HashSet<String>, io: &HostIo) -> Result<Vec<&'i str>, Denial> {
-        let (authorizer, principal) = (&*self.authorizer, self.principal.borrow());
-        let broker = principal.broker(&authorizer.config);
-        let (open, mut allowed): (Vec<_>, Vec<_>) = principal.with_rights(authorizer, |rights| {
+        let (env, principal) = (&*self.env, self.principal.borrow());
+        let broker = principal.broker(env);
+        let (open, mut allowed): (Vec<_>, Vec<_>) = principal.with_rights(env, |rights| {
             let is_open = |id: &&str| rights.needs_look_up(RequiredRight::May(Action::Read), id);
             let is_possible = |id: &&str| is_open(id) || rights.may(Action::Read, id, &Found::default()).is_some();
             ids.iter().map(String::as_str).filter(is_possible).partition(is_open)
         })?;
         for look_up in broker.plan(open)? {
             let (ids, found) = (look_up.ids.clone(), broker.fetch(look_up, io).await?);
-            principal.with_rights(authorizer, |rights| {
+            principal.with_rights(env, |rights| {
                 allowed.extend(ids.into_iter().filter(|id| rights.may(Action::Read, id, &found).is_some()));
             })?;
         }
@@ -130,7 +124,7 @@ impl EntityPolicy {
     /// Those of the readable `ids` that stand for a readable entity, whatever the request's contexts define.
     async fn unmistakable<'i>(&self, ids: Vec<&'i str>, io: &HostIo) -> Result<HashSet<&'i str>, Denial> {
         let principal = self.principal.borrow();
-        let broker = principal.broker(&self.authorizer.config);
+        let broker = principal.broker(&self.env);
         let (mut sure, mut twins, mut presumed, mut doubtful) = (HashSet::new(), Vec::new(), Vec::new(), Vec::new());
         for id in ids {
             match self.contexts.stored_as(id) {

@@ -17,30 +17,23 @@ mod rights;
 mod tenancy;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "tools")]
 mod tools;
 
 use std::rc::Rc;
 
-pub use file::PolicyFile;
-pub use policy::StellioPolicy;
-use schemars::JsonSchema;
+use policy::StellioPolicy;
 use serde::Deserialize;
 use serde_json::json;
-pub use tools::StellioAdmin;
 
-use super::{Model, Policy};
-use crate::authorizer::config::Config;
-use crate::base::diagnostic::Diagnostics;
-use crate::base::http::{Response, Slashes, Url};
-use crate::base::task::Pending;
-use crate::base::yaml::Node;
-use crate::identity::Caller;
-use crate::sync::store::StoredRules;
-use crate::{Denial, Reason, RequestContext};
+use crate::authz::{AuthzRequest, Instance, Model, ModelInfo, RequestContext, Verdict};
+use crate::base::{Denial, Diagnostics, Node, Pending, Reason, Response, Slashes, Url};
+use crate::identity::{Caller, IssuerConfig};
 
 const MANAGEMENT: [&str; 3] = ["ngsi-ld", "v1", "auth"];
 
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct StellioConfig {
     /// Where entities' types and scopes are looked up, without `/ngsi-ld/v1`.
@@ -48,21 +41,30 @@ pub struct StellioConfig {
 }
 
 pub struct Stellio {
+    broker_url: Option<Url>,
     has_several_issuers: bool,
 }
 
-impl Stellio {
-    pub fn new(config: &Config) -> Self {
-        Self { has_several_issuers: config.issuers.len() > 1 }
-    }
-}
-
 impl Model for Stellio {
-    fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<Box<dyn Policy>> {
-        Some(Box::new(file::read(file, self.has_several_issuers, found)?))
+    const INFO: ModelInfo = ModelInfo { slashes: Slashes::InsideIds, ..ModelInfo::named("stellio") };
+
+    type Settings = StellioConfig;
+    type Policy = StellioPolicy;
+    type Records = index::StoredPermissions;
+
+    fn new(settings: StellioConfig, issuers: &[IssuerConfig]) -> Self {
+        Self { broker_url: settings.broker_url, has_several_issuers: issuers.len() > 1 }
     }
 
-    fn render(&self, denial: &Denial) -> Response {
+    fn urls(&self) -> Vec<Url> {
+        Vec::from_iter(self.broker_url.clone())
+    }
+
+    fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<StellioPolicy> {
+        file::read(file, self.has_several_issuers, found)
+    }
+
+    fn render(denial: &Denial) -> Response {
         let kind = match (denial.reason, denial.status()) {
             (Reason::UnknownTenant, _) => "NonexistentTenant",
             (Reason::AlreadyExists, _) => "AlreadyExists",
@@ -87,19 +89,20 @@ impl Model for Stellio {
         })
     }
 
-    fn checks_token_first(&self) -> bool {
-        true
+    fn decide<'a>(
+        instance: &'a Rc<Instance<Self>>,
+        policy: &'a StellioPolicy,
+        request: AuthzRequest<'a>,
+    ) -> Pending<'a, Verdict> {
+        Box::pin(async move {
+            policy.judge(instance, request).await.map_err(|denial| match (request.caller, denial.status()) {
+                (None, 403 | 404) => Denial::no_token().hint(denial.message),
+                _ => denial,
+            })
+        })
     }
 
-    fn slashes(&self) -> Slashes {
-        Slashes::InsideIds
-    }
-
-    fn stored_rules(&self) -> Option<Box<dyn StoredRules>> {
-        Some(Box::new(index::StoredPermissions::default()))
-    }
-
-    fn manages(&self, path: &[&str], _: Option<&dyn Policy>) -> bool {
+    fn manages(path: &[&str], _: Option<&StellioPolicy>) -> bool {
         path.starts_with(&MANAGEMENT)
     }
 }

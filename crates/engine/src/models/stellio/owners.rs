@@ -8,10 +8,8 @@ use serde_json::Value;
 use super::permission::Action;
 use super::rights::TenantPrincipal;
 use super::tenancy;
-use crate::authz::response::{ResponseFilter, UpstreamResponse};
-use crate::base::platform::Level;
-use crate::base::task::Pending;
-use crate::{Denial, Obligation, RequestContext, Time};
+use crate::authz::{Obligation, RequestContext, ResponseFilter, UpstreamResponse};
+use crate::base::{Denial, Level, Pending, Time};
 
 #[derive(Deserialize, Serialize)]
 pub(super) struct Report {
@@ -64,13 +62,11 @@ impl Recorder {
     }
 
     pub fn attach(self, cx: &RequestContext) -> Obligation {
-        if cx.authorizer.store.is_none() {
+        if cx.env.store.is_none() {
             return Obligation::Forward;
         }
         if tenancy::is_in_doubt(cx) {
-            cx.authorizer
-                .platform
-                .log(Level::Warn, "postern: no owner is recorded, as the broker may act in another tenant");
+            cx.env.platform.log(Level::Warn, "postern: no owner is recorded, as the broker may act in another tenant");
             return Obligation::Forward;
         }
         Obligation::Observe(Box::new(self))
@@ -81,7 +77,7 @@ impl Recorder {
     }
 
     fn report(mut self, cx: &RequestContext, status: u16, body: &[u8]) -> Option<Vec<u8>> {
-        let (needs_body, platform) = (self.needs_body(status), &cx.authorizer.platform);
+        let (needs_body, platform) = (self.needs_body(status), &cx.env.platform);
         let is_confirmed = match &mut self.event {
             Event::Erased { .. } => (200..300).contains(&status),
             Event::Created { .. } if !needs_body => status == 201,
@@ -104,16 +100,16 @@ impl Recorder {
     }
 
     async fn observe(self, response: &UpstreamResponse) {
-        let (cx, authorizer) = (&*response.cx, &response.cx.authorizer);
+        let (cx, env) = (&*response.cx, &response.cx.env);
         let (mut body, mut last) = (Vec::new(), Vec::new());
         // The last chunk waits, so that the client cannot act on the response before its owner holds.
-        while self.needs_body(response.status) && body.len() <= authorizer.config.limits.policy_bytes {
+        while self.needs_body(response.status) && body.len() <= env.limits.policy_bytes {
             let Some(chunk) = response.next_chunk().await else { break };
             body.extend_from_slice(&chunk);
             response.send(std::mem::replace(&mut last, chunk));
         }
-        match authorizer.store.as_ref().zip(self.report(cx, response.status, &body)) {
-            Some((store, report)) if authorizer.platform.capabilities().calls_during_responses => {
+        match env.store.as_ref().zip(self.report(cx, response.status, &body)) {
+            Some((store, report)) if env.platform.capabilities().calls_during_responses => {
                 store.report(report, &cx.io).await;
             }
             Some((store, report)) => store.report_later(report),
@@ -124,7 +120,7 @@ impl Recorder {
 }
 
 impl ResponseFilter for Recorder {
-    fn guard<'a>(self: Box<Self>, response: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>> {
+    fn run<'a>(self: Box<Self>, response: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>> {
         Box::pin(async move {
             self.observe(response).await;
             Ok(())

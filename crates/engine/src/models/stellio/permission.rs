@@ -2,12 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::contexts::Contexts;
-use crate::base::text::{Quoted, uuid_of};
+use crate::base::{Quoted, uuid_of};
 
 pub(super) const AUTHENTICATED: &str = "urn:ngsi-ld:Subject:authenticated";
 pub(super) const PUBLIC: &str = "urn:ngsi-ld:Subject:public";
@@ -19,7 +18,8 @@ pub(super) const NO_SCOPE: &str = "@none";
 const MAX_ID: usize = 1024;
 
 /// Each action includes those before it.
-#[derive(Clone, Copy, Debug, Deserialize, Eq, JsonSchema, Ord, PartialEq, PartialOrd, Serialize)]
+#[derive(Clone, Copy, Debug, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub(super) enum Action {
     Read,
@@ -28,9 +28,9 @@ pub(super) enum Action {
     Own,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema), schemars(rename = "Permission"))]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
-#[schemars(rename = "Permission")]
 pub(super) struct Draft {
     /// A URI that is unique in the tenant. Default: one made from the rest.
     id: Option<String>,
@@ -47,26 +47,28 @@ pub(super) struct Draft {
     #[serde(rename = "@context")]
     context: Option<OneOrMany>,
     /// Only a stored record has it.
-    #[schemars(skip)]
+    #[cfg_attr(feature = "tools", schemars(skip))]
     founder: Option<String>,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 enum Kind {
     Permission,
 }
 
 /// Either `id`, or at least one of `types` and `scopes`.
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema), schemars(rename = "Target"))]
 #[serde(deny_unknown_fields)]
-#[schemars(rename = "Target")]
 struct DraftTarget {
     id: Option<String>,
     types: Option<OneOrMany>,
     scopes: Option<OneOrMany>,
 }
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(untagged, expecting = "expected a string or a list of strings")]
 enum OneOrMany {
     One(String),
@@ -74,6 +76,7 @@ enum OneOrMany {
 }
 
 #[derive(Clone)]
+#[cfg_attr(not(feature = "tools"), expect(dead_code, reason = "the management API reads more than decisions do"))]
 pub(super) struct Permission {
     pub id: String,
     pub target: Target,
@@ -216,6 +219,7 @@ impl Permission {
     }
 
     /// The form in which it is stored.
+    #[cfg(feature = "tools")]
     pub fn to_record(&self) -> Value {
         let mut record = self.to_json();
         if let Some((members, founder)) = record.as_object_mut().zip(self.founder.clone()) {
@@ -225,6 +229,7 @@ impl Permission {
     }
 
     /// The form in which it is shown.
+    #[cfg(feature = "tools")]
     pub fn to_json(&self) -> Value {
         let members = [
             ("id", json!(self.id)),
@@ -280,6 +285,7 @@ impl Class {
     }
 
     /// Whether every entity of `other` is sure to be one of these.
+    #[cfg(feature = "tools")]
     pub fn covers(&self, other: &Self) -> bool {
         let includes = |own: &Option<Vec<String>>, other: &Option<Vec<String>>| {
             own.as_ref()

@@ -2,24 +2,21 @@
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::bodies::{self, Written};
 use super::check::{Check, Named};
 use super::contexts::Contexts;
 use super::file::Tenant;
 use super::fragments::{self, Update};
-use super::index::Assignment;
 use super::owners::Recorder;
 use super::permission::Action;
 use super::prefixes::{self, Among};
 use super::rights::{RequiredRight, TenantPrincipal};
-use super::{MANAGEMENT, list, tenancy};
-use crate::authz::admin;
-use crate::base::task::Pending;
-use crate::base::text::Quoted;
+use super::{MANAGEMENT, Stellio, list, tenancy};
+use crate::authz::{AuthzRequest, Instance, Permit, Verdict, relay};
+use crate::base::{Denial, Quoted, Reason};
 use crate::models::ngsi::{self, Batch, Operation, Query, ROOT, Temporal};
-use crate::models::{AuthzRequest, Policy};
-use crate::{Denial, Permit, Reason, Rule};
 
 const FOR_ADMINS: [&str; 6] =
     ["csourceRegistrations", "subscriptions", "csourceSubscriptions", "jsonldContexts", "entityMaps", "info"];
@@ -29,7 +26,7 @@ pub struct StellioPolicy {
     pub(super) allow_public_permission: bool,
     pub(super) allow_unknown_contexts: bool,
     pub(super) contexts: Contexts,
-    pub(super) tenants: BTreeMap<String, Rc<Tenant>>,
+    pub(super) tenants: BTreeMap<String, Arc<Tenant>>,
 }
 
 #[derive(Clone, Copy)]
@@ -46,11 +43,7 @@ enum Row<'a> {
 }
 
 impl StellioPolicy {
-    pub fn rules(&self) -> Vec<Rule> {
-        self.tenants.values().flat_map(|tenant| tenant.index.assignments()).map(Assignment::cite).collect()
-    }
-
-    async fn judge(&self, request: AuthzRequest<'_>) -> Result<Permit, Denial> {
+    pub(super) async fn judge(&self, instance: &Rc<Instance<Stellio>>, request: AuthzRequest<'_>) -> Verdict {
         let AuthzRequest { cx, caller, .. } = request;
         let segments = request.path.segments();
         let below_root = segments.strip_prefix(&ROOT);
@@ -59,10 +52,10 @@ impl StellioPolicy {
         if caller.is_none() && !(is_public && self.allow_public_permission) {
             return Err(Denial::no_token());
         }
-        let principal = TenantPrincipal::new(self, &cx.request, caller.map(Rc::as_ref))?;
+        let principal = TenantPrincipal::new(instance, self, &cx.request, caller.map(Rc::as_ref))?;
         cx.note(|| format!("in {} the subjects are {}", principal.tenant_name, Quoted(&principal.subjects.join(", "))));
         if segments.starts_with(&MANAGEMENT) {
-            return admin::relay(request).await;
+            return relay(request).await;
         }
         let row = row.ok_or_else(|| Reason::NoRule.because("no rule covers this method and path"))?;
         let may_record = match row {
@@ -81,8 +74,7 @@ impl StellioPolicy {
             let check = Check { cx, principal: &principal, required: RequiredRight::May(action), asks_for_all: false };
             let rule = check.run(&[Named { id, change: None }]).await?.rule;
             if !principal.is_admin {
-                let (contexts, broker) =
-                    (self.contexts.of(&cx.request.headers, None)?, principal.broker(&cx.authorizer.config));
+                let (contexts, broker) = (self.contexts.of(&cx.request.headers, None)?, principal.broker(&cx.env));
                 prefixes::check_in_path(id, contexts, among, &broker, cx).await?;
             }
             Ok::<_, Denial>(rule)
@@ -92,7 +84,7 @@ impl StellioPolicy {
             Row::Update(update) => Box::pin(fragments::decide(self, cx, &principal, update)).await.map(Permit::forward),
             Row::EraseHistory(id) => {
                 let rule = one(Action::Admin, id, Among::Histories).await?;
-                Ok(Permit { rule, then: Recorder::of_erasure(&principal, id).attach(request.cx) })
+                Ok(Permit { rule, obligation: Recorder::of_erasure(&principal, id).attach(request.cx) })
             }
             Row::Write(written, required) => {
                 Box::pin(bodies::decide_write(self, request, &principal, written, required)).await
@@ -100,17 +92,6 @@ impl StellioPolicy {
             Row::List(among) if !principal.is_admin => Box::pin(list::decide(self, request, &principal, among)).await,
             Row::List(_) | Row::AnyToken | Row::AdminOnly => Ok(Permit::forward(None)),
         }
-    }
-}
-
-impl Policy for StellioPolicy {
-    fn decide<'a>(&'a self, request: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
-        Box::pin(async move {
-            self.judge(request).await.map_err(|denial| match (request.caller, denial.status()) {
-                (None, 403 | 404) => Denial::no_token().hint(denial.message),
-                _ => denial,
-            })
-        })
     }
 }
 

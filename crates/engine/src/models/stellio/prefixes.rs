@@ -6,11 +6,9 @@
 use std::collections::HashSet;
 
 use super::broker::{Broker, MAX_IDS, groups, ids_in};
-use crate::base::http::Response;
-use crate::base::task::HostIo;
-use crate::base::text::{Quoted, path_segment};
+use crate::authz::RequestContext;
+use crate::base::{Denial, HostIo, Quoted, Reason, Response, path_segment};
 use crate::models::ngsi::{self, StoredAs, Trust, check_id};
-use crate::{Denial, Reason, RequestContext};
 
 /// Among which entities an id is to be unmistakable.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -77,8 +75,7 @@ impl Search<'_> {
     }
 
     async fn ask(self, group: &[&str], among: Among) -> Result<Option<Vec<String>>, Denial> {
-        let config = self.broker.config;
-        if self.is_presumed && config.stellio.broker_url.is_none() {
+        if self.is_presumed && self.broker.base.is_none() {
             return Ok(None);
         }
         let endings: Vec<_> = group.iter().map(|id| pattern_for(rest_of(id))).collect();
@@ -87,7 +84,7 @@ impl Search<'_> {
             Among::Live => "entities?",
             Among::Histories => "temporal/entities?timerel=after&timeAt=1970-01-01T00:00:00Z&lastN=1&",
         };
-        let url = Broker::url(config, &format!("{query}idPattern={pattern}&pick=id&local=true&limit={MAX_IDS}"))?;
+        let url = self.broker.url(&format!("{query}idPattern={pattern}&pick=id&local=true&limit={MAX_IDS}"))?;
         match self.io.call(self.broker.call(&url)).await {
             response @ (Ok(Response { status: 408 | 429 | 502.., .. }) | Err(_)) => ids_in(&url, response).map(Some),
             Ok(Response { status: 206 | 400..=499 | 501, .. }) => Ok(None),

@@ -3,26 +3,26 @@
 use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::broker::{Broker, Found, Presence};
 use super::change::Change;
 use super::file::{DEFAULT_TENANT, Tenant};
 use super::index::{Assignment, ClassAssignment, Held, Index, StoredPermissions};
-use super::permission::{AUTHENTICATED, Action, Class, EntityAttributes, PUBLIC};
-use super::{StellioPolicy, subject_of, tenancy};
-use crate::authorizer::config::Config;
-use crate::base::http::Request;
-use crate::base::text::Quoted;
+use super::permission::{AUTHENTICATED, Action, EntityAttributes, PUBLIC};
+use super::{Stellio, StellioPolicy, subject_of, tenancy};
+use crate::authz::{Environment, Instance};
+use crate::base::{Denial, Quoted, Reason, Request, Rule};
 use crate::identity::Caller;
-use crate::{Authorizer, Denial, Reason, Rule};
 
 const ADMIN_ROLE: &str = "stellio-admin";
 const CREATOR_ROLE: &str = "stellio-creator";
 
 /// A caller in the tenant that their request names.
 pub(super) struct TenantPrincipal<'a> {
+    instance: &'a Rc<Instance<Stellio>>,
     pub tenant_name: &'a str,
-    pub tenant: &'a Rc<Tenant>,
+    pub tenant: &'a Arc<Tenant>,
     /// Sorted, and each once.
     pub subjects: Rc<[Cow<'a, str>]>,
     pub is_admin: bool,
@@ -31,8 +31,9 @@ pub(super) struct TenantPrincipal<'a> {
 
 /// A [`TenantPrincipal`] that lasts until the end of the response.
 pub(super) struct OwnedPrincipal {
+    instance: Rc<Instance<Stellio>>,
     tenant_name: String,
-    tenant: Rc<Tenant>,
+    tenant: Arc<Tenant>,
     subjects: Rc<[Cow<'static, str>]>,
     is_admin: bool,
     is_creator: bool,
@@ -58,7 +59,12 @@ pub(super) struct Rights<'a> {
 }
 
 impl<'a> TenantPrincipal<'a> {
-    pub fn new(policy: &'a StellioPolicy, request: &'a Request, caller: Option<&'a Caller>) -> Result<Self, Denial> {
+    pub fn new(
+        instance: &'a Rc<Instance<Stellio>>,
+        policy: &'a StellioPolicy,
+        request: &'a Request,
+        caller: Option<&'a Caller>,
+    ) -> Result<Self, Denial> {
         let tenant_name = request.headers.sole(tenancy::HEADER)?.unwrap_or(DEFAULT_TENANT);
         let unknown = || Reason::UnknownTenant.because(format!("there is no such tenant: {}", Quoted(tenant_name)));
         let tenant = policy.tenants.get(tenant_name).ok_or_else(unknown)?;
@@ -74,13 +80,14 @@ impl<'a> TenantPrincipal<'a> {
         subjects.extend(own.chain([PUBLIC]).map(Cow::from));
         subjects.sort_unstable();
         subjects.dedup();
-        Ok(Self { tenant_name, tenant, subjects: subjects.into(), is_admin, is_creator })
+        Ok(Self { instance, tenant_name, tenant, subjects: subjects.into(), is_admin, is_creator })
     }
 
     pub fn to_owned(&self) -> OwnedPrincipal {
         let Self { is_admin, is_creator, .. } = *self;
         let subjects = self.subjects.iter().map(|subject| Cow::Owned(subject.to_string())).collect();
         OwnedPrincipal {
+            instance: self.instance.clone(),
             tenant_name: self.tenant_name.into(),
             tenant: self.tenant.clone(),
             subjects,
@@ -93,8 +100,8 @@ impl<'a> TenantPrincipal<'a> {
         self.subjects.binary_search_by(|own| (**own).cmp(subject)).is_ok()
     }
 
-    pub fn broker<'b>(&'b self, config: &'b Config) -> Broker<'b> {
-        Broker { config, tenant: self.tenant_name }
+    pub fn broker<'b>(&'b self, env: &'b Environment) -> Broker<'b> {
+        self.instance.model.broker(env, self.tenant_name)
     }
 
     pub fn rights(&'a self, stored: Option<&'a StoredPermissions>) -> Rights<'a> {
@@ -102,16 +109,15 @@ impl<'a> TenantPrincipal<'a> {
     }
 
     /// The rights in a filter. They may change at any `await`, so they are only lent.
-    pub fn with_rights<T>(&self, authorizer: &Authorizer, read: impl FnOnce(&Rights<'_>) -> T) -> Result<T, Denial> {
-        let stored = authorizer.store.as_ref().map(|store| store.rules::<StoredPermissions>()).transpose()?;
-        Ok(read(&self.rights(stored.as_deref())))
+    pub fn with_rights<T>(&self, env: &Environment, read: impl FnOnce(&Rights<'_>) -> T) -> Result<T, Denial> {
+        Ok(read(&self.rights(self.instance.stored(env)?.as_deref())))
     }
 }
 
 impl OwnedPrincipal {
     pub fn borrow(&self) -> TenantPrincipal<'_> {
-        let Self { ref tenant_name, ref tenant, ref subjects, is_admin, is_creator } = *self;
-        TenantPrincipal { tenant_name, tenant, subjects: subjects.clone(), is_admin, is_creator }
+        let Self { ref instance, ref tenant_name, ref tenant, ref subjects, is_admin, is_creator } = *self;
+        TenantPrincipal { instance, tenant_name, tenant, subjects: subjects.clone(), is_admin, is_creator }
     }
 }
 
@@ -192,7 +198,8 @@ impl<'a> Rights<'a> {
     }
 
     /// The permissions by which the caller administers `target`.
-    pub fn covering(&self, target: &Class) -> impl Iterator<Item = &ClassAssignment> {
+    #[cfg(feature = "tools")]
+    pub fn covering(&self, target: &super::permission::Class) -> impl Iterator<Item = &ClassAssignment> {
         self.classes(Action::Admin, target.scopes.iter().flatten().take(1)).filter(|it| it.class.covers(target))
     }
 

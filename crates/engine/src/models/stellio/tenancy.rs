@@ -1,8 +1,8 @@
 //! Sees to it that the broker acts in the tenant that was judged.
 
 use super::file::DEFAULT_TENANT;
-use crate::base::http::{Request, same_header};
-use crate::{Denial, Reason, RequestContext};
+use crate::authz::RequestContext;
+use crate::base::{Denial, Reason, Request, same_header};
 
 pub(super) const HEADER: &str = "ngsild-tenant";
 
@@ -15,9 +15,9 @@ pub(super) fn remove_headers(cx: &RequestContext, may_record: bool) -> Result<()
     if !names_default(&cx.request) {
         return Ok(());
     }
-    if cx.authorizer.platform.capabilities().removes_headers {
+    if cx.env.platform.capabilities().removes_headers {
         cx.remove_header(HEADER);
-    } else if may_record && cx.authorizer.store.is_some() {
+    } else if may_record && cx.env.store.is_some() {
         return Err(Reason::AmbiguousHeader.because("for the default tenant, send this without `NGSILD-Tenant`"));
     }
     Ok(())

@@ -2,16 +2,15 @@ use serde_json::{Value, json};
 
 use super::index::StoredPermissions;
 use super::permission::{Action, Class, EntityAttributes, id_from};
-use crate::base::http::{Request, Response};
-use crate::base::task::Call;
-use crate::sync::store::StoredRules;
-use crate::testing::{Rig, faults, merged, request, token};
+use crate::base::{Call, Request, Response};
+use crate::sync::StoredRules;
+use crate::testing::{Fixture, errors_in, merged, request, token};
 
 const KNOWN: &str = "https://example.org/known";
 
-fn rig(policy: Value) -> Rig {
+fn fixture(policy: Value) -> Fixture {
     let policy = merged(json!({ "contexts": { KNOWN: {} } }), policy).to_string();
-    Rig::new(
+    Fixture::new(
         json!({ "policy": { "model": "stellio", "inline": policy }, "stellio": { "broker_url": "http://broker" } }),
     )
 }
@@ -25,8 +24,8 @@ fn as_holder_of(role: &str, line: &str) -> Request {
     )
 }
 
-fn status(rig: &Rig, request: Request, body: &str) -> u16 {
-    rig.decide(request, body.as_bytes()).map_or_else(|denial| denial.status(), |_| 200)
+fn status(fixture: &Fixture, request: Request, body: &str) -> u16 {
+    fixture.decide(request, body.as_bytes()).map_or_else(|denial| denial.status(), |_| 200)
 }
 
 #[test]
@@ -55,21 +54,21 @@ fn a_class_covers_another_exactly_when_it_holds_all_its_entities() {
 #[test]
 fn two_permissions_never_combine() {
     let permission = |types: &str, scopes: &str| json!({ "target": { "types": types, "scopes": scopes }, "assignee": "r", "action": "read" });
-    let rig = rig(json!({ "permissions": [permission("A", "/x"), permission("B", "/y")] }));
+    let fixture = fixture(json!({ "permissions": [permission("A", "/x"), permission("B", "/y")] }));
     for (kind, scope, want) in [("A", "/x", 200), ("A", "/y", 403)] {
         let broker = |_: &Call| Response::json(200, &json!({ "id": "urn:e", "type": kind, "scope": scope }));
-        assert_eq!(rig.status(as_holder_of("r", "GET /entities/urn:e"), &broker), want);
+        assert_eq!(fixture.status(as_holder_of("r", "GET /entities/urn:e"), &broker), want);
     }
 }
 
 #[test]
 fn a_body_that_names_entities_takes_only_known_contexts() {
-    let create = |link: &str, more: Value, rig: &Rig| {
+    let create = |link: &str, more: Value, fixture: &Fixture| {
         let mut request = as_holder_of("stellio-creator", "POST /entities");
         (!link.is_empty()).then(|| request.headers.push("link", link));
-        status(rig, request, &merged(json!({ "id": "urn:e" }), more).to_string())
+        status(fixture, request, &merged(json!({ "id": "urn:e" }), more).to_string())
     };
-    let (strict, lenient) = (rig(json!({})), rig(json!({ "allow_unknown_contexts": true })));
+    let (strict, lenient) = (fixture(json!({})), fixture(json!({ "allow_unknown_contexts": true })));
     assert_eq!(
         create(&format!("<{KNOWN}>; rel=a"), json!({ "@context": [KNOWN], "a": { "@context": KNOWN } }), &strict),
         200
@@ -94,13 +93,13 @@ fn a_body_that_names_entities_takes_only_known_contexts() {
 #[test]
 fn unknown_contexts_are_not_trusted_where_they_show_that_they_define_urn() {
     let body = json!({ "id": "urn:e", "@context": { "urn": "x:" } }).to_string();
-    let rig = rig(json!({ "allow_unknown_contexts": true }));
-    assert_eq!(status(&rig, as_holder_of("stellio-creator", "POST /entities"), &body), 403);
+    let fixture = fixture(json!({ "allow_unknown_contexts": true }));
+    assert_eq!(status(&fixture, as_holder_of("stellio-creator", "POST /entities"), &body), 403);
 }
 
 #[test]
 fn what_a_broker_could_read_differently_is_refused() {
-    let rig = rig(json!({}));
+    let fixture = fixture(json!({}));
     for (line, body, want) in [
         ("GET /entities?type=A&join=@none", "", 200),
         ("GET /entities?type=A&join=@none&%6Aoin=flat", "", 403),
@@ -115,43 +114,44 @@ fn what_a_broker_could_read_differently_is_refused() {
         ("HEAD /entities", "", 403),
         ("GET /auth/permissions", "", 501),
     ] {
-        assert_eq!(status(&rig, as_holder_of("stellio-creator", line), body), want, "{line} {body}");
+        assert_eq!(status(&fixture, as_holder_of("stellio-creator", line), body), want, "{line} {body}");
     }
     for name in ["ngsild-tenant", "ngsild_tenant"] {
         let mut request = as_holder_of("stellio-admin", "GET /types");
         request.headers.push("ngsild-tenant", "urn:ngsi-ld:tenant:default");
         request.headers.push(name, "b");
-        assert_eq!(status(&rig, request, ""), 400);
+        assert_eq!(status(&fixture, request, ""), 400);
     }
-    assert_eq!(status(&rig, request("GET", "/ngsi-ld/v1/types", Some(&token(1, json!({})))), ""), 401);
+    assert_eq!(status(&fixture, request("GET", "/ngsi-ld/v1/types", Some(&token(1, json!({})))), ""), 401);
 }
 
 #[test]
 fn a_host_that_cannot_remove_the_default_tenants_name_creates_nothing_under_it() {
     let store = json!({ "url": "http://store", "credential": "a-credential-for-tests" });
-    let rig = Rig::new(
+    let fixture = Fixture::new(
         json!({ "policy": { "model": "stellio", "inline": "{}" }, "stellio": { "broker_url": "http://broker" }, "store": store }),
     );
     let page = json!({ "fresh": true, "complete": true, "sequence": 0, "cursor": "c", "changes": [] });
-    rig.tick(&|_| Response::json(200, &page));
-    rig.platform.capabilities.update(|all| crate::base::platform::Capabilities { removes_headers: false, ..all });
+    fixture.tick(&|_| Response::json(200, &page));
+    fixture.platform.capabilities.update(|all| crate::base::Capabilities { removes_headers: false, ..all });
     for (line, want) in
         [("GET /entities/urn:a", 200), ("POST /entities", 400), ("DELETE /temporal/entities/urn:a", 400)]
     {
         let mut request = as_holder_of("stellio-admin", line);
         request.headers.push("ngsild-tenant", "urn:ngsi-ld:tenant:default");
-        assert_eq!(status(&rig, request, r#"{"id":"urn:a"}"#), want, "{line}");
+        assert_eq!(status(&fixture, request, r#"{"id":"urn:a"}"#), want, "{line}");
     }
 }
 
 #[test]
 fn a_refused_batch_names_its_first_ten_ids() {
-    let (rig, ids) = (rig(json!({})), (0..12).map(|number| format!("urn:e:{number}")).collect::<Vec<_>>());
-    let denial = rig
+    let (fixture, ids) = (fixture(json!({})), (0..12).map(|number| format!("urn:e:{number}")).collect::<Vec<_>>());
+    let denial = fixture
         .decide(as_holder_of("r", "POST /entityOperations/delete"), json!(ids).to_string().as_bytes())
         .err()
         .unwrap();
-    let detail = serde_json::from_slice::<Value>(&rig.authorizer.reply(&denial).body).unwrap()["detail"].to_string();
+    let detail =
+        serde_json::from_slice::<Value>(&fixture.authorizer.reply(&denial).body).unwrap()["detail"].to_string();
     assert!(detail.contains("urn:e:9") && !detail.contains("urn:e:10"), "{detail}");
 }
 
@@ -171,11 +171,12 @@ fn a_permission_that_breaks_a_rule_refuses_the_file() {
         (json!({ "@context": "https://unknown" }), "not in `contexts`"),
     ] {
         let first = merged(good.clone(), json!({ "id": "urn:first" }));
-        let found = faults("stellio", &format!("permissions:\n- {first}\n- {}", merged(good.clone(), changes.clone())));
+        let found =
+            errors_in("stellio", &format!("permissions:\n- {first}\n- {}", merged(good.clone(), changes.clone())));
         assert!(found.starts_with("line 3") && found.contains(cause), "{changes}: {found}");
     }
-    assert!(faults("stellio", "issuer:").contains("`issuer` is empty"));
-    assert!(faults("stellio", "tenants: { 'urn:ngsi-ld:tenant:default': {} }").contains("further tenant"));
+    assert!(errors_in("stellio", "issuer:").contains("`issuer` is empty"));
+    assert!(errors_in("stellio", "tenants: { 'urn:ngsi-ld:tenant:default': {} }").contains("further tenant"));
 }
 
 #[test]
@@ -204,7 +205,7 @@ fn records_of_the_last_release_open_under_their_keys() {
     assert_eq!((read.to_json(), read.founder.as_deref()), (record, Some("eve")));
     // Its id is one that requests may no longer name.
     let odd = json!({ "id": "urn:p", "target": { "id": "urn:x:1,5" }, "assignee": "eve", "action": "own" });
-    assert_eq!(StoredPermissions::default().apply("permission t urn:p", Some(&odd.to_string())), Ok(()));
+    StoredPermissions::default().apply("permission t urn:p", Some(&odd.to_string())).unwrap();
 }
 
 #[test]
@@ -234,14 +235,17 @@ fn the_index_by_scope_finds_what_a_search_of_all_permissions_finds() {
 
 #[test]
 fn a_listed_context_may_not_define_a_scheme() {
-    assert!(faults("stellio", "contexts: { 'https://c': { urn: 'https://x/' } }").contains("one id read as another"));
+    assert!(
+        errors_in("stellio", "contexts: { 'https://c': { urn: 'https://x/' } }").contains("one id read as another")
+    );
 }
 
 #[test]
 fn an_integer_among_the_claims_is_a_subject() {
-    let rig = rig(json!({ "permissions": [{ "target": { "id": "urn:e" }, "assignee": "7", "action": "read" }] }));
+    let fixture =
+        fixture(json!({ "permissions": [{ "target": { "id": "urn:e" }, "assignee": "7", "action": "read" }] }));
     let get = |groups| {
         request("GET", "/ngsi-ld/v1/entities/urn:e", Some(&token(1, json!({ "sub": "u", "groups_uuids": groups }))))
     };
-    assert_eq!([[7], [8]].map(|groups| rig.plain_status(get(groups))), [200, 403]);
+    assert_eq!([[7], [8]].map(|groups| fixture.plain_status(get(groups))), [200, 403]);
 }

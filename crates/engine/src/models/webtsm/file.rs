@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
 
@@ -10,16 +9,13 @@ use super::WebTsmPolicy;
 use super::entry::Entry;
 use super::operation::Operation;
 use super::policy::Repository;
-use crate::authorizer::config::Prefix;
-use crate::base::diagnostic::{Diagnostic, Diagnostics};
-use crate::base::http::CleanPath;
-use crate::base::text::{Quoted, uuid_of};
-use crate::base::yaml::{self, Node};
+use crate::base::{CleanPath, Diagnostic, Diagnostics, Node, Prefix, Quoted, uuid_of, yaml};
 
 const DEFAULT_READS: [&str; 3] = ["/", "/repositories", "/attributetypes"];
 
 /// Settings and rules of the `webtsm` model.
-#[derive(Default, Deserialize, JsonSchema)]
+#[derive(Default, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct PolicyFile {
     /// The prefix under which the service lives.
@@ -35,7 +31,8 @@ pub struct PolicyFile {
     repositories: BTreeMap<String, Vec<Entry>>,
 }
 
-#[derive(Clone, Copy, Default, Deserialize, Eq, JsonSchema, PartialEq)]
+#[derive(Clone, Copy, Default, Deserialize, Eq, PartialEq)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub(super) enum WhenNoRules {
     #[default]

@@ -5,11 +5,11 @@ use std::rc::Rc;
 
 use super::entry::{Holdings, Right, Triple};
 use super::stored::{Record, split_key};
-use crate::sync::store::StoredRules;
+use crate::sync::{RecordError, StoredRules};
 
 /// By repository, in lower case.
 #[derive(Default)]
-pub(super) struct Index(BTreeMap<String, RepositoryRights>);
+pub struct Index(BTreeMap<String, RepositoryRights>);
 
 /// What one repository's entries give.
 #[derive(Default)]
@@ -28,7 +28,7 @@ struct Tally {
 
 impl Index {
     /// `None` for a repository without entries.
-    pub fn of(&self, repository: &str) -> Option<&RepositoryRights> {
+    pub(super) fn of(&self, repository: &str) -> Option<&RepositoryRights> {
         self.0.get(repository)
     }
 }
@@ -72,7 +72,7 @@ impl RepositoryRights {
 }
 
 impl StoredRules for Index {
-    fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String> {
+    fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), RecordError> {
         let (repository, id) = split_key(key)?;
         let rights = self.0.entry(repository.clone()).or_default();
         rights.remove(id);
@@ -83,7 +83,7 @@ impl StoredRules for Index {
             return Ok(());
         };
         let record = Record::read(id, value);
-        let outcome = record.as_ref().map(drop).map_err(String::clone);
+        let outcome = record.as_ref().map(drop).map_err(|error| RecordError::from(*error));
         rights.insert(id, record.ok());
         outcome
     }

@@ -8,20 +8,17 @@ mod policy;
 mod stored;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "tools")]
 mod tools;
 
-pub use file::PolicyFile;
-pub use policy::WebTsmPolicy;
-use serde_json::json;
-pub use tools::WebTsmAdmin;
+use std::rc::Rc;
 
-use super::{Model, Policy, concrete};
-use crate::Denial;
-use crate::authorizer::config::Config;
-use crate::base::diagnostic::Diagnostics;
-use crate::base::http::Response;
-use crate::base::yaml::Node;
-use crate::sync::store::StoredRules;
+use policy::WebTsmPolicy;
+use serde_json::json;
+
+use crate::authz::{AuthzRequest, Instance, Model, ModelInfo, Verdict};
+use crate::base::{Denial, Diagnostics, Node, Pending, Response};
+use crate::identity::IssuerConfig;
 
 const MANAGEMENT: [&str; 2] = ["authorization", "repositories"];
 
@@ -29,33 +26,37 @@ pub struct WebTsm {
     issuers: Vec<String>,
 }
 
-impl WebTsm {
-    pub fn new(config: &Config) -> Self {
-        Self { issuers: config.issuers.iter().map(|issuer| issuer.issuer.clone()).collect() }
-    }
-}
-
 impl Model for WebTsm {
-    fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<Box<dyn Policy>> {
-        Some(Box::new(file::read(file, &self.issuers, found)?))
+    const INFO: ModelInfo = ModelInfo::named("webtsm");
+
+    type Settings = ();
+    type Policy = WebTsmPolicy;
+    type Records = index::Index;
+
+    fn new((): (), issuers: &[IssuerConfig]) -> Self {
+        Self { issuers: issuers.iter().map(|issuer| issuer.issuer.clone()).collect() }
     }
 
-    fn render(&self, denial: &Denial) -> Response {
+    fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<WebTsmPolicy> {
+        file::read(file, &self.issuers, found)
+    }
+
+    fn render(denial: &Denial) -> Response {
         let title = ::http::StatusCode::from_u16(denial.status()).ok().and_then(|status| status.canonical_reason());
         let problem = json!({ "title": title, "status": denial.status(), "detail": denial.message });
         Response::new(denial.status(), "application/problem+json", problem.to_string())
     }
 
-    fn checks_token_first(&self) -> bool {
-        true
+    fn decide<'a>(
+        instance: &'a Rc<Instance<Self>>,
+        policy: &'a WebTsmPolicy,
+        request: AuthzRequest<'a>,
+    ) -> Pending<'a, Verdict> {
+        Box::pin(policy.authorize(instance, request))
     }
 
-    fn stored_rules(&self) -> Option<Box<dyn StoredRules>> {
-        Some(Box::new(index::Index::default()))
-    }
-
-    fn manages(&self, path: &[&str], policy: Option<&dyn Policy>) -> bool {
-        match policy.and_then(concrete::<WebTsmPolicy>) {
+    fn manages(path: &[&str], policy: Option<&WebTsmPolicy>) -> bool {
+        match policy {
             Some(policy) => policy.below_base(path).is_ok_and(|path| below(&MANAGEMENT, path).is_some()),
             // Until a policy has come, any `base_path` is possible.
             None => path.windows(MANAGEMENT.len()).any(|pair| below(&MANAGEMENT, pair).is_some()),

@@ -1,14 +1,12 @@
 //! The rights that a request in a repository needs: by its method, unless `operations` says otherwise.
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::entry::Right;
-use crate::base::http::{Method, PathTemplate};
-use crate::base::text::Quoted;
-use crate::{Denial, Reason};
+use crate::base::{Denial, Method, PathTemplate, Quoted, Reason};
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub(super) struct Operation {
     /// One for `GET` also holds for `HEAD`.

@@ -1,24 +1,19 @@
 //! Decides a request from the entries of its repository.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use serde_json::Value;
 
 use super::entry::{Entry, Holdings, Right, Triple};
 use super::file::WhenNoRules;
-use super::index::Index;
 use super::operation::{Operation, rights_for};
-use super::{MANAGEMENT, below};
-use crate::authz::admin;
-use crate::base::http::spelling::decoded_again;
-use crate::base::http::{CleanPath, Response};
-use crate::base::task::Pending;
-use crate::base::text::Quoted;
+use super::{MANAGEMENT, WebTsm, below};
+use crate::authz::{AuthzRequest, Instance, Obligation, Permit, Verdict, relay};
+use crate::base::{CleanPath, Denial, Quoted, Reason, Response, Rule, decoded_again};
 use crate::identity::{self, Caller};
-use crate::models::{AuthzRequest, Policy};
-use crate::{Denial, Obligation, Permit, Reason, Rule};
 
+#[cfg_attr(not(feature = "tools"), expect(dead_code, reason = "the management API reads more than decisions do"))]
 pub struct WebTsmPolicy {
     pub(super) base_path: CleanPath,
     pub(super) when_no_rules: WhenNoRules,
@@ -30,33 +25,21 @@ pub struct WebTsmPolicy {
 }
 
 pub(super) struct Repository {
-    pub name: Rc<str>,
+    pub name: Arc<str>,
     /// Each with its line.
     pub entries: Vec<(Entry, u32)>,
 }
 
 impl WebTsmPolicy {
-    /// The file's entries that permit something.
-    pub fn rules(&self) -> Vec<Rule> {
-        let permits = |entry: &Entry| Right::ALL.iter().any(|it| entry.permits(*it));
-        let rules = self.repositories.values().flat_map(|Repository { name, entries }| {
-            entries
-                .iter()
-                .filter(|(entry, _)| permits(entry))
-                .map(|(entry, line)| cite(name, &entry.claim, Some(*line)))
-        });
-        rules.collect()
-    }
-
     pub(super) fn below_base<'s, 'a>(&self, path: &'s [&'a str]) -> Result<&'s [&'a str], Denial> {
         self.base_path.strip_from(path, str::eq_ignore_ascii_case)
     }
 
-    async fn authorize(&self, authz: AuthzRequest<'_>) -> Result<Permit, Denial> {
+    pub(super) async fn authorize(&self, instance: &Instance<WebTsm>, authz: AuthzRequest<'_>) -> Verdict {
         let (caller, segments) = (authz.caller.ok_or_else(Denial::no_token)?, authz.path.segments());
         let (method, path) = (authz.cx.request.method.as_str(), self.below_base(&segments)?);
         if below(&MANAGEMENT, path).is_some() {
-            return admin::relay(authz).await;
+            return relay(authz).await;
         }
         if let Some([name, rest @ ..]) = below(&["repositories"], path) {
             if decoded_again(name).is_some() {
@@ -65,13 +48,13 @@ impl WebTsmPolicy {
             let mut rule = None;
             for right in rights_for(&self.operations, method, rest)? {
                 authz.cx.note(|| format!("this needs {right:?} in the repository {}", Quoted(name)));
-                rule = rule.or(self.check(authz, caller, name, right)?);
+                rule = rule.or(self.check(instance, authz, caller, name, right)?);
             }
             return Ok(Permit::forward(rule));
         }
         let is_exactly = |words: &[&str]| below(words, path).is_some_and(<[_]>::is_empty);
         if method == "GET" && is_exactly(&["auth", "current-id"]) {
-            return Ok(Permit { rule: None, then: Obligation::Reply(payload(authz, caller)) });
+            return Ok(Permit { rule: None, obligation: Obligation::Reply(payload(authz, caller)) });
         }
         if matches!(method, "GET" | "HEAD") && self.authenticated_reads.iter().any(|open| is_exactly(&open.segments()))
         {
@@ -83,6 +66,7 @@ impl WebTsmPolicy {
 
     fn check(
         &self,
+        instance: &Instance<WebTsm>,
         authz: AuthzRequest<'_>,
         caller: &Caller,
         name: &str,
@@ -103,7 +87,7 @@ impl WebTsmPolicy {
         {
             return Ok(Some(rule));
         }
-        let stored = authz.cx.authorizer.store.as_ref().map(|store| store.rules::<Index>()).transpose()?;
+        let stored = instance.stored(&authz.cx.env)?;
         let stored_rights = stored.as_ref().and_then(|index| index.of(&key));
         let mut applying = stored_rights.into_iter().flat_map(|rights| rights.applying(&held, right));
         if let Some(rule) = applying.find_map(|(claim, has_right)| allowing(claim, has_right, None)) {
@@ -123,22 +107,16 @@ impl WebTsmPolicy {
     }
 }
 
-impl Policy for WebTsmPolicy {
-    fn decide<'a>(&'a self, authz: AuthzRequest<'a>) -> Pending<'a, Result<Permit, Denial>> {
-        Box::pin(self.authorize(authz))
-    }
-}
-
-fn cite(repository: &str, claim: &Triple, line: Option<u32>) -> Rule {
+pub(super) fn cite(repository: &str, claim: &Triple, line: Option<u32>) -> Rule {
     Rule { role: repository.into(), name: claim.to_string().into(), line }
 }
 
 /// The token's payload byte for byte, or the claims where they came without a token.
 fn payload(authz: AuthzRequest<'_>, caller: &Caller) -> Response {
-    let config = &authz.cx.authorizer.config;
-    let token = identity::find(&authz.cx.request, &config.token).ok().flatten();
+    let env = &authz.cx.env;
+    let token = identity::find(&authz.cx.request, &env.token).ok().flatten();
     let signed =
-        token.and_then(|found| identity::decode(&found.token, &config.limits).map(|(jws, _)| jws.payload).ok());
+        token.and_then(|found| identity::decode_token(&found.token, &env.limits).map(|(jws, _)| jws.payload).ok());
     let body = signed.unwrap_or_else(|| Value::Object(caller.claims.clone()).to_string().into());
     let mut response = Response::new(200, "application/json", body);
     response.headers.push("cache-control", "no-store");

@@ -15,14 +15,14 @@ pub(super) struct Record {
 }
 
 impl Record {
-    pub fn read(id: &str, text: &str) -> Result<Self, String> {
+    pub fn read(id: &str, text: &str) -> Result<Self, &'static str> {
         let record = serde_json::from_str::<Self>(text).ok().filter(|it| it.entry.id == id && !it.entry.has_blank());
-        record.ok_or_else(|| "it is no WebTSM entry".into())
+        record.ok_or("it is no WebTSM entry")
     }
 }
 
 /// The repository in lower case, and the ID.
-pub(super) fn split_key(key: &str) -> Result<(String, &str), String> {
+pub(super) fn split_key(key: &str) -> Result<(String, &str), &'static str> {
     let (repository, id) = key.rsplit_once('/').ok_or("its key names no repository")?;
     Ok((repository.to_ascii_lowercase(), id))
 }

@@ -2,9 +2,10 @@ use serde_json::{Value, json};
 
 use super::entry::{Holdings, Right};
 use super::index::Index;
+use crate::authz::Obligation;
 use crate::identity::{Caller, ClaimRules};
-use crate::sync::store::StoredRules;
-use crate::testing::{ISSUER, Rig, faults, request, token};
+use crate::sync::StoredRules;
+use crate::testing::{Fixture, ISSUER, errors_in, request, token};
 
 fn entry(kind: &str, value: &str) -> Value {
     let triple = |kind: &str, value: &str| json!({ "iss": ISSUER, "type": kind, "value": value });
@@ -12,19 +13,19 @@ fn entry(kind: &str, value: &str) -> Value {
 }
 
 fn status(policy: Value, claims: Value, line: &str) -> u16 {
-    let rig = Rig::new(json!({ "policy": { "model": "webtsm", "inline": policy.to_string() } }));
+    let fixture = Fixture::new(json!({ "policy": { "model": "webtsm", "inline": policy.to_string() } }));
     let (method, target) = line.split_once(' ').unwrap();
-    rig.plain_status(request(method, target, Some(&token(1, claims))))
+    fixture.plain_status(request(method, target, Some(&token(1, claims))))
 }
 
 #[test]
 fn current_id_returns_the_payload_byte_for_byte() {
-    let rig = Rig::new(json!({ "policy": { "model": "webtsm", "inline": "repositories: {}" } }));
+    let fixture = Fixture::new(json!({ "policy": { "model": "webtsm", "inline": "repositories: {}" } }));
     let payload = format!("{{ \"n\": 1.50,\n\"sub\": 7, \"iss\": \"{ISSUER}\", \"aud\": \"hub\", \"exp\": 2e9 }}");
     let token = crate::testing::key(1).sign(json!({}), payload.as_bytes()).unwrap();
     for _uncached_then_cached in 0..2 {
-        let permit = rig.decide(request("GET", "/auth/current-id", Some(&token)), b"").unwrap();
-        assert!(matches!(permit.then, crate::Obligation::Reply(reply) if reply.body == payload.as_bytes()));
+        let permit = fixture.decide(request("GET", "/auth/current-id", Some(&token)), b"").unwrap();
+        assert!(matches!(permit.obligation, Obligation::Reply(reply) if reply.body == payload.as_bytes()));
     }
 }
 
@@ -146,6 +147,6 @@ fn an_invalid_file_is_refused_with_its_line() {
         ("authenticated_reads:", "is empty"),
         ("operations: [{ method: POST, path: /a, needs: read }]", "did you mean `Read`"),
     ] {
-        assert!(faults("webtsm", text).contains(cause), "{text}: {}", faults("webtsm", text));
+        assert!(errors_in("webtsm", text).contains(cause), "{text}: {}", errors_in("webtsm", text));
     }
 }

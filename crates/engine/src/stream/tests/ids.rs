@@ -1,5 +1,6 @@
 use super::limits;
-use crate::base::json::{JsonError, OwnerField, id_of};
+use crate::base::OwnerField;
+use crate::base::json::{JsonError, id_of};
 use crate::stream::{Item, ItemAction, ItemFilter, Shape, published_items};
 
 #[test]

@@ -6,10 +6,9 @@ use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
 use super::{keep_p1, limits, reference};
-use crate::Denial;
+use crate::base::json::JsonError;
 use crate::base::json::random::{self, list};
-use crate::base::json::{JsonError, OwnerField};
-use crate::base::task::{HostIo, Pending};
+use crate::base::{Denial, HostIo, OwnerField, Pending};
 use crate::stream::{Item, ItemAction, ItemFilter, ItemPolicy, Shape, Tally};
 
 const SHAPES: [Shape; 3] = [Shape::Plain, Shape::GeoJson, Shape::GeoJsonOrPlain];

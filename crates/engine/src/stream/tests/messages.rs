@@ -2,8 +2,8 @@ use fastrand::Rng;
 use serde_json::{Value, json};
 
 use super::{keep_p1, limits, reference};
-use crate::base::json::random;
-use crate::base::json::{JsonError, OwnerField};
+use crate::base::OwnerField;
+use crate::base::json::{JsonError, random};
 use crate::stream::{Envelope, Item, ItemAction, ItemPolicy, MessageFilter, MessagePolicy, PayloadAction, Shape};
 
 const HEAD: &str = r#""event":"message","topic":"plain","subscription_id":1"#;

@@ -4,7 +4,7 @@ mod messages;
 
 use serde_json::{Value, json};
 
-use crate::base::json::Owner;
+use crate::base::Owner;
 use crate::stream::{Item, ItemAction, ItemLimits, Shape};
 
 fn limits(bytes: usize, depth: usize) -> ItemLimits {

@@ -18,11 +18,7 @@ pub use registry::{Origin, Registry};
 pub use shared::SharedValue;
 use state::{Document, PollState, Rejected};
 
-use crate::base::http::{Response, Url};
-use crate::base::platform::Level;
-use crate::base::task::{CallError, HostIo, Pending, Task, TaskState};
-use crate::base::text::{Escaped, digest};
-use crate::{Platform, Time};
+use crate::base::{CallError, Escaped, HostIo, Level, Pending, Platform, Response, Task, TaskState, Time, Url, digest};
 
 /// Anyone can invent key ids, so their demands must not become fetches one for one.
 const SECONDS_BETWEEN_DEMANDS: f64 = 10.0;
@@ -43,7 +39,7 @@ pub trait Source {
     /// `None` means that the document has not changed.
     fn download<'a>(&'a self, attempt: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, SourceError>>;
 
-    /// Puts the document in force in this worker, or changes nothing and says why not.
+    /// Activates the document in this worker, or changes nothing and says why not.
     fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, SourceError>;
 
     /// Drops what this source keeps in shared memory beside its document, since a newer copy is known.
@@ -53,7 +49,7 @@ pub trait Source {
 #[derive(Eq, PartialEq)]
 pub enum Installed {
     Newly,
-    /// Its bytes differ, but what it says is in force, so other workers need not hear of it.
+    /// Its bytes differ, but what it says is active, so other workers need not hear of it.
     Already,
 }
 
@@ -90,7 +86,7 @@ pub struct Poller {
     /// Counts the documents that all pollers of the resource have published.
     publications: SharedValue<u64>,
     publications_seen: Cell<u64>,
-    /// The generation of the document in force in this worker.
+    /// The generation of the active document in this worker.
     generation: Cell<u64>,
     jitter: RefCell<fastrand::Rng>,
     platform: Rc<dyn Platform>,
@@ -164,7 +160,7 @@ impl Poller {
 
     /// Has the document fetched now, unless that was demanded a moment ago, and waits for it.
     ///
-    /// Returns whether the document in force can be taken for the source's current one.
+    /// Returns whether the active document can be taken for the source's current one.
     pub async fn demand(&self, io: &HostIo) -> bool {
         let now = self.platform.now();
         let state = self.state.update(|state| state.demand(now, SECONDS_BETWEEN_DEMANDS));

@@ -11,8 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::shared::SharedValue;
 use super::state::{Document, PollState};
-use crate::base::text::digest;
-use crate::{Platform, Time};
+use crate::base::{Platform, Time, digest};
 
 const SECONDS_BETWEEN_SWEEPS: f64 = 1.0;
 
@@ -174,7 +173,7 @@ impl Registry {
         }
     }
 
-    /// Takes a poller's copy away from those who open it later. Workers that have it in force keep it.
+    /// Takes a poller's copy away from those who open it later. Workers that have activated it keep it.
     pub(super) fn forget(&self, peer: &Peer) {
         let Some(document) = &peer.state.document else { return };
         if self.state(&peer.entry).update(|state| state.forget(document)).is_some() {

@@ -6,8 +6,7 @@ use std::rc::Rc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::Platform;
-use crate::base::platform::Version;
+use crate::base::{Platform, Version};
 
 /// Each lost race means that another worker won one, so this is never reached in practice.
 const MAX_RACES: usize = 100;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::Time;
+use crate::base::Time;
 
 /// Fetches are numbered from 1. During an upgrade the older module reads this too, so its fields keep their names.
 #[derive(Clone, Default, Deserialize, Serialize)]

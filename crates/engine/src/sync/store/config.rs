@@ -1,18 +1,16 @@
 //! The `store` block: the `postern serve` that keeps a model's changing rules.
 
-use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::RECORD_BYTES;
-use crate::base::diagnostic::{Diagnostic, Diagnostics};
-use crate::base::http::Url;
-use crate::base::limits::Seconds;
-use crate::base::yaml::Node;
+use crate::base::{Diagnostic, Diagnostics, Node, Seconds, Url};
 
 const MIN_CREDENTIAL_BYTES: usize = 16;
 
-#[derive(Clone, Deserialize, JsonSchema)]
+#[derive(Clone, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
+#[allow(missing_docs, reason = "a comment here would go into the JSON Schema")]
 pub struct StoreConfig {
     /// Where `postern serve` listens.
     pub url: Url,
@@ -31,14 +29,17 @@ pub struct StoreConfig {
 }
 
 impl StoreConfig {
+    /// `name`, or its default.
     pub fn name(&self) -> &str {
         self.name.as_deref().unwrap_or("default")
     }
 
+    /// `record_bytes`, or its default.
     pub fn record_bytes(&self) -> u64 {
         self.record_bytes.unwrap_or(64 << 10)
     }
 
+    /// `total_bytes`, or its default.
     pub fn total_bytes(&self) -> u64 {
         self.total_bytes.unwrap_or(256 << 20)
     }

@@ -1,58 +1,60 @@
 //! Stored rules in memory. They are only ever seen as the store held them at one moment.
 
-use std::any::Any;
 use std::mem;
 
 use serde_json::value::RawValue;
 
 use super::{Change, Full, Page, StoredRules};
-use crate::base::text::Quoted;
+use crate::base::Quoted;
 
-/// Makes an empty index of the model's records.
-pub(super) type RulesFactory = Box<dyn Fn() -> Option<Box<dyn StoredRules>>>;
-
-pub(super) struct RuleCopy {
-    factory: RulesFactory,
-    current: Option<Box<dyn StoredRules>>,
+#[derive(Default)]
+pub struct RuleCopy<R> {
+    /// `None` until a first copy is complete.
+    pub(super) current: Option<R>,
     /// A new copy, which replaces `current` when its last page has come.
-    next: Option<Box<dyn StoredRules>>,
+    next: Option<R>,
     /// Changes to `current` whose last page is still to come. Some of them alone could widen access.
     staged: Vec<Change>,
+    status: CopyStatus,
+}
+
+#[derive(Default)]
+pub struct CopyStatus {
+    pub is_complete: bool,
     /// As the last complete page said.
     pub full: Full,
-    /// Counts the complete pages, which alone change `current`.
+    /// Counts the complete pages, which alone change the rules.
     pub version: u64,
 }
 
-impl RuleCopy {
-    pub fn new(factory: RulesFactory) -> Self {
-        Self { factory, current: None, next: None, staged: Vec::new(), full: Full::default(), version: 0 }
-    }
-
-    /// `None` until a first copy is complete.
-    pub fn rules<T: StoredRules>(&self) -> Option<&T> {
-        (self.current.as_deref()? as &dyn Any).downcast_ref()
-    }
-
-    pub fn is_complete(&self) -> bool {
-        self.current.is_some()
-    }
+/// A [`RuleCopy`] of any model's records.
+pub trait DynCopy {
+    fn status(&self) -> &CopyStatus;
 
     /// Takes the page after the last one, or a fresh one. `report` hears of records that the model cannot read.
-    pub fn take(&mut self, page: Page, report: &mut dyn FnMut(String)) {
+    fn take(&mut self, page: Page, report: &mut dyn FnMut(String));
+}
+
+impl<R: StoredRules + Default> DynCopy for RuleCopy<R> {
+    fn status(&self) -> &CopyStatus {
+        &self.status
+    }
+
+    fn take(&mut self, page: Page, report: &mut dyn FnMut(String)) {
         if page.fresh {
-            (self.next, self.staged) = ((self.factory)(), Vec::new());
+            (self.next, self.staged) = (Some(R::default()), Vec::new());
         }
         match &mut self.next {
-            Some(next) => apply(&mut **next, page.changes, report),
+            Some(next) => apply(next, page.changes, report),
             None => self.staged.extend(page.changes),
         }
         if page.complete {
-            (self.full, self.version) = (page.full, self.version + 1);
             self.current = self.next.take().or(self.current.take());
             if let Some(current) = &mut self.current {
-                apply(&mut **current, mem::take(&mut self.staged), report);
+                apply(current, mem::take(&mut self.staged), report);
             }
+            self.status =
+                CopyStatus { is_complete: self.current.is_some(), full: page.full, version: self.status.version + 1 };
         }
     }
 }

@@ -7,8 +7,7 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 
 use super::Page;
-use crate::Platform;
-use crate::base::platform::Version;
+use crate::base::{Platform, Version};
 
 /// What a slot costs the host, beyond its bytes.
 const SLOT_WEIGHT: u64 = 256;

@@ -12,15 +12,16 @@ mod replica;
 #[cfg(test)]
 mod tests;
 
-use std::any::Any;
+use std::error::Error;
 use std::fmt::Display;
 
 pub use config::StoreConfig;
+pub use copy::{DynCopy, RuleCopy};
 pub use quota::Full;
 pub use replica::Replica;
-pub(crate) use replica::ReplicaSettings;
+pub use replica::ReplicaSettings;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+
 use serde_json::value::RawValue;
 
 /// The server ends a page once it has this much.
@@ -32,19 +33,32 @@ pub const RECORD_BYTES: usize = 1 << 20;
 /// Below this are `/{model}/{name}/changes` and `/{model}/{name}/reports`. The number is the protocol's version.
 pub const PROTOCOL_PATH: &str = "/store/v1";
 
+/// Why a model cannot read a record.
+pub type RecordError = Box<dyn Error>;
+
 /// A model's index of the stored records.
-pub trait StoredRules: Any {
+pub trait StoredRules {
     /// Sets the record `key` to the JSON `value`, or removes it. It may be told of a removal that it knows nothing of.
     ///
     /// An error is logged and counted. The record must then allow nothing, and its former value must be gone.
-    fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String>;
+    fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), RecordError>;
 }
 
-/// Each holds a record's key.
+/// The records of a model that stores none.
+impl StoredRules for () {
+    fn apply(&mut self, _: &str, _: Option<&str>) -> Result<(), RecordError> {
+        Err("this model stores no rules".into())
+    }
+}
+
+/// A change to the store. Each holds a record's key.
+#[cfg(feature = "tools")]
 pub enum Write {
-    Set(String, Value),
+    /// Sets the record to this value.
+    Set(String, serde_json::Value),
     /// Has no effect where the key has ever been used, so that a repeated report brings nothing back.
-    SetOnce(String, Value),
+    SetOnce(String, serde_json::Value),
+    /// Removes the record.
     Remove(String),
 }
 
@@ -62,6 +76,7 @@ pub struct Page {
     pub sequence: u64,
     /// What to ask with next. Only the server reads it.
     pub cursor: String,
+    /// Each record's key, with its new value or none.
     pub changes: Vec<Change>,
     /// Only a complete page says this.
     #[serde(default)]

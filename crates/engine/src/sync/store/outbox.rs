@@ -7,10 +7,8 @@ use std::mem;
 use std::rc::Rc;
 
 use super::replica::{StoreClient, StoreError, log};
-use crate::base::platform::Level;
-use crate::base::task::{Call, HostIo};
-use crate::sync::poller::SharedValue;
-use crate::{Platform, Time};
+use crate::base::{Call, HostIo, Level, Platform, Time};
+use crate::sync::SharedValue;
 
 const MAX_BYTES: usize = 8 << 20;
 

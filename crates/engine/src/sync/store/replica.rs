@@ -3,18 +3,15 @@
 use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 
-use super::copy::{RuleCopy, RulesFactory};
+use super::copy::{DynCopy, RuleCopy};
 use super::journal::{Head, Journal};
 use super::outbox::Outbox;
-use super::{PAGE_BYTES, PROTOCOL_PATH, Page, RECORD_BYTES, StoreConfig, StoredRules, collection};
-use crate::base::http::{Response, Url};
-use crate::base::platform::{Level, Version};
-use crate::base::task::{Call, CallError, HostIo, Pending, Task, TaskState};
-use crate::base::text::{Escaped, Quoted};
-use crate::sync::poller::{
-    Attempt, Download, FetchError, Installed, Origin, Poller, Schedule, Source, SourceError, expect_ok,
+use super::{PAGE_BYTES, PROTOCOL_PATH, Page, RECORD_BYTES, StoreConfig, collection};
+use crate::base::{
+    Call, CallError, Denial, Escaped, HostIo, Level, Pending, Platform, Quoted, Reason, Response, Task, TaskState,
+    Time, Url, Version,
 };
-use crate::{Denial, Platform, Reason, Time};
+use crate::sync::{Attempt, Download, FetchError, Installed, Origin, Poller, Schedule, Source, SourceError, expect_ok};
 
 const SUBJECT: &str = "the stored rules";
 
@@ -30,7 +27,7 @@ const SECONDS_UNTIL_STALLED: f64 = 1.0;
 const MAX_TRIES: usize = 4;
 
 /// What a replica needs of the configuration. Times are in seconds.
-pub(crate) struct ReplicaSettings<'a> {
+pub struct ReplicaSettings<'a> {
     pub store: &'a StoreConfig,
     pub fingerprint: &'a str,
     pub model: &'a str,
@@ -52,7 +49,11 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub(crate) fn new(settings: ReplicaSettings<'_>, factory: RulesFactory, platform: Rc<dyn Platform>) -> Self {
+    pub(crate) fn new(
+        settings: ReplicaSettings<'_>,
+        copy: Rc<RefCell<dyn DynCopy>>,
+        platform: Rc<dyn Platform>,
+    ) -> Self {
         let ReplicaSettings { store, fingerprint, model, cluster, poll_interval, call_timeout } = settings;
         let url = store.url.join(&format!("{PROTOCOL_PATH}/{}", collection(model, store.name())));
         let origin = Origin::new(&format!("store {url}"), &(cluster, &store.credential));
@@ -62,7 +63,7 @@ impl Replica {
             authorization: format!("Bearer {}", store.credential),
             timeout: call_timeout,
             journal: Journal::open(&origin.source, &platform),
-            copy: RefCell::new(RuleCopy::new(factory)),
+            copy,
             next: Cell::default(),
             seen: Cell::default(),
             stuck_since: Cell::default(),
@@ -88,21 +89,21 @@ impl Replica {
     }
 
     /// The rules with all that any worker has fetched, or 503 before a first whole copy. Drop them before an `await`.
-    pub fn rules<T: StoredRules>(&self) -> Result<Ref<'_, T>, Denial> {
+    pub fn rules<'a, R>(&self, copy: &'a RefCell<RuleCopy<R>>) -> Result<Ref<'a, R>, Denial> {
         self.client.read_journal();
-        let rules = self.client.copy.try_borrow().ok().and_then(|copy| Ref::filter_map(copy, RuleCopy::rules).ok());
+        let rules = copy.try_borrow().ok().and_then(|copy| Ref::filter_map(copy, |copy| copy.current.as_ref()).ok());
         rules.ok_or_else(|| Reason::StoreUnavailable.because("the stored rules have not been fetched yet"))
     }
 
     /// Changes whenever this worker's copy of the rules does.
     pub fn version(&self) -> u64 {
-        self.client.copy.try_borrow().map_or(0, |copy| copy.version)
+        self.client.copy.try_borrow().map_or(0, |copy| copy.status().version)
     }
 
     /// Refuses where the store, or `account` in it, is known to have reached its limit.
     pub fn check_room(&self, account: &str) -> Result<(), Denial> {
         self.client.read_journal();
-        self.client.copy.try_borrow().map_or(Ok(()), |copy| copy.full.check(account))
+        self.client.copy.try_borrow().map_or(Ok(()), |copy| copy.status().full.check(account))
     }
 
     /// Tells the server of something that happened, as JSON that the model's side there understands.
@@ -125,7 +126,7 @@ impl Replica {
     }
 
     pub(crate) fn has_copy(&self) -> bool {
-        self.client.copy.try_borrow().is_ok_and(|copy| copy.is_complete())
+        self.client.copy.try_borrow().is_ok_and(|copy| copy.status().is_complete)
     }
 
     pub(crate) async fn await_first_copy(&self, deadline: Time, io: &HostIo) {
@@ -141,7 +142,7 @@ impl Replica {
     }
 
     /// One try at what was left for later. After a failure, retries and polls take over.
-    pub(crate) async fn make_up(&self, io: &HostIo) {
+    pub(crate) async fn flush(&self, io: &HostIo) {
         let unfetched = self.unfetched.get();
         if self.outbox.resend(io).await {
             self.refresh(io).await;
@@ -184,7 +185,7 @@ impl Replica {
         let resend = is_due.then(|| {
             let (replica, io) = (self.clone(), HostIo::default());
             Task::start(io.clone(), async move {
-                replica.make_up(&io).await;
+                replica.flush(&io).await;
                 replica.is_flushing.set(false);
             })
         });
@@ -199,7 +200,7 @@ pub(super) struct StoreClient {
     authorization: String,
     timeout: f64,
     journal: Journal,
-    copy: RefCell<RuleCopy>,
+    copy: Rc<RefCell<dyn DynCopy>>,
     /// The journal's copy and page that this worker reads next.
     next: Cell<(u64, u64)>,
     /// The head that this worker has read up to.
@@ -298,7 +299,8 @@ impl StoreClient {
         let page = serde_json::from_slice(&response.body).ok().filter(is_sound);
         let page = page.ok_or_else(|| StoreError::NotAPage(self.url.clone()))?;
         self.read_journal();
-        let has_other_limits = page.complete && self.copy.try_borrow().is_ok_and(|copy| copy.full != page.full);
+        let has_other_limits =
+            page.complete && self.copy.try_borrow().is_ok_and(|copy| copy.status().full != page.full);
         let is_news = page.fresh || page.cursor != cursor || page.complete != head.complete || has_other_limits;
         let fetched = if !is_news || self.journal.append(head, &page, &response.body) {
             if page.fresh && !cursor.is_empty() {

@@ -75,7 +75,6 @@ fn is_alike(one: Option<&Rc<Caller>>, other: Option<&Rc<Caller>>) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use std::any::Any;
 
     use serde_json::json;
 
@@ -83,17 +82,17 @@ mod tests {
     use crate::models::deephub::socket::recipients::Recipients;
     use crate::models::deephub::socket::subscriber::{Origin, Subscriber};
     use crate::models::deephub::socket::tracker::SubscriptionTracker;
-    use crate::testing::Rig;
+    use crate::testing::Fixture;
 
     #[test]
     fn a_thousand_subscriptions_with_two_sets_of_rights_are_two_to_ask() {
-        let (rig, mut cache, mut tracker) =
-            (Rig::new(json!({})), EntitlementCache::default(), SubscriptionTracker::new());
-        let active = rig.authorizer.policy().unwrap();
-        let policy = (&*active.policy as &dyn Any).downcast_ref().unwrap();
+        let (fixture, mut cache, mut tracker) =
+            (Fixture::new(json!({})), EntitlementCache::default(), SubscriptionTracker::new());
+        let tools = fixture.authorizer.config.compile(Default::default(), "guest: { '/*': [READ_ANY] }").unwrap().0;
+        let policy = &tools.rule_set().unwrap();
         for number in 0..1000 {
             let claims = json!({"jti": number, "realm_access": {"roles": [(["a", "b"][number % 2])]}});
-            let caller = Some(Rc::new(rig.authorizer.verifier.presume(claims.as_object().unwrap().clone()).0));
+            let caller = Some(Rc::new(fixture.authorizer.presume(claims.as_object().unwrap().clone()).0));
             let entitlements = cache.for_reading(policy, "v2", "fence_events", caller.as_ref());
             let origin = Origin::Message(Rc::default());
             tracker.add_upgrade(

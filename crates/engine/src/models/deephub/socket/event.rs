@@ -4,7 +4,7 @@ use super::recipients::Recipients;
 use super::subscriber::Subscriber;
 use super::tracker::{Subscription, SubscriptionTracker};
 use crate::authz::socket::{Context, Delivery};
-use crate::base::limits::Limits;
+use crate::base::Limits;
 use crate::rules::{RuleSet, shape_of};
 use crate::stream::{Envelope, Item, ItemAction, ItemPolicy, MessageFilter, MessagePolicy, PayloadAction};
 
@@ -77,13 +77,13 @@ impl EventFilter {
             (Some("error"), _) => tracker.failed(*code),
             _ => return Delivery::Dropped,
         };
-        turn.map_or(Delivery::Unchanged, Delivery::Answer)
+        turn.map_or(Delivery::Unchanged, Delivery::Response)
     }
 
     fn filtered(&self, text: &[u8], kept: &[u8], context: &Context<'_>) -> Delivery {
         let tally = self.filter.tally();
         if tally.removed > 0 {
-            context.authorizer.platform.count("sockets.items_removed", tally.removed);
+            context.env.platform.count("sockets.items_removed", tally.removed);
         }
         match tally.kept {
             _ if self.filter.is_passed() => Delivery::Unchanged,

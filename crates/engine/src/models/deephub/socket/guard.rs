@@ -1,6 +1,5 @@
 //! The rules for one socket to the hub's topics.
 
-use std::any::Any;
 use std::mem;
 use std::rc::Rc;
 
@@ -11,11 +10,12 @@ use super::event::EventFilter;
 use super::request::{Action, ClientMessage};
 use super::subscriber::{Origin, Subscriber, is_same_person};
 use super::tracker::SubscriptionTracker;
+use crate::authz::Instance;
 use crate::authz::socket::{Context, Delivery, Effect, Holdings, Judgement, MessageGuard, Turn, Verification};
-use crate::base::http::CleanPath;
+use crate::base::{CleanPath, Denial, Reason, Rule};
 use crate::identity::Caller;
+use crate::models::deephub::DeepHub;
 use crate::rules::{Entitlements, RuleSet};
-use crate::{Denial, Reason, Rule};
 
 const NOT_AUTHORIZED: u16 = 10004;
 const RENEWED: &str = r#"{"event":"renewed"}"#;
@@ -25,6 +25,7 @@ const SUBSCRIPTIONS_PER_STEP: usize = 256;
 const PEOPLE_PER_STEP: usize = 8;
 
 pub(super) struct HubGuard {
+    hub: Rc<Instance<DeepHub>>,
     version: &'static str,
     /// The upgrade's caller, who speaks in messages that bring no token.
     upgrade_caller: Option<Rc<Caller>>,
@@ -39,9 +40,9 @@ pub(super) struct HubGuard {
 }
 
 impl HubGuard {
-    pub fn new(version: &'static str, upgrade_caller: Option<Rc<Caller>>) -> Self {
+    pub fn new(hub: Rc<Instance<DeepHub>>, version: &'static str, upgrade_caller: Option<Rc<Caller>>) -> Self {
         let (tracker, cache) = (SubscriptionTracker::new(), EntitlementCache::default());
-        Self { version, upgrade_caller, tracker, cache, incoming: None, has_changed: true, steps: 0 }
+        Self { hub, version, upgrade_caller, tracker, cache, incoming: None, has_changed: true, steps: 0 }
     }
 
     /// Counts the upgrade to `path` as a subscription.
@@ -54,7 +55,7 @@ impl HubGuard {
     }
 
     fn unsubscribe(&mut self, turn: Turn, context: &Context<'_>) {
-        if self.tracker.entries() < context.authorizer.config.limits.subscriptions {
+        if self.tracker.entries() < context.env.limits.subscriptions {
             self.tracker.note_request(turn, None, context.now);
             self.has_changed = true;
         } else {
@@ -69,7 +70,7 @@ impl HubGuard {
         caller: Option<&Rc<Caller>>,
         context: &Context<'_>,
     ) -> Result<Rule, Denial> {
-        let policy = policy_of(context)?;
+        let policy = &*self.hub.policy()?;
         let (entitlements, is_new) = self.cache.for_publishing(policy, self.version, &message.topic, caller);
         if is_new {
             self.has_changed = true;
@@ -90,7 +91,7 @@ impl HubGuard {
         caller: Option<&Rc<Caller>>,
         context: &Context<'_>,
     ) -> Result<Rule, Denial> {
-        let (policy, limits) = (policy_of(context)?, &context.authorizer.config.limits);
+        let (policy, limits) = (&*self.hub.policy()?, &context.env.limits);
         caller.iter().try_for_each(|caller| context.check_alive(caller))?;
         if self.tracker.entries() >= limits.subscriptions {
             let denial = Reason::MessageTooLarge.because("this socket has too many subscriptions");
@@ -151,7 +152,7 @@ impl HubGuard {
 
 impl MessageGuard for HubGuard {
     fn judge(&mut self, turn: Turn, text: &[u8], context: &mut Context<'_>) -> Option<Judgement> {
-        let message = match ClientMessage::read(text, context.authorizer.config.limits.json_depth) {
+        let message = match ClientMessage::read(text, context.env.limits.json_depth) {
             Ok(message) => message,
             Err(denial) => return Some(Judgement::unreadable(denial)),
         };
@@ -192,10 +193,9 @@ impl MessageGuard for HubGuard {
     }
 
     fn deliver(&mut self, text: &[u8], is_last: bool, context: &Context<'_>, kept: &mut Vec<u8>) -> Delivery {
-        let mut incoming =
-            self.incoming.take().map_or_else(|| EventFilter::new(&context.authorizer.config.limits), |it| *it);
-        let Ok(policy) = policy_of(context) else { return Delivery::Dropped };
-        if !incoming.push(text, is_last, &self.tracker, policy, kept) {
+        let mut incoming = self.incoming.take().map_or_else(|| EventFilter::new(&context.env.limits), |it| *it);
+        let Ok(policy) = self.hub.policy() else { return Delivery::Dropped };
+        if !incoming.push(text, is_last, &self.tracker, &policy, kept) {
             return Delivery::Dropped;
         }
         if !is_last {
@@ -210,7 +210,7 @@ impl MessageGuard for HubGuard {
         self.incoming.as_ref().map_or(0, |incoming| incoming.held())
     }
 
-    fn oldest_unanswered(&self) -> Option<Turn> {
+    fn oldest_pending(&self) -> Option<Turn> {
         self.tracker.oldest_awaited()
     }
 
@@ -236,7 +236,7 @@ impl MessageGuard for HubGuard {
             if policy_is_new || subscriber.is_renewed {
                 let caller = subscriber.caller.as_ref();
                 subscriber.rejudge(
-                    self.cache.for_reading(policy_of(context)?, self.version, &subscriber.entitlements.topic, caller),
+                    self.cache.for_reading(&*self.hub.policy()?, self.version, &subscriber.entitlements.topic, caller),
                     context,
                 )?;
             }
@@ -249,11 +249,6 @@ fn not_renewed(brought: Option<&Caller>, context: &Context<'_>) -> Denial {
     let Some(brought) = brought else { return Reason::NoToken.because("`renew` needs `params.token`") };
     let foreign = || Reason::BadMessage.because("this socket has no token with the same `iss`, `sub` and `azp`");
     context.check_alive(brought).err().unwrap_or_else(foreign)
-}
-
-fn policy_of<'a>(context: &Context<'a>) -> Result<&'a RuleSet, Denial> {
-    let policy: &dyn Any = context.policy();
-    policy.downcast_ref().ok_or_else(|| Reason::PolicyUnavailable.because("the active policy is another model's"))
 }
 
 fn explain(entitlements: &Entitlements, id: &str, context: &Context<'_>) {

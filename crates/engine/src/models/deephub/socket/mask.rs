@@ -2,7 +2,8 @@
 //!
 //! Each mask names the members that stay, so that one which a hub adds gives nothing away.
 
-use crate::base::json::{Node, Owner};
+use crate::base::Owner;
+use crate::base::json::Node;
 use crate::stream::{Item, ItemAction};
 
 /// Leaves only the `id` of each party that is not `visible`, and nothing from which its place follows.

@@ -11,18 +11,23 @@ mod subscriber;
 mod tests;
 mod tracker;
 
+use std::rc::Rc;
+
 use guard::HubGuard;
 
-use super::VERSIONS;
-use crate::authz::socket::{Admission, Traffic};
-use crate::base::http::CleanPath;
+use super::{DeepHub, VERSIONS};
+use crate::authz::{Admission, Instance, Traffic};
+use crate::base::{CleanPath, Denial, Reason, Rule};
 use crate::rules::{Endpoint, Entitlements, Evaluator, Inspection, PathRule, Reading, Scope, Verb, base_of};
-use crate::{Denial, Reason, Rule};
 
-pub(super) fn admit(evaluator: Evaluator<'_>, clean_path: &CleanPath) -> Result<Admission, Denial> {
+pub(super) fn admit(
+    hub: &Rc<Instance<DeepHub>>,
+    evaluator: Evaluator<'_>,
+    clean_path: &CleanPath,
+) -> Result<Admission, Denial> {
     let path = clean_path.segments();
     let version = VERSIONS.into_iter().find(|version| path.first() == Some(version));
-    let guard = |version| HubGuard::new(version, evaluator.caller.cloned());
+    let guard = |version| HubGuard::new(hub.clone(), version, evaluator.caller.cloned());
     let (rule, traffic) = match (version, path.as_slice()) {
         (Some(version), [_, "ws", "socket"]) => {
             evaluator.cx.note(|| "this upgrade needs no rule, since each message is judged".into());

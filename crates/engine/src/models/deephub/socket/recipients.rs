@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::mask;
 use super::subscriber::Subscriber;
 use super::tracker::{Subscription, SubscriptionId};
-use crate::base::json::Owner;
+use crate::base::Owner;
 use crate::rules::{Entitlements, RuleSet};
 use crate::stream::{Item, ItemAction};
 

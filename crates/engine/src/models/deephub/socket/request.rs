@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 
 use serde_json::value::RawValue;
 
-use crate::base::json::{self, ClientObject, JsonError, Node, Owner};
+use crate::base::json::{self, ClientObject, JsonError, Node};
+use crate::base::{Denial, Owner, Reason, Rule};
 use crate::rules::{Entitlements, MAX_CHECKED, Miss, Topic, shape_of};
 use crate::stream::{Item, published_items};
-use crate::{Denial, Reason, Rule};
 
 /// Each subscription keeps its topic's name.
 const MAX_TOPIC: usize = 1024;

@@ -3,9 +3,8 @@
 use std::rc::Rc;
 
 use super::request::WantedIds;
-use crate::Denial;
 use crate::authz::socket::{Context, path_weight};
-use crate::base::http::CleanPath;
+use crate::base::{CleanPath, Denial};
 use crate::identity::Caller;
 use crate::rules::Entitlements;
 

@@ -3,10 +3,10 @@
 //! `subscribed` names only a topic, and `error` names nothing. So after an error that could have had several causes,
 //! the next `subscribed` may belong to any of several requests, and the subscription gets all of them as its subscribers.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
-use crate::Time;
 use crate::authz::socket::Turn;
+use crate::base::Time;
 
 /// How long a message may still get a response.
 const RESPONSE_SECONDS: f64 = 30.0;
@@ -28,7 +28,7 @@ pub struct SubscriptionTracker<A> {
 
 pub struct Subscription<A> {
     pub id: SubscriptionId,
-    pub topic: Rc<str>,
+    pub topic: Arc<str>,
     /// More than one where the pairing is in doubt. Never none.
     pub subscribers: Vec<A>,
 }
@@ -45,7 +45,7 @@ struct Request<A> {
     turn: Turn,
     deadline: Time,
     /// Unset for an unsubscribe.
-    subscribe: Option<(Rc<str>, A)>,
+    subscribe: Option<(Arc<str>, A)>,
     /// It may have had its response already.
     in_doubt: bool,
     /// Later refusals wait for its response. This is a guess where `in_doubt` is set, and gives no rights.
@@ -82,12 +82,12 @@ impl<A: Clone + PartialEq> SubscriptionTracker<A> {
     }
 
     /// Adds a subscription that needs no response.
-    pub fn add_upgrade(&mut self, topic: Rc<str>, subscriber: A) {
+    pub fn add_upgrade(&mut self, topic: Arc<str>, subscriber: A) {
         self.live.push(Subscription { id: SubscriptionId::OfUpgrade, topic, subscribers: vec![subscriber] });
     }
 
     /// Notes a subscribe, or with `None` an unsubscribe.
-    pub fn note_request(&mut self, turn: Turn, subscribe: Option<(Rc<str>, A)>, now: Time) {
+    pub fn note_request(&mut self, turn: Turn, subscribe: Option<(Arc<str>, A)>, now: Time) {
         self.open.push(Request { turn, deadline: now + RESPONSE_SECONDS, subscribe, in_doubt: false, awaited: true });
         self.outstanding += 1;
     }

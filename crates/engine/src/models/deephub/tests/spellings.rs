@@ -4,11 +4,11 @@ use std::rc::Rc;
 
 use serde_json::json;
 
-use super::{decide, rig};
+use super::{decide, fixture};
 use crate::Reason::*;
-use crate::authorizer::config::Config;
+use crate::authorizer::Config;
 use crate::identity::Caller;
-use crate::models::{self, ModelName};
+use crate::models::ModelName;
 use crate::rules::{Entitlements, RuleSet, Scope, Verb, topic_rule};
 
 const UUID: &str = "bbbbbbbb-0000-4000-8000-00000000000a";
@@ -20,7 +20,7 @@ r: { /api/*: [READ_ANY], /api/orders: [READ_OWN], /api/orders/7: [], /api/v1.0: 
 clerk: { /api/v1.0: [READ_ANY] }
 tag: { '/v2/providers/:provider_id': [READ_OWN], /openapi.json: [READ_ANY], '/files/:name': [READ_ANY] }";
     let orders = json!({ "path": "/api/orders", "owner_field": "id", "claim_list": "order_ids" });
-    let rig = rig(policy, json!({ "collections": [orders] }));
+    let fixture = fixture(policy, json!({ "collections": [orders] }));
     for (roles, path, want) in [
         ("r", "/api/orders.json", Ok(true)),
         ("r", "/api/orders.json/", Ok(true)),
@@ -48,7 +48,7 @@ tag: { '/v2/providers/:provider_id': [READ_OWN], /openapi.json: [READ_ANY], '/fi
         ("tag", "/v2/providers/p%2532", Err(AmbiguousPath)),
     ] {
         let roles: Vec<_> = roles.split(' ').collect();
-        assert_eq!(decide(&rig, &roles, &format!("GET {path}"), ""), want, "{roles:?} {path}");
+        assert_eq!(decide(&fixture, &roles, &format!("GET {path}"), ""), want, "{roles:?} {path}");
     }
 }
 
@@ -61,26 +61,26 @@ fn a_hole_on_a_uuid_covers_every_spelling_and_a_grant_only_its_own() {
             "r: {{ /v2/*: [READ_ANY, UPDATE_ANY], '/v2/trackables/{written}': [], '/v2/trackables/{written}/*': [] }}
 one: {{ '/v2/trackables/{written}': [READ_ANY] }}"
         );
-        let rig = rig(&policy, json!({}));
+        let fixture = fixture(&policy, json!({}));
         for id in &spellings {
             for rest in ["", "/location", ".json"] {
-                let got = decide(&rig, &["r"], &format!("GET /v2/trackables/{id}{rest}"), "");
+                let got = decide(&fixture, &["r"], &format!("GET /v2/trackables/{id}{rest}"), "");
                 assert_eq!(got, Err(NoRight), "{id}{rest} against {written}");
             }
             let batch = json!([{ "provider_id": "p1", "trackables": [id] }]).to_string();
-            assert_eq!(decide(&rig, &["r"], "PUT /v2/providers/locations", &batch), Err(NoRight), "{id}");
-            let granted = decide(&rig, &["one"], &format!("GET /v2/trackables/{id}"), "");
+            assert_eq!(decide(&fixture, &["r"], "PUT /v2/providers/locations", &batch), Err(NoRight), "{id}");
+            let granted = decide(&fixture, &["one"], &format!("GET /v2/trackables/{id}"), "");
             assert_eq!(granted.is_ok(), id == written, "{id} against {written}");
         }
         let other = UUID.replace('a', "c").to_uppercase();
-        assert_eq!(decide(&rig, &["r"], &format!("GET /v2/trackables/{other}"), ""), Ok(false));
+        assert_eq!(decide(&fixture, &["r"], &format!("GET /v2/trackables/{other}"), ""), Ok(false));
     }
 }
 
 #[test]
 fn a_topics_entitlements_agree_with_looking_each_id_up() {
     let (mut random, config, mut allowed) = (fastrand::Rng::with_seed(4), Config::default(), 0);
-    let model = ModelName::DeepHub.build(&config);
+
     for _ in 0..300 {
         let mut role = || {
             let rules = (0..random.usize(..5)).map(|_| {
@@ -92,11 +92,10 @@ fn a_topics_entitlements_agree_with_looking_each_id_up() {
             rules.collect::<serde_json::Value>()
         };
         let text = json!({ "a": role(), "b": role() }).to_string();
-        let policy = models::compile(&*model, &text, 10_000).ok().unwrap().0;
-        let policy: &RuleSet = models::concrete(&*policy).unwrap();
+        let policy: &RuleSet = &config.compile(ModelName::default(), &text).unwrap().0.rule_set().unwrap();
         let claims = json!({ "realm_access": { "roles": ["a", "b"] }, "https://deephub.io/owned_resources": { "provider_ids": ["p1", "p4"] } });
         let caller: Rc<Caller> =
-            Rc::new(rig("r: {}", json!({})).authorizer.verifier.presume(claims.as_object().unwrap().clone()).0);
+            Rc::new(fixture("r: {}", json!({})).authorizer.presume(claims.as_object().unwrap().clone()).0);
         let entitlements = Entitlements::on_topic(policy, Some(&caller), &[Verb::Read], "v2", "location_updates");
         for id in ["p1", "p2", "p3", "p4", "p5"] {
             let rules = policy

@@ -2,13 +2,13 @@
 
 use serde_json::json;
 
-use super::faults;
-use crate::authorizer::config::Config;
+use super::errors_in;
+use crate::authorizer::Config;
+use crate::models::ModelName;
 use crate::models::deephub::DeepHubConfig;
-use crate::models::{self, ModelName};
 
 fn warnings(text: &str) -> Vec<String> {
-    let compiled = models::compile(&*ModelName::DeepHub.build(&Config::default()), text, 10_000);
+    let compiled = Config::default().compile(ModelName::default(), text);
     compiled.map_err(|found| found.to_string()).unwrap().1.iter().map(|found| found.to_string()).collect()
 }
 
@@ -38,7 +38,7 @@ fn a_suspect_path_is_an_error_where_it_narrows_and_else_a_warning() {
     ] {
         let beside = |wide: &str, rights: &[&str]| json!({ "r": { wide: ["READ_ANY"], path: rights } }).to_string();
         for narrower in [&[][..], &["READ_OWN"], &["UPDATE_ANY"]] {
-            let found = faults(&beside("/*", narrower));
+            let found = errors_in(&beside("/*", narrower));
             assert!(found.len() == 1 && found[0].contains(named) && found[0].contains("`/*`"), "{path}: {found:?}");
         }
         for text in
@@ -48,8 +48,8 @@ fn a_suspect_path_is_an_error_where_it_narrows_and_else_a_warning() {
             assert!(found.len() == 1 && found[0].contains(named), "{path}: {found:?}");
         }
     }
-    assert_eq!(faults("r: { '/v2/:kind/:id/x': [READ_ANY], '/v2/zones/{id}/*': [] }").len(), 1);
-    assert_eq!(faults("r: { '/v2/zones/:id': [READ_ANY], '/v2/zones/{id}': [] }").len(), 1);
+    assert_eq!(errors_in("r: { '/v2/:kind/:id/x': [READ_ANY], '/v2/zones/{id}/*': [] }").len(), 1);
+    assert_eq!(errors_in("r: { '/v2/zones/:id': [READ_ANY], '/v2/zones/{id}': [] }").len(), 1);
 }
 
 #[test]
@@ -82,7 +82,7 @@ fn a_hole_at_the_wrong_indentation_refuses_the_file() {
         ("  description:\n    /v2/license/*: []", "is indented too far"),
         ("  description: |\n    Reads all\n    '/v2/license/*': []", "is indented too far"),
     ] {
-        let found = faults(&format!("r:\n  /*: [READ_ANY]\n{slip}\n"));
+        let found = errors_in(&format!("r:\n  /*: [READ_ANY]\n{slip}\n"));
         assert!(found.len() == 1 && found[0].contains(named), "{slip}: {found:?}");
     }
     assert_eq!(warnings("r:\n  /health: [READ_ANY]\n/club/idle:\n").len(), 1);
@@ -98,14 +98,14 @@ fn only_a_topics_own_placeholders_may_share_a_path() {
         ("fence_events/:provider_id", "fence_events/:provider_id/': [READ_OWN]", false),
         ("zone_changes/:zone_id", "zone_changes/:provider_id': [READ_OWN]", false),
     ] {
-        assert_eq!(faults(&role(one, other)).is_empty(), loads, "{other}");
+        assert_eq!(errors_in(&role(one, other)).is_empty(), loads, "{other}");
     }
 }
 
 #[test]
 fn an_endpoint_that_can_never_work_is_refused() {
     let item = |path, field, list| json!({ "items": [{ "path": path, "owner_field": field, "claim_list": list }] });
-    let fault =
+    let error =
         |config| serde_json::from_value::<DeepHubConfig>(config).err().map(|it| it.to_string()).unwrap_or_default();
     for (config, named) in [
         (item("/orders/{id}", "id", "order_ids"), "`{`"),
@@ -115,7 +115,7 @@ fn an_endpoint_that_can_never_work_is_refused() {
         (item("/orders/:id", "id", ""), "name of a list"),
         (json!({ "reserved": ["/orders/:id"] }), "ends in the word"),
     ] {
-        assert!(fault(config.clone()).contains(named), "{config}");
+        assert!(error(config.clone()).contains(named), "{config}");
     }
-    assert_eq!(fault(item("/orders/:id", "owner.id", "order_ids")), "");
+    assert_eq!(error(item("/orders/:id", "owner.id", "order_ids")), "");
 }

@@ -2,9 +2,10 @@
 
 use serde_json::json;
 
-use super::{decide, rig};
-use crate::Reason::{self, *};
-use crate::testing::Rig;
+use super::{decide, fixture};
+use crate::Reason::*;
+use crate::base::Reason;
+use crate::testing::Fixture;
 
 const OWNER: &str = "
 owner:
@@ -24,15 +25,15 @@ site: { '/v2/ws/socket/location_updates/:source_id': [READ_OWN] }
 planner: { '/v2/fences/:fence_id': [UPDATE_ANY] }";
 
 #[track_caller]
-fn check(rig: &Rig, roles: &[&str], cases: &[(&str, &str, Option<Reason>)]) {
+fn check(fixture: &Fixture, roles: &[&str], cases: &[(&str, &str, Option<Reason>)]) {
     for (line, body, want) in cases {
-        assert_eq!(decide(rig, roles, line, body).err(), *want, "{roles:?} {line} {body}");
+        assert_eq!(decide(fixture, roles, line, body).err(), *want, "{roles:?} {line} {body}");
     }
 }
 
 #[test]
 fn every_member_that_names_a_resource_must_be_owned() {
-    let rig = rig(OWNER, json!({}));
+    let fixture = fixture(OWNER, json!({}));
     let follows = |kind| format!(r#"{{"properties":{{"com.hdm.hub.zone.autozoneupdate.{kind}":["ID"]}}}}"#);
     for (line, body, own) in [
         ("PUT /v2/providers/p1/location", r#"{"source":"hall","trackables":["t1","ID"]}"#, "t3"),
@@ -47,19 +48,19 @@ fn every_member_that_names_a_resource_must_be_owned() {
         ("PUT /v2/providers/p1/%256cocation", r#"{"provider_id":"ID","source":"hall"}"#, "p1"),
     ] {
         check(
-            &rig,
+            &fixture,
             &["owner"],
             &[(line, &body.replace("ID", own), None), (line, &body.replace("ID", "x"), Some(NotOwner))],
         );
     }
-    check(&rig, &["owner"], &[("PUT /v2/zones/z1", r#"{"foreign_id":"","properties":null}"#, None)]);
+    check(&fixture, &["owner"], &[("PUT /v2/zones/z1", r#"{"foreign_id":"","properties":null}"#, None)]);
 }
 
 #[test]
 fn the_service_finds_no_member_that_was_not_checked() {
     let (put, patch, unreadable) = ("PUT /v2/trackables/t1", "PATCH /v2/trackables/t1", Some(UnreadableBody));
     check(
-        &rig(OWNER, json!({})),
+        &fixture(OWNER, json!({})),
         &["owner"],
         &[
             (put, r#"{"locationProviders":["x"]}"#, unreadable),
@@ -84,7 +85,7 @@ fn the_service_finds_no_member_that_was_not_checked() {
 
 #[test]
 fn whoever_reads_what_is_inside_needs_any_to_set_the_geometry() {
-    let rig = rig(OWNER, json!({}));
+    let fixture = fixture(OWNER, json!({}));
     let (fence, zone) = (r#"{"id":"f1","region":{}}"#, r#"{"id":"z1","position":{}}"#);
     for (roles, of_fence, of_zone) in [
         (&["owner", "driver"][..], None, None),
@@ -102,9 +103,9 @@ fn whoever_reads_what_is_inside_needs_any_to_set_the_geometry() {
             ("PATCH /v2/fences/f1", r#"{"name":"Dock"}"#, None),
             ("PUT /v2/zones/z1", zone, of_zone),
         ];
-        check(&rig, roles, &cases);
+        check(&fixture, roles, &cases);
     }
-    check(&rig, &["owner", "inside", "planner"], &[("PUT /v2/fences/f1", fence, None)]);
+    check(&fixture, &["owner", "inside", "planner"], &[("PUT /v2/fences/f1", fence, None)]);
 }
 
 #[test]
@@ -116,11 +117,11 @@ r:
   /v2/providers/beacon: [READ_ANY]
   /v2/zones/main: [READ_ANY]
 feeder: { /v2/providers/locations: [UPDATE_ANY], /v2/providers/beacon: [READ_ANY] }";
-    let (rig, hole) = (rig(policy, json!({})), Some(NoRight));
+    let (fixture, hole) = (fixture(policy, json!({})), Some(NoRight));
     let feature = r#"[{"type":"Feature","properties":{"provider_id":"ceo"}}]"#;
     let (ceo, beacon) = (r#"[{"provider_id":"p2"},{"provider_id":"ceo"}]"#, r#"[{"provider_id":"beacon"}]"#);
     check(
-        &rig,
+        &fixture,
         &["r"],
         &[
             ("POST /v2/providers/locations", ceo, hole),
@@ -145,8 +146,8 @@ feeder: { /v2/providers/locations: [UPDATE_ANY], /v2/providers/beacon: [READ_ANY
             ("POST /v2/fences", "not read", None),
         ],
     );
-    check(&rig, &["feeder"], &[("PUT /v2/providers/locations", beacon, None)]);
-    check(&rig, &["r", "feeder"], &[("PUT /v2/providers/locations", ceo, None)]);
+    check(&fixture, &["feeder"], &[("PUT /v2/providers/locations", beacon, None)]);
+    check(&fixture, &["r", "feeder"], &[("PUT /v2/providers/locations", ceo, None)]);
 }
 
 #[test]
@@ -154,7 +155,7 @@ fn a_field_is_a_path_and_an_integer_is_an_id() {
     let stops = json!({ "field": "stops[].zone", "claim_list": "zone_ids" });
     let cars = |field| json!({ "path": "/cars", "owner_field": field, "claim_list": "car_ids", "own": ["create"], "references": [stops] });
     check(
-        &rig(OWNER, json!({ "collections": [cars("owner.id")] })),
+        &fixture(OWNER, json!({ "collections": [cars("owner.id")] })),
         &["owner"],
         &[
             ("POST /cars", r#"{"owner":{"id":3},"stops":[{"zone":"z1"}]}"#, None),
@@ -170,7 +171,7 @@ fn a_field_is_a_path_and_an_integer_is_an_id() {
         ],
     );
     let cases = [("PATCH /cars/3", r#"{"id":3}"#, None), ("PATCH /cars/3", r#"{"id":4}"#, Some(NotOwner))];
-    check(&rig(OWNER, json!({ "collections": [cars("id")] })), &["owner"], &cases);
+    check(&fixture(OWNER, json!({ "collections": [cars("id")] })), &["owner"], &cases);
 }
 
 #[test]
@@ -183,7 +184,7 @@ fn a_full_batch_of_real_locations_passes_and_one_of_bare_ids_does_not() {
     let repeated = json!([{ "provider_id": "p1", "source": "hall", "trackables": trackables }]);
     let put = "PUT /v2/providers/locations";
     let cases = [(put, &*full.to_string(), None), (put, &*repeated.to_string(), Some(BodyTooLarge))];
-    check(&rig(OWNER, json!({})), &["owner"], &cases);
+    check(&fixture(OWNER, json!({})), &["owner"], &cases);
 }
 
 #[test]
@@ -192,7 +193,7 @@ fn the_members_of_a_resource_and_the_parameters_beside_it_are_limited() {
     let (put, long) = ("PUT /v2/zones/z1", json!({ "_".repeat(200_000): 0 }).to_string());
     let query = |parameters| format!("{put}?{}", "a&".repeat(parameters));
     check(
-        &rig(OWNER, json!({})),
+        &fixture(OWNER, json!({})),
         &["owner"],
         &[
             (put, &wide(4096), None),

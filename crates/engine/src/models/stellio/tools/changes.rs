@@ -8,16 +8,14 @@ use mime::Mime;
 use serde_json::{Map, Value, json};
 
 use super::{Handler, bad_request};
-use crate::authz::admin::Plan;
-use crate::base::http::{CleanPath, Response, Slashes};
-use crate::base::text::{Quoted, path_segment};
+use crate::authz::Plan;
+use crate::base::{CleanPath, Denial, Quoted, Reason, Response, Slashes, path_segment};
 use crate::models::stellio::broker::Found;
 use crate::models::stellio::index::{Assignment, RecordKey};
 use crate::models::stellio::permission::{Action, Class, Draft, PUBLIC, Permission, Target};
 use crate::models::stellio::rights::Rights;
 use crate::models::stellio::{MANAGEMENT, problem};
-use crate::sync::store::Write;
-use crate::{Denial, Reason};
+use crate::sync::Write;
 
 /// The most stored permissions on one entity. Each decision on it reads them all.
 const MAX_ON_ENTITY: usize = 10_000;
@@ -48,7 +46,7 @@ impl Handler<'_> {
                 Some(_) => (problem("Conflict", 303, "a permission gives this already"), Vec::new()),
                 None => (Response { status: 201, ..Response::default() }, vec![self.write(&permission)?]),
             };
-            let (prefix, id) = (self.cx.config.strip_prefix.0.segments(), other.as_deref().unwrap_or(&permission.id));
+            let (prefix, id) = (self.cx.env.strip_prefix.segments(), other.as_deref().unwrap_or(&permission.id));
             let path = prefix.into_iter().chain(MANAGEMENT).chain(["permissions", id]);
             response.headers.push("location", path.map(|it| format!("/{}", path_segment(it))).collect::<String>());
             Ok(Plan { response, writes })

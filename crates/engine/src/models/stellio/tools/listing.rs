@@ -2,8 +2,7 @@
 
 use super::selection::{Selection, scope_matches};
 use super::{Handler, bad_request, paging, render};
-use crate::Denial;
-use crate::base::http::Response;
+use crate::base::{Denial, Response};
 use crate::models::stellio::broker::Found;
 use crate::models::stellio::permission::{Action, Permission};
 

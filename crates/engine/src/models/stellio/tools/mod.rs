@@ -12,24 +12,23 @@ use std::cell::{Ref, RefCell, RefMut};
 use std::collections::HashMap;
 use std::rc::Rc;
 
+use schemars::{Schema, SchemaGenerator};
 use serde::Deserialize;
+use serde_json::json;
 
 use super::broker::{Broker, Found};
-use super::file::Subject;
+use super::file::{PolicyFile, Subject};
 use super::index::{RecordKey, StoredPermissions};
 use super::permission::{Action, Permission, Target};
 use super::rights::{RequiredRight, Rights, TenantPrincipal};
-use super::{MANAGEMENT, StellioPolicy};
-use crate::authz::admin::{AdminApi, AdminContext, AdminRequest};
-use crate::base::http::Response;
-use crate::base::task::Pending;
-use crate::base::text::Quoted;
+use super::{MANAGEMENT, Stellio, StellioPolicy};
+use crate::authz::{AdminApi, AdminContext, AdminRequest, Instance};
+use crate::base::{Denial, Pending, Quoted, Reason, Response, Rule, Url};
 use crate::models::ngsi::Query;
-use crate::sync::store::StoredRules;
-use crate::{Denial, Reason};
+use crate::models::{InitDefaults, ModelTools};
+use crate::sync::{RecordError, StoredRules};
 
-#[derive(Default)]
-pub struct StellioAdmin(RefCell<Rules>);
+struct StellioAdmin(RefCell<Rules>, Rc<Instance<Stellio>>);
 
 /// All that the store holds, where a filter keeps only the index.
 #[derive(Default)]
@@ -55,23 +54,43 @@ struct Handler<'a> {
     query: Query,
 }
 
+impl ModelTools for Instance<Stellio> {
+    fn schema(&self, generator: SchemaGenerator) -> Schema {
+        generator.into_root_schema_for::<PolicyFile>()
+    }
+
+    fn rules(&self) -> Vec<Rule> {
+        let policy = self.policy();
+        let tenants = policy.iter().flat_map(|policy| policy.tenants.values());
+        tenants.flat_map(|tenant| tenant.index.assignments()).map(|assignment| assignment.cite()).collect()
+    }
+
+    fn init_defaults(&self, upstream: Option<&Url>) -> Option<InitDefaults> {
+        Some(InitDefaults { audience_claim: None, settings: Some(json!({ "broker_url": upstream.map(Url::in_full) })) })
+    }
+
+    fn go_offline(&mut self, placeholder: &Url) {
+        self.model.broker_url.get_or_insert_with(|| placeholder.clone());
+    }
+
+    fn admin_api(self: Rc<Self>) -> Option<Rc<dyn AdminApi>> {
+        Some(Rc::new(StellioAdmin(RefCell::default(), self)))
+    }
+}
+
 impl StoredRules for Rules {
-    fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String> {
-        match RecordKey::parse(key).map_err(|error| error.to_string())? {
+    fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), RecordError> {
+        match RecordKey::parse(key)? {
             RecordKey::Permission(tenant, id) => {
                 let permissions = &mut self.tenants.entry(tenant.to_owned()).or_default().permissions;
                 permissions.remove(id);
-                permissions.extend(
-                    self.index
-                        .put(tenant, id, value)
-                        .map_err(|error| error.to_string())?
-                        .map(|permission| (id.to_owned(), permission.into())),
-                );
+                permissions
+                    .extend(self.index.put(tenant, id, value)?.map(|permission| (id.to_owned(), permission.into())));
             }
             RecordKey::User(tenant, id) => {
                 let users = &mut self.tenants.entry(tenant.to_owned()).or_default().users;
                 users.remove(id);
-                let user = value.map(serde_json::from_str).transpose().map_err(|error| error.to_string())?;
+                let user = value.map(serde_json::from_str).transpose()?;
                 users.extend(user.map(|user| (id.to_owned(), user)));
             }
         }
@@ -86,6 +105,11 @@ impl AdminApi for StellioAdmin {
 
     fn clear(&self) {
         self.0.take();
+    }
+
+    /// One agent may own a permission for each entity of a city.
+    fn default_owner_bytes(&self) -> u64 {
+        96 << 20
     }
 
     fn account(&self, record: &str) -> String {
@@ -104,8 +128,8 @@ impl AdminApi for StellioAdmin {
         cx: &'a AdminContext<'a>,
     ) -> Pending<'a, Result<Response, Denial>> {
         Box::pin(async move {
-            let policy = cx.policy()?;
-            let principal = &TenantPrincipal::new(policy, request.head, Some(request.caller))?;
+            let policy = &*self.1.policy()?;
+            let principal = &TenantPrincipal::new(&self.1, policy, request.head, Some(request.caller))?;
             let query = Query::of(request.head)?.without_repeats()?;
             let handler = Handler { rules: &self.0, request, cx, policy, principal, query };
             let response = handler.route().await;
@@ -115,7 +139,7 @@ impl AdminApi for StellioAdmin {
     }
 
     fn receive<'a>(&'a self, report: &'a [u8], cx: &'a AdminContext<'a>) -> Pending<'a, Result<(), Denial>> {
-        Box::pin(reports::receive(&self.0, report, cx))
+        Box::pin(reports::receive(self, report, cx))
     }
 }
 
@@ -161,7 +185,7 @@ impl Handler<'_> {
         if ids.is_empty() {
             return Ok(());
         }
-        fetch(&self.principal.broker(self.cx.config), ids, found, self.cx).await?;
+        fetch(&self.principal.broker(self.cx.env), ids, found, self.cx).await?;
         self.cx.host.refresh()
     }
 
@@ -197,7 +221,7 @@ impl Handler<'_> {
     }
 
     fn check_parameters(&self, known: &[&[&str]]) -> Result<(), Denial> {
-        let own = self.cx.config.token.query_parameter.as_deref();
+        let own = self.cx.env.token.query_parameter.as_deref();
         match self.query.names().find(|name| Some(*name) != own && !known.iter().any(|known| known.contains(name))) {
             Some(name) => Err(bad_request(format!("a parameter is unknown here: {}", Quoted(name)))),
             None => Ok(()),

@@ -3,9 +3,7 @@
 use serde_json::Value;
 
 use super::{Handler, bad_request};
-use crate::base::http::Response;
-use crate::base::text::path_segment;
-use crate::{Denial, Reason};
+use crate::base::{Denial, Reason, Response, path_segment};
 
 pub(super) const PARAMETERS: [&str; 3] = ["limit", "offset", "count"];
 
@@ -54,7 +52,7 @@ impl Handler<'_> {
         if page.counts {
             response.headers.push("ngsild-results-count", known.to_string());
         }
-        let own = self.cx.config.token.query_parameter.as_deref();
+        let own = self.cx.env.token.query_parameter.as_deref();
         let kept = self.query.iter().filter(|(name, _)| !matches!(*name, "limit" | "offset") && Some(*name) != own);
         let kept: String = kept.map(|(name, value)| format!("{name}={}&", path_segment(value))).collect();
         let path = String::from_utf8_lossy(self.request.head.raw_path());

@@ -6,9 +6,7 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 use super::{Handler, bad_request};
-use crate::Denial;
-use crate::base::http::Response;
-use crate::base::task::CallError;
+use crate::base::{CallError, Denial, Response};
 use crate::models::ngsi::{self, linked};
 use crate::models::stellio::broker::parse;
 use crate::models::stellio::contexts::{AUTHORIZATION, COMPOUND};
@@ -84,7 +82,7 @@ impl Handler<'_> {
         ids: impl Iterator<Item = &'i str>,
         links: &[&str],
     ) -> Result<HashMap<String, Value>, Denial> {
-        let (broker, mut entities) = (self.principal.broker(self.cx.config), HashMap::new());
+        let (broker, mut entities) = (self.principal.broker(self.cx.env), HashMap::new());
         let known = links.last().filter(|url| self.policy.contexts.knows(url));
         let link = known
             .map(|url| format!(r#"<{url}>; rel="http://www.w3.org/ns/json-ld#context"; type="application/ld+json""#));

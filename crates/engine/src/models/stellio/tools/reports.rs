@@ -5,16 +5,16 @@ use std::collections::{BTreeMap, HashSet};
 
 use serde_json::json;
 
+use super::StellioAdmin;
 use super::{Rules, bad_request, fetch};
-use crate::Denial;
-use crate::authz::admin::{AdminContext, Plan};
-use crate::base::text::{Quoted, path_segment};
+use crate::authz::{AdminContext, Plan};
+use crate::base::{Denial, Quoted, path_segment};
 use crate::models::stellio::StellioPolicy;
 use crate::models::stellio::broker::{Broker, Found, MAX_IDS, ids_in};
 use crate::models::stellio::index::{Index, RecordKey};
 use crate::models::stellio::owners::{Event, NewEntity, Report};
 use crate::models::stellio::permission::{AUTHENTICATED, Action, Class, Permission, Target, id_from};
-use crate::sync::store::Write;
+use crate::sync::Write;
 
 /// Each costs a call, for which the creator waits.
 const MAX_NEW_SCOPES: usize = 100;
@@ -27,14 +27,14 @@ struct Receiver<'a> {
     cx: &'a AdminContext<'a>,
 }
 
-pub(super) async fn receive(rules: &RefCell<Rules>, report: &[u8], cx: &AdminContext<'_>) -> Result<(), Denial> {
+pub(super) async fn receive(admin: &StellioAdmin, report: &[u8], cx: &AdminContext<'_>) -> Result<(), Denial> {
     let report: &Report =
         &serde_json::from_slice(report).map_err(|error| bad_request(format!("it is no report: {error}")))?;
-    let (policy, broker) = (cx.policy()?, Broker { config: cx.config, tenant: &report.tenant });
+    let (policy, broker) = (&*admin.1.policy()?, admin.1.model.broker(cx.env, &report.tenant));
     if report.tenant.contains(|character: char| !character.is_ascii_graphic()) {
         return Err(bad_request("it names no tenant"));
     }
-    let receiver = Receiver { rules, report, policy, broker, cx };
+    let receiver = Receiver { rules: &admin.0, report, policy, broker, cx };
     match &report.event {
         Event::Erased { id } => receiver.erased(id).await,
         Event::Created { creator, entities } => receiver.created(creator, entities).await,
@@ -122,7 +122,7 @@ impl Receiver<'_> {
             // Without `pick`, Scorpio finds the query too wide.
             let path =
                 format!("entities?scopeQ={}&local=true&pick=id&limit={MAX_IDS}&offset={offset}", path_segment(scope));
-            let url = Broker::url(self.cx.config, &path)?;
+            let url = self.broker.url(&path)?;
             let page = ids_in(&url, self.cx.host.call(self.broker.call(&url)).await)?;
             let mut ids = page.iter().map(|id| new.get(id.as_str()));
             // An id that comes twice means that the pages have shifted, and could have hidden an older entity.

@@ -3,13 +3,11 @@
 use serde_json::{Map, Value, json};
 
 use super::{Handler, paging};
-use crate::authz::admin::Plan;
-use crate::base::http::Response;
-use crate::base::text::uuid_of;
+use crate::authz::Plan;
+use crate::base::{Denial, Reason, Response, uuid_of};
 use crate::models::stellio::file::{Subject, SubjectType};
 use crate::models::stellio::index::RecordKey;
-use crate::sync::store::Write;
-use crate::{Denial, Reason};
+use crate::sync::Write;
 
 /// Each property of a user, and its claim.
 const NAMES: [(&str, &str); 3] =

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::models::webtsm::stored::{Record, split_key};
-use crate::sync::store::StoredRules;
+use crate::sync::{RecordError, StoredRules};
 
 /// By repository and then by ID. An unreadable record is `None`.
 #[derive(Default)]
@@ -21,7 +21,7 @@ impl StoredEntries {
 }
 
 impl StoredRules for StoredEntries {
-    fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), String> {
+    fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), RecordError> {
         let (repository, id) = split_key(key)?;
         let records = self.0.entry(repository.clone()).or_default();
         let Some(value) = value else {
@@ -32,7 +32,7 @@ impl StoredRules for StoredEntries {
             return Ok(());
         };
         let record = Record::read(id, value);
-        let outcome = record.as_ref().map(drop).map_err(String::clone);
+        let outcome = record.as_ref().map(drop).map_err(|error| RecordError::from(*error));
         records.insert(id.to_owned(), record.ok());
         outcome
     }

@@ -5,27 +5,46 @@ mod paging;
 
 use std::cell::{RefCell, RefMut};
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
 use entries::StoredEntries;
 use paging::{Listed, page};
+use schemars::{Schema, SchemaGenerator};
 use serde_json::{Value, json};
 
-use super::entry::{Entry, Holdings, Triple};
-use super::file::WhenNoRules;
+use super::entry::{Entry, Holdings, Right, Triple};
+use super::file::{PolicyFile, WhenNoRules};
 use super::stored::Record;
-use super::{MANAGEMENT, WebTsmPolicy, below};
-use crate::authz::admin::{AdminApi, AdminContext, AdminRequest, Plan};
-use crate::base::http::Response;
-use crate::base::task::Pending;
-use crate::base::text::{Quoted, path_segment};
+use super::{MANAGEMENT, WebTsm, WebTsmPolicy, below};
+use crate::authz::{AdminApi, AdminContext, AdminRequest, Instance, Plan};
+use crate::base::{Denial, Pending, Quoted, Reason, Response, Rule, path_segment};
 use crate::identity::Caller;
-use crate::sync::store::{StoredRules, Write};
-use crate::{Denial, Reason};
+use crate::models::ModelTools;
+use crate::sync::{StoredRules, Write};
 
 const MAX_NAME: usize = 256;
 
-#[derive(Default)]
-pub struct WebTsmAdmin(RefCell<StoredEntries>);
+struct WebTsmAdmin(RefCell<StoredEntries>, Rc<Instance<WebTsm>>);
+
+impl ModelTools for Instance<WebTsm> {
+    fn schema(&self, generator: SchemaGenerator) -> Schema {
+        generator.into_root_schema_for::<PolicyFile>()
+    }
+
+    /// Only the entries that permit something.
+    fn rules(&self) -> Vec<Rule> {
+        let policy = self.policy();
+        let rules = policy.iter().flat_map(|policy| policy.repositories.values()).flat_map(|repository| {
+            let entries = repository.entries.iter().filter(|(entry, _)| Right::ALL.iter().any(|it| entry.permits(*it)));
+            entries.map(|(entry, line)| super::policy::cite(&repository.name, &entry.claim, Some(*line)))
+        });
+        rules.collect()
+    }
+
+    fn admin_api(self: Rc<Self>) -> Option<Rc<dyn AdminApi>> {
+        Some(Rc::new(WebTsmAdmin(RefCell::default(), self)))
+    }
+}
 
 impl AdminApi for WebTsmAdmin {
     fn rules(&self) -> RefMut<'_, dyn StoredRules> {
@@ -47,14 +66,20 @@ impl AdminApi for WebTsmAdmin {
         cx: &'a AdminContext<'a>,
     ) -> Pending<'a, Result<Response, Denial>> {
         Box::pin(async move {
-            let plan = || route(&self.0.borrow(), request, cx);
+            let policy = self.1.policy()?;
+            let plan = || route(&policy, &self.0.borrow(), request, cx);
             if request.head.method == "GET" { plan().map(|plan| plan.response) } else { cx.host.commit(&plan) }
         })
     }
 }
 
-fn route(stored: &StoredEntries, request: &AdminRequest<'_>, cx: &AdminContext<'_>) -> Result<Plan, Denial> {
-    let (policy, segments) = (cx.policy::<WebTsmPolicy>()?, request.path.segments());
+fn route(
+    policy: &WebTsmPolicy,
+    stored: &StoredEntries,
+    request: &AdminRequest<'_>,
+    cx: &AdminContext<'_>,
+) -> Result<Plan, Denial> {
+    let segments = request.path.segments();
     let (caller, held) = (request.caller, &Holdings::of(request.caller));
     let repository = |name| Repository { policy, stored, caller, held, key: str::to_ascii_lowercase(name), name };
     let read_only = |response| Plan { response, writes: Vec::new() };

@@ -2,11 +2,9 @@
 
 use serde_json::json;
 
-use crate::authz::admin::{AdminContext, AdminRequest};
-use crate::base::http::Response;
-use crate::base::text::path_segment;
+use crate::authz::{AdminContext, AdminRequest};
+use crate::base::{Denial, Reason, Response, path_segment};
 use crate::models::webtsm::entry::Entry;
-use crate::{Denial, Reason};
 
 /// Holds even where `limits.policy_bytes` would let the filter carry more.
 const MAX_PAGE_BYTES: usize = 8 << 20;
@@ -22,7 +20,7 @@ pub(super) fn page<'a>(
     cx: &AdminContext<'_>,
 ) -> Result<Response, Denial> {
     let (offset, limit) = (number(request, "offset", 0)?.unwrap_or(0), number(request, "limit", 1)?);
-    let max_bytes = cx.config.limits.policy_bytes.min(MAX_PAGE_BYTES);
+    let max_bytes = cx.env.limits.policy_bytes.min(MAX_PAGE_BYTES);
     let (start, end) = if is_grouped { ("{", "]}") } else { ("[", "]") };
     let (mut body, mut group, mut next) = (start.to_owned(), None, None);
     for (shown, (repository, entry)) in all.skip(offset).enumerate() {
@@ -42,7 +40,7 @@ pub(super) fn page<'a>(
     body += if is_grouped && group.is_none() { "}" } else { end };
     let mut response = Response::new(200, "application/json", body);
     if let Some(next) = next {
-        let segments = cx.config.strip_prefix.0.segments().into_iter().chain(request.path.segments());
+        let segments = cx.env.strip_prefix.segments().into_iter().chain(request.path.segments());
         let path: String = segments.map(|segment| format!("/{}", path_segment(segment))).collect();
         let limit = limit.map(|limit| format!("limit={limit}&")).unwrap_or_default();
         response.headers.push("link", format!(r#"<{path}?{limit}offset={next}>; rel="next""#));

@@ -17,8 +17,8 @@ impl Site {
     }
 
     /// `policy` has further settings of the policy, and `rest` those of the top level.
-    fn load(&self, policy: Value, rest: Value) -> Rig {
-        Rig::on(self.platform.clone(), merged(json!({ "policy": merged(json!({ "url": URL }), policy) }), rest))
+    fn load(&self, policy: Value, rest: Value) -> Fixture {
+        Fixture::on(self.platform.clone(), merged(json!({ "policy": merged(json!({ "url": URL }), policy) }), rest))
     }
 
     fn serve(&self, body: impl ToString) {
@@ -29,24 +29,24 @@ impl Site {
         self.response.replace(Response::new(503, "text/plain", ""));
     }
 
-    fn run(&self, rigs: &[&Rig], seconds: usize) {
+    fn run(&self, rigs: &[&Fixture], seconds: usize) {
         for _ in 0..seconds * 10 {
             self.platform.time.set(self.platform.time.get() + 0.1);
-            rigs.iter().for_each(|rig| rig.tick(&|_| self.response.borrow().clone()));
+            rigs.iter().for_each(|fixture| fixture.tick(&|_| self.response.borrow().clone()));
         }
     }
 
-    fn status(&self, rig: &Rig, signer: Option<u8>) -> u16 {
+    fn status(&self, fixture: &Fixture, signer: Option<u8>) -> u16 {
         let token = signer.map(|seed| token(seed, json!({})));
-        rig.status(request("GET", "/a", token.as_deref()), &|_| self.response.borrow().clone())
+        fixture.status(request("GET", "/a", token.as_deref()), &|_| self.response.borrow().clone())
     }
 
     /// A configuration that has fetched `body`.
-    fn following(&self, body: impl ToString, policy: Value, rest: Value) -> Rig {
+    fn following(&self, body: impl ToString, policy: Value, rest: Value) -> Fixture {
         self.serve(body);
-        let rig = self.load(policy, rest);
-        self.run(&[&rig], 1);
-        rig
+        let fixture = self.load(policy, rest);
+        self.run(&[&fixture], 1);
+        fixture
     }
 }
 
@@ -82,10 +82,10 @@ fn a_policy_carries_over_to_every_configuration_that_would_have_fetched_it() {
         let first = site.following(bundle(9, Some("hub"), 1, OPEN), none(), none());
         site.stop();
         let second = site.load(policy.clone(), rest.clone());
-        assert_eq!(second.authorizer.policy().is_some(), want == 200, "{policy} {rest}");
+        assert_eq!(second.authorizer.env.policy().is_some(), want == 200, "{policy} {rest}");
         site.run(&[&first, &second], 10);
         assert_eq!(site.status(&first, None), 200, "{policy} {rest}");
-        assert_eq!(second.authorizer.policy().is_some(), want == 200, "{policy} {rest}");
+        assert_eq!(second.authorizer.env.policy().is_some(), want == 200, "{policy} {rest}");
     }
 }
 
@@ -176,7 +176,7 @@ fn what_one_configuration_refuses_or_accepts_changes_nothing_for_another() {
     let (lax, small) = (site.load(none(), none()), site.load(none(), json!({ "limits": { "policy_bytes": 10 } })));
     site.serve(OPEN);
     site.run(&[&small, &strict, &lax], 10);
-    assert_eq!([&strict, &lax, &small].map(|rig| site.status(rig, None)), [401, 200, 503]);
+    assert_eq!([&strict, &lax, &small].map(|fixture| site.status(fixture, None)), [401, 200, 503]);
     site.stop();
     assert_eq!(site.status(&site.load(signed_by(&[9]), json!({ "mode": "enforce" })), None), 401);
 }
@@ -194,7 +194,7 @@ fn no_change_of_configuration_lets_an_older_signed_bundle_in() {
         for (pause, want) in [(0, want), (60, 503)] {
             let site = Site::new();
             drop(site.following(bundle(9, None, 5, CLOSED), signed_by(&[9]), none()));
-            site.run(&[&Rig::on(site.platform.clone(), none())], pause);
+            site.run(&[&Fixture::on(site.platform.clone(), none())], pause);
             let next = site.following(bundle(9, None, 4, OPEN), merged(signed_by(&[9]), policy.clone()), rest.clone());
             assert_eq!((site.status(&next, None), next.logged("older than 5")), (want, 1), "{policy} {rest} {pause}");
         }
@@ -214,9 +214,9 @@ fn two_tenants_at_one_url_keep_their_own_revisions() {
     let site = Site::new();
     let tenant = |name, rest| site.load(merged(signed_by(&[9]), json!({ "headers": { "x-tenant": name } })), rest);
     let (one, two) = (tenant("1", none()), tenant("2", none()));
-    for (rig, revision, policy) in [(&one, 100, CLOSED), (&two, 1, OPEN)] {
+    for (fixture, revision, policy) in [(&one, 100, CLOSED), (&two, 1, OPEN)] {
         site.serve(bundle(9, None, revision, policy));
-        site.run(&[rig], 1);
+        site.run(&[fixture], 1);
     }
     site.stop();
     assert_eq!(site.status(&tenant("2", json!({ "mode": "enforce" })), None), 200);
@@ -245,7 +245,7 @@ fn shared_memory_stays_flat_however_the_configuration_changes() {
 fn a_feed_that_was_taken_for_ended_goes_on() {
     let site = Site::new();
     let stalled = site.following(OPEN, none(), none());
-    site.run(&[&Rig::on(site.platform.clone(), none())], 60);
+    site.run(&[&Fixture::on(site.platform.clone(), none())], 60);
     site.stop();
     site.run(&[&stalled], 1);
     assert_eq!(site.status(&stalled, None), 200);
@@ -258,15 +258,15 @@ fn a_feed_that_was_taken_for_ended_goes_on() {
 #[test]
 fn a_named_bundle_must_have_the_configured_name() {
     let site = Site::new();
-    let rig = site.following(bundle(9, Some("hub"), 1, CLOSED), signed_by(&[9]), none());
+    let fixture = site.following(bundle(9, Some("hub"), 1, CLOSED), signed_by(&[9]), none());
     for (name, revision, policy, want) in
         [(Some("other"), 9, OPEN, 401), (Some("hub"), 2, OPEN, 200), (None, 3, CLOSED, 401)]
     {
         site.serve(bundle(9, name, revision, policy));
-        site.run(&[&rig], 6);
-        assert_eq!(site.status(&rig, None), want, "{name:?}");
+        site.run(&[&fixture], 6);
+        assert_eq!(site.status(&fixture, None), want, "{name:?}");
     }
-    assert_eq!(rig.logged("is named `other`, and `policy.name` is `hub`"), 1);
+    assert_eq!(fixture.logged("is named `other`, and `policy.name` is `hub`"), 1);
     for policy in [json!({ "url": "http://p/x/my%20hub.json?a=b.c" }), json!({ "name": "my hub" })] {
         assert_eq!(site.status(&site.following(bundle(9, Some("my hub"), 1, OPEN), policy, none()), None), 200);
     }
@@ -275,16 +275,16 @@ fn a_named_bundle_must_have_the_configured_name() {
 #[test]
 fn two_servers_that_sign_the_same_policy_are_no_failure() {
     let site = Site::new();
-    let rig = site.following(bundle(9, None, 8, CLOSED), signed_by(&[9]), none());
+    let fixture = site.following(bundle(9, None, 8, CLOSED), signed_by(&[9]), none());
     for revision in [10, 8, 10, 8] {
         site.serve(bundle(9, None, revision, CLOSED));
-        site.run(&[&rig], 6);
+        site.run(&[&fixture], 6);
     }
     assert_eq!(
-        (rig.logged("failed"), rig.logged("is in force"), &*rig.authorizer.policy().unwrap().revision),
+        (fixture.logged("failed"), fixture.logged("is in force"), &*fixture.authorizer.env.policy().unwrap().revision),
         (0, 2, "10")
     );
     site.serve(bundle(9, None, 9, OPEN));
-    site.run(&[&rig], 6);
-    assert_eq!(site.status(&rig, None), 401);
+    site.run(&[&fixture], 6);
+    assert_eq!(site.status(&fixture, None), 401);
 }

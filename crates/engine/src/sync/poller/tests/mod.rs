@@ -5,16 +5,15 @@ mod configurations;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::base::platform::{Capabilities, Offline};
-use crate::base::task::Call;
-use crate::sync::bundle::Bundle;
-use crate::testing::{ISSUER, NOON, Rig, jwks, key, request, token};
+use crate::base::{Call, Capabilities, Offline};
+use crate::sync::Bundle;
+use crate::testing::{Fixture, ISSUER, NOON, jwks, key, request, token};
 
 const OPEN: &str = "guest: { '/*': [READ_ANY] }";
 const CLOSED: &str = "guest: {}";
 
 struct Proxy {
-    workers: [Rig; 2],
+    workers: [Fixture; 2],
     response: RefCell<Response>,
     calls: RefCell<Vec<Call>>,
 }
@@ -22,7 +21,7 @@ struct Proxy {
 impl Proxy {
     fn new(config: Value) -> Self {
         let platform = Rc::new(Offline::at(NOON));
-        let workers = [(); 2].map(|()| Rig::on(platform.clone(), config.clone()));
+        let workers = [(); 2].map(|()| Fixture::on(platform.clone(), config.clone()));
         Self { workers, response: RefCell::new(Response::new(503, "text/plain", "")), calls: RefCell::default() }
     }
 
@@ -179,7 +178,7 @@ fn a_worker_without_a_timer_adopts_what_another_has_fetched() {
         }
     };
     publish(OPEN, 1);
-    assert!(worker.authorizer.policy().is_none());
+    assert!(worker.authorizer.env.policy().is_none());
     worker.authorizer.adopt();
     assert_eq!(status(), 200);
     publish(CLOSED, 1);

@@ -3,10 +3,10 @@
 use serde_json::{Value, json};
 
 use super::LOCATIONS;
-use super::talk::{Talk, rig, signed, texts, upgrade};
+use super::talk::{Talk, fixture, signed, texts, upgrade};
 use crate::authz::socket::Flow;
+use crate::base::{Reason, Time};
 use crate::testing::NOON;
-use crate::{Reason, Time};
 
 const LATER: f64 = NOON.0 + 900.0;
 
@@ -17,21 +17,21 @@ fn renew(role: &str, claims: Value) -> Value {
 #[test]
 fn nothing_passes_from_three_seconds_after_a_token_has_expired() {
     let mut talk = Talk::subscribed("own", LOCATIONS);
-    talk.rig.pass_time(302.9);
+    talk.fixture.pass_time(302.9);
     assert!(talk.is_open());
-    talk.rig.pass_time(0.2);
+    talk.fixture.pass_time(0.2);
     assert_eq!(talk.read(b"\x89\x00"), None);
 }
 
 #[test]
 fn the_wide_skew_starts_no_session_after_exp_and_stays_for_nbf() {
     let (expired, early) = (signed("any", json!({"exp": NOON.0 - 10.0})), signed("any", json!({"nbf": NOON.0 + 20.0})));
-    let rig = rig(json!({}));
+    let fixture = fixture(json!({}));
     for path in ["/v2/ws/rpc", "/v2/ws/socket/location_updates/p1"] {
-        assert_eq!(upgrade(&rig, path, Some(&expired)).err().map(|denial| denial.reason), Some(Reason::Expired));
-        assert!(matches!(upgrade(&rig, path, Some(&early)).unwrap().read_service(&[]), Flow::Unchanged));
+        assert_eq!(upgrade(&fixture, path, Some(&expired)).err().map(|denial| denial.reason), Some(Reason::Expired));
+        assert!(matches!(upgrade(&fixture, path, Some(&early)).unwrap().read_service(&[]), Flow::Unchanged));
     }
-    let mut talk = Talk::on(&rig, Some(&expired));
+    let mut talk = Talk::on(&fixture, Some(&expired));
     let message = |event, token| json!({"event": event, "topic": LOCATIONS, "params": {"token": token}});
     assert!(!talk.client(json!({"event": "message", "topic": LOCATIONS})));
     assert!(!talk.client(message("subscribe", &expired)));
@@ -52,7 +52,7 @@ fn a_token_is_renewed_only_by_a_later_one_of_the_same_person_and_client() {
             let mut talk = Talk::subscribed("own", LOCATIONS);
             let renewal = json!({"event": event, "params": {"token": signed(role, claims.clone())}});
             let is_taken = talk.try_client(renewal).is_some();
-            talk.rig.platform.time.set(Time(LATER));
+            talk.fixture.platform.time.set(Time(LATER));
             let lasts = is_taken && talk.is_open();
             assert_eq!(lasts, want, "{event} {role} {claims}");
         }
@@ -78,7 +78,7 @@ fn each_publish_is_judged_by_its_own_token_and_topic_and_the_policy_in_force() {
     let messages = [("single", LOCATIONS), ("own", LOCATIONS), ("single", LOCATIONS), ("single", "proximity_updates")];
     assert_eq!(messages.map(|(role, topic)| talk.client(publish(role, topic))), [true, false, true, false]);
     assert!(talk.client(publish("single", LOCATIONS)));
-    talk.rig.authorizer.load_policy("single: {}").unwrap();
+    talk.fixture.authorizer.load_policy("single: {}").unwrap();
     assert!(!talk.client(publish("single", LOCATIONS)));
 }
 
@@ -91,7 +91,7 @@ fn the_filter_answers_a_renewal_and_the_upgrades_token_is_renewed_too() {
     }
     let replies = texts(&talk.read(&[]).unwrap());
     assert_eq!(replies.iter().map(|reply| &reply["event"]).collect::<Vec<_>>(), ["error", "error", "renewed"]);
-    talk.rig.pass_time(600.0);
+    talk.fixture.pass_time(600.0);
     assert_eq!(talk.event(LOCATIONS, json!(["p7", "p1"])), json!(["p1"]));
     talk.subscribe("fence_events", json!({}), 2);
 }

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::LOCATIONS;
-use super::talk::{Talk, frame, rig, signed};
+use super::talk::{Talk, fixture, frame, signed};
 use crate::testing::{NOON, token};
 
 #[test]
@@ -14,26 +14,26 @@ fn subscriptions_and_waiting_refusals_are_bounded() {
     assert_eq!([&long, &long, "p1", "p1"].map(|id| talk.client(subscribe(id))), [true, false, true, false]);
     assert!(talk.client(json!({"event": "unsubscribe", "subscription_id": 1})));
     assert_eq!(talk.write(&frame("", true).repeat(100_000)), None);
-    assert!(talk.rig.logged("bad_message") <= 50);
+    assert!(talk.fixture.logged("bad_message") <= 50);
 }
 
 #[test]
 fn the_tokens_of_subscriptions_count_and_one_that_is_shared_counts_once() {
-    let rig = rig(json!({"limits": {"socket_memory_bytes": 200_000}}));
+    let fixture = fixture(json!({"limits": {"socket_memory_bytes": 200_000}}));
     let large = |age: f64| signed("own", json!({"exp": NOON.0 + 300.0 - age, "padding": "x".repeat(20_000)}));
     let subscribe = |token| json!({"event": "subscribe", "topic": LOCATIONS, "params": {"token": token}});
     let shared = signed("own", json!({"sub": "u2", "padding": "x".repeat(20_000)}));
-    let mut honest: Vec<_> = (0..20).map(|_| Talk::on(&rig, None)).collect();
+    let mut honest: Vec<_> = (0..20).map(|_| Talk::on(&fixture, None)).collect();
     assert!(
         honest.iter_mut().all(|talk| talk.client(subscribe(shared.clone())) && talk.client(subscribe(shared.clone())))
     );
     assert!(honest.iter_mut().all(Talk::is_open));
     honest.truncate(1);
 
-    let mut greedy = Talk::on(&rig, None);
+    let mut greedy = Talk::on(&fixture, None);
     let taken = (0..20).take_while(|age| greedy.try_client(subscribe(large(f64::from(*age)))).is_some()).count();
     assert!((5..10).contains(&taken), "{taken}");
-    assert!(honest[0].is_open() && rig.logged("socket_memory_bytes") == 1);
+    assert!(honest[0].is_open() && fixture.logged("socket_memory_bytes") == 1);
 }
 
 #[test]
@@ -43,14 +43,14 @@ fn the_largest_holder_goes_and_not_whoever_asks_last() {
         json!({"event": "message", "topic": LOCATIONS, "params": params, "padding": "x".repeat(bytes)}).to_string()
     };
     for (greedy_one, sockets) in [(None, 4), (Some("greedy"), 9)] {
-        let rig = rig(json!({"limits": {"socket_memory_bytes": 100_000}}));
-        let mut greedy: Vec<_> = (0..sockets).map(|_| Talk::on(&rig, None)).collect();
+        let fixture = fixture(json!({"limits": {"socket_memory_bytes": 100_000}}));
+        let mut greedy: Vec<_> = (0..sockets).map(|_| Talk::on(&fixture, None)).collect();
         for talk in &mut greedy {
             assert!(greedy_one.is_none_or(|sub| talk.client(publish(sub, 0))));
             talk.write(&frame(&publish("", 20_000), true)[..10_000]).unwrap();
         }
         // A stranger must be smaller than the other strangers. A known caller need only hold less in all.
-        let (mut honest, bytes) = (Talk::on(&rig, None), if greedy_one.is_some() { 20_000 } else { 6_000 });
+        let (mut honest, bytes) = (Talk::on(&fixture, None), if greedy_one.is_some() { 20_000 } else { 6_000 });
         assert!(greedy_one.is_none() || honest.client(publish("honest", 0)));
         let message = frame(&publish("honest", bytes), true);
         honest.write(&message[..bytes]).unwrap();
@@ -80,7 +80,7 @@ fn a_repeated_id_is_kept_once_and_sizes_are_checked_before_rights() {
     assert!(talk.client(subscribe(json!(vec!["p1"; 200_000]))));
     assert!(!talk.client(subscribe((0..100_000).map(|id| format!("x{id}")).collect())));
     assert!(!talk.client(subscribe(json!(["p1", "p2"].repeat(10_001)))));
-    assert_eq!([talk.rig.logged("too many ids"), talk.rig.logged("not_owner")], [2, 0]);
+    assert_eq!([talk.fixture.logged("too many ids"), talk.fixture.logged("not_owner")], [2, 0]);
 }
 
 #[test]

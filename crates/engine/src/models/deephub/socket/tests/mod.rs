@@ -8,9 +8,10 @@ mod talk;
 use serde_json::{Value, json};
 use talk::{Talk, signed, texts};
 
+use crate::authz::Obligation;
 use crate::authz::socket::Flow;
-use crate::testing::{Rig, merged, request};
-use crate::{Obligation, Reason};
+use crate::base::Reason;
+use crate::testing::{Fixture, merged, request};
 
 const POLICY: &str = "
 any: { '/*': [CREATE_ANY, READ_ANY] }
@@ -162,14 +163,14 @@ fn a_refusal_follows_the_hubs_error_for_an_earlier_publish() {
     let mut talk = Talk::subscribed("any", LOCATIONS);
     assert!(talk.client(json!({"event": "message", "topic": LOCATIONS})) && !talk.client("{}"));
     assert_eq!(talk.hub(json!({"event": "error", "code": 10005})).len(), 1);
-    talk.rig.pass_time(5.0);
+    talk.fixture.pass_time(5.0);
     let Flow::Send(reply) = talk.socket.read_service(&[]) else { panic!("no reply") };
     assert_eq!(texts(&reply)[0]["code"], 10004);
 }
 
 #[test]
 fn an_upgrade_with_a_body_or_another_framing_is_refused() {
-    let rig = Rig::new(json!({}));
+    let fixture = Fixture::new(json!({}));
     for (name, value, want) in [
         ("content-length", "6", Reason::AmbiguousHeader),
         ("transfer-encoding", "chunked", Reason::AmbiguousHeader),
@@ -179,7 +180,7 @@ fn an_upgrade_with_a_body_or_another_framing_is_refused() {
         let mut upgrade = request("GET", "/v2/ws/socket", None);
         upgrade.headers.push("upgrade", "websocket");
         upgrade.headers.push(name, value);
-        assert_eq!(rig.decide(upgrade, b"").err().map(|denial| denial.reason), Some(want), "{name}");
+        assert_eq!(fixture.decide(upgrade, b"").err().map(|denial| denial.reason), Some(want), "{name}");
     }
 }
 
@@ -191,11 +192,11 @@ fn a_host_that_sees_no_frames_carries_only_sockets_that_need_no_watching() {
         ("keep", "any", "/v2/ws/socket", false),
         ("keep", "any", "/v2/ws/socket/location_updates/p1", false),
     ] {
-        let rig = Rig::new(json!({"policy": {"inline": POLICY}, "sockets": {"on_expiry": on_expiry}}));
-        rig.platform.capabilities.update(|all| crate::base::platform::Capabilities { guards_sockets: false, ..all });
+        let fixture = Fixture::new(json!({"policy": {"inline": POLICY}, "sockets": {"on_expiry": on_expiry}}));
+        fixture.platform.capabilities.update(|all| crate::base::Capabilities { guards_sockets: false, ..all });
         let mut upgrade = request("GET", path, Some(&signed(role, json!({}))));
         upgrade.headers.push("upgrade", "websocket");
-        let verdict = rig.decide(upgrade, b"").map(|permit| matches!(permit.then, Obligation::Forward));
+        let verdict = fixture.decide(upgrade, b"").map(|permit| matches!(permit.obligation, Obligation::Forward));
         assert_eq!(
             verdict.map_err(|denial| denial.reason),
             want.then_some(true).ok_or(Reason::Unenforceable),
@@ -212,7 +213,7 @@ named: { '/v2/ws/socket/location_updates:geojson/:provider_id': [READ_OWN] }
 barred: { '/v2/ws/socket/location_updates/*': [READ_ANY], '/v2/ws/socket/location_updates:geojson/*': [] }
 almost: { '/v2/ws/socket/*': [READ_ANY], '/v2/ws/socket/location_updates/p7': [] }
 ";
-    let rig = Rig::new(json!({"policy": {"inline": policy}}));
+    let fixture = Fixture::new(json!({"policy": {"inline": policy}}));
     for (role, id, want) in [
         ("plain", "p1", true),
         ("plain", "p7", false),
@@ -223,14 +224,14 @@ almost: { '/v2/ws/socket/*': [READ_ANY], '/v2/ws/socket/location_updates/p7': []
         ("almost", "p7", false),
     ] {
         let path = format!("/v2/ws/socket/location_updates:geojson/{id}");
-        assert_eq!(talk::upgrade(&rig, &path, Some(&signed(role, json!({})))).is_ok(), want, "{role} {id}");
+        assert_eq!(talk::upgrade(&fixture, &path, Some(&signed(role, json!({})))).is_ok(), want, "{role} {id}");
     }
 }
 
 #[test]
 fn no_other_spelling_of_the_hubs_socket_passes_unread() {
-    let (rig, token) = (talk::rig(json!({})), signed("any", json!({})));
-    let refusal = |path| talk::upgrade(&rig, path, Some(&token)).err().map(|denial| denial.reason);
+    let (fixture, token) = (talk::fixture(json!({})), signed("any", json!({})));
+    let refusal = |path| talk::upgrade(&fixture, path, Some(&token)).err().map(|denial| denial.reason);
     for path in ["/v2/ws/%2573ocket", "/v2/ws/socket.json", "/v%2532/ws/socket/fence_events/f1", "/v1/ws/rpc.json"] {
         assert_eq!(refusal(path), Some(Reason::AmbiguousPath), "{path}");
     }
@@ -242,8 +243,9 @@ fn an_upgrade_to_a_whole_geojson_topic_follows_its_base() {
     let policy = "
 base: { /v2/ws/socket/location_updates: [READ_ANY] }
 named: { /v2/ws/socket/location_updates: [READ_ANY], '/v2/ws/socket/location_updates:geojson': [] }";
-    let rig = talk::rig(json!({"policy": {"inline": policy}}));
-    let opens =
-        |role| talk::upgrade(&rig, "/v2/ws/socket/location_updates:geojson", Some(&signed(role, json!({})))).is_ok();
+    let fixture = talk::fixture(json!({"policy": {"inline": policy}}));
+    let opens = |role| {
+        talk::upgrade(&fixture, "/v2/ws/socket/location_updates:geojson", Some(&signed(role, json!({})))).is_ok()
+    };
     assert_eq!(["base", "named", "none"].map(opens), [true, false, false]);
 }

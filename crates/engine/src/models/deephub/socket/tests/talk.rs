@@ -5,23 +5,24 @@ use std::rc::Rc;
 use serde_json::{Value, json};
 
 use super::{LOCATIONS, POLICY};
+use crate::authz::Obligation;
 use crate::authz::socket::{Flow, Socket};
-use crate::testing::{Rig, merged, request, token};
-use crate::{Denial, Obligation};
+use crate::base::Denial;
+use crate::testing::{Fixture, merged, request, token};
 
 pub struct Talk {
-    pub rig: Rc<Rig>,
+    pub fixture: Rc<Fixture>,
     pub socket: Box<Socket>,
 }
 
 impl Talk {
     /// A socket whose upgrade brought a token with `role`.
     pub fn new(role: &str, config: Value) -> Self {
-        Self::on(&rig(config), Some(&signed(role, json!({}))))
+        Self::on(&fixture(config), Some(&signed(role, json!({}))))
     }
 
-    pub fn on(rig: &Rc<Rig>, token: Option<&str>) -> Self {
-        Self { rig: rig.clone(), socket: upgrade(rig, "/v2/ws/socket", token).unwrap() }
+    pub fn on(fixture: &Rc<Fixture>, token: Option<&str>) -> Self {
+        Self { fixture: fixture.clone(), socket: upgrade(fixture, "/v2/ws/socket", token).unwrap() }
     }
 
     pub fn subscribed(role: &str, topic: &str) -> Self {
@@ -55,7 +56,7 @@ impl Talk {
                 Flow::Send(sent) => return Some((sent, waits)),
                 Flow::Close => return None,
                 Flow::Wait(task) => {
-                    flow = self.socket.resume(self.rig.finish(task, &[], &|call| panic!("unexpected {call:?}")));
+                    flow = self.socket.resume(self.fixture.finish(task, &[], &|call| panic!("unexpected {call:?}")));
                     waits += 1;
                 }
             }
@@ -92,14 +93,14 @@ impl Talk {
     }
 }
 
-pub fn rig(config: Value) -> Rc<Rig> {
-    Rc::new(Rig::new(merged(json!({"policy": {"inline": POLICY}}), config)))
+pub fn fixture(config: Value) -> Rc<Fixture> {
+    Rc::new(Fixture::new(merged(json!({"policy": {"inline": POLICY}}), config)))
 }
 
-pub fn upgrade(rig: &Rig, path: &str, token: Option<&str>) -> Result<Box<Socket>, Denial> {
+pub fn upgrade(fixture: &Fixture, path: &str, token: Option<&str>) -> Result<Box<Socket>, Denial> {
     let mut upgrade = request("GET", path, token);
     upgrade.headers.push("upgrade", "websocket");
-    let Obligation::Socket(socket) = rig.decide(upgrade, b"")?.then else { panic!("no socket") };
+    let Obligation::Socket(socket) = fixture.decide(upgrade, b"")?.obligation else { panic!("no socket") };
     Ok(socket)
 }
 

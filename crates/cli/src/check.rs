@@ -3,21 +3,21 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
-use postern_engine::base::diagnostic::{Diagnostics, Severity};
-use postern_engine::models::{ModelName, concrete};
+use anyhow::{Result, ensure};
+use postern_engine::Diagnostics;
+use postern_engine::tools::{ModelName, Node, Severity};
 use serde::Serialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
 
 use crate::console::{BAD, Console, GOOD, counted, printable};
 use crate::document::{Document, Findings};
-use crate::models::Api;
+
 use crate::policy::{self, PolicyFile, Reader};
 use crate::proxy::{envoy, kong};
 use crate::settings::{self, Settings};
 use crate::test::Suite;
-use crate::{Exit, files, models};
+use crate::{Exit, files};
 
 /// Check policies, bundles, test files and filter configurations
 #[derive(clap::Args)]
@@ -48,13 +48,17 @@ struct Checked {
     findings: Findings,
 }
 
+/// An OpenAPI description.
+type Api = (Document, Node);
+
 pub fn run(args: &Args, console: Console) -> Result<Exit> {
     let reader = args.policy.reader()?;
-    let api = args.openapi.as_deref().map(Api::read).transpose()?;
+    let api = args.openapi.as_deref().map(read_openapi).transpose()?;
     let mut results = Vec::new();
     for path in &args.files {
         let mut checked = check(path, &files::read(path)?, &reader, api.as_ref());
-        checked.model.filter(|_| api.is_some()).map_or(Ok(()), models::check_takes_openapi)?;
+        let has_roles = checked.model.is_none_or(|model| reader.settings.config().tools(model).has_roles());
+        ensure!(has_roles || api.is_none(), "--openapi works only with the model `deephub`");
         let count = |severity| checked.findings.count(severity);
         checked.valid = count(Severity::Error) == 0 && !(args.strict && count(Severity::Warning) > 0);
         console.findings(&checked.findings);
@@ -64,6 +68,17 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
     let text: String = results.iter().map(|checked| format!("{checked}\n")).collect();
     console.result(&json!({ "valid": valid, "files": results }), text)?;
     Ok(valid.into())
+}
+
+fn read_openapi(path: &Path) -> Result<Api> {
+    let document = Document::read(path)?;
+    let (IgnoredAny, root) = document.parse()?;
+    ensure!(
+        root.get("paths").and_then(Node::members).is_some(),
+        "{} is no OpenAPI description: it has no `paths`",
+        document.name
+    );
+    Ok((document, root))
 }
 
 fn check(path: &Path, bytes: &[u8], reader: &Reader, api: Option<&Api>) -> Checked {
@@ -103,18 +118,19 @@ fn check(path: &Path, bytes: &[u8], reader: &Reader, api: Option<&Api>) -> Check
 impl Checked {
     fn add_policy(&mut self, file: &PolicyFile, settings: &Settings, api: Option<&Api>) {
         self.model = Some(file.model);
-        let (policy, warnings) = match file.compile(&settings.config()) {
+        let (policy, warnings) = match file.compile(settings.config()) {
             Ok(compiled) => compiled,
             Err(errors) => return self.findings.extend(errors),
         };
         let mut found = Diagnostics::default();
-        models::lint(&*policy, &mut found);
+        policy.lint(&mut found);
         self.findings.extend(warnings);
         self.findings.extend(file.document.findings(&found));
-        if let Some((api, policy)) = api.zip(concrete(&*policy)) {
-            let [of_policy, of_api] = api.compare(policy, &settings.config().strip_prefix.0.segments());
+        let prefix = settings.config().strip_prefix.0.segments();
+        let compare = |(document, root): &Api| policy.compare(root, &document.name, &prefix);
+        if let Some(((api, _), [of_policy, of_api])) = api.zip(api.and_then(compare)) {
             self.findings.extend(file.document.findings(&of_policy));
-            self.findings.extend(api.document.findings(&of_api));
+            self.findings.extend(api.findings(&of_api));
         }
     }
 
@@ -124,7 +140,7 @@ impl Checked {
         let inline = settings::inline_policy(&document);
         let (settings, findings) = Settings::of(document).unwrap_or_else(|errors| (Settings::default(), errors));
         self.findings.extend(findings);
-        self.model = settings.is_given().then(|| settings.config().policy.model);
+        self.model = settings.is_given.then(|| settings.config().policy.model);
         if let (Some(document), Ok(model)) = (inline, named.unwrap_or(Ok(ModelName::default()))) {
             self.add_policy(&PolicyFile { document, model, revision: None }, &settings, api);
         }

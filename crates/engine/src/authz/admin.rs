@@ -6,27 +6,30 @@ use std::cell::RefMut;
 
 use serde_json::{Map, Value};
 
-use crate::authorizer::config::Config;
-use crate::base::http::{CleanPath, Request, Response};
-use crate::base::json;
-use crate::base::task::{Call, CallError, Pending};
+use crate::authz::Environment;
+use crate::base::{Call, CallError, CleanPath, Denial, Pending, Reason, Request, Response, Time, json};
 use crate::identity::Caller;
-use crate::models::{Policy, concrete};
-use crate::sync::store::{StoredRules, Write};
-use crate::{Denial, Reason, Time};
+use crate::sync::{StoredRules, Write};
 
 /// A model's management API, with its copy of the stored rules.
 ///
 /// The server updates that copy during any `await` and any call of the [`AdminHost`], so no borrow may last over one.
 pub trait AdminApi {
+    /// The copy, for the server to keep current.
     fn rules(&self) -> RefMut<'_, dyn StoredRules>;
 
     /// Empties the copy.
     fn clear(&self);
 
+    /// The default of `store.owner_bytes`.
+    fn default_owner_bytes(&self) -> u64 {
+        16 << 20
+    }
+
     /// Whose quota the JSON `record` counts against: that of the caller who made it.
     fn account(&self, record: &str) -> String;
 
+    /// Handles one request.
     fn handle<'a>(
         &'a self,
         request: &'a AdminRequest<'a>,
@@ -50,36 +53,42 @@ pub trait AdminHost {
     /// Locks the store, brings the copy up to date, runs `plan`, and makes its writes if the quota admits them.
     fn commit(&self, plan: &dyn Fn() -> Result<Plan, Denial>) -> Result<Response, Denial>;
 
+    /// Writes to the server's log.
     fn warn(&self, message: &str);
 }
 
 /// A management request whose token and path have passed their checks.
 pub struct AdminRequest<'a> {
+    /// Its method, target and headers.
     pub head: &'a Request,
     /// Without `strip_prefix`.
     pub path: &'a CleanPath,
+    /// The holder of its token.
     pub caller: &'a Caller,
+    /// Its whole body.
     pub body: &'a [u8],
 }
 
+/// What an [`AdminApi`] may use for one request.
 pub struct AdminContext<'a> {
-    pub config: &'a Config,
-    pub policy: &'a dyn Policy,
-    pub now: Time,
+    pub(crate) env: &'a Environment,
+    pub(crate) now: Time,
     /// A random UUID.
-    pub new_id: String,
-    pub host: &'a dyn AdminHost,
+    pub(crate) new_id: String,
+    pub(crate) host: &'a dyn AdminHost,
 }
 
 /// The writes of one transaction, and the response once they are on disk.
 pub struct Plan {
+    /// For the client.
     pub response: Response,
+    /// Made all at once, or not at all.
     pub writes: Vec<Write>,
 }
 
 impl AdminRequest<'_> {
-    pub fn json_object(&self, cx: &AdminContext<'_>) -> Result<Map<String, Value>, Denial> {
-        match json::strict_value(self.body, cx.config.limits.json_depth) {
+    pub(crate) fn json_object(&self, cx: &AdminContext<'_>) -> Result<Map<String, Value>, Denial> {
+        match json::strict_value(self.body, cx.env.limits.json_depth) {
             Ok(Value::Object(members)) => Ok(members),
             Ok(_) => Err(Reason::BadRequest.because("the body must be a JSON object")),
             Err(error) => Err(Reason::BadRequest.because(format!("the body is refused: {error}"))),
@@ -87,14 +96,8 @@ impl AdminRequest<'_> {
     }
 }
 
-impl<'a> AdminContext<'a> {
-    pub fn policy<T: Policy>(&self) -> Result<&'a T, Denial> {
-        concrete(self.policy).ok_or_else(|| Reason::PolicyUnavailable.because("the policy is of another model"))
-    }
-}
-
 impl Plan {
-    pub fn no_content(writes: Vec<Write>) -> Self {
+    pub(crate) fn no_content(writes: Vec<Write>) -> Self {
         Self { response: Response { status: 204, ..Response::default() }, writes }
     }
 }

@@ -1,22 +1,25 @@
 //! Private keys, for signing bundles and client assertions.
 
+#[cfg(feature = "tools")]
+mod tools;
+
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use p256::ecdsa::signature::Signer as _;
+
 use p256::pkcs8::DecodePrivateKey as _;
 use rsa::pkcs1::DecodeRsaPrivateKey;
 use rsa::pkcs8::{DecodePrivateKey as _, EncodePrivateKey as _, PrivateKeyInfoRef};
 use rsa::rand_core::{TryCryptoRng, TryRng, utils};
-use rsa::signature::Signer as _;
-use rsa::traits::PublicKeyParts;
-use serde_json::{Value, json};
+
+use serde_json::Value;
 use sha2::Sha256;
 use x509_cert::der::Decode;
 
 use super::key::{KeyType, Material};
 use super::{Algorithm, KeyError, PublicKey, pem_blocks};
-use crate::base::platform::Platform;
+use crate::base::Platform;
 
+/// A private key that signs bundles and assertions.
 pub struct SigningKey(Secret);
 
 enum Secret {
@@ -58,10 +61,7 @@ impl SigningKey {
         key.public_key().map(|_| key)
     }
 
-    pub fn ed25519(seed: &[u8; 32]) -> Self {
-        Self(Secret::Ed25519(ed25519_dalek::SigningKey::from_bytes(seed)))
-    }
-
+    /// The algorithm that it signs with.
     pub fn algorithm(&self) -> Algorithm {
         match self.0 {
             Secret::Rsa(_) => Algorithm::Rs256,
@@ -72,35 +72,7 @@ impl SigningKey {
         }
     }
 
-    pub fn public_jwk(&self) -> Value {
-        let encode = |bytes: &[u8]| URL_SAFE_NO_PAD.encode(bytes);
-        let curve = |name: &str, point: &[u8]| {
-            let (x, y) = point.get(1..).unwrap_or_default().split_at(point.len() / 2);
-            json!({ "kty": "EC", "crv": name, "x": encode(x), "y": encode(y) })
-        };
-        match &self.0 {
-            Secret::Rsa(key) => json!({ "kty": "RSA", "n": encode(&key.n_bytes()), "e": encode(&key.e_bytes()) }),
-            Secret::P256(key) => curve("P-256", key.verifying_key().to_encoded_point(false).as_bytes()),
-            Secret::P384(key) => curve("P-384", key.verifying_key().to_sec1_point(false).as_bytes()),
-            Secret::P521(key) => curve("P-521", key.verifying_key().to_sec1_point(false).as_bytes()),
-            Secret::Ed25519(key) => {
-                json!({ "kty": "OKP", "crv": "Ed25519", "x": encode(key.verifying_key().as_bytes()) })
-            }
-        }
-    }
-
-    /// A compact JWS of `payload`, with `alg` added to the members of `header`.
-    pub fn sign(&self, header: Value, payload: &[u8]) -> Result<String, KeyError> {
-        self.compact(header, payload, |message| match &self.0 {
-            Secret::Rsa(key) => key.pkcs1v15_sign::<Sha256>(message).ok(),
-            Secret::P256(key) => key.try_sign(message).ok().map(|made: p256::ecdsa::Signature| made.to_vec()),
-            Secret::P384(key) => key.try_sign(message).ok().map(|made: p384::ecdsa::Signature| made.to_vec()),
-            Secret::P521(key) => key.try_sign(message).ok().map(|made: p521::ecdsa::Signature| made.to_vec()),
-            Secret::Ed25519(key) => key.try_sign(message).ok().map(|made| made.to_vec()),
-        })
-    }
-
-    /// As [`Self::sign`], for an RSA key whose use an attacker can time. The host signs if it can; otherwise the key is blinded.
+    /// Signs with an RSA key whose use an attacker can time. The host signs if it can; otherwise the key is blinded.
     pub fn sign_on(&self, platform: &dyn Platform, header: Value, payload: &[u8]) -> Result<String, KeyError> {
         let Secret::Rsa(key) = &self.0 else { return Err(KeyError::BadRsa) };
         let (public, der) = (self.public_key()?, key.to_pkcs8_der().or(Err(KeyError::CannotSign))?);
@@ -129,7 +101,7 @@ impl SigningKey {
         Ok(format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)))
     }
 
-    pub fn public_key(&self) -> Result<PublicKey, KeyError> {
+    pub(crate) fn public_key(&self) -> Result<PublicKey, KeyError> {
         PublicKey::new(match &self.0 {
             Secret::Rsa(key) => Material::Rsa(key.into()),
             Secret::P256(key) => Material::P256(*key.verifying_key()),

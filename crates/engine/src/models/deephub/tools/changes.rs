@@ -1,42 +1,15 @@
 //! Who gains and who loses which right, from one policy to the next.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
 
-use postern_engine::Rule;
-use postern_engine::base::text::path_segment;
-use postern_engine::rules::{Action, GUEST, Pattern, Permission, Privilege, RuleSet, Scope, Segment};
-use serde::Serialize;
+use crate::base::path_segment;
+use crate::models::{Example, RightChange};
+use crate::rules::{Action, GUEST, Pattern, Permission, Privilege, RuleSet, Scope, Segment};
 
 use super::regions;
-use crate::console::{BAD, GOOD, printable};
-
-#[derive(Debug, Serialize)]
-pub struct Change {
-    pub role: String,
-    pub gains: bool,
-    pub permission: String,
-    /// The rule that gives the right: in the new policy for a gain, and in the old one for a loss.
-    pub rule: Rule,
-    /// The role's rule for the example in the other policy, where that gives a narrower right.
-    pub other_rule: Option<Rule>,
-    pub example: Example,
-}
-
-#[derive(Debug, Serialize)]
-pub struct Example {
-    /// An HTTP method, `subscribe` or `publish`.
-    pub method: &'static str,
-    pub path: String,
-    /// What the caller owns.
-    pub owns: BTreeMap<String, Vec<String>>,
-    /// Where the change is only to the items that name this id.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub item: Option<String>,
-}
 
 /// One change for each role, right and pair of rules. What `guest` gains or loses stands for every role.
-pub fn changes(old: &RuleSet, new: &RuleSet) -> Vec<Change> {
+pub fn changes(old: &RuleSet, new: &RuleSet) -> Vec<RightChange> {
     let (landmarks, mut found) = (regions::landmarks(&new.endpoints), BTreeMap::new());
     for name in old.roles.keys().chain(new.roles.keys()).collect::<BTreeSet<_>>() {
         let written = |policy: &RuleSet| {
@@ -47,7 +20,7 @@ pub fn changes(old: &RuleSet, new: &RuleSet) -> Vec<Change> {
             continue;
         }
         let roles = [old, new].into_iter().flat_map(|policy| [policy.roles.get(name), policy.roles.get(GUEST)]);
-        let mut add = |change: Change| {
+        let mut add = |change: RightChange| {
             let lines = [Some(&change.rule), change.other_rule.as_ref()].map(|rule| rule.map(|rule| rule.name.clone()));
             found.entry((name, !change.gains, change.rule.line, lines, change.permission.clone())).or_insert(change);
         };
@@ -66,7 +39,7 @@ pub fn changes(old: &RuleSet, new: &RuleSet) -> Vec<Change> {
 }
 
 /// What the role gives in `wide` that neither it nor `guest` gives in `narrow`.
-fn surplus(role: &str, path: &[&str], action: Action, gains: bool, [wide, narrow]: [&RuleSet; 2]) -> Vec<Change> {
+fn surplus(role: &str, path: &[&str], action: Action, gains: bool, [wide, narrow]: [&RuleSet; 2]) -> Vec<RightChange> {
     fn privileges<'a>(policy: &'a RuleSet, role: &str, path: &[&str], action: Action) -> Vec<Privilege<'a>> {
         policy.roles.get(role).map(|role| policy.privileges(role, path, action)).unwrap_or_default()
     }
@@ -75,7 +48,7 @@ fn surplus(role: &str, path: &[&str], action: Action, gains: bool, [wide, narrow
 }
 
 /// A `[]` on one id hides it from lists and topics, even where no path gains or loses by it.
-fn items_left_out(role: &str, landmarks: &[Pattern], gains: bool, [wide, narrow]: [&RuleSet; 2]) -> Vec<Change> {
+fn items_left_out(role: &str, landmarks: &[Pattern], gains: bool, [wide, narrow]: [&RuleSet; 2]) -> Vec<RightChange> {
     let Some((open, holed)) = wide.roles.get(role).zip(narrow.roles.get(role)) else { return Vec::new() };
     let shared: BTreeSet<_> = open.rules().filter(|it| it.rights.is_empty()).map(|it| it.pattern.text()).collect();
     let holes = holed.rules().filter(|rule| rule.rights.is_empty() && !shared.contains(rule.pattern.text()));
@@ -92,7 +65,7 @@ fn items_left_out(role: &str, landmarks: &[Pattern], gains: bool, [wide, narrow]
         };
         let Some(id) = ids.iter().find(is_left_out) else { continue };
         let change = change(privilege, &path, action, gains, &Default::default());
-        found.extend(change.map(|it| Change { example: Example { item: Some(id.clone()), ..it.example }, ..it }));
+        found.extend(change.map(|it| RightChange { example: Example { item: Some(id.clone()), ..it.example }, ..it }));
     }
     found
 }
@@ -103,7 +76,7 @@ fn change(
     action: Action,
     gains: bool,
     [own, guests]: &[Vec<Privilege<'_>>; 2],
-) -> Option<Change> {
+) -> Option<RightChange> {
     let Privilege { rule, owned } = privilege;
     let includes = |other: &Privilege<'_>| {
         other.owned.as_ref().is_none_or(|few| owned.as_ref().is_some_and(|many| few.is_subset(many)))
@@ -121,7 +94,7 @@ fn change(
         Action::Publish => "publish",
     };
     let path = format!("/{}", path.iter().map(|segment| path_segment(segment)).collect::<Vec<_>>().join("/"));
-    Some(Change {
+    Some(RightChange {
         role: rule.role.name.to_string(),
         gains,
         permission: Permission(verb, scope).to_string(),
@@ -129,23 +102,4 @@ fn change(
         other_rule: own.first().map(|own| own.rule.cite()),
         example: Example { method, path, owns, item: None },
     })
-}
-
-impl fmt::Display for Change {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { role, permission, rule, example: Example { method, path, owns, item }, .. } = self;
-        let (style, sign, verb, file) =
-            if self.gains { (BAD, '+', "gains", "new") } else { (GOOD, '-', "loses", "old") };
-        let who = if role == GUEST { "guest, and so everyone,".into() } else { printable(role) };
-        let (name, line) = (printable(&rule.name), rule.line.unwrap_or(1));
-        writeln!(f, "{style}{sign} {who} {verb} {permission}{style:#} under {name} ({file} line {line})")?;
-        write!(f, "    as in {method} {path}")?;
-        item.iter().try_for_each(|id| write!(f, ", for items that name {}", printable(id)))?;
-        owns.iter()
-            .try_for_each(|(list, ids)| write!(f, ", with {} in {}", printable(&ids.join(" and ")), printable(list)))?;
-        let when = if self.gains { "before" } else { "now" };
-        self.other_rule
-            .iter()
-            .try_for_each(|other| write!(f, "; {when} only what is owned under {}", printable(&other.name)))
-    }
 }

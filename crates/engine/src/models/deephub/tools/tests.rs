@@ -3,24 +3,28 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use postern_engine::authorizer::config::Config;
-use postern_engine::base::http::Request;
-use postern_engine::base::platform::Offline;
-use postern_engine::base::task::HostResponse;
-use postern_engine::models::concrete;
-use postern_engine::rules::{Pattern, Verb};
-use postern_engine::{Authorizer, Obligation, Reason, RequestContext, Time};
+use crate::authorizer::{Authorizer, Config};
+use crate::authz::{Obligation, RequestContext};
+use crate::base::{HostResponse, Offline, Reason, Request, Time};
+use crate::models::RightChange;
+use crate::rules::{Pattern, Verb};
 use serde_json::{Value, json};
-
-use super::changes;
 
 const WORDS: [&str; 3] = ["a", "b", "other"];
 const METHODS: [&str; 4] = ["GET", "POST", "PUT", "PATCH"];
 
-fn authorizer(policy: &Value) -> Rc<Authorizer> {
+fn config() -> Config {
     let collection = json!({ "path": "/a", "owner_field": "id", "claim_list": "ps", "own": ["read", "batch"] });
-    let deephub = serde_json::from_value(json!({ "collections": [collection], "reserved": ["/a/b"] })).unwrap();
-    let mut config = Config { deephub, ..Config::default() };
+    crate::testing::config(json!({ "deephub": { "collections": [collection], "reserved": ["/a/b"] } }))
+}
+
+fn changes(old: &Value, new: &Value) -> Vec<RightChange> {
+    let [old, new] = [old, new].map(|policy| config().compile(Default::default(), &policy.to_string()).unwrap().0);
+    old.changes(&*new).unwrap()
+}
+
+fn authorizer(policy: &Value) -> Rc<Authorizer> {
+    let mut config = config();
     config.policy.inline = Some(policy.to_string());
     Authorizer::new(config, Rc::new(Offline::at(Time(0.0)))).unwrap()
 }
@@ -40,10 +44,10 @@ fn draw_role(random: &mut fastrand::Rng) -> Value {
 /// 0 for a refusal, 1 where a body is filtered or checked, and 2 for a request that just passes.
 fn level(authorizer: &Rc<Authorizer>, role: &str, owns: &Value, method: &str, path: &str) -> u8 {
     let claims = json!({ "realm_access": { "roles": [role] }, "https://deephub.io/owned_resources": owns });
-    let caller = authorizer.verifier.presume(claims.as_object().unwrap().clone()).0;
-    let cx = RequestContext::presuming(authorizer, Request::new(method, path), Some(Rc::new(caller)));
+    let caller = authorizer.presume(claims.as_object().unwrap().clone()).0;
+    let cx = RequestContext::presuming(&authorizer.env, Request::new(method, path), Some(Rc::new(caller)));
     match cx.decide().finish(|_| HostResponse::Tick) {
-        Ok(permit) => 1 + u8::from(matches!(permit.then, Obligation::Forward)),
+        Ok(permit) => 1 + u8::from(matches!(permit.obligation, Obligation::Forward)),
         Err(denial) => u8::from(denial.reason == Reason::UnreadableBody),
     }
 }
@@ -63,8 +67,7 @@ fn every_change_is_real_and_none_is_missed() {
         let mut new = old.clone();
         new[["r", "r", "guest"][random.usize(..3)]] = draw_role(&mut random);
         let (before, after, both) = (authorizer(&old), authorizer(&new), format!("{old} to {new}"));
-        let policies = [&before, &after].map(|authorizer| authorizer.policy().unwrap());
-        let found = changes(concrete(&*policies[0].policy).unwrap(), concrete(&*policies[1].policy).unwrap());
+        let found = changes(&old, &new);
         let direction = |role: &str, owns: &Value, method: &str, path: &str| {
             let [was, is] = [&before, &after].map(|authorizer| level(authorizer, role, owns, method, path));
             (was != is).then_some(is > was)
@@ -94,9 +97,8 @@ fn every_change_is_real_and_none_is_missed() {
 }
 
 fn described(old: Value, new: Value) -> Vec<String> {
-    let policies = [old, new].map(|role| authorizer(&json!({ "r": role })).policy().unwrap());
-    let found = changes(concrete(&*policies[0].policy).unwrap(), concrete(&*policies[1].policy).unwrap());
-    let describe = |change: &super::changes::Change| {
+    let found = changes(&json!({ "r": old }), &json!({ "r": new }));
+    let describe = |change: &RightChange| {
         let (sign, example) = (if change.gains { '+' } else { '-' }, &change.example);
         format!("{sign}{} {} {}", change.permission, example.path, example.item.as_deref().unwrap_or("all"))
     };

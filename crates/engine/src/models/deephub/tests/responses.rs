@@ -2,13 +2,11 @@
 
 use serde_json::json;
 
-use super::rig;
-use crate::Reason::{self, *};
-use crate::authz::response::UpstreamResponse;
-use crate::base::http::Headers;
-use crate::base::task::HostResponse;
+use super::fixture;
+use crate::Reason::*;
+use crate::authz::{Obligation, RequestContext, UpstreamResponse};
+use crate::base::{Headers, HostResponse, Reason};
 use crate::testing::{request, token};
-use crate::{Obligation, RequestContext};
 
 const POLICY: &str = "
 staff: { /v2/*: [READ_ANY], /v2/providers/ceo: [], /v2/fences/vault: [], /v2/trackables/car/location: [READ_ANY] }
@@ -20,11 +18,11 @@ const OTHER: &str = r#"{"provider_id":"p2"}"#;
 
 /// What the client gets of `body`, which comes in small pieces.
 fn get(roles: &[&str], path: &str, body: &str) -> Result<String, Reason> {
-    let (rig, owned) = (rig(POLICY, json!({})), json!({ "fence_ids": ["f1"] }));
+    let (fixture, owned) = (fixture(POLICY, json!({})), json!({ "fence_ids": ["f1"] }));
     let token = token(1, json!({ "realm_access": { "roles": roles }, "https://deephub.io/owned_resources": owned }));
-    let cx = RequestContext::new(&rig.authorizer, request("GET", path, Some(&token)));
-    let permit = rig.finish(cx.decide(), &[], &|call| panic!("unexpected {call:?}")).map_err(|it| it.reason)?;
-    let Obligation::Filter(guard) = permit.then else { return Ok(body.into()) };
+    let cx = RequestContext::new(&fixture.authorizer.env, request("GET", path, Some(&token)));
+    let permit = fixture.finish(cx.decide(), &[], &|call| panic!("unexpected {call:?}")).map_err(|it| it.reason)?;
+    let Obligation::Filter(guard) = permit.obligation else { return Ok(body.into()) };
     let (answer, step) = UpstreamResponse::start(&cx, guard, 200, Headers::default());
     let mut chunks = body.as_bytes().chunks(3).map(<[u8]>::to_vec);
     step.finish(|_| HostResponse::Chunk(chunks.next())).map_err(|it| it.reason)?;

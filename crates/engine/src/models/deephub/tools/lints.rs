@@ -2,11 +2,8 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use postern_engine::base::diagnostic::{Diagnostic, Diagnostics};
-use postern_engine::base::text::{Quoted, nearest};
-use postern_engine::rules::{
-    Action, Endpoint, Endpoints, GUEST, PathRule, Permission, Role, RuleSet, Scope, Segment, Verb,
-};
+use crate::base::{Diagnostic, Diagnostics, Quoted, nearest};
+use crate::rules::{Action, Endpoint, Endpoints, GUEST, PathRule, Permission, Role, RuleSet, Scope, Segment, Verb};
 
 use super::regions;
 

@@ -1,22 +1,20 @@
 //! Takes a request for a management API to `postern serve`, and never to the guarded service.
 
-use crate::base::http::{Edit, Response, for_call};
-use crate::base::task::{Call, CallError};
+use crate::authz::{AuthzRequest, Obligation, Permit, RequestContext, Verdict};
+use crate::base::{Call, CallError, Denial, Edit, Reason, Response, for_call};
 use crate::identity;
-use crate::models::AuthzRequest;
-use crate::{Denial, Obligation, Permit, Reason, RequestContext};
 
 const METHODS: [&str; 5] = ["GET", "POST", "PUT", "PATCH", "DELETE"];
 
 /// The server may have to ask the issuer and a broker before it responds.
 const CALLS_WORTH_OF_TIME: f64 = 4.0;
 
-/// The verdict on a request that the model [manages](crate::models::Model::manages), once its own checks have passed.
-pub async fn relay(case: AuthzRequest<'_>) -> Result<Permit, Denial> {
-    let AuthzRequest { cx, caller, .. } = case;
-    let (authorizer, request) = (&cx.authorizer, &cx.request);
+/// The verdict on a request that the model [manages](super::Model::manages), once its own checks have passed.
+pub async fn relay(authz: AuthzRequest<'_>) -> Verdict {
+    let AuthzRequest { cx, caller, .. } = authz;
+    let (env, request) = (&cx.env, &cx.request);
     caller.ok_or_else(Denial::no_token)?;
-    let (Some(store), Some(replica)) = (&authorizer.config.store, &authorizer.store) else {
+    let (Some((url, cluster)), Some(replica)) = (&env.store_route, &env.store) else {
         // Only the store's own server, which is set up with no `store`, knows a route to the nameless cluster.
         if cx.io.routes_to(String::new()).await {
             return Ok(Permit::forward(None));
@@ -26,32 +24,35 @@ pub async fn relay(case: AuthzRequest<'_>) -> Result<Permit, Denial> {
     };
     let method = METHODS.into_iter().find(|known| *known == request.method);
     let method = method.ok_or_else(|| Reason::WrongMethod.because("the management API has no such method"))?;
-    let token = identity::find(request, &authorizer.config.token)?.ok_or_else(Denial::no_token)?;
+    let token = identity::find(request, &env.token)?.ok_or_else(Denial::no_token)?;
     let authorization = format!("Bearer {}", String::from_utf8_lossy(&token.token));
-    if cx.io.routes_to(authorizer.config.cluster(&store.url)).await {
+    if cx.io.routes_to(cluster.clone()).await {
         cx.edit(Edit::Set("authorization".into(), authorization));
         return Ok(Permit::forward(None));
     }
     let target = token.parameter.map_or_else(|| request.target.clone(), |name| request.target_without(name));
     let call = Call {
         method,
-        url: store.url.join(&for_call(&target)),
+        url: url.join(&for_call(&target)),
         headers: request.headers.end_to_end(),
         body: body_unseen_by_service(cx).await?,
-        timeout_seconds: CALLS_WORTH_OF_TIME * authorizer.config.limits.call_seconds.0,
-        max_bytes: authorizer.config.limits.policy_bytes,
+        timeout_seconds: CALLS_WORTH_OF_TIME * env.limits.call_seconds.0,
+        max_bytes: env.limits.policy_bytes,
     };
     let response = servers_own(cx.io.call(call.header("authorization", &authorization)).await)?;
     if method != "GET" && response.status < 300 && !replica.refresh(&cx.io).await {
         replica.refresh_later();
     }
-    Ok(Permit { rule: None, then: Obligation::Reply(Response { headers: response.headers.end_to_end(), ..response }) })
+    Ok(Permit {
+        rule: None,
+        obligation: Obligation::Reply(Response { headers: response.headers.end_to_end(), ..response }),
+    })
 }
 
 async fn body_unseen_by_service(cx: &RequestContext) -> Result<Vec<u8>, Denial> {
-    let (authorizer, request) = (&cx.authorizer, &cx.request);
+    let (env, request) = (&cx.env, &cx.request);
     let has_body = request.has_body && request.headers.content_length() != Some(0);
-    if has_body && authorizer.platform.capabilities().streams_requests && !authorizer.config.hold_headers {
+    if has_body && env.platform.capabilities().streams_requests && !env.hold_headers {
         let denial = Reason::NoStore.because("this gateway is not set up to pass a body to the management API");
         return Err(
             denial.hint("set `hold_headers`, or route the management API's paths to the cluster of `store.url`")

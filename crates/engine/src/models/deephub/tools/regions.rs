@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use postern_engine::rules::{Endpoints, PathRule, Pattern, Segment};
+use crate::rules::{Endpoints, PathRule, Pattern, Segment};
 
 /// A pattern, and the rule that it belongs to. Endpoints and topics belong to none.
 type Shape<'a> = (Vec<Segment<'a>>, Option<PathRule<'a>>);

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use postern_engine::base::http::Url;
+use postern_engine::Url;
 use serde_json::{Map, Value, json};
 
 use crate::document::Document;

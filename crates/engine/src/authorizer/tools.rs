@@ -1,0 +1,59 @@
+//! What the command asks of a configuration and an authorizer, and a proxy never does.
+
+use std::rc::Rc;
+
+use serde_json::{Map, Value};
+
+use super::{Authorizer, Config, LoadError, Loader};
+use crate::authz::{self, AdminContext, AdminHost, RequestContext};
+use crate::base::{Denial, Diagnostics, Platform, Request};
+use crate::identity::Caller;
+use crate::models::{ModelName, ModelTools};
+
+impl Config {
+    /// `model` under this configuration, without a policy.
+    pub fn tools(&self, model: ModelName) -> Box<dyn ModelTools> {
+        (model.tools.build)(&self.models, &self.issuers)
+    }
+
+    /// `model` with the policy file `text`, compiled as the filter would, and the warnings.
+    pub fn compile(&self, model: ModelName, text: &str) -> Result<(Rc<dyn ModelTools>, Diagnostics), Diagnostics> {
+        let tools: Rc<dyn ModelTools> = self.tools(model).into();
+        let (policy, warnings) = authz::compile(tools.clone(), text, self.limits.policy_bytes)?;
+        policy.activate();
+        Ok((tools, warnings))
+    }
+}
+
+impl Authorizer {
+    /// As [`Self::new`], where the [`Config::tools`] of `policy.model` are to follow the active policy.
+    pub fn with_tools(
+        tools: Rc<dyn ModelTools>,
+        config: Config,
+        platform: Rc<dyn Platform>,
+    ) -> Result<Rc<Self>, LoadError> {
+        Self::start(tools, config, platform)
+    }
+
+    /// Whether `request` is for the model's management API.
+    pub fn manages(&self, request: &Request) -> bool {
+        RequestContext::new(&self.env, request.clone()).is_managed()
+    }
+
+    /// The holder of a well-signed token with these claims, and why that token would still be refused.
+    pub fn presume(&self, claims: Map<String, Value>) -> (Caller, Option<Denial>) {
+        self.env.verifier.presume(claims)
+    }
+
+    /// The context of one management request, once there is a policy. `new_id` is a random UUID.
+    pub fn admin_context<'a>(&'a self, new_id: String, host: &'a dyn AdminHost) -> Result<AdminContext<'a>, Denial> {
+        self.env.policy().ok_or_else(Denial::no_policy)?;
+        Ok(AdminContext { env: &self.env, now: self.platform.now(), new_id, host })
+    }
+
+    /// Activates a policy file's text, or keeps the last policy.
+    pub fn load_policy(&self, text: &str) -> Result<(), Diagnostics> {
+        let (model, active) = (self.env.model.clone(), self.env.active_policy.clone());
+        Loader { model, max_bytes: self.env.limits.policy_bytes, active }.load(text, None, &mut |_, _| {})
+    }
+}

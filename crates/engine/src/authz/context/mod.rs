@@ -1,0 +1,171 @@
+//! One request's state, and all that a model may ask for while it decides.
+
+mod body;
+mod pipeline;
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::mem;
+use std::rc::Rc;
+
+use self::body::Body;
+use super::screening;
+use crate::authz::{ActivePolicy, Environment, Mode};
+use crate::base::{CleanPath, Denial, Edit, HostIo, Request};
+use crate::identity::{self, Caller};
+
+pub struct RequestContext {
+    pub env: Rc<Environment>,
+    pub request: Request,
+    pub io: HostIo,
+    /// Taken at the start, so that one policy judges the request from start to end.
+    policy: OnceCell<Rc<ActivePolicy>>,
+    caller: OnceCell<Option<Rc<Caller>>>,
+    edits: RefCell<Vec<Edit>>,
+    edits_taken: Cell<usize>,
+    body: RefCell<Body>,
+    is_token_in_cookie: Cell<bool>,
+    /// The way to the verdict, where someone asked for it.
+    notes: Option<RefCell<Vec<String>>>,
+    is_managed: Cell<Option<bool>>,
+}
+
+/// For the exchange.
+impl RequestContext {
+    pub fn new(env: &Rc<Environment>, request: Request) -> Rc<Self> {
+        Rc::new(Self::blank(env, request))
+    }
+
+    /// A request context that takes `caller` on trust, in place of any token, and keeps [notes](Self::notes).
+    pub fn presuming(env: &Rc<Environment>, request: Request, caller: Option<Rc<Caller>>) -> Rc<Self> {
+        Rc::new(Self { caller: caller.into(), notes: Some(RefCell::default()), ..Self::blank(env, request) })
+    }
+
+    fn blank(env: &Rc<Environment>, request: Request) -> Self {
+        let (io, caller, edits, is_managed) = Default::default();
+        Self {
+            env: env.clone(),
+            request,
+            io,
+            policy: env.policy().map(OnceCell::from).unwrap_or_default(),
+            caller,
+            edits,
+            edits_taken: Cell::new(0),
+            body: RefCell::default(),
+            is_token_in_cookie: Cell::new(false),
+            notes: None,
+            is_managed,
+        }
+    }
+
+    /// The same request and caller, under the policy that is active now.
+    pub(crate) fn again(&self) -> Rc<Self> {
+        let blank = Self::blank(&self.env, self.request.clone());
+        Rc::new(Self { caller: self.caller().cloned().into(), body: self.body.clone(), ..blank })
+    }
+
+    /// The edits made since the last call. Unless they are kept, [`Self::edited_request`] no longer has them.
+    pub(crate) fn new_edits(&self, keeps: bool) -> Vec<Edit> {
+        let mut edits = self.edits.borrow_mut();
+        let taken = self.edits_taken.replace(if keeps { edits.len() } else { 0 });
+        if keeps {
+            return edits.get(taken..).unwrap_or_default().to_vec();
+        }
+        edits.drain(..taken);
+        mem::take(&mut edits)
+    }
+
+    pub(crate) fn has_current_policy(&self) -> bool {
+        self.policy().map(Rc::as_ptr) == self.env.policy().as_ref().map(Rc::as_ptr)
+    }
+
+    /// The bytes of the request's head.
+    pub(crate) fn head_weight(&self) -> usize {
+        self.request.headers.iter().map(|(name, value)| name.len() + value.len()).sum()
+    }
+
+    /// Without `strip_prefix`.
+    pub(crate) fn path(&self) -> Result<CleanPath, Denial> {
+        screening::clean_path(&self.request, &self.env)
+    }
+
+    pub fn notes(&self) -> Vec<String> {
+        self.notes.as_ref().map(|notes| notes.borrow().clone()).unwrap_or_default()
+    }
+
+    /// Known once the token has been verified.
+    pub fn caller(&self) -> Option<&Rc<Caller>> {
+        self.caller.get()?.as_ref()
+    }
+
+    pub fn policy(&self) -> Option<&Rc<ActivePolicy>> {
+        self.policy.get()
+    }
+
+    pub fn enforces(&self) -> bool {
+        self.env.mode == Mode::Enforce || self.is_managed()
+    }
+
+    /// Whether the request is for the model's management API or, with an ambiguous path, could be taken for it.
+    pub fn is_managed(&self) -> bool {
+        let is_managed = self.is_managed.get().unwrap_or_else(|| {
+            let (raw, env) = (self.request.raw_path(), &self.env);
+            let path = CleanPath::parse(raw, env.model_info.slashes).unwrap_or_else(|_| CleanPath::guess(raw));
+            path.strip_prefix(&env.strip_prefix).is_some_and(|path| match self.policy() {
+                Some(active) => active.policy.manages(&path.segments()),
+                None => env.model.manages_without_policy(&path.segments()),
+            })
+        });
+        self.is_managed.set(Some(is_managed));
+        is_managed
+    }
+}
+
+/// For models.
+impl RequestContext {
+    /// Verifies the request's bearer token against the configured issuers.
+    pub async fn bearer(&self) -> Result<Option<Rc<Caller>>, Denial> {
+        let Some(presented) = identity::find(&self.request, &self.env.token)? else { return Ok(None) };
+        if let Some(name) = presented.parameter {
+            self.edit(Edit::Target(self.request.target_without(name)));
+        }
+        self.is_token_in_cookie.set(presented.is_in_cookie);
+        self.env.verifier.verify(&presented.token, &self.io).await.map(Some)
+    }
+
+    /// For a model that finds its own tokens, where only a cookie held one.
+    pub fn note_token_in_cookie(&self) {
+        self.is_token_in_cookie.set(true);
+    }
+
+    /// Changes the request, except in audit mode. Make every edit before asking for the [body](Self::body).
+    pub fn edit(&self, edit: Edit) {
+        if self.enforces() {
+            self.edits.borrow_mut().push(edit);
+        }
+    }
+
+    /// The request with every edit so far, for a model that carries it to the service itself.
+    pub fn edited_request(&self) -> Request {
+        let mut request = Request { headers: self.request.headers.end_to_end(), ..self.request.clone() };
+        for edit in self.edits.borrow().iter() {
+            match edit {
+                Edit::Target(target) => request.target.clone_from(target),
+                edit => request.headers.apply(edit),
+            }
+        }
+        request
+    }
+
+    pub fn remove_header(&self, name: &str) {
+        if self.request.headers.first(name).is_some() {
+            self.edit(Edit::Remove(name.to_owned()));
+        }
+    }
+
+    /// Adds a step to the explanation. `note` runs only where one is wanted.
+    pub fn note(&self, note: impl FnOnce() -> String) {
+        if let Some(notes) = &self.notes {
+            notes.borrow_mut().push(note());
+        }
+    }
+}

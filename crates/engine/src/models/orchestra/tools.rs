@@ -1,0 +1,39 @@
+//! What the command needs of the `orchestra` model.
+
+use schemars::{Schema, SchemaGenerator};
+
+use super::Orchestra;
+use super::file::PolicyFile;
+use crate::authz::Instance;
+use crate::base::{Diagnostic, Diagnostics, Rule, Url};
+use crate::models::{InitDefaults, ModelTools};
+
+impl ModelTools for Instance<Orchestra> {
+    fn schema(&self, generator: SchemaGenerator) -> Schema {
+        generator.into_root_schema_for::<PolicyFile>()
+    }
+
+    /// Only the file's own routes.
+    fn rules(&self) -> Vec<Rule> {
+        self.policy()
+            .iter()
+            .flat_map(|policy| &policy.routes)
+            .filter_map(|route| route.place.map(|_| route.rule.clone()))
+            .collect()
+    }
+
+    fn lint(&self, found: &mut Diagnostics) {
+        let Ok(policy) = self.policy() else { return };
+        for (position, route) in policy.routes.iter().enumerate() {
+            let shadow = policy.routes.iter().take(position).find(|earlier| earlier.shadows(route));
+            if let Some((place, shadow)) = route.place.zip(shadow) {
+                let message = format!("no request reaches this route, since {} comes first", shadow.rule);
+                found.add(Diagnostic::warning(place, message).help("put the narrower route first"));
+            }
+        }
+    }
+
+    fn init_defaults(&self, _: Option<&Url>) -> Option<InitDefaults> {
+        Some(InitDefaults { audience_claim: Some("azp"), settings: None })
+    }
+}
