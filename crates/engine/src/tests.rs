@@ -1,5 +1,8 @@
 //! Imports point one way, and no model imports another.
 
+// Clippy does not see a test module in the `cfg(all(test, …))` that declares this one.
+#![cfg(test)]
+
 use std::fs;
 use std::path::Path;
 
