@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::authorizer::{Authorizer, Config};
 use crate::authz::{Permit, RequestContext};
 use crate::base::{
-    Call, Denial, Diagnostics, HostRequest, HostResponse, Offline, Request, Response, Task, TaskState, Time, yaml,
+    Call, Denial, Diagnostics, HostRequest, HostResponse, Offline, Request, Response, TaskState, Time, yaml,
 };
 use crate::jose::{KeySet, SigningKey};
 
@@ -128,10 +128,15 @@ pub fn config(keys: Value) -> Config {
     config.unwrap()
 }
 
-impl RequestContext {
-    /// Works out what enforcing would do, with no effect.
-    pub fn decide(self: &Rc<Self>) -> TaskState<Result<Permit, Denial>> {
-        let cx = self.clone();
-        Task::start(self.io.clone(), async move { cx.verdict().await })
+impl Authorizer {
+    /// Activates a policy file's text, or keeps the last policy.
+    pub fn load_policy(&self, text: &str) -> Result<(), Diagnostics> {
+        self.env.loader.load(text, None, &mut |_, _| {})
+    }
+}
+
+impl Offline {
+    pub(crate) fn stored_bytes(&self) -> usize {
+        self.shared_data.0.borrow().iter().map(|(key, (value, _))| key.len() + value.len()).sum()
     }
 }

@@ -10,16 +10,16 @@ mod tests;
 mod tools;
 
 use std::cell::RefCell;
+use std::error::Error;
 use std::rc::Rc;
 
 pub use config::{Config, HostName};
 pub use exchange::{Backlog, Command, Decision, Event, Exchange, Interest, Side};
-use policies::Loader;
 
-use crate::authz::{DynModel, Environment};
+use crate::authz::{DynModel, Environment, Loader};
 use crate::base::{Denial, Diagnostics, Platform, Response, TaskState};
 use crate::identity::Verifier;
-use crate::sync::{Poller, Registry, Replica, ReplicaSettings, StoreConfig};
+use crate::sync::{Poller, Registry, Replica, ReplicaSettings};
 
 /// Holds one worker's configuration, keys and active policy. It stays on one thread.
 pub struct Authorizer {
@@ -37,7 +37,7 @@ pub struct Authorizer {
 pub enum LoadError {
     /// What [`Config::parse`] could not know, such as a missing environment variable.
     #[error("the configuration is refused: {0}")]
-    Config(String),
+    Config(Box<dyn Error + Send + Sync>),
     /// Lines count from the start of the inline text.
     #[error("the policy in `policy.inline` is refused: {0}")]
     InlinePolicy(Diagnostics),
@@ -50,13 +50,24 @@ impl Authorizer {
     }
 
     fn start(model: Rc<dyn DynModel>, mut config: Config, platform: Rc<dyn Platform>) -> Result<Rc<Self>, LoadError> {
-        model.start(&*platform).map_err(|error| LoadError::Config(error.to_string()))?;
-        let loader =
-            Rc::new(Loader { model: model.clone(), max_bytes: config.limits.policy_bytes, active: Rc::default() });
-        let inline = config.policy.inline.take();
-        let policy_poller = policies::start(&config, inline, &loader, &platform)?;
-        let verifier = Verifier::new(&config.identity(), platform.clone())
-            .map_err(|error| LoadError::Config(error.to_string()))?;
+        model.start(&*platform).map_err(LoadError::Config)?;
+        let max_bytes = config.limits.policy_bytes;
+        let loader = Rc::new(Loader { model: model.clone(), max_bytes, active: RefCell::default() });
+        let policy_poller = policies::start(&config, &loader, &platform)?;
+        config.policy.inline = None;
+        let verifier =
+            Verifier::new(&config.identity(), platform.clone()).map_err(|it| LoadError::Config(it.into()))?;
+        let store = config.store.as_ref().map(|store| {
+            let settings = ReplicaSettings {
+                store,
+                fingerprint: &config.fingerprint,
+                model: config.policy.model.as_str(),
+                cluster: config.cluster(&store.url),
+                poll_interval: config.policy.poll_interval(),
+                call_timeout: config.limits.call_seconds.0,
+            };
+            Rc::new(Replica::new(settings, model.rule_copy(), platform.clone()))
+        });
         let env = Rc::new(Environment {
             limits: config.limits,
             token: config.token.clone(),
@@ -72,10 +83,9 @@ impl Authorizer {
             platform: platform.clone(),
             verifier,
             model_info: config.policy.model.info,
-            active_policy: loader.active.clone(),
+            loader,
             policy_poller,
-            store: config.store.as_ref().map(|store| replica(store, &config, &*model, platform.clone())),
-            store_route: config.store.as_ref().map(|store| (store.url.clone(), config.cluster(&store.url))),
+            store,
             open_sockets: Default::default(),
             model,
         });
@@ -114,16 +124,4 @@ impl Authorizer {
         reply.headers.push("cache-control", "no-store");
         reply
     }
-}
-
-fn replica(store: &StoreConfig, config: &Config, model: &dyn DynModel, platform: Rc<dyn Platform>) -> Rc<Replica> {
-    let settings = ReplicaSettings {
-        store,
-        fingerprint: &config.fingerprint,
-        model: config.policy.model.as_str(),
-        cluster: config.cluster(&store.url),
-        poll_interval: config.policy.poll_interval(),
-        call_timeout: config.limits.call_seconds.0,
-    };
-    Rc::new(Replica::new(settings, model.rule_copy(), platform))
 }

@@ -4,16 +4,15 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use super::LoadError;
 use super::revisions::{Revision, Revisions};
-use crate::authorizer::Config;
-use crate::authz::{self, ActivePolicy, DynModel};
+use super::{Config, LoadError};
+use crate::authz::Loader;
 use crate::base::{Call, CallError, Diagnostics, Escaped, HostIo, Level, Pending, Platform, Quoted, Url, digest};
 use crate::jose::{Key, KeySet};
 use crate::models::ModelName;
 use crate::sync::{
-    Attempt, Bundle, BundleError, Download, Installed, Origin, PolicyDocument, Poller, Schedule, Source, SourceError,
-    expect_ok,
+    Attempt, Bundle, BundleError, Download, Installed, Origin, PolicyDocument, Poller, Report, Schedule, Source,
+    SourceError, expect_ok,
 };
 
 /// However long the poll interval, a failing server is asked again within this.
@@ -22,17 +21,38 @@ const MAX_RETRY_SECONDS: f64 = 3.0;
 /// Activates the inline policy, and gives the poller of `policy.url`.
 pub(super) fn start(
     config: &Config,
-    inline: Option<String>,
     loader: &Rc<Loader>,
     platform: &Rc<dyn Platform>,
 ) -> Result<Option<Rc<Poller>>, LoadError> {
-    let text = inline.or_else(|| (!config.policy.model.info.needs_issuers_and_policy).then(|| "{}".into()));
+    let text = config.policy.inline.as_deref().or((!config.policy.model.info.needs_issuers_and_policy).then_some("{}"));
     let mut report =
         |level, line: String| platform.log(level, &format!("postern: the inline policy: {}", Escaped(&line)));
-    let inline = text.as_deref().map(|text| loader.compile(text, None, &mut report));
-    let inline = inline.transpose().map_err(LoadError::InlinePolicy)?;
-    let poller = config.policy.url.as_ref().map(|url| follow(url, config, text.as_deref(), loader, platform));
-    let poller = poller.transpose().map_err(LoadError::Config)?;
+    let inline =
+        text.map(|text| loader.compile(text, None, &mut report)).transpose().map_err(LoadError::InlinePolicy)?;
+    let signers = config.policy.signers(&mut drop).map_err(|error| LoadError::Config(error.into()))?;
+    let poller = config.policy.url.as_ref().map(|url| {
+        let interval = config.policy.poll_interval();
+        // A server that hangs must not stretch the interval either.
+        let timeout = interval.clamp(MAX_RETRY_SECONDS, 30.0).max(config.limits.call_seconds.0);
+        let (subject, metric) = ("the policy".into(), "policy".into());
+        let schedule = Schedule { subject, metric, interval, max_retry: MAX_RETRY_SECONDS, max_fetch: timeout };
+        // A plain file does not say which model it is for, so the model is part of what is asked for.
+        let resource = format!("policy {} {url}", config.policy.model);
+        let origin = Origin::new(&resource, &(url.in_full(), config.cluster(url), &config.policy.headers));
+        let server = PolicyServer {
+            url: url.clone(),
+            headers: config.policy.headers.clone(),
+            timeout,
+            model: config.policy.model,
+            name: config.policy.bundle_name().unwrap_or_default(),
+            signers,
+            revisions: Revisions::open(&origin, platform),
+            active_bundle: RefCell::default(),
+            loader: loader.clone(),
+            platform: platform.clone(),
+        };
+        Poller::new(&config.fingerprint, &origin.with_fallback(text), schedule, server, platform.clone())
+    });
     match inline {
         Some(inline) if !poller.as_deref().is_some_and(Poller::has_outdated_fallback) => {
             loader.activate(inline, &mut report);
@@ -43,77 +63,6 @@ pub(super) fn start(
         _ => {}
     }
     Ok(poller)
-}
-
-fn follow(
-    url: &Url,
-    config: &Config,
-    inline: Option<&str>,
-    loader: &Rc<Loader>,
-    platform: &Rc<dyn Platform>,
-) -> Result<Rc<Poller>, String> {
-    let interval = config.policy.poll_interval();
-    // A server that hangs must not stretch the interval either.
-    let timeout = interval.clamp(MAX_RETRY_SECONDS, 30.0).max(config.limits.call_seconds.0);
-    let schedule = Schedule {
-        subject: "the policy".into(),
-        metric: "policy".into(),
-        interval,
-        max_retry: MAX_RETRY_SECONDS,
-        max_fetch: timeout,
-    };
-    // A plain file does not say which model it is for, so the model is part of what is asked for.
-    let resource = format!("policy {} {url}", config.policy.model);
-    let origin = Origin::new(&resource, &(url.in_full(), config.cluster(url), &config.policy.headers));
-    let server = PolicyServer {
-        url: url.clone(),
-        headers: config.policy.headers.clone(),
-        timeout,
-        model: config.policy.model,
-        name: config.policy.bundle_name().unwrap_or_default(),
-        signers: config.policy.signers(&mut drop)?,
-        revisions: Revisions::open(&origin, platform),
-        active_bundle: RefCell::default(),
-        loader: loader.clone(),
-        platform: platform.clone(),
-    };
-    Ok(Poller::new(&config.fingerprint, &origin.with_fallback(inline), schedule, server, platform.clone()))
-}
-
-pub(super) struct Loader {
-    pub model: Rc<dyn DynModel>,
-    pub max_bytes: usize,
-    pub active: Rc<RefCell<Option<Rc<ActivePolicy>>>>,
-}
-
-impl Loader {
-    pub fn load(
-        &self,
-        text: &str,
-        revision: Option<u64>,
-        report: &mut dyn FnMut(Level, String),
-    ) -> Result<(), Diagnostics> {
-        self.compile(text, revision, report).map(|policy| self.activate(policy, report))
-    }
-
-    fn activate(&self, policy: ActivePolicy, report: &mut dyn FnMut(Level, String)) {
-        report(Level::Info, format!("revision {} is in force", policy.revision));
-        policy.policy.activate();
-        self.active.replace(Some(Rc::new(policy)));
-    }
-
-    fn compile(
-        &self,
-        text: &str,
-        revision: Option<u64>,
-        report: &mut dyn FnMut(Level, String),
-    ) -> Result<ActivePolicy, Diagnostics> {
-        let (policy, warnings) = authz::compile(self.model.clone(), text, self.max_bytes)?;
-        let revision =
-            revision.map_or_else(|| digest(text.as_bytes()).chars().take(12).collect(), |number| number.to_string());
-        warnings.iter().for_each(|warning| report(Level::Warn, warning.to_string()));
-        Ok(ActivePolicy { policy, revision })
-    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -149,13 +98,13 @@ struct PolicyServer {
 }
 
 impl PolicyServer {
-    fn open(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, PolicyError> {
+    fn open(&self, bytes: &[u8], report: Report<'_>) -> Result<Installed, PolicyError> {
         // A copy from another configuration was downloaded under that one's limit.
         if bytes.len() > self.loader.max_bytes {
             return Err(PolicyError::TooLarge(self.loader.max_bytes));
         }
         match PolicyDocument::open_with_signer(bytes, self.signers.as_ref(), &*self.platform)? {
-            (PolicyDocument::Bundle(bundle), signer) => self.install_bundle(bundle, signer.as_deref(), report),
+            (PolicyDocument::Bundle(bundle), signer) => self.open_bundle(bundle, signer.as_deref(), report),
             (PolicyDocument::Plain(text), _) => {
                 if text.trim_start().starts_with('<') && !text.trim_start().starts_with("<<") {
                     return Err(PolicyError::Html);
@@ -167,12 +116,7 @@ impl PolicyServer {
         }
     }
 
-    fn install_bundle(
-        &self,
-        bundle: Bundle,
-        signer: Option<&Key>,
-        report: &mut dyn FnMut(Level, String),
-    ) -> Result<Installed, PolicyError> {
+    fn open_bundle(&self, bundle: Bundle, signer: Option<&Key>, report: Report<'_>) -> Result<Installed, PolicyError> {
         let Bundle { model, name, revision: number, policy: text, .. } = bundle;
         let model: ModelName =
             serde_json::from_value(model.into()).map_err(|error| BundleError::BadField(error.to_string()))?;
@@ -225,7 +169,7 @@ impl Source for PolicyServer {
         })
     }
 
-    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, SourceError> {
+    fn install(&self, bytes: &[u8], report: Report<'_>) -> Result<Installed, SourceError> {
         self.open(bytes, report).map_err(|error| format!("{} is refused: {error}", self.url).into())
     }
 }

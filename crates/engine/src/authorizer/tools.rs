@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use serde_json::{Map, Value};
 
-use super::{Authorizer, Config, LoadError, Loader};
+use super::{Authorizer, Config, LoadError};
 use crate::authz::{self, AdminContext, AdminHost, RequestContext};
 use crate::base::{Denial, Diagnostics, Platform, Request};
 use crate::identity::Caller;
@@ -49,11 +49,5 @@ impl Authorizer {
     pub fn admin_context<'a>(&'a self, new_id: String, host: &'a dyn AdminHost) -> Result<AdminContext<'a>, Denial> {
         self.env.policy().ok_or_else(Denial::no_policy)?;
         Ok(AdminContext { env: &self.env, now: self.platform.now(), new_id, host })
-    }
-
-    /// Activates a policy file's text, or keeps the last policy.
-    pub fn load_policy(&self, text: &str) -> Result<(), Diagnostics> {
-        let (model, active) = (self.env.model.clone(), self.env.active_policy.clone());
-        Loader { model, max_bytes: self.env.limits.policy_bytes, active }.load(text, None, &mut |_, _| {})
     }
 }

@@ -38,19 +38,22 @@ struct Line<'a> {
     revision: Option<&'a str>,
 }
 
-impl<'a> DecisionLog<'a> {
-    pub fn of(cx: &'a RequestContext, verdict: Result<Option<&'a Rule>, &'a Denial>) -> Self {
-        let request = &cx.request;
-        Self {
-            request_id: request.headers.first("x-request-id"),
-            subject: cx.caller().and_then(|caller| caller.subject()),
-            method: &request.method,
-            path: request.raw_path(),
+impl RequestContext {
+    /// Logs and counts a verdict on this request or its response.
+    pub fn log(&self, verdict: Result<Option<&Rule>, &Denial>) {
+        let record = DecisionLog {
+            request_id: self.request.headers.first("x-request-id"),
+            subject: self.caller().and_then(|caller| caller.subject()),
+            method: &self.request.method,
+            path: self.request.raw_path(),
             verdict,
-            revision: cx.policy().map(|policy| policy.revision.as_str()),
-        }
+            revision: self.policy().map(|policy| policy.revision.as_str()),
+        };
+        record.publish_as(&self.env, self.enforces());
     }
+}
 
+impl DecisionLog<'_> {
     pub fn publish(&self, env: &Environment) {
         self.publish_as(env, env.mode == Mode::Enforce);
     }
@@ -62,25 +65,20 @@ impl<'a> DecisionLog<'a> {
         }
     }
 
-    pub fn publish_as(&self, env: &Environment, is_enforced: bool) {
+    fn publish_as(&self, env: &Environment, is_enforced: bool) {
         self.count(env);
-        let level = match (env.log, self.verdict) {
-            (Logged::All, Ok(_)) => Level::Info,
-            (Logged::All | Logged::Denials, Err(_)) => Level::Warn,
+        let (level, verdict, denial) = match (env.log, self.verdict) {
+            (Logged::All, Ok(_)) => (Level::Info, "allow", None),
+            (Logged::All | Logged::Denials, Err(denial)) => (Level::Warn, "deny", Some(denial)),
             (Logged::Denials, Ok(_)) | (Logged::None, _) => return,
         };
-        env.platform.log(level, &json_line(&self.line(env, is_enforced)));
-    }
-
-    fn line(&self, env: &Environment, is_enforced: bool) -> Line<'a> {
-        let denial = self.verdict.err();
-        Line {
+        let line = Line {
             time: env.platform.now().to_string(),
             request_id: self.request_id.map(field),
             subject: self.subject.map(|subject| field(subject.as_bytes())),
             method: field(self.method.as_bytes()),
             path: field(self.path),
-            verdict: if denial.is_some() { "deny" } else { "allow" },
+            verdict,
             enforced: is_enforced || denial.is_some_and(|denial| denial.reason.holds_in_audit_mode()),
             status: denial.map(Denial::status),
             reason: denial.map(|denial| denial.reason.label()),
@@ -88,7 +86,8 @@ impl<'a> DecisionLog<'a> {
             hint: denial.and_then(|denial| denial.hint.as_deref()),
             rule: self.verdict.unwrap_or_else(|denial| denial.rule.as_ref()).map(Rule::to_string),
             revision: self.revision,
-        }
+        };
+        env.platform.log(level, &json_line(&line));
     }
 }
 

@@ -3,14 +3,10 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::{DynModel, Logged, Mode, Policy, SocketConfig, socket};
-use crate::authz::ModelInfo;
-use crate::base::{CleanPath, HostIo, Limits, Platform, Url};
+use super::{DynModel, Logged, Mode, ModelInfo, Policy, SocketConfig, compile, socket};
+use crate::base::{CleanPath, Diagnostics, Level, Limits, Platform, digest};
 use crate::identity::{TokenPlaces, Verifier};
-use crate::sync::{Poller, Replica};
-
-/// The longest that a request waits for a first copy of the policy and the stored rules.
-const FIRST_COPY_SECONDS: f64 = 10.0;
+use crate::sync::{Poller, Replica, Report};
 
 /// The fields up to `log` are the settings of those names.
 pub struct Environment {
@@ -29,12 +25,17 @@ pub struct Environment {
     pub verifier: Verifier,
     pub model: Rc<dyn DynModel>,
     pub model_info: ModelInfo,
-    pub active_policy: Rc<RefCell<Option<Rc<ActivePolicy>>>>,
+    pub loader: Rc<Loader>,
     pub policy_poller: Option<Rc<Poller>>,
     pub store: Option<Rc<Replica>>,
-    /// The store's URL, and the cluster that leads there.
-    pub store_route: Option<(Url, String)>,
     pub open_sockets: socket::Shared,
+}
+
+/// Compiles policies, and holds the active one.
+pub struct Loader {
+    pub model: Rc<dyn DynModel>,
+    pub max_bytes: usize,
+    pub active: RefCell<Option<Rc<ActivePolicy>>>,
 }
 
 pub struct ActivePolicy {
@@ -46,24 +47,26 @@ pub struct ActivePolicy {
 impl Environment {
     /// `None` until a first policy has come.
     pub fn policy(&self) -> Option<Rc<ActivePolicy>> {
-        self.active_policy.borrow().clone()
+        self.loader.active.borrow().clone()
+    }
+}
+
+impl Loader {
+    /// Activates a policy file's text, or keeps the last policy.
+    pub fn load(&self, text: &str, revision: Option<u64>, report: Report<'_>) -> Result<(), Diagnostics> {
+        self.compile(text, revision, report).map(|policy| self.activate(policy, report))
     }
 
-    /// Whether the policy or the stored rules are still to come.
-    pub fn lacks_first_copy(&self) -> bool {
-        self.policy().is_none() || self.store.as_ref().is_some_and(|store| !store.has_copy())
+    pub fn compile(&self, text: &str, revision: Option<u64>, report: Report<'_>) -> Result<ActivePolicy, Diagnostics> {
+        let (policy, warnings) = compile(self.model.clone(), text, self.max_bytes)?;
+        warnings.iter().for_each(|warning| report(Level::Warn, warning.to_string()));
+        let short_digest = || digest(text.as_bytes()).chars().take(12).collect();
+        Ok(ActivePolicy { policy, revision: revision.map_or_else(short_digest, |number| number.to_string()) })
     }
 
-    /// Waits for the fetches that may bring them, where the host can hold a request. They may still be lacking after.
-    pub async fn await_first_copy(&self, io: &HostIo) {
-        if self.platform.capabilities().waits {
-            let deadline = self.platform.now() + FIRST_COPY_SECONDS;
-            if let Some(poller) = &self.policy_poller {
-                poller.await_first_copy(|| self.policy().is_some(), deadline, io).await;
-            }
-            if let Some(store) = self.store.as_ref().filter(|_| self.policy().is_some()) {
-                store.await_first_copy(deadline, io).await;
-            }
-        }
+    pub fn activate(&self, policy: ActivePolicy, report: Report<'_>) {
+        report(Level::Info, format!("revision {} is in force", policy.revision));
+        policy.policy.activate();
+        self.active.replace(Some(Rc::new(policy)));
     }
 }

@@ -14,7 +14,7 @@ use crate::sync::DynCopy;
 pub trait DynModel {
     fn check(&self, root: &Node, is_whole: bool, found: &mut Diagnostics);
     fn urls(&self) -> Vec<Url>;
-    fn start(&self, platform: &dyn Platform) -> Result<(), Box<dyn Error>>;
+    fn start(&self, platform: &dyn Platform) -> Result<(), Box<dyn Error + Send + Sync>>;
     fn compile(self: Rc<Self>, file: &Node, found: &mut Diagnostics) -> Option<Box<dyn Policy>>;
     fn render(&self, denial: &Denial) -> Response;
     fn identify<'a>(&'a self, cx: &'a RequestContext) -> Pending<'a, Result<Option<Rc<Caller>>, Denial>>;
@@ -53,7 +53,7 @@ impl<M: Model> DynModel for Instance<M> {
         self.model.urls()
     }
 
-    fn start(&self, platform: &dyn Platform) -> Result<(), Box<dyn Error>> {
+    fn start(&self, platform: &dyn Platform) -> Result<(), Box<dyn Error + Send + Sync>> {
         self.model.start(platform)
     }
 

@@ -18,7 +18,7 @@ pub mod socket;
 pub use admin::*;
 pub use context::RequestContext;
 pub use decision_log::DecisionLog;
-pub use environment::{ActivePolicy, Environment};
+pub use environment::{ActivePolicy, Environment, Loader};
 pub use erased::{DynModel, Policy, compile};
 pub use model::{AuthzRequest, Instance, Model, ModelInfo};
 pub use obligation::{Obligation, Permit, Verdict};

@@ -34,7 +34,7 @@ pub trait Model: Sized + 'static {
     }
 
     /// Runs once, before the model decides anything. An error refuses the configuration.
-    fn start(&self, _platform: &dyn Platform) -> Result<(), Box<dyn Error>> {
+    fn start(&self, _platform: &dyn Platform) -> Result<(), Box<dyn Error + Send + Sync>> {
         Ok(())
     }
 

@@ -14,7 +14,7 @@ pub async fn relay(authz: AuthzRequest<'_>) -> Verdict {
     let AuthzRequest { cx, caller, .. } = authz;
     let (env, request) = (&cx.env, &cx.request);
     caller.ok_or_else(Denial::no_token)?;
-    let (Some((url, cluster)), Some(replica)) = (&env.store_route, &env.store) else {
+    let Some(replica) = &env.store else {
         // Only the store's own server, which is set up with no `store`, knows a route to the nameless cluster.
         if cx.io.routes_to(String::new()).await {
             return Ok(Permit::forward(None));
@@ -26,27 +26,25 @@ pub async fn relay(authz: AuthzRequest<'_>) -> Verdict {
     let method = method.ok_or_else(|| Reason::WrongMethod.because("the management API has no such method"))?;
     let token = identity::find(request, &env.token)?.ok_or_else(Denial::no_token)?;
     let authorization = format!("Bearer {}", String::from_utf8_lossy(&token.token));
-    if cx.io.routes_to(cluster.clone()).await {
+    if cx.io.routes_to(replica.cluster.clone()).await {
         cx.edit(Edit::Set("authorization".into(), authorization));
         return Ok(Permit::forward(None));
     }
     let target = token.parameter.map_or_else(|| request.target.clone(), |name| request.target_without(name));
     let call = Call {
         method,
-        url: url.join(&for_call(&target)),
+        url: replica.url.join(&for_call(&target)),
         headers: request.headers.end_to_end(),
         body: body_unseen_by_service(cx).await?,
         timeout_seconds: CALLS_WORTH_OF_TIME * env.limits.call_seconds.0,
         max_bytes: env.limits.policy_bytes,
     };
-    let response = servers_own(cx.io.call(call.header("authorization", &authorization)).await)?;
+    let response = store_response(cx.io.call(call.header("authorization", &authorization)).await)?;
     if method != "GET" && response.status < 300 && !replica.refresh(&cx.io).await {
         replica.refresh_later();
     }
-    Ok(Permit {
-        rule: None,
-        obligation: Obligation::Reply(Response { headers: response.headers.end_to_end(), ..response }),
-    })
+    let reply = Response { headers: response.headers.end_to_end(), ..response };
+    Ok(Permit { rule: None, obligation: Obligation::Reply(reply) })
 }
 
 async fn body_unseen_by_service(cx: &RequestContext) -> Result<Vec<u8>, Denial> {
@@ -54,15 +52,14 @@ async fn body_unseen_by_service(cx: &RequestContext) -> Result<Vec<u8>, Denial> 
     let has_body = request.has_body && request.headers.content_length() != Some(0);
     if has_body && env.platform.capabilities().streams_requests && !env.hold_headers {
         let denial = Reason::NoStore.because("this gateway is not set up to pass a body to the management API");
-        return Err(
-            denial.hint("set `hold_headers`, or route the management API's paths to the cluster of `store.url`")
-        );
+        let hint = "set `hold_headers`, or route the management API's paths to the cluster of `store.url`";
+        return Err(denial.hint(hint));
     }
     cx.body().await
 }
 
 /// Envoy reports a failed call as a 503 or 504 in plain text. The server's errors are JSON.
-fn servers_own(result: Result<Response, CallError>) -> Result<Response, Denial> {
+fn store_response(result: Result<Response, CallError>) -> Result<Response, Denial> {
     let cause = match result {
         Ok(Response { status: status @ 502..=504, body, .. }) if !body.starts_with(b"{") => format!("status {status}"),
         Ok(response) => return Ok(response),

@@ -5,11 +5,8 @@ use std::borrow::Cow;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::authz::Environment;
-
-use crate::base::{CleanPath, Denial, Quoted, Reason, Request, is_method_override, same_header};
-
-pub(super) const SUBJECT_HEADER: &str = "x-postern-subject";
-pub(super) const ISSUER_HEADER: &str = "x-postern-issuer";
+use crate::base::{Denial, Edit, Quoted, Reason, Request, is_method_override, same_header};
+use crate::identity::Caller;
 
 const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 
@@ -21,8 +18,14 @@ pub(super) fn is_path_override(name: &str) -> bool {
     PATH_OVERRIDES.iter().any(|known| same_header(name, known))
 }
 
+/// The headers that tell the service who is calling. A subject is unique only among those of its issuer.
+pub(super) fn identity_headers(caller: &Caller) -> impl Iterator<Item = Edit> {
+    let identity = [("x-postern-subject", caller.subject()), ("x-postern-issuer", caller.issuer())];
+    identity.into_iter().filter_map(|(name, value)| Some(Edit::Set(name.into(), identity_header_value(value?))))
+}
+
 /// `%` is encoded too, and so is a space that HTTP would trim: two subjects must never look alike.
-pub(super) fn identity_header_value(subject: &str) -> String {
+fn identity_header_value(subject: &str) -> String {
     const ENCODED: &AsciiSet = &CONTROLS.add(b'%');
     let encoded = Cow::from(utf8_percent_encode(subject, ENCODED)).into_owned();
     if encoded.starts_with(' ') || encoded.ends_with(' ') { encoded.replace(' ', "%20") } else { encoded }
@@ -33,24 +36,13 @@ pub(super) fn check_head(request: &Request, env: &Environment) -> Result<(), Den
         return Err(Reason::PlainHttp.because("this service is available only over HTTPS"));
     }
     let overrides = |name: &&str| METHOD_OVERRIDES.iter().any(|known| same_header(name, known));
-    if let Some(name) = request.headers.iter().map(|(name, _)| name).find(overrides) {
+    if let Some(name) = request.headers.names().find(overrides) {
         return Err(Reason::AmbiguousHeader.because(format!("the header {} would change the method", Quoted(name))));
     }
-    match request.lenient_parameter_names().find(|name| is_method_override(name)) {
-        Some(name) => {
-            Err(Reason::BadRequest.because(format!("the parameter {} would change the method", Quoted(&name))))
-        }
-        None => Ok(()),
+    if let Some(name) = request.lenient_parameter_names().find(|name| is_method_override(name)) {
+        return Err(Reason::BadRequest.because(format!("the parameter {} would change the method", Quoted(&name))));
     }
-}
-
-pub(super) fn clean_path(request: &Request, env: &Environment) -> Result<CleanPath, Denial> {
-    let path = CleanPath::parse(request.raw_path(), env.model_info.slashes)
-        .map_err(|error| Reason::AmbiguousPath.because(error.to_string()))?;
-    path.strip_prefix(&env.strip_prefix).ok_or_else(|| {
-        let hint = format!("`strip_prefix` is {}", env.strip_prefix);
-        Reason::OutsidePrefix.because("the path is outside the guarded API").hint(hint)
-    })
+    Ok(())
 }
 
 fn is_secure(request: &Request, env: &Environment) -> bool {

@@ -12,24 +12,14 @@ pub struct Offline {
     pub(crate) capabilities: Cell<Capabilities>,
     pub(crate) lines: RefCell<Vec<(Level, String)>>,
     pub(crate) metrics: RefCell<BTreeMap<String, u64>>,
-    shared_data: LocalData,
+    pub(crate) shared_data: LocalData,
 }
 
 impl Offline {
     /// A platform that can do all, and whose clock stands at `time`.
     pub fn at(time: Time) -> Self {
-        Self {
-            time: Cell::new(time),
-            capabilities: Cell::new(Capabilities::ALL),
-            lines: RefCell::default(),
-            metrics: RefCell::default(),
-            shared_data: LocalData::default(),
-        }
-    }
-
-    #[cfg(test)]
-    pub fn stored_bytes(&self) -> usize {
-        self.shared_data.0.borrow().iter().map(|(key, (value, _))| key.len() + value.len()).sum()
+        let (lines, metrics, shared_data) = Default::default();
+        Self { time: Cell::new(time), capabilities: Cell::new(Capabilities::ALL), lines, metrics, shared_data }
     }
 }
 

@@ -131,7 +131,7 @@ pub struct Version(pub u32);
 
 /// Shared data for one worker alone.
 #[derive(Default)]
-pub struct LocalData(pub(super) RefCell<HashMap<String, (Vec<u8>, Version)>>);
+pub struct LocalData(pub(crate) RefCell<HashMap<String, (Vec<u8>, Version)>>);
 
 impl SharedData for LocalData {
     fn read(&self, key: &str) -> Option<(Vec<u8>, Version)> {

@@ -143,10 +143,10 @@ impl HostIo {
     /// Makes a call, and refuses a response that is too large or cut short.
     pub async fn call(&self, call: Call) -> Result<Response, CallError> {
         let max_bytes = call.max_bytes;
-        let response = match self.ask(HostRequest::Call(Box::new(call))).await {
-            Some(HostResponse::Call(result)) => result?,
-            _ => return Err(CallError::NoResponse),
+        let HostResponse::Call(result) = self.ask(HostRequest::Call(Box::new(call))).await else {
+            return Err(CallError::NoResponse);
         };
+        let response = result?;
         let length = response.body.len();
         match response.headers.content_length() {
             _ if length > max_bytes => Err(CallError::TooLarge(max_bytes)),
@@ -162,19 +162,30 @@ impl HostIo {
 
     /// Whether the proxy is known to send the request at hand to `cluster`.
     pub async fn routes_to(&self, cluster: String) -> bool {
-        matches!(self.ask(HostRequest::Route(cluster)).await, Some(HostResponse::Route(true)))
+        matches!(self.ask(HostRequest::Route(cluster)).await, HostResponse::Route(true))
     }
 
-    pub(crate) async fn ask(&self, request: HostRequest) -> Option<HostResponse> {
-        let mut unsent = Some(request);
-        std::future::poll_fn(|_| match unsent.take() {
-            Some(request) => {
-                self.0.request.set(Some(request));
-                Poll::Pending
-            }
-            None => Poll::Ready(self.0.response.take()),
-        })
-        .await
+    /// Runs `task` as a part of the caller's own. What `supply` has no response to is asked of the host.
+    pub(crate) async fn intercept<T>(
+        &self,
+        mut task: TaskState<T>,
+        mut supply: impl FnMut(&HostRequest) -> Option<HostResponse>,
+    ) -> T {
+        loop {
+            task = match task {
+                TaskState::Done(result) => return result,
+                TaskState::Wants(request, task) => match supply(&request) {
+                    Some(response) => task.resume(response),
+                    None => task.resume(self.ask(request).await),
+                },
+            };
+        }
+    }
+
+    pub(crate) async fn ask(&self, request: HostRequest) -> HostResponse {
+        self.0.request.set(Some(request));
+        self.0.response.set(None);
+        std::future::poll_fn(|_| self.0.response.take().map_or(Poll::Pending, Poll::Ready)).await
     }
 }
 

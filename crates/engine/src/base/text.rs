@@ -67,13 +67,7 @@ pub fn escape_json(json: String) -> String {
     if !json.contains(is_raw) {
         return json;
     }
-    json.chars().fold(String::with_capacity(json.len()), |mut escaped, character| {
-        match is_raw(character) {
-            true => _ = write!(escaped, "\\u{:04x}", u32::from(character)),
-            false => escaped.push(character),
-        }
-        escaped
-    })
+    json.chars().map(|it| if is_raw(it) { format!("\\u{:04x}", u32::from(it)) } else { it.into() }).collect()
 }
 
 /// Control characters, Unicode's own line breaks, and the marks that reorder what follows them.

@@ -64,12 +64,10 @@ impl Bundle {
 
     /// As JSON, or with `key` as a JWS of that.
     #[cfg(feature = "tools")]
-    pub fn encode(&self, key: Option<&crate::jose::SigningKey>) -> Result<String, Box<dyn std::error::Error>> {
-        let json = serde_json::to_string(self)?;
-        match key {
-            Some(key) => Ok(key.sign(serde_json::json!({ "typ": MEDIA_TYPE }), json.as_bytes())?),
-            None => Ok(json),
-        }
+    pub fn encode(&self, key: Option<&crate::jose::SigningKey>) -> Result<String, crate::jose::KeyError> {
+        let json = serde_json::to_string(self).unwrap_or_default();
+        let Some(key) = key else { return Ok(json) };
+        key.sign(serde_json::json!({ "typ": MEDIA_TYPE }), json.as_bytes())
     }
 
     /// `None` where `json` does not claim to be a bundle.

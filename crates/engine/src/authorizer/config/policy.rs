@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::base::{Diagnostic, Diagnostics, Node, Seconds, Url};
-use crate::jose::KeySet;
+use crate::jose::{KeySet, KeySetError};
 use crate::models::ModelName;
 use crate::sync::name_of;
 
@@ -30,6 +30,16 @@ pub struct PolicyConfig {
     pub signing_keys: Option<Value>,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum SignersError {
+    #[error(transparent)]
+    KeySet(#[from] KeySetError),
+    #[error("it has no usable key, so no bundle could load")]
+    NoUsableKey,
+    #[error("it is empty")]
+    Blank,
+}
+
 impl PolicyConfig {
     pub fn poll_interval(&self) -> f64 {
         self.poll_seconds.map_or(5.0, |seconds| seconds.0)
@@ -43,17 +53,10 @@ impl PolicyConfig {
         })
     }
 
-    pub fn signers(&self, warn: &mut dyn FnMut(String)) -> Result<Option<KeySet>, String> {
-        match self
-            .signing_keys
-            .as_ref()
-            .map(|jwks| KeySet::from_jwks(jwks, warn))
-            .transpose()
-            .map_err(|error| error.to_string())?
-        {
-            Some(keys) if keys.is_empty() => Err("it has no usable key, so no bundle could load".into()),
-            signers => Ok(signers),
-        }
+    pub fn signers(&self, warn: &mut dyn FnMut(String)) -> Result<Option<KeySet>, SignersError> {
+        let Some(jwks) = &self.signing_keys else { return Ok(None) };
+        let keys = KeySet::from_jwks(jwks, warn)?;
+        if keys.is_empty() { Err(SignersError::NoUsableKey) } else { Ok(Some(keys)) }
     }
 
     pub(super) fn check(&self, root: &Node, is_whole: bool, found: &mut Diagnostics) {
@@ -64,7 +67,7 @@ impl PolicyConfig {
         let signers = self.signers(&mut |message| found.add(Diagnostic::warning(place("signing_keys"), message)));
         // A template that rendered to nothing must not switch the check on signatures off.
         let is_blank = root.get("policy").and_then(|policy| policy.get("signing_keys")).is_some_and(Node::is_null);
-        if let Some(cause) = signers.err().or(is_blank.then(|| "it is empty".into())) {
+        if let Some(cause) = signers.err().or(is_blank.then_some(SignersError::Blank)) {
             found.add(Diagnostic::error(place("signing_keys"), format!("`signing_keys`: {cause}")));
         }
         if self.name.as_deref() == Some("") {

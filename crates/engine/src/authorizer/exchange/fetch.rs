@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use crate::authz::{Obligation, Permit, RequestContext, ResponseFilter, UpstreamResponse, Verdict, unfilterable};
-use crate::base::{Call, CallError, Denial, HostRequest, HostResponse, Reason, Response, TaskState, Url};
+use crate::base::{Call, CallError, Denial, HostRequest, HostResponse, Reason, Response, Url};
 
 /// The request itself may be much more work for the service than a look-up.
 const CALLS_WORTH_OF_TIME: f64 = 10.0;
@@ -11,12 +11,13 @@ const CALLS_WORTH_OF_TIME: f64 = 10.0;
 /// The filter gets the response in chunks, as it would from a proxy.
 const CHUNK_BYTES: usize = 256 << 10;
 
-/// Never in audit mode, where the request goes on to the service whatever the filter has done.
-pub(super) async fn where_needed(cx: &Rc<RequestContext>, permit: Permit) -> Verdict {
+/// The request's verdict. In audit mode nothing is fetched, since the request goes on to the service in any case.
+pub(super) async fn verdict(cx: Rc<RequestContext>) -> Verdict {
+    let permit = cx.verdict().await?;
     let Permit { rule, obligation: Obligation::Filter(filter) } = permit else { return Ok(permit) };
     let is_needed = cx.enforces() && !cx.env.platform.capabilities().calls_during_responses;
     let obligation = match is_needed.then(|| filter.policy.service_url()).flatten() {
-        Some(url) => Obligation::Reply(Box::pin(fetch(cx, url, filter)).await?),
+        Some(url) => Obligation::Reply(Box::pin(fetch(&cx, url, filter)).await?),
         None => Obligation::Filter(filter),
     };
     Ok(Permit { rule, obligation })
@@ -37,17 +38,10 @@ async fn fetch(cx: &Rc<RequestContext>, url: Url, filter: Box<dyn ResponseFilter
         _ => Reason::BrokerUnavailable.because("the broker could not be asked").hint(error.to_string()),
     })?;
     let (mut headers, mut chunks) = (headers.end_to_end(), body.chunks(CHUNK_BYTES));
-    let (response, mut state) = UpstreamResponse::start(cx, filter, status, headers.clone());
-    while let TaskState::Wants(request, task) = state {
-        state = task.resume(match request {
-            HostRequest::Chunk => HostResponse::Chunk(chunks.next().map(<[u8]>::to_vec)),
-            request => cx.io.ask(request).await.unwrap_or(HostResponse::Tick),
-        });
-    }
-    if let TaskState::Done(Err(denial)) = state {
-        return Err(denial);
-    }
-    response.take_edits().iter().for_each(|edit| headers.apply(edit));
+    let (response, task) = UpstreamResponse::start(cx, filter, status, headers.clone());
+    let mut next_chunk = || HostResponse::Chunk(chunks.next().map(<[u8]>::to_vec));
+    cx.io.intercept(task, |request| matches!(request, HostRequest::Chunk).then(&mut next_chunk)).await?;
+    response.edits.take().iter().for_each(|edit| headers.apply(edit));
     let mut body = response.take_sent();
     chunks.for_each(|unread| body.extend_from_slice(unread));
     Ok(Response { status, headers, body })

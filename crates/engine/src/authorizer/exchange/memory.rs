@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::mem;
-use std::rc::Weak;
+use std::rc::{Rc, Weak};
 
 use super::{Command, Phase, State};
 use crate::base::{Budget, Reason};
@@ -16,9 +16,21 @@ pub struct ExchangeMemory {
     last_id: u64,
 }
 
+impl ExchangeMemory {
+    fn add(&mut self, exchange: &Rc<RefCell<State>>) -> u64 {
+        self.last_id += 1;
+        self.exchanges.insert(self.last_id, Rc::downgrade(exchange));
+        self.last_id
+    }
+
+    fn largest(&self) -> Option<Rc<RefCell<State>>> {
+        self.exchanges.get(&self.budget.largest()?)?.upgrade()
+    }
+}
+
 impl State {
     /// Counts what this exchange holds now, and ends the largest holder's exchanges until all fit.
-    pub(super) fn keep_within_limit(&mut self) {
+    pub(super) fn keep_within_limit(&mut self, itself: &Rc<RefCell<Self>>) {
         let bytes = match &self.phase {
             Phase::Request(phase) => phase.held_bytes() + self.buffered,
             Phase::Response(phase) => phase.held_bytes() + self.buffered,
@@ -27,46 +39,36 @@ impl State {
         if bytes == 0 {
             return self.release_memory();
         }
-        let authorizer = self.shared.authorizer.clone();
+        let authorizer = self.authorizer.clone();
         // All who have shown no token count as one.
-        let holder = self.shared.cx.as_ref().and_then(|cx| cx.caller()).map(|caller| caller.qualified_subject());
-        let id = {
-            let memory = &mut *authorizer.exchanges.borrow_mut();
-            memory.last_id += 1;
-            let id = *self.memory_id.get_or_insert(memory.last_id);
-            memory.exchanges.insert(id, self.itself.clone());
-            memory.budget.set(id, &holder.unwrap_or_default(), bytes);
-            id
-        };
+        let holder = self.cx.as_ref().and_then(|cx| cx.caller()).map(|caller| caller.qualified_subject());
+        let id = *self.memory_id.get_or_insert_with(|| authorizer.exchanges.borrow_mut().add(itself));
+        authorizer.exchanges.borrow_mut().budget.set(id, &holder.unwrap_or_default(), bytes);
         while authorizer.exchanges.borrow().budget.total() > authorizer.config.limits.request_memory() {
-            let other = {
-                let memory = authorizer.exchanges.borrow();
-                // Only a host that lets a request wait comes back to one that another has ended.
-                let largest =
-                    memory.budget.largest().filter(|it| *it != id && authorizer.platform.capabilities().waits);
-                largest.and_then(|largest| memory.exchanges.get(&largest)?.upgrade())
-            };
-            let Some(other) = other else { return self.give_up() };
-            other.borrow_mut().give_up();
+            let largest = authorizer.exchanges.borrow().largest();
+            // Only a host that lets a request wait comes back to one that another has ended.
+            match largest.filter(|other| !Rc::ptr_eq(other, itself) && authorizer.platform.capabilities().waits) {
+                Some(other) => other.borrow_mut().evict(),
+                None => return self.evict(),
+            }
         }
     }
 
-    fn give_up(&mut self) {
+    fn evict(&mut self) {
         self.release_memory();
         let overloaded = |message| Reason::Overloaded.because(message).hint("see `limits.request_memory_bytes`");
-        let shared = &mut self.shared;
         self.phase = match mem::replace(&mut self.phase, Phase::ABORTED) {
-            Phase::Request(phase) => phase.refuse(overloaded("the gateway holds too many unfinished requests"), shared),
+            Phase::Request(phase) => phase.refuse(overloaded("the gateway holds too many unfinished requests"), self),
             Phase::Response(phase) => {
-                phase.refuse(overloaded("the response is cut off, since this worker holds too many bodies"), shared)
+                phase.refuse(overloaded("the response is cut off, since this worker holds too many bodies"), self)
             }
-            _ => shared.end(Command::Abort, Phase::ABORTED),
+            _ => self.end(Command::Abort, Phase::ABORTED),
         };
     }
 
     fn release_memory(&mut self) {
         if let Some(id) = self.memory_id.take() {
-            let memory = &mut *self.shared.authorizer.exchanges.borrow_mut();
+            let memory = &mut *self.authorizer.exchanges.borrow_mut();
             memory.budget.release(id);
             memory.exchanges.remove(&id);
         }

@@ -10,11 +10,10 @@ mod review;
 mod tests;
 mod websocket;
 
-use std::borrow::Cow;
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::mem;
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 
 pub use memory::ExchangeMemory;
 pub use protocol::{Backlog, Command, Decision, Event, Interest, Side};
@@ -24,29 +23,24 @@ use self::response::ResponsePhase;
 use self::websocket::WebSocketPhase;
 use crate::authorizer::Authorizer;
 use crate::authz::{Mode, RequestContext};
-use crate::base::{Denial, HostRequest, HostResponse, Reason, Rule, Task, TaskState, Time, is_reserved_header};
+use crate::base::{
+    Denial, Edit, HostRequest, HostResponse, Reason, Response, Rule, Task, TaskState, Time, is_reserved_header,
+};
 use crate::identity::Caller;
 
 /// A [`Exchange::wake_at`] that has always passed.
 const AT_ONCE: Time = Time(0.0);
 
+/// How often a long response or an idle socket is checked against the clock, the keys and the rules.
+const REVIEW_SECONDS: f64 = 0.4;
+
 /// The host reports an [`Event`], and then takes [`Command`]s until there are none. Nothing calls back into the host.
 pub struct Exchange(Rc<RefCell<State>>);
 
 struct State {
-    shared: Shared,
-    phase: Phase,
-    /// Lets another exchange end this one to make room.
-    itself: Weak<RefCell<Self>>,
-    /// The last [`Event::Buffered`].
-    buffered: usize,
-    /// Its entry in the [`ExchangeMemory`], while it holds any.
-    memory_id: Option<u64>,
-}
-
-/// What every phase uses.
-struct Shared {
     authorizer: Rc<Authorizer>,
+    /// Taken out while it handles an event.
+    phase: Phase,
     /// `None` before the request, and on an open socket, which keeps only what it needs.
     cx: Option<Rc<RequestContext>>,
     commands: VecDeque<Command>,
@@ -54,6 +48,10 @@ struct Shared {
     is_filtered: bool,
     /// The caller whom an explaining exchange takes on trust. The inner `None` is one without a token.
     presumed: Option<Option<Rc<Caller>>>,
+    /// The last [`Event::Buffered`].
+    buffered: usize,
+    /// Its entry in the [`ExchangeMemory`], while it holds any.
+    memory_id: Option<u64>,
 }
 
 enum Phase {
@@ -87,28 +85,23 @@ enum Awaits {
 impl Exchange {
     /// Make one before any headers have come.
     pub fn new(authorizer: &Rc<Authorizer>) -> Self {
-        let shared = Shared {
+        Self(Rc::new(RefCell::new(State {
             authorizer: authorizer.clone(),
+            phase: Phase::New,
             cx: None,
             commands: VecDeque::new(),
             verdict: None,
             is_filtered: false,
             presumed: None,
-        };
-        let state = |itself: &Weak<_>| State {
-            shared,
-            phase: Phase::New,
-            itself: itself.clone(),
             buffered: 0,
             memory_id: None,
-        };
-        Self(Rc::new_cyclic(|itself| RefCell::new(state(itself))))
+        })))
     }
 
     /// An exchange that takes `caller` on trust in place of any token, also in socket messages, and keeps its steps.
     pub fn explaining(authorizer: &Rc<Authorizer>, caller: Option<Rc<Caller>>) -> Self {
         let exchange = Self::new(authorizer);
-        exchange.0.borrow_mut().shared.presumed = Some(caller);
+        exchange.0.borrow_mut().presumed = Some(caller);
         exchange
     }
 
@@ -116,12 +109,12 @@ impl Exchange {
     pub fn handle(&mut self, event: Event<'_>) {
         let state = &mut *self.0.borrow_mut();
         state.handle(event);
-        state.keep_within_limit();
+        state.keep_within_limit(&self.0);
     }
 
     /// What the host must do next.
     pub fn next_command(&mut self) -> Option<Command> {
-        self.0.borrow_mut().shared.commands.pop_front()
+        self.0.borrow_mut().commands.pop_front()
     }
 
     /// Ask this first, so that nothing is copied that merely passes.
@@ -129,7 +122,7 @@ impl Exchange {
         let state = self.0.borrow();
         match (&state.phase, side) {
             (Phase::New, Side::Request) => Interest::Whole { limit: 0 },
-            (Phase::New, Side::Response) if state.shared.audits() => Interest::Pass,
+            (Phase::New, Side::Response) if state.audits() => Interest::Pass,
             (Phase::New, Side::Response) => Interest::Hold,
             (Phase::Request(phase), side) => phase.interest(side),
             (Phase::Response(phase), side) => phase.interest(side),
@@ -153,7 +146,7 @@ impl Exchange {
     pub fn wake_at(&self) -> Option<Time> {
         let state = self.0.borrow();
         match &state.phase {
-            _ if !state.shared.commands.is_empty() => Some(AT_ONCE),
+            _ if !state.commands.is_empty() => Some(AT_ONCE),
             Phase::Request(phase) => phase.wake_at(),
             Phase::Response(phase) => phase.wake_at(),
             Phase::WebSocket(phase) => Some(phase.wake_at()),
@@ -168,41 +161,20 @@ impl Exchange {
 
     /// The [decision](Self::decision)'s verdict alone, which is cheap enough for an access log.
     pub fn verdict(&self) -> Option<Result<Option<Rule>, Denial>> {
-        self.0.borrow().shared.verdict.clone()
+        self.0.borrow().verdict.clone()
     }
 
     /// `None` until the request has been decided. In audit mode this is what enforcing would have done.
     pub fn decision(&self) -> Option<Decision> {
-        let shared = &self.0.borrow().shared;
-        let cx = shared.cx.as_deref();
+        let state = self.0.borrow();
+        let cx = state.cx.as_deref();
         Some(Decision {
-            verdict: shared.verdict.clone()?,
+            verdict: state.verdict.clone()?,
             caller: cx.and_then(RequestContext::caller).cloned(),
             path: cx.and_then(|cx| cx.path().ok()),
-            is_filtered: shared.is_filtered,
+            is_filtered: state.is_filtered,
             steps: cx.map(RequestContext::notes).unwrap_or_default(),
         })
-    }
-}
-
-impl State {
-    fn handle(&mut self, event: Event<'_>) {
-        let shared = &mut self.shared;
-        match &event {
-            Event::Buffered(bytes) => return self.buffered = *bytes,
-            Event::Trailers(Side::Request, trailers) => {
-                let reserved = trailers.iter().filter(|(name, _)| is_reserved_header(name));
-                shared.commands.extend(reserved.map(|(name, _)| Command::RemoveTrailer(Side::Request, name.into())));
-            }
-            _ => {}
-        }
-        self.phase = match mem::replace(&mut self.phase, Phase::ABORTED) {
-            Phase::New => shared.begin(event),
-            Phase::Request(phase) => phase.handle(event, shared),
-            Phase::Response(phase) => phase.handle(event, shared),
-            Phase::WebSocket(phase) => phase.handle(event, shared),
-            done @ Phase::Done { .. } => done,
-        };
     }
 }
 
@@ -213,21 +185,35 @@ impl Phase {
     const ABORTED: Self = Self::Done { request: Interest::Discard, response: Interest::Discard };
 }
 
-impl Shared {
-    fn begin(&mut self, event: Event<'_>) -> Phase {
-        let restarted = |authorizer: &Authorizer| {
-            authorizer.reply(&Reason::PolicyUnavailable.because("the filter was restarted during this request"))
+impl State {
+    fn handle(&mut self, event: Event<'_>) {
+        match &event {
+            Event::Buffered(bytes) => return self.buffered = *bytes,
+            Event::Trailers(Side::Request, trailers) => {
+                let reserved = trailers.names().filter(|name| is_reserved_header(name));
+                self.commands.extend(reserved.map(|name| Command::RemoveTrailer(Side::Request, name.into())));
+            }
+            _ => {}
+        }
+        self.phase = match mem::replace(&mut self.phase, Phase::ABORTED) {
+            Phase::New => self.begin(event),
+            Phase::Request(phase) => phase.handle(event, self),
+            Phase::Response(phase) => phase.handle(event, self),
+            Phase::WebSocket(phase) => phase.handle(event, self),
+            done @ Phase::Done { .. } => done,
         };
+    }
+
+    fn begin(&mut self, event: Event<'_>) -> Phase {
+        let restarted = || Reason::PolicyUnavailable.because("the filter was restarted during this request");
         match event {
             Event::Request { head, headers_unreadable } => RequestPhase::start(head, headers_unreadable, self),
             Event::Data { side: Side::Request, .. }
             | Event::Overflow(Side::Request, _)
-            | Event::Trailers(Side::Request, _) => {
-                self.end(Command::Respond(restarted(&self.authorizer)), Phase::REPLIED)
-            }
+            | Event::Trailers(Side::Request, _) => self.respond(self.authorizer.reply(&restarted())),
             Event::Response { .. } if self.audits() => Phase::OPEN,
             Event::Response { from_proxy: true, .. } => Phase::REPLIED,
-            Event::Response { .. } => self.end(Command::Replace(restarted(&self.authorizer)), Phase::ABORTED),
+            Event::Response { .. } => self.end(Command::Replace(self.authorizer.reply(&restarted())), Phase::ABORTED),
             _ => Phase::New,
         }
     }
@@ -245,9 +231,26 @@ impl Shared {
         phase
     }
 
+    fn respond(&mut self, reply: Response) -> Phase {
+        self.end(Command::Respond(reply), Phase::REPLIED)
+    }
+
+    fn edit_headers(&mut self, side: Side, edits: impl IntoIterator<Item = Edit>) {
+        self.commands.extend(edits.into_iter().map(|edit| Command::EditHeaders(side, edit)));
+    }
+
+    /// Logs and counts the refusal of a response, and gives the reply that takes its place.
+    fn withhold(&mut self, cx: &RequestContext, denial: Denial) -> Response {
+        cx.log(Err(&denial));
+        let reply = self.authorizer.reply(&denial);
+        let rule = self.verdict.take().and_then(Result::ok).flatten();
+        self.verdict = Some(Err(Denial { rule: denial.rule.clone().or(rule), ..denial }));
+        reply
+    }
+
     /// Passes on to the host what a task wants, or gives its result.
-    fn drive<T>(&mut self, state: TaskState<T>) -> Result<T, Suspended<T>> {
-        let (request, task) = match state {
+    fn drive<T>(&mut self, task: TaskState<T>) -> Result<T, Suspended<T>> {
+        let (request, task) = match task {
             TaskState::Done(result) => return Ok(result),
             TaskState::Wants(request, task) => (request, task),
         };
@@ -260,21 +263,27 @@ impl Shared {
         self.commands.extend(command);
         Err(Suspended { awaits, task })
     }
-}
 
-impl<T> Suspended<T> {
-    /// Goes on if `event` is what the task waits for. Data is left to the phase.
-    fn resume(self, event: Event<'_>) -> Result<TaskState<T>, Self> {
-        let response = match (self.awaits, event) {
-            (Awaits::Call, Event::CallResult(result)) => HostResponse::Call(result),
-            (Awaits::Route, Event::Route(leads_there)) => HostResponse::Route(leads_there),
-            (Awaits::Tick, Event::Wake) => HostResponse::Tick,
-            _ => return Err(self),
-        };
-        Ok(self.task.resume(response))
+    /// As [`Self::drive`], where a task that is not done is left in `waiting`.
+    fn drive_in<T>(&mut self, waiting: &mut Option<Suspended<T>>, task: TaskState<T>) -> Option<T> {
+        self.drive(task).map_err(|suspended| *waiting = Some(suspended)).ok()
     }
 }
 
-fn append(bytes: &mut Vec<u8>, more: Cow<'_, [u8]>) {
-    if bytes.is_empty() { *bytes = more.into_owned() } else { bytes.extend_from_slice(&more) }
+impl Awaits {
+    /// What to resume the task with, if it waits for `event`. Data is left to the phase.
+    fn response(self, event: Event<'_>) -> Option<HostResponse> {
+        match (self, event) {
+            (Self::Call, Event::CallResult(result)) => Some(HostResponse::Call(result)),
+            (Self::Route, Event::Route(leads_there)) => Some(HostResponse::Route(leads_there)),
+            (Self::Tick, Event::Wake) => Some(HostResponse::Tick),
+            _ => None,
+        }
+    }
+}
+
+/// Takes a task out of `waiting` and resumes it, if it waits for `event`.
+fn resume<T>(waiting: &mut Option<Suspended<T>>, event: Event<'_>) -> Option<TaskState<T>> {
+    let response = waiting.as_ref()?.awaits.response(event)?;
+    Some(waiting.take()?.task.resume(response))
 }

@@ -5,8 +5,8 @@ use std::rc::Rc;
 
 use super::response::ResponsePhase;
 use super::websocket::WebSocketPhase;
-use super::{AT_ONCE, Awaits, Command, Event, Interest, Phase, Shared, Side, Suspended, append, fetch};
-use crate::authz::{DecisionLog, Obligation, Permit, RequestContext, ResponseFilter, Verdict};
+use super::{AT_ONCE, Awaits, Command, Event, Interest, Phase, Side, State, Suspended, fetch};
+use crate::authz::{Obligation, Permit, RequestContext, ResponseFilter, Verdict, append};
 use crate::base::{Denial, HostResponse, Reason, Request, Task, TaskState, Time};
 
 /// What a waiting request takes besides its head and body, in the engine and in the host.
@@ -22,20 +22,17 @@ pub(super) struct RequestPhase {
 }
 
 impl RequestPhase {
-    pub fn start(head: Request, headers_unreadable: bool, shared: &mut Shared) -> Phase {
-        let cx = match shared.presumed.clone() {
-            Some(caller) => RequestContext::presuming(&shared.authorizer.env, head, caller),
-            None => RequestContext::new(&shared.authorizer.env, head),
+    pub fn start(head: Request, headers_unreadable: bool, state: &mut State) -> Phase {
+        let cx = match state.presumed.clone() {
+            Some(caller) => RequestContext::presuming(&state.authorizer.env, head, caller),
+            None => RequestContext::new(&state.authorizer.env, head),
         };
-        shared.cx = Some(cx.clone());
+        state.cx = Some(cx.clone());
         if headers_unreadable {
             let denial = Reason::ReservedHeader.because("the request has more headers than this proxy can show");
-            return enforce(cx, Err(denial), shared);
+            return enforce(cx, Err(denial), state);
         }
-        let deciding = cx.clone();
-        let task =
-            Task::start(cx.io.clone(), async move { fetch::where_needed(&deciding, deciding.verdict().await?).await });
-        Self::drive(cx, task, None, shared)
+        Self::drive(cx.clone(), Task::start(cx.io.clone(), fetch::verdict(cx)), None, state)
     }
 
     pub fn interest(&self, side: Side) -> Interest {
@@ -59,7 +56,7 @@ impl RequestPhase {
         REQUEST_OVERHEAD + self.cx.head_weight() + self.copy.len()
     }
 
-    pub fn handle(mut self: Box<Self>, event: Event<'_>, shared: &mut Shared) -> Phase {
+    pub fn handle(mut self: Box<Self>, event: Event<'_>, state: &mut State) -> Phase {
         let awaits_body = self.waiting.awaits == Awaits::Data;
         match event {
             Event::Response { .. } if !self.cx.enforces() => Phase::Request(self),
@@ -67,17 +64,18 @@ impl RequestPhase {
             Event::Response { .. } => {
                 let denial =
                     Reason::EarlyResponse.because("the service answered before the request's body could be checked");
-                let reply = shared.withhold(&self.cx, denial.hint("`hold_headers` prevents this"));
-                shared.end(Command::Replace(reply), Phase::ABORTED)
+                let reply = state.withhold(&self.cx, denial.hint("`hold_headers` prevents this"));
+                state.end(Command::Replace(reply), Phase::ABORTED)
             }
             Event::Data { side: Side::Request, bytes, end } if awaits_body => {
                 append(&mut self.copy, bytes);
                 match self.cx.check_body_length(self.copy.len() as u64) {
-                    Ok(()) if !end => shared.end(Command::Pass(Side::Request), Phase::Request(self)),
-                    checked => {
-                        let body = checked.map(|()| mem::take(&mut self.copy));
-                        self.give_body(body, shared)
+                    Ok(()) if !end => state.end(Command::Pass(Side::Request), Phase::Request(self)),
+                    Ok(()) => {
+                        let body = mem::take(&mut self.copy);
+                        self.resume(HostResponse::Body(Ok(body)), state)
                     }
+                    Err(denial) => self.resume(HostResponse::Body(Err(denial)), state),
                 }
             }
             Event::Overflow(Side::Request, bytes) if awaits_body => {
@@ -86,89 +84,75 @@ impl RequestPhase {
                         .because("the body must be checked, and is too large for the proxy to hold")
                         .hint("raise the proxy's buffer for request bodies: on Kong, `client_body_buffer_size`")
                 });
-                self.give_body(Err(denial), shared)
+                self.resume(HostResponse::Body(Err(denial)), state)
             }
-            Event::Wake
-                if awaits_body && self.body_deadline.is_some_and(|it| shared.authorizer.platform.now() >= it) =>
-            {
-                let seconds = shared.authorizer.config.limits.body_seconds.0;
-                self.refuse(Reason::BodyTimeout.because(format!("the body did not come within {seconds} s")), shared)
+            Event::Wake if awaits_body && self.body_deadline.is_some_and(|it| self.cx.env.platform.now() >= it) => {
+                let seconds = self.cx.env.limits.body_seconds.0;
+                self.refuse(Reason::BodyTimeout.because(format!("the body did not come within {seconds} s")), state)
             }
-            event => match self.waiting.resume(event) {
-                Ok(task) => Self::drive(self.cx, task, self.body_deadline, shared),
-                Err(waiting) => Phase::Request(Box::new(Self { waiting, ..*self })),
+            event => match self.waiting.awaits.response(event) {
+                Some(response) => self.resume(response, state),
+                None => Phase::Request(self),
             },
         }
     }
 
     /// Stops waiting.
-    pub fn refuse(self, denial: Denial, shared: &mut Shared) -> Phase {
-        enforce(self.cx, Err(denial), shared)
+    pub fn refuse(self, denial: Denial, state: &mut State) -> Phase {
+        enforce(self.cx, Err(denial), state)
     }
 
-    fn give_body(self, body: Result<Vec<u8>, Denial>, shared: &mut Shared) -> Phase {
-        Self::drive(self.cx, self.waiting.task.resume(HostResponse::Body(body)), self.body_deadline, shared)
+    fn resume(self, response: HostResponse, state: &mut State) -> Phase {
+        Self::drive(self.cx, self.waiting.task.resume(response), self.body_deadline, state)
     }
 
-    fn drive(
-        cx: Rc<RequestContext>,
-        task: TaskState<Verdict>,
-        mut body_deadline: Option<Time>,
-        shared: &mut Shared,
-    ) -> Phase {
-        let waiting = match shared.drive(task) {
-            Ok(verdict) => return enforce(cx, verdict, shared),
+    fn drive(cx: Rc<RequestContext>, task: TaskState<Verdict>, mut deadline: Option<Time>, state: &mut State) -> Phase {
+        let waiting = match state.drive(task) {
+            Ok(verdict) => return enforce(cx, verdict, state),
             Err(waiting) => waiting,
         };
         if waiting.awaits == Awaits::Data {
             if cx.env.platform.capabilities().waits {
-                body_deadline.get_or_insert_with(|| cx.env.platform.now() + cx.env.limits.body_seconds.0);
+                deadline.get_or_insert_with(|| cx.env.platform.now() + cx.env.limits.body_seconds.0);
             }
-            shared.edit_request(&cx, true);
+            state.edit_headers(Side::Request, cx.new_edits(true));
             if !cx.enforces() {
-                shared.push(Command::Pass(Side::Request));
+                state.push(Command::Pass(Side::Request));
             }
         }
-        Phase::Request(Box::new(Self { cx, waiting, body_deadline, copy: Vec::new() }))
+        Phase::Request(Box::new(Self { cx, waiting, body_deadline: deadline, copy: Vec::new() }))
     }
 }
 
 /// Logs and counts a verdict, and does what follows from it in the configured mode.
-pub(super) fn enforce(cx: Rc<RequestContext>, verdict: Verdict, shared: &mut Shared) -> Phase {
+pub(super) fn enforce(cx: Rc<RequestContext>, verdict: Verdict, state: &mut State) -> Phase {
     let enforces = cx.enforces();
-    DecisionLog::of(&cx, verdict.as_ref().map(|permit| permit.rule.as_ref())).publish_as(&cx.env, enforces);
+    cx.log(verdict.as_ref().map(|permit| permit.rule.as_ref()));
     let Permit { rule, obligation } = match verdict {
         Ok(permit) => permit,
         Err(denial) => {
-            let reply = (enforces || denial.reason.holds_in_audit_mode()).then(|| shared.authorizer.reply(&denial));
-            shared.verdict = Some(Err(denial));
+            let reply = (enforces || denial.reason.holds_in_audit_mode()).then(|| state.authorizer.reply(&denial));
+            state.verdict = Some(Err(denial));
             if let Some(reply) = reply {
-                return shared.end(Command::Respond(reply), Phase::REPLIED);
+                return state.respond(reply);
             }
-            shared.edit_request(&cx, false);
-            return shared.end(Command::Pass(Side::Request), Phase::OPEN);
+            state.edit_headers(Side::Request, cx.new_edits(false));
+            return state.end(Command::Pass(Side::Request), Phase::OPEN);
         }
     };
-    shared.verdict = Some(Ok(rule));
-    shared.is_filtered = matches!(obligation, Obligation::Filter(_));
+    state.verdict = Some(Ok(rule));
+    state.is_filtered = matches!(obligation, Obligation::Filter(_));
     let filter: Option<Box<dyn ResponseFilter>> = match obligation {
-        Obligation::Reply(reply) if enforces => return shared.end(Command::Respond(reply), Phase::REPLIED),
+        Obligation::Reply(reply) if enforces => return state.respond(reply),
         Obligation::Socket(socket) => {
-            shared.edit_request(&cx, false);
-            return WebSocketPhase::start(cx, socket, shared);
+            state.edit_headers(Side::Request, cx.new_edits(false));
+            return WebSocketPhase::start(cx, socket, state);
         }
         Obligation::Filter(filter) if enforces => Some(filter),
         Obligation::Observe(filter) => Some(filter),
         Obligation::Forward | Obligation::Filter(_) | Obligation::Reply(_) => None,
     };
-    shared.edit_request(&cx, filter.is_some());
+    state.edit_headers(Side::Request, cx.new_edits(filter.is_some()));
     cx.forget_long_body();
-    shared.end(Command::Pass(Side::Request), Phase::Response(ResponsePhase::new(cx, filter, !shared.is_filtered)))
-}
-
-impl Shared {
-    /// `keeps`: a response filter may yet ask what the service was sent.
-    fn edit_request(&mut self, cx: &RequestContext, keeps: bool) {
-        self.commands.extend(cx.new_edits(keeps).into_iter().map(|edit| Command::EditHeaders(Side::Request, edit)));
-    }
+    state.end(Command::Pass(Side::Request), Phase::Response(ResponsePhase::new(cx, filter, !state.is_filtered)))
 }

@@ -238,6 +238,16 @@ fn a_response_ahead_of_the_verdict_is_withheld() {
 }
 
 #[test]
+fn audit_mode_logs_a_withheld_management_response_as_enforced() {
+    let store = json!({ "url": "http://store", "credential": "0123456789abcdef" });
+    let fixture = fixture(json!({ "mode": "audit", "policy": { "model": "webtsm", "inline": "{}" }, "store": store }));
+    // The request waits for the stored rules.
+    let host = Host::responding(&fixture, signed("reader", "GET", "/authorization/repositories", 300.0), 200);
+    assert!(host.end.is_some());
+    assert_eq!((fixture.logged("early_answer"), fixture.logged(r#""enforced":true"#)), (1, 1));
+}
+
+#[test]
 fn an_exchange_that_starts_in_mid_request_lets_nothing_pass() {
     let fixture = fixture(json!({}));
     let (mut uploading, mut responding) = (Exchange::new(&fixture.authorizer), Exchange::new(&fixture.authorizer));

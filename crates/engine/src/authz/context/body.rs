@@ -31,7 +31,7 @@ impl RequestContext {
         self.check_body_length(announced.unwrap_or(0))?;
         self.label_body()?;
         self.check_edits()?;
-        let Some(HostResponse::Body(body)) = self.io.ask(HostRequest::Body).await else {
+        let HostResponse::Body(body) = self.io.ask(HostRequest::Body).await else {
             return Err(Reason::UnreadableBody.because("the body could not be read"));
         };
         let body = body?;
@@ -82,7 +82,7 @@ impl RequestContext {
         let is_lookalike = |name: &&str| {
             ["content-type", "content-encoding"].iter().any(|known| name != known && same_header(name, known))
         };
-        headers.iter().map(|(name, _)| name).filter(is_lookalike).for_each(|name| self.edit(Edit::Remove(name.into())));
+        headers.names().filter(is_lookalike).for_each(|name| self.edit(Edit::Remove(name.into())));
         self.edit(Edit::Set("content-type".into(), json.unwrap_or_else(|| label::PLAIN_JSON.into())));
         Ok(())
     }

@@ -8,9 +8,8 @@ use std::mem;
 use std::rc::Rc;
 
 use self::body::Body;
-use super::screening;
 use crate::authz::{ActivePolicy, Environment, Mode};
-use crate::base::{CleanPath, Denial, Edit, HostIo, Request};
+use crate::base::{CleanPath, Denial, Edit, HostIo, Reason, Request};
 use crate::identity::{self, Caller};
 
 pub struct RequestContext {
@@ -41,20 +40,10 @@ impl RequestContext {
     }
 
     fn blank(env: &Rc<Environment>, request: Request) -> Self {
-        let (io, caller, edits, is_managed) = Default::default();
-        Self {
-            env: env.clone(),
-            request,
-            io,
-            policy: env.policy().map(OnceCell::from).unwrap_or_default(),
-            caller,
-            edits,
-            edits_taken: Cell::new(0),
-            body: RefCell::default(),
-            is_token_in_cookie: Cell::new(false),
-            notes: None,
-            is_managed,
-        }
+        let policy = env.policy().map(OnceCell::from).unwrap_or_default();
+        let (io, caller, edits, edits_taken, body, is_token_in_cookie, notes, is_managed) = Default::default();
+        let env = env.clone();
+        Self { env, request, io, policy, caller, edits, edits_taken, body, is_token_in_cookie, notes, is_managed }
     }
 
     /// The same request and caller, under the policy that is active now.
@@ -85,7 +74,10 @@ impl RequestContext {
 
     /// Without `strip_prefix`.
     pub(crate) fn path(&self) -> Result<CleanPath, Denial> {
-        screening::clean_path(&self.request, &self.env)
+        let path = CleanPath::parse(self.request.raw_path(), self.env.model_info.slashes)
+            .map_err(|error| Reason::AmbiguousPath.because(error.to_string()))?;
+        let prefix = &self.env.strip_prefix;
+        path.strip_prefix(prefix).ok_or_else(|| prefix.refusal("strip_prefix"))
     }
 
     pub fn notes(&self) -> Vec<String> {

@@ -3,15 +3,23 @@
 use std::rc::Rc;
 
 use super::RequestContext;
-use crate::authz::screening::{self, ISSUER_HEADER, SUBJECT_HEADER};
-use crate::authz::{AuthzRequest, Permit, Verdict, socket};
-use crate::base::{Denial, Edit, Quoted, Reason, is_reserved_header};
+use crate::authz::{AuthzRequest, Permit, Verdict, screening, socket};
+use crate::base::{Denial, Edit, Quoted, Reason, Task, TaskState, is_reserved_header};
 use crate::identity::Caller;
 
+/// The longest that a request waits for a first copy of the policy and the stored rules.
+const FIRST_COPY_SECONDS: f64 = 10.0;
+
 impl RequestContext {
+    /// Starts to work out what enforcing would do, with no effect.
+    pub(crate) fn decide(self: &Rc<Self>) -> TaskState<Verdict> {
+        let cx = self.clone();
+        Task::start(self.io.clone(), async move { cx.verdict().await })
+    }
+
     pub(crate) async fn verdict(&self) -> Verdict {
         let (request, env, checks_token_first) = (&self.request, &*self.env, self.env.model_info.checks_token_first);
-        if self.env.lacks_first_copy() {
+        if self.policy().is_none() || env.store.as_ref().is_some_and(|store| !store.has_copy()) {
             Box::pin(self.await_first_copy()).await;
         }
         self.remove_reserved_headers()?;
@@ -35,17 +43,25 @@ impl RequestContext {
         if let Some(store) = self.env.store.as_ref().filter(|store| store.is_behind()) {
             Box::pin(store.flush(&self.io)).await;
         }
-        if request.is_upgrade() {
-            let permit = socket::handshake::decide(&*policy.policy, AuthzRequest { cx: self, path: &path, caller })?;
-            return self.check_edits().map(|()| permit);
-        }
-        let permit = policy.policy.decide(AuthzRequest { cx: self, path: &path, caller }).await?;
+        let authz = AuthzRequest { cx: self, path: &path, caller };
+        let permit = match request.is_upgrade() {
+            true => socket::handshake::decide(&*policy.policy, authz)?,
+            false => policy.policy.decide(authz).await?,
+        };
         self.check_edits().map(|()| permit)
     }
 
+    /// Waits for the policy and the stored rules, where the host can hold a request. They may still be lacking after.
     async fn await_first_copy(&self) {
-        self.env.await_first_copy(&self.io).await;
-        self.env.policy().into_iter().for_each(|policy| _ = self.policy.set(policy));
+        let (env, deadline) = (&self.env, self.env.platform.now() + FIRST_COPY_SECONDS);
+        let waits = env.platform.capabilities().waits;
+        if let Some(poller) = env.policy_poller.as_ref().filter(|_| waits) {
+            poller.await_first_copy(|| env.policy().is_some(), deadline, &self.io).await;
+        }
+        if let Some(store) = env.store.as_ref().filter(|_| waits && env.policy().is_some()) {
+            store.await_first_copy(deadline, &self.io).await;
+        }
+        env.policy().into_iter().for_each(|policy| _ = self.policy.set(policy));
         // The policy says where a management API is.
         self.is_managed.set(None);
     }
@@ -55,33 +71,23 @@ impl RequestContext {
             let caller = self.env.model.identify(self).await?;
             self.caller.get_or_init(|| caller);
         }
-        if let Some(caller) = self.caller().filter(|caller| caller.subject().is_some_and(|subject| !subject.is_empty()))
-        {
-            // A subject is unique only among those of its issuer.
-            let identity = [(SUBJECT_HEADER, caller.subject()), (ISSUER_HEADER, caller.issuer())];
-            self.edits.borrow_mut().extend(
-                identity
-                    .into_iter()
-                    .filter_map(|(name, value)| Some(Edit::Set(name.into(), screening::identity_header_value(value?)))),
-            );
+        if let Some(caller) = self.caller().filter(|caller| !caller.subject().unwrap_or_default().is_empty()) {
+            self.edits.borrow_mut().extend(screening::identity_headers(caller));
         }
         Ok(self.caller())
     }
 
     fn remove_reserved_headers(&self) -> Result<(), Denial> {
-        for (name, _) in self.request.headers.iter() {
+        for name in self.request.headers.names() {
             if screening::is_path_override(name) {
                 self.edit(Edit::Remove(name.to_owned()));
+            } else if is_reserved_header(name) {
+                if !self.env.platform.capabilities().removes_headers {
+                    let message = format!("a client may not send the header {}", Quoted(name));
+                    return Err(Reason::ReservedHeader.because(message));
+                }
+                self.edits.borrow_mut().push(Edit::Remove(name.to_owned()));
             }
-            if !is_reserved_header(name) {
-                continue;
-            }
-            if !self.env.platform.capabilities().removes_headers {
-                return Err(
-                    Reason::ReservedHeader.because(format!("a client may not send the header {}", Quoted(name)))
-                );
-            }
-            self.edits.borrow_mut().push(Edit::Remove(name.to_owned()));
         }
         Ok(())
     }
@@ -92,12 +98,11 @@ impl RequestContext {
         if self.env.platform.capabilities().removes_headers {
             return Ok(());
         }
-        let is_hop_by_hop = |name: &str| self.request.headers.is_hop_by_hop(name);
         self.edits.borrow().iter().try_for_each(|edit| match edit {
             Edit::Set(name, _) | Edit::Remove(name) if self.request.headers.all(name).nth(1).is_some() => {
                 Err(Reason::AmbiguousHeader.because(format!("the header {} is repeated", Quoted(name))))
             }
-            Edit::Set(name, _) if is_hop_by_hop(name) => {
+            Edit::Set(name, _) if self.request.headers.is_hop_by_hop(name) => {
                 Err(Reason::AmbiguousHeader.because(format!("`Connection` may not name the header {}", Quoted(name))))
             }
             _ => Ok(()),

@@ -1,7 +1,8 @@
 //! The headers that a filtered response keeps. Any other could count, quote or date the items that were removed.
 
 use super::link;
-use crate::base::{Edit, Headers, Request};
+use crate::authz::RequestContext;
+use crate::base::{Edit, Headers};
 
 const KEPT: &[&str] = &[
     // The connection, and the form of the body.
@@ -83,17 +84,17 @@ pub(super) enum Body {
     Unchanged,
 }
 
-/// What a response with these headers needs. `requests` are the forms of the request that it may quote.
-pub(super) fn edits(headers: &Headers, body: Body, requests: impl FnOnce() -> [Request; 2]) -> Vec<Edit> {
+/// What a response with these headers needs.
+pub(super) fn edits(headers: &Headers, body: Body, cx: &RequestContext) -> Vec<Edit> {
     let is_kept = |name: &str| match (name, body) {
         ("content-length", Body::Unchanged) | ("location", Body::Removed) => true,
         ("content-type" | "content-encoding", Body::Removed) => false,
         _ => KEPT.contains(&name) || KEPT_PREFIXES.iter().any(|prefix| name.starts_with(prefix)),
     };
-    let removed = headers.iter().map(|(name, _)| name).filter(|name| !is_kept(name));
+    let removed = headers.names().filter(|name| !is_kept(name));
     let mut edits: Vec<_> = removed.map(|name| Edit::Remove(name.to_owned())).collect();
     if headers.first("link").is_some() {
-        let requests = requests();
+        let requests = [cx.request.clone(), cx.edited_request()];
         let values = headers.all("link").filter_map(|value| str::from_utf8(value).ok());
         let links: Vec<_> = values.flat_map(|value| link::harmless(value, &requests)).collect();
         edits.extend((!links.is_empty()).then(|| Edit::Set("link".into(), links.join(", "))));

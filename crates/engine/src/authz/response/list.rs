@@ -2,10 +2,9 @@
 
 use std::mem;
 
-use super::{ResponseFilter, UpstreamResponse, unfilterable};
-use crate::authz::Environment;
+use super::{PARTIAL_LIST, ResponseFilter, UpstreamResponse, unfilterable};
 use crate::base::{Denial, OwnerField, Pending, Reason};
-use crate::stream::{ItemFilter, ItemPolicy, Shape, Tally};
+use crate::stream::{ItemFilter, ItemPolicy, Shape};
 
 /// How much is read before a full batch is noticed.
 const SLICE_BYTES: usize = 64 << 10;
@@ -34,7 +33,7 @@ impl ResponseFilter for ListFilter {
         Box::pin(async move {
             // NGSI-LD gives this status to a whole list in which it has cut a history short.
             if response.status == 206 && self.shape != Shape::Entities {
-                return Err(unfilterable("it is only a part of a list"));
+                return Err(unfilterable(PARTIAL_LIST));
             }
             if !response.begin_list().await? {
                 return Ok(());
@@ -47,7 +46,10 @@ impl ResponseFilter for ListFilter {
             let shape = if self.shape != Shape::Entities && is_geojson(response) { Shape::GeoJson } else { self.shape };
             let mut filter = ItemFilter::new(shape, self.owner_field.clone(), (&env.limits).into());
             let result = self.filter_body(response, start, &mut filter).await;
-            count_filtered(env, filter.tally());
+            env.platform.count("filtered.items", filter.tally().removed);
+            if filter.tally().skipped > 0 {
+                env.platform.count("filtered.items_past_limit", filter.tally().skipped);
+            }
             result
         })
     }
@@ -67,7 +69,7 @@ impl ListFilter {
             filter.push(b"[", &mut *self.policy, &mut kept).map_err(unfilterable)?;
         }
         while let Some(chunk) = next {
-            if let Some(newer) = response.successor.take() {
+            if let Some(newer) = response.next_policy.take() {
                 self.policy = newer;
             }
             for slice in chunk.chunks(SLICE_BYTES) {
@@ -82,7 +84,7 @@ impl ListFilter {
             } else if filter.tally().skipped > 0 || kept.len() > cx.env.limits.item_bytes {
                 return Err(unfilterable("it is past `limits.item_bytes` or `limits.json_depth`"));
             }
-            response.note_held(filter.held() + kept.len());
+            response.held.set(filter.held() + kept.len());
             next = response.next_chunk().await;
         }
         if extent == Extent::One {
@@ -96,14 +98,6 @@ impl ListFilter {
             _ => return Err(Reason::NoRight.because("the answer names an id that the caller's roles leave out")),
         }
         Ok(())
-    }
-}
-
-/// Adds a filtered list to the metrics.
-fn count_filtered(env: &Environment, tally: Tally) {
-    env.platform.count("filtered.items", tally.removed);
-    if tally.skipped > 0 {
-        env.platform.count("filtered.items_past_limit", tally.skipped);
     }
 }
 

@@ -4,6 +4,7 @@ mod headers;
 mod link;
 pub mod list;
 
+use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
@@ -18,6 +19,8 @@ use crate::stream::ItemPolicy;
 const EVASIVE_HEADERS: [&str; 6] =
     ["range", "if-range", "if-match", "if-none-match", "if-modified-since", "if-unmodified-since"];
 
+const PARTIAL_LIST: &str = "it is only a part of a list";
+
 pub trait ResponseFilter {
     /// Runs from the response's headers on. The client gets only what is [sent](UpstreamResponse::send), and then whatever
     /// of the body is still unread when this ends well. An error becomes the reply, or cuts the response off.
@@ -29,12 +32,14 @@ pub struct UpstreamResponse {
     pub cx: Rc<RequestContext>,
     pub status: u16,
     pub headers: Headers,
-    edits: RefCell<Vec<Edit>>,
-    sent: Cell<Vec<u8>>,
-    held: Cell<usize>,
+    /// Header edits not yet applied.
+    pub edits: Cell<Vec<Edit>>,
+    /// How many bytes the filter keeps until the next chunk. They count towards the worker's limit.
+    pub held: Cell<usize>,
+    /// Decides on the items from the next chunk on.
+    pub next_policy: Cell<Option<Box<dyn ItemPolicy>>>,
+    sent: RefCell<Vec<u8>>,
     opening: Cell<Opening>,
-    /// Takes over from the next chunk on.
-    successor: Cell<Option<Box<dyn ItemPolicy>>>,
 }
 
 /// How the body of a list has begun. No item passes by this: it only chooses between a 502 and a cut.
@@ -70,14 +75,9 @@ impl UpstreamResponse {
         status: u16,
         headers: Headers,
     ) -> (Rc<Self>, TaskState<Result<(), Denial>>) {
-        let (edits, sent, held, opening, successor) = Default::default();
-        let response = Rc::new(Self { cx: cx.clone(), status, headers, edits, sent, held, opening, successor });
+        let (edits, sent, held, opening, next_policy) = Default::default();
+        let response = Rc::new(Self { cx: cx.clone(), status, headers, edits, sent, held, opening, next_policy });
         (response.clone(), Task::start(cx.io.clone(), async move { filter.run(&response).await }))
-    }
-
-    /// Has `newer` decide on the rest of the items.
-    pub(crate) fn succeed_with(&self, newer: Box<dyn ItemPolicy>) {
-        self.successor.set(Some(newer));
     }
 
     /// Whether the status and method allow a body at all.
@@ -89,8 +89,16 @@ impl UpstreamResponse {
     ///
     /// Only harmless headers stay. A redirect loses its body, and an error keeps it.
     pub async fn begin_list(&self) -> Result<bool, Denial> {
-        let (body, edits) = self.plan()?;
-        self.edits.borrow_mut().extend(edits);
+        // NGSI-LD responds 206 with a whole list, where it has cut a history short.
+        let is_byte_range = |range: &[u8]| range.to_ascii_lowercase().starts_with(b"bytes");
+        let body = match self.status {
+            206 if self.headers.all("content-range").any(is_byte_range) => return Err(unfilterable(PARTIAL_LIST)),
+            200..300 if self.headers.has_content_coding() => return Err(unfilterable("it is compressed")),
+            200..300 => Body::Filtered,
+            400.. => Body::Unchanged,
+            _ => Body::Removed,
+        };
+        self.edits.set(headers::edits(&self.headers, body, &self.cx));
         self.opening.set(if body == Body::Removed { Opening::Expected } else { Opening::Awaited });
         while body == Body::Removed && self.may_have_body() && self.next_chunk().await.is_some() {}
         Ok(body == Body::Filtered && self.may_have_body())
@@ -98,7 +106,7 @@ impl UpstreamResponse {
 
     /// `None` after the last.
     pub async fn next_chunk(&self) -> Option<Vec<u8>> {
-        let Some(HostResponse::Chunk(Some(chunk))) = self.cx.io.ask(HostRequest::Chunk).await else { return None };
+        let HostResponse::Chunk(Some(chunk)) = self.cx.io.ask(HostRequest::Chunk).await else { return None };
         self.opening.set(self.opening.get().after(&chunk));
         Some(chunk)
     }
@@ -109,49 +117,12 @@ impl UpstreamResponse {
     }
 
     pub fn send(&self, bytes: Vec<u8>) {
-        let mut sent = self.sent.take();
-        if sent.is_empty() {
-            sent = bytes;
-        } else {
-            sent.extend(bytes);
-        }
-        self.sent.set(sent);
-    }
-
-    /// Says how many bytes the filter keeps until the next chunk, so that they count towards the worker's limit.
-    pub fn note_held(&self, bytes: usize) {
-        self.held.set(bytes);
-    }
-
-    /// What was last [noted](Self::note_held).
-    pub fn held(&self) -> usize {
-        self.held.get()
-    }
-
-    /// Header edits not yet applied.
-    pub fn take_edits(&self) -> Vec<Edit> {
-        self.edits.take()
+        append(&mut self.sent.borrow_mut(), bytes.into());
     }
 
     /// Bytes not yet passed to the client.
     pub fn take_sent(&self) -> Vec<u8> {
         self.sent.take()
-    }
-
-    /// What becomes of the body and the headers of a response to a request for a filtered list.
-    fn plan(&self) -> Result<(Body, Vec<Edit>), Denial> {
-        let Self { cx, status, headers, .. } = self;
-        // NGSI-LD responds 206 with a whole list, where it has cut a history short.
-        let is_byte_range =
-            || headers.all("content-range").any(|range| range.to_ascii_lowercase().starts_with(b"bytes"));
-        let body = match status {
-            206 if is_byte_range() => return Err(unfilterable("it is only a part of a list")),
-            200..300 if headers.has_content_coding() => return Err(unfilterable("it is compressed")),
-            200..300 => Body::Filtered,
-            400.. => Body::Unchanged,
-            _ => Body::Removed,
-        };
-        Ok((body, headers::edits(headers, body, || [cx.request.clone(), cx.edited_request()])))
     }
 }
 
@@ -163,4 +134,9 @@ pub fn ask_for_filterable_response(cx: &RequestContext) {
 
 pub fn unfilterable(cause: impl std::fmt::Display) -> Denial {
     Reason::UnfilterableResponse.because("the service's answer cannot be filtered").hint(cause.to_string())
+}
+
+/// Copies nothing where `bytes` is empty and `more` is owned.
+pub fn append(bytes: &mut Vec<u8>, more: Cow<'_, [u8]>) {
+    if bytes.is_empty() { *bytes = more.into_owned() } else { bytes.extend_from_slice(&more) }
 }

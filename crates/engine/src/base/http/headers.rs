@@ -55,6 +55,10 @@ impl Headers {
         self.0.iter().map(|(name, value)| (name.as_str(), value.as_slice()))
     }
 
+    pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
+        self.iter().map(|(name, _)| name)
+    }
+
     /// Every value of the header `name`, which is given in lower case.
     pub fn all<'a, 'n>(&'a self, name: &'n str) -> impl Iterator<Item = &'a [u8]> + use<'a, 'n> {
         self.iter().filter(move |(found, _)| *found == name).map(|(_, value)| value)
@@ -99,13 +103,8 @@ impl Headers {
     /// Those that may go on where the filter carries a message itself.
     pub fn end_to_end(&self) -> Self {
         let is_own = |name: &str| name.starts_with(':') || name.starts_with("x-envoy-") || is_reserved_header(name);
-        Self(
-            self.0
-                .iter()
-                .filter(|(name, _)| !UNRELAYED_HEADERS.contains(&name.as_str()) && !is_own(name))
-                .cloned()
-                .collect(),
-        )
+        let kept = self.0.iter().filter(|(name, _)| !UNRELAYED_HEADERS.contains(&name.as_str()) && !is_own(name));
+        Self(kept.cloned().collect())
     }
 
     /// Makes a change that a command has asked for.

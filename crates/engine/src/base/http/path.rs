@@ -3,9 +3,9 @@
 use std::fmt;
 
 use percent_encoding::percent_decode;
+use serde::Deserialize;
 
 use crate::base::{Denial, Reason};
-use serde::Deserialize;
 
 /// A path that has one meaning: split at `/`, and each segment decoded once.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
@@ -76,10 +76,13 @@ impl CleanPath {
     ) -> Result<&'s [&'a str], Denial> {
         match path.split_at_checked(self.0.len()) {
             Some((start, rest)) if self.0.iter().zip(start).all(|(own, given)| same(own, given)) => Ok(rest),
-            _ => Err(Reason::OutsidePrefix
-                .because("the path is outside the guarded API")
-                .hint(format!("`base_path` is {self}"))),
+            _ => Err(self.refusal("base_path")),
         }
+    }
+
+    /// The denial of a path outside this prefix, which is the value of `setting`.
+    pub(crate) fn refusal(&self, setting: &str) -> Denial {
+        Reason::OutsidePrefix.because("the path is outside the guarded API").hint(format!("`{setting}` is {self}"))
     }
 
     /// What is left after the whole segments of `prefix`; `None` for a path outside it.

@@ -74,8 +74,8 @@ impl<'a> Reader<'a> {
             _ => return Err(Diagnostic::error(place, "broken YAML: the file ends too early")),
         };
         if !tag.as_deref().is_none_or(Tag::is_yaml_core_schema) {
-            self.found
-                .add(Diagnostic::error(place, "YAML tags are not supported").help("quote text that starts with `!`"));
+            let error = Diagnostic::error(place, "YAML tags are not supported");
+            self.found.add(error.help("quote text that starts with `!`"));
         }
         if anchor != 0 {
             let (bytes, height) = (self.expanded - bytes_before, self.deepest - depth);

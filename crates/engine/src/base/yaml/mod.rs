@@ -9,7 +9,6 @@ mod tests;
 mod typed;
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
@@ -52,9 +51,8 @@ pub fn read_policy<T: DeserializeOwned>(root: &Node, found: &mut Diagnostics) ->
 pub fn refuse_blanks(mapping: &Node, found: &mut Diagnostics) {
     for Member { key, place, value } in mapping.members().unwrap_or_default() {
         if value.is_null() || value.text() == Some("") || value.items().is_some_and(<[Node]>::is_empty) {
-            found.add(
-                Diagnostic::error(*place, format!("{} is empty", Quoted(key))).help("fill it in, or leave it out"),
-            );
+            let error = Diagnostic::error(*place, format!("{} is empty", Quoted(key)));
+            found.add(error.help("fill it in, or leave it out"));
         }
     }
 }
@@ -93,26 +91,17 @@ pub struct Member {
 impl Node {
     /// A scalar's text.
     pub fn text(&self) -> Option<&str> {
-        match &self.content {
-            Content::Scalar { text, .. } => Some(text),
-            _ => None,
-        }
+        if let Content::Scalar { text, .. } = &self.content { Some(text) } else { None }
     }
 
     /// A list's items.
     pub fn items(&self) -> Option<&[Node]> {
-        match &self.content {
-            Content::List(items) => Some(items),
-            _ => None,
-        }
+        if let Content::List(items) = &self.content { Some(items) } else { None }
     }
 
     /// A mapping's members.
     pub fn members(&self) -> Option<&[Member]> {
-        match &self.content {
-            Content::Mapping(members) => Some(members),
-            _ => None,
-        }
+        if let Content::Mapping(members) = &self.content { Some(members) } else { None }
     }
 
     /// The value of a mapping's `key`.
@@ -150,31 +139,23 @@ impl Node {
     }
 
     fn plain(&self) -> Option<&str> {
-        match &self.content {
-            Content::Scalar { text, plain: true } => Some(text),
-            _ => None,
-        }
+        if let Content::Scalar { text, plain: true } = &self.content { Some(text) } else { None }
     }
 }
 
 /// Builds a mapping from its own members, then those of `merged` that it lacks.
 fn mapping(own: Vec<Member>, merged: Vec<Member>, found: &mut Diagnostics) -> Content {
-    let own_count = own.len();
-    let mut seen = HashMap::with_capacity(own_count);
-    let mut members = Vec::with_capacity(own_count);
-    for (position, member) in own.into_iter().chain(merged).enumerate() {
-        match seen.entry(member.key.clone()) {
-            Entry::Vacant(unseen) => {
-                unseen.insert(member.place);
-                members.push(member);
-            }
-            Entry::Occupied(first) if position < own_count => found.add(
-                Diagnostic::error(member.place, format!("{} is given twice", Quoted(&member.key)))
-                    .help(format!("merge this with the one on line {}", first.get().line)),
-            ),
-            Entry::Occupied(_) => {}
+    let (mut seen, mut members) = (HashMap::with_capacity(own.len()), Vec::with_capacity(own.len()));
+    for member in own {
+        let first = *seen.entry(member.key.clone()).or_insert(member.place);
+        if seen.len() > members.len() {
+            members.push(member);
+        } else {
+            let error = Diagnostic::error(member.place, format!("{} is given twice", Quoted(&member.key)));
+            found.add(error.help(format!("merge this with the one on line {}", first.line)));
         }
     }
+    members.extend(merged.into_iter().filter(|member| seen.insert(member.key.clone(), member.place).is_none()));
     Content::Mapping(members.into())
 }
 

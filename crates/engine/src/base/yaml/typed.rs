@@ -12,6 +12,9 @@ use crate::base::{Diagnostic, Diagnostics, Place, Quoted, nearest};
 /// Each error costs one more pass over the tree.
 const MAX_PASSES: usize = 30;
 
+/// A struct's keys, or an enum's variants.
+type Names = &'static [&'static str];
+
 /// Reads `node` as a `T`. An unknown key is an error wherever `T` has a struct.
 ///
 /// `serde` stops at an error, so the node to blame is left out and the reading starts again. A value that comes
@@ -34,8 +37,8 @@ pub fn read_part<T: DeserializeOwned>(
             Ok(value) => return Some(value),
             Err(error) => error,
         };
-        let Blame { node: culprit, place, is_echo } = error.blame.unwrap_or(Blame::of(node));
-        if !is_echo {
+        let (culprit, place) = error.culprit.unwrap_or((node, node.place));
+        if !error.is_consequence {
             found.add(Diagnostic { help: error.help, ..Diagnostic::error(place, error.message) });
         }
         if ptr::eq(culprit, node) {
@@ -58,33 +61,22 @@ impl Pass<'_> {
     }
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, Default, thiserror::Error)]
 #[error("{message}")]
 struct ReadError {
     message: String,
     help: Option<String>,
     missing_key: Option<&'static str>,
-    blame: Option<Blame>,
-}
-
-#[derive(Debug)]
-struct Blame {
-    node: *const Node,
-    place: Place,
+    /// The node to leave out of the next pass, and its place.
+    culprit: Option<(*const Node, Place)>,
     /// The error only follows from a node that was left out.
-    is_echo: bool,
-}
-
-impl Blame {
-    fn of(node: &Node) -> Self {
-        Self { node, place: node.place, is_echo: false }
-    }
+    is_consequence: bool,
 }
 
 /// The stock messages repeat the value, which may be a key or a password.
 impl de::Error for ReadError {
     fn custom<T: fmt::Display>(message: T) -> Self {
-        Self { message: message.to_string(), help: None, missing_key: None, blame: None }
+        Self { message: message.to_string(), ..Self::default() }
     }
 
     fn invalid_type(_: de::Unexpected<'_>, expected: &dyn de::Expected) -> Self {
@@ -95,7 +87,7 @@ impl de::Error for ReadError {
         Self::custom(format_args!("the value is out of range for {expected}"))
     }
 
-    fn unknown_variant(word: &str, known: &'static [&'static str]) -> Self {
+    fn unknown_variant(word: &str, known: Names) -> Self {
         let message = format_args!("{} is not one of {}", Quoted(word), known.join(", "));
         Self { help: suggestion(word, known), ..Self::custom(message) }
     }
@@ -123,11 +115,10 @@ impl<'a, 'p> Reader<'a, 'p> {
     }
 
     fn blame(self, mut error: ReadError) -> ReadError {
-        if error.blame.is_none() {
-            let mut members = self.node.members().unwrap_or_default().iter();
-            let is_echo =
-                members.any(|member| error.missing_key == Some(&member.key) && self.pass.leaves_out(&member.value));
-            error.blame = Some(Blame { is_echo, ..Blame::of(self.node) });
+        if error.culprit.is_none() {
+            let missing = error.missing_key.and_then(|key| self.node.get(key));
+            error.is_consequence = missing.is_some_and(|value| self.pass.leaves_out(value));
+            error.culprit = Some((self.node, self.node.place));
             if let Some(key) = self.key {
                 error.message = format!("{}: {}", Quoted(key), error.message);
             }
@@ -172,7 +163,7 @@ impl<'a, 'p> Reader<'a, 'p> {
         Ok(Items { list: self, rest: items.ok_or_else(|| ReadError { help, ..self.mismatch("a list") })?.iter() })
     }
 
-    fn members(self, known: Option<&'static [&'static str]>) -> Result<Members<'a, 'p>, ReadError> {
+    fn members(self, known: Option<Names>) -> Result<Members<'a, 'p>, ReadError> {
         let members = self.node.members().or((self.is_empty_collection() || self.node.is_null()).then_some(&[]));
         let rest = members.ok_or_else(|| self.mismatch("a mapping"))?.iter();
         let others = if ptr::eq(self.node, self.pass.others.0) { self.pass.others.1 } else { &[] };
@@ -232,12 +223,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_, '_> {
         visitor.visit_map(self.members(None)?)
     }
 
-    fn deserialize_struct<V: Visitor<'de>>(
-        self,
-        _: &'static str,
-        keys: &'static [&'static str],
-        visitor: V,
-    ) -> Result<V::Value, ReadError> {
+    fn deserialize_struct<V: Visitor<'de>>(self, _: &str, keys: Names, visitor: V) -> Result<V::Value, ReadError> {
         visitor.visit_map(self.members(Some(keys))?)
     }
 
@@ -246,12 +232,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_, '_> {
     }
 
     /// Only variants without data.
-    fn deserialize_enum<V: Visitor<'de>>(
-        self,
-        _: &'static str,
-        _: &'static [&'static str],
-        visitor: V,
-    ) -> Result<V::Value, ReadError> {
+    fn deserialize_enum<V: Visitor<'de>>(self, _: &str, _: Names, visitor: V) -> Result<V::Value, ReadError> {
         visitor.visit_enum(StrDeserializer::new(self.text()?))
     }
 
@@ -280,37 +261,26 @@ impl<'de> de::SeqAccess<'de> for Items<'_, '_> {
 struct Members<'a, 'p> {
     current: Reader<'a, 'p>,
     rest: slice::Iter<'a, Member>,
-    known: Option<&'static [&'static str]>,
+    known: Option<Names>,
     others: &'a [&'a str],
-}
-
-impl<'a> Members<'a, '_> {
-    fn next_known(&mut self) -> Option<&'a str> {
-        let pass = self.current.pass;
-        for Member { key, place, value } in self.rest.by_ref().filter(|member| !pass.leaves_out(&member.value)) {
-            if self.others.contains(&&**key) {
-                continue;
-            }
-            if let Some(known) = self.known.filter(|known| !known.contains(&&**key)) {
-                let unknown = Diagnostic::error(*place, format!("unknown key {}", Quoted(key)));
-                pass.found
-                    .borrow_mut()
-                    .add(Diagnostic { help: suggestion(key, &[known, self.others].concat()), ..unknown });
-                continue;
-            }
-            self.current = Reader { node: value, key: Some(key), pass };
-            return Some(key);
-        }
-        None
-    }
 }
 
 impl<'de> de::MapAccess<'de> for Members<'_, '_> {
     type Error = ReadError;
 
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, ReadError> {
-        let key = self.next_known().map(|key| seed.deserialize(StrDeserializer::new(key)));
-        key.transpose().map_err(|error| self.current.blame(error))
+        let pass = self.current.pass;
+        let is_read = |member: &&Member| !pass.leaves_out(&member.value) && !self.others.contains(&&*member.key);
+        for Member { key, place, value } in self.rest.by_ref().filter(is_read) {
+            let Some(known) = self.known.filter(|known| !known.contains(&&**key)) else {
+                self.current = Reader { node: value, key: Some(key), pass };
+                return seed.deserialize(StrDeserializer::new(key)).map(Some).map_err(|it| self.current.blame(it));
+            };
+            let unknown = Diagnostic::error(*place, format!("unknown key {}", Quoted(key)));
+            let help = suggestion(key, &[known, self.others].concat());
+            pass.found.borrow_mut().add(Diagnostic { help, ..unknown });
+        }
+        Ok(None)
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, ReadError> {

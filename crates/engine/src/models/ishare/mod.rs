@@ -73,7 +73,7 @@ impl Model for Ishare {
         self.network.config.urls().cloned().collect()
     }
 
-    fn start(&self, platform: &dyn Platform) -> Result<(), Box<dyn std::error::Error>> {
+    fn start(&self, platform: &dyn Platform) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
         Ok(self.network.start(platform)?)
     }
 

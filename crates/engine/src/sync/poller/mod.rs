@@ -18,7 +18,9 @@ pub use registry::{Origin, Registry};
 pub use shared::SharedValue;
 use state::{Document, PollState, Rejected};
 
-use crate::base::{CallError, Escaped, HostIo, Level, Pending, Platform, Response, Task, TaskState, Time, Url, digest};
+use crate::base::{
+    CallError, Escaped, HostIo, Level, Pending, Platform, Quoted, Response, Task, TaskState, Time, Url, digest,
+};
 
 /// Anyone can invent key ids, so their demands must not become fetches one for one.
 const SECONDS_BETWEEN_DEMANDS: f64 = 10.0;
@@ -34,13 +36,16 @@ const MAX_CAUSE: usize = 4096;
 /// Why a source's download or installation failed. Workers share it as text, for the log.
 pub type SourceError = Box<dyn std::error::Error>;
 
+/// Takes a line for the log.
+pub type Report<'a> = &'a mut dyn FnMut(Level, String);
+
 /// Where a poller's document comes from, and what becomes of it.
 pub trait Source {
     /// `None` means that the document has not changed.
     fn download<'a>(&'a self, attempt: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, SourceError>>;
 
     /// Activates the document in this worker, or changes nothing and says why not.
-    fn install(&self, bytes: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, SourceError>;
+    fn install(&self, bytes: &[u8], report: Report<'_>) -> Result<Installed, SourceError>;
 
     /// Drops what this source keeps in shared memory beside its document, since a newer copy is known.
     fn discard(&self) {}
@@ -118,7 +123,7 @@ impl Poller {
             platform,
         };
         poller.count_failures(0);
-        poller.state.update(|state| state.enter(poller.platform.now()));
+        poller.state.change(|state| state.enter(poller.platform.now()));
         poller.carry_over(&peers);
         poller.adopt();
         Rc::new(poller)
@@ -139,7 +144,7 @@ impl Poller {
         self.adopt_from(&state);
         let age = (self.platform.now() - state.fresh_at).max(0.0);
         self.platform.gauge(&format!("{}.age_seconds", self.schedule.metric), age as u64);
-        let lease = self.take_lease(&state)?;
+        let lease = self.take_lease()?;
         let (poller, io) = (self.clone(), HostIo::default());
         Some(Task::start(io.clone(), async move { poller.poll(lease, &io).await }))
     }
@@ -177,7 +182,7 @@ impl Poller {
             }
             if self.platform.capabilities().waits {
                 io.next_tick().await;
-            } else if let Some(lease) = self.take_lease(&state) {
+            } else if let Some(lease) = self.take_lease() {
                 self.poll(lease, io).await;
             } else {
                 return false;
@@ -242,15 +247,12 @@ impl Poller {
     }
 
     fn mark_used(&self, state: PollState) -> PollState {
-        let updated = if !state.is_listed {
+        if !state.is_listed {
             self.registry.add(&self.entry.key, &self.entry.origin, &[]);
-            self.state.update(|state| state.enter(self.platform.now()))
-        } else if state.idle_sweeps > 0 || state.was_dropped {
-            self.state.update(PollState::mark_used)
-        } else {
-            None
-        };
-        updated.unwrap_or(state)
+            return self.state.change(|state| state.enter(self.platform.now())).unwrap_or(state);
+        }
+        let looks_unused = state.idle_sweeps > 0 || state.was_dropped;
+        looks_unused.then(|| self.state.change(PollState::mark_used)).flatten().unwrap_or(state)
     }
 
     fn adopt_from(&self, state: &PollState) -> bool {
@@ -264,16 +266,10 @@ impl Poller {
         is_installed
     }
 
-    fn take_lease(&self, seen: &PollState) -> Option<PollState> {
+    fn take_lease(&self) -> Option<PollState> {
         let (now, Schedule { interval, max_retry, max_fetch, .. }) = (self.platform.now(), &self.schedule);
         let (max_wait, term) = (interval.max(*max_retry), max_fetch + LEASE_MARGIN_SECONDS);
-        if !seen.is_due(now, max_wait, term) {
-            return None;
-        }
-        let lease = self.state.update(|state| {
-            let is_due = state.is_due(now, max_wait, term);
-            is_due.then(|| state.begin(now, term)).is_some()
-        })?;
+        let lease = self.state.update(|state| state.begin_if_due(now, max_wait, term))?;
         // A download is checked against the latest document, not against one that this worker lags at.
         self.adopt_from(&lease);
         Some(lease)
@@ -295,10 +291,7 @@ impl Poller {
         lease.due = began + wait * (1.0 - 0.1 * self.jitter.borrow_mut().f64());
         if self.state.update(|state| state.finish(&lease)).is_some() {
             if lease.document != former {
-                self.publications.update(|count| {
-                    *count += 1;
-                    true
-                });
+                self.publications.change(|count| *count += 1);
             }
             self.release(former, &lease);
         }
@@ -355,7 +348,7 @@ impl Poller {
 
 impl Drop for Poller {
     fn drop(&mut self) {
-        self.state.update(PollState::mark_dropped);
+        self.state.change(|state| state.was_dropped = true);
     }
 }
 
@@ -373,6 +366,8 @@ pub enum FetchError {
     Unreachable(Url, u16),
     #[error("{0} answered with status {1}")]
     Status(Url, u16),
+    #[error("{0} answered with status {1}: {detail}", detail = Quoted(.2))]
+    Explained(Url, u16, String),
     #[error("{0}: {1}")]
     Call(Url, CallError),
 }

@@ -4,7 +4,7 @@
 //! its source here. Envoy keeps shared memory for as long as any configuration has the same `vm_id`, and cannot
 //! remove an entry, so what no configuration uses any more is emptied here.
 
-use std::cell::Cell;
+use std::mem;
 use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
@@ -82,20 +82,15 @@ impl Peer {
 pub struct Registry {
     entries: SharedValue<Vec<Entry>>,
     swept_at: SharedValue<Time>,
-    /// When this worker last looked whether a sweep is due.
-    looked_at: Cell<Time>,
     platform: Rc<dyn Platform>,
 }
 
 impl Registry {
     /// During an upgrade the older module uses the same keys, so they never change.
     pub fn open(platform: &Rc<dyn Platform>) -> Self {
-        Self {
-            entries: SharedValue::open("postern.feeds".into(), platform),
-            swept_at: SharedValue::open("postern.feeds.swept".into(), platform),
-            looked_at: Cell::default(),
-            platform: platform.clone(),
-        }
+        let entries = SharedValue::open("postern.feeds".into(), platform);
+        let swept_at = SharedValue::open("postern.feeds.swept".into(), platform);
+        Self { entries, swept_at, platform: platform.clone() }
     }
 
     /// Whether some configuration follows this source, and has not fallen behind another source of its resource.
@@ -108,23 +103,19 @@ impl Registry {
     /// Frees the copies of configurations that have ended, if that is due. Returns the sources that nobody has left.
     pub fn sweep(&self) -> Vec<String> {
         let now = self.platform.now();
-        let is_due = |last: Time| (now - last).abs() >= SECONDS_BETWEEN_SWEEPS;
-        if !is_due(self.looked_at.get()) {
-            return Vec::new();
-        }
-        self.looked_at.set(now);
-        if self.swept_at.update(|last| is_due(*last).then(|| *last = now).is_some()).is_none() {
+        let claim = |last: &mut Time| (now - mem::replace(last, now)).abs() >= SECONDS_BETWEEN_SWEEPS;
+        if self.swept_at.update(claim).is_none() {
             return Vec::new();
         }
         let all: Vec<_> = self.entries.read().into_iter().map(|entry| self.peer(entry)).collect();
         let mut ended = Vec::new();
         for peer in &all {
-            let PollState { idle_sweeps, .. } = peer.state;
+            let idle_sweeps = peer.state.idle_sweeps;
             let is_unused = idle_sweeps > 0 && !peer.state.is_in_use();
             if idle_sweeps >= MAX_IDLE_SWEEPS || (is_unused && all.iter().any(|next| peer.is_succeeded_by(next))) {
                 ended.extend(self.remove(peer).then(|| peer.entry.origin.source.clone()));
             } else {
-                self.state(&peer.entry).update(PollState::count_sweep);
+                self.state(&peer.entry).change(|state| state.idle_sweeps += 1);
             }
         }
         ended
@@ -183,12 +174,9 @@ impl Registry {
 
     /// Returns whether this was the last poller of its source.
     fn remove(&self, Peer { entry, state }: &Peer) -> bool {
-        let rest = self.entries.update(|all| {
-            all.retain(|other| other.key != entry.key);
-            true
-        });
+        let rest = self.entries.change(|all| all.retain(|other| other.key != entry.key));
         // Should the poller be in use after all, it sees this on its next tick, and has itself listed again.
-        self.state(entry).update(PollState::clear);
+        self.state(entry).change(PollState::clear);
         state.document.iter().for_each(|document| self.release(entry, document));
         rest.is_some_and(|rest| rest.iter().all(|other| other.origin.source != entry.origin.source))
     }

@@ -19,13 +19,17 @@ pub struct SharedValue<T> {
 }
 
 impl<T: Default + DeserializeOwned + Serialize> SharedValue<T> {
-    /// Creates the entry at once. Envoy cannot do that atomically, but configures its main thread before any worker.
     pub fn open(key: String, platform: &Rc<dyn Platform>) -> Self {
         let shared = Self::at(key, platform);
-        if platform.shared_data().read(&shared.key).is_none() {
-            shared.store(&T::default(), None);
-        }
+        shared.create();
         shared
+    }
+
+    /// Creates the entry, if it is missing. Envoy cannot do that atomically, but configures its main thread first.
+    pub fn create(&self) {
+        if self.version().is_none() {
+            self.store(&T::default(), None);
+        }
     }
 
     /// For an entry that someone else has opened, or that is only read.
@@ -51,12 +55,26 @@ impl<T: Default + DeserializeOwned + Serialize> SharedValue<T> {
         None
     }
 
-    fn load(&self) -> (T, Option<Version>) {
+    /// As [`Self::update`], for a change that always applies.
+    pub fn change(&self, mut change: impl FnMut(&mut T)) -> Option<T> {
+        self.update(|value| {
+            change(value);
+            true
+        })
+    }
+
+    /// Changes whenever the value does.
+    pub fn version(&self) -> Option<Version> {
+        self.platform.shared_data().read(&self.key).map(|(_, version)| version)
+    }
+
+    pub fn load(&self) -> (T, Option<Version>) {
         let (bytes, version) = self.platform.shared_data().read(&self.key).unzip();
         (bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default(), version)
     }
 
-    fn store(&self, value: &T, seen: Option<Version>) -> bool {
+    /// Fails if the value has changed since it was loaded as `seen`.
+    pub fn store(&self, value: &T, seen: Option<Version>) -> bool {
         serde_json::to_vec(value).is_ok_and(|bytes| self.platform.shared_data().replace(&self.key, &bytes, seen))
     }
 }

@@ -50,17 +50,16 @@ pub(super) struct Rejected {
 
 impl PollState {
     /// A time further ahead than was ever planned means that the clock was set back, and counts as reached.
-    pub fn is_due(&self, now: Time, max_wait: f64, lease_term: f64) -> bool {
+    pub fn begin_if_due(&mut self, now: Time, max_wait: f64, lease_term: f64) -> bool {
         let is_reached = |time: Time, furthest: f64| now >= time || time - now > furthest + 1.0;
-        match self.lease_ends {
+        let is_due = match self.lease_ends {
             Some(end) => is_reached(end, lease_term),
             None => self.demanded > self.started || is_reached(self.due, max_wait),
+        };
+        if is_due {
+            (self.started, self.lease_ends) = (self.started + 1, Some(now + lease_term));
         }
-    }
-
-    pub fn begin(&mut self, now: Time, lease_term: f64) {
-        self.started += 1;
-        self.lease_ends = Some(now + lease_term);
+        is_due
     }
 
     /// Takes over what the holder of `lease` found, and keeps the demands made meanwhile.
@@ -124,7 +123,7 @@ impl PollState {
     }
 
     /// For a worker that opens the poller.
-    pub fn enter(&mut self, now: Time) -> bool {
+    pub fn enter(&mut self, now: Time) {
         if !self.is_in_use() {
             self.void_lease();
             (self.due, self.failures, self.failure, self.failing_since) = Default::default();
@@ -132,28 +131,16 @@ impl PollState {
         if !self.is_listed {
             (self.is_listed, self.fresh_at) = (true, now);
         }
-        self.mark_used()
+        self.mark_used();
     }
 
-    pub fn mark_used(&mut self) -> bool {
+    pub fn mark_used(&mut self) {
         (self.idle_sweeps, self.was_dropped) = (0, false);
-        true
-    }
-
-    pub fn mark_dropped(&mut self) -> bool {
-        self.was_dropped = true;
-        true
-    }
-
-    pub fn count_sweep(&mut self) -> bool {
-        self.idle_sweeps += 1;
-        true
     }
 
     /// Keeps only the counters, which must not repeat a value that some worker remembers.
-    pub fn clear(&mut self) -> bool {
+    pub fn clear(&mut self) {
         *self = Self { generation: self.generation, started: self.started + 1, ..Self::default() };
-        true
     }
 
     fn void_lease(&mut self) {

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Page;
 use crate::base::{Platform, Version};
+use crate::sync::SharedValue;
 
 /// What a slot costs the host, beyond its bytes.
 const SLOT_WEIGHT: u64 = 256;
@@ -28,7 +29,7 @@ pub(super) struct Head {
     /// The weight when the copy was first complete.
     first_weight: Option<u64>,
     #[serde(skip)]
-    version: Option<u32>,
+    version: Option<Version>,
 }
 
 impl Head {
@@ -39,23 +40,15 @@ impl Head {
 
 pub(super) struct Journal {
     key: String,
+    pub head: SharedValue<Head>,
     platform: Rc<dyn Platform>,
 }
 
 impl Journal {
-    /// Creates the head at once, as a poller does its state, since Envoy cannot create one atomically.
-    pub fn open(source: &str, platform: &Rc<dyn Platform>) -> Self {
-        let journal = Self::at(source, platform);
-        let head = journal.head();
-        if head.version.is_none() {
-            journal.swap(&head);
-        }
-        journal
-    }
-
-    /// The journal that all configurations with this source share, if there is one.
+    /// The journal that all configurations with this source share. Only [`SharedValue::create`] makes its head.
     pub fn at(source: &str, platform: &Rc<dyn Platform>) -> Self {
-        Self { key: format!("postern.{source}.journal"), platform: platform.clone() }
+        let key = format!("postern.{source}.journal");
+        Self { head: SharedValue::at(key.clone(), platform), key, platform: platform.clone() }
     }
 
     /// Drops every page, so that the next fetch takes a fresh copy.
@@ -66,15 +59,9 @@ impl Journal {
         }
     }
 
-    /// Changes whenever the head does.
-    pub fn version(&self) -> Option<Version> {
-        self.platform.shared_data().read(&self.key).map(|(_, version)| version)
-    }
-
     pub fn head(&self) -> Head {
-        let (bytes, version) = self.platform.shared_data().read(&self.key).unzip();
-        let head = bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok());
-        Head { version: version.map(|version| version.0), ..head.unwrap_or_default() }
+        let (head, version) = self.head.load();
+        Head { version, ..head }
     }
 
     /// Adds `page`, whose text is `bytes`, unless another has been added since the head was `seen`.
@@ -110,9 +97,7 @@ impl Journal {
     }
 
     fn swap(&self, head: &Head) -> bool {
-        let replace =
-            |bytes: Vec<u8>| self.platform.shared_data().replace(&self.key, &bytes, head.version.map(Version));
-        serde_json::to_vec(head).is_ok_and(replace)
+        self.head.store(head, head.version)
     }
 
     /// Hosts cannot remove an entry.

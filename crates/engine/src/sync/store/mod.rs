@@ -18,10 +18,8 @@ use std::fmt::Display;
 pub use config::StoreConfig;
 pub use copy::{DynCopy, RuleCopy};
 pub use quota::Full;
-pub use replica::Replica;
-pub use replica::ReplicaSettings;
+pub use replica::{Replica, ReplicaSettings};
 use serde::{Deserialize, Serialize};
-
 use serde_json::value::RawValue;
 
 /// The server ends a page once it has this much.

@@ -6,9 +6,9 @@ use std::collections::VecDeque;
 use std::mem;
 use std::rc::Rc;
 
-use super::replica::{StoreClient, StoreError, log};
+use super::replica::{StoreClient, log};
 use crate::base::{Call, HostIo, Level, Platform, Time};
-use crate::sync::SharedValue;
+use crate::sync::{FetchError, SharedValue};
 
 const MAX_BYTES: usize = 8 << 20;
 
@@ -19,6 +19,7 @@ const MAX_LOGGED: usize = 4096;
 
 pub(super) struct Outbox {
     client: Rc<StoreClient>,
+    platform: Rc<dyn Platform>,
     waiting: RefCell<VecDeque<Vec<u8>>>,
     bytes: Cell<usize>,
     failed_at: Cell<Time>,
@@ -31,7 +32,7 @@ impl Outbox {
         client.platform.count("store.lost_reports", 0);
         let (waiting, bytes, failed_at) = Default::default();
         let orphans = SharedValue::open(orphans_key(&client.source), &client.platform);
-        Self { client: client.clone(), waiting, bytes, failed_at, orphans }
+        Self { client: client.clone(), platform: client.platform.clone(), waiting, bytes, failed_at, orphans }
     }
 
     /// Gives up the reports that no configuration has taken over.
@@ -44,16 +45,12 @@ impl Outbox {
     /// Queues the reports of configurations that have ended, ahead of this one's. Returns whether there were any.
     pub fn take_over(&self) -> bool {
         let orphans = take(&self.orphans);
-        let has_any = !orphans.is_empty();
-        if has_any {
-            self.bytes.set(0);
-            orphans
-                .into_iter()
-                .map(String::into_bytes)
-                .chain(self.waiting.take())
-                .for_each(|report| self.queue(report));
+        if orphans.is_empty() {
+            return false;
         }
-        has_any
+        self.bytes.set(0);
+        orphans.into_iter().map(String::into_bytes).chain(self.waiting.take()).for_each(|report| self.queue(report));
+        true
     }
 
     /// Returns whether the server has taken the report.
@@ -68,21 +65,21 @@ impl Outbox {
         let outcome = self.post(report, io).await;
         match &outcome {
             Ok(_) => unsent.report = None,
-            Err(cause) => self.client.log(Level::Error, &format!("a report will be retried: {cause}")),
+            Err(cause) => log(&*self.platform, Level::Error, &format!("a report will be retried: {cause}")),
         }
         matches!(outcome, Ok(true))
     }
 
     pub fn queue(&self, report: Vec<u8>) {
         if self.bytes.get() + report.len() > MAX_BYTES {
-            return self.lose(&report, "too many are waiting for the server");
+            return lose(&*self.platform, &report, "too many are waiting for the server");
         }
         self.bytes.set(self.bytes.get() + report.len());
         self.waiting.borrow_mut().push_back(report);
     }
 
     pub fn is_due(&self) -> bool {
-        !self.waiting.borrow().is_empty() && (self.client.platform.now() - self.failed_at.get()).abs() >= RETRY_SECONDS
+        !self.waiting.borrow().is_empty() && (self.platform.now() - self.failed_at.get()).abs() >= RETRY_SECONDS
     }
 
     /// Returns whether the queue has been emptied. A tick and requests may all be at it.
@@ -98,26 +95,20 @@ impl Outbox {
     }
 
     /// `Ok(false)`: the server will never take it.
-    async fn post(&self, report: Vec<u8>, io: &HostIo) -> Result<bool, StoreError> {
+    async fn post(&self, report: Vec<u8>, io: &HostIo) -> Result<bool, FetchError> {
         let call = Call { method: "POST", body: report.clone(), ..self.client.call("/reports") };
-        let result = io.call(call.header("content-type", "application/json")).await;
-        let is_refused = result.as_ref().is_ok_and(|response| matches!(response.status, 400 | 413));
-        match self.client.expect_ok(result) {
+        match self.client.send(call.header("content-type", "application/json"), io).await {
             Ok(_) => Ok(true),
-            Err(cause) if is_refused => {
-                self.lose(&report, &cause.to_string());
+            Err(cause @ (FetchError::Status(_, 400 | 413) | FetchError::Explained(_, 400 | 413, _))) => {
+                lose(&*self.platform, &report, &cause.to_string());
                 Ok(false)
             }
             Err(cause) => {
-                self.failed_at.set(self.client.platform.now());
-                self.client.platform.count("store.failed_reports", 1);
+                self.failed_at.set(self.platform.now());
+                self.platform.count("store.failed_reports", 1);
                 Err(cause)
             }
         }
-    }
-
-    fn lose(&self, report: &[u8], cause: &str) {
-        lose(&*self.client.platform, report, cause);
     }
 }
 
@@ -130,12 +121,10 @@ impl Drop for Outbox {
         });
         for report in &waiting {
             // A proxy that stops looks the same from here, so the log must have the report.
+            let line = format!("a report is lost unless a next configuration sends it: {}", shown(report));
             match is_left {
-                Some(_) => self.client.log(
-                    Level::Warn,
-                    &format!("a report is lost unless a next configuration sends it: {}", shown(report)),
-                ),
-                None => self.lose(report, "the filter's configuration has ended"),
+                Some(_) => log(&*self.platform, Level::Warn, &line),
+                None => lose(&*self.platform, report, "the filter's configuration has ended"),
             }
         }
     }

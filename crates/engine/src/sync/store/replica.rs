@@ -3,15 +3,18 @@
 use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 
+use serde_json::Value;
+
 use super::copy::{DynCopy, RuleCopy};
 use super::journal::{Head, Journal};
 use super::outbox::Outbox;
 use super::{PAGE_BYTES, PROTOCOL_PATH, Page, RECORD_BYTES, StoreConfig, collection};
 use crate::base::{
-    Call, CallError, Denial, Escaped, HostIo, Level, Pending, Platform, Quoted, Reason, Response, Task, TaskState,
-    Time, Url, Version,
+    Call, Denial, Escaped, HostIo, Level, Pending, Platform, Reason, Response, Task, TaskState, Time, Url, Version,
 };
-use crate::sync::{Attempt, Download, FetchError, Installed, Origin, Poller, Schedule, Source, SourceError, expect_ok};
+use crate::sync::{
+    Attempt, Download, FetchError, Installed, Origin, Poller, Report, Schedule, Source, SourceError, expect_ok,
+};
 
 const SUBJECT: &str = "the stored rules";
 
@@ -39,6 +42,9 @@ pub struct ReplicaSettings<'a> {
 }
 
 pub struct Replica {
+    /// The server's URL, and the cluster that leads there.
+    pub url: Url,
+    pub cluster: String,
     client: Rc<StoreClient>,
     poller: Rc<Poller>,
     outbox: Outbox,
@@ -49,37 +55,30 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub(crate) fn new(
-        settings: ReplicaSettings<'_>,
-        copy: Rc<RefCell<dyn DynCopy>>,
-        platform: Rc<dyn Platform>,
-    ) -> Self {
+    pub fn new(settings: ReplicaSettings<'_>, copy: Rc<RefCell<dyn DynCopy>>, platform: Rc<dyn Platform>) -> Self {
         let ReplicaSettings { store, fingerprint, model, cluster, poll_interval, call_timeout } = settings;
         let url = store.url.join(&format!("{PROTOCOL_PATH}/{}", collection(model, store.name())));
-        let origin = Origin::new(&format!("store {url}"), &(cluster, &store.credential));
+        let origin = Origin::new(&format!("store {url}"), &(&cluster, &store.credential));
         let client = Rc::new(StoreClient {
             url,
             source: origin.source.clone(),
             authorization: format!("Bearer {}", store.credential),
             timeout: call_timeout,
-            journal: Journal::open(&origin.source, &platform),
+            journal: Journal::at(&origin.source, &platform),
             copy,
             next: Cell::default(),
             seen: Cell::default(),
             stuck_since: Cell::default(),
             platform: platform.clone(),
         });
-        let schedule = Schedule {
-            subject: SUBJECT.into(),
-            metric: "store".into(),
-            interval: store.poll_seconds.map_or(poll_interval, |seconds| seconds.0),
-            max_retry: MAX_RETRY_SECONDS,
-            max_fetch: client.timeout.max(10.0),
-        };
-        let (poller, outbox) =
-            (Poller::new(fingerprint, &origin, schedule, client.clone(), platform), Outbox::new(&client));
+        client.journal.head.create();
+        let interval = store.poll_seconds.map_or(poll_interval, |seconds| seconds.0);
+        let (subject, metric, max_fetch) = (SUBJECT.into(), "store".into(), call_timeout.max(10.0));
+        let schedule = Schedule { subject, metric, interval, max_retry: MAX_RETRY_SECONDS, max_fetch };
+        let poller = Poller::new(fingerprint, &origin, schedule, client.clone(), platform);
+        let (outbox, (unfetched, flushed, is_flushing)) = (Outbox::new(&client), Default::default());
         client.read_journal();
-        Self { poller, outbox, client, unfetched: Cell::new(0), flushed: Cell::new(0), is_flushing: Cell::new(false) }
+        Self { url: store.url.clone(), cluster, client, poller, outbox, unfetched, flushed, is_flushing }
     }
 
     /// Frees what is kept for a source that no configuration follows any more.
@@ -209,16 +208,6 @@ pub(super) struct StoreClient {
     pub platform: Rc<dyn Platform>,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub(super) enum StoreError {
-    #[error("{0}: {detail}", detail = Quoted(.1))]
-    Explained(FetchError, String),
-    #[error(transparent)]
-    Fetch(FetchError),
-    #[error("{0} sent something other than a page of rules")]
-    NotAPage(Url),
-}
-
 enum Fetched {
     UpToDate,
     More,
@@ -233,21 +222,20 @@ impl StoreClient {
     }
 
     /// The response if it is a 200. An error has the server's own words where it gave any.
-    pub fn expect_ok(&self, result: Result<Response, CallError>) -> Result<Response, StoreError> {
-        let explained = result.as_ref().ok().filter(|response| response.status != 200).and_then(|response| {
-            let problem: serde_json::Value = serde_json::from_slice(&response.body).ok()?;
-            let status = FetchError::Status(self.url.clone(), response.status);
-            Some(StoreError::Explained(status, problem.get("detail")?.as_str()?.to_owned()))
-        });
-        explained.map_or_else(|| expect_ok(&self.url, result).map_err(StoreError::Fetch), Err)
-    }
-
-    pub fn log(&self, level: Level, line: &str) {
-        log(&*self.platform, level, line);
+    pub async fn send(&self, call: Call, io: &HostIo) -> Result<Response, FetchError> {
+        let result = io.call(call).await;
+        if let Ok(Response { status, body, .. }) = &result
+            && *status != 200
+            && let Some(detail) = serde_json::from_slice::<Value>(body).unwrap_or_default().get("detail")
+            && let Some(detail) = detail.as_str()
+        {
+            return Err(FetchError::Explained(self.url.clone(), *status, detail.to_owned()));
+        }
+        expect_ok(&self.url, result)
     }
 
     fn read_journal(&self) {
-        let version = self.journal.version();
+        let version = self.journal.head.version();
         if version == self.seen.get() {
             return;
         }
@@ -260,7 +248,7 @@ impl StoreClient {
             copy.take(page, &mut |error| (first_error, errors) = (first_error.take().or(Some(error)), errors + 1));
             if let Some(error) = first_error {
                 self.platform.count("store.unreadable_records", errors);
-                self.log(Level::Error, &error);
+                log(&*self.platform, Level::Error, &error);
             }
             self.next.set((head.copy, number + 1));
             self.stuck_since.set(None);
@@ -273,7 +261,7 @@ impl StoreClient {
         let since = self.stuck_since.get().unwrap_or(now);
         self.stuck_since.set(Some(since));
         if (now - since).abs() > SECONDS_UNTIL_LOST && !head.cursor.is_empty() {
-            self.log(Level::Error, "the host's shared memory has lost a page, so a fresh copy is taken");
+            log(&*self.platform, Level::Error, "the host's shared memory has lost a page, so a fresh copy is taken");
             self.journal.ask_for_fresh_copy(head);
             self.stuck_since.set(None);
         }
@@ -281,30 +269,34 @@ impl StoreClient {
 
     /// Leaves a copy to whoever is in the middle of it, for as long as they make progress.
     async fn await_other_fetch(&self, io: &HostIo) {
-        let (mut seen, mut since) = (self.journal.version(), self.platform.now());
+        let (mut seen, mut since) = (self.journal.head.version(), self.platform.now());
         while !self.journal.head().complete && (self.platform.now() - since).abs() < SECONDS_UNTIL_STALLED {
             io.next_tick().await;
-            if self.journal.version() != seen {
-                (seen, since) = (self.journal.version(), self.platform.now());
+            if self.journal.head.version() != seen {
+                (seen, since) = (self.journal.head.version(), self.platform.now());
             }
         }
     }
 
-    async fn fetch(&self, head: &Head, cursor: &str, io: &HostIo) -> Result<Fetched, StoreError> {
-        let response = self.expect_ok(io.call(self.call(&format!("/changes?cursor={cursor}"))).await)?;
+    async fn fetch(&self, head: &Head, cursor: &str, io: &HostIo) -> Result<Fetched, SourceError> {
+        let response = self.send(self.call(&format!("/changes?cursor={cursor}")), io).await?;
         let is_sound = |page: &Page| {
             let is_cursor_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
             (page.fresh || !cursor.is_empty()) && page.cursor.bytes().all(is_cursor_byte)
         };
         let page = serde_json::from_slice(&response.body).ok().filter(is_sound);
-        let page = page.ok_or_else(|| StoreError::NotAPage(self.url.clone()))?;
+        let page = page.ok_or_else(|| format!("{} sent something other than a page of rules", self.url))?;
         self.read_journal();
         let has_other_limits =
             page.complete && self.copy.try_borrow().is_ok_and(|copy| copy.status().full != page.full);
         let is_news = page.fresh || page.cursor != cursor || page.complete != head.complete || has_other_limits;
         let fetched = if !is_news || self.journal.append(head, &page, &response.body) {
             if page.fresh && !cursor.is_empty() {
-                self.log(Level::Warn, "the store was restored or replaced, or is far ahead, so a fresh copy is taken");
+                log(
+                    &*self.platform,
+                    Level::Warn,
+                    "the store was restored or replaced, or is far ahead, so a fresh copy is taken",
+                );
             }
             if page.complete { Fetched::UpToDate } else { Fetched::More }
         } else {
@@ -333,7 +325,7 @@ impl Source for Rc<StoreClient> {
         })
     }
 
-    fn install(&self, _: &[u8], report: &mut dyn FnMut(Level, String)) -> Result<Installed, SourceError> {
+    fn install(&self, _: &[u8], report: Report<'_>) -> Result<Installed, SourceError> {
         report(Level::Info, "a first copy has come".into());
         Ok(Installed::Newly)
     }
