@@ -74,7 +74,7 @@ impl Issuer {
                 (VerifyError::UnknownKey, Some(id)) => Reason::UnknownKey
                     .because("the token is signed with a key that its issuer does not publish")
                     .hint(format!("`kid` is {}", Quoted(id))),
-                _ if jws.header.contains_key("nonce") => {
+                _ if jws.header_member("nonce").is_some() => {
                     forged.hint("its header has a `nonce`: a Microsoft Graph token verifies nowhere else")
                 }
                 _ => forged,

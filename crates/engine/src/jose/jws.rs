@@ -1,24 +1,32 @@
-//! The compact form of a JWS, parsed but not yet verified.
-//!
-//! `jwt-compact`'s own parser refuses tokens that providers issue and accepts some that must be refused. The tests list both.
+//! The compact form of a JWS, parsed by `jwt-compact` but not yet verified.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use serde_json::{Map, Value};
+use jwt_compact::{AlgorithmExt, Empty, ParseError, UntrustedToken, ValidationError};
+use serde::{Deserialize, Deserializer};
+use serde_json::Value;
 
+use super::verify::HostFirst;
 use super::{Algorithm, PublicKey};
 use crate::base::{Platform, json};
 
 const MAX_HEADER_DEPTH: usize = 8;
 
+/// Postern reads none of these header members, and `jwt-compact` refuses values that providers give them.
+const UNUSED_MEMBERS: [&str; 5] = ["cty", "x5t", "x5t#S256", "x5u", "jku"];
+
 pub struct Jws<'a> {
+    token: UntrustedToken<'a, OtherMembers>,
     pub algorithm: Algorithm,
-    pub header: Map<String, Value>,
+    /// `jwt-compact` hides these bytes. Its own reading of them would take a repeated claim.
     pub payload: Vec<u8>,
-    signature: Vec<u8>,
     /// The bytes that the signature covers.
-    signing_input: &'a [u8],
+    signing_input: &'a str,
 }
+
+/// The header members that `jwt-compact` does not know, with none repeated.
+#[derive(Clone)]
+struct OtherMembers(Value);
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
 pub enum JwsError {
@@ -36,39 +44,68 @@ pub enum JwsError {
 
 impl<'a> Jws<'a> {
     pub fn parse(compact: &'a [u8]) -> Result<Self, JwsError> {
-        let mut parts = compact.split(|byte| *byte == b'.');
-        let (Some(header), Some(payload), Some(signature), None) =
-            (parts.next(), parts.next(), parts.next(), parts.next())
-        else {
-            return Err(JwsError::NotCompact);
+        let compact = str::from_utf8(compact).or(Err(JwsError::BadEncoding))?;
+        let token = match UntrustedToken::<OtherMembers>::try_from(compact) {
+            Ok(token) => token,
+            Err(ParseError::InvalidTokenStructure) => return Err(JwsError::NotCompact),
+            Err(ParseError::InvalidBase64Encoding) => return Err(JwsError::BadEncoding),
+            Err(_) => parse_without_unused_members(compact)?,
         };
-        let signing_input = compact.get(..header.len() + 1 + payload.len()).ok_or(JwsError::NotCompact)?;
-        let decode = |part| URL_SAFE_NO_PAD.decode(part).map_err(|_| JwsError::BadEncoding);
-        let Ok(Value::Object(header)) = json::strict_value(&decode(header)?, MAX_HEADER_DEPTH) else {
-            return Err(JwsError::BadHeader);
-        };
-        if ["kid", "typ"].iter().filter_map(|name| header.get(*name)).any(|value| !value.is_string()) {
-            return Err(JwsError::BadHeader);
-        }
-        if header.contains_key("crit") {
+        if token.header().other_fields.0.get("crit").is_some() {
             return Err(JwsError::Critical);
         }
-        let algorithm = header.get("alg").and_then(Value::as_str).and_then(Algorithm::from_name);
-        let algorithm = algorithm.ok_or(JwsError::Algorithm)?;
-        Ok(Self { algorithm, header, payload: decode(payload)?, signature: decode(signature)?, signing_input })
+        let algorithm = Algorithm::from_name(token.algorithm()).ok_or(JwsError::Algorithm)?;
+        let (signing_input, _) = compact.rsplit_once('.').ok_or(JwsError::NotCompact)?;
+        let (_, payload) = signing_input.split_once('.').ok_or(JwsError::NotCompact)?;
+        Ok(Self { token, algorithm, payload: decode(payload)?, signing_input })
     }
 
     pub fn is_signed_by(&self, key: &PublicKey, platform: &dyn Platform) -> bool {
-        key.verify(self.algorithm, self.signing_input, &self.signature, platform)
+        let algorithm = HostFirst { algorithm: self.algorithm, name: self.token.algorithm(), platform };
+        match algorithm.validator::<Empty>(key).validate(&self.token) {
+            // It stops short of the signature if the payload is detached, or has such a claim as an `iat` in quotes.
+            Err(ValidationError::MalformedClaims(_)) => {
+                key.verify(self.algorithm, self.signing_input.as_bytes(), self.token.signature_bytes(), platform)
+            }
+            verdict => verdict.is_ok(),
+        }
     }
 
     pub fn key_id(&self) -> Option<&str> {
-        self.header.get("kid")?.as_str()
+        self.token.header().key_id.as_deref()
     }
 
     /// `typ` in lower case, without `application/`.
     pub fn media_type(&self) -> Option<String> {
-        let media_type = self.header.get("typ")?.as_str()?.to_ascii_lowercase();
+        let media_type = self.token.header().token_type.as_ref()?.to_ascii_lowercase();
         Some(media_type.strip_prefix("application/").unwrap_or(&media_type).to_owned())
     }
+
+    /// A header member such as `x5c`, which has no method of its own here.
+    pub fn header_member(&self, name: &str) -> Option<&Value> {
+        self.token.header().other_fields.0.get(name)
+    }
+}
+
+impl<'de> Deserialize<'de> for OtherMembers {
+    fn deserialize<D: Deserializer<'de>>(members: D) -> Result<Self, D::Error> {
+        json::deserialize_strictly(members, MAX_HEADER_DEPTH).map(Self)
+    }
+}
+
+/// The result is not what was signed, so its payload is detached (RFC 7515, appendix F).
+fn parse_without_unused_members(compact: &str) -> Result<UntrustedToken<'static, OtherMembers>, JwsError> {
+    let (header, _) = compact.split_once('.').ok_or(JwsError::NotCompact)?;
+    let (_, signature) = compact.rsplit_once('.').ok_or(JwsError::NotCompact)?;
+    let Ok(Value::Object(mut header)) = json::strict_value(&decode(header)?, MAX_HEADER_DEPTH) else {
+        return Err(JwsError::BadHeader);
+    };
+    header.get("alg").filter(|name| name.is_string()).ok_or(JwsError::Algorithm)?;
+    header.retain(|name, _| !UNUSED_MEMBERS.contains(&name.as_str()));
+    let compact = format!("{}..{signature}", URL_SAFE_NO_PAD.encode(Value::Object(header).to_string()));
+    UntrustedToken::try_from(compact.as_str()).map(UntrustedToken::into_owned).or(Err(JwsError::BadHeader))
+}
+
+fn decode(part: &str) -> Result<Vec<u8>, JwsError> {
+    URL_SAFE_NO_PAD.decode(part).or(Err(JwsError::BadEncoding))
 }

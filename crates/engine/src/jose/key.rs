@@ -1,32 +1,27 @@
-//! Public keys, and signature verification. The host verifies where it can, since its native code is faster.
+//! Public keys, read from PEM, DER or a JWK.
 
 use std::cell::Cell;
 
-use jwt_compact::alg::{Ed25519, Es256};
-use jwt_compact::{Algorithm as _, AlgorithmSignature};
 use p256::pkcs8::{DecodePublicKey as _, EncodePublicKey as _};
 use rsa::pkcs1::DecodeRsaPublicKey;
 use rsa::pkcs8::{DecodePublicKey as _, EncodePublicKey as _};
-use rsa::signature::Verifier;
 use rsa::traits::PublicKeyParts;
 use serde_json::Value;
-use sha2::{Sha256, Sha384, Sha512};
 use x509_cert::Certificate;
 use x509_cert::der::oid::db::{rfc5912, rfc8410};
 use x509_cert::der::{Decode, Encode};
 use x509_cert::spki::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
 
 use super::{Algorithm, decode_lenient};
-use crate::base::{Platform, SignatureCheck};
 
 const MIN_RSA_BITS: u32 = 2048;
 
 pub struct PublicKey {
-    material: Material,
+    pub(super) material: Material,
     /// The DER `SubjectPublicKeyInfo`.
     der: Vec<u8>,
     /// A host rejects a key that it cannot use as it does a forgery, so a rejection counts only after a success.
-    host_has_accepted: Cell<bool>,
+    pub(super) host_has_accepted: Cell<bool>,
 }
 
 pub(super) enum Material {
@@ -170,22 +165,6 @@ impl PublicKey {
         }
     }
 
-    /// `signature` is in the form that a JWS has it.
-    pub fn verify(&self, algorithm: Algorithm, message: &[u8], signature: &[u8], platform: &dyn Platform) -> bool {
-        let has_wrong_length = matches!(&self.material, Material::Rsa(key) if key.size() != signature.len());
-        if !self.fits(algorithm) || has_wrong_length {
-            return false;
-        }
-        match self.verify_on_host(algorithm, message, signature, platform) {
-            Some(true) => {
-                self.host_has_accepted.set(true);
-                true
-            }
-            Some(false) if self.host_has_accepted.get() => false,
-            _ => self.verify_in_module(algorithm, message, signature),
-        }
-    }
-
     pub(super) fn new(material: Material) -> Result<Self, KeyError> {
         let der = match &material {
             Material::Rsa(key) if key.n().bit_width() < MIN_RSA_BITS => {
@@ -205,58 +184,6 @@ impl PublicKey {
         let key =
             Certificate::from_der(der).and_then(|parsed| parsed.tbs_certificate().subject_public_key_info().to_der());
         Self::from_der(&key.or(Err(KeyError::Malformed("certificate")))?)
-    }
-
-    fn verify_on_host(
-        &self,
-        algorithm: Algorithm,
-        message: &[u8],
-        signature: &[u8],
-        platform: &dyn Platform,
-    ) -> Option<bool> {
-        let verify = |hash, signature: &[u8]| {
-            platform.verify_signature(&SignatureCheck { hash, public_key: &self.der, signature, message })
-        };
-        match algorithm {
-            Algorithm::Rs256 => verify("sha256", signature),
-            Algorithm::Rs384 => verify("sha384", signature),
-            Algorithm::Rs512 => verify("sha512", signature),
-            Algorithm::Es256 => {
-                verify("sha256", p256::ecdsa::Signature::from_slice(signature).ok()?.to_der().as_bytes())
-            }
-            Algorithm::Es384 => {
-                verify("sha384", p384::ecdsa::Signature::from_slice(signature).ok()?.to_der().as_bytes())
-            }
-            Algorithm::Es512 => {
-                verify("sha512", p521::ecdsa::Signature::from_slice(signature).ok()?.to_der().as_bytes())
-            }
-            Algorithm::Ps256 | Algorithm::Ps384 | Algorithm::Ps512 | Algorithm::EdDsa => None,
-        }
-    }
-
-    /// `jwt-compact` lacks the larger curves, and its RSA is three times slower in wasm than that of `rsa` 0.10.
-    fn verify_in_module(&self, algorithm: Algorithm, message: &[u8], signature: &[u8]) -> bool {
-        match &self.material {
-            Material::Rsa(key) => match algorithm {
-                Algorithm::Rs256 => key.pkcs1v15_verify::<Sha256>(message, signature).is_ok(),
-                Algorithm::Rs384 => key.pkcs1v15_verify::<Sha384>(message, signature).is_ok(),
-                Algorithm::Rs512 => key.pkcs1v15_verify::<Sha512>(message, signature).is_ok(),
-                Algorithm::Ps256 => key.pss_verify::<Sha256>(message, signature).is_ok(),
-                Algorithm::Ps384 => key.pss_verify::<Sha384>(message, signature).is_ok(),
-                Algorithm::Ps512 => key.pss_verify::<Sha512>(message, signature).is_ok(),
-                Algorithm::Es256 | Algorithm::Es384 | Algorithm::Es512 | Algorithm::EdDsa => false,
-            },
-            Material::P256(key) => AlgorithmSignature::try_from_slice(signature)
-                .is_ok_and(|signature| Es256.verify_signature(&signature, key, message)),
-            Material::Ed25519(key) => AlgorithmSignature::try_from_slice(signature)
-                .is_ok_and(|signature| Ed25519.verify_signature(&signature, key, message)),
-            Material::P384(key) => {
-                p384::ecdsa::Signature::from_slice(signature).is_ok_and(|parsed| key.verify(message, &parsed).is_ok())
-            }
-            Material::P521(key) => {
-                p521::ecdsa::Signature::from_slice(signature).is_ok_and(|parsed| key.verify(message, &parsed).is_ok())
-            }
-        }
     }
 }
 

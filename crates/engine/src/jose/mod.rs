@@ -8,6 +8,7 @@ mod key_set;
 mod signing;
 #[cfg(test)]
 mod tests;
+mod verify;
 
 pub use algorithm::Algorithm;
 pub use jws::{Jws, JwsError};

@@ -54,11 +54,51 @@ fn headers_are_read_otherwise_than_jwt_compact_reads_them() {
         (r#""crit":[]"#, Some(JwsError::Critical)),
         (r#""x5c":["a"],"x5c":["b"]"#, Some(JwsError::BadHeader)),
         (r#""jwk":{"kty":"EC","kty":"RSA"}"#, Some(JwsError::BadHeader)),
-        (r#""kid":null"#, Some(JwsError::BadHeader)),
     ] {
         let compact = unsigned(&format!(r#"{{"alg":"EdDSA",{members}}}"#), "{}");
         assert_eq!(Jws::parse(compact.as_bytes()).err(), error, "{members}");
         assert_eq!(jwt_compact::UntrustedToken::new(&compact).is_ok(), error.is_some(), "{members}");
+    }
+}
+
+#[test]
+fn a_header_with_a_repeated_or_mistyped_member_is_refused() {
+    for (header, error) in [
+        (r#"{"alg":"EdDSA","alg":"EdDSA"}"#, JwsError::BadHeader),
+        (r#"{"alg":"EdDSA","kid":"1","kid":"2"}"#, JwsError::BadHeader),
+        (r#"{"alg":"EdDSA","cty":"JWT","typ":"JWT","typ":"at+jwt"}"#, JwsError::BadHeader),
+        (r#"{"alg":"EdDSA","kid":1}"#, JwsError::BadHeader),
+        (r#"{"alg":"EdDSA","cty":"JWT","crit":["x"]}"#, JwsError::Critical),
+        (r#"["EdDSA"]"#, JwsError::BadHeader),
+        (r#"{"alg":"none"}"#, JwsError::Algorithm),
+        (r#"{"alg":null}"#, JwsError::Algorithm),
+        ("{}", JwsError::Algorithm),
+    ] {
+        assert_eq!(Jws::parse(unsigned(header, "{}").as_bytes()).err(), Some(error), "{header}");
+    }
+}
+
+#[test]
+fn the_signature_covers_what_jwt_compact_cannot_read() {
+    let platform = Offline::at(NOON);
+    for (header, claims) in [
+        (json!({}), r#"{"sub":"a"}"#),
+        (json!({}), r#"{"sub":"a","iat":"1"}"#),
+        (json!({ "cty": "JWT" }), r#"{"sub":"a"}"#),
+        (json!({ "x5t": "" }), r#"{"sub":"a","iat":"1"}"#),
+    ] {
+        let signed = key(1).sign(header.clone(), claims.as_bytes()).unwrap();
+        assert_eq!(verdict(&key_set(&[1]), &signed, &platform), Ok(()), "{header} {claims}");
+        let others = [
+            key(1).sign(merged(header.clone(), json!({ "cty": "other" })), claims.as_bytes()).unwrap(),
+            key(1).sign(header.clone(), claims.replace(r#""a""#, r#""b""#).as_bytes()).unwrap(),
+            key(1).sign(header.clone(), b"").unwrap(),
+            key(2).sign(header.clone(), claims.as_bytes()).unwrap(),
+        ];
+        for other in others {
+            let forged = format!("{}.{}", signed.rsplit_once('.').unwrap().0, other.rsplit_once('.').unwrap().1);
+            assert!(verdict(&key_set(&[1]), &forged, &platform).is_err(), "{header} {claims}");
+        }
     }
 }
 

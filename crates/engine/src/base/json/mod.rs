@@ -16,7 +16,7 @@ pub use client::{ClientObject, document, is_spelling_of};
 pub use field::{OwnerField, Step};
 pub use node::Author;
 pub use node::{Node, Owner, id_of};
-pub use strict::{bounded_value, strict_value};
+pub use strict::{bounded_value, deserialize_strictly, strict_value};
 
 /// The deepest nesting that is read, whatever limit is asked for. It is also `serde_json`'s.
 pub const MAX_DEPTH: usize = 127;

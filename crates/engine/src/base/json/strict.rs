@@ -27,6 +27,11 @@ pub fn bounded_value(bytes: &[u8], depth: usize, objects: usize) -> Result<Value
         .map_err(|error| if error.is_eof() { JsonError::Incomplete } else { cause.get() })
 }
 
+/// As [`strict_value`], for a part of a document that serde is reading.
+pub fn deserialize_strictly<'de, D: Deserializer<'de>>(part: D, depth: usize) -> Result<Value, D::Error> {
+    Strict { depth, room: &Cell::new(usize::MAX), cause: &Cell::new(JsonError::Malformed) }.deserialize(part)
+}
+
 #[derive(Clone, Copy)]
 struct Strict<'a> {
     depth: usize,

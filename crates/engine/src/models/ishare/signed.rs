@@ -20,7 +20,7 @@ impl<'a> Signed<'a> {
         if jws.algorithm != Algorithm::Rs256 {
             return Err(Reason::WrongAlgorithm.because("an iSHARE token is signed with RS256"));
         }
-        Ok(Self { chain: Chain::from_x5c(jws.header.get("x5c")).map_err(untrusted)?, jws, claims })
+        Ok(Self { chain: Chain::from_x5c(jws.header_member("x5c")).map_err(untrusted)?, jws, claims })
     }
 
     pub fn issuer(&self) -> Option<&str> {
