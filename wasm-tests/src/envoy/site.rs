@@ -1,6 +1,6 @@
 //! The description of one guarded listener.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
@@ -26,6 +26,7 @@ pub struct Site {
     buffer_limit: Option<u32>,
     manager: Option<Value>,
     route: Option<Value>,
+    module: Option<PathBuf>,
 }
 
 impl Site {
@@ -97,6 +98,11 @@ impl Site {
         Self { route: Some(changes), ..self }
     }
 
+    /// Loads another module than the one under test.
+    pub fn module(self, path: &Path) -> Self {
+        Self { module: Some(path.into()), ..self }
+    }
+
     pub(super) fn manager(&self) -> Value {
         self.manager.clone().unwrap_or(json!({}))
     }
@@ -147,7 +153,7 @@ impl Site {
     }
 
     fn filter(&self, name: &str) -> Value {
-        let code = json!({ "local": { "filename": module_path() } });
+        let code = json!({ "local": { "filename": self.module.clone().unwrap_or_else(module_path) } });
         let mut plugin = json!({
             "name": "postern",
             "root_id": self.root_id.as_deref().unwrap_or(name),

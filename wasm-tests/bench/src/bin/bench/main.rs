@@ -1,5 +1,7 @@
-//! `make bench`. Arguments pick suites by name. `ROUNDS` is how often each side takes its turn.
+//! `make bench`. Arguments pick suites by name. `ROUNDS` is how often each side takes its turn, and `BASELINE`
+//! names an earlier module to compare with.
 
+mod baseline;
 mod load;
 mod memory;
 mod models;
@@ -16,7 +18,7 @@ use report::Report;
 
 type Suite = fn(&mut Report);
 
-const SUITES: [(&str, Suite); 11] = [
+const SUITES: [(&str, Suite); 12] = [
     ("known", requests::known_token),
     ("profile", requests::profile),
     ("new", requests::new_tokens),
@@ -28,6 +30,7 @@ const SUITES: [(&str, Suite); 11] = [
     ("start", start::measure),
     ("stellio", models::stellio),
     ("ishare", models::ishare),
+    ("baseline", baseline::compare),
 ];
 
 fn main() {

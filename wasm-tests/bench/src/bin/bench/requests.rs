@@ -105,7 +105,7 @@ pub fn new_tokens(report: &mut Report) {
         let postern = |native_crypto| {
             rig.postern(
                 &policy(10),
-                json!({ "native_crypto": native_crypto, "limits": { "token_cache_bytes": 256 << 10 } }),
+                json!({ "native_crypto": native_crypto, "limits": { "token_cache_bytes": 32 << 10 } }),
             )
         };
         let (hosted, alone) = (postern(true), postern(false));
