@@ -71,7 +71,7 @@ pub mod fuzzing {
     pub use crate::base::{Owner, OwnerField, canonical_id, could_mean};
     pub use crate::identity::id_text;
     pub use crate::jose::KeySet;
-    pub use crate::models::ngsi::{Contexts, Expression, Language, check_id, check_query_body, check_subscription};
+    pub use crate::models::ngsi::{Contexts, Language, check_id, check_query_body, check_subscription};
     pub use crate::stream::{
         Envelope, Item, ItemAction, ItemFilter, ItemLimits, ItemPolicy, MessageFilter, MessagePolicy, PayloadAction,
         Shape, published_items,

@@ -2,12 +2,12 @@
 
 use percent_encoding::percent_decode_str;
 use postern_engine::Headers;
-use postern_engine::fuzzing::{Contexts, Expression, Language, check_id, check_query_body, check_subscription};
+use postern_engine::fuzzing::{Contexts, Language, check_id, check_query_body, check_subscription};
 
 pub fn read(bytes: &[u8]) {
     let Ok(text) = str::from_utf8(bytes) else { return };
     for language in [Language::Q, Language::Scopes, Language::Types] {
-        let Ok(written) = Expression::parse(text, language).map(Expression::written) else { continue };
+        let Ok(written) = language.bracket(text) else { continue };
         // As Scorpio reads it: without quotes, and decoded once more.
         let mut depth = 0;
         for byte in percent_decode_str(&written.replace('"', "")) {

@@ -3,11 +3,12 @@
 //! A request awaits its look-ups, and then plans its writes under the store's lock.
 
 use std::cell::RefMut;
+use std::rc::Rc;
 
 use serde_json::{Map, Value};
 
 use crate::authz::Environment;
-use crate::base::{Call, CallError, CleanPath, Denial, Pending, Reason, Request, Response, Time, json};
+use crate::base::{Call, CallError, CleanPath, Denial, Pending, Reason, Request, Response, Time, json, path_segment};
 use crate::identity::Caller;
 use crate::sync::{StoredRules, Write};
 
@@ -71,7 +72,7 @@ pub struct AdminRequest<'a> {
 
 /// What an [`AdminApi`] may use for one request.
 pub struct AdminContext<'a> {
-    pub(crate) env: &'a Environment,
+    pub(crate) env: &'a Rc<Environment>,
     pub(crate) now: Time,
     /// A random UUID.
     pub(crate) new_id: String,
@@ -93,6 +94,13 @@ impl AdminRequest<'_> {
             Ok(_) => Err(Reason::BadRequest.because("the body must be a JSON object")),
             Err(error) => Err(Reason::BadRequest.because(format!("the body is refused: {error}"))),
         }
+    }
+}
+
+impl AdminContext<'_> {
+    /// The path by which a client reaches these segments.
+    pub(crate) fn path_to(&self, segments: &[&str]) -> String {
+        self.env.strip_prefix.segments().iter().chain(segments).map(|it| format!("/{}", path_segment(it))).collect()
     }
 }
 

@@ -8,7 +8,6 @@ pub mod ngsi;
 mod orchestra;
 mod stellio;
 #[cfg(feature = "tools")]
-#[cfg(feature = "tools")]
 mod tools;
 mod webtsm;
 

@@ -46,7 +46,7 @@ impl ModelName {
             stores_rules: size_of::<M::Records>() > 0,
             build: |sections, issuers, found| Rc::new(sections.instance::<M>(issuers, found)),
             #[cfg(feature = "tools")]
-            tools: super::ToolsEntry::of::<M>(),
+            tools: M::TOOLS,
         }
     }
 

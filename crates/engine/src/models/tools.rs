@@ -104,16 +104,7 @@ pub struct Example {
 
 /// A model that may stand in the registry.
 pub trait Registered: Model<Settings: JsonSchema> {
-    fn tools(instance: Instance<Self>) -> Box<dyn ModelTools>;
-}
-
-impl<M: Model<Settings: JsonSchema>> Registered for M
-where
-    Instance<M>: ModelTools,
-{
-    fn tools(instance: Instance<M>) -> Box<dyn ModelTools> {
-        Box::new(instance)
-    }
+    const TOOLS: ToolsEntry;
 }
 
 #[derive(Clone, Copy)]
@@ -122,13 +113,14 @@ pub struct ToolsEntry {
     settings_schema: fn(&mut SchemaGenerator) -> Schema,
 }
 
-impl ToolsEntry {
-    pub const fn of<M: Registered>() -> Self {
-        Self {
-            build: |sections, issuers| M::tools(sections.instance(issuers, &mut Diagnostics::default())),
-            settings_schema: SchemaGenerator::subschema_for::<M::Settings>,
-        }
-    }
+impl<M: Model<Settings: JsonSchema>> Registered for M
+where
+    Instance<M>: ModelTools,
+{
+    const TOOLS: ToolsEntry = ToolsEntry {
+        build: |sections, issuers| Box::new(sections.instance::<M>(issuers, &mut Diagnostics::default())),
+        settings_schema: SchemaGenerator::subschema_for::<M::Settings>,
+    };
 }
 
 impl Serialize for ModelName {

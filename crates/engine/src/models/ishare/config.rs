@@ -4,6 +4,7 @@ use serde::Deserialize;
 
 use super::assertion::Signer;
 use super::chain::TrustedList;
+use super::network::Server;
 use crate::base::{Diagnostic, Diagnostics, Node, Prefix, Url};
 
 #[derive(Default, Deserialize)]
@@ -100,16 +101,17 @@ impl IshareConfig {
             found.add(Diagnostic::error(root.place_of(&[&["ishare"], path].concat()), message));
         };
         let Provider { identifier, private_key, x5c, root_ca_file } = &self.jws;
-        for (key, is_missing, message) in [
-            ("jws", identifier.as_ref().is_none_or(String::is_empty), "`ishare.jws.identifier` is missing"),
-            ("ar", self.ar.is_none(), "`ishare.ar` is missing"),
-            (
-                "satellite",
-                root_ca_file.is_none() && self.satellite.parts().is_none(),
+        if is_whole && identifier.as_ref().is_none_or(String::is_empty) {
+            refuse(&["jws"], "`ishare.jws.identifier` is missing");
+        }
+        if is_whole && self.ar.is_none() {
+            refuse(&["ar"], "`ishare.ar` is missing");
+        }
+        if is_whole && root_ca_file.is_none() && self.satellite.server().is_none() {
+            refuse(
+                &["satellite"],
                 "`ishare.satellite` needs `identifier`, `token_endpoint` and `trusted_list_endpoint`",
-            ),
-        ] {
-            (is_missing && is_whole).then(|| refuse(&[key], message));
+            );
         }
         if let Some(Err(cause)) = root_ca_file.as_deref().map(TrustedList::from_pem) {
             refuse(&["jws", "root_ca_file"], &format!("`root_ca_file`: {cause}"));
@@ -144,9 +146,19 @@ impl TokenPlaces {
 }
 
 impl Satellite {
-    /// Its identifier, its token endpoint and its list's endpoint.
-    pub(super) fn parts(&self) -> Option<(&str, &Url, &Url)> {
-        Some((self.identifier.as_ref()?, self.token_endpoint.as_ref()?, self.trusted_list_endpoint.as_ref()?))
+    pub(super) fn server(&self) -> Option<Server<'_>> {
+        let (identifier, token_endpoint) = (self.identifier.as_ref()?, self.token_endpoint.as_ref()?);
+        Some(Server { identifier, token_endpoint, endpoint: self.trusted_list_endpoint.as_ref()? })
+    }
+}
+
+impl Registry {
+    pub(super) fn server(&self) -> Server<'_> {
+        Server {
+            identifier: &self.identifier,
+            token_endpoint: &self.token_endpoint,
+            endpoint: &self.delegation_endpoint,
+        }
     }
 }
 
@@ -157,10 +169,7 @@ impl TrustedRegistry {
     }
 
     pub(super) fn pin(&self) -> Option<&str> {
-        match self {
-            Self::Origin(_) => None,
-            Self::Pinned { identifier, .. } => Some(identifier),
-        }
+        if let Self::Pinned { identifier, .. } = self { Some(identifier) } else { None }
     }
 }
 

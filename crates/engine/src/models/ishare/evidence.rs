@@ -49,24 +49,6 @@ pub(super) struct PermitPolicy {
     denied: Vec<Target>,
 }
 
-#[derive(Deserialize)]
-struct Policy {
-    target: Target,
-    rules: Vec<PolicyRule>,
-}
-
-#[derive(Deserialize)]
-struct PolicyRule {
-    effect: Effect,
-    target: Option<Target>,
-}
-
-#[derive(Deserialize, PartialEq)]
-enum Effect {
-    Permit,
-    Deny,
-}
-
 #[derive(Default, Deserialize)]
 struct Target {
     resource: Option<Resource>,
@@ -101,26 +83,19 @@ impl Evidence {
             (text(evidence.get("policyIssuer")?)?, text(evidence.get("target")?.get("accessSubject")?)?);
         let (mut permits, role) = (Vec::new(), Arc::<str>::from(subject.as_str()));
         for (set_number, set) in (1..).zip(evidence.get("policySets")?.as_array()?) {
-            let Ok(depth) = Option::<f64>::deserialize(set.get("maxDelegationDepth").unwrap_or(&Value::Null)) else {
-                continue;
-            };
+            let Some(depth) = optional(set, "maxDelegationDepth") else { continue };
             let policies = set.get("policies").filter(|_| !has_conditions(set)).and_then(Value::as_array);
             for (number, policy) in (1..).zip(policies.into_iter().flatten()) {
-                let rule = || Rule {
-                    role: role.clone(),
-                    name: format!("set {set_number} policy {number}").into(),
-                    line: None,
-                };
+                let name = format!("set {set_number} policy {number}").into();
+                let rule = Rule { role: role.clone(), name, line: None };
                 permits.extend(PermitPolicy::read(policy, depth, rule));
             }
         }
         let mut by_identifier = BTreeMap::<_, Vec<_>>::new();
         for (index, permit) in permits.iter().enumerate() {
-            let listed = permit.target.resource.as_ref().and_then(|resource| resource.identifiers.as_ref());
-            listed
-                .iter()
-                .flat_map(|names| &names.0)
-                .for_each(|name| by_identifier.entry(name.clone()).or_default().push(index));
+            for name in permit.target.resource().identifiers.iter().flat_map(|names| &names.0) {
+                by_identifier.entry(name.clone()).or_default().push(index);
+            }
         }
         let time = |name| evidence.get(name)?.as_f64().map(Time);
         Some(Self { issuer, subject, starts: time("notBefore")?, ends: time("notOnOrAfter")?, permits, by_identifier })
@@ -160,37 +135,33 @@ impl Evidence {
 }
 
 impl PermitPolicy {
-    fn read(policy: &Value, depth: Option<f64>, rule: impl FnOnce() -> Rule) -> Option<Self> {
-        let Policy { target, rules } = Policy::deserialize(policy).ok()?;
-        // Whatever else a `Permit` has, such as `conditions` or a target, narrows it in a way that is not evaluated.
-        let is_narrowed = |rule: &Value| {
-            let mut members = rule.as_object().into_iter().flatten();
-            rule.get("effect").is_some_and(|effect| effect == "Permit")
-                && members.any(|(name, member)| name != "effect" && !is_blank(member))
-        };
+    fn read(policy: &Value, depth: Option<f64>, rule: Rule) -> Option<Self> {
+        let (rules, mut denied) = (policy.get("rules")?.as_array()?, Vec::new());
         let mut holders = ["", "/target", "/target/environment"].iter().filter_map(|path| policy.pointer(path));
-        if rules.first()?.effect != Effect::Permit
-            || policy.get("rules")?.as_array()?.iter().any(|rule| !rule.is_object() || is_narrowed(rule))
-            || holders.any(has_conditions)
-        {
+        if rules.first()?.get("effect")? != "Permit" || holders.any(has_conditions) {
             return None;
         }
-        let denied =
-            rules.into_iter().filter(|rule| rule.effect == Effect::Deny).map(|rule| rule.target.unwrap_or_default());
-        Some(Self { rule: rule(), depth, target, denied: denied.collect() })
+        for entry in rules {
+            let target = optional::<Target>(entry, "target")?;
+            // Whatever else a `Permit` has, such as `conditions` or a target, narrows it in a way that is not evaluated.
+            let is_plain = entry.as_object()?.iter().all(|(name, member)| name == "effect" || is_blank(member));
+            match entry.get("effect")?.as_str()? {
+                "Permit" if is_plain => {}
+                "Deny" => denied.push(target.unwrap_or_default()),
+                _ => return None,
+            }
+        }
+        Some(Self { rule, depth, target: optional(policy, "target")??, denied })
     }
 
     /// For a need whose identifier this policy lists.
     fn covers(&self, need: &Need, link: Link<'_>, made: &Comparisons) -> Result<bool, Denial> {
         made.add(1)?;
-        let Target { resource: Some(resource), actions: Some(actions), environment } = &self.target else {
-            return Ok(false);
-        };
-        let providers = environment.as_ref().and_then(|environment| environment.service_providers.as_ref());
+        let resource = self.target.resource();
         let applies = self.depth.is_none_or(|depth| depth >= link.min_depth)
             && resource.kind.as_ref() == Some(&need.kind)
-            && (actions.has(ALL) || actions.has(need.action))
-            && providers.is_none_or(|providers| providers.has(link.provider));
+            && self.target.actions.as_ref().is_some_and(|actions| actions.has(ALL) || actions.has(need.action))
+            && self.target.providers().is_none_or(|providers| providers.has(link.provider));
         if !applies {
             return Ok(false);
         }
@@ -216,14 +187,10 @@ impl Target {
         let overlaps = |denied: &Option<Names>, needed: &str| {
             denied.as_ref().is_none_or(|denied| denied.means_all() || needed == ALL || denied.has(needed))
         };
-        let Some(Resource { kind, identifiers, attributes }) = &self.resource else {
-            return Ok(overlaps(&self.actions, need.action));
-        };
+        let Resource { kind, identifiers, attributes } = self.resource();
         let is_its_kind = |kind: &String| kind.is_empty() || kind == ALL || need.kind == ALL || *kind == need.kind;
-        if !(overlaps(&self.actions, need.action)
-            && kind.as_ref().is_none_or(is_its_kind)
-            && overlaps(identifiers, &need.identifier))
-        {
+        let applies = overlaps(&self.actions, need.action) && overlaps(identifiers, &need.identifier);
+        if !applies || !kind.as_ref().is_none_or(is_its_kind) {
             return Ok(false);
         }
         let Some(denied) = attributes.as_ref().filter(|denied| !denied.means_all() && need.attributes != [ALL]) else {
@@ -237,11 +204,18 @@ impl Target {
         Ok(shorter.iter().any(|name| longer.binary_search(name).is_ok()))
     }
 
+    fn resource(&self) -> &Resource {
+        self.resource.as_ref().unwrap_or(&Resource { kind: None, identifiers: None, attributes: None })
+    }
+
+    fn providers(&self) -> Option<&Names> {
+        self.environment.as_ref()?.service_providers.as_ref()
+    }
+
     fn weight(&self) -> usize {
-        let (resource, environment) = (self.resource.iter(), self.environment.iter());
-        let lists = resource.clone().flat_map(|resource| [&resource.identifiers, &resource.attributes]);
-        let lists = lists.chain([&self.actions]).chain(environment.map(|environment| &environment.service_providers));
-        let names = lists.flatten().flat_map(|names| &names.0).chain(resource.flat_map(|resource| &resource.kind));
+        let Resource { kind, identifiers, attributes } = self.resource();
+        let lists = [identifiers, attributes, &self.actions].into_iter().flatten().chain(self.providers());
+        let names = lists.flat_map(|names| &names.0).chain(kind);
         TARGET_BYTES + names.map(|name| name.len() + NAME_BYTES).sum::<usize>()
     }
 }
@@ -269,13 +243,16 @@ impl Comparisons {
     fn add(&self, more: usize) -> Result<(), Denial> {
         self.0.set(self.0.get() + more);
         if self.0.get() > MAX_COMPARISONS {
-            let message = format!(
-                "judging this by its evidence takes more than {MAX_COMPARISONS} comparisons; send less at once"
-            );
-            return Err(Reason::BodyTooLarge.because(message));
+            let cause = format!("judging this by its evidence takes more than {MAX_COMPARISONS} comparisons");
+            return Err(Reason::BodyTooLarge.because(format!("{cause}; send less at once")));
         }
         Ok(())
     }
+}
+
+/// A member that may be absent or null. The outer `None` means that it is malformed.
+fn optional<'a, T: Deserialize<'a>>(object: &'a Value, name: &str) -> Option<Option<T>> {
+    Option::deserialize(object.get(name).unwrap_or(&Value::Null)).ok()
 }
 
 /// iSHARE 3.0 leaves them to the provider to evaluate, which the filter cannot do.

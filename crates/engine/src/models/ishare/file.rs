@@ -4,7 +4,8 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::evidence::Evidence;
-use crate::base::{Diagnostic, Diagnostics, Node, yaml};
+use crate::base::{Diagnostic, Diagnostics, Node, Place, yaml};
+use crate::identity::items;
 
 /// Delegation evidence for `postern explain` and `test`. One evidence alone, as a registry stores it, will do too.
 #[derive(Default, Deserialize)]
@@ -31,24 +32,19 @@ pub(super) fn read(root: &Node, found: &mut Diagnostics) -> Option<OnFile> {
         }
         None => (yaml::read_policy(root, found)?, root.get("evidence").and_then(Node::items).unwrap_or_default()),
     };
-    let evidence =
-        file.evidence.iter().zip(nodes).filter_map(|(value, node)| {
-            let evidence = Evidence::read(value);
-            let sets = value.get("policySets").and_then(Value::as_array).into_iter().flatten();
-            let policies: usize = sets.filter_map(|set| set.get("policies")?.as_array()).map(Vec::len).sum();
-            match &evidence {
-                None => found.add(Diagnostic::error(node.place, "this evidence is malformed").help(
-                    "it needs `notBefore`, `notOnOrAfter`, `policyIssuer`, `target.accessSubject` and `policySets`",
-                )),
-                Some(evidence) if evidence.permits.len() < policies => {
-                    found.add(Diagnostic::warning(
-                        node.place,
-                        "a policy here is malformed, has `conditions` or has no `Permit` first, so it grants nothing",
-                    ));
-                }
-                Some(_) => {}
-            }
-            evidence
-        });
+    let evidence = file.evidence.iter().zip(nodes).filter_map(|(value, node)| read_evidence(value, node.place, found));
     Some(OnFile { evidence: evidence.collect(), provider: file.provider })
+}
+
+fn read_evidence(value: &Value, place: Place, found: &mut Diagnostics) -> Option<Evidence> {
+    let Some(evidence) = Evidence::read(value) else {
+        let help = "it needs `notBefore`, `notOnOrAfter`, `policyIssuer`, `target.accessSubject` and `policySets`";
+        found.add(Diagnostic::error(place, "this evidence is malformed").help(help));
+        return None;
+    };
+    if evidence.permits.len() < items(value.get("policySets")).flat_map(|set| items(set.get("policies"))).count() {
+        let message = "a policy here is malformed, has `conditions` or has no `Permit` first, so it grants nothing";
+        found.add(Diagnostic::warning(place, message));
+    }
+    Some(evidence)
 }

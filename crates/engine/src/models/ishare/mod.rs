@@ -18,19 +18,30 @@ mod tests;
 mod tools;
 mod writes;
 
+use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
+use assertion::Signer;
+use chain::TrustedList;
 use config::IshareConfig;
-use network::Network;
+use network::Client;
 use serde_json::{Value, json};
 use signed::Signed;
 
 use crate::authz::{AuthzRequest, Instance, Model, ModelInfo, RequestContext, Verdict};
 use crate::base::{Denial, Diagnostics, Node, Pending, Platform, Quoted, Reason, Response, Url};
-use crate::identity::{Caller, ClaimRules, IssuerConfig};
+use crate::identity::{Caller, ClaimRules, IssuerConfig, TimedCache};
 
 pub struct Ishare {
-    network: Network,
+    config: IshareConfig,
+    signer: OnceCell<Signer>,
+    /// From `root_ca_file`.
+    fixed_list: OnceCell<Rc<TrustedList>>,
+    list: TimedCache<Rc<TrustedList>>,
+    access_tokens: TimedCache<Rc<str>>,
+    evidence: TimedCache<Rc<evidence::Evidence>>,
+    /// Of the large requests that wait for a registry.
+    waiting_bytes: Cell<usize>,
 }
 
 impl Ishare {
@@ -39,7 +50,7 @@ impl Ishare {
         platform.count("token_cache.misses", 1);
         let signed = Signed::parse(token, &env.limits)?;
         let audience = signed.claims.get("aud").unwrap_or(&Value::Null);
-        if audience.as_str().is_none() || audience.as_str() != self.network.config.jws.identifier.as_deref() {
+        if audience.as_str().is_none() || audience.as_str() != self.config.jws.identifier.as_deref() {
             let hint = format!("`aud` is {}", Quoted(&audience.to_string()));
             return Err(Reason::WrongAudience.because("the token is meant for another party").hint(hint));
         }
@@ -48,7 +59,7 @@ impl Ishare {
         }
         signed.check_bearer()?;
         signed.check_times(platform.now(), env.clock_skew)?;
-        let list = self.network.trusted_list(cx).await?;
+        let list = Client { model: self, cx }.trusted_list().await?;
         let until = signed.verify(&list, env.clock_skew, platform)?;
         Ok(cx.env.verifier.cache(token, Caller::presumed(signed.claims, &ClaimRules::default()), until))
     }
@@ -61,20 +72,29 @@ impl Model for Ishare {
     type Policy = file::OnFile;
     type Records = ();
 
-    fn new(settings: IshareConfig, _: &[IssuerConfig]) -> Self {
-        Self { network: Network::new(settings) }
+    fn new(config: IshareConfig, _: &[IssuerConfig]) -> Self {
+        let (signer, fixed_list, waiting_bytes) = Default::default();
+        let (list, access_tokens, evidence) =
+            (TimedCache::new(4096), TimedCache::new(1 << 20), TimedCache::new(8 << 20));
+        Self { config, signer, fixed_list, list, access_tokens, evidence, waiting_bytes }
     }
 
     fn check(&self, root: &Node, is_whole: bool, found: &mut Diagnostics) {
-        self.network.config.check(root, is_whole, found);
+        self.config.check(root, is_whole, found);
     }
 
     fn urls(&self) -> Vec<Url> {
-        self.network.config.urls().cloned().collect()
+        self.config.urls().cloned().collect()
     }
 
     fn start(&self, platform: &dyn Platform) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-        Ok(self.network.start(platform)?)
+        if self.config.ar.is_some() {
+            _ = self.signer.set(Signer::of(&self.config.jws, platform)?);
+        }
+        if let Some(pem) = &self.config.jws.root_ca_file {
+            _ = self.fixed_list.set(Rc::new(TrustedList::from_pem(pem)?));
+        }
+        Ok(())
     }
 
     fn compile(&self, file: &Node, found: &mut Diagnostics) -> Option<file::OnFile> {
@@ -87,7 +107,7 @@ impl Model for Ishare {
 
     fn identify<'a>(&'a self, cx: &'a RequestContext) -> Pending<'a, Result<Option<Rc<Caller>>, Denial>> {
         Box::pin(async move {
-            let Some(token) = find::token(cx, &self.network.config.access_token)? else { return Ok(None) };
+            let Some(token) = find::token(cx, &self.config.access_token)? else { return Ok(None) };
             // Under this model nothing else verifies tokens, so every cached caller has passed `Self::verify`.
             match cx.env.verifier.verify_cached(&token) {
                 Some(verdict) => verdict.map(Some),
@@ -102,6 +122,7 @@ impl Model for Ishare {
         policy: &'a file::OnFile,
         request: AuthzRequest<'a>,
     ) -> Pending<'a, Verdict> {
-        Box::pin(policy::Decider { on_file: policy, network: &instance.model.network }.authorize(request))
+        let client = Client { model: &instance.model, cx: request.cx };
+        Box::pin(policy::Decider { on_file: policy, client }.authorize(request))
     }
 }

@@ -48,9 +48,10 @@ pub(super) fn subscription_id(text: &str) -> Result<&str, Denial> {
 
 /// The type of an id that must be of the standard form.
 pub(super) fn type_of(id: &str) -> Result<&str, Denial> {
-    let kind =
-        third_field(name(id)?).ok_or_else(|| undescribed("the id is not of the form `urn:ngsi-ld:<Type>:<rest>`"));
-    term(kind.and_then(|kind| Ok(ngsi::check_id(id).map(|_| kind)?))?)
+    let malformed = || undescribed("the id is not of the form `urn:ngsi-ld:<Type>:<rest>`");
+    let kind = third_field(name(id)?).ok_or_else(malformed)?;
+    ngsi::check_id(id)?;
+    term(kind)
 }
 
 /// An id of the standard form must be of one of `kinds`.

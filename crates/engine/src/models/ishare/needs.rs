@@ -2,15 +2,13 @@
 
 use std::fmt;
 
-use serde_json::Value;
-
 use super::config::IshareConfig;
 use super::names::{check_type_of, name, subscription_id, term, terms, type_of};
 use super::subscription;
-use super::writes::{self, Addressed};
+use super::writes::Body;
 use crate::authz::{AuthzRequest, RequestContext};
 use crate::base::{Denial, Quoted, Reason};
-use crate::models::ngsi::{self, Batch, Contexts, Entity, Operation, Query};
+use crate::models::ngsi::{self, Operation, Query};
 
 pub(super) const ALL: &str = "*";
 
@@ -47,14 +45,13 @@ pub(super) async fn of(authz: AuthzRequest<'_>, config: &IshareConfig) -> Result
     let method = cx.request.method.as_str();
     let receives = || config.notification_paths.iter().any(|path| path.0 == *authz.path);
     let mut needs = match api.and_then(|path| Operation::of(method, path)) {
-        Some(operation) => of_operation(operation, cx, config).await?,
-        None if method == "POST" && receives() => subscription::of_notification(&body(cx).await?)?,
+        Some(operation) => of_operation(operation, cx, &Vec::from_iter(config.access_token.parameters())).await?,
+        None if method == "POST" && receives() => subscription::of_notification(&Box::pin(ngsi::read_body(cx)).await?)?,
         None => return Err(no_such_request()),
     };
     needs.sort_unstable();
     needs.dedup();
-    check_count(needs.len())?;
-    check_bytes(weight(&needs))?;
+    check_size(needs.len(), weight(&needs))?;
     if needs.is_empty() { Err(no_such_request()) } else { Ok(needs) }
 }
 
@@ -75,10 +72,8 @@ impl Need {
 
     /// Tells this need from any other, also in a row of them: no name is empty.
     pub fn words(&self) -> impl Iterator<Item = &str> {
-        [self.action, &self.kind, &self.identifier]
-            .into_iter()
-            .chain(self.attributes.iter().map(String::as_str))
-            .chain([""])
+        let attributes = self.attributes.iter().map(String::as_str);
+        [self.action, &self.kind, &self.identifier].into_iter().chain(attributes).chain([""])
     }
 }
 
@@ -89,57 +84,39 @@ impl fmt::Display for Need {
     }
 }
 
-async fn of_operation(
-    operation: Operation<'_>,
-    cx: &RequestContext,
-    config: &IshareConfig,
-) -> Result<Vec<Need>, Denial> {
-    let tokens: Vec<_> = config.access_token.parameters().collect();
-    let query = Query::forward_keeping(cx, &tokens)?;
-    let addressed = |id| match (type_of(id)?, query.first("type")) {
+/// `tokens` are the parameters that may hold a token.
+async fn of_operation(operation: Operation<'_>, cx: &RequestContext, tokens: &[&str]) -> Result<Vec<Need>, Denial> {
+    use Operation::*;
+    let query = Query::forward(cx, tokens)?;
+    let kind_of = |id| match (type_of(id)?, query.first("type")) {
         (own, Some(given)) if given != own => Err(ambiguous("the `type` parameter is not the identifier's type")),
-        (kind, _) => Ok(Addressed { kind, id }),
+        (kind, _) => Ok(kind),
     };
-    let on_entity = |id, attributes: &[&str], action| Ok(vec![Need::new(addressed(id)?.kind, id, attributes, action)]);
-    let on_subscription = |id: &str, action| Ok(vec![Need::new(ALL, id, &[], action)]);
-    let json_ld = async || {
-        let body = body(cx).await?;
-        Ok::<_, Denial>((Contexts::of(&cx.request.headers, Some(&body), |_| false)?, body))
-    };
-    let write_attributes = async |id, action| {
-        let (entity, (contexts, body)) = (addressed(id)?, json_ld().await?);
-        Ok(vec![writes::of_attributes(entity, &body, contexts, action)?])
-    };
-    let subscribe = async |id| {
-        let (contexts, body) = json_ld().await?;
-        subscription::of_subscription(&body, id, contexts)
-    };
-    match operation {
-        Operation::RetrieveEntity(id) => on_entity(id, &asked_attributes(&query, &tokens, cx)?, "GET"),
-        Operation::QueryEntities => of_query(&query, &asked_attributes(&query, &tokens, cx)?),
-        Operation::DeleteEntity(id) => on_entity(id, &[], "DELETE"),
-        Operation::UpdateAttribute { id, attribute } => {
-            let (entity, attribute, (contexts, body)) = (addressed(id)?, term(attribute)?, json_ld().await?);
-            Ok(vec![writes::of_attribute(entity, attribute, &body, contexts)?])
+    let on_entity = |id, attributes: &[&str], action| kind_of(id).map(|kind| Need::new(kind, id, attributes, action));
+    let body = || Box::pin(Body::read(cx));
+    let need = match operation {
+        QueryEntities => return of_query(&query, &asked_attributes(&query, tokens, cx)?),
+        RetrieveEntity(id) => on_entity(id, &asked_attributes(&query, tokens, cx)?, "GET")?,
+        DeleteEntity(id) => on_entity(id, &[], "DELETE")?,
+        AppendAttributes(id) | UpdateAttributes(id) => {
+            let (kind, action) = (kind_of(id)?, if operation == AppendAttributes(id) { "POST" } else { "PATCH" });
+            body().await?.of_attributes(kind, id, action)?
         }
-        Operation::DeleteAttribute { id, attribute } => on_entity(id, &[term(attribute)?], "DELETE"),
-        Operation::AppendAttributes(id) => write_attributes(id, "POST").await,
-        Operation::UpdateAttributes(id) => write_attributes(id, "PATCH").await,
-        Operation::CreateEntity => {
-            let (contexts, body) = json_ld().await?;
-            Ok(vec![writes::of_entity(Entity::of(&body)?, contexts, &[], "POST")?])
+        UpdateAttribute { id, attribute } => {
+            let (kind, attribute) = (kind_of(id)?, term(attribute)?);
+            body().await?.of_attribute(kind, id, attribute)?
         }
-        Operation::Batch(batch @ (Batch::Create | Batch::Update | Batch::Upsert | Batch::Delete)) => {
-            let (contexts, body) = json_ld().await?;
-            writes::of_batch(batch, &body, contexts)
-        }
-        Operation::CreateSubscription => subscribe(None).await,
-        Operation::UpdateSubscription(id) => subscribe(Some(subscription_id(id)?)).await,
-        Operation::QuerySubscriptions => on_subscription(ALL, "GET:Subscription"),
-        Operation::RetrieveSubscription(id) => on_subscription(subscription_id(id)?, "GET:Subscription"),
-        Operation::DeleteSubscription(id) => on_subscription(subscription_id(id)?, "DELETE:Subscription"),
-        _ => Err(no_such_request()),
-    }
+        DeleteAttribute { id, attribute } => on_entity(id, &[term(attribute)?], "DELETE")?,
+        CreateEntity => body().await?.of_creation()?,
+        BatchCreate | BatchUpdate | BatchUpsert | BatchDelete => return body().await?.of_batch(operation),
+        CreateSubscription => return subscription::of_subscription(None, body().await?),
+        UpdateSubscription(id) => return subscription::of_subscription(Some(subscription_id(id)?), body().await?),
+        QuerySubscriptions => Need::new(ALL, ALL, &[], "GET:Subscription"),
+        RetrieveSubscription(id) => Need::new(ALL, subscription_id(id)?, &[], "GET:Subscription"),
+        DeleteSubscription(id) => Need::new(ALL, subscription_id(id)?, &[], "DELETE:Subscription"),
+        _ => return Err(no_such_request()),
+    };
+    Ok(vec![need])
 }
 
 fn of_query(query: &Query, attributes: &[&str]) -> Result<Vec<Need>, Denial> {
@@ -168,24 +145,15 @@ pub(super) fn is_geo_json(text: &[u8]) -> bool {
     text.windows("geo+json".len()).any(|part| part.eq_ignore_ascii_case(b"geo+json"))
 }
 
-async fn body(cx: &RequestContext) -> Result<Value, Denial> {
-    Box::pin(ngsi::read_body(cx)).await.map(|(_, document)| document)
+/// Call this before making so many `needs` that each hold a copy of `names`.
+pub(super) fn check_repeated(needs: usize, names: &[&str]) -> Result<(), Denial> {
+    check_size(needs, needs.saturating_mul(names.iter().map(|name| name.len() + NAME_OVERHEAD).sum()))
 }
 
-pub(super) fn check_count(needs: usize) -> Result<(), Denial> {
+fn check_size(needs: usize, bytes: usize) -> Result<(), Denial> {
     if needs > MAX_NEEDS {
         return Err(Reason::BodyTooLarge.because(format!("the request needs more than {MAX_NEEDS} rights")));
     }
-    Ok(())
-}
-
-/// Call this before making so many `needs` that each hold a copy of `names`.
-pub(super) fn check_repeated(needs: usize, names: &[&str]) -> Result<(), Denial> {
-    check_count(needs)?;
-    check_bytes(needs.saturating_mul(names.iter().map(|name| name.len() + NAME_OVERHEAD).sum()))
-}
-
-fn check_bytes(bytes: usize) -> Result<(), Denial> {
     if bytes > MAX_REPEATED_BYTES {
         let message = format!("the rights that the request needs take more than {MAX_REPEATED_BYTES} bytes to name");
         return Err(Reason::BodyTooLarge.because(message));

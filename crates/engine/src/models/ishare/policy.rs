@@ -8,15 +8,15 @@ use super::config::{IshareConfig, Registry};
 use super::evidence::{Comparisons, Evidence, Link};
 use super::file::OnFile;
 use super::needs::{self, Need};
-use super::network::Network;
-use crate::authz::{AuthzRequest, Permit, RequestContext, Verdict};
+use super::network::Client;
+use crate::authz::{AuthzRequest, Permit, Verdict};
 use crate::base::{Denial, Quoted, Reason, Rule, Url};
 use crate::identity::Caller;
 
 pub(super) struct Decider<'a> {
     /// Where it has evidence, no registry is asked.
     pub on_file: &'a OnFile,
-    pub network: &'a Network,
+    pub client: Client<'a>,
 }
 
 /// Where a link's evidence is.
@@ -29,7 +29,7 @@ enum Source<'a> {
 impl Decider<'_> {
     pub async fn authorize(self, request: AuthzRequest<'_>) -> Verdict {
         let (cx, caller) = (request.cx, request.caller.ok_or_else(Denial::no_token)?);
-        let config = &self.network.config;
+        let config = &self.client.model.config;
         let provider = self.on_file.provider.as_ref().or(config.jws.identifier.as_ref());
         let provider =
             provider.or(self.on_file.evidence.first().map(|evidence| &evidence.issuer)).map_or("", String::as_str);
@@ -48,25 +48,19 @@ impl Decider<'_> {
         let providers_link = (providers_link.to != provider).then_some((providers_link, Source::ProvidersRegistry));
         let mut rule = None;
         for (link, source) in user_link.into_iter().chain(providers_link) {
-            rule = self.check_link(cx, link, &source, &needs).await?;
+            rule = self.check_link(link, source, &needs).await?;
         }
         Ok(Permit::forward(rule))
     }
 
     /// Returns the policy that covers the first need.
-    async fn check_link(
-        &self,
-        cx: &RequestContext,
-        link: Link<'_>,
-        source: &Source<'_>,
-        needs: &[Need],
-    ) -> Result<Option<Rule>, Denial> {
-        let env = &cx.env;
-        let fetched = match (source, &self.network.config.ar) {
+    async fn check_link(&self, link: Link<'_>, source: Source<'_>, needs: &[Need]) -> Result<Option<Rule>, Denial> {
+        let (cx, env) = (self.client.cx, &self.client.cx.env);
+        let fetched = match (&source, &self.client.model.config.ar) {
             (Source::Token(evidence), _) => Evidence::read(evidence).map(Rc::new),
             _ if !self.on_file.evidence.is_empty() => None,
-            (Source::Named(registry), _) => self.network.evidence(cx, registry, link, needs).await?,
-            (Source::ProvidersRegistry, Some(own)) => self.network.evidence(cx, own, link, needs).await?,
+            (Source::Named(registry), _) => self.client.evidence(registry.server(), link, needs).await?,
+            (Source::ProvidersRegistry, Some(own)) => self.client.evidence(own.server(), link, needs).await?,
             (Source::ProvidersRegistry, None) => {
                 return Err(Reason::RegistryUnavailable.because("there is no evidence to judge by"));
             }
@@ -106,12 +100,11 @@ fn user_source<'a>(caller: &'a Caller, config: &IshareConfig) -> Result<Option<S
     let claim = |name| caller.claim(name).filter(is_given);
     match (claim("delegationEvidence"), claim("authorisationRegistry")) {
         (Some(evidence), _) => Ok(Some(Source::Token(evidence))),
-        (None, Some(named)) => match trusted_registry(named, config) {
-            Ok(registry) => Ok(Some(Source::Named(Box::new(registry)))),
-            Err(why) => {
-                Err(Reason::UntrustedRegistry.because("the token names a registry that is not trusted").hint(why))
-            }
-        },
+        (None, Some(named)) => {
+            trusted_registry(named, config).map(|it| Some(Source::Named(it.into()))).map_err(|why| {
+                Reason::UntrustedRegistry.because("the token names a registry that is not trusted").hint(why)
+            })
+        }
         (None, None) => Ok(None),
     }
 }
@@ -125,17 +118,15 @@ fn trusted_registry(named: &Value, config: &IshareConfig) -> Result<Registry, &'
         (text("identifier")?, url("token_endpoint")?, url("delegation_endpoint")?);
     let entry_for = |url: &Url| {
         let mut listed = config.trusted_registries.iter().filter(|entry| entry.origin().shares_origin(url));
-        listed
-            .find(|entry| entry.pin().is_none_or(|pin| pin == identifier))
-            .ok_or("`trusted_registries` has no such entry")
+        let entry = listed.find(|entry| entry.pin().is_none_or(|pin| pin == identifier));
+        entry.ok_or("`trusted_registries` has no such entry")
     };
     let are_pinned = entry_for(&token_endpoint)?.pin().and(entry_for(&delegation_endpoint)?.pin()).is_some();
     if !token_endpoint.shares_origin(&delegation_endpoint) && !are_pinned {
         return Err("one registry's access token would go to another; pin both origins to one `identifier`");
     }
-    let own = config.ar.iter().map(|ar| (ar.identifier.as_str(), &ar.token_endpoint));
-    let own = own.chain(config.satellite.parts().map(|(identifier, token_endpoint, _)| (identifier, token_endpoint)));
-    let namesakes: Vec<_> = own.filter(|(own, _)| *own == identifier).map(|(_, endpoint)| endpoint).collect();
+    let own = config.ar.iter().map(Registry::server).chain(config.satellite.server());
+    let namesakes: Vec<_> = own.filter(|own| own.identifier == identifier).map(|own| own.token_endpoint).collect();
     // An assertion whose audience is the provider is also the provider's token for itself, which may do anything.
     let is_taken = !namesakes.is_empty() || config.jws.identifier.as_deref() == Some(identifier);
     if is_taken && !namesakes.contains(&&token_endpoint) {

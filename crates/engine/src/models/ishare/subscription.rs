@@ -1,39 +1,41 @@
 //! The needs of a subscription, and of a notification that one has caused.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 
 use super::names::{check_type_of, name, plain, subscription_id, term, terms, text};
-use super::needs::{ALL, LOCATION, Need, ambiguous, check_count, check_repeated, is_geo_json, undescribed};
+use super::needs::{ALL, LOCATION, Need, check_repeated, is_geo_json, undescribed};
+use super::writes::Body;
 use crate::base::Denial;
-use crate::models::ngsi::{self, Contexts, Entity};
+use crate::models::ngsi::{self, Contexts, Entity, NULL, NgsiError};
 
 /// Each makes a notification depend on, or carry, attributes that `attributes` does not list.
 const REVEALING: [&str; 5] = ["/q", "/geoQ", "/scopeQ", "/notification/pick", "/notification/omit"];
 
 /// `id_in_path` is that of the subscription to change, or `None` for a new one.
-pub(super) fn of_subscription(body: &Value, id_in_path: Option<&str>, contexts: Contexts) -> Result<Vec<Need>, Denial> {
+pub(super) fn of_subscription(id_in_path: Option<&str>, body: Body) -> Result<Vec<Need>, Denial> {
+    let Body { json: body, contexts } = body;
     let action = id_in_path.map_or("POST:Subscription", |_| "PATCH:Subscription");
     let mut selected = match (body.get("entities"), id_in_path) {
         (Some(entities), _) => selected_by(entities, contexts)?,
         (None, Some(_)) => Vec::new(),
         (None, None) => return Err(undescribed("a subscription needs `entities`")),
     };
-    ngsi::check_subscription(body, id_in_path.is_some())?;
+    ngsi::check_subscription(&body, id_in_path.is_some())?;
     match (id_in_path, body.get("id")) {
-        (Some(id), Some(given)) if given != id => return Err(ambiguous("the body's `id` is not the path's")),
+        (Some(id), Some(given)) if given != id => return Err(NgsiError::OtherId.into()),
         (None, given @ Some(_)) => _ = subscription_id(text(given)?)?,
         _ => {}
     }
     // A change also needs the right on the subscription itself, which may be somebody else's.
     if let Some(id) = id_in_path {
-        let mut kinds: Vec<_> = selected.iter().map(|(kind, _)| *kind).collect();
-        kinds.sort_unstable();
-        kinds.dedup();
+        let mut kinds: BTreeSet<_> = selected.iter().map(|(kind, _)| *kind).collect();
         kinds.extend(kinds.is_empty().then_some(ALL));
         check_repeated(kinds.len(), &[id])?;
         selected.extend(kinds.into_iter().map(|kind| (kind, id)));
     }
-    let attributes = attributes_of(body)?;
+    let attributes = attributes_of(&body)?;
     check_repeated(selected.len(), &attributes)?;
     Ok(selected.into_iter().map(|(kind, id)| Need::new(kind, id, &attributes, action)).collect())
 }
@@ -59,16 +61,15 @@ fn selected_by(entities: &Value, contexts: Contexts) -> Result<Vec<(&str, &str)>
     let mut selected = Vec::new();
     for selector in Entity::batch(entities)? {
         let kind = term(text(selector.member("type"))?)?;
-        let ids = selector.member("id").map(|ids| ngsi::one_or_many(ids).filter(|ids| !ids.is_empty()));
-        let ids = ids.map(|ids| ids.ok_or_else(|| undescribed("an `id` in `entities` is no string"))).transpose()?;
-        check_repeated(ids.as_ref().map_or(0, Vec::len), &[kind])?;
-        for id in ids.iter().flatten() {
-            check_type_of(contexts.check_id(name(id)?)?, &[kind])?;
-        }
+        let listed = |ids| ngsi::one_or_many(ids).filter(|ids| !ids.is_empty());
+        let ids = selector.member("id").map_or(Some(Vec::new()), listed);
+        let ids = ids.ok_or_else(|| undescribed("an `id` in `entities` is no string"))?;
+        check_repeated(ids.len(), &[kind])?;
+        ids.iter().try_for_each(|id| check_type_of(contexts.check_id(name(id)?)?, &[kind]))?;
         // Brokers differ on which of the two counts.
-        let ids = ids.filter(|_| selector.member("idPattern").is_none()).unwrap_or(vec![ALL]);
+        let ids = if ids.is_empty() || selector.member("idPattern").is_some() { vec![ALL] } else { ids };
         selected.extend(ids.into_iter().map(|id| (kind, id)));
-        check_count(selected.len())?;
+        check_repeated(selected.len(), &[])?;
     }
     let named = selected.iter().map(|(kind, _)| *kind).collect::<Vec<_>>();
     check_repeated(1, &named).map(|()| selected)
@@ -90,9 +91,6 @@ fn list(member: Option<&Value>) -> Result<Vec<&str>, Denial> {
     let items =
         member.map(|member| member.as_array().ok_or_else(|| undescribed("attributes must be a list"))).transpose()?;
     // This one would delete the list in a change, and so stand for all.
-    let attribute = |item| match term(text(Some(item))?)? {
-        "urn:ngsi-ld:null" => Ok(ALL),
-        name => Ok(name),
-    };
+    let attribute = |item| term(text(Some(item))?).map(|name| if name == NULL { ALL } else { name });
     items.into_iter().flatten().map(attribute).collect()
 }

@@ -355,6 +355,7 @@ fn a_permit_with_conditions_permits_nothing() {
         (json!({ "rules": [{ "effect": "Permit" }, { "effect": "Permit", "conditions": [condition] }] }), 403),
         (json!({ "rules": [{ "effect": "Permit" }, { "effect": "Deny", "conditions": [condition] }] }), 403),
         (json!({ "rules": [{ "effect": "Permit", "target": { "resource": { "attributes": ["a"] } } }] }), 403),
+        (json!({ "rules": [{ "effect": { "Permit": null }, "conditions": [condition] }] }), 403),
         (json!({ "conditions": [condition] }), 403),
     ] {
         let mut policy = policy(json!({}), &["GET"], &[]);

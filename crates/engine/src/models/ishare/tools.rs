@@ -19,6 +19,6 @@ impl ModelTools for Instance<Ishare> {
 
     /// Evidence comes from the file, so the provider's key is not needed.
     fn go_offline(&mut self, _: &Url) {
-        self.model.network.config.ar = None;
+        self.model.config.ar = None;
     }
 }

@@ -3,9 +3,10 @@
 use serde_json::Value;
 
 use super::names::{check_type_of, plain, term, terms, text, type_of};
-use super::needs::{Need, ambiguous, check_count, undescribed};
+use super::needs::{Need, ambiguous, check_repeated, undescribed};
+use crate::authz::RequestContext;
 use crate::base::Denial;
-use crate::models::ngsi::{self, Batch, Contexts, Entity, Trust};
+use crate::models::ngsi::{self, Contexts, Entity, Operation, Trust};
 
 /// One of these makes an object an attribute.
 const CONTENTS: [&str; 7] = ["value", "object", "languageMap", "vocab", "json", "valueList", "objectList"];
@@ -23,91 +24,79 @@ const METADATA: [&str; 9] = [
     "instanceId",
 ];
 
-/// An entity in the path, with the type of its id.
-#[derive(Clone, Copy)]
-pub(super) struct Addressed<'a> {
-    pub kind: &'a str,
-    pub id: &'a str,
+/// A request's body, with the request's contexts. `kind` and `id` are those of the entity in the path.
+pub(super) struct Body {
+    pub json: Value,
+    pub contexts: Contexts,
 }
 
-/// The body is a fragment of the entity.
-pub(super) fn of_attributes(
-    Addressed { kind, id }: Addressed<'_>,
-    body: &Value,
-    contexts: Contexts,
-    action: &'static str,
-) -> Result<Need, Denial> {
-    let fragment = plain(Entity::of(body)?)?;
-    ngsi::check_fragment(body, contexts.check_id(id)?)?;
-    if fragment.member("type").is_some_and(|given| given != kind) {
-        return Err(other_type());
+impl Body {
+    pub async fn read(cx: &RequestContext) -> Result<Self, Denial> {
+        let json = ngsi::read_body(cx).await?;
+        Ok(Self { contexts: Contexts::of(&cx.request.headers, Some(&json), |_| false)?, json })
     }
-    Ok(Need::new(kind, id, &own_attributes(fragment)?, action))
-}
 
-/// The body is one attribute. Where it has a member of that attribute's name, Scorpio takes it for a fragment of the
-/// entity, and passes all its members on to the history and to subscribers.
-pub(super) fn of_attribute(
-    Addressed { kind, id }: Addressed<'_>,
-    attribute: &str,
-    body: &Value,
-    contexts: Contexts,
-) -> Result<Need, Denial> {
-    ngsi::check_fragment(body, contexts.check_id(id)?)?;
-    let mut attributes = vec![term(attribute)?];
-    let instances = body.as_array().map_or(std::slice::from_ref(body), Vec::as_slice);
-    for instance in instances.iter().filter(|instance| instance.is_object() || instance.is_array()) {
-        let instance = plain(Entity::of(instance)?)?;
-        let is_own = |name: &&str| CONTENTS.contains(name) || METADATA.contains(name);
-        let others: Vec<_> = instance.attributes().filter(|name| !is_own(name)).collect();
-        let is_a_spelling = |name: &&str| *name == attribute || name.contains(':') || attribute.contains(':');
-        // Under a context, any member may be the attribute. That does harm only if there is a second one.
-        let may_be_fragment = others.contains(&attribute)
-            || (others.len() > 1 && (contexts.trust() != Trust::Core || others.iter().any(is_a_spelling)));
-        let is_attribute_type = |given: &str| given.ends_with("Property") || given.ends_with("Relationship");
-        let has_attribute_type = instance.member("type").map(|given| given.as_str().is_some_and(is_attribute_type));
-        if !others.is_empty()
-            && has_attribute_type == Some(false)
-            && instance.member("type").is_some_and(|given| given != kind)
-        {
-            return Err(other_type());
+    /// The body is a fragment of the entity.
+    pub fn of_attributes(&self, kind: &str, id: &str, action: &'static str) -> Result<Need, Denial> {
+        let fragment = plain(Entity::of(&self.json)?)?;
+        ngsi::check_fragment(&self.json, self.contexts.check_id(id)?)?;
+        check_own_type(fragment, kind)?;
+        Ok(Need::new(kind, id, &own_attributes(fragment)?, action))
+    }
+
+    /// The body is one attribute. Where it has a member of that attribute's name, Scorpio takes it for a fragment of
+    /// the entity, and passes all its members on to the history and to subscribers.
+    pub fn of_attribute(&self, kind: &str, id: &str, attribute: &str) -> Result<Need, Denial> {
+        ngsi::check_fragment(&self.json, self.contexts.check_id(id)?)?;
+        let mut attributes = vec![attribute];
+        for instance in ngsi::as_list(&self.json).iter().filter(|it| it.is_object() || it.is_array()) {
+            let instance = plain(Entity::of(instance)?)?;
+            let is_own = |name: &&str| CONTENTS.contains(name) || METADATA.contains(name);
+            let others: Vec<_> = instance.attributes().filter(|name| !is_own(name)).collect();
+            let is_a_spelling = |name: &&str| name.contains(':') || attribute.contains(':');
+            // Under a context, any member may be the attribute. That does harm only if there is a second one.
+            let may_be_fragment = others.contains(&attribute)
+                || (others.len() > 1 && (self.contexts.trust != Trust::Core || others.iter().any(is_a_spelling)));
+            let given_type = instance.member("type").and_then(Value::as_str).unwrap_or_default();
+            let has_attribute_type = given_type.ends_with("Property") || given_type.ends_with("Relationship");
+            if !others.is_empty() && !has_attribute_type {
+                check_own_type(instance, kind)?;
+            }
+            let is_attribute = has_attribute_type || CONTENTS.iter().any(|name| instance.member(name).is_some());
+            if may_be_fragment || !is_attribute {
+                attributes.extend(terms(others)?);
+            }
         }
-        let is_attribute =
-            has_attribute_type == Some(true) || CONTENTS.iter().any(|name| instance.member(name).is_some());
-        if may_be_fragment || !is_attribute {
-            attributes.extend(terms(others)?);
-        }
+        Ok(Need::new(kind, id, &attributes, "PATCH"))
     }
-    Ok(Need::new(kind, id, &attributes, "PATCH"))
-}
 
-pub(super) fn of_batch(batch: Batch, body: &Value, contexts: Contexts) -> Result<Vec<Need>, Denial> {
-    check_count(body.as_array().map_or(0, Vec::len))?;
-    if batch == Batch::Delete {
-        let need = |id| Ok(Need::new(type_of(id)?, contexts.check_id(id)?, &[], "DELETE"));
-        return ngsi::id_list(body)?.into_iter().map(need).collect();
+    pub fn of_creation(&self) -> Result<Need, Denial> {
+        self.of_entity(Entity::of(&self.json)?, &[], "POST")
     }
-    let mut needs = Vec::new();
-    for entity in Entity::batch(body)? {
-        let need = |attributes: &[&str], action| of_entity(entity, contexts, attributes, action);
-        match batch {
-            Batch::Update => needs.push(need(&own_attributes(entity)?, "PATCH")?),
-            Batch::Upsert => needs.extend([need(&[], "POST")?, need(&[], "PATCH")?]),
-            _ => needs.push(need(&[], "POST")?),
-        }
-    }
-    Ok(needs)
-}
 
-pub(super) fn of_entity(
-    entity: Entity<'_>,
-    contexts: Contexts,
-    attributes: &[&str],
-    action: &'static str,
-) -> Result<Need, Denial> {
-    let (kind, id) = (term(text(plain(entity)?.member("type"))?)?, text(entity.member("id"))?);
-    check_type_of(contexts.check_id(id)?, &[kind])?;
-    Ok(Need::new(kind, id, attributes, action))
+    pub fn of_batch(&self, batch: Operation<'_>) -> Result<Vec<Need>, Denial> {
+        check_repeated(ngsi::as_list(&self.json).len(), &[])?;
+        if batch == Operation::BatchDelete {
+            let need = |id| Ok(Need::new(type_of(id)?, self.contexts.check_id(id)?, &[], "DELETE"));
+            return ngsi::id_list(&self.json)?.into_iter().map(need).collect();
+        }
+        let mut needs = Vec::new();
+        for entity in Entity::batch(&self.json)? {
+            let need = |attributes: &[&str], action| self.of_entity(entity, attributes, action);
+            match batch {
+                Operation::BatchUpdate => needs.push(need(&own_attributes(entity)?, "PATCH")?),
+                Operation::BatchUpsert => needs.extend([need(&[], "POST")?, need(&[], "PATCH")?]),
+                _ => needs.push(need(&[], "POST")?),
+            }
+        }
+        Ok(needs)
+    }
+
+    fn of_entity(&self, entity: Entity<'_>, attributes: &[&str], action: &'static str) -> Result<Need, Denial> {
+        let (kind, id) = (term(text(plain(entity)?.member("type"))?)?, text(entity.member("id"))?);
+        check_type_of(self.contexts.check_id(id)?, &[kind])?;
+        Ok(Need::new(kind, id, attributes, action))
+    }
 }
 
 fn own_attributes(entity: Entity<'_>) -> Result<Vec<&str>, Denial> {
@@ -115,6 +104,7 @@ fn own_attributes(entity: Entity<'_>) -> Result<Vec<&str>, Denial> {
     if attributes.is_empty() { Err(undescribed("the body has no attribute")) } else { Ok(attributes) }
 }
 
-fn other_type() -> Denial {
-    ambiguous("the body's `type` is not that of the path's id")
+fn check_own_type(fragment: Entity<'_>, kind: &str) -> Result<(), Denial> {
+    let is_other = fragment.member("type").is_some_and(|given| given != kind);
+    if is_other { Err(ambiguous("the body's `type` is not that of the path's id")) } else { Ok(()) }
 }

@@ -10,19 +10,17 @@ use crate::base::{Denial, Reason};
 /// A body of tiny objects takes sixty times its size once it is parsed. No normalized attribute is this short.
 const BYTES_FOR_EACH_OBJECT: usize = 32;
 
-/// The request's body, and the JSON in it, whatever its content type.
-pub async fn read_body(cx: &RequestContext) -> Result<(Vec<u8>, Value), Denial> {
+/// The JSON in the request's body, whatever its content type.
+pub async fn read_body(cx: &RequestContext) -> Result<Value, Denial> {
     let body = cx.body().await.map_err(|denial| match denial.reason {
         Reason::UnreadableBody => Denial { reason: Reason::BadRequest, ..denial },
         _ => denial,
     })?;
     let limits = &cx.env.limits;
-    let document = json::bounded_value(&body, limits.json_depth, limits.body_bytes / BYTES_FOR_EACH_OBJECT);
-    let refusal = |error| {
+    json::bounded_value(&body, limits.json_depth, limits.body_bytes / BYTES_FOR_EACH_OBJECT).map_err(|error| {
         let reason = if error == JsonError::TooManyObjects { Reason::BodyTooLarge } else { Reason::BadRequest };
         reason.because(format!("the body is refused: {error}"))
-    };
-    Ok((body, document.map_err(refusal)?))
+    })
 }
 
 /// An entity, or a fragment of one.
@@ -71,10 +69,8 @@ pub fn check_fragment(body: &Value, id_in_path: &str) -> Result<(), NgsiError> {
         Value::Object(members) => Entity(members).check_keywords()?,
         _ => return Ok(()),
     };
-    match ["id", "@id"].iter().filter_map(|name| fragment.member(name)).all(|id| id == id_in_path) {
-        true => Ok(()),
-        false => Err(NgsiError::OtherId),
-    }
+    let mut ids = ["id", "@id"].into_iter().filter_map(|name| fragment.member(name));
+    if ids.all(|id| id == id_in_path) { Ok(()) } else { Err(NgsiError::OtherId) }
 }
 
 /// The body of a batch delete: at least one id.
@@ -84,10 +80,12 @@ pub fn id_list(value: &Value) -> Result<Vec<&str>, NgsiError> {
 
 /// The strings of a member such as `type` or `scope`, which is one string or a list. `None` for any other shape.
 pub fn one_or_many(value: &Value) -> Option<Vec<&str>> {
-    match value {
-        Value::Array(values) => values.iter().map(Value::as_str).collect(),
-        one => Some(vec![one.as_str()?]),
-    }
+    as_list(value).iter().map(Value::as_str).collect()
+}
+
+/// JSON-LD reads one value and a list of one alike.
+pub fn as_list(value: &Value) -> &[Value] {
+    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
 }
 
 fn elements(batch: &Value) -> Result<&[Value], NgsiError> {

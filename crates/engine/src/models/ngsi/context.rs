@@ -5,7 +5,7 @@
 
 use serde_json::{Map, Value};
 
-use super::{NgsiError, check_id};
+use super::{NgsiError, as_list, check_id};
 use crate::base::Headers;
 
 const CORE: &str = "https://uri.etsi.org/ngsi-ld/v1/ngsi-ld-core-context";
@@ -19,11 +19,13 @@ const RESERVED_SCHEMES: [&str; 2] = ["urn", "did"];
 /// All the contexts of one request.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Contexts {
-    trust: Trust,
+    pub(crate) trust: Trust,
     /// Which of [`RESERVED_SCHEMES`] an inline context defines.
     defined: [bool; 2],
-    has_unseen: bool,
-    has_base: bool,
+    /// Whether one is neither listed nor inline, so that it could define anything.
+    pub(crate) has_unseen: bool,
+    /// Whether an inline one sets `@base`, under which any text could be an id.
+    pub(crate) has_base: bool,
 }
 
 /// Who wrote the least trusted of them.
@@ -59,22 +61,8 @@ impl Contexts {
         Ok(contexts)
     }
 
-    pub fn trust(self) -> Trust {
-        self.trust
-    }
-
-    /// Whether one is neither listed nor inline, so that it could define anything.
-    pub fn has_unseen(self) -> bool {
-        self.has_unseen
-    }
-
-    /// Whether an inline one sets `@base`, under which any text could be an id.
-    pub fn has_base(self) -> bool {
-        self.has_base
-    }
-
     /// The same, if the unseen ones are trusted as far as listed ones are.
-    pub fn vouched_for(self) -> Self {
+    pub fn trusting_unseen(self) -> Self {
         Self { has_unseen: false, ..self }
     }
 
@@ -120,7 +108,7 @@ impl Contexts {
         match value {
             Value::Array(items) => items.iter().try_for_each(|item| self.add_all_in(item, is_listed)),
             Value::Object(members) => {
-                for context in members.get("@context").map(each).unwrap_or_default() {
+                for context in members.get("@context").map(as_list).unwrap_or_default() {
                     match context {
                         Value::String(url) => self.add_url(url, is_listed),
                         Value::Object(terms) => self.add_inline(terms)?,
@@ -169,20 +157,6 @@ pub fn linked(headers: &Headers) -> Option<Vec<&str>> {
     urls.collect()
 }
 
-/// Whether an inline context in the member `@context` defines `term`, at any depth.
-pub(super) fn defines(context: &Value, term: &str) -> bool {
-    match context {
-        Value::Array(items) => items.iter().any(|item| defines(item, term)),
-        Value::Object(members) => members.iter().any(|(name, member)| name == term || defines(member, term)),
-        _ => false,
-    }
-}
-
-/// JSON-LD reads one value and a list of one alike.
-fn each(value: &Value) -> &[Value] {
-    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
-}
-
 #[cfg(test)]
 mod tests {
     use serde_json::json;
@@ -213,7 +187,7 @@ mod tests {
             ("", json!({ "@context": [LISTED, {}] }), Trust::Unknown),
             ("", json!({ "@context": [[LISTED]] }), Trust::Unknown),
         ] {
-            assert_eq!(contexts(link, body.clone()).unwrap().trust(), want, "{link} {body}");
+            assert_eq!(contexts(link, body.clone()).unwrap().trust, want, "{link} {body}");
         }
     }
 

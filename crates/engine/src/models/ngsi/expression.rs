@@ -22,29 +22,14 @@ pub enum Language {
     Types,
 }
 
-/// An expression that is well formed, and reads no linked entity.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub struct Expression<'a> {
-    text: &'a str,
-    needs_brackets: bool,
-}
-
-impl<'a> Expression<'a> {
-    pub fn parse(text: &'a str, language: Language) -> Result<Self, NgsiError> {
-        let mut parser = Parser { rest: text, language, has_bare_or: false };
+impl Language {
+    /// Checks that `text` is well formed and reads no linked entity. The result narrows whatever else a query selects.
+    pub fn bracket(self, text: &str) -> Result<Cow<'_, str>, NgsiError> {
+        let mut parser = Parser { rest: text, language: self, has_bare_or: false };
         parser.sequence(0)?;
         parser.expect(parser.rest.is_empty())?;
         // Scorpio brackets a selection of types itself, and fails on some that come in brackets.
-        Ok(Self { text, needs_brackets: parser.has_bare_or && language != Language::Types })
-    }
-
-    pub fn needs_brackets(self) -> bool {
-        self.needs_brackets
-    }
-
-    /// The text that narrows whatever else a query selects.
-    pub fn written(self) -> Cow<'a, str> {
-        if self.needs_brackets { format!("({})", self.text).into() } else { self.text.into() }
+        Ok(if parser.has_bare_or && self != Self::Types { format!("({text})").into() } else { text.into() })
     }
 }
 
@@ -79,11 +64,12 @@ impl<'a> Parser<'a> {
     fn term(&mut self, depth: usize) -> Result<(), NgsiError> {
         let language = self.language;
         let is_negated = language == Language::Q && self.eat("!");
-        let name = self.take_while(|character| match (language, character) {
+        let is_in_name = |character| match (language, character) {
             (Language::Q, '!' | '~') => false,
             (Language::Scopes, '+') => true,
             _ => is_name_character(character),
-        });
+        };
+        let name = self.take(self.rest.find(|character| !is_in_name(character)).unwrap_or(self.rest.len()));
         self.expect(!name.is_empty())?;
         if language != Language::Q || is_negated {
             return Ok(());
@@ -152,18 +138,10 @@ impl<'a> Parser<'a> {
     }
 
     fn eat(&mut self, token: &str) -> bool {
-        self.skip_spaces();
-        self.rest.strip_prefix(token).map(|rest| self.rest = rest).is_some()
-    }
-
-    fn skip_spaces(&mut self) {
         if self.language == Language::Q {
             self.rest = self.rest.trim_start_matches(' ');
         }
-    }
-
-    fn take_while(&mut self, is_wanted: impl Fn(char) -> bool) -> &'a str {
-        self.take(self.rest.find(|character| !is_wanted(character)).unwrap_or(self.rest.len()))
+        self.rest.strip_prefix(token).map(|rest| self.rest = rest).is_some()
     }
 
     fn take(&mut self, length: usize) -> &'a str {
@@ -203,7 +181,7 @@ mod tests {
     use super::*;
 
     fn written(text: &str, language: Language) -> Result<String, NgsiError> {
-        Expression::parse(text, language).map(|expression| expression.written().into_owned())
+        language.bracket(text).map(Cow::into_owned)
     }
 
     #[test]

@@ -3,129 +3,88 @@
 
 use serde_json::Value;
 
-use self::Shape::{Object, Of};
-use super::context::defines;
-use super::syntax::{NULL, Syntax};
-use super::{Expression, Language, NgsiError};
+use super::syntax::Syntax::{self, *};
+use super::{Language, NULL, NgsiError};
 
-#[derive(Clone, Copy)]
-enum Shape {
-    Of(Syntax),
-    Object(&'static [Members]),
-}
+/// Stands for the top level of both a `Query` and a `Subscription`.
+const BOTH: &str = "both";
 
-type Members = (&'static [&'static str], Shape);
-
-const SELECTOR: &[Members] = &[
-    (&["id"], Of(Syntax::Ids)),
-    (&["idPattern"], Of(Syntax::IdPattern)),
-    (&["type"], Of(Syntax::Expression(Language::Types))),
-];
-
-const GEO_QUERY: &[Members] = &[
-    (&["geometry"], Of(Syntax::Words)),
-    (&["coordinates"], Of(Syntax::Coordinates)),
-    (&["georel"], Of(Syntax::Georel)),
-    (&["geoproperty"], Of(Syntax::Names)),
-];
-
-const AGGREGATION: Members = (&["aggrMethods", "aggrPeriodDuration"], Of(Syntax::Words));
-
-const TEMPORAL_QUERY: &[Members] = &[
-    (&["timerel", "timeAt", "endTimeAt", "timeproperty"], Of(Syntax::Words)),
-    (&["lastN"], Of(Syntax::Scalar)),
-    AGGREGATION,
-];
-
-const ORDERING: &[Members] = &[
-    (&["orderBy"], Of(Syntax::Projection)),
-    (&["coordinates"], Of(Syntax::Coordinates)),
-    (&["geometry", "collation"], Of(Syntax::Words)),
-];
-
-/// Of both a query and a subscription.
-const SELECTION: &[Members] = &[
-    (&["type"], Of(Syntax::Words)),
-    (&["entities"], Object(SELECTOR)),
-    (&["q", "csf"], Of(Syntax::Expression(Language::Q))),
-    (&["scopeQ"], Of(Syntax::Expression(Language::Scopes))),
-    (&["geoQ"], Object(GEO_QUERY)),
-    (&["temporalQ"], Object(TEMPORAL_QUERY)),
-    (&["lang"], Of(Syntax::Languages)),
-    (&["datasetId"], Of(Syntax::DatasetIds)),
-    (&["expandValues", "jsonKeys"], Of(Syntax::Names)),
-    (&["local", "localOnly", "splitEntities"], Of(Syntax::Scalar)),
-];
-
-const PROJECTION: Members = (&["pick", "omit"], Of(Syntax::Projection));
-const JOIN: Members = (&["join", "joinLevel"], Of(Syntax::Join));
-
-const QUERY: &[Members] = &[
-    (&["attrs"], Of(Syntax::Names)),
-    (&["entityMap"], Of(Syntax::Scalar)),
-    (&["entityMapLifetime"], Of(Syntax::Words)),
-    (&["containedBy"], Of(Syntax::Ids)),
-    (&["aggrParams"], Object(&[AGGREGATION])),
-    (&["ordering"], Object(ORDERING)),
-    PROJECTION,
-    JOIN,
-];
-
-const ENDPOINT: &[Members] = &[
-    (&["uri", "accept"], Of(Syntax::Text)),
-    (&["timeout", "cooldown"], Of(Syntax::Scalar)),
-    (&["receiverInfo", "notifierInfo"], Object(&[(&["key", "value"], Of(Syntax::Text))])),
-];
-
-const NOTIFICATION: &[Members] = &[
-    (&["attributes"], Of(Syntax::Names)),
-    (&["endpoint"], Object(ENDPOINT)),
-    (&["format", "status", "lastNotification", "lastSuccess", "lastFailure"], Of(Syntax::Words)),
-    (&["showChanges", "sysAttrs", "timesSent", "timesFailed"], Of(Syntax::Scalar)),
-    PROJECTION,
-    JOIN,
-];
-
-const SUBSCRIPTION: &[Members] = &[
-    (&["id", "subscriptionName", "name", "description", "jsonldContext"], Of(Syntax::Text)),
-    (&["watchedAttributes"], Of(Syntax::Names)),
-    (&["ngsildConformance"], Of(Syntax::Words)),
-    (&["notification"], Object(NOTIFICATION)),
-    (&["timeInterval", "throttling", "isActive"], Of(Syntax::Scalar)),
-    (
-        &["notificationTrigger", "expiresAt", "expires", "status", "origin", "createdAt", "modifiedAt"],
-        Of(Syntax::Words),
-    ),
+/// The object in which they stand, the members' names, and their syntax. An inner object goes by its member's name.
+const MEMBERS: &[(&str, &[&str], Syntax)] = &[
+    (BOTH, &["type"], Words),
+    (BOTH, &["entities", "geoQ", "temporalQ"], Object),
+    (BOTH, &["q", "csf"], Expression(Language::Q)),
+    (BOTH, &["scopeQ"], Expression(Language::Scopes)),
+    (BOTH, &["lang"], Languages),
+    (BOTH, &["datasetId"], DatasetIds),
+    (BOTH, &["expandValues", "jsonKeys"], Names),
+    (BOTH, &["local", "localOnly", "splitEntities"], Scalar),
+    ("entities", &["id"], Ids),
+    ("entities", &["idPattern"], IdPattern),
+    ("entities", &["type"], Expression(Language::Types)),
+    ("geoQ", &["geometry"], Words),
+    ("geoQ", &["coordinates"], Coordinates),
+    ("geoQ", &["georel"], Georel),
+    ("geoQ", &["geoproperty"], Names),
+    ("temporalQ", &["timerel", "timeAt", "endTimeAt", "timeproperty", "aggrMethods", "aggrPeriodDuration"], Words),
+    ("temporalQ", &["lastN"], Scalar),
+    ("Query", &["attrs"], Names),
+    ("Query", &["entityMap"], Scalar),
+    ("Query", &["entityMapLifetime"], Words),
+    ("Query", &["containedBy"], Ids),
+    ("Query", &["pick", "omit"], Projection),
+    ("Query", &["join", "joinLevel"], Join),
+    ("Query", &["aggrParams", "ordering"], Object),
+    ("aggrParams", &["aggrMethods", "aggrPeriodDuration"], Words),
+    ("ordering", &["orderBy"], Projection),
+    ("ordering", &["coordinates"], Coordinates),
+    ("ordering", &["geometry", "collation"], Words),
+    ("Subscription", &["id", "subscriptionName", "name", "description", "jsonldContext"], Text),
+    ("Subscription", &["watchedAttributes"], Names),
+    ("Subscription", &["timeInterval", "throttling", "isActive"], Scalar),
+    ("Subscription", &["notificationTrigger", "ngsildConformance", "status", "origin"], Words),
+    ("Subscription", &["expiresAt", "expires", "createdAt", "modifiedAt"], Words),
+    ("Subscription", &["notification"], Object),
+    ("notification", &["attributes"], Names),
+    ("notification", &["format", "status", "lastNotification", "lastSuccess", "lastFailure"], Words),
+    ("notification", &["showChanges", "sysAttrs", "timesSent", "timesFailed"], Scalar),
+    ("notification", &["pick", "omit"], Projection),
+    ("notification", &["join", "joinLevel"], Join),
+    ("notification", &["endpoint"], Object),
+    ("endpoint", &["uri", "accept"], Text),
+    ("endpoint", &["timeout", "cooldown"], Scalar),
+    ("endpoint", &["receiverInfo", "notifierInfo"], Object),
+    ("receiverInfo", &["key", "value"], Text),
+    ("notifierInfo", &["key", "value"], Text),
 ];
 
 /// A `|` outside brackets passes, so judge each entity of the response.
 pub fn check_query_body(body: &Value) -> Result<(), NgsiError> {
-    check_body(body, QUERY)
+    check_body(body, "Query")
 }
 
 /// `is_change`: the body is a PATCH, and the members that it leaves alone are not known.
 pub fn check_subscription(body: &Value, is_change: bool) -> Result<(), NgsiError> {
-    check_body(body, SUBSCRIPTION)?;
+    check_body(body, "Subscription")?;
     // A periodic subscription runs as a query. The body goes on as it is, so it must bring its own brackets.
     let is_periodic = body.get("timeInterval").is_some_and(|interval| !interval.is_null() && interval != NULL);
     if is_change && is_periodic && body.get("q").is_none_or(Value::is_null) {
         return Err(NgsiError::IntervalWithoutQuery);
     }
-    for (name, language, may_run) in [("q", Language::Q, is_change || is_periodic), ("scopeQ", Language::Scopes, true)]
-    {
-        let text = body.get(name).and_then(Value::as_str).filter(|text| may_run && !text.is_empty());
-        if text.map(|text| Expression::parse(text, language)).transpose()?.is_some_and(Expression::needs_brackets) {
+    let may_run_q = is_change || is_periodic;
+    for (name, language, may_run) in [("q", Language::Q, may_run_q), ("scopeQ", Language::Scopes, true)] {
+        let text = body.get(name).and_then(Value::as_str).unwrap_or_default();
+        if may_run && Expression(language).write(name, text)? != text {
             return Err(NgsiError::Unbracketed(name));
         }
     }
     Ok(())
 }
 
-fn check_body(body: &Value, own: &'static [Members]) -> Result<(), NgsiError> {
-    let mut used = Vec::new();
-    for (name, value) in body.as_object().ok_or(NgsiError::NotAnEntity)?.iter().filter(|(name, _)| *name != "@context")
-    {
-        check_member(name, value, SELECTION.iter().chain(own), &mut used)?;
+fn check_body(body: &Value, kind: &str) -> Result<(), NgsiError> {
+    let (members, mut used) = (body.as_object().ok_or(NgsiError::NotAnEntity)?, Vec::new());
+    for (name, value) in members.iter().filter(|(name, _)| *name != "@context") {
+        check_member(&[BOTH, kind], name, value, &mut used)?;
     }
     // A broker whose core context lacks one of these names would take the body's definition.
     let context = body.get("@context").unwrap_or(&Value::Null);
@@ -133,34 +92,38 @@ fn check_body(body: &Value, own: &'static [Members]) -> Result<(), NgsiError> {
     redefined.map_or(Ok(()), |name| Err(NgsiError::RedefinedMember(name)))
 }
 
-fn check_member(
-    name: &str,
-    value: &Value,
-    mut known: impl Iterator<Item = &'static Members>,
-    used: &mut Vec<&'static str>,
-) -> Result<(), NgsiError> {
-    let found = known.find_map(|(names, shape)| Some((*names.iter().find(|known| **known == name)?, *shape)));
+fn check_member(objects: &[&str], name: &str, value: &Value, used: &mut Vec<&'static str>) -> Result<(), NgsiError> {
+    let mut rows = MEMBERS.iter().filter(|(object, ..)| objects.contains(object));
+    let found = rows.find_map(|(_, names, syntax)| Some((*names.iter().find(|known| **known == name)?, *syntax)));
     let is_join = || name.rsplit([':', '/']).next().is_some_and(|last| last.eq_ignore_ascii_case("join"));
-    let (name, shape) = found.ok_or_else(|| if is_join() { NgsiError::Join } else { NgsiError::UnknownMember })?;
+    let (name, syntax) = found.ok_or_else(|| if is_join() { NgsiError::Join } else { NgsiError::UnknownMember })?;
     if !used.contains(&name) {
         used.push(name);
     }
-    check_value(name, value, shape, used)
+    check_value(name, value, syntax, used)
 }
 
-fn check_value(name: &'static str, value: &Value, shape: Shape, used: &mut Vec<&'static str>) -> Result<(), NgsiError> {
-    match (value, shape) {
+fn check_value(name: &'static str, value: &Value, kind: Syntax, used: &mut Vec<&'static str>) -> Result<(), NgsiError> {
+    match (value, kind) {
         (Value::Null, _) => Ok(()),
-        (Value::String(text), Of(syntax)) => syntax.write(name, text).map(drop),
-        (Value::String(text), Object(_)) if text == NULL => Ok(()),
-        (_, Of(Syntax::Join)) if *value != 0 => Err(NgsiError::Join),
-        (_, Of(Syntax::Expression(Language::Q | Language::Scopes))) => Err(NgsiError::Malformed(name)),
-        (Value::Bool(_) | Value::Number(_), Of(_)) => Ok(()),
-        (Value::Array(items), _) => items.iter().try_for_each(|item| check_value(name, item, shape, used)),
-        (Value::Object(members), Object(known)) => {
-            members.iter().try_for_each(|(name, value)| check_member(name, value, known.iter(), used))
+        (Value::String(text), _) => kind.write(name, text).map(drop),
+        (_, Join) if *value != 0 => Err(NgsiError::Join),
+        (_, Expression(Language::Q | Language::Scopes)) => Err(NgsiError::Malformed(name)),
+        (Value::Bool(_) | Value::Number(_), _) if kind != Object => Ok(()),
+        (Value::Array(items), _) => items.iter().try_for_each(|item| check_value(name, item, kind, used)),
+        (Value::Object(members), Object) => {
+            members.iter().try_for_each(|(key, it)| check_member(&[name], key, it, used))
         }
         _ => Err(NgsiError::Malformed(name)),
+    }
+}
+
+/// Whether an inline context in the member `@context` defines `term`, at any depth.
+fn defines(context: &Value, term: &str) -> bool {
+    match context {
+        Value::Array(items) => items.iter().any(|item| defines(item, term)),
+        Value::Object(members) => members.iter().any(|(name, member)| name == term || defines(member, term)),
+        _ => false,
     }
 }
 
@@ -169,7 +132,7 @@ mod tests {
     use serde_json::json;
 
     use super::NgsiError::*;
-    use super::*;
+    use super::{check_query_body, check_subscription};
 
     #[test]
     fn a_query_has_only_known_members_under_their_short_names() {

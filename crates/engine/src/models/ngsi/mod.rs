@@ -12,15 +12,15 @@ mod operation;
 mod query;
 mod syntax;
 
-pub use body::{Entity, check_fragment, id_list, one_or_many, read_body};
+pub use body::{Entity, as_list, check_fragment, id_list, one_or_many, read_body};
 pub use context::*;
 pub use error::NgsiError;
-pub use expression::{Expression, Language};
-pub use id::{MAX_ID_BYTES, check_id, check_path};
+pub use expression::Language;
+pub use id::{MAX_ID_BYTES, check_id, check_path, is_scheme};
 pub use members::{check_query_body, check_subscription};
-pub use operation::{Batch, Operation, Temporal};
+pub use operation::Operation;
 pub use query::Query;
-pub use syntax::is_name;
+pub use syntax::{NULL, is_name};
 
 /// The segments with which the API's paths start.
 pub const ROOT: [&str; 2] = ["ngsi-ld", "v1"];

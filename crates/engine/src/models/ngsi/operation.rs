@@ -15,8 +15,18 @@ pub enum Operation<'a> {
     ReplaceAttribute { id: &'a str, attribute: &'a str },
     UpdateAttribute { id: &'a str, attribute: &'a str },
     DeleteAttribute { id: &'a str, attribute: &'a str },
-    Batch(Batch),
-    Temporal(Temporal<'a>),
+    BatchCreate,
+    BatchUpdate,
+    BatchMerge,
+    BatchUpsert,
+    BatchDelete,
+    BatchQuery,
+    QueryHistories,
+    UpsertHistory,
+    RetrieveHistory(&'a str),
+    DeleteHistory(&'a str),
+    // Adds attributes, or changes or deletes the instances of one.
+    ModifyHistory { id: &'a str, attribute: Option<&'a str> },
     QuerySubscriptions,
     CreateSubscription,
     RetrieveSubscription(&'a str),
@@ -24,29 +34,6 @@ pub enum Operation<'a> {
     DeleteSubscription(&'a str),
     // Which types and attributes the broker holds.
     Discover,
-}
-
-/// `POST entityOperations/…`
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum Batch {
-    Create,
-    Update,
-    Merge,
-    Upsert,
-    Delete,
-    Query,
-}
-
-/// Below `temporal/`: the history of entities.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum Temporal<'a> {
-    Query,
-    QueryByPost,
-    Upsert,
-    Retrieve(&'a str),
-    Delete(&'a str),
-    /// Adds, changes or deletes attributes or their instances.
-    Modify(&'a str),
 }
 
 impl<'a> Operation<'a> {
@@ -66,44 +53,29 @@ impl<'a> Operation<'a> {
             ("PUT", ["entities", id, "attrs", attribute]) => Self::ReplaceAttribute { id, attribute },
             ("PATCH", ["entities", id, "attrs", attribute]) => Self::UpdateAttribute { id, attribute },
             ("DELETE", ["entities", id, "attrs", attribute]) => Self::DeleteAttribute { id, attribute },
-            ("POST", ["entityOperations", name]) => Self::Batch(Batch::named(name)?),
-            (_, ["temporal", below @ ..]) => Self::Temporal(Temporal::of(method, below)?),
+            ("POST", ["entityOperations", "create"]) => Self::BatchCreate,
+            ("POST", ["entityOperations", "update"]) => Self::BatchUpdate,
+            ("POST", ["entityOperations", "merge"]) => Self::BatchMerge,
+            ("POST", ["entityOperations", "upsert"]) => Self::BatchUpsert,
+            ("POST", ["entityOperations", "delete"]) => Self::BatchDelete,
+            ("POST", ["entityOperations", "query"]) => Self::BatchQuery,
+            ("GET", ["temporal", "entities"]) | ("POST", ["temporal", "entityOperations", "query"]) => {
+                Self::QueryHistories
+            }
+            ("POST", ["temporal", "entities"]) => Self::UpsertHistory,
+            ("GET", ["temporal", "entities", id]) => Self::RetrieveHistory(id),
+            ("DELETE", ["temporal", "entities", id]) => Self::DeleteHistory(id),
+            ("POST", ["temporal", "entities", id, "attrs"]) => Self::ModifyHistory { id, attribute: None },
+            ("DELETE", ["temporal", "entities", id, "attrs", name])
+            | ("PATCH" | "DELETE", ["temporal", "entities", id, "attrs", name, _]) => {
+                Self::ModifyHistory { id, attribute: Some(name) }
+            }
             ("GET", ["subscriptions"]) => Self::QuerySubscriptions,
             ("POST", ["subscriptions"]) => Self::CreateSubscription,
             ("GET", ["subscriptions", id]) => Self::RetrieveSubscription(id),
             ("PATCH", ["subscriptions", id]) => Self::UpdateSubscription(id),
             ("DELETE", ["subscriptions", id]) => Self::DeleteSubscription(id),
             ("GET", ["types" | "attributes"] | ["types" | "attributes", _]) => Self::Discover,
-            _ => return None,
-        })
-    }
-}
-
-impl Batch {
-    fn named(name: &str) -> Option<Self> {
-        Some(match name {
-            "create" => Self::Create,
-            "update" => Self::Update,
-            "merge" => Self::Merge,
-            "upsert" => Self::Upsert,
-            "delete" => Self::Delete,
-            "query" => Self::Query,
-            _ => return None,
-        })
-    }
-}
-
-impl<'a> Temporal<'a> {
-    fn of(method: &str, segments: &[&'a str]) -> Option<Self> {
-        Some(match (method, segments) {
-            ("GET", ["entities"]) => Self::Query,
-            ("POST", ["entityOperations", "query"]) => Self::QueryByPost,
-            ("POST", ["entities"]) => Self::Upsert,
-            ("GET", ["entities", id]) => Self::Retrieve(id),
-            ("DELETE", ["entities", id]) => Self::Delete(id),
-            ("POST", ["entities", id, "attrs"])
-            | ("DELETE", ["entities", id, "attrs", _])
-            | ("PATCH" | "DELETE", ["entities", id, "attrs", _, _]) => Self::Modify(id),
             _ => return None,
         })
     }
@@ -126,9 +98,9 @@ mod tests {
             ("PATCH entities/e", Operation::MergeEntity("e")),
             ("PATCH entities/e/attrs", Operation::UpdateAttributes("e")),
             ("DELETE entities/e/attrs/a", Operation::DeleteAttribute { id: "e", attribute: "a" }),
-            ("POST entityOperations/upsert", Operation::Batch(Batch::Upsert)),
-            ("POST temporal/entityOperations/query", Operation::Temporal(Temporal::QueryByPost)),
-            ("PATCH temporal/entities/e/attrs/a/i", Operation::Temporal(Temporal::Modify("e"))),
+            ("POST entityOperations/upsert", Operation::BatchUpsert),
+            ("POST temporal/entityOperations/query", Operation::QueryHistories),
+            ("PATCH temporal/entities/e/attrs/a/i", Operation::ModifyHistory { id: "e", attribute: Some("a") }),
             ("PATCH subscriptions/s", Operation::UpdateSubscription("s")),
             ("GET attributes/a", Operation::Discover),
         ] {

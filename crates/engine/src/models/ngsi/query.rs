@@ -53,12 +53,8 @@ impl Query {
     }
 
     /// Parses the query of a caller who may see only a part, and has the broker get what is written from that.
-    pub fn forward(cx: &RequestContext) -> Result<Self, Denial> {
-        Self::forward_keeping(cx, &[])
-    }
-
-    /// As [`Self::forward`], and the parameters in `tokens` go on too.
-    pub fn forward_keeping(cx: &RequestContext, tokens: &[&str]) -> Result<Self, Denial> {
+    /// The parameters in `tokens` go on too.
+    pub fn forward(cx: &RequestContext, tokens: &[&str]) -> Result<Self, Denial> {
         let request = &cx.request;
         cx.remove_header(ENTITY_MAP_HEADER);
         if request.raw_path().len() == request.target.len() {

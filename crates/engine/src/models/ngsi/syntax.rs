@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Expression, Language, NgsiError, check_id};
+use super::{Language, NgsiError, check_id};
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(super) enum Syntax {
@@ -25,10 +25,14 @@ pub(super) enum Syntax {
     Join,
     /// Text that selects nothing, such as a description.
     Text,
+    /// In a body: an object with members of its own.
+    Object,
 }
 
 /// Deletes a member in a PATCH.
-pub(super) const NULL: &str = "urn:ngsi-ld:null";
+pub const NULL: &str = "urn:ngsi-ld:null";
+
+const SCALAR_WORDS: [&str; 5] = ["true", "false", "yes", "no", NULL];
 
 impl Syntax {
     /// The value as it may go to the broker. `name` is for the error.
@@ -36,13 +40,11 @@ impl Syntax {
         let is_valid = match self {
             Self::Join if value != "@none" => return Err(NgsiError::Join),
             Self::Join | Self::Text => true,
+            Self::Object => value == NULL,
             _ if value.is_empty() => true,
-            Self::Expression(language) => return Expression::parse(value, language).map(Expression::written),
+            Self::Expression(language) => return language.bracket(value),
             Self::Names | Self::Projection if value.contains('{') => return Err(NgsiError::LinkedEntity),
-            Self::Scalar => {
-                ["true", "false", "yes", "no", NULL].iter().any(|word| value.eq_ignore_ascii_case(word))
-                    || is_number(value)
-            }
+            Self::Scalar => is_number(value) || SCALAR_WORDS.iter().any(|word| value.eq_ignore_ascii_case(word)),
             Self::Words => is_made_of(value, " ,.:+-_"),
             Self::Names => value.split(',').all(|name| is_name(name.trim_matches(' '))),
             Self::Projection => value.split([',', '|', ';']).all(|name| is_name(name.trim_matches(' '))),

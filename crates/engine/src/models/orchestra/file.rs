@@ -10,12 +10,12 @@ use crate::base::{Diagnostic, Diagnostics, Method, Node, PathTemplate, Prefix, y
 #[derive(Default, Deserialize)]
 #[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
-pub struct PolicyFile {
+pub(super) struct PolicyFile {
     /// Whole segments that routes leave out. Any other path gets 403.
-    base_path: Prefix,
-    rights_from: RightsFrom,
+    pub base_path: Prefix,
+    pub rights_from: RightsFrom,
     /// Holding one of these in a tenant grants that tenant's service path `/`.
-    tenant_wide_roles: Vec<String>,
+    pub tenant_wide_roles: Vec<String>,
     /// Whether the built-in routes follow `routes`. Default true.
     default_routes: Option<bool>,
     /// The first that matches decides.
@@ -53,16 +53,15 @@ struct RouteEntry {
 }
 
 pub(super) fn read(root: &Node, found: &mut Diagnostics) -> Option<OrchestraPolicy> {
-    let file: PolicyFile = yaml::read_policy(root, found)?;
+    let mut file: PolicyFile = yaml::read_policy(root, found)?;
     let nodes = root.get("routes").and_then(Node::items).unwrap_or_default();
     // Where a route was unreadable, the rest have lost their places.
-    let entries = (nodes.len() == file.routes.len()).then_some(file.routes)?.into_iter().zip(nodes);
+    let entries = (nodes.len() == file.routes.len()).then(|| file.routes.drain(..))?.zip(nodes);
     let mut routes: Vec<_> = entries.filter_map(|(entry, node)| route(entry, node, found)).collect();
     if file.default_routes.unwrap_or(true) {
         routes.extend(routes::built_in());
     }
-    let PolicyFile { base_path, rights_from, tenant_wide_roles, .. } = file;
-    Some(OrchestraPolicy { base_path: base_path.0, rights_from, tenant_wide_roles, routes })
+    Some(OrchestraPolicy { file, routes })
 }
 
 fn route(entry: RouteEntry, node: &Node, found: &mut Diagnostics) -> Option<Route> {

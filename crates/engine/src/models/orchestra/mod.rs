@@ -14,31 +14,16 @@ mod tools;
 use std::rc::Rc;
 
 use policy::OrchestraPolicy;
+use routes::{Need, Route};
 use serde_json::json;
 
-use crate::authz::{Admission, AuthzRequest, Instance, Model, ModelInfo, Permit, RequestContext, Verdict};
-use crate::base::{Denial, Diagnostics, Node, Pending, Response, Slashes};
+use crate::authz::{Admission, AuthzRequest, Instance, Model, ModelInfo, Permit, RequestContext, Traffic, Verdict};
+use crate::base::{Denial, Diagnostics, Node, Pending, Reason, Response, Slashes};
 use crate::identity::{self, Caller, IssuerConfig};
 
 const USERINFO_SECONDS: f64 = 60.0;
 
 pub struct Orchestra;
-
-impl Orchestra {
-    async fn with_tenants(&self, caller: Rc<Caller>, cx: &RequestContext) -> Result<Rc<Caller>, Denial> {
-        let env = &cx.env;
-        let lacks = |claim| caller.claim(claim).is_none_or(serde_json::Value::is_null);
-        let Some(userinfo) = env.verifier.userinfo(&caller).filter(|_| lacks(claims::TENANTS)) else {
-            return Ok(caller);
-        };
-        let token = identity::find(&cx.request, &env.token)?.ok_or_else(Denial::no_token)?.token;
-        let now = env.platform.now();
-        let mut fetched = userinfo.fetch(&caller, &token, &cx.io).await?;
-        let wanted = [claims::TENANTS, claims::SERVICES].into_iter().filter(|claim| lacks(claim));
-        let completed = caller.with_userinfo(wanted.filter_map(|claim| fetched.remove_entry(claim)));
-        Ok(env.verifier.cache(&token, completed, (now + USERINFO_SECONDS).earlier(caller.lifetime.expires)))
-    }
-}
 
 impl Model for Orchestra {
     /// The policy takes encoded slashes on NGSI-LD routes alone.
@@ -66,10 +51,21 @@ impl Model for Orchestra {
         Response::json(denial.status(), &json!({ "error": denial.message, "code": code }))
     }
 
+    /// A token without tenants gets them from the issuer's userinfo endpoint.
     fn identify<'a>(&'a self, cx: &'a RequestContext) -> Pending<'a, Result<Option<Rc<Caller>>, Denial>> {
         Box::pin(async move {
             let Some(caller) = cx.bearer().await? else { return Ok(None) };
-            self.with_tenants(caller, cx).await.map(Some)
+            let env = &cx.env;
+            let lacks = |claim| caller.claim(claim).is_none_or(serde_json::Value::is_null);
+            let Some(userinfo) = env.verifier.userinfo(&caller).filter(|_| lacks(claims::TENANTS)) else {
+                return Ok(Some(caller));
+            };
+            let token = identity::find(&cx.request, &env.token)?.ok_or_else(Denial::no_token)?.token;
+            let now = env.platform.now();
+            let mut fetched = userinfo.fetch(&caller, &token, &cx.io).await?;
+            let wanted = [claims::TENANTS, claims::SERVICES].into_iter().filter(|claim| lacks(claim));
+            let completed = caller.with_userinfo(wanted.filter_map(|claim| fetched.remove_entry(claim)));
+            Ok(Some(env.verifier.cache(&token, completed, (now + USERINFO_SECONDS).earlier(caller.lifetime.expires))))
         })
     }
 
@@ -82,7 +78,14 @@ impl Model for Orchestra {
         Box::pin(std::future::ready(route.map(|route| Permit::forward(Some(route.rule.clone())))))
     }
 
+    /// A web application behind the filter may have sockets. A socket's messages could name any tenant.
     fn admit(_: &Rc<Instance<Self>>, policy: &OrchestraPolicy, request: AuthzRequest<'_>) -> Result<Admission, Denial> {
-        policy.admit(request)
+        let route = policy.authorize(request, "GET")?;
+        // Whoever may open the socket may write on it, so a route for reads alone admits none.
+        let needs_realm_role = |route: &Route| !matches!(route.need, Need::Scope(..));
+        if !needs_realm_role(route) || !policy.authorize(request, "POST").is_ok_and(needs_realm_role) {
+            return Err(Reason::Unenforceable.because("an upgrade needs a `realm_role` route for both GET and POST"));
+        }
+        Ok(Admission { rule: Some(route.rule.clone()), traffic: Traffic::Passthrough { client_may_write: true } })
     }
 }

@@ -3,21 +3,20 @@
 use std::ptr;
 
 use super::claims;
-use super::file::RightsFrom;
+use super::file::{PolicyFile, RightsFrom};
 use super::routes::{Api, Need, Route};
 use super::service_path::ServicePath;
 use super::target::Target;
-use crate::authz::{Admission, AuthzRequest, Traffic};
-use crate::base::{CleanPath, Denial, PathError, Quoted, Reason};
+use crate::authz::{AuthzRequest, RequestContext};
+use crate::base::{Denial, PathError, Quoted, Reason};
 use crate::identity::Caller;
 
 /// Each route reads a segment in several ways, so this bounds the work.
 const MAX_SEGMENT_BYTES: usize = 2048;
 
 pub struct OrchestraPolicy {
-    pub(super) base_path: CleanPath,
-    pub(super) rights_from: RightsFrom,
-    pub(super) tenant_wide_roles: Vec<String>,
+    /// Without its `routes`.
+    pub(super) file: PolicyFile,
     pub(super) routes: Vec<Route>,
 }
 
@@ -26,23 +25,21 @@ impl OrchestraPolicy {
         let caller = authz.caller.ok_or_else(Denial::no_token)?;
         let segments = authz.path.segments();
         let route = self.route(method, &segments)?;
-        self.check_route(authz, caller, route)?;
+        self.check_route(authz.cx, caller, route)?;
         for earlier in self.could_be_meant(method, &segments, route)? {
-            self.check_route(authz, caller, earlier)?;
+            self.check_route(authz.cx, caller, earlier)?;
         }
         // A service treats HEAD as GET, so a route for all methods must not open what GET's own keeps shut.
-        if method == "HEAD" && !route.names_methods() {
+        if method == "HEAD" && route.methods.is_none() {
             self.authorize(authz, "GET")?;
         }
         Ok(route)
     }
 
-    fn check_route(&self, authz: AuthzRequest<'_>, caller: &Caller, route: &Route) -> Result<(), Denial> {
+    fn check_route(&self, cx: &RequestContext, caller: &Caller, route: &Route) -> Result<(), Denial> {
         let checked = match &route.need {
             Need::RealmRole { role, tenant } => check_realm_role(caller, role, tenant.as_deref()),
-            Need::Scope(scope, api) => {
-                Target::of(&authz.cx.request, *api).and_then(|target| self.check_target(authz, caller, scope, &target))
-            }
+            Need::Scope(scope, api) => self.check_scope(cx, caller, scope, *api),
         };
         checked.map_err(|denial| denial.rule(route.rule.clone()))
     }
@@ -50,7 +47,7 @@ impl OrchestraPolicy {
     /// An NGSI-LD id may hold a slash, unless a service that split it there would come to another route.
     fn route(&self, method: &str, segments: &[&str]) -> Result<&Route, Denial> {
         let first = |segments: &[&str]| {
-            let path = self.base_path.strip_from(segments, str::eq)?;
+            let path = self.file.base_path.0.strip_from(segments, str::eq)?;
             let route = self.routes.iter().find(|route| route.matches(method, path));
             route.ok_or_else(|| Reason::NoRule.because("no route covers this method and path"))
         };
@@ -71,26 +68,20 @@ impl OrchestraPolicy {
             return Ok(Vec::new());
         }
         if segments.iter().any(|segment| segment.len() > MAX_SEGMENT_BYTES) {
-            return Err(
-                Reason::AmbiguousPath.because(format!("a segment of the path is over {MAX_SEGMENT_BYTES} bytes"))
-            );
+            let message = format!("a segment of the path is over {MAX_SEGMENT_BYTES} bytes");
+            return Err(Reason::AmbiguousPath.because(message));
         }
-        let whole = self.base_path.strip_from(segments, str::eq)?;
+        let whole = self.file.base_path.0.strip_from(segments, str::eq)?;
         let split = whole.iter().any(|segment| segment.contains('/')).then(|| split(whole));
         let readings = || split.as_deref().into_iter().chain([whole]);
         Ok(ahead.filter(|other| readings().any(|path| other.could_match(method, path))).collect())
     }
 
-    fn check_target(
-        &self,
-        authz: AuthzRequest<'_>,
-        caller: &Caller,
-        scope: &str,
-        target: &Target,
-    ) -> Result<(), Denial> {
+    fn check_scope(&self, cx: &RequestContext, caller: &Caller, scope: &str, api: Api) -> Result<(), Denial> {
+        let target = Target::of(&cx.request, api)?;
         let (roles, tenant) = (claims::roles_in(caller, &target.tenant), Quoted(&target.tenant));
         let mut permitted = claims::permitted_paths(caller, &target.tenant);
-        if self.tenant_wide_roles.iter().any(|wide| roles.contains(&wide.as_str())) {
+        if self.file.tenant_wide_roles.iter().any(|wide| roles.contains(&wide.as_str())) {
             permitted.push(ServicePath::default());
         }
         let describe_rights = || {
@@ -98,15 +89,15 @@ impl OrchestraPolicy {
             let (roles, paths) = (roles.join(", "), paths.join(", "));
             format!("in {tenant} the caller has the roles {} and the paths {}", Quoted(&roles), Quoted(&paths))
         };
-        authz.cx.note(describe_rights);
+        cx.note(describe_rights);
         if roles.is_empty() && permitted.is_empty() {
             return Err(Reason::WrongTenant.because(format!("the caller has no rights in the tenant {tenant}")));
         }
-        if self.rights_from != RightsFrom::Scope && !roles.contains(&scope) {
+        if self.file.rights_from != RightsFrom::Scope && !roles.contains(&scope) {
             let message = format!("the caller lacks the role {} in the tenant {tenant}", Quoted(scope));
             return Err(Reason::NoRight.because(message).hint(describe_rights()));
         }
-        if self.rights_from != RightsFrom::Roles && !caller.scopes().any(|held| held == scope) {
+        if self.file.rights_from != RightsFrom::Roles && !caller.scopes().any(|held| held == scope) {
             return Err(Reason::NoRight.because(format!("the token lacks the scope {}", Quoted(scope))));
         }
         match target.paths.iter().find(|path| !permitted.iter().any(|held| held.covers(path))) {
@@ -115,17 +106,6 @@ impl OrchestraPolicy {
                 .hint(describe_rights())),
             None => Ok(()),
         }
-    }
-
-    /// A web application behind the filter may have sockets. A socket's messages could name any tenant.
-    pub(super) fn admit(&self, authz: AuthzRequest<'_>) -> Result<Admission, Denial> {
-        let route = self.authorize(authz, "GET")?;
-        // Whoever may open the socket may write on it, so a route for reads alone admits none.
-        let needs_realm_role = |route: &Route| !matches!(route.need, Need::Scope(..));
-        if !needs_realm_role(route) || !self.authorize(authz, "POST").is_ok_and(needs_realm_role) {
-            return Err(Reason::Unenforceable.because("an upgrade needs a `realm_role` route for both GET and POST"));
-        }
-        Ok(Admission { rule: Some(route.rule.clone()), traffic: Traffic::Passthrough { client_may_write: true } })
     }
 }
 

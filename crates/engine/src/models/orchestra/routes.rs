@@ -40,7 +40,7 @@ const FIXED: [(&str, &str, &str, Api); 12] = [
 
 pub(super) struct Route {
     /// `None`: all.
-    methods: Option<Vec<Method>>,
+    pub methods: Option<Vec<Method>>,
     path: PathTemplate,
     pub need: Need,
     pub rule: Rule,
@@ -81,10 +81,6 @@ impl Route {
     /// Whether some service reads the request as one that this matches. The agents ignore a path's case.
     pub fn could_match(&self, method: &str, path: &[&str]) -> bool {
         self.takes(method) && self.path.could_match(path, str::eq_ignore_ascii_case)
-    }
-
-    pub fn names_methods(&self) -> bool {
-        self.methods.is_some()
     }
 
     /// Whether this leaves no request for `later`.

@@ -32,14 +32,11 @@ impl Target {
             tenant.filter(|tenant| !tenant.is_empty()).map(str::to_owned).ok_or_else(missing)
         };
         let whole_tenant = || vec![ServicePath::default()];
-        let requested = |header| {
-            ServicePath::requested_list(header)
-                .ok_or_else(|| Reason::BadRequest.because("Fiware-ServicePath is malformed"))
-        };
+        let malformed = || Reason::BadRequest.because("Fiware-ServicePath is malformed");
+        let requested = listed.map(|header| ServicePath::requested_list(header).ok_or_else(malformed)).transpose();
         match api {
             Api::V2 => {
-                let paths = listed.map_or_else(|| Ok(whole_tenant()), requested)?;
-                Ok(Self { tenant: named(v2_tenant, "Fiware-Service")?, paths })
+                Ok(Self { paths: requested?.unwrap_or_else(whole_tenant), tenant: named(v2_tenant, "Fiware-Service")? })
             }
             Api::Ld => Ok(Self { tenant: named(ld_tenant, "NGSILD-Tenant")?, paths: whole_tenant() }),
             Api::Device => {
@@ -50,7 +47,7 @@ impl Target {
                 if v2_tenant.or(ld_tenant).is_some_and(|tenant| !tenant.is_empty() && tenant != target.tenant) {
                     return Err(Reason::AmbiguousHeader.because("a header names another tenant than the key `k` does"));
                 }
-                target.paths.extend(listed.map(requested).transpose()?.unwrap_or_default());
+                target.paths.extend(requested?.unwrap_or_default());
                 Ok(target)
             }
         }

@@ -15,11 +15,8 @@ impl ModelTools for Instance<Orchestra> {
 
     /// Only the file's own routes.
     fn rules(&self) -> Vec<Rule> {
-        self.policy()
-            .iter()
-            .flat_map(|policy| &policy.routes)
-            .filter_map(|route| route.place.map(|_| route.rule.clone()))
-            .collect()
+        let Ok(policy) = self.policy() else { return Vec::new() };
+        policy.routes.iter().filter(|route| route.place.is_some()).map(|route| route.rule.clone()).collect()
     }
 
     fn lint(&self, found: &mut Diagnostics) {

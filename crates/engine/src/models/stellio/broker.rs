@@ -10,9 +10,8 @@ use serde_json::value::RawValue;
 use super::contexts::in_default_vocabulary;
 use super::file::DEFAULT_TENANT;
 use super::permission::{EntityAttributes, NO_SCOPE};
-use super::{Stellio, tenancy};
-use crate::authz::Environment;
-use crate::base::{Call, CallError, Denial, HostIo, Limits, Reason, Response, Url, path_segment};
+use super::tenancy;
+use crate::base::{Call, CallError, Denial, HostIo, Limits, Pending, Reason, Response, Url, path_segment};
 use crate::models::ngsi::{check_id, one_or_many};
 use crate::sync::expect_ok;
 
@@ -31,18 +30,18 @@ pub(super) struct Broker<'a> {
     pub base: Option<&'a Url>,
     pub limits: &'a Limits,
     pub tenant: &'a str,
+    pub client: &'a dyn HttpClient,
 }
 
-/// One call, and the ids that it asks for.
-pub(super) struct LookUp<'a> {
-    pub ids: Vec<&'a str>,
-    pub url: Url,
+/// What makes the calls: the proxy in a filter, or the server in the management API.
+pub(super) trait HttpClient {
+    fn send(&self, call: Call) -> Pending<'_, Result<Response, CallError>>;
 }
 
-/// The entities that were looked up.
-#[derive(Default)]
-pub(super) struct Found(HashMap<String, Presence>);
+/// The entities that were looked up, by id.
+pub(super) type Found = HashMap<String, Presence>;
 
+#[derive(PartialEq)]
 pub(super) enum Presence {
     Absent,
     /// The entity is gone, or never was, but it has a history.
@@ -62,9 +61,9 @@ struct Head<'a> {
     scope: Option<&'a RawValue>,
 }
 
-impl Stellio {
-    pub(super) fn broker<'a>(&'a self, env: &'a Environment, tenant: &'a str) -> Broker<'a> {
-        Broker { base: self.broker_url.as_ref(), limits: &env.limits, tenant }
+impl HttpClient for HostIo {
+    fn send(&self, call: Call) -> Pending<'_, Result<Response, CallError>> {
+        Box::pin(self.call(call))
     }
 }
 
@@ -75,108 +74,59 @@ impl Broker<'_> {
         Ok(base.join(&format!("/ngsi-ld/v1/{path}")))
     }
 
-    pub fn call(&self, url: &Url) -> Call {
-        let limits = self.limits;
-        let call =
-            Call::get(url.clone(), limits.call_seconds.0, limits.policy_bytes).header("accept", "application/json");
-        if self.tenant == DEFAULT_TENANT { call } else { call.header(tenancy::HEADER, self.tenant) }
+    /// `link` is the value of a `Link` header.
+    pub async fn get(&self, url: &Url, link: Option<&str>) -> Result<Response, CallError> {
+        let call = Call::get(url.clone(), self.limits.call_seconds.0, self.limits.policy_bytes);
+        let tenant = Some(self.tenant).filter(|tenant| *tenant != DEFAULT_TENANT);
+        let headers = [("accept", Some("application/json")), (tenancy::HEADER, tenant), ("link", link)];
+        let given = headers.into_iter().filter_map(|(name, value)| Some((name, value?)));
+        self.client.send(given.fold(call, |call, (name, value)| call.header(name, value))).await
     }
 
-    /// The fewest calls that ask for all of `ids`, but for those that a broker would misread or fail on.
-    pub fn plan<'i>(&self, ids: impl IntoIterator<Item = &'i str>) -> Result<Vec<LookUp<'i>>, Denial> {
-        let ids = ids.into_iter().filter(|id| check_id(id).is_ok());
-        groups(ids, MAX_IDS).into_iter().map(|ids| self.look_up_of(ids)).collect()
-    }
-
-    /// Makes one look-up, in several calls where its entities are too large for one.
-    pub async fn fetch(&self, look_up: LookUp<'_>, io: &HostIo) -> Result<Found, Denial> {
-        let (mut found, mut open) = (Found::default(), vec![look_up]);
-        while let Some(look_up) = open.pop() {
-            let response = io.call(self.call(&look_up.url)).await;
-            open.extend(self.read(&look_up, response, &mut found)?);
+    /// Looks up one of the [`batches`], in several calls where its entities are too large for one.
+    pub async fn look_up(&self, batch: &[&str]) -> Result<Found, Denial> {
+        let (mut found, mut open) = (Found::new(), vec![batch]);
+        while let Some(ids) = open.pop() {
+            match (self.entities(ids, None).await?, ids) {
+                (None, [id]) => _ = found.insert((*id).to_owned(), Presence::Unreadable),
+                (None, _) => open.extend(ids.chunks(ids.len().div_ceil(2))),
+                (Some((url, list)), _) => {
+                    found.extend(ids.iter().map(|id| ((*id).to_owned(), Presence::Absent)));
+                    for head in parse::<Head<'_>>(&url, &list)? {
+                        if !ids.contains(&head.id.as_str()) {
+                            return Err(unavailable("the broker sent an entity that was not asked for"));
+                        }
+                        found.insert(head.id.clone(), head.attributes().map_or(Presence::Unreadable, Presence::Live));
+                    }
+                }
+            }
         }
         Ok(found)
     }
 
-    /// Adds the response to `found`, or gives the smaller look-ups that must take its place.
-    pub fn read<'i>(
-        &self,
-        look_up: &LookUp<'i>,
-        response: Result<Response, CallError>,
-        found: &mut Found,
-    ) -> Result<Vec<LookUp<'i>>, Denial> {
-        let LookUp { ids, url } = look_up;
-        match (&response, ids.as_slice()) {
-            (Err(CallError::TooLarge(_)), [id]) => found.set(id, Presence::Unreadable),
-            (Err(CallError::TooLarge(_)), _) => {
-                return ids.chunks(ids.len().div_ceil(2)).map(|half| self.look_up_of(half.to_vec())).collect();
-            }
-            _ => {
-                let body = look_up.list_in(response)?;
-                let heads: Vec<Head<'_>> = parse(url, &body)?;
-                ids.iter().for_each(|id| found.set(id, Presence::Absent));
-                for head in heads {
-                    if !ids.contains(&head.id.as_str()) {
-                        return Err(unavailable("the broker sent an entity that was not asked for"));
-                    }
-                    found.set(&head.id, head.attributes().map_or(Presence::Unreadable, Presence::Live));
-                }
-            }
-        }
-        Ok(Vec::new())
+    /// The URL that was called, and the entities as a JSON array. `None` where they are too large.
+    pub async fn entities(&self, ids: &[&str], link: Option<&str>) -> Result<Option<(Url, Vec<u8>)>, Denial> {
+        let listed = ids.iter().map(|id| path_segment(id)).collect::<Vec<_>>().join(",");
+        // Orion-LD drops a slash at the end of a path.
+        let is_query = ids.len() > 1 || listed.ends_with("%2F");
+        let rest = if is_query { format!("?id={listed}&local=true&limit={MAX_IDS}") } else { format!("/{listed}") };
+        let url = self.url(&format!("entities{rest}"))?;
+        let list = match self.get(&url, link).await {
+            Err(CallError::TooLarge(_)) => return Ok(None),
+            response if is_query => list_in(&url, response)?,
+            Ok(Response { status: 404, .. }) => b"[]".into(),
+            response => [&b"["[..], &expect_ok(&url, response).map_err(unavailable)?.body, b"]"].concat(),
+        };
+        Ok(Some((url, list)))
     }
 
-    pub async fn has_history(&self, id: &str, io: &HostIo) -> Result<bool, Denial> {
+    pub async fn has_history(&self, id: &str) -> Result<bool, Denial> {
         let url = self.url(&format!("temporal/entities/{}?lastN=1", path_segment(id)))?;
-        match io.call(self.call(&url)).await {
+        match self.get(&url, None).await {
             Ok(Response { status: 404, .. }) => Ok(false),
             Ok(Response { status: 206, .. }) | Err(CallError::TooLarge(_)) => Ok(true),
             response => expect_ok(&url, response).map(|_| true).map_err(unavailable),
         }
-    }
-
-    fn look_up_of<'i>(&self, ids: Vec<&'i str>) -> Result<LookUp<'i>, Denial> {
-        let listed = ids.iter().map(|id| path_segment(id)).collect::<Vec<_>>().join(",");
-        let path = match ids.len() {
-            // Orion-LD drops a slash at the end of a path.
-            1 if !listed.ends_with("%2F") => format!("entities/{listed}"),
-            _ => format!("entities?id={listed}&local=true&limit={MAX_IDS}"),
-        };
-        Ok(LookUp { url: self.url(&path)?, ids })
-    }
-}
-
-impl LookUp<'_> {
-    /// The entities in a response, as a JSON array.
-    pub fn list_in(&self, response: Result<Response, CallError>) -> Result<Vec<u8>, Denial> {
-        match response {
-            response if self.url.target.contains('?') => list_in(&self.url, response),
-            Ok(Response { status: 404, .. }) => Ok(b"[]".into()),
-            response => Ok([&b"["[..], &expect_ok(&self.url, response).map_err(unavailable)?.body, b"]"].concat()),
-        }
-    }
-}
-
-impl Found {
-    pub fn set(&mut self, id: &str, presence: Presence) {
-        self.0.insert(id.to_owned(), presence);
-    }
-
-    /// `None` where it was not looked up.
-    pub fn presence(&self, id: &str) -> Option<&Presence> {
-        self.0.get(id)
-    }
-
-    pub fn attributes(&self, id: &str) -> Option<&EntityAttributes> {
-        match self.presence(id)? {
-            Presence::Live(attributes) => Some(attributes),
-            _ => None,
-        }
-    }
-
-    /// `None` where it was not looked up.
-    pub fn exists(&self, id: &str) -> Option<bool> {
-        self.presence(id).map(|presence| !matches!(presence, Presence::Absent))
     }
 }
 
@@ -191,6 +141,11 @@ impl Head<'_> {
         scopes.extend(scopes.is_empty().then(|| NO_SCOPE.to_owned()));
         Some(EntityAttributes { types: types.iter().map(|name| in_default_vocabulary(name)).collect(), scopes })
     }
+}
+
+/// The fewest look-ups that ask for all of `ids`, but for those that a broker would misread or fail on.
+pub(super) fn batches<'i>(ids: impl IntoIterator<Item = &'i str>) -> Vec<Vec<&'i str>> {
+    groups(ids.into_iter().filter(|id| check_id(id).is_ok()), MAX_IDS)
 }
 
 /// Each id once, in groups that fit into a URL.
@@ -217,7 +172,7 @@ pub(super) fn parse<'a, T: Deserialize<'a>>(url: &Url, list: &'a [u8]) -> Result
     serde_json::from_slice(list).map_err(|_| unavailable(format!("{url} did not send entities in JSON")))
 }
 
-pub(super) fn unavailable(cause: impl ToString) -> Denial {
+fn unavailable(cause: impl ToString) -> Denial {
     Reason::BrokerUnavailable.because("the broker could not be asked").hint(cause.to_string())
 }
 

@@ -7,10 +7,7 @@ use serde_json::Value;
 use super::contexts::Contexts;
 use super::permission::{Class, EntityAttributes, NO_SCOPE};
 use super::rights::Rights;
-use crate::models::ngsi::{Trust, one_or_many};
-
-/// A merge deletes the member that has this value.
-const NULL: &str = "urn:ngsi-ld:null";
+use crate::models::ngsi::{NULL, Trust, one_or_many};
 
 /// A write that names more types is taken to name all.
 const MAX_TYPES: usize = 100;
@@ -25,7 +22,7 @@ const ATTRIBUTE_TYPES: [&str; 3] = ["GeoProperty", "Property", "Relationship"];
 const CONTENTS: [&str; 5] = ["datasetId", "object", "observedAt", "unitCode", "value"];
 
 /// The types and scopes that an entity may gain.
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub(super) struct Change {
     /// Short names and IRIs, as they are written and as the policy's contexts expand them.
     types: BTreeSet<String>,
@@ -36,7 +33,6 @@ pub(super) struct Change {
 }
 
 /// How a request's bodies are to be read.
-#[derive(Clone, Copy)]
 pub(super) struct Reading<'a, 'r> {
     pub listed: &'a Contexts,
     pub trust: Trust,
@@ -47,23 +43,27 @@ pub(super) struct Reading<'a, 'r> {
 }
 
 impl Change {
-    /// `body` is an entity, a fragment of one, or an attribute.
-    pub fn add_body(&mut self, body: &Value, reading: Reading<'_, '_>) {
-        let members = body.as_object().into_iter().flatten().filter(|(name, _)| *name != "@context");
-        members.for_each(|(name, value)| self.add_member(name, value, reading));
-        if reading.replaces && body.get("scope").is_none() {
-            self.add_scope(NO_SCOPE, reading);
+    /// Each of `bodies` is the entity `id`, a fragment of it, or an attribute. `attribute` is the one in the path, with
+    /// the whole body. `None` where the write cannot raise the caller's right.
+    pub fn of(id: &str, bodies: &[&Value], attribute: Option<(&str, &Value)>, reading: &Reading) -> Option<Self> {
+        let mut change = reading.rights.could_gain_admin(id).then(Self::default)?;
+        let members = bodies.iter().filter_map(|body| body.as_object()).flatten();
+        let members = members.map(|(name, value)| (name.as_str(), value)).filter(|(name, _)| *name != "@context");
+        members.chain(attribute).for_each(|(name, value)| change.add_member(name, value, reading));
+        if reading.replaces && bodies.iter().any(|body| body.get("scope").is_none()) {
+            change.add_scope(NO_SCOPE, reading);
         }
+        (change != Self::default()).then_some(change)
     }
 
     /// `Value::Null` stands for the member's removal.
-    pub fn add_member(&mut self, name: &str, value: &Value, reading: Reading<'_, '_>) {
+    fn add_member(&mut self, name: &str, value: &Value, reading: &Reading) {
         let is = |wanted: &str| local_name(name).trim_start_matches('@').eq_ignore_ascii_case(wanted);
         // A context can give `scope` and `type` other names.
         let may_be_alias = reading.trust > Trust::Core && !matches!(name, "id" | "type" | "scope");
         if is("scope") || may_be_alias {
             let mut may_remove = (is("scope") && !is_list_of_scopes(value)) || value.is_null();
-            each_text(value, &mut |text| {
+            each_text(value, &[], &mut |text| {
                 may_remove |= text == NULL;
                 self.add_scope(text, reading);
             });
@@ -72,14 +72,10 @@ impl Change {
             }
         }
         if is("type") {
-            each_text(value, &mut |name| self.add_type(name, reading));
+            each_text(value, &[], &mut |name| self.add_type(name, reading));
         } else if may_be_alias && !CONTENTS.contains(&name) && (reading.trust == Trust::Unknown || !value.is_object()) {
-            self.add_possible_types(value, reading);
+            each_text(value, &CONTENTS, &mut |name| self.add_type(name, reading));
         }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.types.is_empty() && self.endings.is_empty() && !self.may_add_any_type && self.scopes.is_empty()
     }
 
     /// Whether `class` could hold the entity afterwards.
@@ -90,11 +86,11 @@ impl Change {
             && class.types.as_ref().is_none_or(|types| types.iter().any(has_type))
     }
 
-    fn add_scope(&mut self, scope: &str, reading: Reading<'_, '_>) {
+    fn add_scope(&mut self, scope: &str, reading: &Reading) {
         self.scopes.extend(reading.rights.names_scope(scope).then(|| scope.to_owned()));
     }
 
-    fn add_type(&mut self, name: &str, reading: Reading<'_, '_>) {
+    fn add_type(&mut self, name: &str, reading: &Reading) {
         if self.may_add_any_type || ATTRIBUTE_TYPES.contains(&name) {
             return;
         }
@@ -105,18 +101,6 @@ impl Change {
         };
         self.may_add_any_type =
             reading.trust == Trust::Unknown || self.types.len() > MAX_TYPES || self.endings.len() > MAX_ENDINGS;
-    }
-
-    fn add_possible_types(&mut self, value: &Value, reading: Reading<'_, '_>) {
-        match value {
-            Value::String(name) => self.add_type(name, reading),
-            Value::Array(items) => items.iter().for_each(|item| self.add_possible_types(item, reading)),
-            Value::Object(members) => {
-                let others = members.iter().filter(|(name, _)| !CONTENTS.contains(&name.as_str()));
-                others.for_each(|(_, member)| self.add_possible_types(member, reading));
-            }
-            _ => {}
-        }
     }
 
     /// A listed context may have a vocabulary or a prefix that the policy does not tell of.
@@ -136,11 +120,15 @@ fn is_list_of_scopes(value: &Value) -> bool {
     one_or_many(value).is_some_and(|scopes| !scopes.is_empty() && scopes.iter().all(|it| it.starts_with('/')))
 }
 
-fn each_text(value: &Value, visit: &mut dyn FnMut(&str)) {
+/// Visits the strings at any depth, but for those in a member that is `skipped`.
+fn each_text(value: &Value, skipped: &[&str], visit: &mut dyn FnMut(&str)) {
     match value {
         Value::String(text) => visit(text),
-        Value::Array(items) => items.iter().for_each(|item| each_text(item, visit)),
-        Value::Object(members) => members.values().for_each(|member| each_text(member, visit)),
+        Value::Array(items) => items.iter().for_each(|item| each_text(item, skipped, visit)),
+        Value::Object(members) => {
+            let others = members.iter().filter(|(name, _)| !skipped.contains(&name.as_str()));
+            others.for_each(|(_, member)| each_text(member, skipped, visit));
+        }
         _ => {}
     }
 }

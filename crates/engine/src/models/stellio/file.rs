@@ -1,6 +1,7 @@
 //! The policy file. Comments on its fields become the descriptions in its JSON Schema.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -8,7 +9,7 @@ use serde_json::{Map, Value};
 use super::StellioPolicy;
 use super::contexts::Contexts;
 use super::index::Index;
-use super::permission::{Draft, Permission, PermissionError};
+use super::permission::{Draft, Permission};
 use crate::base::{Diagnostic, Diagnostics, Node, Quoted, yaml};
 
 pub(super) const DEFAULT_TENANT: &str = "urn:ngsi-ld:tenant:default";
@@ -73,17 +74,17 @@ pub(super) enum SubjectType {
 #[derive(Default)]
 #[cfg_attr(not(feature = "tools"), expect(dead_code, reason = "the management API reads more than decisions do"))]
 pub(super) struct Tenant {
+    pub name: String,
     pub issuer: Option<String>,
     pub index: Index,
     /// In the file's order.
-    pub permissions: Vec<Permission>,
+    pub permissions: Vec<Arc<Permission>>,
     pub subjects: Vec<Subject>,
 }
 
 pub(super) fn read(root: &Node, has_several_issuers: bool, found: &mut Diagnostics) -> Option<StellioPolicy> {
     let file: PolicyFile = yaml::read_policy(root, found)?;
-    let PolicyFile { contexts, issuer, permissions, subjects, allow_public_permission, allow_unknown_contexts, .. } =
-        file;
+    let PolicyFile { contexts, issuer, permissions, subjects, .. } = file;
     for (url, terms) in &contexts.0 {
         for (name, _) in terms.iter().filter(|(name, iri)| name.contains(':') || !iri.contains(':')) {
             let place = root.place_of(&["contexts", url, name]);
@@ -94,20 +95,16 @@ pub(super) fn read(root: &Node, has_several_issuers: bool, found: &mut Diagnosti
             found.add(Diagnostic::error(root.place_of(&["contexts", url, name]), message));
         }
     }
-    let mut reader = TenantReader { contexts: &contexts, has_several_issuers, found };
-    let default = reader.read(TenantEntry { issuer, permissions, subjects }, root);
-    let mut tenants = BTreeMap::from([(DEFAULT_TENANT.to_owned(), default.into())]);
-    for (name, entry) in file.tenants {
-        let tenant = reader.read(entry, root.get("tenants")?.get(&name)?);
+    let (mut tenants, default) = (BTreeMap::new(), TenantEntry { issuer, permissions, subjects });
+    for (name, entry) in [(DEFAULT_TENANT.to_owned(), default)].into_iter().chain(file.tenants) {
+        let node = if tenants.is_empty() { root } else { root.get("tenants")?.get(&name)? };
+        check_issuer(&entry, node, has_several_issuers, found);
+        let tenant = Tenant::read(&name, entry, node, &contexts, found);
         let is_nameable = (1..=256).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_graphic());
         if tenants.insert(name.clone(), tenant.into()).is_some() || !is_nameable {
-            let error = Diagnostic::error(
-                root.place_of(&["tenants", &name]),
-                format!("{} cannot name a further tenant", Quoted(&name)),
-            );
-            reader
-                .found
-                .add(error.help("use 1 to 256 visible ASCII characters; the default tenant stands at the top level"));
+            let message = format!("{} cannot name a further tenant", Quoted(&name));
+            let help = "use 1 to 256 visible ASCII characters; the default tenant stands at the top level";
+            found.add(Diagnostic::error(root.place_of(&["tenants", &name]), message).help(help));
         }
     }
     let claims_paths = file.claims_paths.unwrap_or_else(|| DEFAULT_CLAIMS.map(str::to_owned).into());
@@ -115,53 +112,44 @@ pub(super) fn read(root: &Node, has_several_issuers: bool, found: &mut Diagnosti
     if claims_paths.iter().any(|path| path == "sub" || path.split('.').any(str::is_empty)) {
         found.add(Diagnostic::error(root.place_of(&["claims_paths"]), "a claim's path is `sub`, or has an empty step"));
     }
+    let PolicyFile { allow_public_permission, allow_unknown_contexts, .. } = file;
     Some(StellioPolicy { claims_paths, allow_public_permission, allow_unknown_contexts, contexts, tenants })
 }
 
-struct TenantReader<'a> {
-    contexts: &'a Contexts,
-    has_several_issuers: bool,
-    found: &'a mut Diagnostics,
+fn check_issuer(entry: &TenantEntry, node: &Node, has_several_issuers: bool, found: &mut Diagnostics) {
+    let place = node.place_of(&["issuer"]);
+    if node.get("issuer").is_some() && entry.issuer.as_ref().is_none_or(String::is_empty) {
+        found.add(Diagnostic::error(place, "`issuer` is empty"));
+    } else if entry.issuer.is_none() && has_several_issuers {
+        let message = "every issuer can make admins of this tenant, and act as the others' users";
+        found.add(Diagnostic::warning(place, message).help("name the tenant's `issuer`"));
+    }
 }
 
-impl TenantReader<'_> {
-    fn read(&mut self, entry: TenantEntry, node: &Node) -> Tenant {
-        let issuer_place = node.place_of(&["issuer"]);
-        if node.get("issuer").is_some() && entry.issuer.as_ref().is_none_or(String::is_empty) {
-            self.found.add(Diagnostic::error(issuer_place, "`issuer` is empty"));
-        } else if entry.issuer.is_none() && self.has_several_issuers {
-            let message = "every issuer can make admins of this tenant, and act as the others' users";
-            self.found.add(Diagnostic::warning(issuer_place, message).help("name the tenant's `issuer`"));
-        }
-        let mut tenant = Tenant { issuer: entry.issuer, subjects: entry.subjects, ..Tenant::default() };
-        let nodes = node.get("permissions").and_then(Node::items).unwrap_or_default();
+impl Tenant {
+    fn read(name: &str, entry: TenantEntry, node: &Node, contexts: &Contexts, found: &mut Diagnostics) -> Self {
+        let mut tenant = Self { name: name.into(), issuer: entry.issuer, subjects: entry.subjects, ..Self::default() };
         // Where one was unreadable, the rest have lost their places.
-        if nodes.len() == entry.permissions.len() {
-            for (draft, node) in entry.permissions.into_iter().zip(nodes) {
-                if let Err(cause) = self.add(draft, node, &mut tenant) {
-                    self.found.add(Diagnostic::error(node.place, cause.to_string()));
+        let nodes = node.get("permissions").and_then(Node::items).filter(|it| it.len() == entry.permissions.len());
+        for (draft, node) in entry.permissions.into_iter().zip(nodes.unwrap_or_default()) {
+            if draft.assignee.is_none() {
+                let help = "if that is meant, name `urn:ngsi-ld:Subject:authenticated`";
+                let message = "without an `assignee`, every authenticated caller gets this";
+                found.add(Diagnostic::warning(node.place, message).help(help));
+            }
+            let has_id = node.get("id").is_some_and(|id| !id.is_null());
+            match draft.complete(contexts).and_then(|permission| permission.check_action().map(|()| permission)) {
+                Err(cause) => found.add(Diagnostic::error(node.place, cause.to_string())),
+                Ok(Permission { id, .. }) if tenant.index.has(&id) => found.add(match has_id {
+                    true => Diagnostic::error(node.place, format!("the id {} is given twice", Quoted(&id))),
+                    false => Diagnostic::warning(node.place, "this repeats an earlier permission"),
+                }),
+                Ok(permission) => {
+                    tenant.index.insert(&permission, Some(node.place.line));
+                    tenant.permissions.push(permission.into());
                 }
             }
         }
         tenant
-    }
-
-    fn add(&mut self, draft: Draft, node: &Node, tenant: &mut Tenant) -> Result<(), PermissionError> {
-        if draft.assignee.is_none() {
-            let warning =
-                Diagnostic::warning(node.place, "without an `assignee`, every authenticated caller gets this");
-            self.found.add(warning.help("if that is meant, name `urn:ngsi-ld:Subject:authenticated`"));
-        }
-        let permission = draft.complete(self.contexts)?;
-        permission.check_action()?;
-        match (tenant.index.has(&permission.id), node.get("id").is_none_or(Node::is_null)) {
-            (true, false) => return Err(PermissionError::RepeatedId(permission.id)),
-            (true, true) => self.found.add(Diagnostic::warning(node.place, "this repeats an earlier permission")),
-            (false, _) => {
-                tenant.index.insert(&permission, Some(node.place.line));
-                tenant.permissions.push(permission);
-            }
-        }
-        Ok(())
     }
 }

@@ -9,13 +9,17 @@ use super::permission::{Action, Class, Permission, PermissionError, Target};
 use crate::base::Rule;
 use crate::sync::{RecordError, StoredRules};
 
+/// The kinds of stored records. A record's key is its kind, its tenant and its id, with spaces between them.
+pub(super) const PERMISSION: &str = "permission";
+pub(super) const USER: &str = "user";
+
 /// One tenant's permissions, with no more of each than decisions need.
 #[derive(Default)]
 pub(super) struct Index {
     by_entity: HashMap<Arc<str>, Vec<Assignment>>,
     by_assignee: HashMap<Arc<str>, Held>,
     /// The `own` permissions by type and scope that nobody got by naming a scope first.
-    owning: Vec<Arc<ClassAssignment>>,
+    pub owning: Vec<Arc<ClassAssignment>>,
     /// For each permission's id, its key in one of the two maps above.
     filed_under: HashMap<Arc<str>, Arc<str>>,
 }
@@ -48,13 +52,6 @@ pub(super) struct Held {
 #[derive(Default)]
 pub struct StoredPermissions(HashMap<String, Index>);
 
-/// What a record's key stands for. Each holds a tenant, and then an id.
-#[cfg_attr(not(feature = "tools"), expect(dead_code, reason = "the management API reads more than decisions do"))]
-pub(super) enum RecordKey<'a> {
-    Permission(&'a str, &'a str),
-    User(&'a str, &'a str),
-}
-
 impl Index {
     pub fn has(&self, id: &str) -> bool {
         self.filed_under.contains_key(id)
@@ -64,7 +61,7 @@ impl Index {
         let (id, assignee): (Arc<str>, Arc<str>) = (permission.id.as_str().into(), permission.assignee.as_str().into());
         let assignment = Assignment { id: id.clone(), assignee: assignee.clone(), action: permission.action, line };
         let key = match &permission.target {
-            Target::Id(entity) => {
+            Target::Entity { id: entity } => {
                 let entity: Arc<str> = entity.as_str().into();
                 // Most entities have just their owner.
                 self.by_entity.entry(entity.clone()).or_insert_with(|| Vec::with_capacity(1)).push(assignment);
@@ -88,10 +85,6 @@ impl Index {
 
     pub fn held_by(&self, assignee: &str) -> Option<&Held> {
         self.by_assignee.get(assignee)
-    }
-
-    pub fn owning(&self) -> &[Arc<ClassAssignment>] {
-        &self.owning
     }
 
     #[cfg(feature = "tools")]
@@ -124,10 +117,7 @@ impl Held {
     }
 
     /// Those that name one of `scopes`, or no scope at all.
-    pub fn in_scopes<'a, 's, S>(&'a self, scopes: S) -> impl Iterator<Item = &'a ClassAssignment> + use<'a, 's, S>
-    where
-        S: Iterator<Item = &'s String>,
-    {
+    pub fn in_scopes<'s>(&self, scopes: impl Iterator<Item = &'s String>) -> impl Iterator<Item = &ClassAssignment> {
         scopes.filter_map(|scope| self.by_scope.get(scope)).flatten().chain(&self.in_any_scope).map(Arc::as_ref)
     }
 
@@ -181,36 +171,22 @@ impl StoredPermissions {
 
 impl StoredRules for StoredPermissions {
     fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), RecordError> {
-        match RecordKey::parse(key)? {
-            RecordKey::Permission(tenant, id) => Ok(self.put(tenant, id, value).map(drop)?),
-            RecordKey::User(..) => Ok(()),
-        }
+        let (kind, tenant, id) = split_key(key)?;
+        if kind == PERMISSION { Ok(self.put(tenant, id, value).map(drop)?) } else { Ok(()) }
     }
 }
 
-impl<'a> RecordKey<'a> {
-    pub fn parse(key: &'a str) -> Result<Self, PermissionError> {
-        match key.splitn(3, ' ').collect::<Vec<_>>().as_slice() {
-            ["permission", tenant, id] => Ok(Self::Permission(tenant, id)),
-            ["user", tenant, id] => Ok(Self::User(tenant, id)),
-            _ => Err(PermissionError::UnknownKey),
-        }
-    }
-
-    #[cfg(feature = "tools")]
-    pub fn text(&self) -> String {
-        match self {
-            Self::Permission(tenant, id) => format!("permission {tenant} {id}"),
-            Self::User(tenant, id) => format!("user {tenant} {id}"),
-        }
+pub(super) fn split_key(key: &str) -> Result<(&str, &str, &str), PermissionError> {
+    match key.splitn(3, ' ').collect::<Vec<_>>().as_slice() {
+        &[kind @ (PERMISSION | USER), tenant, id] => Ok((kind, tenant, id)),
+        _ => Err(PermissionError::UnknownKey),
     }
 }
 
 fn take_out<K: Borrow<str> + Eq + Hash, T>(lists: &mut HashMap<K, Vec<T>>, key: &str, keep: impl Fn(&T) -> bool) {
-    if lists.get_mut(key).is_some_and(|list| {
-        list.retain(keep);
-        list.is_empty()
-    }) {
+    let Some(list) = lists.get_mut(key) else { return };
+    list.retain(keep);
+    if list.is_empty() {
         lists.remove(key);
     }
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::permission::Action;
-use super::rights::TenantPrincipal;
+use super::policy::Decider;
 use super::tenancy;
 use crate::authz::{Obligation, RequestContext, ResponseFilter, UpstreamResponse};
 use crate::base::{Denial, Level, Pending, Time};
@@ -35,43 +35,29 @@ pub(super) struct NewEntity {
 }
 
 /// What is to be reported if the broker does as it was asked.
-pub(super) struct Recorder {
+struct Recorder {
     tenant: String,
     event: Event,
     /// A 201 then speaks only for the ids that it lists.
     is_batch_upsert: bool,
 }
 
+impl Decider<'_> {
+    /// Has `event` reported if the broker confirms it.
+    pub fn record(&self, event: Event, is_batch_upsert: bool) -> Obligation {
+        let env = &self.cx.env;
+        if env.store.is_none() {
+            return Obligation::Forward;
+        }
+        if tenancy::is_in_doubt(self.cx) {
+            env.platform.log(Level::Warn, "postern: no owner is recorded, as the broker may act in another tenant");
+            return Obligation::Forward;
+        }
+        Obligation::Observe(Box::new(Recorder { tenant: self.principal.tenant.name.clone(), event, is_batch_upsert }))
+    }
+}
+
 impl Recorder {
-    pub fn of_creation(
-        principal: &TenantPrincipal<'_>,
-        creator: &str,
-        entities: Vec<NewEntity>,
-        is_batch_upsert: bool,
-    ) -> Self {
-        let event = Event::Created { creator: creator.to_owned(), entities };
-        Self { tenant: principal.tenant_name.to_owned(), event, is_batch_upsert }
-    }
-
-    pub fn of_erasure(principal: &TenantPrincipal<'_>, id: &str) -> Self {
-        Self {
-            tenant: principal.tenant_name.to_owned(),
-            event: Event::Erased { id: id.to_owned() },
-            is_batch_upsert: false,
-        }
-    }
-
-    pub fn attach(self, cx: &RequestContext) -> Obligation {
-        if cx.env.store.is_none() {
-            return Obligation::Forward;
-        }
-        if tenancy::is_in_doubt(cx) {
-            cx.env.platform.log(Level::Warn, "postern: no owner is recorded, as the broker may act in another tenant");
-            return Obligation::Forward;
-        }
-        Obligation::Observe(Box::new(self))
-    }
-
     fn needs_body(&self, status: u16) -> bool {
         matches!(self.event, Event::Created { .. }) && (status == 207 || (status == 201 && self.is_batch_upsert))
     }
@@ -83,9 +69,8 @@ impl Recorder {
             Event::Created { .. } if !needs_body => status == 201,
             Event::Created { entities, .. } => {
                 let response: Value = serde_json::from_slice(body).unwrap_or_default();
-                let Some(listed) =
-                    (if status == 207 { response.get("success") } else { Some(&response) }).and_then(Value::as_array)
-                else {
+                let listed = if status == 207 { response.get("success") } else { Some(&response) };
+                let Some(Value::Array(listed)) = listed else {
                     platform.count("store.lost_reports", 1);
                     platform.log(Level::Error, "postern: no owner is recorded: the broker's response lists no ids");
                     return None;
@@ -98,31 +83,27 @@ impl Recorder {
         let report = Report { tenant: self.tenant, at: platform.now(), event: self.event };
         serde_json::to_vec(&report).ok().filter(|_| is_confirmed)
     }
-
-    async fn observe(self, response: &UpstreamResponse) {
-        let (cx, env) = (&*response.cx, &response.cx.env);
-        let (mut body, mut last) = (Vec::new(), Vec::new());
-        // The last chunk waits, so that the client cannot act on the response before its owner holds.
-        while self.needs_body(response.status) && body.len() <= env.limits.policy_bytes {
-            let Some(chunk) = response.next_chunk().await else { break };
-            body.extend_from_slice(&chunk);
-            response.send(std::mem::replace(&mut last, chunk));
-        }
-        match env.store.as_ref().zip(self.report(cx, response.status, &body)) {
-            Some((store, report)) if env.platform.capabilities().calls_during_responses => {
-                store.report(report, &cx.io).await;
-            }
-            Some((store, report)) => store.report_later(report),
-            None => {}
-        }
-        response.send(last);
-    }
 }
 
 impl ResponseFilter for Recorder {
     fn run<'a>(self: Box<Self>, response: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>> {
         Box::pin(async move {
-            self.observe(response).await;
+            let (cx, env) = (&*response.cx, &response.cx.env);
+            let (mut body, mut last) = (Vec::new(), Vec::new());
+            // The last chunk waits, so that the client cannot act on the response before its owner holds.
+            while self.needs_body(response.status) && body.len() <= env.limits.policy_bytes {
+                let Some(chunk) = response.next_chunk().await else { break };
+                body.extend_from_slice(&chunk);
+                response.send(std::mem::replace(&mut last, chunk));
+            }
+            match env.store.as_ref().zip(self.report(cx, response.status, &body)) {
+                Some((store, report)) if env.platform.capabilities().calls_during_responses => {
+                    store.report(report, &cx.io).await;
+                }
+                Some((store, report)) => store.report_later(report),
+                None => {}
+            }
+            response.send(last);
             Ok(())
         })
     }

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::contexts::Contexts;
 use crate::base::{Quoted, uuid_of};
+use crate::models::ngsi::is_scheme;
 
 pub(super) const AUTHENTICATED: &str = "urn:ngsi-ld:Subject:authenticated";
 pub(super) const PUBLIC: &str = "urn:ngsi-ld:Subject:public";
@@ -75,23 +76,29 @@ enum OneOrMany {
     Many(Vec<String>),
 }
 
-#[derive(Clone)]
-#[cfg_attr(not(feature = "tools"), expect(dead_code, reason = "the management API reads more than decisions do"))]
+/// It is serialized in the form in which it is stored.
+#[derive(Clone, Serialize)]
+#[serde(tag = "type", rename_all = "camelCase")]
 pub(super) struct Permission {
     pub id: String,
     pub target: Target,
     pub assignee: String,
     pub action: Action,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub assigner: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub created_at: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub modified_at: Option<String>,
     /// Who got its scope by naming it first, where that is what it rests on. It then reaches no one else's entities.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub founder: Option<String>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize)]
+#[serde(untagged)]
 pub(super) enum Target {
-    Id(String),
+    Entity { id: String },
     Class(Class),
 }
 
@@ -106,6 +113,7 @@ pub(super) struct Class {
 }
 
 /// What the broker holds of an entity: its types as IRIs, and its scopes.
+#[derive(PartialEq)]
 pub(super) struct EntityAttributes {
     pub types: BTreeSet<String>,
     pub scopes: BTreeSet<String>,
@@ -118,8 +126,6 @@ pub(super) enum PermissionError {
     Json(#[from] serde_json::Error),
     #[error("`id` must be an absolute URI of at most {MAX_ID} bytes")]
     BadId,
-    #[error("the id {} is given twice", Quoted(.0))]
-    RepeatedId(String),
     #[error("the context {} is not in `contexts`, so {} has no meaning", Quoted(.url), Quoted(.name))]
     UnknownContext { url: String, name: String },
     #[error("`founder` is no member of a permission")]
@@ -156,7 +162,7 @@ impl Draft {
         if assignee.is_empty() {
             return Err(PermissionError::EmptyAssignee);
         }
-        let id = self.id.unwrap_or_else(|| id_from(&json!([target.to_json(), assignee, self.action])));
+        let id = self.id.unwrap_or_else(|| id_from(&json!([target, assignee, self.action])));
         if !is_uri(&id) || id.len() > MAX_ID {
             return Err(PermissionError::BadId);
         }
@@ -172,7 +178,7 @@ impl DraftTarget {
             return Err(PermissionError::EmptyList);
         }
         match (self.id, types.is_some() || scopes.is_some()) {
-            (Some(id), false) if is_uri(&id) => Ok(Target::Id(id)),
+            (Some(id), false) if is_uri(&id) => Ok(Target::Entity { id }),
             (Some(_), false) => Err(PermissionError::TargetNotUri),
             (None, true) => {
                 let expand = |names: Vec<String>| names.iter().map(|name| contexts.expand(name, urls)).collect();
@@ -218,61 +224,21 @@ impl Permission {
         self.action == Action::Own && self.target.class().is_some()
     }
 
-    /// The form in which it is stored.
-    #[cfg(feature = "tools")]
-    pub fn to_record(&self) -> Value {
-        let mut record = self.to_json();
-        if let Some((members, founder)) = record.as_object_mut().zip(self.founder.clone()) {
-            members.insert("founder".into(), founder.into());
-        }
-        record
-    }
-
     /// The form in which it is shown.
     #[cfg(feature = "tools")]
     pub fn to_json(&self) -> Value {
-        let members = [
-            ("id", json!(self.id)),
-            ("type", json!("Permission")),
-            ("target", self.target.to_json()),
-            ("assignee", json!(self.assignee)),
-            ("action", json!(self.action)),
-            ("assigner", json!(self.assigner)),
-            ("createdAt", json!(self.created_at)),
-            ("modifiedAt", json!(self.modified_at)),
-        ];
-        members.into_iter().filter(|(_, value)| !value.is_null()).collect()
-    }
-}
-
-impl Action {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Read => "read",
-            Self::Write => "write",
-            Self::Admin => "admin",
-            Self::Own => "own",
-        }
+        json!(Self { founder: None, ..self.clone() })
     }
 }
 
 impl Target {
+    #[cfg(feature = "tools")]
     pub fn id(&self) -> Option<&str> {
-        match self {
-            Self::Id(id) => Some(id),
-            Self::Class(_) => None,
-        }
+        if let Self::Entity { id } = self { Some(id) } else { None }
     }
 
     pub fn class(&self) -> Option<&Class> {
-        match self {
-            Self::Id(_) => None,
-            Self::Class(class) => Some(class),
-        }
-    }
-
-    fn to_json(&self) -> Value {
-        self.class().map_or_else(|| json!({ "id": self.id() }), |class| json!(class))
+        if let Self::Class(class) = self { Some(class) } else { None }
     }
 }
 
@@ -301,10 +267,6 @@ pub(super) fn id_from(seed: &Value) -> String {
 }
 
 fn is_uri(text: &str) -> bool {
-    let is_scheme = |scheme: &str| {
-        scheme.starts_with(|first: char| first.is_ascii_alphabetic())
-            && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte))
-    };
     text.split_once(':').is_some_and(|(scheme, rest)| is_scheme(scheme) && !rest.is_empty())
         && !text.contains(|character: char| character.is_whitespace() || character.is_control())
 }

@@ -5,7 +5,7 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::broker::{Broker, Found, Presence};
+use super::broker::{Broker, HttpClient, Presence};
 use super::change::Change;
 use super::file::{DEFAULT_TENANT, Tenant};
 use super::index::{Assignment, ClassAssignment, Held, Index, StoredPermissions};
@@ -20,22 +20,12 @@ const CREATOR_ROLE: &str = "stellio-creator";
 
 /// A caller in the tenant that their request names.
 pub(super) struct TenantPrincipal<'a> {
-    instance: &'a Rc<Instance<Stellio>>,
-    pub tenant_name: &'a str,
-    pub tenant: &'a Arc<Tenant>,
-    /// Sorted, and each once.
-    pub subjects: Rc<[Cow<'a, str>]>,
-    pub is_admin: bool,
-    is_creator: bool,
-}
-
-/// A [`TenantPrincipal`] that lasts until the end of the response.
-pub(super) struct OwnedPrincipal {
     instance: Rc<Instance<Stellio>>,
-    tenant_name: String,
-    tenant: Arc<Tenant>,
-    subjects: Rc<[Cow<'static, str>]>,
-    is_admin: bool,
+    env: Rc<Environment>,
+    pub tenant: Arc<Tenant>,
+    /// Sorted, and each once.
+    pub subjects: Vec<Cow<'a, str>>,
+    pub is_admin: bool,
     is_creator: bool,
 }
 
@@ -58,11 +48,22 @@ pub(super) struct Rights<'a> {
     held: OnceCell<Vec<&'a Held>>,
 }
 
+impl RequiredRight {
+    pub fn may_create(self) -> bool {
+        !matches!(self, Self::May(_))
+    }
+
+    pub fn is_upsert(self) -> bool {
+        matches!(self, Self::Upsert | Self::UpsertHistory)
+    }
+}
+
 impl<'a> TenantPrincipal<'a> {
     pub fn new(
-        instance: &'a Rc<Instance<Stellio>>,
-        policy: &'a StellioPolicy,
-        request: &'a Request,
+        instance: &Rc<Instance<Stellio>>,
+        env: &Rc<Environment>,
+        policy: &StellioPolicy,
+        request: &Request,
         caller: Option<&'a Caller>,
     ) -> Result<Self, Denial> {
         let tenant_name = request.headers.sole(tenancy::HEADER)?.unwrap_or(DEFAULT_TENANT);
@@ -80,52 +81,48 @@ impl<'a> TenantPrincipal<'a> {
         subjects.extend(own.chain([PUBLIC]).map(Cow::from));
         subjects.sort_unstable();
         subjects.dedup();
-        Ok(Self { instance, tenant_name, tenant, subjects: subjects.into(), is_admin, is_creator })
-    }
-
-    pub fn to_owned(&self) -> OwnedPrincipal {
-        let Self { is_admin, is_creator, .. } = *self;
-        let subjects = self.subjects.iter().map(|subject| Cow::Owned(subject.to_string())).collect();
-        OwnedPrincipal {
-            instance: self.instance.clone(),
-            tenant_name: self.tenant_name.into(),
-            tenant: self.tenant.clone(),
+        Ok(Self {
+            instance: instance.clone(),
+            env: env.clone(),
+            tenant: tenant.clone(),
             subjects,
             is_admin,
             is_creator,
-        }
+        })
+    }
+
+    /// The same, to last until the end of the response.
+    pub fn into_owned(self) -> TenantPrincipal<'static> {
+        let Self { instance, env, tenant, subjects, is_admin, is_creator } = self;
+        let subjects = subjects.into_iter().map(|subject| subject.into_owned().into()).collect();
+        TenantPrincipal { instance, env, tenant, subjects, is_admin, is_creator }
     }
 
     pub fn is(&self, subject: &str) -> bool {
         self.subjects.binary_search_by(|own| (**own).cmp(subject)).is_ok()
     }
 
-    pub fn broker<'b>(&'b self, env: &'b Environment) -> Broker<'b> {
-        self.instance.model.broker(env, self.tenant_name)
+    pub fn broker(&'a self, client: &'a dyn HttpClient) -> Broker<'a> {
+        let base = self.instance.model.broker_url.as_ref();
+        Broker { base, limits: &self.env.limits, tenant: &self.tenant.name, client }
     }
 
     pub fn rights(&'a self, stored: Option<&'a StoredPermissions>) -> Rights<'a> {
-        Rights { principal: self, stored: stored.and_then(|stored| stored.of(self.tenant_name)), held: OnceCell::new() }
+        Rights { principal: self, stored: stored.and_then(|all| all.of(&self.tenant.name)), held: OnceCell::new() }
     }
 
     /// The rights in a filter. They may change at any `await`, so they are only lent.
-    pub fn with_rights<T>(&self, env: &Environment, read: impl FnOnce(&Rights<'_>) -> T) -> Result<T, Denial> {
-        Ok(read(&self.rights(self.instance.stored(env)?.as_deref())))
-    }
-}
-
-impl OwnedPrincipal {
-    pub fn borrow(&self) -> TenantPrincipal<'_> {
-        let Self { ref instance, ref tenant_name, ref tenant, ref subjects, is_admin, is_creator } = *self;
-        TenantPrincipal { instance, tenant_name, tenant, subjects: subjects.clone(), is_admin, is_creator }
+    pub fn with_rights<T>(&self, read: impl FnOnce(&Rights<'_>) -> T) -> Result<T, Denial> {
+        Ok(read(&self.rights(self.instance.stored(&self.env)?.as_deref())))
     }
 }
 
 impl<'a> Rights<'a> {
-    /// The permission that allows it. Without a look-up in `found`, only one on the id can.
-    pub fn may(&self, action: Action, id: &str, found: &Found) -> Option<&Assignment> {
+    /// The permission that allows it. `found` is `None` without a look-up, and then only one on the id can.
+    pub fn may(&self, action: Action, id: &str, found: Option<&Presence>) -> Option<&Assignment> {
         let by_class = || {
-            let (attributes, owners) = (found.attributes(id)?, OnceCell::new());
+            let Presence::Live(attributes) = found? else { return None };
+            let owners = OnceCell::new();
             let spares_owners = |founder: &str| {
                 let owners = owners.get_or_init(|| self.owners(id, attributes));
                 owners.is_empty() || owners.contains(&founder)
@@ -137,17 +134,15 @@ impl<'a> Rights<'a> {
     }
 
     /// The outer `None` is a refusal. The inner one means that a role allowed it.
-    pub fn allows(&self, required: RequiredRight, id: &str, found: &Found) -> Option<Option<Rule>> {
+    pub fn allows(&self, required: RequiredRight, id: &str, found: Option<&Presence>) -> Option<Option<Rule>> {
         let may = |action| self.may(action, id, found).map(|assignment| Some(assignment.cite()));
         let may_create =
             || if self.is_taken(id) { may(Action::Admin) } else { self.principal.is_creator.then_some(None) };
-        match (required, found.exists(id)) {
+        match (required, found) {
             (RequiredRight::May(action), _) => may(action),
-            (RequiredRight::Create, _) | (RequiredRight::Upsert | RequiredRight::UpsertHistory, Some(false)) => {
-                may_create()
-            }
-            (RequiredRight::Upsert | RequiredRight::UpsertHistory, Some(true)) => may(Action::Write),
-            (RequiredRight::Upsert | RequiredRight::UpsertHistory, None) => may_create().and(may(Action::Write)),
+            (RequiredRight::Create, _) | (_, Some(Presence::Absent)) => may_create(),
+            (_, Some(_)) => may(Action::Write),
+            (_, None) => may_create().and(may(Action::Write)),
         }
     }
 
@@ -157,7 +152,7 @@ impl<'a> Rights<'a> {
             RequiredRight::May(action) => self.by_id(action, id).is_none() && self.has_classes(action),
             RequiredRight::Create => self.is_taken(id) && self.needs_look_up(RequiredRight::May(Action::Admin), id),
             RequiredRight::Upsert | RequiredRight::UpsertHistory => {
-                let may_create = self.allows(RequiredRight::Create, id, &Found::default()).is_some();
+                let may_create = self.allows(RequiredRight::Create, id, None).is_some();
                 may_create != self.by_id(Action::Write, id).is_some()
                     || self.needs_look_up(RequiredRight::May(Action::Write), id)
             }
@@ -175,16 +170,15 @@ impl<'a> Rights<'a> {
     }
 
     /// Whether `change` could move the entity into types and scopes that the caller administers, from outside them.
-    pub fn would_raise(&self, id: &str, change: &Change, found: &Found) -> bool {
+    pub fn would_raise(&self, id: &str, change: &Change, found: Option<&Presence>) -> bool {
         if self.may(Action::Admin, id, found).is_some() {
             return false;
         }
-        match found.presence(id) {
+        match found {
             Some(Presence::Absent | Presence::HistoryOnly) => false,
             Some(Presence::Live(attributes)) => {
                 // A class that holds it already is kept off by an owner, whom only a permission on the id makes lasting.
-                let mut on_id = self.indexes().flat_map(|index| index.on_entity(id));
-                let keeps_owner = on_id.any(|assignment| assignment.action == Action::Own);
+                let keeps_owner = self.on_entity(id).any(|assignment| assignment.action == Action::Own);
                 self.classes(Action::Admin, attributes.scopes.union(&change.scopes)).any(|it| {
                     change.could_bring_into(&it.class, attributes) && !(keeps_owner && it.class.holds(attributes))
                 })
@@ -204,7 +198,7 @@ impl<'a> Rights<'a> {
     }
 
     /// The caller's permission on this id that comes nearest to allowing more.
-    pub fn nearest(&self, id: &str, found: &Found) -> Option<Rule> {
+    pub fn nearest(&self, id: &str, found: Option<&Presence>) -> Option<Rule> {
         [Action::Write, Action::Read].into_iter().find_map(|action| self.may(action, id, found)).map(Assignment::cite)
     }
 
@@ -212,29 +206,25 @@ impl<'a> Rights<'a> {
         [&self.principal.tenant.index].into_iter().chain(self.stored)
     }
 
+    /// Everybody's permissions on this id.
+    pub fn on_entity(&self, id: &str) -> impl Iterator<Item = &'a Assignment> {
+        self.indexes().flat_map(move |index| index.on_entity(id))
+    }
+
     /// Permissions outlive their entity, and would pass to whoever took its id, as its history would.
     fn is_taken(&self, id: &str) -> bool {
-        self.indexes().any(|index| !index.on_entity(id).is_empty())
+        self.on_entity(id).next().is_some()
     }
 
     /// Those who own the entity by its id, or by a type or scope that the policy file gives them.
     fn owners(&self, id: &str, attributes: &EntityAttributes) -> Vec<&str> {
-        let by_id =
-            self.indexes().flat_map(|index| index.on_entity(id)).filter(|assignment| assignment.action == Action::Own);
-        let by_class = self
-            .principal
-            .tenant
-            .index
-            .owning()
-            .iter()
-            .filter(|it| it.class.holds(attributes))
-            .map(|it| &it.assignment);
-        by_id.chain(by_class).map(|assignment| &*assignment.assignee).collect()
+        let by_id = self.on_entity(id).filter(|assignment| assignment.action == Action::Own);
+        let by_class = self.principal.tenant.index.owning.iter().filter(|it| it.class.holds(attributes));
+        by_id.chain(by_class.map(|it| &it.assignment)).map(|assignment| &*assignment.assignee).collect()
     }
 
     fn by_id(&self, action: Action, id: &str) -> Option<&Assignment> {
-        let mut assignments = self.indexes().flat_map(|index| index.on_entity(id));
-        assignments.find(|assignment| assignment.action >= action && self.principal.is(&assignment.assignee))
+        self.on_entity(id).find(|assignment| assignment.action >= action && self.principal.is(&assignment.assignee))
     }
 
     /// Those that name one of `scopes`, or no scope at all.

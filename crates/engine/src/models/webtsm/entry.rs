@@ -1,7 +1,6 @@
 //! One rule, in WebTSM's own form.
 
 use std::borrow::Cow;
-use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -51,7 +50,7 @@ pub(super) enum Right {
 pub(super) struct Holdings<'a> {
     pub issuer: &'a str,
     /// Each type and value once, and sorted.
-    claims: Vec<(&'a str, Cow<'a, str>)>,
+    pub claims: Vec<(&'a str, Cow<'a, str>)>,
 }
 
 impl Right {
@@ -85,16 +84,5 @@ impl<'a> Holdings<'a> {
         let wanted = (triple.kind.as_str(), triple.value.as_str());
         triple.iss == self.issuer
             && self.claims.binary_search_by(|(kind, value)| (*kind, &**value).cmp(&wanted)).is_ok()
-    }
-
-    /// Each type and value.
-    pub fn claims(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.claims.iter().map(|(kind, value)| (*kind, &**value))
-    }
-}
-
-impl fmt::Display for Triple {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}={}", self.kind, self.value)
     }
 }

@@ -9,25 +9,23 @@ use super::WebTsmPolicy;
 use super::entry::Entry;
 use super::operation::Operation;
 use super::policy::Repository;
-use crate::base::{CleanPath, Diagnostic, Diagnostics, Node, Prefix, Quoted, uuid_of, yaml};
-
-const DEFAULT_READS: [&str; 3] = ["/", "/repositories", "/attributetypes"];
+use crate::base::{Diagnostic, Diagnostics, Node, Prefix, Quoted, uuid_of, yaml};
 
 /// Settings and rules of the `webtsm` model.
 #[derive(Default, Deserialize)]
 #[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
-pub struct PolicyFile {
+pub(super) struct PolicyFile {
     /// The prefix under which the service lives.
-    base_path: Prefix,
+    pub base_path: Prefix,
     /// What holds in a repository without entries.
-    when_no_rules: WhenNoRules,
+    pub when_no_rules: WhenNoRules,
     /// Makes every token holder the owner of every entry. For a first set-up, or a lost owner.
-    disable_owner_check: bool,
+    pub disable_owner_check: bool,
     /// Paths that any good token may read. Default: `/`, `/repositories` and `/attributetypes`.
-    authenticated_reads: Option<Vec<Prefix>>,
+    pub authenticated_reads: Option<Vec<Prefix>>,
     /// Requests that need another right than their method says. The first that matches counts.
-    operations: Vec<Operation>,
+    pub operations: Vec<Operation>,
     repositories: BTreeMap<String, Vec<Entry>>,
 }
 
@@ -43,7 +41,7 @@ pub(super) enum WhenNoRules {
 
 /// `issuers` are the configured ones, where those are known.
 pub(super) fn read(root: &Node, issuers: &[String], found: &mut Diagnostics) -> Option<WebTsmPolicy> {
-    let file: PolicyFile = yaml::read_policy(root, found)?;
+    let mut file: PolicyFile = yaml::read_policy(root, found)?;
     if file.disable_owner_check {
         let message = "`disable_owner_check` lets every token holder change every rule";
         let warning = Diagnostic::warning(root.place_of(&["disable_owner_check"]), message);
@@ -53,11 +51,11 @@ pub(super) fn read(root: &Node, issuers: &[String], found: &mut Diagnostics) -> 
         let blank = Diagnostic::error(root.place_of(&["authenticated_reads"]), "`authenticated_reads` is empty");
         found.add(blank.help("write `[]` for none, or leave it out for the default"));
     }
-    let (mut listed, mut repositories) = (file.repositories, BTreeMap::new());
+    let mut repositories = BTreeMap::new();
     for member in root.get("repositories").and_then(Node::members).unwrap_or_default() {
         let (name, nodes) = (&*member.key, member.value.items().unwrap_or_default());
-        let entries = listed.remove(name).filter(|entries| entries.len() == nodes.len()).unwrap_or_default();
-        let entries = entries.into_iter().zip(nodes).map(|(mut entry, node)| {
+        let entries = file.repositories.remove(name).filter(|entries| entries.len() == nodes.len());
+        let entries = entries.into_iter().flatten().zip(nodes).map(|(mut entry, node)| {
             check(&entry, node, issuers, found);
             entry.id = uuid_of(&json!([name.to_ascii_lowercase(), entry]).to_string()).into();
             (entry, node.place.line)
@@ -68,18 +66,7 @@ pub(super) fn read(root: &Node, issuers: &[String], found: &mut Diagnostics) -> 
             found.add(Diagnostic::error(member.place, message).help("merge their entries"));
         }
     }
-    let default_reads = || DEFAULT_READS.iter().filter_map(|path| (*path).to_owned().try_into().ok()).collect();
-    let authenticated_reads: Vec<CleanPath> =
-        file.authenticated_reads.unwrap_or_else(default_reads).into_iter().map(|path: Prefix| path.0).collect();
-    let PolicyFile { base_path, when_no_rules, disable_owner_check, operations, .. } = file;
-    Some(WebTsmPolicy {
-        base_path: base_path.0,
-        when_no_rules,
-        disable_owner_check,
-        authenticated_reads,
-        operations,
-        repositories,
-    })
+    Some(WebTsmPolicy { file, repositories })
 }
 
 fn check(entry: &Entry, node: &Node, issuers: &[String], found: &mut Diagnostics) {

@@ -5,7 +5,6 @@ mod file;
 mod index;
 mod operation;
 mod policy;
-mod stored;
 #[cfg(test)]
 mod tests;
 #[cfg(feature = "tools")]

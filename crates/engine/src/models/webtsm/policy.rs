@@ -6,20 +6,18 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::entry::{Entry, Holdings, Right, Triple};
-use super::file::WhenNoRules;
-use super::operation::{Operation, rights_for};
+use super::file::{PolicyFile, WhenNoRules};
+use super::operation::rights_for;
 use super::{MANAGEMENT, WebTsm, below};
-use crate::authz::{AuthzRequest, Instance, Obligation, Permit, Verdict, relay};
-use crate::base::{CleanPath, Denial, Quoted, Reason, Response, Rule, decoded_again};
+use crate::authz::{AuthzRequest, Instance, Obligation, Permit, RequestContext, Verdict, relay};
+use crate::base::{Denial, Quoted, Reason, Response, Rule, decoded_again};
 use crate::identity::{self, Caller};
 
-#[cfg_attr(not(feature = "tools"), expect(dead_code, reason = "the management API reads more than decisions do"))]
+const DEFAULT_READS: [&[&str]; 3] = [&[], &["repositories"], &["attributetypes"]];
+
 pub struct WebTsmPolicy {
-    pub(super) base_path: CleanPath,
-    pub(super) when_no_rules: WhenNoRules,
-    pub(super) disable_owner_check: bool,
-    pub(super) authenticated_reads: Vec<CleanPath>,
-    pub(super) operations: Vec<Operation>,
+    /// Without its `repositories`.
+    pub(super) file: PolicyFile,
     /// By name in lower case.
     pub(super) repositories: BTreeMap<String, Repository>,
 }
@@ -32,7 +30,7 @@ pub(super) struct Repository {
 
 impl WebTsmPolicy {
     pub(super) fn below_base<'s, 'a>(&self, path: &'s [&'a str]) -> Result<&'s [&'a str], Denial> {
-        self.base_path.strip_from(path, str::eq_ignore_ascii_case)
+        self.file.base_path.0.strip_from(path, str::eq_ignore_ascii_case)
     }
 
     pub(super) async fn authorize(&self, instance: &Instance<WebTsm>, authz: AuthzRequest<'_>) -> Verdict {
@@ -45,10 +43,10 @@ impl WebTsmPolicy {
             if decoded_again(name).is_some() {
                 return Err(Reason::AmbiguousPath.because("a second decoding would name another repository"));
             }
-            let mut rule = None;
-            for right in rights_for(&self.operations, method, rest)? {
+            let (held, mut rule) = (Holdings::of(caller), None);
+            for right in rights_for(&self.file.operations, method, rest)? {
                 authz.cx.note(|| format!("this needs {right:?} in the repository {}", Quoted(name)));
-                rule = rule.or(self.check(instance, authz, caller, name, right)?);
+                rule = rule.or(self.check(instance, authz.cx, &held, name, right)?);
             }
             return Ok(Permit::forward(rule));
         }
@@ -56,8 +54,11 @@ impl WebTsmPolicy {
         if method == "GET" && is_exactly(&["auth", "current-id"]) {
             return Ok(Permit { rule: None, obligation: Obligation::Reply(payload(authz, caller)) });
         }
-        if matches!(method, "GET" | "HEAD") && self.authenticated_reads.iter().any(|open| is_exactly(&open.segments()))
-        {
+        let is_open = match &self.file.authenticated_reads {
+            Some(listed) => listed.iter().any(|open| is_exactly(&open.0.segments())),
+            None => DEFAULT_READS.into_iter().any(is_exactly),
+        };
+        if matches!(method, "GET" | "HEAD") && is_open {
             authz.cx.note(|| "the path is one of `authenticated_reads`".into());
             return Ok(Permit::forward(None));
         }
@@ -67,18 +68,18 @@ impl WebTsmPolicy {
     fn check(
         &self,
         instance: &Instance<WebTsm>,
-        authz: AuthzRequest<'_>,
-        caller: &Caller,
+        cx: &RequestContext,
+        held: &Holdings<'_>,
         name: &str,
         right: Right,
     ) -> Result<Option<Rule>, Denial> {
         let key = name.to_ascii_lowercase();
         let listed = self.repositories.get(&key);
         let (shown, entries) = listed.map_or((name, &[][..]), |listed| (&listed.name, &listed.entries));
-        let (held, mut nearest) = (Holdings::of(caller), None);
+        let mut nearest = None;
         let mut allowing = |claim: &Triple, has_right: bool, line| {
             let rule = cite(shown, claim, line);
-            authz.cx.note(|| format!("{rule} applies, and has {right:?}: {has_right}"));
+            cx.note(|| format!("{rule} applies, and has {right:?}: {has_right}"));
             nearest.get_or_insert_with(|| rule.clone());
             has_right.then_some(rule)
         };
@@ -87,9 +88,9 @@ impl WebTsmPolicy {
         {
             return Ok(Some(rule));
         }
-        let stored = instance.stored(&authz.cx.env)?;
-        let stored_rights = stored.as_ref().and_then(|index| index.of(&key));
-        let mut applying = stored_rights.into_iter().flat_map(|rights| rights.applying(&held, right));
+        let stored = instance.stored(&cx.env)?;
+        let stored_rights = stored.as_ref().and_then(|index| index.0.get(&key));
+        let mut applying = stored_rights.into_iter().flat_map(|rights| rights.applying(held, right));
         if let Some(rule) = applying.find_map(|(claim, has_right)| allowing(claim, has_right, None)) {
             return Ok(Some(rule));
         }
@@ -97,8 +98,8 @@ impl WebTsmPolicy {
         let is_plain =
             listed.is_some() || name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
         let has_no_rules = entries.is_empty() && stored_rights.is_none();
-        if self.when_no_rules == WhenNoRules::ReadWrite && has_no_rules && is_plain && right != Right::Delete {
-            authz.cx.note(|| "the repository has no entry, and `when_no_rules` is `read_write`".into());
+        if self.file.when_no_rules == WhenNoRules::ReadWrite && has_no_rules && is_plain && right != Right::Delete {
+            cx.note(|| "the repository has no entry, and `when_no_rules` is `read_write`".into());
             return Ok(None);
         }
         let reason = if nearest.is_some() { Reason::NoRight } else { Reason::NoRule };
@@ -108,7 +109,7 @@ impl WebTsmPolicy {
 }
 
 pub(super) fn cite(repository: &str, claim: &Triple, line: Option<u32>) -> Rule {
-    Rule { role: repository.into(), name: claim.to_string().into(), line }
+    Rule { role: repository.into(), name: format!("{}={}", claim.kind, claim.value).into(), line }
 }
 
 /// The token's payload byte for byte, or the claims where they came without a token.

@@ -119,7 +119,7 @@ fn the_index_agrees_with_a_scan_of_the_records() {
     let claims = json!({ "iss": ISSUER, "role": ["a", "b", "a"] });
     let caller = Caller::presumed(claims.as_object().unwrap().clone(), &ClaimRules::default());
     let (held, mut random) = (Holdings::of(&caller), fastrand::Rng::with_seed(5));
-    let (mut index, mut records) = (Index::default(), [const { None::<Value> }; 4]);
+    let (mut index, mut records) = (<Index>::default(), [const { None::<Value> }; 4]);
     for _ in 0..3000 {
         let id = random.usize(..records.len());
         let mut new = entry("role", ["a", "b", "c", ""][random.usize(..4)]);
@@ -127,12 +127,12 @@ fn the_index_agrees_with_a_scan_of_the_records() {
         records[id] = random.bool().then_some(new);
         let text = records[id].as_ref().map(|entry| json!({ "repository": "R", "entry": entry }).to_string());
         _ = index.apply(&format!("r/{id}"), text.as_deref());
-        assert_eq!(index.of("r").is_some(), records.iter().any(Option::is_some));
+        assert_eq!(index.0.contains_key("r"), records.iter().any(Option::is_some));
         for right in Right::ALL {
             let gives = |entry: &Value| {
                 matches!(entry["Claim"]["value"].as_str(), Some("a" | "b")) && entry[format!("{right:?}")] == true
             };
-            let found = index.of("r").is_some_and(|rights| rights.applying(&held, right).any(|(_, has)| has));
+            let found = index.0.get("r").is_some_and(|rights| rights.applying(&held, right).any(|(_, has)| has));
             assert_eq!(found, records.iter().flatten().any(gives));
         }
     }

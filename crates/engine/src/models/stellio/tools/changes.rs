@@ -2,17 +2,17 @@
 //!
 //! The checks ahead of a look-up only spare the broker. Those that count run under the store's lock.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use mime::Mime;
 use serde_json::{Map, Value, json};
 
-use super::{Handler, bad_request};
+use super::{Handler, bad_request, record_key};
 use crate::authz::Plan;
 use crate::base::{CleanPath, Denial, Quoted, Reason, Response, Slashes, path_segment};
-use crate::models::stellio::broker::Found;
-use crate::models::stellio::index::{Assignment, RecordKey};
-use crate::models::stellio::permission::{Action, Class, Draft, PUBLIC, Permission, Target};
+use crate::models::stellio::broker::Presence;
+use crate::models::stellio::index::{Assignment, PERMISSION};
+use crate::models::stellio::permission::{AUTHENTICATED, Action, Class, Draft, PUBLIC, Permission, Target};
 use crate::models::stellio::rights::Rights;
 use crate::models::stellio::{MANAGEMENT, problem};
 use crate::sync::Write;
@@ -25,7 +25,7 @@ const MAX_PAIRS: usize = 10_000;
 
 impl Handler<'_> {
     pub(super) async fn create(&self) -> Result<Response, Denial> {
-        let (mut members, mut found) = (self.read_body()?, Found::default());
+        let mut members = self.read_body()?;
         if members.get("id").is_none_or(Value::is_null) {
             members.insert("id".into(), format!("urn:ngsi-ld:Permission:{}", self.cx.new_id).into());
         }
@@ -33,11 +33,11 @@ impl Handler<'_> {
         // Nobody could withdraw a permission that no path can name.
         CleanPath::parse(format!("/{}", path_segment(&permission.id)).as_bytes(), Slashes::InsideIds)
             .map_err(|error| bad_request(format!("`id` cannot stand in a path: {error}")))?;
-        self.look_up_new_target(&permission, &mut found).await?;
+        self.look_up_new_target(&permission).await?;
         self.cx.host.commit(&|| {
             let permission =
                 Permission { created_at: Some(self.cx.now.to_string()), ..self.complete(members.clone())? };
-            self.check_assignable(&permission, &found)?;
+            self.check_assignable(&permission)?;
             if self.find(&permission.id).is_ok() {
                 return Err(Reason::AlreadyExists.because(format!("the id is taken: {}", Quoted(&permission.id))));
             }
@@ -46,56 +46,52 @@ impl Handler<'_> {
                 Some(_) => (problem("Conflict", 303, "a permission gives this already"), Vec::new()),
                 None => (Response { status: 201, ..Response::default() }, vec![self.write(&permission)?]),
             };
-            let (prefix, id) = (self.cx.env.strip_prefix.segments(), other.as_deref().unwrap_or(&permission.id));
-            let path = prefix.into_iter().chain(MANAGEMENT).chain(["permissions", id]);
-            response.headers.push("location", path.map(|it| format!("/{}", path_segment(it))).collect::<String>());
+            let id = other.as_deref().unwrap_or(&permission.id);
+            response.headers.push("location", self.cx.path_to(&[&MANAGEMENT[..], &["permissions", id]].concat()));
             Ok(Plan { response, writes })
         })
     }
 
     pub(super) async fn update(&self, id: &str) -> Result<Response, Denial> {
-        let mut found = Found::default();
-        self.look_up_targets(&[&self.find(id)?.0], &mut found).await?;
-        let expected = self.updated(id, &found)?;
-        self.look_up_new_target(&expected, &mut found).await?;
+        self.look_up_targets([&self.find(id)?.target]).await?;
+        let expected = self.updated(id)?;
+        self.look_up_new_target(&expected).await?;
         self.cx.host.commit(&|| {
-            let permission = self.updated(id, &found)?;
+            let permission = self.updated(id)?;
             if permission.target.id() != expected.target.id() {
                 return Err(Reason::Conflict.because("the permission's target has just been changed; try again"));
             }
-            self.check_assignable(&permission, &found)?;
+            self.check_assignable(&permission)?;
             Ok(Plan::no_content(vec![self.write(&permission)?]))
         })
     }
 
     pub(super) async fn delete(&self, id: &str) -> Result<Response, Denial> {
         self.check_parameters(&[])?;
-        let mut found = Found::default();
-        self.look_up_targets(&[&self.find(id)?.0], &mut found).await?;
+        self.look_up_targets([&self.find(id)?.target]).await?;
         self.cx.host.commit(&|| {
-            let (permission, is_in_file) = self.find(id)?;
+            let permission = self.find(id)?;
             let gone = match &permission.target {
                 // All that rests on a scope's owner goes with it.
-                Target::Class(scope) if self.principal.is_admin && !is_in_file && permission.owns_class() => self
-                    .stored(|other| {
-                        other.founder == permission.founder && other.target.class().is_some_and(|it| scope.covers(it))
-                    }),
-                _ => vec![self.changeable(id, &found)?],
+                Target::Class(scope) if self.principal.is_admin && !self.is_in_file(id) && permission.owns_class() => {
+                    self.stored(|it| {
+                        it.founder == permission.founder && it.target.class().is_some_and(|it| scope.covers(it))
+                    })
+                }
+                _ => vec![self.changeable(id)?],
             };
             Ok(Plan::no_content(gone.iter().map(|gone| Write::Remove(self.key(gone))).collect()))
         })
     }
 
     /// The permission `id`, with the members of the request's body.
-    fn updated(&self, id: &str, found: &Found) -> Result<Permission, Denial> {
-        let (old, sent) = (self.changeable(id, found)?, self.read_body()?);
+    fn updated(&self, id: &str) -> Result<Permission, Denial> {
+        let (old, sent) = (self.changeable(id)?, self.read_body()?);
         if sent.get("id").is_some_and(|sent| sent != id) {
             return Err(bad_request("a permission's `id` cannot change"));
         }
         if sent.get("assignee").is_some_and(Value::is_null) {
-            return Err(bad_request(
-                "to assign it to every authenticated caller, name `urn:ngsi-ld:Subject:authenticated`",
-            ));
+            return Err(bad_request(format!("to assign it to every authenticated caller, name `{AUTHENTICATED}`")));
         }
         let mut members = old.to_json().as_object().cloned().unwrap_or_default();
         members.extend(sent);
@@ -105,29 +101,29 @@ impl Handler<'_> {
         Ok(permission)
     }
 
-    fn changeable(&self, id: &str, found: &Found) -> Result<Rc<Permission>, Denial> {
-        let (permission, is_in_file) = self.find(id)?;
-        self.check_administered(&permission, found)?;
-        if is_in_file {
+    fn changeable(&self, id: &str) -> Result<Arc<Permission>, Denial> {
+        let permission = self.find(id)?;
+        self.check_administered(&permission)?;
+        if self.is_in_file(id) {
             return Err(Reason::Conflict.because("this permission stands in the policy file; change it there"));
         }
         check_not_own(&permission).map(|()| permission)
     }
 
     /// Refuses a permission that the caller may not assign, or whose entity the broker lacks.
-    async fn look_up_new_target(&self, permission: &Permission, found: &mut Found) -> Result<(), Denial> {
-        self.look_up_targets(&[permission], found).await?;
-        self.check_assignable(permission, found)?;
+    async fn look_up_new_target(&self, permission: &Permission) -> Result<(), Denial> {
+        self.look_up_targets([&permission.target]).await?;
+        self.check_assignable(permission)?;
         let Some(id) = permission.target.id() else { return Ok(()) };
-        self.look_up(vec![id], found).await?;
-        match found.exists(id) {
-            Some(true) => Ok(()),
+        self.look_up(vec![id]).await?;
+        match self.found.borrow().get(id) {
+            Some(presence) if *presence != Presence::Absent => Ok(()),
             _ => Err(Reason::NotFound.because(format!("the broker has no such entity: {}", Quoted(id)))),
         }
     }
 
-    fn check_assignable(&self, permission: &Permission, found: &Found) -> Result<(), Denial> {
-        self.check_administered(permission, found)?;
+    fn check_assignable(&self, permission: &Permission) -> Result<(), Denial> {
+        self.check_administered(permission)?;
         check_not_own(permission)?;
         permission.check_action().map_err(|error| bad_request(error.to_string()))?;
         if permission.assignee == PUBLIC && !self.policy.allow_public_permission {
@@ -136,12 +132,11 @@ impl Handler<'_> {
         Ok(())
     }
 
-    fn check_limits(&self, new: &Permission) -> Result<(), Denial> {
+    /// Fails where `new` would be over a limit.
+    fn write(&self, new: &Permission) -> Result<Write, Denial> {
         let cause = match &new.target {
-            Target::Id(id) => {
-                let others = self.with_rights(|rights| {
-                    rights.indexes().flat_map(|index| index.on_entity(id)).filter(|it| *it.id != new.id).count()
-                });
+            Target::Entity { id } => {
+                let others = self.with_rights(|rights| rights.on_entity(id).filter(|it| *it.id != new.id).count());
                 (others >= MAX_ON_ENTITY).then(|| format!("an entity has at most {MAX_ON_ENTITY} permissions"))
             }
             Target::Class(_) if self.principal.is_admin => None,
@@ -152,7 +147,7 @@ impl Handler<'_> {
                 (classes.map(pairs).fold(0, usize::saturating_add) > MAX_PAIRS).then(message)
             }
         };
-        cause.map_or(Ok(()), |cause| Err(Reason::StoreFull.because(cause)))
+        cause.map_or_else(|| Ok(Write::Set(self.key(new), json!(new))), |cause| Err(Reason::StoreFull.because(cause)))
     }
 
     fn complete(&self, members: Map<String, Value>) -> Result<Permission, Denial> {
@@ -186,12 +181,8 @@ impl Handler<'_> {
         Ok(members)
     }
 
-    fn write(&self, permission: &Permission) -> Result<Write, Denial> {
-        self.check_limits(permission).map(|()| Write::Set(self.key(permission), permission.to_record()))
-    }
-
     fn key(&self, permission: &Permission) -> String {
-        RecordKey::Permission(self.principal.tenant_name, &permission.id).text()
+        record_key(PERMISSION, &self.principal.tenant.name, &permission.id)
     }
 }
 
@@ -199,7 +190,7 @@ impl Handler<'_> {
 fn equivalent(rights: &Rights<'_>, new: &Permission) -> Option<String> {
     let is_alike = |other: &&Assignment| *other.assignee == new.assignee && other.action == new.action;
     let other = rights.indexes().find_map(|index| match &new.target {
-        Target::Id(id) => index.on_entity(id).iter().find(is_alike),
+        Target::Entity { id } => index.on_entity(id).iter().find(is_alike),
         Target::Class(target) => {
             let near = index.held_by(&new.assignee)?.in_scopes(target.scopes.iter().flatten().take(1));
             let reaches_as_far = |founder: &str| new.founder.as_deref() == Some(founder);

@@ -3,7 +3,6 @@
 use super::selection::{Selection, scope_matches};
 use super::{Handler, bad_request, paging, render};
 use crate::base::{Denial, Response};
-use crate::models::stellio::broker::Found;
 use crate::models::stellio::permission::{Action, Permission};
 
 const FILTERS: [&str; 6] = ["targetId", "targetType", "targetScopeQ", "assignee", "assigner", "action"];
@@ -11,12 +10,12 @@ const FILTERS: [&str; 6] = ["targetId", "targetType", "targetScopeQ", "assignee"
 impl Handler<'_> {
     pub(super) async fn retrieve(&self, id: &str) -> Result<Response, Denial> {
         self.check_parameters(&[&render::PARAMETERS])?;
-        let ((permission, _), mut found) = (self.find(id)?, Found::default());
+        let permission = self.find(id)?;
         if !self.principal.is(&permission.assignee) {
-            self.look_up_targets(&[&permission], &mut found).await?;
-            self.check_administered(&permission, &found)?;
+            self.look_up_targets([&permission.target]).await?;
+            self.check_administered(&permission)?;
         }
-        self.respond(self.render(&[&permission]).await?.pop().unwrap_or_default())
+        self.respond(self.render(&[permission]).await?.pop().unwrap_or_default())
     }
 
     /// Lists the permissions that are `assigned` to the caller, or else those that the caller administers.
@@ -26,42 +25,29 @@ impl Handler<'_> {
         let mut stored = self.stored(passes);
         stored.sort_unstable_by(|a, b| (&a.created_at, &a.id).cmp(&(&b.created_at, &b.id)));
         let in_file = self.principal.tenant.permissions.iter().filter(|it| passes(it));
-        let mut results: Vec<_> = in_file.chain(stored.iter().map(|it| &**it)).collect();
-        if !assigned {
-            results = self.first_administered(&results, page.needed()).await?;
-        }
-        self.respond_with_page(&page, self.render(page.of(&results)).await?, results.len())
-    }
-
-    /// Judging one may take a look-up, so this stops at the batch in which it reaches `count`.
-    async fn first_administered<'p>(
-        &self,
-        mut candidates: &[&'p Permission],
-        count: usize,
-    ) -> Result<Vec<&'p Permission>, Denial> {
-        let (mut administered, mut batch_size) = (Vec::new(), count);
-        while !candidates.is_empty() && administered.len() < count {
-            let batch = candidates.split_off(..batch_size.min(candidates.len())).unwrap_or_default();
-            let mut found = Found::default();
-            self.look_up_targets(batch, &mut found).await?;
+        let candidates: Vec<_> = in_file.cloned().chain(stored).collect();
+        let (mut results, mut rest, mut batch_size) = (Vec::new(), candidates.as_slice(), page.needed());
+        // Judging one may take a look-up, so this stops at the batch that fills the page.
+        while !rest.is_empty() && results.len() < page.needed() {
+            let batch = rest.split_off(..batch_size.min(rest.len())).unwrap_or_default();
+            self.found.take();
+            self.look_up_targets(batch.iter().map(|it| &it.target).filter(|_| !assigned)).await?;
             self.with_rights(|rights| {
-                administered.extend(batch.iter().copied().filter(|it| self.administers(rights, it, &found)));
+                results.extend(batch.iter().filter(|it| assigned || self.administers(rights, it)).cloned());
             });
             batch_size = batch_size.saturating_mul(4);
         }
-        Ok(administered)
+        self.respond_with_page(&page, self.render(page.of(&results)).await?, results.len())
     }
 
     fn filter(&self) -> Result<impl Fn(&Permission) -> bool, Denial> {
         self.check_parameters(&[&FILTERS, &render::PARAMETERS, &paging::PARAMETERS])?;
         let (query, links) = (&self.query, self.links()?);
-        let expand = |name: &str| self.policy.contexts.expand(name, &links).map_err(|error| error.to_string());
-        let types =
-            query.first("targetType").map(|text| Selection::parse(text, &expand)).transpose().map_err(bad_request)?;
+        let expand = |name: &str| self.policy.contexts.expand(name, &links).map_err(|it| bad_request(it.to_string()));
+        let types = query.first("targetType").map(|text| Selection::parse(text, &expand)).transpose()?;
         // A `+` that was not percent-encoded has become a space.
-        let scopes =
-            query.first("targetScopeQ").map(|text| Selection::parse(&text.replace(' ', "+"), &|term| Ok(term.into())));
-        let scopes = scopes.transpose().map_err(bad_request)?;
+        let restore = |scope: &str| Ok(scope.replace(' ', "+"));
+        let scopes = query.first("targetScopeQ").map(|text| Selection::parse(text, &restore)).transpose()?;
         let action = query.first("action").map(|name| serde_json::from_value::<Action>(name.into())).transpose();
         let action = action.map_err(|_| bad_request("`action` must be `read`, `write`, `admin` or `own`"))?;
         let (ids, assignee, assigner) = (query.list("targetId"), query.first("assignee"), query.first("assigner"));

@@ -11,19 +11,21 @@ mod subjects;
 use std::cell::{Ref, RefCell, RefMut};
 use std::collections::HashMap;
 use std::rc::Rc;
+use std::str::FromStr;
+use std::sync::Arc;
 
 use schemars::{Schema, SchemaGenerator};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::broker::{Broker, Found};
+use super::broker::{Found, HttpClient, batches};
 use super::file::{PolicyFile, Subject};
-use super::index::{RecordKey, StoredPermissions};
+use super::index::{PERMISSION, StoredPermissions, split_key};
 use super::permission::{Action, Permission, Target};
 use super::rights::{RequiredRight, Rights, TenantPrincipal};
 use super::{MANAGEMENT, Stellio, StellioPolicy};
 use crate::authz::{AdminApi, AdminContext, AdminRequest, Instance};
-use crate::base::{Denial, Pending, Quoted, Reason, Response, Rule, Url};
+use crate::base::{Call, CallError, Denial, Pending, Quoted, Reason, Response, Rule, Url};
 use crate::models::ngsi::Query;
 use crate::models::{InitDefaults, ModelTools};
 use crate::sync::{RecordError, StoredRules};
@@ -40,7 +42,7 @@ struct Rules {
 /// One tenant's records, each by the id in its key.
 #[derive(Default)]
 struct Records {
-    permissions: HashMap<String, Rc<Permission>>,
+    permissions: HashMap<String, Arc<Permission>>,
     users: HashMap<String, Subject>,
 }
 
@@ -52,6 +54,8 @@ struct Handler<'a> {
     policy: &'a StellioPolicy,
     principal: &'a TenantPrincipal<'a>,
     query: Query,
+    /// What the broker has said so far.
+    found: RefCell<Found>,
 }
 
 impl ModelTools for Instance<Stellio> {
@@ -80,21 +84,22 @@ impl ModelTools for Instance<Stellio> {
 
 impl StoredRules for Rules {
     fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), RecordError> {
-        match RecordKey::parse(key)? {
-            RecordKey::Permission(tenant, id) => {
-                let permissions = &mut self.tenants.entry(tenant.to_owned()).or_default().permissions;
-                permissions.remove(id);
-                permissions
-                    .extend(self.index.put(tenant, id, value)?.map(|permission| (id.to_owned(), permission.into())));
-            }
-            RecordKey::User(tenant, id) => {
-                let users = &mut self.tenants.entry(tenant.to_owned()).or_default().users;
-                users.remove(id);
-                let user = value.map(serde_json::from_str).transpose()?;
-                users.extend(user.map(|user| (id.to_owned(), user)));
-            }
+        let (kind, tenant, id) = split_key(key)?;
+        let Records { permissions, users } = self.tenants.entry(tenant.to_owned()).or_default();
+        if kind == PERMISSION {
+            permissions.remove(id);
+            permissions.extend(self.index.put(tenant, id, value)?.map(|it| (id.to_owned(), it.into())));
+        } else {
+            users.remove(id);
+            users.extend(value.map(serde_json::from_str).transpose()?.map(|user| (id.to_owned(), user)));
         }
         Ok(())
+    }
+}
+
+impl HttpClient for AdminContext<'_> {
+    fn send(&self, call: Call) -> Pending<'_, Result<Response, CallError>> {
+        self.host.call(call)
     }
 }
 
@@ -129,9 +134,9 @@ impl AdminApi for StellioAdmin {
     ) -> Pending<'a, Result<Response, Denial>> {
         Box::pin(async move {
             let policy = &*self.1.policy()?;
-            let principal = &TenantPrincipal::new(&self.1, policy, request.head, Some(request.caller))?;
+            let principal = &TenantPrincipal::new(&self.1, cx.env, policy, request.head, Some(request.caller))?;
             let query = Query::of(request.head)?.without_repeats()?;
-            let handler = Handler { rules: &self.0, request, cx, policy, principal, query };
+            let handler = Handler { rules: &self.0, request, cx, policy, principal, query, found: RefCell::default() };
             let response = handler.route().await;
             handler.remember_caller();
             response
@@ -162,38 +167,42 @@ impl Handler<'_> {
         }
     }
 
-    /// With whether it stands in the policy file.
-    fn find(&self, id: &str) -> Result<(Rc<Permission>, bool), Denial> {
-        let tenant = self.principal.tenant;
-        let listed = tenant.index.has(id).then(|| tenant.permissions.iter().find(|permission| permission.id == id));
-        let stored = || Some((self.records()?.permissions.get(id)?.clone(), false));
-        let found = listed.flatten().map(|permission| (Rc::new(permission.clone()), true)).or_else(stored);
+    fn find(&self, id: &str) -> Result<Arc<Permission>, Denial> {
+        let found = match self.is_in_file(id) {
+            true => self.principal.tenant.permissions.iter().find(|permission| permission.id == id).cloned(),
+            false => self.records().and_then(|records| records.permissions.get(id).cloned()),
+        };
         found.ok_or_else(|| Reason::NotFound.because(format!("there is no such permission: {}", Quoted(id))))
     }
 
-    /// Adds to `found` what [`Self::administers`] needs to know of these permissions' targets.
-    async fn look_up_targets(&self, permissions: &[&Permission], found: &mut Found) -> Result<(), Denial> {
-        let ids = permissions.iter().filter_map(|permission| permission.target.id());
-        let ids = ids.filter(|_| !self.principal.is_admin);
-        let needed = RequiredRight::May(Action::Admin);
-        let ids = self.with_rights(|rights| ids.filter(|id| rights.needs_look_up(needed, id)).collect());
-        self.look_up(ids, found).await
+    fn is_in_file(&self, id: &str) -> bool {
+        self.principal.tenant.index.has(id)
     }
 
-    async fn look_up(&self, mut ids: Vec<&str>, found: &mut Found) -> Result<(), Denial> {
-        ids.retain(|id| found.presence(id).is_none());
+    /// Looks up what [`Self::administers`] needs to know of these targets.
+    async fn look_up_targets(&self, targets: impl IntoIterator<Item = &Target>) -> Result<(), Denial> {
+        let ids = targets.into_iter().filter_map(Target::id).filter(|_| !self.principal.is_admin);
+        let needed = RequiredRight::May(Action::Admin);
+        self.look_up(self.with_rights(|rights| ids.filter(|id| rights.needs_look_up(needed, id)).collect())).await
+    }
+
+    async fn look_up(&self, mut ids: Vec<&str>) -> Result<(), Denial> {
+        ids.retain(|id| !self.found.borrow().contains_key(*id));
         if ids.is_empty() {
             return Ok(());
         }
-        fetch(&self.principal.broker(self.cx.env), ids, found, self.cx).await?;
+        for batch in batches(ids) {
+            let found = self.principal.broker(self.cx).look_up(&batch).await?;
+            self.found.borrow_mut().extend(found);
+        }
         self.cx.host.refresh()
     }
 
-    /// An entity that is not in `found` is administered only through a permission on its id.
-    fn administers(&self, rights: &Rights<'_>, permission: &Permission, found: &Found) -> bool {
+    /// An entity that was not looked up is administered only through a permission on its id.
+    fn administers(&self, rights: &Rights<'_>, permission: &Permission) -> bool {
         match &permission.target {
             _ if self.principal.is_admin => true,
-            Target::Id(id) => rights.may(Action::Admin, id, found).is_some(),
+            Target::Entity { id } => rights.may(Action::Admin, id, self.found.borrow().get(id)).is_some(),
             // What others have given on a scope reaches entities that its founder has no say over.
             Target::Class(class) => rights.covering(class).any(|own| {
                 own.founder.is_none()
@@ -203,8 +212,8 @@ impl Handler<'_> {
         }
     }
 
-    fn check_administered(&self, permission: &Permission, found: &Found) -> Result<(), Denial> {
-        let administers = self.with_rights(|rights| self.administers(rights, permission, found));
+    fn check_administered(&self, permission: &Permission) -> Result<(), Denial> {
+        let administers = self.with_rights(|rights| self.administers(rights, permission));
         administers.then_some(()).ok_or_else(|| Reason::NoRight.because("the caller does not administer the target"))
     }
 
@@ -213,10 +222,10 @@ impl Handler<'_> {
     }
 
     fn records(&self) -> Option<Ref<'_, Records>> {
-        Ref::filter_map(self.rules.borrow(), |rules| rules.tenants.get(self.principal.tenant_name)).ok()
+        Ref::filter_map(self.rules.borrow(), |rules| rules.tenants.get(&self.principal.tenant.name)).ok()
     }
 
-    fn stored(&self, keep: impl Fn(&Permission) -> bool) -> Vec<Rc<Permission>> {
+    fn stored(&self, keep: impl Fn(&Permission) -> bool) -> Vec<Arc<Permission>> {
         self.records().iter().flat_map(|records| records.permissions.values()).filter(|it| keep(it)).cloned().collect()
     }
 
@@ -228,21 +237,19 @@ impl Handler<'_> {
         }
     }
 
+    /// `expected` is for the error.
+    fn parameter<T: FromStr>(&self, name: &str, default: T, expected: &str) -> Result<T, Denial> {
+        let value = self.query.first(name).map_or(Ok(default), str::parse);
+        value.map_err(|_| bad_request(format!("`{name}` must be {expected}")))
+    }
+
     fn flag(&self, name: &str) -> Result<bool, Denial> {
-        self.query
-            .first(name)
-            .map_or(Ok(false), str::parse)
-            .map_err(|_| bad_request(format!("`{name}` must be `true` or `false`")))
+        self.parameter(name, false, "`true` or `false`")
     }
 }
 
-async fn fetch(broker: &Broker<'_>, ids: Vec<&str>, found: &mut Found, cx: &AdminContext<'_>) -> Result<(), Denial> {
-    let mut open = broker.plan(ids)?;
-    while let Some(look_up) = open.pop() {
-        let response = cx.host.call(broker.call(&look_up.url)).await;
-        open.extend(broker.read(&look_up, response, found)?);
-    }
-    Ok(())
+fn record_key(kind: &str, tenant: &str, id: &str) -> String {
+    format!("{kind} {tenant} {id}")
 }
 
 fn bad_request(message: impl Into<String>) -> Denial {

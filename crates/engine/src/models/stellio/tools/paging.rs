@@ -33,12 +33,9 @@ impl Page {
 
 impl Handler<'_> {
     pub(super) fn page(&self) -> Result<Page, Denial> {
-        let number = |name, default| {
-            let number = self.query.first(name).map_or(Ok(default), str::parse);
-            number.map_err(|_| bad_request(format!("`{name}` must be a whole number, 0 or more")))
-        };
-        let page =
-            Page { offset: number("offset", 0)?, limit: number("limit", DEFAULT_LIMIT)?, counts: self.flag("count")? };
+        let number = |name, default| self.parameter(name, default, "a whole number, 0 or more");
+        let (offset, limit) = (number("offset", 0)?, number("limit", DEFAULT_LIMIT)?);
+        let page = Page { offset, limit, counts: self.flag("count")? };
         match page.limit {
             0 if !page.counts => Err(bad_request("`limit` may be 0 only with `count=true`")),
             0..=MAX_LIMIT => Ok(page),

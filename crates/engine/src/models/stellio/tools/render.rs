@@ -1,14 +1,15 @@
 //! Permissions as a client gets them: with short types, and with details where those are asked for.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 use super::{Handler, bad_request};
-use crate::base::{CallError, Denial, Response};
-use crate::models::ngsi::{self, linked};
-use crate::models::stellio::broker::parse;
+use crate::base::{Denial, Response};
+use crate::models::ngsi::linked;
+use crate::models::stellio::broker::{batches, parse};
 use crate::models::stellio::contexts::{AUTHORIZATION, COMPOUND};
 use crate::models::stellio::permission::{AUTHENTICATED, PUBLIC, Permission};
 
@@ -31,14 +32,13 @@ impl Handler<'_> {
             Value::Array(objects) => objects.as_mut_slice(),
             object => std::slice::from_mut(object),
         };
-        objects
-            .iter_mut()
-            .filter_map(Value::as_object_mut)
-            .for_each(|object| _ = object.insert("@context".into(), json!(context)));
+        for object in objects.iter_mut().filter_map(Value::as_object_mut) {
+            object.insert("@context".into(), json!(context));
+        }
         Ok(Response::new(200, "application/ld+json", body.to_string()))
     }
 
-    pub(super) async fn render(&self, permissions: &[&Permission]) -> Result<Vec<Value>, Denial> {
+    pub(super) async fn render(&self, permissions: &[Arc<Permission>]) -> Result<Vec<Value>, Denial> {
         let options = self.query.list("options").unwrap_or_default();
         if options.iter().any(|option| *option != "sysAttrs") {
             return Err(bad_request("the only option is `sysAttrs`"));
@@ -46,8 +46,8 @@ impl Handler<'_> {
         let (has_times, has_details) = (self.flag("sysAttrs")? || !options.is_empty(), self.flag("details")?);
         let links = self.links()?;
         let ids = permissions.iter().filter_map(|permission| permission.target.id()).filter(|_| has_details);
-        let entities = self.entities(ids, &links).await?;
-        let show = |permission: &&Permission| {
+        let entities = self.entities(ids.collect(), links.last().copied()).await?;
+        let show = |permission: &Arc<Permission>| {
             let mut shown = permission.to_json().as_object().cloned().unwrap_or_default();
             shown.retain(|name, _| has_times || !matches!(name.as_str(), "createdAt" | "modifiedAt"));
             if let Some(types) = shown.get_mut("target").and_then(|target| target.get_mut("types")) {
@@ -77,31 +77,18 @@ impl Handler<'_> {
     }
 
     /// With the names that the caller's context gives, where that is a known one.
-    async fn entities<'i>(
-        &self,
-        ids: impl Iterator<Item = &'i str>,
-        links: &[&str],
-    ) -> Result<HashMap<String, Value>, Denial> {
-        let (broker, mut entities) = (self.principal.broker(self.cx.env), HashMap::new());
-        let known = links.last().filter(|url| self.policy.contexts.knows(url));
-        let link = known
-            .map(|url| format!(r#"<{url}>; rel="http://www.w3.org/ns/json-ld#context"; type="application/ld+json""#));
-        let contexts = match known {
-            Some(_) => self.policy.contexts.of(&self.request.head.headers, None)?,
-            None => ngsi::Contexts::default(),
-        };
-        for look_up in broker.plan(ids.filter(|id| contexts.check_id(id).is_ok()))? {
-            let call = link.iter().fold(broker.call(&look_up.url), |call, link| call.header("link", link));
+    async fn entities(&self, ids: Vec<&str>, context: Option<&str>) -> Result<HashMap<String, Value>, Denial> {
+        const RELATION: &str = r#"rel="http://www.w3.org/ns/json-ld#context"; type="application/ld+json""#;
+        let (broker, mut entities) = (self.principal.broker(self.cx), HashMap::new());
+        let link = context.filter(|url| self.policy.contexts.knows(url)).map(|url| format!("<{url}>; {RELATION}"));
+        let contexts = link.as_ref().map(|_| self.policy.contexts.of(&self.request.head.headers, None)).transpose()?;
+        for batch in batches(ids.into_iter().filter(|id| contexts.unwrap_or_default().check_id(id).is_ok())) {
             // An entity that is too large or too deep is shown by its id alone.
-            let list = match self.cx.host.call(call).await {
-                Err(CallError::TooLarge(_)) => continue,
-                response => look_up.list_in(response)?,
-            };
-            let identified = parse::<&RawValue>(&look_up.url, &list)?.into_iter().filter_map(|raw| {
+            let Some((url, list)) = broker.entities(&batch, link.as_deref()).await? else { continue };
+            entities.extend(parse::<&RawValue>(&url, &list)?.into_iter().filter_map(|raw| {
                 let entity: Value = serde_json::from_str(raw.get()).ok()?;
-                Some((entity.get("id")?.as_str().filter(|id| look_up.ids.contains(id))?.to_owned(), entity))
-            });
-            entities.extend(identified);
+                Some((entity.get("id")?.as_str().filter(|id| batch.contains(id))?.to_owned(), entity))
+            }));
         }
         Ok(entities)
     }

@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, HashSet};
 
 use serde_json::json;
 
-use super::StellioAdmin;
-use super::{Rules, bad_request, fetch};
+use super::{Rules, StellioAdmin, bad_request, record_key};
 use crate::authz::{AdminContext, Plan};
 use crate::base::{Denial, Quoted, path_segment};
+use crate::models::ngsi::check_id;
 use crate::models::stellio::StellioPolicy;
-use crate::models::stellio::broker::{Broker, Found, MAX_IDS, ids_in};
-use crate::models::stellio::index::{Index, RecordKey};
+use crate::models::stellio::broker::{Broker, MAX_IDS, Presence, ids_in};
+use crate::models::stellio::index::{Index, PERMISSION};
 use crate::models::stellio::owners::{Event, NewEntity, Report};
 use crate::models::stellio::permission::{AUTHENTICATED, Action, Class, Permission, Target, id_from};
 use crate::sync::Write;
@@ -29,11 +29,12 @@ struct Receiver<'a> {
 
 pub(super) async fn receive(admin: &StellioAdmin, report: &[u8], cx: &AdminContext<'_>) -> Result<(), Denial> {
     let report: &Report =
-        &serde_json::from_slice(report).map_err(|error| bad_request(format!("it is no report: {error}")))?;
-    let (policy, broker) = (&*admin.1.policy()?, admin.1.model.broker(cx.env, &report.tenant));
+        &serde_json::from_slice(report).map_err(|it| bad_request(format!("it is no report: {it}")))?;
+    let (policy, base) = (&*admin.1.policy()?, admin.1.model.broker_url.as_ref());
     if report.tenant.contains(|character: char| !character.is_ascii_graphic()) {
         return Err(bad_request("it names no tenant"));
     }
+    let broker = Broker { base, limits: &cx.env.limits, tenant: &report.tenant, client: cx };
     let receiver = Receiver { rules: &admin.0, report, policy, broker, cx };
     match &report.event {
         Event::Erased { id } => receiver.erased(id).await,
@@ -44,20 +45,18 @@ pub(super) async fn receive(admin: &StellioAdmin, report: &[u8], cx: &AdminConte
 impl Receiver<'_> {
     /// Deleting a history leaves the entity in some brokers. In doubt its permissions stay, and keep its id taken.
     async fn erased(&self, id: &str) -> Result<(), Denial> {
-        let (tenant, mut found) = (&self.report.tenant, Found::default());
+        let tenant = &self.report.tenant;
         let removals = || -> Vec<_> {
             let rules = self.rules.borrow();
             let permissions = rules.index.of(tenant).map(|index| index.on_entity(id)).unwrap_or_default();
-            permissions.iter().map(|it| Write::Remove(RecordKey::Permission(tenant, &it.id).text())).collect()
+            permissions.iter().map(|it| Write::Remove(record_key(PERMISSION, tenant, &it.id))).collect()
         };
-        if removals().is_empty() {
+        if removals().is_empty() || check_id(id).is_err() {
             return Ok(());
         }
-        match fetch(&self.broker, vec![id], &mut found, self.cx).await {
-            Ok(()) if found.exists(id) == Some(false) => {
-                _ = self.cx.host.commit(&|| Ok(Plan::no_content(removals())))?
-            }
-            Ok(()) => {}
+        match self.broker.look_up(&[id]).await {
+            Ok(found) if found.get(id) != Some(&Presence::Absent) => {}
+            Ok(_) => _ = self.cx.host.commit(&|| Ok(Plan::no_content(removals())))?,
             Err(denial) => self.warn(&format!("the permissions on {} stay", Quoted(id)), denial),
         }
         Ok(())
@@ -89,7 +88,7 @@ impl Receiver<'_> {
     fn on_entity(&self, entity: &NewEntity, creator: &str) -> Vec<Write> {
         let rules = self.rules.borrow();
         let present = || self.indexes(&rules).flat_map(|index| index.on_entity(&entity.id));
-        let write = |assignee, action| self.write(Target::Id(entity.id.clone()), assignee, action, creator);
+        let write = |assignee, action| self.write(Target::Entity { id: entity.id.clone() }, assignee, action, creator);
         let is_ownerless = !present().any(|it| it.action == Action::Own);
         let is_new = |action: &Action| !present().any(|it| &*it.assignee == AUTHENTICATED && it.action == *action);
         let owner = is_ownerless.then(|| write(creator, Action::Own)).flatten();
@@ -123,7 +122,7 @@ impl Receiver<'_> {
             let path =
                 format!("entities?scopeQ={}&local=true&pick=id&limit={MAX_IDS}&offset={offset}", path_segment(scope));
             let url = self.broker.url(&path)?;
-            let page = ids_in(&url, self.cx.host.call(self.broker.call(&url)).await)?;
+            let page = ids_in(&url, self.broker.get(&url, None).await)?;
             let mut ids = page.iter().map(|id| new.get(id.as_str()));
             // An id that comes twice means that the pages have shifted, and could have hidden an older entity.
             if !ids.all(|id| id.is_some_and(|id| seen.insert(*id))) {
@@ -139,11 +138,11 @@ impl Receiver<'_> {
     /// `None` where no such permission can exist, as for a `sub` that is a generic assignee.
     fn write(&self, target: Target, assignee: &str, action: Action, creator: &str) -> Option<Write> {
         let id = id_from(&json!([self.report.at, target.id(), target.class(), assignee]));
-        let key = RecordKey::Permission(&self.report.tenant, &id).text();
+        let key = record_key(PERMISSION, &self.report.tenant, &id);
         let (now, assigner) = (Some(self.cx.now.to_string()), Some(creator.to_owned()));
         let (assignee, created_at, modified_at) = (assignee.to_owned(), now.clone(), now);
         let record =
-            Permission { id, target, assignee, action, assigner, created_at, modified_at, founder: None }.to_record();
+            json!(Permission { id, target, assignee, action, assigner, created_at, modified_at, founder: None });
         let checked = Permission::from_record(&record.to_string());
         checked.map_err(|cause| self.cx.host.warn(&format!("a new permission is left out: {cause}"))).ok()?;
         Some(Write::SetOnce(key, record))

@@ -1,18 +1,21 @@
 //! NGSI-LD's type selections and scope queries: terms with `;` for and, `,` or `|` for or, and parentheses.
 
+use super::bad_request;
+use crate::base::Denial;
+
 const MAX_DEPTH: usize = 16;
 
 pub(super) enum Selection {
     Term(String),
-    All(Vec<Selection>),
-    Any(Vec<Selection>),
+    /// Alternatives, each with the parts that must all hold.
+    Any(Vec<Vec<Selection>>),
 }
 
-type Resolve<'a> = &'a dyn Fn(&str) -> Result<String, String>;
+type Resolve<'a> = &'a dyn Fn(&str) -> Result<String, Denial>;
 
 impl Selection {
     /// `resolve` gives each term its meaning.
-    pub fn parse(mut text: &str, resolve: Resolve<'_>) -> Result<Self, String> {
+    pub fn parse(mut text: &str, resolve: Resolve<'_>) -> Result<Self, Denial> {
         let selection = Self::alternatives(&mut text, resolve, MAX_DEPTH)?;
         if text.is_empty() { Ok(selection) } else { Err(malformed()) }
     }
@@ -20,26 +23,25 @@ impl Selection {
     pub fn holds(&self, has: &dyn Fn(&str) -> bool) -> bool {
         match self {
             Self::Term(term) => has(term),
-            Self::All(parts) => parts.iter().all(|part| part.holds(has)),
-            Self::Any(parts) => parts.iter().any(|part| part.holds(has)),
+            Self::Any(alternatives) => alternatives.iter().any(|parts| parts.iter().all(|part| part.holds(has))),
         }
     }
 
-    fn alternatives(text: &mut &str, resolve: Resolve<'_>, depth: usize) -> Result<Self, String> {
+    fn alternatives(text: &mut &str, resolve: Resolve<'_>, depth: usize) -> Result<Self, Denial> {
         let mut alternatives = Vec::new();
         loop {
             let mut factors = vec![Self::factor(text, resolve, depth)?];
             while skip(text, &[';']) {
                 factors.push(Self::factor(text, resolve, depth)?);
             }
-            alternatives.push(Self::All(factors));
+            alternatives.push(factors);
             if !skip(text, &[',', '|']) {
                 return Ok(Self::Any(alternatives));
             }
         }
     }
 
-    fn factor(text: &mut &str, resolve: Resolve<'_>, depth: usize) -> Result<Self, String> {
+    fn factor(text: &mut &str, resolve: Resolve<'_>, depth: usize) -> Result<Self, Denial> {
         if skip(text, &['(']) {
             let inner = Self::alternatives(text, resolve, depth.checked_sub(1).ok_or_else(malformed)?)?;
             return if skip(text, &[')']) { Ok(inner) } else { Err(malformed()) };
@@ -52,31 +54,25 @@ impl Selection {
 
 /// In `pattern`, `+` is one level, and a final `#` the scope so far with all below it.
 pub(super) fn scope_matches(pattern: &str, scope: &str) -> bool {
-    let (mut wanted, mut levels) = (pattern.split('/').peekable(), scope.split('/'));
-    while let Some(level) = wanted.next() {
-        if level == "#" && wanted.peek().is_none() {
-            return true;
-        }
-        if !levels.next().is_some_and(|given| level == "+" || level == given) {
-            return false;
-        }
-    }
-    levels.next().is_none()
+    let (mut wanted, mut levels): (Vec<_>, _) = (pattern.split('/').collect(), scope.split('/'));
+    let is_open_ended = wanted.pop_if(|last| *last == "#").is_some();
+    wanted.iter().all(|level| levels.next().is_some_and(|given| *level == "+" || *level == given))
+        && (is_open_ended || levels.next().is_none())
 }
 
 fn skip(text: &mut &str, marks: &[char]) -> bool {
     text.strip_prefix(marks).map(|rest| *text = rest).is_some()
 }
 
-fn malformed() -> String {
-    "`targetType` or `targetScopeQ` is malformed".into()
+fn malformed() -> Denial {
+    bad_request("`targetType` or `targetScopeQ` is malformed")
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn parse(text: &str) -> Result<Selection, String> {
+    fn parse(text: &str) -> Result<Selection, Denial> {
         Selection::parse(text, &|term| Ok(term.into()))
     }
 

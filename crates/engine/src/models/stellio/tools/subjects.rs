@@ -2,11 +2,11 @@
 
 use serde_json::{Map, Value, json};
 
-use super::{Handler, paging};
+use super::{Handler, paging, record_key};
 use crate::authz::Plan;
 use crate::base::{Denial, Reason, Response, uuid_of};
 use crate::models::stellio::file::{Subject, SubjectType};
-use crate::models::stellio::index::RecordKey;
+use crate::models::stellio::index::USER;
 use crate::sync::Write;
 
 /// Each property of a user, and its claim.
@@ -22,8 +22,8 @@ impl Handler<'_> {
         let id = uuid_of(&subject_id);
         let user = Subject { subject_id, subject_type: SubjectType::User, subject_info: names.collect() };
         if self.records().is_none_or(|records| records.users.get(&id) != Some(&user)) {
-            let key = RecordKey::User(self.principal.tenant_name, &id);
-            _ = self.cx.host.commit(&|| Ok(Plan::no_content(vec![Write::Set(key.text(), json!(user))])));
+            let key = record_key(USER, &self.principal.tenant.name, &id);
+            _ = self.cx.host.commit(&|| Ok(Plan::no_content(vec![Write::Set(key.clone(), json!(user))])));
         }
     }
 
@@ -35,12 +35,10 @@ impl Handler<'_> {
     pub(super) fn list_groups(&self) -> Result<Response, Denial> {
         let is_member = |group: &Subject| self.principal.is(&group.subject_id);
         let groups = self.principal.tenant.subjects.iter().filter(|subject| subject.subject_type == SubjectType::Group);
-        self.list_subjects(
-            groups.filter(|group| self.principal.is_admin || is_member(group)).collect(),
-            "Group",
-            "name",
-            |group| Map::from_iter(self.principal.is_admin.then(|| ("isMemberOf".to_owned(), is_member(group).into()))),
-        )
+        let shown = groups.filter(|group| self.principal.is_admin || is_member(group));
+        self.list_subjects(shown.collect(), "Group", "name", |group| {
+            Map::from_iter(self.principal.is_admin.then(|| ("isMemberOf".to_owned(), is_member(group).into())))
+        })
     }
 
     pub(super) fn list_users(&self) -> Result<Response, Denial> {
@@ -49,20 +47,14 @@ impl Handler<'_> {
         }
         let records = self.records();
         let seen = records.iter().flat_map(|records| records.users.values());
-        let all =
-            seen.filter(|user| self.listed_subject(&user.subject_id).is_none()).chain(&self.principal.tenant.subjects);
-        self.list_subjects(
-            all.filter(|subject| subject.subject_type == SubjectType::User).collect(),
-            "User",
-            "username",
-            |user| {
-                let is_name = |(member, _): &(String, Value)| NAMES.iter().any(|(name, _)| name == member);
-                let (mut shown, more): (Map<_, _>, Map<_, _>) =
-                    user.subject_info.clone().into_iter().partition(is_name);
-                shown.extend((!more.is_empty()).then(|| ("subjectInfo".to_owned(), more.into())));
-                shown
-            },
-        )
+        let unlisted = seen.filter(|user| self.listed_subject(&user.subject_id).is_none());
+        let users = unlisted.chain(&self.principal.tenant.subjects).filter(|it| it.subject_type == SubjectType::User);
+        self.list_subjects(users.collect(), "User", "username", |user| {
+            let is_name = |(member, _): &(String, Value)| NAMES.iter().any(|(name, _)| name == member);
+            let (mut shown, more): (Map<_, _>, Map<_, _>) = user.subject_info.clone().into_iter().partition(is_name);
+            shown.extend((!more.is_empty()).then(|| ("subjectInfo".to_owned(), more.into())));
+            shown
+        })
     }
 
     fn listed_subject(&self, id: &str) -> Option<&Subject> {

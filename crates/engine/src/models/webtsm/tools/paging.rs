@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::authz::{AdminContext, AdminRequest};
-use crate::base::{Denial, Reason, Response, path_segment};
+use crate::base::{Denial, Reason, Response};
 use crate::models::webtsm::entry::Entry;
 
 /// Holds even where `limits.policy_bytes` would let the filter carry more.
@@ -40,8 +40,7 @@ pub(super) fn page<'a>(
     body += if is_grouped && group.is_none() { "}" } else { end };
     let mut response = Response::new(200, "application/json", body);
     if let Some(next) = next {
-        let segments = cx.env.strip_prefix.segments().into_iter().chain(request.path.segments());
-        let path: String = segments.map(|segment| format!("/{}", path_segment(segment))).collect();
+        let path = cx.path_to(&request.path.segments());
         let limit = limit.map(|limit| format!("limit={limit}&")).unwrap_or_default();
         response.headers.push("link", format!(r#"<{path}?{limit}offset={next}>; rel="next""#));
     }
@@ -51,7 +50,6 @@ pub(super) fn page<'a>(
 fn number(request: &AdminRequest<'_>, name: &str, least: usize) -> Result<Option<usize>, Denial> {
     let Some(given) = request.head.parameters().find(|parameter| parameter.is(name)) else { return Ok(None) };
     let number = String::from_utf8_lossy(&given.value()).parse().ok().filter(|number| *number >= least);
-    number
-        .map(Some)
-        .ok_or_else(|| Reason::BadRequest.because(format!("`{name}` must be a whole number, {least} or more")))
+    let refusal = || Reason::BadRequest.because(format!("`{name}` must be a whole number, {least} or more"));
+    number.map(Some).ok_or_else(refusal)
 }
