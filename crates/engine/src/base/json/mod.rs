@@ -1,7 +1,7 @@
 //! Reads JSON so that no other reader can take it for something else.
 //!
 //! - [`scan`] checks JSON in place, and [`Node`] looks into what has been checked.
-//! - [`ClientObject`] gives a member of what a client sent only if the service cannot read it differently.
+//! - [`Node::from_client`] gives a member of what a client sent only if the service cannot read it differently.
 //! - [`strict_value`] parses a small document whole, and refuses every repeated key.
 
 mod client;
@@ -12,10 +12,9 @@ pub mod random;
 pub mod scan;
 mod strict;
 
-pub use client::{ClientObject, document, is_spelling_of};
+pub use client::{document, is_spelling_of};
 pub use field::{OwnerField, Step};
-pub use node::Author;
-pub use node::{Node, Owner, id_of};
+pub use node::{Author, Node, Owner, id_of};
 pub use strict::{bounded_value, deserialize_strictly, strict_value};
 
 /// The deepest nesting that is read, whatever limit is asked for. It is also `serde_json`'s.

@@ -15,7 +15,8 @@ pub struct Node<'a> {
 enum Found<'a> {
     Absent,
     Once(&'a [u8]),
-    Ambiguous,
+    /// Services differ on which of two equal names wins, and Go's decoder also takes `Provider_ID` for `provider_id`.
+    Ambiguous(JsonError),
 }
 
 /// Who wrote the JSON, which says what names can be mistaken for each other.
@@ -60,7 +61,7 @@ impl<'a> Node<'a> {
     }
 
     pub(crate) fn ambiguous(author: Author) -> Self {
-        Self { found: Found::Ambiguous, author }
+        Self { found: Found::Ambiguous(JsonError::AmbiguousId), author }
     }
 
     /// A value that stands inside this one.
@@ -72,13 +73,23 @@ impl<'a> Node<'a> {
         if let Found::Once(bytes) = self.found { Some(bytes) } else { None }
     }
 
+    /// As [`Self::bytes`], with the cause where it is ambiguous.
+    pub fn unambiguous(self) -> Result<Option<&'a [u8]>, JsonError> {
+        if let Found::Ambiguous(cause) = self.found { Err(cause) } else { Ok(self.bytes()) }
+    }
+
+    /// Refuses anything but an object, in which a search for members would find nothing.
+    pub fn object(self) -> Result<Self, JsonError> {
+        if let Found::Once([b'{', ..]) = self.found { Ok(self) } else { Err(JsonError::NotAnObject) }
+    }
+
     /// Whether it is absent or null.
     pub fn is_absent(self) -> bool {
         matches!(self.found, Found::Absent | Found::Once(b"null"))
     }
 
     pub fn is_ambiguous(self) -> bool {
-        matches!(self.found, Found::Ambiguous)
+        matches!(self.found, Found::Ambiguous(_))
     }
 
     pub fn is_array(self) -> bool {
@@ -89,7 +100,7 @@ impl<'a> Node<'a> {
         match self.found {
             Found::Absent | Found::Once(b"null") => Owner::Missing,
             Found::Once(value) => id_of(value).map_or(Owner::Ambiguous, Owner::Id),
-            Found::Ambiguous => Owner::Ambiguous,
+            Found::Ambiguous(_) => Owner::Ambiguous,
         }
     }
 
@@ -197,8 +208,12 @@ impl<'a> Node<'a> {
 
     /// Takes in a member that is the one looked for, or could be taken for it.
     fn note(&mut self, is_exact: bool, value: &'a [u8]) {
-        let is_sole = is_exact && matches!(self.found, Found::Absent);
-        self.found = if is_sole { Found::Once(value) } else { Found::Ambiguous };
+        self.found = match self.found {
+            Found::Absent if is_exact => Found::Once(value),
+            Found::Once(_) if is_exact => Found::Ambiguous(JsonError::RepeatedMember),
+            Found::Ambiguous(cause) => Found::Ambiguous(cause),
+            _ => Found::Ambiguous(JsonError::MemberInOtherCase),
+        };
     }
 }
 
@@ -208,6 +223,8 @@ impl Author {
         match self {
             // The lengths spare most members a call.
             Self::Service => name.len() == wanted.len() && name.eq_ignore_ascii_case(wanted.as_bytes()),
+            // Services mend or cut such a name, each in its own way.
+            Self::Client if name == scan::UNDECODABLE_NAME => true,
             Self::Client => {
                 let differs = |(one, other): (&u8, &u8)| {
                     one.is_ascii_alphanumeric() && other.is_ascii_alphanumeric() && !one.eq_ignore_ascii_case(other)

@@ -8,6 +8,9 @@ use std::borrow::Cow;
 
 use super::{JsonError, MAX_DEPTH};
 
+/// Stands for a member's name that has an escape and does not decode, such as one with half a surrogate pair.
+pub const UNDECODABLE_NAME: &[u8] = "\u{fffd}".as_bytes();
+
 /// Skips white space, and returns the next byte with its offset.
 #[inline(always)]
 pub fn token(bytes: &[u8], mut at: usize) -> Result<(u8, usize), JsonError> {
@@ -50,11 +53,10 @@ pub fn members<E: From<JsonError>>(
         let (end, escaped) = string(bytes, at)?;
         let (_, start) = token(bytes, colon(bytes, end)?)?;
         let decoded;
-        // A name that does not decode keeps its backslashes, and so equals no name that is looked for.
         let mut name = span(bytes, at + 1, end - 1);
         if escaped {
             decoded = text(span(bytes, at, end));
-            name = decoded.as_deref().map_or(name, str::as_bytes);
+            name = decoded.as_deref().map_or(UNDECODABLE_NAME, str::as_bytes);
         }
         match token(bytes, visit(name, start)?)? {
             (b',', comma) => (next, at) = token(bytes, comma + 1)?,

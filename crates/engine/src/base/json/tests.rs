@@ -3,7 +3,7 @@ use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 
 use super::random;
-use crate::base::json::{ClientObject, JsonError, MAX_DEPTH, document, scan, strict_value};
+use crate::base::json::{JsonError, MAX_DEPTH, Node, document, scan, strict_value};
 
 #[test]
 fn the_scanner_accepts_what_serde_json_accepts() {
@@ -77,9 +77,11 @@ fn a_clients_member_is_given_only_when_every_reader_agrees() {
         (r#"{"Kinds":1}"#, Err(JsonError::MemberInOtherCase)),
         (r#"{"kinds":1,"kindſ":2}"#, Err(JsonError::MemberInOtherCase)),
         (r#"{"kinds":1,"\u212Ainds":2}"#, Err(JsonError::MemberInOtherCase)),
+        (r#"{"kinds":1,"kinds\u0000\ud800":2}"#, Err(JsonError::MemberInOtherCase)),
         (r#"[{"kinds":1}]"#, Err(JsonError::NotAnObject)),
     ] {
-        let got = ClientObject::parse(document(text.as_bytes(), 8).unwrap()).and_then(|it| it.member("kinds"));
-        assert_eq!(got.map(|raw| raw.map(|raw| raw.get())), want, "{text}");
+        let object = Node::from_client(document(text.as_bytes(), 8).unwrap().get().as_bytes()).object();
+        let got = object.and_then(|object| object.member("kinds").unambiguous());
+        assert_eq!(got, want.map(|raw| raw.map(str::as_bytes)), "{text}");
     }
 }

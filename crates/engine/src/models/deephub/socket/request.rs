@@ -3,9 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-use serde_json::value::RawValue;
-
-use crate::base::json::{self, ClientObject, JsonError, Node};
+use crate::base::json::{self, JsonError, Node};
 use crate::base::{Denial, Owner, Reason, Rule};
 use crate::rules::{Entitlements, MAX_CHECKED, Miss, Topic, shape_of};
 use crate::stream::{Item, published_items};
@@ -24,8 +22,8 @@ pub(super) struct ClientMessage<'a> {
     /// Empty for an unsubscribe and a renewal.
     pub topic: String,
     /// An error here does not stop an unsubscribe.
-    params: Result<Option<ClientObject<'a>>, Denial>,
-    payload: Option<&'a RawValue>,
+    params: Result<Option<Node<'a>>, Denial>,
+    payload: Option<&'a [u8]>,
 }
 
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -47,12 +45,14 @@ pub(super) struct WantedIds {
 
 impl<'a> ClientMessage<'a> {
     pub fn read(text: &'a [u8], depth: usize) -> Result<Self, Denial> {
-        let message = json::document(text, depth).and_then(ClientObject::parse).map_err(unreadable)?;
-        let [event, topic, params, payload] =
-            ["event", "topic", "params", "payload"].map(|name| member(&message, name));
-        let (topic, params, payload) = (topic?.and_then(string), params?.filter(|it| it.get() != "null"), payload?);
-        let params = params.map(ClientObject::parse).transpose().map_err(|error| unreadable_member("params", error));
-        let action = match event?.and_then(string).as_deref() {
+        const NAMES: [&str; 4] = ["event", "topic", "params", "payload"];
+        let message = Node::from_client(json::document(text, depth).map_err(unreadable)?.get().as_bytes());
+        let [event, topic, params, payload] = message.object().map_err(unreadable)?.members(NAMES);
+        let topic = sole("topic", topic)?.and_then(string);
+        let params = sole("params", params)?.filter(|it| *it != b"null").map(|it| Node::from_client(it).object());
+        let params = params.transpose().map_err(|error| unreadable_member("params", error));
+        let payload = sole("payload", payload)?;
+        let action = match sole("event", event)?.and_then(string).as_deref() {
             Some("subscribe") => Action::Subscribe,
             Some("message") => Action::Publish,
             Some("unsubscribe") => Action::Unsubscribe,
@@ -79,7 +79,7 @@ impl<'a> ClientMessage<'a> {
         let Some(value) = name.map(|name| self.parameter(name)).transpose()?.flatten() else {
             return Ok(WantedIds::default());
         };
-        let value = Node::from_client(value.get().as_bytes());
+        let value = Node::from_client(value);
         let (mut ids, mut weight, mut read, mut previous) = (BTreeSet::new(), 0, 0, None);
         for element in value.elements().chain((!value.is_array() && !value.is_absent()).then_some(value)) {
             *steps += 1;
@@ -131,7 +131,7 @@ impl<'a> ClientMessage<'a> {
             rule.get_or_insert_with(|| allowed.cite());
             Ok(())
         };
-        let checked = published_items(payload.get().as_bytes(), shape_of(&self.topic), &topic.owner_field, check);
+        let checked = published_items(payload, shape_of(&self.topic), &topic.owner_field, check);
         *steps += items;
         checked.map_err(|denial| match denial.reason {
             Reason::UnreadableBody => Denial { reason: Reason::BadMessage, ..denial },
@@ -140,8 +140,8 @@ impl<'a> ClientMessage<'a> {
         rule.map_or_else(check_any, Ok)
     }
 
-    fn parameter(&self, name: &str) -> Result<Option<&'a RawValue>, Denial> {
-        self.params.as_ref().map_err(Denial::clone)?.as_ref().map_or(Ok(None), |params| member(params, name))
+    fn parameter(&self, name: &str) -> Result<Option<&'a [u8]>, Denial> {
+        self.params.clone()?.map_or(Ok(None), |params| sole(name, params.member(name)))
     }
 }
 
@@ -174,12 +174,12 @@ impl WantedIds {
     }
 }
 
-fn member<'a>(object: &ClientObject<'a>, name: &str) -> Result<Option<&'a RawValue>, Denial> {
-    object.member(name).map_err(|error| unreadable_member(name, error))
+fn sole<'a>(name: &str, member: Node<'a>) -> Result<Option<&'a [u8]>, Denial> {
+    member.unambiguous().map_err(|error| unreadable_member(name, error))
 }
 
-fn string(value: &RawValue) -> Option<String> {
-    json::scan::text(value.get().as_bytes()).map(Cow::into_owned)
+fn string(value: &[u8]) -> Option<String> {
+    json::scan::text(value).map(Cow::into_owned)
 }
 
 fn unreadable_member(name: &str, error: JsonError) -> Denial {
