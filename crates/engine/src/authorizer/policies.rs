@@ -1,13 +1,12 @@
 //! The active policy: inline at first, then the last good one from `policy.url`.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::revisions::{Revision, Revisions};
 use super::{Config, LoadError};
 use crate::authz::Loader;
-use crate::base::{Call, CallError, Diagnostics, Escaped, HostIo, Level, Pending, Platform, Quoted, Url, digest};
+use crate::base::{Call, CallError, Diagnostics, Escaped, HostIo, Level, Pending, Platform, Quoted, digest};
 use crate::jose::{Key, KeySet};
 use crate::models::ModelName;
 use crate::sync::{
@@ -39,10 +38,9 @@ pub(super) fn start(
         // A plain file does not say which model it is for, so the model is part of what is asked for.
         let resource = format!("policy {} {url}", config.policy.model);
         let origin = Origin::new(&resource, &(url.in_full(), config.cluster(url), &config.policy.headers));
+        let call = Call::get(url.clone(), timeout, loader.max_bytes);
         let server = PolicyServer {
-            url: url.clone(),
-            headers: config.policy.headers.clone(),
-            timeout,
+            call: config.policy.headers.iter().fold(call, |call, (name, value)| call.header(name, value)),
             model: config.policy.model,
             name: config.policy.bundle_name().unwrap_or_default(),
             signers,
@@ -84,9 +82,7 @@ enum PolicyError {
 }
 
 struct PolicyServer {
-    url: Url,
-    headers: BTreeMap<String, String>,
-    timeout: f64,
+    call: Call,
     model: ModelName,
     name: String,
     signers: Option<KeySet>,
@@ -154,15 +150,13 @@ impl Source for PolicyServer {
     /// The memo is the `ETag`.
     fn download<'a>(&'a self, attempt: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, SourceError>> {
         Box::pin(async move {
-            let mut call = Call::get(self.url.clone(), self.timeout, self.loader.max_bytes);
-            self.headers.iter().for_each(|(name, value)| call.headers.push(name, value.as_str()));
-            attempt.memo.iter().for_each(|etag| call.headers.push("if-none-match", etag.as_str()));
+            let call = attempt.memo.iter().fold(self.call.clone(), |call, etag| call.header("if-none-match", etag));
             let response = match io.call(call).await {
                 Ok(response) if response.status == 304 && attempt.memo.is_some() => return Ok(None),
-                result => expect_ok(&self.url, result)?,
+                result => expect_ok(&self.call.url, result)?,
             };
             if response.body.is_empty() {
-                return Err(format!("{} is empty", self.url).into());
+                return Err(format!("{} is empty", self.call.url).into());
             }
             let etag = response.headers.text("etag").map(str::to_owned);
             Ok(Some(Download { bytes: response.body, memo: etag }))
@@ -170,6 +164,6 @@ impl Source for PolicyServer {
     }
 
     fn install(&self, bytes: &[u8], report: Report<'_>) -> Result<Installed, SourceError> {
-        self.open(bytes, report).map_err(|error| format!("{} is refused: {error}", self.url).into())
+        self.open(bytes, report).map_err(|error| format!("{} is refused: {error}", self.call.url).into())
     }
 }

@@ -190,6 +190,7 @@ impl HostIo {
 }
 
 /// An HTTP request of the filter's own. Redirects are not followed.
+#[derive(Clone)]
 pub struct Call {
     /// In upper case.
     pub method: &'static str,

@@ -2,7 +2,8 @@
 
 use std::mem;
 
-use super::{PARTIAL_LIST, ResponseFilter, UpstreamResponse, unfilterable};
+use super::headers::{self, Body};
+use super::{Opening, ResponseFilter, UpstreamResponse, unfilterable};
 use crate::base::{Denial, OwnerField, Pending, Reason};
 use crate::stream::{ItemFilter, ItemPolicy, Shape};
 
@@ -31,11 +32,11 @@ pub enum Extent {
 impl ResponseFilter for ListFilter {
     fn run<'a>(mut self: Box<Self>, response: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>> {
         Box::pin(async move {
-            // NGSI-LD gives this status to a whole list in which it has cut a history short.
-            if response.status == 206 && self.shape != Shape::Entities {
-                return Err(unfilterable(PARTIAL_LIST));
-            }
-            if !response.begin_list().await? {
+            let body = self.plan(response)?;
+            response.edits.set(headers::edits(&response.headers, body, &response.cx));
+            response.opening.set(if body == Body::Removed { Opening::Expected } else { Opening::Awaited });
+            while body == Body::Removed && response.may_have_body() && response.next_chunk().await.is_some() {}
+            if body != Body::Filtered || !response.may_have_body() {
                 return Ok(());
             }
             let (env, mut start) = (&response.cx.env, Vec::new());
@@ -56,6 +57,19 @@ impl ResponseFilter for ListFilter {
 }
 
 impl ListFilter {
+    fn plan(&self, UpstreamResponse { status, headers, .. }: &UpstreamResponse) -> Result<Body, Denial> {
+        let is_byte_range = |range: &[u8]| range.to_ascii_lowercase().starts_with(b"bytes");
+        // NGSI-LD gives a 206 to a whole list in which it has cut a history short.
+        let is_whole = || self.shape == Shape::Entities && !headers.all("content-range").any(is_byte_range);
+        match status {
+            206 if !is_whole() => Err(unfilterable("it is only a part of a list")),
+            200..300 if headers.has_content_coding() => Err(unfilterable("it is compressed")),
+            200..300 => Ok(Body::Filtered),
+            400.. => Ok(Body::Unchanged),
+            _ => Ok(Body::Removed),
+        }
+    }
+
     /// A single item is read as a list of one.
     async fn filter_body(
         &mut self,

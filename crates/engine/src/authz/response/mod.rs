@@ -10,7 +10,6 @@ use std::rc::Rc;
 
 use memchr::memmem;
 
-use self::headers::Body;
 use crate::authz::RequestContext;
 use crate::base::{Denial, Edit, Headers, HostRequest, HostResponse, Pending, Reason, Task, TaskState};
 use crate::stream::ItemPolicy;
@@ -18,8 +17,6 @@ use crate::stream::ItemPolicy;
 /// Request headers by which a client could get the response in a form that cannot be filtered, or learn of it unseen.
 const EVASIVE_HEADERS: [&str; 6] =
     ["range", "if-range", "if-match", "if-none-match", "if-modified-since", "if-unmodified-since"];
-
-const PARTIAL_LIST: &str = "it is only a part of a list";
 
 pub trait ResponseFilter {
     /// Runs from the response's headers on. The client gets only what is [sent](UpstreamResponse::send), and then whatever
@@ -83,25 +80,6 @@ impl UpstreamResponse {
     /// Whether the status and method allow a body at all.
     pub fn may_have_body(&self) -> bool {
         self.cx.request.method != "HEAD" && !matches!(self.status, 204 | 205 | 304)
-    }
-
-    /// Readies the response to a request for a list, and says whether a body follows that must be filtered.
-    ///
-    /// Only harmless headers stay. A redirect loses its body, and an error keeps it.
-    pub async fn begin_list(&self) -> Result<bool, Denial> {
-        // NGSI-LD responds 206 with a whole list, where it has cut a history short.
-        let is_byte_range = |range: &[u8]| range.to_ascii_lowercase().starts_with(b"bytes");
-        let body = match self.status {
-            206 if self.headers.all("content-range").any(is_byte_range) => return Err(unfilterable(PARTIAL_LIST)),
-            200..300 if self.headers.has_content_coding() => return Err(unfilterable("it is compressed")),
-            200..300 => Body::Filtered,
-            400.. => Body::Unchanged,
-            _ => Body::Removed,
-        };
-        self.edits.set(headers::edits(&self.headers, body, &self.cx));
-        self.opening.set(if body == Body::Removed { Opening::Expected } else { Opening::Awaited });
-        while body == Body::Removed && self.may_have_body() && self.next_chunk().await.is_some() {}
-        Ok(body == Body::Filtered && self.may_have_body())
     }
 
     /// `None` after the last.

@@ -5,6 +5,7 @@
 use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
+use uuid::Uuid;
 
 /// The suffixes that count even with no name before them, where `.env` or `.gitignore` is a name.
 const FORMATS: [&str; 7] = ["json", "api", "xml", "csv", "html", "yaml", "geojson"];
@@ -54,19 +55,18 @@ pub fn canonical_id(id: &str) -> Cow<'_, str> {
         return id.into();
     }
     let trimmed = id.split('\0').next().unwrap_or(id).trim();
-    if is_uuid(trimmed.as_bytes()) && !trimmed.bytes().any(|byte| byte.is_ascii_uppercase()) {
+    if is_uuid(trimmed) && !trimmed.bytes().any(|byte| byte.is_ascii_uppercase()) {
         return trimmed.into();
     }
-    match uuid(id).or_else(|| uuid(trimmed).filter(|_| trimmed.len() < id.len())) {
-        Some(uuid) => uuid.into(),
-        None => {
-            let ascii = with_ascii_digits(trimmed);
-            let text = ascii.as_deref().unwrap_or(trimmed);
-            let number = python_uuid(text).or_else(|| integer(ascii.as_deref()?).map(Cow::into_owned));
-            let plain = || integer(trimmed).unwrap_or(if trimmed.is_empty() { id } else { trimmed }.into());
-            number.map_or_else(plain, Cow::Owned)
-        }
+    let ascii = with_ascii_digits(trimmed);
+    let as_uuid = uuid(id).or_else(|| (trimmed.len() < id.len()).then(|| uuid(trimmed))?);
+    let as_uuid = as_uuid.or_else(|| python_uuid(ascii.as_deref().unwrap_or(trimmed)));
+    match (as_uuid, ascii) {
+        (Some(number), _) => Some(Uuid::from_u128(number).to_string().into()),
+        (None, Some(ascii)) => integer(&ascii).map(|digits| digits.into_owned().into()),
+        (None, None) => integer(trimmed),
     }
+    .unwrap_or(if trimmed.is_empty() { id } else { trimmed }.into())
 }
 
 /// `text` in ASCII, if digits of another script are all that it has besides.
@@ -80,57 +80,42 @@ fn with_ascii_digits(text: &str) -> Option<String> {
 }
 
 /// Python drops `urn:` and `uuid:` wherever they stand, and hands the 32 characters that are left to `int`.
-fn python_uuid(text: &str) -> Option<String> {
+fn python_uuid(text: &str) -> Option<u128> {
     let bare = (text.len() >= 32).then(|| text.replace("urn:", "").replace("uuid:", ""))?;
     let bare = Some(bare.trim_matches(['{', '}']).replace('-', "")).filter(|bare| bare.len() == 32)?;
     let digits = bare.trim().trim_start_matches('+').to_ascii_lowercase().replace('_', "");
-    let number = u128::from_str_radix(digits.strip_prefix("0x").unwrap_or(&digits), 16).ok()?;
-    uuid(&format!("{number:032x}"))
+    u128::from_str_radix(digits.strip_prefix("0x").unwrap_or(&digits), 16).ok()
 }
 
-fn is_uuid(text: &[u8]) -> bool {
-    let fits = |(at, byte): (usize, &u8)| match at {
-        8 | 13 | 18 | 23 => *byte == b'-',
-        _ => byte.is_ascii_hexdigit(),
-    };
-    text.len() == 36 && text.iter().enumerate().all(fits)
+/// Whether `text` is a UUID with its four hyphens.
+fn is_uuid(text: &str) -> bool {
+    text.len() == 36 && Uuid::try_parse(text).is_ok()
 }
 
 /// Takes what the parsers of Go, Python, PostgreSQL and Java take, which is more than the `uuid` crate does.
-fn uuid(text: &str) -> Option<String> {
+fn uuid(text: &str) -> Option<u128> {
     let mut inner = text.chars();
     let _ends = (inner.next(), inner.next_back());
-    let mut bare = if is_uuid(inner.as_str().as_bytes()) { inner.as_str() } else { text }.as_bytes();
-    while let Some(rest) = ["urn:", "uuid:", "{", "("].into_iter().find_map(|prefix| {
-        bare.split_at_checked(prefix.len()).filter(|(start, _)| start.eq_ignore_ascii_case(prefix.as_bytes()))
-    }) {
-        bare = rest.1;
-    }
-    while let [rest @ .., b'}' | b')'] = bare {
+    let mut bare = if is_uuid(inner.as_str()) { inner.as_str() } else { text };
+    while let Some((_, rest)) = ["urn:", "uuid:", "{", "("]
+        .into_iter()
+        .find_map(|prefix| bare.split_at_checked(prefix.len()).filter(|(start, _)| start.eq_ignore_ascii_case(prefix)))
+    {
         bare = rest;
     }
-    let digits = bare.iter().try_fold(0, |digits, byte| match byte {
-        b'-' => Some(digits),
-        _ => byte.is_ascii_hexdigit().then_some(digits + 1),
-    })?;
-    if digits != 32 && digits + UUID_GROUPS.len() - 1 != bare.len() {
-        return None;
-    }
-    let (mut groups, mut uuid) = (bare.split(|byte| *byte == b'-'), String::with_capacity(36));
-    let mut push = |digit: &u8| {
-        uuid.extend(matches!(uuid.len(), 8 | 13 | 18 | 23).then_some('-'));
-        uuid.push(digit.to_ascii_lowercase().into());
-    };
-    if digits == 32 {
-        groups.flatten().for_each(push);
-        return Some(uuid);
+    let bare = bare.trim_end_matches(['}', ')']);
+    let push = |number: u128, digit: u8| Some(number << 4 | u128::from(char::from(digit).to_digit(16)?));
+    let mut digits = bare.bytes().filter(|byte| *byte != b'-');
+    if digits.clone().count() == 32 {
+        return digits.try_fold(0, push);
     }
     // Java lets each group drop its leading zeros.
-    for width in UUID_GROUPS {
-        let group = groups.next().filter(|group| !group.is_empty())?;
-        std::iter::repeat_n(&b'0', width.checked_sub(group.len())?).chain(group).for_each(&mut push);
-    }
-    Some(uuid)
+    let mut groups = bare.split('-');
+    let number = UUID_GROUPS.into_iter().try_fold(0, |number, width| {
+        let group = groups.next().filter(|group| (1..=width).contains(&group.len()))?;
+        group.bytes().try_fold(number << (4 * (width - group.len())), push)
+    });
+    number.filter(|_| groups.next().is_none())
 }
 
 /// Takes what Python's `int` takes of ASCII, and a fraction that is zero.

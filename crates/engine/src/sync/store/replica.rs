@@ -158,9 +158,8 @@ impl Replica {
                 break;
             }
             match self.client.fetch(&head, &head.cursor, io).await {
-                Ok(Fetched::UpToDate) => return true,
                 Ok(Fetched::More | Fetched::Overtaken) => {}
-                Err(_) => break,
+                result => return result.is_ok(),
             }
         }
         false
@@ -292,11 +291,8 @@ impl StoreClient {
         let is_news = page.fresh || page.cursor != cursor || page.complete != head.complete || has_other_limits;
         let fetched = if !is_news || self.journal.append(head, &page, &response.body) {
             if page.fresh && !cursor.is_empty() {
-                log(
-                    &*self.platform,
-                    Level::Warn,
-                    "the store was restored or replaced, or is far ahead, so a fresh copy is taken",
-                );
+                let line = "the store was restored or replaced, or is far ahead, so a fresh copy is taken";
+                log(&*self.platform, Level::Warn, line);
             }
             if page.complete { Fetched::UpToDate } else { Fetched::More }
         } else {
