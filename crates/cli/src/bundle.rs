@@ -5,14 +5,13 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::builder::NonEmptyStringValueParser;
-use postern_engine::Config;
-use postern_engine::tools::{Bundle, Diagnostic, Offline, Place, PolicyDocument, Quoted, SigningKey};
+use postern_engine::tools::{Bundle, Diagnostic, Place, Quoted, SigningKey};
 use serde_json::json;
 
-use crate::console::{Console, printable};
+use crate::console::{self, printable};
 use crate::document::Findings;
+use crate::files;
 use crate::policy::{self, PolicyFile, Reader};
-use crate::{Exit, files};
 
 /// Check a policy and write it as a bundle, with a revision and an optional signature
 #[derive(clap::Args)]
@@ -46,41 +45,34 @@ pub struct PublicKeyArgs {
     keys: Vec<PathBuf>,
 }
 
-pub fn run(args: &Args, console: Console) -> Result<Exit> {
+pub fn run(args: &Args) -> Result<bool> {
     let (reader, bytes) = (args.policy.reader()?, files::read(&args.file)?);
     let key = args.key.as_deref().map(read_key).transpose()?;
     for input in [Some(&args.file), args.key.as_ref(), args.policy.config.as_ref()].into_iter().flatten() {
         ensure!(!files::is_same(input, &args.output), "the bundle would overwrite {}", input.display());
     }
-    let config = reader.settings.config();
-    let name = args.name.clone().or_else(|| name_in(&bytes));
-    let built = reader.open(&args.file, &bytes).and_then(|file| {
-        console.findings(&file.compile(config)?.1);
-        let revision = revision_after(file.revision.max(revision_in(&args.output)));
-        Ok((pack(&file, name.as_deref(), revision, key.as_ref(), config)?, file.model, revision))
+    let built = reader.open(&args.file, &bytes).and_then(|mut file| {
+        console::findings(&file.compile()?.1);
+        file.name = args.name.clone().or(file.name);
+        let revision = revision_after(file.revision.max(revision_in(&args.output)).unwrap_or(0));
+        Ok((pack(&file, revision, key.as_ref())?, file.model, file.name, revision))
     });
-    let (bundle, model, revision) = match built {
-        Ok(built) => built,
-        Err(errors) => {
-            console.fail(&errors.into());
-            return Ok(Exit::No);
-        }
+    let Ok((bundle, model, name, revision)) = built.map_err(|errors| console::fail(&errors.into())) else {
+        return Ok(false);
     };
     files::write(&args.output, bundle.as_bytes())?;
     let output = args.output.display().to_string();
     let signature = key.as_ref().map_or("unsigned".into(), |key| format!("signed with {}", key.algorithm().name()));
     let named = name.as_deref().map(|name| format!(", named {}", Quoted(name))).unwrap_or_default();
-    console.result(
-        &json!({ "output": output, "model": model, "name": name, "revision": revision, "signed": key.is_some() }),
-        format_args!("wrote {}: {model}, revision {revision}, {signature}{named}", printable(&output)),
-    )?;
-    Ok(Exit::Yes)
+    let data = json!({ "output": output, "model": model, "name": name, "revision": revision, "signed": key.is_some() });
+    console::result(&data, format!("wrote {}: {model}, revision {revision}, {signature}{named}", printable(&output)))?;
+    Ok(true)
 }
 
-pub fn print_public_key(args: &PublicKeyArgs, console: Console) -> Result<Exit> {
+pub fn print_public_key(args: &PublicKeyArgs) -> Result<()> {
     let keys = args.keys.iter().map(|path| read_key(path).map(|key| key.public_jwk()));
     let key_set = json!({ "keys": keys.collect::<Result<Vec<_>>>()? });
-    console.result(&key_set, &key_set).map(|()| Exit::Yes)
+    console::result(&key_set, &key_set)
 }
 
 pub fn read_key(path: &Path) -> Result<SigningKey> {
@@ -89,36 +81,21 @@ pub fn read_key(path: &Path) -> Result<SigningKey> {
 }
 
 /// The time in milliseconds, or more where the clock is behind the `last` revision.
-pub fn revision_after(last: Option<u64>) -> u64 {
+pub fn revision_after(last: u64) -> u64 {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-    now.max(last.unwrap_or(0).saturating_add(1))
+    now.max(last.saturating_add(1))
 }
 
 /// The bundle of a policy that has passed its check.
-pub fn pack(
-    file: &PolicyFile,
-    name: Option<&str>,
-    revision: u64,
-    key: Option<&SigningKey>,
-    config: &Config,
-) -> Result<String, Findings> {
-    let error = |message| Diagnostic::error(Place::START, message);
-    let bundle = Bundle::new(file.model, revision, file.document.text.clone());
-    let bundle = Bundle { name: name.map(str::to_owned), ..bundle }.encode(key);
-    let (bundle, limit) =
-        (bundle.map_err(|cause| file.document.error(error(cause.to_string())))?, config.limits.policy_bytes);
+pub fn pack(file: &PolicyFile, revision: u64, key: Option<&SigningKey>) -> Result<String, Findings> {
+    let (error, limit) = (|message| Diagnostic::error(Place::START, message), file.config.limits.policy_bytes);
+    let bundle = Bundle { name: file.name.clone(), ..Bundle::new(file.model, revision, file.document.text.clone()) };
+    let bundle = bundle.encode(key).map_err(|cause| file.document.error(error(cause.to_string())))?;
     if bundle.len() > limit {
         let too_large = error(format!("its bundle has {} bytes, and the filter takes at most {limit}", bundle.len()));
         return Err(file.document.error(too_large.help("raise `limits.policy_bytes`, and give `--config`")));
     }
     Ok(bundle)
-}
-
-fn name_in(bytes: &[u8]) -> Option<String> {
-    match PolicyDocument::open(bytes, None, &Offline::at(SystemTime::now().into())).ok()? {
-        PolicyDocument::Bundle(bundle) => bundle.name,
-        PolicyDocument::Plain(_) => None,
-    }
 }
 
 fn revision_in(path: &Path) -> Option<u64> {

@@ -4,20 +4,18 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use postern_engine::Diagnostics;
 use postern_engine::tools::{ModelName, Node, Severity};
+use postern_engine::{Config, Diagnostics};
 use serde::Serialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
 
-use crate::console::{BAD, Console, GOOD, counted, printable};
+use crate::console::{self, BAD, GOOD, counted, printable};
 use crate::document::{Document, Findings};
-
-use crate::policy::{self, PolicyFile, Reader};
+use crate::policy::{self, PolicyFile};
 use crate::proxy::{envoy, kong};
-use crate::settings::{self, Settings};
 use crate::test::Suite;
-use crate::{Exit, files};
+use crate::{configuration, files};
 
 /// Check policies, bundles, test files and filter configurations
 #[derive(clap::Args)]
@@ -38,7 +36,7 @@ pub struct Args {
     strict: bool,
 }
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 struct Checked {
     file: String,
     kind: &'static str,
@@ -51,98 +49,92 @@ struct Checked {
 /// An OpenAPI description.
 type Api = (Document, Node);
 
-pub fn run(args: &Args, console: Console) -> Result<Exit> {
+pub fn run(args: &Args) -> Result<bool> {
     let reader = args.policy.reader()?;
     let api = args.openapi.as_deref().map(read_openapi).transpose()?;
     let mut results = Vec::new();
     for path in &args.files {
-        let mut checked = check(path, &files::read(path)?, &reader, api.as_ref());
-        let has_roles = checked.model.is_none_or(|model| reader.settings.config().tools(model).has_roles());
+        let mut checked = Checked { file: path.display().to_string(), kind: "policy", ..Checked::default() };
+        match reader.open(path, &files::read(path)?) {
+            Ok(file) => checked.add_file(path, &file, api.as_ref()),
+            Err(errors) => checked.findings = errors,
+        }
+        let has_roles = checked.model.is_none_or(|model| Config::default().tools(model).has_roles());
         ensure!(has_roles || api.is_none(), "--openapi works only with the model `deephub`");
         let count = |severity| checked.findings.count(severity);
         checked.valid = count(Severity::Error) == 0 && !(args.strict && count(Severity::Warning) > 0);
-        console.findings(&checked.findings);
+        console::findings(&checked.findings);
         results.push(checked);
     }
     let valid = results.iter().all(|checked| checked.valid);
     let text: String = results.iter().map(|checked| format!("{checked}\n")).collect();
-    console.result(&json!({ "valid": valid, "files": results }), text)?;
-    Ok(valid.into())
+    console::result(&json!({ "valid": valid, "files": results }), text)?;
+    Ok(valid)
 }
 
 fn read_openapi(path: &Path) -> Result<Api> {
     let document = Document::read(path)?;
     let (IgnoredAny, root) = document.parse()?;
-    ensure!(
-        root.get("paths").and_then(Node::members).is_some(),
-        "{} is no OpenAPI description: it has no `paths`",
-        document.name
-    );
+    let paths = root.get("paths").and_then(Node::members);
+    ensure!(paths.is_some(), "{} is no OpenAPI description: it has no `paths`", document.name);
     Ok((document, root))
 }
 
-fn check(path: &Path, bytes: &[u8], reader: &Reader, api: Option<&Api>) -> Checked {
-    let (file, findings) = (path.display().to_string(), Findings::default());
-    let mut checked = Checked { file, kind: "policy", model: None, revision: None, valid: false, findings };
-    match reader.open(path, bytes) {
-        Err(errors) => checked.findings = errors,
-        Ok(policy) if policy.revision.is_some() => {
-            (checked.kind, checked.revision) = ("bundle", policy.revision);
-            checked.add_policy(&policy, &reader.settings, api);
-        }
-        Ok(tests) if files::is_test(path) => {
-            checked.kind = "test file";
-            checked.findings = Suite::read(path, &tests.document).err().unwrap_or_default();
-        }
-        Ok(policy) => {
-            let (file, root) = (&policy.document, policy.document.outline());
-            let is_kongs = root.as_ref().is_some_and(kong::is_declarative);
-            let configurations = settings::configurations_in(file);
-            if configurations.is_empty() && !is_kongs {
-                checked.add_policy(&policy, &reader.settings, api);
-                return checked;
-            }
-            checked.kind = "configuration";
-            configurations.into_iter().for_each(|configuration| checked.add_configuration(configuration, api));
-            if let Some(root) = root.filter(|root| !settings::is_configuration(root)) {
+impl Checked {
+    /// `file` has been opened as a policy, and may turn out to be of another kind.
+    fn add_file(&mut self, path: &Path, file: &PolicyFile, api: Option<&Api>) {
+        let (document, root) = (&file.document, file.document.outline());
+        let configurations = configuration::all_in(document);
+        let is_kongs = root.as_ref().is_some_and(kong::is_declarative);
+        if file.revision.is_some() {
+            (self.kind, self.revision) = ("bundle", file.revision);
+            self.add_policy(file, api);
+        } else if files::is_test(path) {
+            self.kind = "test file";
+            self.findings = Suite::read(path, document).err().unwrap_or_default();
+        } else if configurations.is_empty() && !is_kongs {
+            self.add_policy(file, api);
+        } else {
+            self.kind = "configuration";
+            configurations.iter().for_each(|configuration| self.add_configuration(configuration, api));
+            if let Some(root) = root.filter(|root| !configuration::is_configuration(root)) {
                 // A repeated key could hide from this check what the proxy goes by.
-                checked.findings.extend(file.parse::<IgnoredAny>().err().unwrap_or_default());
-                let found = if is_kongs { kong::check(file, &root) } else { envoy::check(file, &root) };
-                checked.findings.extend(file.findings(&found));
+                self.findings.extend(document.parse::<IgnoredAny>().err().unwrap_or_default());
+                let found = if is_kongs { kong::check(document, &root) } else { envoy::check(document, &root) };
+                self.findings.extend(document.findings(&found));
             }
         }
     }
-    checked
-}
 
-impl Checked {
-    fn add_policy(&mut self, file: &PolicyFile, settings: &Settings, api: Option<&Api>) {
+    fn add_policy(&mut self, file: &PolicyFile, api: Option<&Api>) {
         self.model = Some(file.model);
-        let (policy, warnings) = match file.compile(settings.config()) {
-            Ok(compiled) => compiled,
-            Err(errors) => return self.findings.extend(errors),
-        };
+        let Some(policy) = self.keep_findings(file.compile()) else { return };
         let mut found = Diagnostics::default();
         policy.lint(&mut found);
-        self.findings.extend(warnings);
         self.findings.extend(file.document.findings(&found));
-        let prefix = settings.config().strip_prefix.0.segments();
-        let compare = |(document, root): &Api| policy.compare(root, &document.name, &prefix);
-        if let Some(((api, _), [of_policy, of_api])) = api.zip(api.and_then(compare)) {
+        if let Some((api, root)) = api
+            && let Some([of_policy, of_api]) = policy.compare(root, &api.name, &file.config.strip_prefix.0.segments())
+        {
             self.findings.extend(file.document.findings(&of_policy));
             self.findings.extend(api.findings(&of_api));
         }
     }
 
-    /// The inline policy is checked even where the rest has errors.
-    fn add_configuration(&mut self, document: Document, api: Option<&Api>) {
-        let named = document.outline().and_then(|root| Some(root.get("policy")?.get("model")?.text()?.parse()));
-        let inline = settings::inline_policy(&document);
-        let (settings, findings) = Settings::of(document).unwrap_or_else(|errors| (Settings::default(), errors));
+    fn keep_findings<T>(&mut self, outcome: Result<(T, Findings), Findings>) -> Option<T> {
+        let (value, findings) =
+            outcome.map_or_else(|errors| (None, errors), |(value, warnings)| (Some(value), warnings));
         self.findings.extend(findings);
-        self.model = settings.is_given.then(|| settings.config().policy.model);
-        if let (Some(document), Ok(model)) = (inline, named.unwrap_or(Ok(ModelName::default()))) {
-            self.add_policy(&PolicyFile { document, model, revision: None }, &settings, api);
+        value
+    }
+
+    /// The inline policy is checked even where the rest has errors.
+    fn add_configuration(&mut self, document: &Document, api: Option<&Api>) {
+        let config = self.keep_findings(configuration::parse(document));
+        self.model = config.as_ref().map(|config| config.policy.model);
+        let named = document.outline().and_then(|root| Some(root.get("policy")?.get("model")?.text()?.parse()));
+        if let (Some(inline), Ok(model)) = (configuration::inline_policy(document), named.transpose()) {
+            let file = PolicyFile::plain(inline, model.unwrap_or_default(), config.unwrap_or_default().into());
+            self.add_policy(&file, api);
         }
     }
 }

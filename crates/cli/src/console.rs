@@ -4,55 +4,65 @@ use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::OnceLock;
+use std::time::SystemTime;
 
 use anstyle::{AnsiColor, Style};
 use anyhow::{Context, Result};
-use postern_engine::tools::{Escaped, escape_json};
+use postern_engine::Time;
+use postern_engine::tools::{Escaped, escape_json, json_line};
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::document::Findings;
 
 pub const GOOD: Style = AnsiColor::Green.on_default().bold();
 pub const BAD: Style = AnsiColor::Red.on_default().bold();
 
-#[derive(Clone, Copy)]
-pub struct Console {
-    pub json: bool,
+/// Whether `--json` is given.
+pub static JSON: OnceLock<bool> = OnceLock::new();
+
+fn is_json() -> bool {
+    JSON.get() == Some(&true)
 }
 
-impl Console {
-    /// Prints a command's result: `data` under `--json`, and else `text`.
-    pub fn result(self, data: &impl Serialize, text: impl Display) -> Result<()> {
-        let text = text.to_string();
-        let written = match text.trim_end() {
-            _ if self.json => writeln!(io::stdout(), "{}", escape_json(serde_json::to_string_pretty(data)?)),
-            "" => Ok(()),
-            text => writeln!(anstream::stdout(), "{text}"),
-        };
-        match written {
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-            written => written.context("cannot write to standard output"),
-        }
+/// Prints a command's result: `data` under `--json`, and else `text`.
+pub fn result(data: &impl Serialize, text: impl Display) -> Result<()> {
+    let written = match text.to_string().trim_end() {
+        _ if is_json() => writeln!(io::stdout(), "{}", escape_json(serde_json::to_string_pretty(data)?)),
+        "" => Ok(()),
+        text => writeln!(anstream::stdout(), "{text}"),
+    };
+    match written {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => written.context("cannot write to standard output"),
     }
+}
 
-    /// Prints to standard error, with or without `--json`.
-    pub fn remark(self, text: impl Display) {
-        _ = writeln!(anstream::stderr(), "{}", text.to_string().trim_end());
-    }
+/// Prints to standard error, with or without `--json`.
+pub fn findings(findings: &Findings) {
+    findings.rendered().for_each(|finding| _ = writeln!(anstream::stderr(), "{finding}\n"));
+}
 
-    pub fn findings(self, findings: &Findings) {
-        findings.rendered().for_each(|finding| _ = writeln!(anstream::stderr(), "{finding}\n"));
+pub fn fail(error: &anyhow::Error) {
+    let (message, found) = (format!("{error:#}"), error.downcast_ref::<Findings>());
+    match found {
+        Some(found) => findings(found),
+        None => _ = writeln!(anstream::stderr(), "{BAD}error{BAD:#}: {}", Escaped(&message)),
     }
+    _ = result(&json!({ "error": message, "findings": found }), "");
+}
 
-    pub fn fail(self, error: &anyhow::Error) {
-        let findings = error.downcast_ref::<Findings>();
-        match findings {
-            Some(findings) => self.findings(findings),
-            None => self.remark(format_args!("{BAD}error{BAD:#}: {}", Escaped(&format!("{error:#}")))),
-        }
-        _ = self.result(&json!({ "error": format!("{error:#}"), "findings": findings }), "");
-    }
+/// Writes one line of the server's log. `--json` adds the `event` and its `fields` to the message.
+pub fn log(event: &str, message: impl Display, fields: &[(&str, Value)]) {
+    let (time, message) = (Time::from(SystemTime::now()).to_string(), message.to_string());
+    let line = if is_json() {
+        let own = [("time", time.into()), ("event", event.into()), ("message", message.into())];
+        json_line(&own.iter().chain(fields).cloned().collect::<Value>())
+    } else {
+        format!("{time} {}", Escaped(&message))
+    };
+    _ = writeln!(anstream::stderr(), "{}", line.trim_end());
 }
 
 /// `1 rule`, `2 rules`.

@@ -95,7 +95,12 @@ impl Document {
         let mut found = Diagnostics::default();
         let root = yaml::parse(&self.text, MAX_BYTES, &mut found);
         let value = root.as_ref().and_then(|root| yaml::read(root, &mut found));
-        found.conclude(value.zip(root)).map(|(parsed, _)| parsed).map_err(|found| self.findings(&found))
+        Ok(self.locate(found.conclude(value.zip(root)))?.0)
+    }
+
+    /// Puts the warnings or the errors of a reader of this text on the lines of its file.
+    pub fn locate<T>(&self, outcome: Result<(T, Diagnostics), Diagnostics>) -> Result<(T, Findings), Findings> {
+        outcome.map(|(value, warnings)| (value, self.findings(&warnings))).map_err(|errors| self.findings(&errors))
     }
 
     pub fn error(&self, diagnostic: Diagnostic) -> Findings {
@@ -173,9 +178,7 @@ impl Finding {
 /// Replaces each unprintable character with one other, so that the columns stay.
 fn masked(line: &str) -> String {
     let is_printable = |character: char| character == '\t' || printable(&character.to_string()).starts_with(character);
-    line.chars()
-        .map(|character| if is_printable(character) { character } else { char::REPLACEMENT_CHARACTER })
-        .collect()
+    line.replace(|character| !is_printable(character), "\u{fffd}")
 }
 
 /// The bytes of the word or quoted string that starts at `column`.

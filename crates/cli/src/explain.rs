@@ -7,11 +7,10 @@ use postern_engine::tools::{Limits, decode_token};
 use postern_engine::{Response, Side};
 use serde_json::{Map, Value};
 
-use crate::console::Console;
 use crate::document::Document;
-use crate::simulator::{MockCall, Scenario, Simulator};
-use crate::store::transfer::Export;
-use crate::{Exit, files, policy};
+use crate::simulator::{self, Scenario, Simulator};
+use crate::store::export::Export;
+use crate::{console, files, policy};
 
 /// Show the verdict on one request, and the way to it
 #[derive(clap::Args)]
@@ -57,38 +56,36 @@ pub struct Args {
     policy: policy::Options,
 }
 
-pub fn run(args: &Args, console: Console) -> Result<Exit> {
-    let (file, settings) = args.policy.reader()?.load(&args.file)?;
-    let mut simulator = Simulator::new(file, settings, args.stored.as_deref().map(Export::read).transpose()?)?;
-    let explanation = simulator.run(&scenario(args, &simulator.authorizer.config.limits)?)?;
-    console.result(&explanation, &explanation)?;
-    Ok(explanation.verdict.allowed.into())
+pub fn run(args: &Args) -> Result<bool> {
+    let file = args.policy.reader()?.load(&args.file)?;
+    let mut simulator = Simulator::new(file, args.stored.as_deref().map(Export::read).transpose()?)?;
+    let explanation = simulator.run(&scenario(args, &simulator.file.config.limits)?)?;
+    console::result(&explanation, &explanation)?;
+    Ok(explanation.verdict.allowed)
 }
 
 fn scenario(args: &Args, limits: &Limits) -> Result<Scenario> {
-    let mut scenario = Scenario::new(&args.method, &args.path)?;
-    for header in &args.headers {
-        let (name, value) = header.split_once(':').context("write a header as `Name: value`")?;
-        scenario.add_header(name.trim(), value.trim())?;
-    }
-    if let Some(body) = &args.body {
-        scenario.set_body(text_or_file(body)?);
-    }
-    if let Some(message) = &args.message {
-        scenario.set_messages(vec![(Side::Request, text_or_file(message)?)]);
-    }
-    if let Some(body) = &args.response {
-        scenario.response = Some(Response::new(200, "application/json", text_or_file(body)?));
-    }
-    if let Some(calls) = &args.calls {
-        scenario.calls = Document::read(calls)?.parse::<Vec<MockCall>>()?.0;
-    }
-    scenario.claims = match (&args.claims, &args.token) {
-        (Some(claims), _) => read_claims(claims)?,
-        (None, Some(token)) => Some(token_claims(token, limits)?),
-        (None, None) => None,
-    };
-    Ok(scenario)
+    let headers = args.headers.iter().map(|line| line.split_once(':').map(|(name, value)| (name.trim(), value.trim())));
+    let headers = headers.collect::<Option<Vec<_>>>().context("write a header as `Name: value`")?;
+    let calls = args.calls.as_deref().map(|path| anyhow::Ok(Document::read(path)?.parse()?.0));
+    Ok(Scenario {
+        request: simulator::request(&args.method, &args.path, &headers)?,
+        body: text_or_file(&args.body)?,
+        messages: text_or_file(&args.message)?.map(|message| vec![(Side::Request, message)]),
+        response: text_or_file(&args.response)?.map(|body| Response::new(200, "application/json", body)),
+        chunks: None,
+        calls: calls.transpose()?.unwrap_or_default(),
+        claims: match &args.token {
+            Some(path) => Some(token_claims(path, limits)?),
+            None => args.claims.as_deref().map_or(Ok(None), read_claims)?,
+        },
+    })
+}
+
+fn token_claims(path: &Path, limits: &Limits) -> Result<Map<String, Value>> {
+    let token = read_token(path)?;
+    let decoded = decode_token(token.as_bytes(), limits);
+    Ok(decoded.map_err(|denial| anyhow!("{}: {}", path.display(), denial.message))?.1)
 }
 
 /// `null` stands for no token.
@@ -111,20 +108,13 @@ pub fn read_token(path: &Path) -> Result<String> {
     ensure!(!is_a_token, "--token takes a file, or - for standard input, to keep tokens out of the shell's history");
     let file = Document::read(path)?;
     let token = file.text.trim();
-    ensure!(
-        !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~+/=".contains(&byte)),
-        "{} must hold the token alone, without `Bearer` or quotes; `jq -r .access_token` takes it from a token response",
-        file.name
-    );
+    let is_alone = !token.is_empty() && token.bytes().all(|it| it.is_ascii_alphanumeric() || b"-._~+/=".contains(&it));
+    let help = "`jq -r .access_token` takes it from a token response";
+    ensure!(is_alone, "{} must hold the token alone, without `Bearer` or quotes; {help}", file.name);
     Ok(token.to_owned())
 }
 
-fn token_claims(path: &Path, limits: &Limits) -> Result<Map<String, Value>> {
-    let token = read_token(path)?;
-    let decoded = decode_token(token.as_bytes(), limits);
-    decoded.map(|(_, claims)| claims).map_err(|denial| anyhow!("{}: {}", path.display(), denial.message))
-}
-
-fn text_or_file(argument: &str) -> Result<Vec<u8>> {
-    argument.strip_prefix('@').map_or_else(|| Ok(argument.into()), |path| files::read(Path::new(path)))
+fn text_or_file(argument: &Option<String>) -> Result<Option<Vec<u8>>> {
+    let read = |text: &str| text.strip_prefix('@').map_or_else(|| Ok(text.into()), |path| files::read(Path::new(path)));
+    argument.as_deref().map(read).transpose()
 }

@@ -53,21 +53,16 @@ pub fn tested_by(test: &Path) -> Option<PathBuf> {
     EXTENSIONS.iter().map(|extension| stem.with_extension(extension)).find(|path| path.is_file())
 }
 
-fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."))
-}
-
 fn replace(path: &Path, bytes: &[u8], is_secret: bool) -> io::Result<()> {
     let old = fs::metadata(path).ok();
     // Renaming over /dev/stdout or a pipe would remove it.
     if old.as_ref().is_some_and(|old| !old.is_file()) {
         return fs::write(path, bytes);
     }
-    let path = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
-    let create = |draft: &Path| {
-        File::options().write(true).create_new(true).mode(if is_secret { 0o600 } else { 0o666 }).open(draft)
-    };
-    let mut new = tempfile::Builder::new().make_in(folder_of(&path), create)?;
+    let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+    let mode = if is_secret { 0o600 } else { 0o666 };
+    let create = |draft: &Path| File::options().write(true).create_new(true).mode(mode).open(draft);
+    let mut new = tempfile::Builder::new().make_in(path.with_file_name(""), create)?;
     if let Some(old) = old.filter(|_| !is_secret) {
         new.as_file().set_permissions(old.permissions())?;
     }

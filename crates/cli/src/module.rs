@@ -1,6 +1,5 @@
 //! The filter module that this program carries.
 
-use std::borrow::Cow;
 use std::{env, fs};
 
 use anyhow::{Context, Result};
@@ -9,7 +8,7 @@ use anyhow::{Context, Result};
 const EMBEDDED: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/postern.wasm"));
 
 /// The module. A debug build reads the file in `POSTERN_WASM`, or else the `postern.wasm` beside the program.
-pub fn bytes() -> Result<Cow<'static, [u8]>> {
+pub fn bytes() -> Result<Vec<u8>> {
     if let [_, ..] = EMBEDDED {
         return Ok(EMBEDDED.into());
     }
@@ -18,5 +17,5 @@ pub fn bytes() -> Result<Cow<'static, [u8]>> {
         None => env::current_exe()?.with_file_name("postern.wasm"),
     };
     let why = || format!("a debug build has no module inside it, and {} cannot be read", path.display());
-    Ok(fs::read(&path).with_context(why)?.into())
+    fs::read(&path).with_context(why)
 }

@@ -1,6 +1,5 @@
 //! A policy on disk, plain or as a bundle, and the model that it is written for.
 
-use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::SystemTime;
@@ -11,8 +10,7 @@ use postern_engine::tools::{Diagnostic, ModelName, ModelTools, Offline, Place, P
 
 use crate::console::shell_word;
 use crate::document::{Document, Findings};
-use crate::files;
-use crate::settings::{self, Settings};
+use crate::{configuration, files};
 
 /// Starts a comment that names a file's model.
 const MODEL_COMMENT: &str = "postern-model:";
@@ -30,85 +28,74 @@ pub struct Options {
 }
 
 /// [`Options`], with the configuration read.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Reader {
     /// Holds whatever a plain file says.
     pub model: Option<ModelName>,
-    /// For a file that names none.
-    pub default_model: ModelName,
-    pub settings: Settings,
+    pub config: Option<Rc<Config>>,
 }
 
+#[derive(Clone)]
 pub struct PolicyFile {
     pub document: Document,
     pub model: ModelName,
-    /// Only a bundle has one.
+    /// The configuration that it is read under.
+    pub config: Rc<Config>,
+    /// Only a bundle has a revision, and perhaps a name.
     pub revision: Option<u64>,
+    pub name: Option<String>,
 }
 
 impl Options {
     pub fn reader(&self) -> Result<Reader> {
-        Ok(Reader::new(self.model, Settings::read(self.config.as_deref())?))
+        let config = self.config.as_deref().map(|path| configuration::read(&Document::read(path)?)).transpose()?;
+        Ok(Reader { model: self.model, config: config.map(Rc::new) })
     }
 }
 
 impl Reader {
-    pub fn new(model: Option<ModelName>, settings: Settings) -> Self {
-        Self { model, default_model: settings.config().policy.model, settings }
-    }
-
     /// The policy in a file of any kind. A configuration brings its own settings.
-    pub fn load(&self, path: &Path) -> Result<(PolicyFile, Settings)> {
+    pub fn load(&self, path: &Path) -> Result<PolicyFile> {
         let file = self.open(path, &files::read(path)?)?;
-        let Some(configuration) = settings::configurations_in(&file.document).pop() else {
-            return Ok((file, self.settings.clone()));
-        };
-        let own = Settings::found_in(file.document)?;
-        let (source, name) = (own.config().policy.clone(), path.display());
-        let document = match (settings::inline_policy(&configuration), source.url) {
-            (Some(inline), None) => inline,
-            (None, None) => Document::new(&configuration.name, "{}".into()),
-            (_, Some(url)) => {
-                bail!("{name} gets its policy from {url}; give that file, and `--config {}`", shell_word(path))
-            }
-        };
-        let settings = if self.settings.is_given { self.settings.clone() } else { own };
-        Ok((PolicyFile { document, model: source.model, revision: None }, settings))
+        let Some(found) = configuration::all_in(&file.document).pop() else { return Ok(file) };
+        let own = configuration::read(&file.document)?;
+        if let Some(url) = &own.policy.url {
+            bail!("{} gets its policy from {url}; give that file, and `--config {}`", path.display(), shell_word(path));
+        }
+        let document = configuration::inline_policy(&found).unwrap_or_else(|| Document::new(&found.name, "{}".into()));
+        Ok(PolicyFile::plain(document, own.policy.model, self.config.clone().unwrap_or_else(|| own.into())))
     }
 
     /// Unpacks a file, without checking the policy in it.
     pub fn open(&self, path: &Path, bytes: &[u8]) -> Result<PolicyFile, Findings> {
-        let name = path.to_string_lossy();
-        let refuse = |cause: &dyn Display| {
-            Document::new(&name, String::new()).error(Diagnostic::error(Place::START, cause.to_string()))
-        };
-        let plain = Document::decode(&name, bytes)?;
-        let platform = Offline::at(SystemTime::now().into());
-        let PolicyDocument::Bundle(bundle) =
-            PolicyDocument::open(bytes, None, &platform).map_err(|error| refuse(&error))?
-        else {
+        let (name, config) = (path.to_string_lossy(), self.config.clone().unwrap_or_default());
+        let refuse = |cause: String| Document::new(&name, String::new()).error(Diagnostic::error(Place::START, cause));
+        let (plain, platform) = (Document::decode(&name, bytes)?, Offline::at(SystemTime::now().into()));
+        let open = |signers| PolicyDocument::open(bytes, signers, &platform).map_err(|error| refuse(error.to_string()));
+        let PolicyDocument::Bundle(bundle) = open(None)? else {
             let named = if self.model.is_some() { self.model } else { model_named_by(path, &plain)? };
-            return Ok(PolicyFile { document: plain, model: named.unwrap_or(self.default_model), revision: None });
+            return Ok(PolicyFile::plain(plain, named.unwrap_or(config.policy.model), config));
         };
-        let unknown = |error| refuse(&format!("the bundle is for the model {}, and {error}", Quoted(&bundle.model)));
+        let unknown = |error| refuse(format!("the bundle is for the model {}, and {error}", Quoted(&bundle.model)));
         let model: ModelName = bundle.model.parse().map_err(unknown)?;
         if let Some(wanted) = self.model.filter(|wanted| *wanted != model) {
-            return Err(refuse(&format!("the bundle is for the model `{model}`, not `{wanted}`")));
+            return Err(refuse(format!("the bundle is for the model `{model}`, not `{wanted}`")));
         }
-        if let Some(signers) = self.settings.config().policy.signers(&mut drop).map_err(|error| refuse(&error))? {
-            PolicyDocument::open(bytes, Some(&signers), &platform).map_err(|error| refuse(&error))?;
-        }
+        let signers = config.policy.signers(&mut drop).map_err(|error| refuse(error.to_string()))?;
+        open(signers.as_ref())?;
         let document = Document::new(&name, bundle.policy);
-        Ok(PolicyFile { document, model, revision: Some(bundle.revision) })
+        Ok(PolicyFile { document, model, config, revision: Some(bundle.revision), name: bundle.name })
     }
 }
 
 impl PolicyFile {
-    /// As the filter would under `config`. With the warnings.
-    pub fn compile(&self, config: &Config) -> Result<(Rc<dyn ModelTools>, Findings), Findings> {
-        let compiled = config.compile(self.model, &self.document.text);
-        let (policy, warnings) = compiled.map_err(|found| self.document.findings(&found))?;
-        Ok((policy, self.document.findings(&warnings)))
+    pub fn plain(document: Document, model: ModelName, config: Rc<Config>) -> Self {
+        Self { document, model, config, revision: None, name: None }
+    }
+
+    /// As the filter would. With the warnings.
+    pub fn compile(&self) -> Result<(Rc<dyn ModelTools>, Findings), Findings> {
+        self.document.locate(self.config.compile(self.model, &self.document.text))
     }
 }
 

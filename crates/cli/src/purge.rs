@@ -1,17 +1,15 @@
 //! `postern purge-user`: deletes the entities that a removed user owns, through a gateway with the `stellio` model.
 
 use std::collections::BTreeSet;
-use std::fmt;
 use std::path::PathBuf;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use postern_engine::tools::{Escaped, Quoted, path_segment};
 use postern_engine::{Call, Response, Url};
-use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::console::{Console, counted};
-use crate::{Exit, explain, web};
+use crate::console::{self, counted};
+use crate::{explain, web};
 
 const PAGE: usize = 100;
 
@@ -35,74 +33,49 @@ pub struct Args {
     delete: bool,
 }
 
-#[derive(Default, Serialize)]
-struct Purge {
-    dry_run: bool,
-    owned: BTreeSet<String>,
-    /// Those that the broker has but did not delete.
-    failed: BTreeSet<String>,
-}
-
-pub fn run(args: &Args, console: Console) -> Result<Exit> {
-    let token = explain::read_token(&args.token)?;
+pub fn run(args: &Args) -> Result<bool> {
+    let authorization = format!("Bearer {}", explain::read_token(&args.token)?);
     let send = |method, path: &str, body: String| {
-        let mut call = Call {
-            method,
-            body: body.into(),
-            ..Call::get(args.gateway.join(&format!("/ngsi-ld/v1/{path}")), 60.0, 8 << 20)
-        };
-        call = call.header("authorization", &format!("Bearer {token}")).header("content-type", "application/json");
+        let url = args.gateway.join(&format!("/ngsi-ld/v1/{path}"));
+        let call = Call { method, body: body.into(), ..Call::get(url, 60.0, 8 << 20) };
+        let mut call = call.header("authorization", &authorization).header("content-type", "application/json");
         args.tenant.iter().for_each(|tenant| call.headers.push("ngsild-tenant", tenant.as_str()));
         let Response { status, body, .. } =
             web::perform(&call).map_err(|error| anyhow!("{}: {error}", args.gateway))?;
-        ensure!(
-            (200..300).contains(&status),
-            "{} answered {status}: {}",
-            call.url,
-            Quoted(&String::from_utf8_lossy(&body))
-        );
+        let text = String::from_utf8_lossy(&body);
+        ensure!((200..300).contains(&status), "{} responded with {status}: {}", call.url, Quoted(&text));
         Ok(serde_json::from_slice::<Value>(&body).unwrap_or_default())
     };
     // Anyone else would get a part of the list, and take it for the whole.
     send("GET", "auth/subjects/users?limit=1", String::new())?;
-    let mut purge = Purge { dry_run: !args.delete, ..Purge::default() };
+    let (mut owned, mut failed) = (BTreeSet::new(), BTreeSet::new());
+    let permissions = format!("auth/permissions?assignee={}&action=own&limit={PAGE}", path_segment(&args.subject));
     for offset in (0..).step_by(PAGE) {
-        let query = format!(
-            "auth/permissions?assignee={}&action=own&limit={PAGE}&offset={offset}",
-            path_segment(&args.subject)
-        );
-        let page = send("GET", &query, String::new())?;
-        let page = page.as_array().ok_or_else(|| anyhow!("{} sent no list of permissions", args.gateway))?;
-        purge
-            .owned
-            .extend(page.iter().filter_map(|permission| permission.pointer("/target/id")?.as_str()).map(str::to_owned));
+        let page = send("GET", &format!("{permissions}&offset={offset}"), String::new())?;
+        let page = page.as_array().with_context(|| format!("{} sent no list of permissions", args.gateway))?;
+        owned.extend(page.iter().filter_map(|permission| text_at(permission, "/target/id")));
         if page.len() < PAGE {
             break;
         }
     }
-    for ids in Vec::from_iter(purge.owned.iter().filter(|_| args.delete)).chunks(PAGE) {
+    for ids in Vec::from_iter(owned.iter().filter(|_| args.delete)).chunks(PAGE) {
         let outcome = send("POST", "entityOperations/delete", json!(ids).to_string())?;
-        let is_gone = |error: &&Value| {
-            error.pointer("/error/type").and_then(Value::as_str).is_some_and(|kind| kind.ends_with("/ResourceNotFound"))
-        };
-        let errors =
-            outcome.get("errors").and_then(Value::as_array).into_iter().flatten().filter(|error| !is_gone(error));
-        purge.failed.extend(errors.filter_map(|error| error.get("entityId")?.as_str()).map(str::to_owned));
+        let errors = outcome.get("errors").and_then(Value::as_array).into_iter().flatten();
+        let is_gone = |error| text_at(error, "/error/type").is_some_and(|kind| kind.ends_with("/ResourceNotFound"));
+        failed.extend(errors.filter(|error| !is_gone(error)).filter_map(|error| text_at(error, "/entityId")));
     }
-    console.result(&purge, &purge)?;
-    Ok(purge.failed.is_empty().into())
+    let line = |id: &String| format!("{}{}\n", Escaped(id), if failed.contains(id) { " was not deleted" } else { "" });
+    let lines: String = owned.iter().map(line).collect();
+    let count = counted(owned.difference(&failed).count(), "owned id");
+    let summary = if args.delete {
+        format!("deleted {count}")
+    } else {
+        format!("found {count}; nothing is deleted without --delete")
+    };
+    console::result(&json!({ "dry_run": !args.delete, "owned": owned, "failed": failed }), lines + &summary)?;
+    Ok(failed.is_empty())
 }
 
-impl fmt::Display for Purge {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for id in &self.owned {
-            writeln!(f, "{}{}", Escaped(id), if self.failed.contains(id) { " was not deleted" } else { "" })?;
-        }
-        let count = counted(self.owned.len() - self.owned.intersection(&self.failed).count(), "owned id");
-        if self.dry_run {
-            write!(f, "found {count}; nothing is deleted without --delete")
-        } else {
-            write!(f, "deleted {count}")
-        }
-    }
+fn text_at(value: &Value, pointer: &str) -> Option<String> {
+    value.pointer(pointer)?.as_str().map(str::to_owned)
 }

@@ -6,8 +6,7 @@ use postern_engine::Config;
 use postern_engine::tools::ModelName;
 use schemars::generate::SchemaSettings;
 
-use crate::Exit;
-use crate::console::Console;
+use crate::console;
 use crate::test::TestFile;
 
 /// Print the JSON Schema of a kind of file
@@ -23,7 +22,7 @@ pub struct Args {
     kind: String,
 }
 
-pub fn run(args: &Args, console: Console) -> Result<Exit> {
+pub fn run(args: &Args) -> Result<()> {
     // Draft 7 is the newest that all common editors read.
     let generator = SchemaSettings::draft07().into_generator();
     let schema = match args.kind.parse() {
@@ -31,7 +30,7 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
         Err(_) if args.kind == "test" => generator.into_root_schema_for::<TestFile>(),
         Err(_) => generator.into_root_schema_for::<Config>(),
     };
-    console.result(&schema, serde_json::to_string_pretty(&schema)?).map(|()| Exit::Yes)
+    console::result(&schema, serde_json::to_string_pretty(&schema)?)
 }
 
 fn kinds() -> PossibleValuesParser {

@@ -15,15 +15,9 @@ pub static ROOTS: LazyLock<Vec<CertificateDer<'static>>> =
 /// Like the filter, it follows no redirect and uses no proxy.
 static AGENT: LazyLock<Agent> = LazyLock::new(|| {
     let roots: Vec<_> = ROOTS.iter().map(|der| Certificate::from_der(der)).collect();
-    let tls =
-        TlsConfig::builder().unversioned_rustls_crypto_provider(crypto()).root_certs(RootCerts::new_with_certs(&roots));
-    Agent::config_builder()
-        .tls_config(tls.build())
-        .http_status_as_error(false)
-        .max_redirects(0)
-        .proxy(None)
-        .build()
-        .into()
+    let roots = RootCerts::new_with_certs(&roots);
+    let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(crypto()).root_certs(roots).build();
+    Agent::config_builder().tls_config(tls).http_status_as_error(false).max_redirects(0).proxy(None).build().into()
 });
 
 pub fn perform(call: &Call) -> Result<Response, CallError> {
@@ -39,8 +33,7 @@ pub fn headers_of(map: &ureq::http::HeaderMap) -> Headers {
 }
 
 fn send(call: &Call) -> Result<Response, ureq::Error> {
-    let url = format!("{}://{}{}", call.url.scheme(), call.url.authority(), call.url.target);
-    let request = ureq::http::Request::builder().method(call.method).uri(url);
+    let request = ureq::http::Request::builder().method(call.method).uri(call.url.in_full());
     let request = call.headers.iter().fold(request, |request, (name, value)| request.header(name, value));
     let timeout = Some(Duration::from_secs_f64(call.timeout_seconds));
     let response = match call.body.as_slice() {

@@ -6,11 +6,12 @@ use std::net::IpAddr;
 use std::path::{self, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use postern_engine::Url;
 use postern_engine::tools::json_line;
-use postern_engine::{Config, Url};
 
 use super::Args;
 use super::plan::Plan;
+use crate::configuration;
 use crate::document::Document;
 
 const EXTENSIONS: &str = "type.googleapis.com/envoy.extensions";
@@ -20,8 +21,7 @@ const SYSTEM_AUTHORITIES: [&str; 3] =
 
 pub fn render(plan: &Plan, args: &Args, module: &Path) -> Result<String> {
     let filter = plan.filter_yaml()?;
-    let (config, _) = Config::parse(filter.as_bytes())
-        .map_err(|found| Document::new("the filter's configuration", filter.clone()).findings(&found))?;
+    let (config, _) = configuration::parse(&Document::new("the filter's configuration", filter.clone()))?;
     let upstream = plan.upstream.as_ref().context("name the service with --upstream")?;
     let mut clusters = cluster("service", upstream, args.ca.as_deref())?;
     clusters += "  per_connection_buffer_limit_bytes: 262144 # one read must fit into the listener's 1 MiB while a list is paused\n";
@@ -171,16 +171,10 @@ fn cluster(name: &str, url: &Url, authorities: Option<&Path>) -> Result<String> 
     if !url.tls {
         return Ok(plain);
     }
-    let system = || {
-        env::var_os("SSL_CERT_FILE")
-            .map(PathBuf::from)
-            .into_iter()
-            .chain(SYSTEM_AUTHORITIES.map(PathBuf::from))
-            .find(|path| path.is_file())
-    };
-    let authorities = authorities.map(Path::to_owned).or_else(system);
-    let authorities =
-        file(&authorities.context("this system has no file of certificate authorities; name one with --ca")?)?;
+    let variable = env::var_os("SSL_CERT_FILE").map(PathBuf::from);
+    let system = variable.into_iter().chain(SYSTEM_AUTHORITIES.map(PathBuf::from)).find(|path| path.is_file());
+    let missing = "this system has no file of certificate authorities; name one with --ca";
+    let authorities = file(authorities.or(system.as_deref()).context(missing)?)?;
     let (host, kind) = (quoted(host), if is_address { "IP_ADDRESS" } else { "DNS" });
     let server_name = if is_address { String::new() } else { format!("      sni: {host}\n") };
     Ok(format!(

@@ -16,10 +16,9 @@ use postern_engine::Url;
 use postern_engine::tools::ModelName;
 use serde_json::json;
 
-use crate::console::{Console, printable, shell_word};
+use crate::console::{self, printable, shell_word};
 use crate::document::Document;
-use crate::settings::Settings;
-use crate::{Exit, files, module};
+use crate::{configuration, files, module};
 
 /// Write a working Envoy configuration, and put the filter beside it
 #[derive(clap::Args)]
@@ -107,12 +106,12 @@ pub struct Args {
     force: bool,
 }
 
-pub fn run(args: &Args, console: Console) -> Result<Exit> {
-    let (plan, folder) = (Plan::of(args, console)?, path::absolute(&args.output)?);
-    let configuration = envoy::render(&plan, args, &folder.join("postern.wasm"))?;
-    Settings::found_in(Document::new("the new envoy.yaml", configuration.clone()))?;
+pub fn run(args: &Args) -> Result<()> {
+    let (plan, folder) = (Plan::of(args)?, path::absolute(&args.output)?);
+    let envoy = envoy::render(&plan, args, &folder.join("postern.wasm"))?;
+    configuration::read(&Document::new("the new envoy.yaml", envoy.clone()))?;
     let module = module::bytes()?;
-    let mut written = vec![("envoy.yaml", configuration.as_bytes(), plan.has_store), ("postern.wasm", &module, false)];
+    let mut written = vec![("envoy.yaml", envoy.as_bytes(), plan.has_store), ("postern.wasm", &module, false)];
     written.extend(plan.secret.as_ref().map(|secret| (secret.file, secret.text.as_bytes(), true)));
     for (name, bytes, _) in &written {
         let path = args.output.join(name);
@@ -133,5 +132,5 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
     let files: Vec<_> = written.iter().map(|(name, ..)| args.output.join(name).display().to_string()).collect();
     let notes: String = plan.notes.iter().map(|note| printable(&note.to_string()) + "\n").collect();
     let text = format!("{notes}wrote {}\nnow run:\n  {}", printable(&files.join(", ")), next.join("\n  "));
-    console.result(&json!({ "files": files, "notes": plan.notes, "next": next }), text).map(|()| Exit::Yes)
+    console::result(&json!({ "files": files, "notes": plan.notes, "next": next }), text)
 }

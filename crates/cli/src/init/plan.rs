@@ -9,10 +9,8 @@ use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use super::{Args, hub, kong};
-use crate::console::Console;
-
+use crate::console;
 use crate::policy::Reader;
-use crate::settings::Settings;
 
 #[derive(Default)]
 pub struct Plan {
@@ -56,7 +54,7 @@ pub struct Note {
 struct Readable<'a>(&'a Value);
 
 impl Plan {
-    pub fn of(args: &Args, console: Console) -> Result<Self> {
+    pub fn of(args: &Args) -> Result<Self> {
         let mut plan = Self {
             upstream: args.upstream.clone(),
             issuer: args.issuer.clone(),
@@ -68,7 +66,7 @@ impl Plan {
         args.hub_config.iter().try_for_each(|path| hub::carry_over(path, args, &mut plan))?;
         match &args.kong {
             Some(path) => kong::convert(path, args, &mut plan)?,
-            None => plan.add_issuer_and_policy(args, console)?,
+            None => plan.add_issuer_and_policy(args)?,
         }
         let prefix = args.strip_prefix.as_ref().map(|prefix| format!("/{}", prefix.trim_matches('/')));
         if plan.routes.is_empty() {
@@ -102,15 +100,15 @@ impl Plan {
         self.notes.push(Note { key: key.to_owned(), done: done.into(), needs_decision: true });
     }
 
-    fn add_issuer_and_policy(&mut self, args: &Args, console: Console) -> Result<()> {
-        let file =
-            args.policy.as_ref().map(|path| Reader::new(args.model, Settings::default()).load(path)).transpose()?;
-        let model = file.as_ref().map_or(args.model.unwrap_or_default(), |(file, _)| file.model);
+    fn add_issuer_and_policy(&mut self, args: &Args) -> Result<()> {
+        let reader = Reader { model: args.model, config: Some(Default::default()) };
+        let file = args.policy.as_ref().map(|path| reader.load(path)).transpose()?;
+        let model = file.as_ref().map_or(args.model.unwrap_or_default(), |file| file.model);
         let defaults = Config::default().tools(model).init_defaults(self.upstream.as_ref());
         let defaults =
             defaults.with_context(|| format!("for the model `{model}`, give the plugin's settings with --kong"))?;
-        if let Some((file, _)) = &file {
-            console.findings(&file.compile(&Config::default())?.1);
+        if let Some(file) = &file {
+            console::findings(&file.compile()?.1);
         }
         ensure!(!self.audiences.is_empty(), "name the tokens' audience with --audience");
         let issuer = json!({
@@ -121,18 +119,15 @@ impl Plan {
             "openid_config_url": self.discovery.as_ref().filter(|_| args.jwks_url.is_none()).map(Url::in_full),
         });
         // A block scalar cannot hold CRLF, and a quoted policy is hard to edit.
-        let inline =
-            file.map(|(file, _)| file.document.text.replace("\r\n", "\n")).filter(|_| args.policy_url.is_none());
+        let inline = file.map(|file| file.document.text.replace("\r\n", "\n")).filter(|_| args.policy_url.is_none());
         let url = args.policy_url.as_ref().map(Url::in_full);
         let policy = json!({ "model": model, "inline": inline, "url": url, "poll_seconds": args.poll_seconds });
         self.filter.extend([("issuers", json!([issuer])), ("policy", policy)]);
         self.filter.extend(defaults.settings.map(|settings| (model.as_str(), settings)));
         self.has_store = model.stores_rules && !args.no_store;
         if self.has_store {
-            self.filter.push((
-                "store",
-                json!({ "url": args.store_url.in_full(), "credential": uuid::Uuid::new_v4().simple().to_string() }),
-            ));
+            let credential = uuid::Uuid::new_v4().simple().to_string();
+            self.filter.push(("store", json!({ "url": args.store_url.in_full(), "credential": credential })));
         }
         Ok(())
     }

@@ -4,8 +4,8 @@ use postern_engine::Diagnostics;
 use postern_engine::tools::{Diagnostic, Node, Quoted};
 
 use super::{has_default, items, name_of};
+use crate::configuration::is_configuration;
 use crate::document::Document;
-use crate::settings::is_configuration;
 
 const USE_GUEST: &str = "keep the filter on, and give the policy's role `guest` the paths that need no token";
 

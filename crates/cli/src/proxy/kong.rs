@@ -6,8 +6,8 @@ use postern_engine::tools::{CleanPath, Diagnostic, Node, Quoted, Slashes};
 use postern_engine::{Config, Diagnostics, HostName, Url};
 
 use super::{has_default, items, name_of, truth};
+use crate::configuration::is_configuration;
 use crate::document::Document;
-use crate::settings::is_configuration;
 
 /// The bundled plugins that only refuse, observe or set headers. Kong runs every plugin ahead of the filter, so one
 /// that responds to a request, or changes its method, path, query or body, gets round it.

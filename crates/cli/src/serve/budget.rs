@@ -18,10 +18,9 @@ const UNCOUNTED_BYTES: usize = 64 << 10;
 pub struct Budget(Arc<Semaphore>);
 
 /// Bytes that count against a budget until this is dropped.
-#[derive(Default)]
 pub struct Buffer {
     bytes: Vec<u8>,
-    permit: Option<OwnedSemaphorePermit>,
+    permit: OwnedSemaphorePermit,
 }
 
 impl Budget {
@@ -31,14 +30,14 @@ impl Budget {
 
     pub async fn read(&self, mut body: Body, max_bytes: usize) -> Result<Buffer, Denial> {
         let reading = async {
-            let mut buffer = Buffer::default();
+            let mut buffer = Buffer { bytes: Vec::new(), permit: self.reserve(0, 0)? };
             while let Some(frame) = body.frame().await {
                 let frame = frame.map_err(|_| Reason::BadRequest.because("the body broke off"))?;
                 buffer.bytes.extend_from_slice(frame.data_ref().map(|data| &**data).unwrap_or_default());
                 if buffer.bytes.len() > max_bytes {
                     return Err(Reason::BodyTooLarge.because(format!("the body is over {max_bytes} bytes")));
                 }
-                self.count(&mut buffer)?;
+                buffer.permit.merge(self.reserve(buffer.bytes.len(), buffer.permit.num_permits())?);
             }
             Ok(buffer)
         };
@@ -48,20 +47,14 @@ impl Budget {
 
     /// A response's body, which counts until the client has taken it.
     pub fn hold(&self, bytes: Vec<u8>) -> Result<Bytes, Denial> {
-        let mut buffer = Buffer { bytes, permit: None };
-        self.count(&mut buffer).map(|()| Bytes::from_owner(buffer))
+        Ok(Bytes::from_owner(Buffer { permit: self.reserve(bytes.len(), 0)?, bytes }))
     }
 
-    fn count(&self, buffer: &mut Buffer) -> Result<(), Denial> {
-        let counted = buffer.permit.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
-        let more = u32::try_from(buffer.bytes.len().saturating_sub(UNCOUNTED_BYTES + counted)).unwrap_or(u32::MAX);
+    /// The room that a body of `length` bytes needs beyond what is `reserved` for it.
+    fn reserve(&self, length: usize, reserved: usize) -> Result<OwnedSemaphorePermit, Denial> {
+        let more = u32::try_from(length.saturating_sub(UNCOUNTED_BYTES + reserved)).unwrap_or(u32::MAX);
         let overloaded = |_| Reason::Overloaded.because("the server holds too many large bodies; try again");
-        let more = self.0.clone().try_acquire_many_owned(more).map_err(overloaded)?;
-        match &mut buffer.permit {
-            Some(permit) => permit.merge(more),
-            None => buffer.permit = Some(more),
-        }
-        Ok(())
+        self.0.clone().try_acquire_many_owned(more).map_err(overloaded)
     }
 }
 

@@ -1,19 +1,18 @@
-//! The bundles that are served, and the routes that give them out.
+//! The bundles that are served, and the route that gives them out.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
-use axum::Router;
 use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG, IF_NONE_MATCH, RETRY_AFTER};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use parking_lot::Mutex;
 use postern_engine::tools::{ModelName, digest};
 
-#[derive(Default)]
-pub struct Catalog(Mutex<BTreeMap<String, Entry>>);
+/// By file name.
+pub type Catalog = Arc<Mutex<BTreeMap<String, Entry>>>;
 
 #[derive(Clone, Default)]
 pub struct Entry {
@@ -23,6 +22,8 @@ pub struct Entry {
     pub is_refused: bool,
     /// The served version will outlive a restart.
     pub is_saved: bool,
+    /// Of the file that the served version was made from in this run.
+    pub file_digest: String,
 }
 
 #[derive(Clone)]
@@ -31,17 +32,6 @@ pub struct ServedBundle {
     pub revision: u64,
     pub bundle: Bytes,
     etag: String,
-}
-
-pub fn routes(catalog: Arc<Catalog>) -> Router {
-    Router::new().route("/{name}", get(bundle)).with_state(catalog)
-}
-
-impl Catalog {
-    /// By file name.
-    pub fn entries(&self) -> MutexGuard<'_, BTreeMap<String, Entry>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
 impl ServedBundle {
@@ -56,8 +46,8 @@ impl ServedBundle {
     }
 }
 
-async fn bundle(State(catalog): State<Arc<Catalog>>, Path(name): Path<String>, headers: HeaderMap) -> Response {
-    let Some(entry) = catalog.entries().get(&name).cloned() else {
+pub async fn bundle(State(catalog): State<Catalog>, Path(name): Path<String>, headers: HeaderMap) -> Response {
+    let Some(entry) = catalog.lock().get(&name).cloned() else {
         return (StatusCode::NOT_FOUND, "the folder has no such policy\n").into_response();
     };
     let Some(served) = entry.served else {

@@ -1,17 +1,18 @@
 //! Accepts connections, and bounds how many there are and how long each may stall.
 
 use std::pin::pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::Router;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::TokioIo;
+use hyper_util::server::graceful::GracefulShutdown;
 use hyper_util::service::TowerToHyperService;
+use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::{interval, sleep, timeout};
 
@@ -28,24 +29,18 @@ const MAX_HEAD_BYTES: usize = 96 << 10;
 const GRACE: Duration = Duration::from_secs(3);
 
 struct Connection {
-    activity: Activity,
+    phase: Arc<Mutex<Phase>>,
     task: JoinHandle<()>,
 }
 
-#[derive(Clone)]
-struct Activity(Arc<Mutex<Phase>>);
-
-/// Each holds when it began.
-#[derive(Clone, Copy)]
-enum Phase {
-    WaitingForClient(Instant),
-    /// The routes have their own timeouts.
-    Handling(Instant),
+struct Phase {
+    since: Instant,
+    /// False while a route handles a request, under its own timeouts.
+    waits_for_client: bool,
 }
 
 pub async fn serve(listener: TcpListener, routes: Router, token_bytes: usize, stop: impl Future<Output = ()>) {
-    let (capacity, mut open) = (capacity(), Vec::<Connection>::new());
-    let (begin_closing, closing) = watch::channel(());
+    let (capacity, mut open, graceful) = (capacity(), Vec::<Connection>::new(), GracefulShutdown::new());
     let (mut stop, mut sweep) = (pin!(stop), interval(Duration::from_secs(1)));
     let mut settings = http1::Builder::new();
     settings.max_buf_size(MAX_HEAD_BYTES.saturating_add(token_bytes));
@@ -59,55 +54,34 @@ pub async fn serve(listener: TcpListener, routes: Router, token_bytes: usize, st
             accepted = listener.accept() => match accepted {
                 Ok((stream, _)) => {
                     make_room(&mut open, capacity).await;
-                    open.push(Connection::start(stream, settings.clone(), routes.clone(), closing.clone()));
+                    open.push(Connection::start(stream, &settings, routes.clone(), &graceful));
                 }
                 // The client has gone, or the system lacks something for the moment.
                 Err(_) => sleep(Duration::from_millis(10)).await,
             }
         }
     }
-    drop((listener, closing));
-    begin_closing.send_replace(());
-    _ = timeout(GRACE, begin_closing.closed()).await;
+    drop(listener);
+    _ = timeout(GRACE, graceful.shutdown()).await;
 }
 
 impl Connection {
-    fn start(stream: TcpStream, settings: http1::Builder, routes: Router, mut closing: watch::Receiver<()>) -> Self {
-        let activity = Activity(Arc::new(Mutex::new(Phase::WaitingForClient(Instant::now()))));
-        let (routes, shared) = (TowerToHyperService::new(routes), activity.clone());
+    fn start(stream: TcpStream, settings: &http1::Builder, routes: Router, graceful: &GracefulShutdown) -> Self {
+        let begin = |waits_for_client| Phase { since: Instant::now(), waits_for_client };
+        let phase = Arc::new(Mutex::new(begin(true)));
+        let (routes, shared) = (TowerToHyperService::new(routes), phase.clone());
         let service = service_fn(move |request| {
-            *shared.phase() = Phase::Handling(Instant::now());
+            *shared.lock() = begin(false);
             let (response, shared) = (routes.call(request), shared.clone());
-            async move {
-                let response = response.await;
-                *shared.phase() = Phase::WaitingForClient(Instant::now());
-                response
-            }
+            async move { response.await.inspect(|_| *shared.lock() = begin(true)) }
         });
-        let task = tokio::spawn(async move {
-            let mut connection = pin!(settings.serve_connection(TokioIo::new(stream), service));
-            tokio::select! {
-                _ = connection.as_mut() => return,
-                _ = closing.changed() => connection.as_mut().graceful_shutdown(),
-            }
-            _ = connection.await;
-        });
-        Self { activity, task }
+        let connection = graceful.watch(settings.serve_connection(TokioIo::new(stream), service));
+        Self { phase, task: tokio::spawn(async move { _ = connection.await }) }
     }
 
     fn is_stalled(&self) -> bool {
-        matches!(*self.activity.phase(), Phase::WaitingForClient(since) if since.elapsed() > CLIENT_TIMEOUT)
-    }
-
-    fn last_progress(&self) -> Instant {
-        let (Phase::WaitingForClient(since) | Phase::Handling(since)) = *self.activity.phase();
-        since
-    }
-}
-
-impl Activity {
-    fn phase(&self) -> MutexGuard<'_, Phase> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        let phase = self.phase.lock();
+        phase.waits_for_client && phase.since.elapsed() > CLIENT_TIMEOUT
     }
 }
 
@@ -116,10 +90,9 @@ async fn make_room(open: &mut Vec<Connection>, capacity: usize) {
     if open.len() >= capacity {
         open.retain(|connection| !connection.task.is_finished());
     }
-    if open.len() < capacity {
-        return;
-    }
-    if let Some((oldest, _)) = open.iter().enumerate().min_by_key(|(_, connection)| connection.last_progress()) {
+    if open.len() >= capacity
+        && let Some((oldest, _)) = open.iter().enumerate().min_by_key(|(_, connection)| connection.phase.lock().since)
+    {
         let task = open.swap_remove(oldest).task;
         task.abort();
         _ = task.await;

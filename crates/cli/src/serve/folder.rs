@@ -1,20 +1,17 @@
-//! Keeps the catalog in step with a folder.
+//! Watches a folder, and tells the publisher of each change once it has settled.
 //!
 //! It polls, through symbolic links. Change events would miss a swapped link, and do not cross a container's mounts.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
 use anyhow::{Context, Result};
-use postern_engine::tools::digest;
 
-use super::catalog::Catalog;
-use super::log::Log;
 use super::publisher::Publisher;
+use crate::console::log;
 use crate::files;
 
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -25,8 +22,6 @@ pub struct Folder {
     path: PathBuf,
     settle: Duration,
     publisher: Publisher,
-    catalog: Arc<Catalog>,
-    log: Log,
     files: BTreeMap<String, Watched>,
     is_unreadable: bool,
 }
@@ -37,8 +32,6 @@ struct Watched {
     stamp: Option<Stamp>,
     /// When to apply the change, unless another follows.
     settles: Option<Instant>,
-    /// Of the content that is served.
-    digest: Option<String>,
 }
 
 /// Differs after any write, rename or change of a link's target.
@@ -51,29 +44,15 @@ struct Stamp {
 }
 
 impl Folder {
-    pub fn new(
-        path: &Path,
-        settle: Duration,
-        mut publisher: Publisher,
-        catalog: Arc<Catalog>,
-        log: Log,
-    ) -> Result<Self> {
+    pub fn new(path: &Path, settle: Duration, mut publisher: Publisher) -> Result<Self> {
         let names = candidates(path).with_context(|| format!("cannot read the folder {}", path.display()))?;
-        publisher.saved_names().iter().filter(|name| !names.contains(*name)).for_each(|gone| publisher.withdraw(gone));
+        publisher.withdraw_all_but(&names);
         let files = names.into_iter().map(|name| {
             let stamp = Stamp::of(&path.join(&name));
             let age = stamp.and_then(|stamp| stamp.modified?.elapsed().ok()).unwrap_or_default();
-            (name, Watched { stamp, settles: Some(Instant::now() + settle.saturating_sub(age)), digest: None })
+            (name, Watched { stamp, settles: Some(Instant::now() + settle.saturating_sub(age)) })
         });
-        Ok(Self {
-            path: path.to_owned(),
-            settle,
-            publisher,
-            catalog,
-            log,
-            files: files.collect(),
-            is_unreadable: false,
-        })
+        Ok(Self { path: path.to_owned(), settle, publisher, files: files.collect(), is_unreadable: false })
     }
 
     /// Loads the files that are there at the start, but for one that is still being written.
@@ -93,77 +72,27 @@ impl Folder {
     fn poll(&mut self) {
         let listed = candidates(&self.path);
         if let (Err(error), false) = (&listed, self.is_unreadable) {
-            let message =
-                format_args!("cannot read {}, so its policies stay as they are: {error}", self.path.display());
-            self.log.event("unreadable", message, &[]);
+            let path = self.path.display();
+            log("unreadable", format_args!("cannot read {path}, so its policies stay as they are: {error}"), &[]);
         }
         self.is_unreadable = listed.is_err();
         let Ok(mut names) = listed else { return };
         names.extend(self.files.keys().cloned());
         for name in names {
-            let stamp = Stamp::of(&self.path.join(&name));
-            let file = self.files.entry(name.clone()).or_default();
+            let path = self.path.join(&name);
+            let (stamp, file) = (Stamp::of(&path), self.files.entry(name.clone()).or_default());
             if file.stamp != stamp {
                 (file.stamp, file.settles) = (stamp, Some(Instant::now() + self.settle));
             } else if file.settles.take_if(|settles| *settles <= Instant::now()).is_some() {
-                self.apply_change(&name, stamp);
+                match stamp.map(|_| files::read(&path)) {
+                    // It changed while it was read. The next poll sees that too.
+                    _ if Stamp::of(&path) != stamp => {}
+                    Some(content) => self.publisher.update(&name, &path, content),
+                    None => self.publisher.withdraw(&name),
+                }
             }
         }
         self.files.retain(|_, file| file.stamp.is_some() || file.settles.is_some());
-    }
-
-    fn apply_change(&mut self, name: &str, stamp: Option<Stamp>) {
-        let path = self.path.join(name);
-        let content = stamp.map(|_| files::read(&path));
-        // It changed while it was read. The next poll sees that too.
-        if Stamp::of(&path) != stamp {
-            return;
-        }
-        let digest = content.as_ref().and_then(|content| content.as_deref().ok()).map(digest);
-        if digest.is_some() && self.files.get(name).is_some_and(|file| file.digest == digest) {
-            return self.catalog.entries().entry(name.to_owned()).or_default().is_refused = false;
-        }
-        let file = ("file", name.into());
-        let previous = self.served_revision(name);
-        let digest = match content.map_or(Ok(None), |content| self.publisher.publish(name, content?, previous)) {
-            Ok(Some(entry)) => {
-                let version = entry.served.as_ref().map(|served| (served.model, served.revision));
-                self.catalog.entries().insert(name.to_owned(), entry);
-                if let Some((model, revision)) = version {
-                    let fields = [file, ("model", model.as_str().into()), ("revision", revision.into())];
-                    self.log.event("serving", format_args!("serving /{name}: {model}, revision {revision}"), &fields);
-                }
-                digest
-            }
-            Ok(None) => {
-                self.publisher.withdraw(name);
-                if self.catalog.entries().remove(name).is_some() {
-                    self.log.event("removed", format_args!("no longer serving /{name}"), &[file]);
-                }
-                None
-            }
-            Err(cause) => return self.refuse(name, &cause),
-        };
-        self.files.entry(name.to_owned()).or_default().digest = digest;
-    }
-
-    fn refuse(&mut self, name: &str, cause: &anyhow::Error) {
-        let restored = self.served_revision(name).is_none().then(|| self.publisher.restore(name)).flatten();
-        {
-            let mut entries = self.catalog.entries();
-            let entry = entries.entry(name.to_owned()).or_default();
-            entry.is_refused = true;
-            if restored.is_some() {
-                (entry.served, entry.is_saved) = (restored, true);
-            }
-        }
-        let kept = self.served_revision(name).map(|revision| format!(", and revision {revision} stays"));
-        let message = format_args!("/{name} is refused{}: {cause:#}", kept.unwrap_or_default());
-        self.log.event("refused", message, &[("file", name.into())]);
-    }
-
-    fn served_revision(&self, name: &str) -> Option<u64> {
-        Some(self.catalog.entries().get(name)?.served.as_ref()?.revision)
     }
 }
 
@@ -181,9 +110,8 @@ fn candidates(folder: &Path) -> io::Result<BTreeSet<String>> {
     for entry in fs::read_dir(folder)? {
         names.extend(entry?.file_name().into_string().ok().filter(|name| {
             let (_, extension) = name.rsplit_once('.').unwrap_or_default();
-            EXTENSIONS.contains(&&*extension.to_lowercase())
-                && !name.starts_with('.')
-                && !files::is_test(Path::new(name))
+            let is_left_out = name.starts_with('.') || files::is_test(Path::new(name));
+            EXTENSIONS.contains(&&*extension.to_lowercase()) && !is_left_out
         }));
     }
     Ok(names)

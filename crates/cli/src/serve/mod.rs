@@ -1,4 +1,4 @@
-//! `postern serve`: an HTTP server for what proxies poll. Each topic is a module with a router, merged here.
+//! `postern serve`: an HTTP server for what proxies poll.
 
 mod budget;
 mod catalog;
@@ -6,34 +6,31 @@ mod connections;
 mod executor;
 mod folder;
 mod health;
-mod log;
+mod mirror;
 mod platform;
 mod publisher;
 mod quota;
-mod repository;
 mod service;
 mod state;
 mod store_routes;
 
-use std::net::TcpListener;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use axum::routing::get;
 use catalog::Catalog;
 use folder::Folder;
-use log::Log;
 use postern_engine::tools::ModelName;
 use publisher::Publisher;
 use state::State;
+use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::console::Console;
-use crate::policy::Reader;
-use crate::settings::Settings;
-use crate::store::{self, origin, transfer};
-use crate::{Exit, bundle};
+use crate::console::log;
+use crate::document::Document;
+use crate::store::commands;
+use crate::{bundle, configuration};
 
 /// Serve each policy in a folder as a bundle, and keep the rules of a management API
 #[derive(clap::Args)]
@@ -47,7 +44,7 @@ Examples:
 )]
 pub struct Args {
     #[command(subcommand)]
-    command: Option<StoreCommand>,
+    command: Option<commands::Command>,
     /// Each .yaml, .yml, .json or .bundle file in it is served at /<file name>
     #[arg(required = true)]
     folder: Option<PathBuf>,
@@ -69,53 +66,45 @@ pub struct Args {
     /// Where each policy's last good version and revision are kept [default: below ~/.local/state/postern]
     #[arg(long, value_name = "DIR", env = "POSTERN_STATE")]
     state: Option<PathBuf>,
-    #[command(flatten)]
-    location: store::Location,
+    /// Where stored rules are kept: a SQLite file, or a postgres:// URL
+    #[arg(long, global = true, value_name = "FILE_OR_URL", default_value = "postern.db")]
+    #[arg(env = "POSTERN_STORE", hide_env_values = true)]
+    store: String,
 }
 
-#[derive(clap::Subcommand)]
-enum StoreCommand {
-    Export(transfer::ExportArgs),
-    Import(transfer::ImportArgs),
-    Accept(origin::AcceptArgs),
-}
-
-pub fn run(args: &Args, console: Console) -> Result<Exit> {
+pub fn run(args: &Args) -> Result<()> {
     match &args.command {
-        Some(StoreCommand::Export(args)) => transfer::export(args, console),
-        Some(StoreCommand::Import(args)) => transfer::import(args, console),
-        Some(StoreCommand::Accept(args)) => origin::accept(args, console),
-        None => serve_folder(args, args.folder.as_deref().context("name a folder")?, Log(console)),
+        Some(command) => commands::run(command, &args.store),
+        None => serve_folder(args, args.folder.as_deref().context("name a folder")?),
     }
 }
 
-fn serve_folder(args: &Args, folder: &Path, log: Log) -> Result<Exit> {
-    let settings = Settings::read(args.config.as_deref())?;
-    let mut reader = Reader::new(None, settings.clone());
-    reader.default_model = args.model.unwrap_or(reader.default_model);
-    let key = args.key.as_deref().map(bundle::read_key).transpose()?;
-    let catalog = Arc::new(Catalog::default());
-    let publisher = Publisher::new(folder, reader, key, State::new(args.state.as_deref(), folder), log);
-    let mut folder = Folder::new(folder, args.settle, publisher, catalog.clone(), log)?;
-    let listener = TcpListener::bind(&args.listen).with_context(|| format!("cannot listen on {}", args.listen))?;
+fn serve_folder(args: &Args, folder: &Path) -> Result<()> {
+    let config = args.config.as_deref().map(|path| configuration::read(&Document::read(path)?));
+    let config = config.transpose()?.unwrap_or_default();
+    let mut for_files = config.clone();
+    for_files.policy.model = args.model.unwrap_or(config.policy.model);
+    let (key, catalog) = (args.key.as_deref().map(bundle::read_key).transpose()?, Catalog::default());
+    let publisher = Publisher::new(for_files, key, State::new(args.state.as_deref(), folder), catalog.clone());
+    let mut folder = Folder::new(folder, args.settle, publisher)?;
     let runtime = tokio::runtime::Runtime::new()?;
+    let listener = runtime.block_on(TcpListener::bind(&args.listen));
+    let listener = listener.with_context(|| format!("cannot listen on {}", args.listen))?;
     let stop = runtime.block_on(async { stop_signal() })?;
     folder.load();
-    let (rules, store) = store_routes::routes(&settings, &args.location.store, catalog.clone(), log)?.unzip();
-    let routes =
-        rules.unwrap_or_default().merge(health::routes(catalog.clone(), store)).merge(catalog::routes(catalog));
+    let (rules, store) = store_routes::routes(&config, &args.store, catalog.clone())?.unzip();
+    let routes = rules.unwrap_or_default().route("/health", get(health::report).with_state((catalog.clone(), store)));
+    let routes = routes.route("/{name}", get(catalog::bundle).with_state(catalog));
     let address = listener.local_addr()?;
-    log.event("listening", format_args!("listening on http://{address}"), &[("address", address.to_string().into())]);
-    listener.set_nonblocking(true)?;
-    let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-    let server = runtime.spawn(connections::serve(listener, routes, settings.config().limits.token_bytes, stop));
+    log("listening", format_args!("listening on http://{address}"), &[("address", address.to_string().into())]);
+    let server = runtime.spawn(connections::serve(listener, routes, config.limits.token_bytes, stop));
     // Compiled policies cannot change threads, and checking a large one must not hold up a request.
     while !server.is_finished() {
         folder.wait_and_poll();
     }
     runtime.block_on(server)?;
-    log.event("stopped", "stopped", &[]);
-    Ok(Exit::Yes)
+    log("stopped", "stopped", &[]);
+    Ok(())
 }
 
 fn stop_signal() -> Result<impl Future<Output = ()> + use<>> {

@@ -4,18 +4,10 @@ use std::time::SystemTime;
 
 use postern_engine::{Capabilities, Level, LocalData, Platform, SharedData, Time};
 
-use super::log::Log;
+use crate::console::log;
 
-pub struct ServerPlatform {
-    log: Log,
-    shared_data: LocalData,
-}
-
-impl ServerPlatform {
-    pub fn new(log: Log) -> Self {
-        Self { log, shared_data: LocalData::default() }
-    }
-}
+#[derive(Default)]
+pub struct ServerPlatform(LocalData);
 
 impl Platform for ServerPlatform {
     fn now(&self) -> Time {
@@ -23,7 +15,7 @@ impl Platform for ServerPlatform {
     }
 
     fn log(&self, _: Level, line: &str) {
-        self.log.event("engine", line.trim_start_matches("postern: "), &[]);
+        log("engine", line.trim_start_matches("postern: "), &[]);
     }
 
     /// The filters count decisions; the server only logs.
@@ -32,7 +24,7 @@ impl Platform for ServerPlatform {
     fn gauge(&self, _: &str, _: u64) {}
 
     fn shared_data(&self) -> &dyn SharedData {
-        &self.shared_data
+        &self.0
     }
 
     fn capabilities(&self) -> Capabilities {

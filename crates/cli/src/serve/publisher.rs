@@ -1,63 +1,47 @@
-//! Turns a policy file into a bundle whose revision is never below an earlier one.
+//! Puts policy files into the catalog, as bundles whose revision is never below an earlier one.
 
-use std::path::{Path, PathBuf};
+use std::collections::BTreeSet;
+use std::path::Path;
 
 use anyhow::Result;
 use postern_engine::Config;
-use postern_engine::tools::{SigningKey, name_of};
+use postern_engine::tools::{SigningKey, digest, name_of};
 
-use super::catalog::{Entry, ServedBundle};
-use super::log::Log;
+use super::catalog::{Catalog, Entry, ServedBundle};
 use super::state::{Saved, State};
+use crate::console::log;
 use crate::policy::{PolicyFile, Reader};
-use crate::{bundle, settings};
+use crate::{bundle, configuration};
 
 pub struct Publisher {
-    folder: PathBuf,
     reader: Reader,
-    config: Config,
     key: Option<SigningKey>,
     state: State,
-    log: Log,
+    catalog: Catalog,
     newest_revision: u64,
     /// Is logged only once.
     state_failure: Option<String>,
 }
 
 impl Publisher {
-    pub fn new(folder: &Path, reader: Reader, key: Option<SigningKey>, state: State, log: Log) -> Self {
+    pub fn new(config: Config, key: Option<SigningKey>, state: State, catalog: Catalog) -> Self {
         let revisions = state.names().into_iter().filter_map(|name| Some(state.read(&name).ok()?.revision));
-        let (newest_revision, config) = (revisions.max().unwrap_or(0), reader.settings.config().clone());
-        Self { folder: folder.to_owned(), reader, config, key, state, log, newest_revision, state_failure: None }
+        let reader = Reader { model: None, config: Some(config.into()) };
+        Self { reader, key, newest_revision: revisions.max().unwrap_or(0), state, catalog, state_failure: None }
     }
 
-    /// The names of the policies that an earlier run has served.
-    pub fn saved_names(&self) -> Vec<String> {
-        self.state.names()
-    }
-
-    /// `None` for a file that is not meant as a policy. `previous` is the revision that this one replaces.
-    pub fn publish(&mut self, name: &str, bytes: Vec<u8>, previous: Option<u64>) -> Result<Option<Entry>> {
-        let Some(file) = self.check(name, &bytes)? else { return Ok(None) };
-        let lock = self.state.lock();
-        let saved = self.state.read(name);
-        let last = saved.as_ref().cloned().unwrap_or_default();
-        // A file keeps its revision, over a restart and among servers that share their state.
-        let is_unchanged = lock.is_ok() && last.file.as_ref() == Some(&bytes) && Some(last.revision) >= previous;
-        self.newest_revision = self.newest_revision.max(last.revision).max(file.revision.unwrap_or(0));
-        let revision = if is_unchanged { last.revision } else { bundle::revision_after(Some(self.newest_revision)) };
-        self.newest_revision = self.newest_revision.max(revision);
-        let served = self.pack(name, &file, &bytes, revision)?;
-        let written =
-            lock.and_then(|_lock| saved.and_then(|_| self.state.write(name, &Saved { revision, file: Some(bytes) })));
-        Ok(Some(Entry { served: Some(served), is_refused: false, is_saved: self.note(written).is_some() }))
-    }
-
-    /// The last good version from an earlier run, if it still passes the check.
-    pub fn restore(&mut self, name: &str) -> Option<ServedBundle> {
-        let Saved { revision, file: bytes } = self.note(self.state.read(name))?;
-        let bytes = bytes?;
-        self.pack(name, &self.check(name, &bytes).ok()??, &bytes, revision).ok()
+    /// Serves a file's new content, or else its last good version.
+    pub fn update(&mut self, name: &str, path: &Path, content: Result<Vec<u8>>) {
+        let mut entry = self.catalog.lock().get(name).cloned().unwrap_or_default();
+        let Err(cause) = content.and_then(|bytes| self.publish(name, path, bytes, &entry)) else { return };
+        if entry.served.is_none() {
+            entry.served = self.restore(name, path);
+            entry.is_saved = entry.served.is_some();
+        }
+        let kept = entry.served.as_ref().map(|served| format!(", and revision {} stays", served.revision));
+        self.catalog.lock().insert(name.to_owned(), Entry { is_refused: true, ..entry });
+        let message = format_args!("/{name} is refused{}: {cause:#}", kept.unwrap_or_default());
+        log("refused", message, &[("file", name.into())]);
     }
 
     /// Keeps only the revision, so that a faulty new file of this name does not bring the old policy back.
@@ -65,24 +49,67 @@ impl Publisher {
         if let Ok(Saved { revision, file: Some(_) }) = self.state.read(name) {
             self.note(self.state.lock().and_then(|_lock| self.state.write(name, &Saved { revision, file: None })));
         }
+        if self.catalog.lock().remove(name).is_some() {
+            log("removed", format_args!("no longer serving /{name}"), &[("file", name.into())]);
+        }
     }
 
-    fn check(&self, name: &str, bytes: &[u8]) -> Result<Option<PolicyFile>> {
-        let file = self.reader.open(&self.folder.join(name), bytes)?;
-        match file.compile(&self.config) {
+    /// Withdraws what an earlier run has served and is gone since.
+    pub fn withdraw_all_but(&mut self, names: &BTreeSet<String>) {
+        self.state.names().iter().filter(|name| !names.contains(*name)).for_each(|gone| self.withdraw(gone));
+    }
+
+    fn publish(&mut self, name: &str, path: &Path, bytes: Vec<u8>, entry: &Entry) -> Result<()> {
+        let file_digest = digest(&bytes);
+        if file_digest == entry.file_digest {
+            self.catalog.lock().insert(name.to_owned(), Entry { is_refused: false, ..entry.clone() });
+            return Ok(());
+        }
+        let Some(file) = self.check(name, path, &bytes)? else {
+            self.withdraw(name);
+            return Ok(());
+        };
+        let (lock, saved) = (self.state.lock(), self.state.read(name));
+        let last = saved.as_ref().cloned().unwrap_or_default();
+        let previous = entry.served.as_ref().map(|served| served.revision);
+        // A file keeps its revision, over a restart and among servers that share their state.
+        let is_unchanged = lock.is_ok() && last.file.as_ref() == Some(&bytes) && Some(last.revision) >= previous;
+        self.newest_revision = self.newest_revision.max(last.revision).max(file.revision.unwrap_or(0));
+        let revision = if is_unchanged { last.revision } else { bundle::revision_after(self.newest_revision) };
+        self.newest_revision = self.newest_revision.max(revision);
+        let served = self.pack(&file, &bytes, revision)?;
+        let new = Saved { revision, file: Some(bytes) };
+        let is_saved = self.note(lock.and_then(|_lock| saved.and_then(|_| self.state.write(name, &new)))).is_some();
+        let ServedBundle { model, revision, .. } = served;
+        let entry = Entry { served: Some(served), is_refused: false, is_saved, file_digest };
+        self.catalog.lock().insert(name.to_owned(), entry);
+        let fields = [("file", name.into()), ("model", model.as_str().into()), ("revision", revision.into())];
+        log("serving", format_args!("serving /{name}: {model}, revision {revision}"), &fields);
+        Ok(())
+    }
+
+    /// The last good version from an earlier run, if it still passes the check.
+    fn restore(&mut self, name: &str, path: &Path) -> Option<ServedBundle> {
+        let Saved { revision, file: Some(bytes) } = self.note(self.state.read(name))? else { return None };
+        self.pack(&self.check(name, path, &bytes).ok()??, &bytes, revision).ok()
+    }
+
+    /// `None` for a configuration, which is not meant as a policy.
+    fn check(&self, name: &str, path: &Path, bytes: &[u8]) -> Result<Option<PolicyFile>> {
+        let file = PolicyFile { name: Some(name_of(name).to_owned()), ..self.reader.open(path, bytes)? };
+        match file.compile() {
             Ok(_) => Ok(Some(file)),
-            Err(errors) if settings::configurations_in(&file.document).is_empty() => Err(errors.into()),
+            Err(errors) if configuration::all_in(&file.document).is_empty() => Err(errors.into()),
             Err(_) => Ok(None),
         }
     }
 
-    fn pack(&self, name: &str, file: &PolicyFile, bytes: &[u8], revision: u64) -> Result<ServedBundle> {
-        // A bundle may bear the signature of a key that this server should never hold.
-        if let (Some(own), None) = (file.revision, &self.key) {
-            return Ok(ServedBundle::new(file.model, own, bytes.to_vec()));
-        }
-        let bundle = bundle::pack(file, Some(name_of(name)), revision, self.key.as_ref(), &self.config)?;
-        Ok(ServedBundle::new(file.model, revision, bundle.into()))
+    fn pack(&self, file: &PolicyFile, bytes: &[u8], revision: u64) -> Result<ServedBundle> {
+        Ok(match (file.revision, &self.key) {
+            // A bundle may bear the signature of a key that this server should never hold.
+            (Some(own), None) => ServedBundle::new(file.model, own, bytes.to_vec()),
+            (_, key) => ServedBundle::new(file.model, revision, bundle::pack(file, revision, key.as_ref())?.into()),
+        })
     }
 
     /// Policies are served all the same, since a withdrawn right must reach the filters.
@@ -90,7 +117,7 @@ impl Publisher {
         let cause = outcome.as_ref().err().map(|error| format!("{error:#}"));
         if let Some(cause) = cause.filter(|cause| self.state_failure.as_ref() != Some(cause)) {
             let loss = "a restart will lose the last good policy and its revision";
-            self.log.event("state_failed", format_args!("{loss}: {cause}; `--state` names the folder for them"), &[]);
+            log("state_failed", format_args!("{loss}: {cause}; `--state` names the folder for them"), &[]);
             self.state_failure = Some(cause);
         }
         outcome.ok()

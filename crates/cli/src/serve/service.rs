@@ -1,27 +1,29 @@
 //! Handles what needs the store: management requests, and filters' polls and reports.
 
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use postern_engine::tools::{
-    AdminApi, AdminContext, AdminHost, AdminRequest, Caller, CleanPath, HostIo, Logged, Mode, ModelTools, Pending, Plan,
+    AdminApi, AdminContext, AdminHost, AdminRequest, Caller, CleanPath, HostIo, Logged, Mode, ModelTools, Pending,
+    Plan, collection,
 };
 use postern_engine::{
-    Authorizer, Call, CallError, Command, Config, Denial, Event, Exchange, Reason, Request, Response, Side,
+    Authorizer, Call, CallError, Command, Config, Denial, Event, Exchange, Reason, Request, Response, Side, Url,
 };
 use serde_json::json;
 use uuid::Uuid;
 
 use super::budget::Buffer;
 use super::health::StoreHealth;
-use super::log::Log;
+use super::mirror::Mirror;
 use super::platform::ServerPlatform;
 use super::quota::{Quota, REPORT_SLACK_BYTES};
-use super::repository::RuleRepository;
-use crate::store::{Store, StoreError, describe};
+use crate::console::log;
+use crate::store::{self, Store, StoreError, Transaction, describe};
 
 /// How long a client waits for its response. No call is made for it after that.
 pub const RESPONSE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -37,9 +39,12 @@ pub enum StoreRequest {
 
 pub struct StoreService {
     pub authorizer: Rc<Authorizer>,
+    /// This server, as filters know it.
+    pub url: Url,
     api: Rc<dyn AdminApi>,
-    repository: RefCell<RuleRepository>,
-    log: Log,
+    store: RefCell<Store>,
+    mirror: RefCell<Mirror>,
+    health: Arc<StoreHealth>,
 }
 
 /// The [`AdminHost`] of one request.
@@ -51,42 +56,46 @@ struct Host<'a> {
 }
 
 impl StoreService {
-    pub fn open(mut config: Config, location: &str, health: Arc<StoreHealth>, log: Log) -> Result<Rc<Self>> {
+    pub fn open(mut config: Config, location: &str, health: Arc<StoreHealth>) -> Result<Self> {
         let (model, settings) = (config.policy.model, config.store.take().context("the configuration has no `store`")?);
         let tools = Rc::<dyn ModelTools>::from(config.tools(model));
         let api = tools.clone().admin_api().with_context(|| format!("the model `{model}` stores no rules"))?;
         // The gateway has seen to TLS and has logged its decision, and the server never only audits.
         (config.force_https, config.log.decisions, config.mode) = (false, Logged::None, Mode::Enforce);
-        let authorizer = Authorizer::with_tools(tools, config, Rc::new(ServerPlatform::new(log)))?;
+        let authorizer = Authorizer::with_tools(tools, config, Rc::new(ServerPlatform::default()))?;
         let (store, is_new) = Store::open(location, true)?;
         let state = if is_new { "a new, empty store" } else { "an existing store" };
-        log.event("store", format_args!("opened {}: {state}", describe(location)), &[("new", is_new.into())]);
-        let mut repository = RuleRepository::new(store, api.clone(), model, &settings, health, log);
-        repository.refresh()?;
-        Ok(Rc::new(Self { authorizer, api, repository: RefCell::new(repository), log }))
+        log("store", format_args!("opened {}: {state}", describe(location)), &[("new", is_new.into())]);
+        let (url, name) = (settings.url.clone(), collection(model, settings.name()));
+        let mirror = Mirror::new(name, api.clone(), settings).into();
+        let service = Self { authorizer, url, api, store: store.into(), mirror, health };
+        service.read(Mirror::catch_up)?;
+        Ok(service)
     }
 
-    /// Also lets the log and `/health` tell of a failure that no request has met yet.
-    pub fn refresh(&self) -> Result<(), Denial> {
-        Ok(self.repository.borrow_mut().refresh()?)
+    /// Lets the log and `/health` tell of the outcome.
+    pub fn read<T>(&self, work: impl FnOnce(&mut Mirror, &mut Transaction) -> store::Result<T>) -> store::Result<T> {
+        let mirror = &mut self.mirror.borrow_mut();
+        self.health.after_read(self.store.borrow_mut().read(|transaction| work(mirror, transaction)))
     }
 
-    pub async fn handle(&self, request: StoreRequest, io: &HostIo) -> Response {
+    /// A management request gets its error as a response, in its model's form.
+    pub async fn handle(&self, request: StoreRequest, io: &HostIo) -> Result<Response, Denial> {
         let is_report = matches!(request, StoreRequest::Report(_));
         let host = &Host { service: self, io, start: Instant::now(), is_report };
-        match request {
+        Ok(match request {
             StoreRequest::Manage { head, body } => {
                 self.manage(head, body.as_ref(), host).await.unwrap_or_else(|denial| self.authorizer.reply(&denial))
             }
             StoreRequest::Report(report) => {
-                let received = host.run(async |cx| self.api.receive(report.as_ref(), cx).await).await;
-                received.map_or_else(|denial| problem(&denial), |()| Response::json(200, &json!({})))
+                host.run(async |cx| self.api.receive(report.as_ref(), cx).await).await?;
+                Response::json(200, &json!({}))
             }
-            StoreRequest::Changes { cursor } => match self.repository.borrow_mut().page(&cursor) {
-                Ok(page) => Response::new(200, "application/json", page),
-                Err(error) => problem(&error.into()),
-            },
-        }
+            StoreRequest::Changes { cursor } => {
+                let page = self.read(|mirror, transaction| mirror.page(&cursor, transaction))?;
+                Response::new(200, "application/json", serde_json::to_vec(&page).map_err(StoreError::other)?)
+            }
+        })
     }
 
     async fn manage(&self, head: Request, body: &[u8], host: &Host<'_>) -> Result<Response, Denial> {
@@ -99,7 +108,7 @@ impl StoreService {
         if request.head.method != "GET" && response.status < 300 {
             let (method, subject) = (&request.head.method, caller.subject().unwrap_or_default());
             let place = response.headers.text("location").map_or_else(|| path.to_string(), str::to_owned);
-            self.log.event("changed", format_args!("{method} {place} by {subject}"), &[("subject", subject.into())]);
+            log("changed", format_args!("{method} {place} by {subject}"), &[("subject", subject.into())]);
         }
         response.headers.push("cache-control", "no-store");
         Ok(response)
@@ -148,21 +157,17 @@ impl Host<'_> {
     }
 
     fn admit(&self, mut plan: Plan, quota: &Quota) -> Result<Plan, Denial> {
-        let mut admission = quota.admission(&*self.service.api, if self.is_report { REPORT_SLACK_BYTES } else { 0 });
+        let (slack, mut added) = (if self.is_report { REPORT_SLACK_BYTES } else { 0 }, HashMap::new());
         let (count, mut refusal) = (plan.writes.len(), None);
-        plan.writes.retain(|write| admission.check(write).map_err(|denial| refusal = Some(denial)).is_ok());
-        match refusal {
-            // A filter that is refused loses its whole report.
-            Some(Denial { message, .. }) if self.is_report => {
-                self.warn(&format!(
-                    "{} of a report's {count} changes are left out: {message}",
-                    count - plan.writes.len()
-                ));
-                Ok(plan)
-            }
-            Some(denial) => Err(denial),
-            None => Ok(plan),
+        plan.writes.retain(|write| quota.admit(write, slack, &mut added).map_err(|it| refusal = Some(it)).is_ok());
+        let Some(denial) = refusal else { return Ok(plan) };
+        if !self.is_report {
+            return Err(denial);
         }
+        // A filter that is refused loses its whole report.
+        let left_out = count - plan.writes.len();
+        self.warn(&format!("{left_out} of a report's {count} changes are left out: {}", denial.message));
+        Ok(plan)
     }
 }
 
@@ -182,21 +187,26 @@ impl AdminHost for Host<'_> {
     }
 
     fn refresh(&self) -> Result<(), Denial> {
-        self.service.refresh()
+        Ok(self.service.read(Mirror::catch_up)?)
     }
 
     fn commit(&self, plan: &dyn Fn() -> Result<Plan, Denial>) -> Result<Response, Denial> {
-        self.service.repository.borrow_mut().commit(|quota| self.admit(plan()?, quota))
+        let mut mirror = self.service.mirror.borrow_mut();
+        let outcome = self.service.store.borrow_mut().write(|transaction| {
+            mirror.catch_up(transaction)?;
+            let plan = plan().and_then(|plan| self.admit(plan, &mirror.quota));
+            plan.iter().try_for_each(|plan| transaction.apply(&mirror.collection, &plan.writes))?;
+            Ok(plan)
+        });
+        // A transaction without writes does not show that the store takes them again.
+        let wrote_nothing = outcome.as_ref().is_ok_and(|plan| plan.iter().all(|plan| plan.writes.is_empty()));
+        let plan = if wrote_nothing { outcome } else { self.service.health.after_write(outcome) }?;
+        plan.map(|plan| plan.response)
     }
 
     fn warn(&self, message: &str) {
-        self.service.log.event("warning", message, &[]);
+        log("warning", message, &[]);
     }
-}
-
-/// An error for a filter, which logs the `detail`.
-pub fn problem(denial: &Denial) -> Response {
-    Response::json(denial.status(), &json!({ "status": denial.status(), "detail": denial.message }))
 }
 
 /// The cause goes only to the log.

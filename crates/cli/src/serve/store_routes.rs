@@ -1,11 +1,9 @@
 //! The routes of the stored rules: the filters' own, behind their credential, and the management API.
 
-use std::mem;
 use std::sync::Arc;
 use std::sync::mpsc::Sender;
 
 use anyhow::Result;
-use axum::Router;
 use axum::body::Body;
 use axum::extract::{self, Query, State};
 use axum::http::header::AUTHORIZATION;
@@ -13,8 +11,10 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::any;
+use axum::{Json, Router};
 use postern_engine::tools::{PROTOCOL_PATH, collection, digest};
-use postern_engine::{Denial, Reason, Request};
+use postern_engine::{Config, Denial, Reason, Request};
+use serde_json::json;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 
@@ -22,9 +22,7 @@ use super::budget::Budget;
 use super::catalog::Catalog;
 use super::executor::{self, Message};
 use super::health::StoreHealth;
-use super::log::Log;
-use super::service::{RESPONSE_TIMEOUT, StoreRequest, problem};
-use crate::settings::Settings;
+use super::service::{RESPONSE_TIMEOUT, StoreRequest};
 use crate::web;
 
 /// A request stays in the queue even if its client has gone.
@@ -45,27 +43,15 @@ struct StoreRoutes {
     body_bytes: usize,
 }
 
+/// An error for a filter, which logs the `detail`.
 struct Problem(Denial);
 
 /// `None` unless the configuration has a `store`.
-pub fn routes(
-    settings: &Settings,
-    location: &str,
-    catalog: Arc<Catalog>,
-    log: Log,
-) -> Result<Option<(Router, Arc<StoreHealth>)>> {
-    let config = settings.config();
+pub fn routes(config: &Config, location: &str, catalog: Catalog) -> Result<Option<(Router, Arc<StoreHealth>)>> {
     let Some(store) = &config.store else { return Ok(None) };
-    let health = Arc::new(StoreHealth::new(log));
+    let health = Arc::new(StoreHealth::default());
     let state = Arc::new(StoreRoutes {
-        executor: executor::start(
-            config.clone(),
-            location.to_owned(),
-            store.url.clone(),
-            catalog,
-            health.clone(),
-            log,
-        )?,
+        executor: executor::start(config.clone(), location.to_owned(), catalog, health.clone())?,
         queue: Arc::new(Semaphore::new(MAX_QUEUED)),
         callers: Budget::new(),
         filters: Budget::new(),
@@ -121,21 +107,18 @@ impl StoreRoutes {
             self.executor.send(Message::Request(request, sender, permit)).ok()?;
             receiver.await.ok()
         };
-        let too_slow = || Problem(Reason::StoreUnavailable.because("the rule store did not answer in time"));
-        let mut response = timeout(RESPONSE_TIMEOUT, response).await.ok().flatten().ok_or_else(too_slow)?;
-        Ok(with_head(budget.hold(mem::take(&mut response.body)).map_err(Problem)?.into(), &response))
+        let too_slow = || Err(Reason::StoreUnavailable.because("the rule store did not respond in time"));
+        let outcome = timeout(RESPONSE_TIMEOUT, response).await.ok().flatten().unwrap_or_else(too_slow);
+        let postern_engine::Response { status, headers, body } = outcome.map_err(Problem)?;
+        let head = headers.iter().fold(Response::builder(), |head, (name, value)| head.header(name, value));
+        let response = head.status(status).body(budget.hold(body).map_err(Problem)?.into());
+        Ok(response.unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response()))
     }
 }
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let mut problem = problem(&self.0);
-        with_head(mem::take(&mut problem.body).into(), &problem)
+        let status = StatusCode::from_u16(self.0.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        (status, Json(json!({ "status": status.as_u16(), "detail": self.0.message }))).into_response()
     }
-}
-
-fn with_head(body: Body, head: &postern_engine::Response) -> Response {
-    let builder = Response::builder().status(head.status);
-    let builder = head.headers.iter().fold(builder, |builder, (name, value)| builder.header(name, value));
-    builder.body(body).unwrap_or_else(|_| StatusCode::INTERNAL_SERVER_ERROR.into_response())
 }

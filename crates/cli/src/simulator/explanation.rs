@@ -96,7 +96,7 @@ impl CallerSummary {
             ("roles", format!("{}, from {claim}", if roles.is_empty() { "none".into() } else { roles.join(", ") }))
         }));
         rows.extend(self.roles_missing.iter().map(|gap| ("roles", gap.clone())));
-        rows.extend(self.owns.iter().map(|owned| ("owns", shortened(owned.to_string()))));
+        rows.extend(self.owns.iter().map(|owned| ("owns", shortened(owned))));
         rows
     }
 }
@@ -127,9 +127,7 @@ impl fmt::Display for Explanation {
             ("service gets", value.as_ref().map_or(format!("no {name}"), |value| format!("{name}: {value}")))
         }));
         rows.extend((!self.to_service.is_empty()).then(|| ("service gets", counted(self.to_service.len(), "message"))));
-        rows.extend(
-            self.items.iter().map(|it| ("items", format!("{:7}  {}", it.outcome, shortened(it.item.to_string())))),
-        );
+        rows.extend(self.items.iter().map(|it| ("items", format!("{:7}  {}", it.outcome, shortened(&it.item)))));
         rows.extend(self.client_gets.iter().chain(&self.to_client).map(|body| ("client gets", body.to_string())));
         rows.extend(self.cut_off.then(|| ("client gets", "nothing more: the connection is cut off".into())));
         let mut above = "";
@@ -142,11 +140,8 @@ impl fmt::Display for Explanation {
 }
 
 /// A token may list thousands of ids, and an item may be as long.
-fn shortened(text: String) -> String {
+fn shortened(value: &Value) -> String {
     const MAX_CHARACTERS: usize = 300;
-    if text.chars().count() > MAX_CHARACTERS {
-        text.chars().take(MAX_CHARACTERS).chain(['…']).collect()
-    } else {
-        text
-    }
+    let text = value.to_string();
+    text.chars().take(MAX_CHARACTERS).chain(text.chars().nth(MAX_CHARACTERS).and(Some('…'))).collect()
 }

@@ -5,6 +5,7 @@ use std::mem;
 use anyhow::{Context, Result, bail};
 use postern_engine::tools::Offline;
 use postern_engine::{Call, CallError, Command, Edit, Event, Exchange, Headers, Interest, Platform, Response, Side};
+use tungstenite::protocol::Role;
 
 use super::explanation::{Explanation, Verdict};
 use super::websocket::Peer;
@@ -37,10 +38,10 @@ struct Flow {
 
 impl<'a> Host<'a> {
     pub(super) fn run(exchange: Exchange, platform: &'a Offline, scenario: &'a Scenario) -> Result<Explanation> {
-        let request_body = scenario.request.has_body.then_some(scenario.body.as_slice());
+        let request_body = scenario.body.as_deref();
         let (request, response, local_reply, explanation) = Default::default();
         let mut host = Self { exchange, platform, scenario, request_body, request, response, local_reply, explanation };
-        host.report(Event::Request { head: scenario.request.clone(), headers_unreadable: false })?;
+        host.report(Event::Request { head: scenario.head(), headers_unreadable: false })?;
         host.note_decision()?;
         match (host.local_reply.take(), &scenario.response) {
             (Some(reply), _) => {
@@ -72,9 +73,9 @@ impl<'a> Host<'a> {
 
     /// The service accepts the upgrade, and each message is sent once the last has had its effect.
     fn run_socket(&mut self) -> Result<()> {
-        let (mut client, mut service) = (Peer::client(), Peer::service());
+        let (mut client, mut service) = (Peer::new(Role::Client), Peer::new(Role::Server));
         self.report(Event::Response { head: Some((101, Headers::default())), from_proxy: false, end: false })?;
-        for (side, message) in &self.scenario.messages {
+        for (side, message) in self.scenario.messages.iter().flatten() {
             if !self.explanation.cut_off {
                 if *side == Side::Request { &mut client } else { &mut service }.send(message)?;
                 self.relay(&mut client, &mut service)?;
@@ -168,25 +169,16 @@ impl<'a> Host<'a> {
             }
             Command::Respond(reply) | Command::Replace(reply) => self.local_reply = Some(reply),
             Command::Abort => self.explanation.cut_off = true,
-            Command::Call(call) => {
-                let result = self.call(&call);
-                self.exchange.handle(Event::CallResult(result));
-            }
+            Command::Call(call) => self.call(&call),
             Command::CheckRoute(_) => self.exchange.handle(Event::Route(false)),
         }
     }
 
-    fn call(&mut self, call: &Call) -> Result<Response, CallError> {
+    fn call(&mut self, call: &Call) {
         let response = self.scenario.calls.iter().find_map(|mock| mock.response_to(call));
-        let outcome = response.as_ref().map_or("no answer is given for it".into(), |it| it.status.to_string());
-        let Call { method, url, .. } = call;
-        self.explanation.calls.push(format!(
-            "{method} {}://{}{}: {outcome}",
-            url.scheme(),
-            url.authority(),
-            url.target
-        ));
-        response.ok_or(CallError::NoResponse)
+        let outcome = response.as_ref().map_or("no response is given for it".into(), |it| it.status.to_string());
+        self.explanation.calls.push(format!("{} {}: {outcome}", call.method, call.url.in_full()));
+        self.exchange.handle(Event::CallResult(response.ok_or(CallError::NoResponse)));
     }
 
     /// The first refusal stands, whatever a socket's later messages get.

@@ -2,11 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use anyhow::Result;
 use percent_encoding::percent_decode_str;
-use postern_engine::{Call, Headers, Response};
+use postern_engine::tools::{HostRequest, HostResponse, Page};
+use postern_engine::{Authorizer, Call, CallError, Headers, Response};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
+use serde_json::value::to_raw_value;
 
 /// A body or message: a string is sent as it is, and anything else as JSON.
 #[derive(Clone, Deserialize, JsonSchema)]
@@ -65,12 +68,29 @@ impl MockResponse {
 impl MockCall {
     pub(super) fn response_to(&self, call: &Call) -> Option<Response> {
         let Self { method, url, status, headers, body } = self.clone();
-        let mut called = call.url.target.splitn(if url.contains('?') { 1 } else { 2 }, '?').next()?.to_owned();
-        if !url.starts_with('/') {
-            called.insert_str(0, &format!("{}://{}", call.url.scheme(), call.url.authority()));
-        }
+        let called = if url.starts_with('/') { call.url.target.clone() } else { call.url.in_full() };
+        let called = if url.contains('?') { &called } else { called.split('?').next()? };
         let fits = method.is_none_or(|method| method.eq_ignore_ascii_case(call.method))
-            && percent_decode_str(&url).eq(percent_decode_str(&called));
+            && percent_decode_str(&url).eq(percent_decode_str(called));
         fits.then(|| MockResponse { status, headers, body, chunks: None }.response())
     }
+}
+
+/// Responds to the authorizer's first poll of the store, with a page for each record and an empty last one.
+pub(super) fn serve_store(records: &BTreeMap<String, Value>, authorizer: &Authorizer) -> Result<()> {
+    let mut pages = Vec::new();
+    for (number, record) in records.iter().map(Some).chain([None]).enumerate() {
+        let changes = Vec::from_iter(record.map(|(key, value)| (key.clone(), to_raw_value(value).ok())));
+        let (fresh, complete) = (number == 0, record.is_none());
+        let page = Page { fresh, complete, cursor: number.to_string(), changes, ..Page::default() };
+        pages.push(Response::new(200, "application/json", serde_json::to_vec(&page)?));
+    }
+    let mut pages = pages.into_iter();
+    for task in authorizer.tick() {
+        task.finish(|request| {
+            let is_poll = matches!(request, HostRequest::Call(call) if call.url.target.contains("/changes?"));
+            HostResponse::Call(is_poll.then(|| pages.next()).flatten().ok_or(CallError::NoResponse))
+        });
+    }
+    Ok(())
 }

@@ -4,34 +4,32 @@ mod explanation;
 mod host;
 mod items;
 mod mock;
-mod setup;
 mod websocket;
 
 use std::mem;
 use std::rc::Rc;
+use std::time::SystemTime;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 pub use explanation::Explanation;
 use explanation::{CallerSummary, Verdict};
 use host::Host;
 pub use mock::{Content, MockCall, MockResponse};
-use postern_engine::tools::{Caller, ClaimRules, IssuerConfig, ModelTools, Offline, Quoted};
-use postern_engine::{Authorizer, Exchange, Request, Response, Side, Url};
-use serde_json::{Map, Value};
+use postern_engine::tools::{ClaimRules, IssuerConfig, Mode, ModelTools, Offline, Quoted, StoreConfig, collection};
+use postern_engine::{Authorizer, Config, Exchange, Request, Response, Side, Url};
+use serde_json::{Map, Value, json};
 
 use crate::policy::PolicyFile;
-use crate::settings::Settings;
-use crate::store::transfer::Export;
+use crate::store::export::Export;
 
 /// A request, and all that the client, the service and other servers send after it.
-#[derive(Default)]
 pub struct Scenario {
     /// Taken as the claims of a token with a good signature. `None`: no token.
     pub claims: Option<Map<String, Value>>,
     pub request: Request,
-    body: Vec<u8>,
-    /// On the socket that the request opens.
-    messages: Vec<(Side, Vec<u8>)>,
+    pub body: Option<Vec<u8>>,
+    /// They make the request an upgrade, and are sent on its socket. [`Side::Request`] is the client's.
+    pub messages: Option<Vec<(Side, Vec<u8>)>>,
     /// The service's response.
     pub response: Option<Response>,
     /// Sent one by one in place of the response's body, each after the client has got what came of the last.
@@ -42,63 +40,71 @@ pub struct Scenario {
 /// A policy under a configuration, always enforced.
 pub struct Simulator {
     pub file: PolicyFile,
-    settings: Settings,
     stored: Option<Export>,
     platform: Rc<Offline>,
-    pub authorizer: Rc<Authorizer>,
+    authorizer: Rc<Authorizer>,
     pub tools: Rc<dyn ModelTools>,
 }
 
+/// `target` is a path or a whole URL. Only an `http://` URL counts as unencrypted.
+pub fn request(method: &str, target: &str, headers: &[(&str, &str)]) -> Result<Request> {
+    let is_method = !method.is_empty() && method.bytes().all(|byte| byte.is_ascii_alphabetic());
+    ensure!(is_method, "{} is no method", Quoted(method));
+    let (target, tls) = match target.parse::<Url>() {
+        _ if target.starts_with('/') => (target.to_owned(), true),
+        Ok(url) => (url.target, url.tls),
+        Err(_) => bail!("expected a path that starts with `/`, or a URL"),
+    };
+    let mut request = Request { tls, ..Request::new(&method.to_ascii_uppercase(), &target) };
+    headers.iter().for_each(|(name, value)| request.headers.push(name, *value));
+    ensure!(request.headers.first("authorization").is_none(), "give the caller's claims in place of `Authorization`");
+    Ok(request)
+}
+
 impl Scenario {
-    /// `target` is a path or a whole URL. Only an `http://` URL counts as unencrypted.
-    pub fn new(method: &str, target: &str) -> Result<Self> {
-        ensure!(
-            !method.is_empty() && method.bytes().all(|byte| byte.is_ascii_alphabetic()),
-            "{} is no method",
-            Quoted(method)
-        );
-        let (target, tls) = match target.parse::<Url>() {
-            _ if target.starts_with('/') => (target.to_owned(), true),
-            Ok(url) => (url.target, url.tls),
-            Err(_) => bail!("expected a path that starts with `/`, or a URL"),
-        };
-        Ok(Self { request: Request { tls, ..Request::new(&method.to_ascii_uppercase(), &target) }, ..Self::default() })
-    }
-
-    pub fn add_header(&mut self, name: &str, value: &str) -> Result<()> {
-        ensure!(!name.eq_ignore_ascii_case("authorization"), "give the caller's claims in place of `Authorization`");
-        self.request.headers.push(name, value);
-        Ok(())
-    }
-
-    /// Makes the request an upgrade. [`Side::Request`] is the client's.
-    pub fn set_messages(&mut self, messages: Vec<(Side, Vec<u8>)>) {
-        if !self.request.is_upgrade() {
-            self.request.headers.push("upgrade", "websocket");
+    /// The request, with the headers that its body or its messages imply.
+    pub fn head(&self) -> Request {
+        let mut head = Request { has_body: self.body.is_some(), ..self.request.clone() };
+        if head.has_body && head.headers.first("content-type").is_none() {
+            head.headers.push("content-type", "application/json");
         }
-        self.messages = messages;
-    }
-
-    pub fn set_body(&mut self, body: Vec<u8>) {
-        if self.request.headers.first("content-type").is_none() {
-            self.request.headers.push("content-type", "application/json");
+        if self.messages.is_some() && !head.is_upgrade() {
+            head.headers.push("upgrade", "websocket");
         }
-        (self.request.has_body, self.body) = (true, body);
+        head
     }
 }
 
 impl Simulator {
-    pub fn new(file: PolicyFile, settings: Settings, stored: Option<Export>) -> Result<Self> {
-        let (platform, authorizer, tools) = setup::start(&file, &settings, stored.as_ref())?;
-        Ok(Self { file, settings, stored, platform, authorizer, tools })
+    /// Starts the configured authorizer, with files in place of the servers that it would follow.
+    pub fn new(file: PolicyFile, stored: Option<Export>) -> Result<Self> {
+        let placeholder: StoreConfig = serde_json::from_value(json!({ "url": "http://broker", "credential": "" }))?;
+        let mut config = Config::clone(&file.config);
+        (config.mode, config.policy.model) = (Mode::Enforce, file.model);
+        (config.policy.inline, config.policy.url) = (Some(file.document.text.clone()), None);
+        let mut tools = config.tools(file.model);
+        tools.go_offline(&placeholder.url);
+        let store = config.store.take().unwrap_or(placeholder);
+        let name = collection(file.model, store.name());
+        let missing = || format!("the export has no rules of {name}");
+        let records = stored.as_ref().map(|export| export.collections.get(&name).with_context(missing)).transpose()?;
+        config.store = records.and(Some(store));
+        let (tools, platform) = (Rc::<dyn ModelTools>::from(tools), Rc::new(Offline::at(SystemTime::now().into())));
+        let authorizer = Authorizer::with_tools(tools.clone(), config, platform.clone())
+            .map_err(|error| file.compile().err().map_or_else(|| anyhow!("{error}"), Into::into))?;
+        records.into_iter().try_for_each(|records| mock::serve_store(records, &authorizer))?;
+        Ok(Self { file, stored, platform, authorizer, tools })
     }
 
     pub fn run(&mut self, scenario: &Scenario) -> Result<Explanation> {
         let (caller, bad_token) = scenario.claims.clone().map(|claims| self.authorizer.presume(claims)).unzip();
-        let summary = caller.as_ref().map(|caller| self.summary_of(caller));
+        let summary = caller.as_ref().map(|caller| {
+            let rules = self.tools.has_roles().then(|| self.claim_rules(&caller.claims));
+            CallerSummary::of(caller, &rules.unwrap_or_default())
+        });
         let exchange = Exchange::explaining(&self.authorizer, caller.map(Rc::new));
         let mut explanation = Explanation { caller: summary, ..Host::run(exchange, &self.platform, scenario)? };
-        if self.stored.is_none() && self.settings.config().store.is_some() {
+        if self.stored.is_none() && self.file.config.store.is_some() {
             explanation.steps.push("the stored rules are left out here; `--stored` takes an export of them".into());
         }
         if let Some(denial) = bad_token.flatten() {
@@ -107,8 +113,7 @@ impl Simulator {
         }
         // A model may have cached what it fetched, and the next scenario has other responses.
         if !explanation.calls.is_empty() {
-            (self.platform, self.authorizer, self.tools) =
-                setup::start(&self.file, &self.settings, self.stored.as_ref())?;
+            *self = Self::new(self.file.clone(), self.stored.take())?;
         }
         Ok(explanation)
     }
@@ -118,10 +123,5 @@ impl Simulator {
         let issuers = &self.authorizer.config.issuers;
         let named = issuers.iter().find(|issuer| claims.get("iss").is_some_and(|name| *name == issuer.issuer));
         named.or(issuers.first()).unwrap_or(&IssuerConfig::default()).claim_rules()
-    }
-
-    fn summary_of(&self, caller: &Caller) -> CallerSummary {
-        let rules = self.tools.has_roles().then(|| self.claim_rules(&caller.claims));
-        CallerSummary::of(caller, &rules.unwrap_or_default())
     }
 }

@@ -24,12 +24,10 @@ struct Pipe {
 }
 
 impl Peer {
-    pub fn client() -> Self {
-        Self::new(Role::Client)
-    }
-
-    pub fn service() -> Self {
-        Self::new(Role::Server)
+    pub fn new(role: Role) -> Self {
+        // The filter's limits are the ones under test.
+        let config = WebSocketConfig::default().max_message_size(None).max_frame_size(None);
+        Self { socket: WebSocket::from_raw_socket(Pipe::default(), role, Some(config)), received: Vec::new() }
     }
 
     pub fn send(&mut self, message: &[u8]) -> Result<()> {
@@ -51,12 +49,6 @@ impl Peer {
             }
         }
         Ok(mem::take(&mut self.socket.get_mut().outgoing))
-    }
-
-    fn new(role: Role) -> Self {
-        // The filter's limits are the ones under test.
-        let config = WebSocketConfig::default().max_message_size(None).max_frame_size(None);
-        Self { socket: WebSocket::from_raw_socket(Pipe::default(), role, Some(config)), received: Vec::new() }
     }
 }
 

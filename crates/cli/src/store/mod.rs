@@ -1,21 +1,20 @@
 //! The database of `postern serve`: records under keys, and the numbered changes that filters follow.
 
+pub mod commands;
 mod cursor;
-pub mod origin;
+pub mod export;
 mod postgres;
 mod schema;
 mod sql;
 mod sqlite;
-pub mod transfer;
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, bail};
 pub use cursor::Cursor;
-use origin::Origin;
 use postern_engine::tools::{Escaped, PAGE_BYTES, Page, Write};
 use serde_json::value::RawValue;
-use sql::Parameter::{Number, Text};
 use sql::{Access, Sql};
 use uuid::Uuid;
 
@@ -32,27 +31,22 @@ const NEXT_SIZES: &str = "SELECT CAST(octet_length(key) + COALESCE(octet_length(
 const NEXT_CHANGES: &str = "SELECT sequence, key, value FROM postern_records \
     WHERE collection = $1 AND sequence > $2 AND (value IS NOT NULL OR sequence > $3) ORDER BY sequence LIMIT $4";
 
-#[derive(clap::Args)]
-#[group(skip)]
-pub struct Location {
-    /// Where stored rules are kept: a SQLite file, or a postgres:// URL
-    #[arg(
-        long,
-        value_name = "FILE_OR_URL",
-        env = "POSTERN_STORE",
-        hide_env_values = true,
-        default_value = "postern.db"
-    )]
-    pub store: String,
-}
-
 pub struct Store {
     location: String,
     /// `None` after a failure, until the next transaction connects again.
     connection: Option<Box<dyn Sql>>,
 }
 
-pub struct Transaction<'a>(&'a mut dyn Sql);
+/// Is rolled back if it is dropped, since its connection is.
+pub struct Transaction(Box<dyn Sql>);
+
+/// Tells a store from one that was made in its place, which would take every rule from the filters that followed it.
+pub struct Origin {
+    /// Random, and the same in every backup.
+    pub id: String,
+    /// The operator has said that this store replaces any other.
+    pub is_accepted: bool,
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -65,7 +59,7 @@ pub enum StoreError {
     Other(#[from] anyhow::Error),
 }
 
-type Result<T, E = StoreError> = std::result::Result<T, E>;
+pub type Result<T> = std::result::Result<T, StoreError>;
 
 impl StoreError {
     pub fn other(error: impl Into<anyhow::Error>) -> Self {
@@ -85,31 +79,41 @@ impl Store {
     }
 
     /// Sees the store as it was at one moment.
-    pub fn read<T>(&mut self, work: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
+    pub fn read<T>(&mut self, work: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
         self.transact(Access::Read, work)
     }
 
     /// Keeps all other writers out, in any replica. When this returns `Ok`, the writes are on disk.
-    pub fn write<T>(&mut self, work: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
+    pub fn write<T>(&mut self, work: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
         self.transact(Access::Write, work)
     }
 
-    /// A connection that is dropped rolls its transaction back.
-    fn transact<T>(&mut self, access: Access, work: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
+    fn transact<T>(&mut self, access: Access, work: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
         let mut sql = match self.connection.take().and_then(|mut known| known.begin(access).ok().map(|()| known)) {
             Some(known) => known,
             None => connect(&self.location, false).and_then(|mut new| new.begin(access).map(|()| new))?,
         };
         // Another replica may have migrated the store since it was opened.
         schema::check_current(&mut *sql)?;
-        let result = work(&mut Transaction(&mut *sql))?;
-        sql.run("COMMIT", &[])?;
-        self.connection = Some(sql);
+        let mut transaction = Transaction(sql);
+        let result = work(&mut transaction)?;
+        transaction.0.run("COMMIT", &[])?;
+        self.connection = Some(transaction.0);
         Ok(result)
     }
 }
 
-impl Transaction<'_> {
+impl Transaction {
+    pub fn origin(&mut self) -> Result<Origin> {
+        let row = self.0.run("SELECT is_accepted, id FROM postern_origin", &[])?.pop();
+        let (is_accepted, id, _) = row.context("its id is missing")?;
+        Ok(Origin { is_accepted: is_accepted != 0, id: id.unwrap_or_default() })
+    }
+
+    fn accept(&mut self) -> Result<()> {
+        self.0.run("UPDATE postern_origin SET is_accepted = 1", &[]).map(drop)
+    }
+
     /// The changes after `cursor`, or the start of a fresh copy where that is empty or not of this store.
     pub fn page(&mut self, origin: &Origin, collection: &str, cursor: &str) -> Result<Page> {
         let (head, stamp) = self.head(collection)?;
@@ -120,21 +124,21 @@ impl Transaction<'_> {
             _ => None,
         };
         let (mut position, floor) = known.as_ref().map_or((0, head), |cursor| (cursor.position, cursor.floor));
-        let next = |count| [Text(Some(collection)), Number(position), Number(floor), Number(count)];
+        let mut next = |query, count: i64| self.0.run(query, &[&collection, &position, &floor, &count]);
         // Sizes come first, so that no value is read that the page has no room for.
-        let (sizes, mut bytes) = (self.0.run(NEXT_SIZES, &next(PAGE_ROWS))?, 0);
-        let fits = |size: &&sql::Row| {
-            bytes += size.number;
-            bytes - size.number < PAGE_BYTES as i64
+        let (sizes, mut bytes) = (next(NEXT_SIZES, PAGE_ROWS)?, 0);
+        let fits = |(size, ..): &&sql::Row| {
+            bytes += size;
+            bytes - size < PAGE_BYTES as i64
         };
         let count = sizes.iter().take_while(fits).count() as i64;
-        let rows = if count > 0 { self.0.run(NEXT_CHANGES, &next(count))? } else { Vec::new() };
+        let rows = if count > 0 { next(NEXT_CHANGES, count)? } else { Vec::new() };
         let mut changes = Vec::new();
-        for sql::Row { number, texts: [key, value] } in rows {
+        for (sequence, key, value) in rows {
             // A damaged value goes out as a record that no model can read, and so grants nothing.
             let value = value.map(|text| RawValue::from_string(text).or_else(|_| RawValue::from_string("0".into())));
             changes.push((key.unwrap_or_default(), value.transpose().map_err(StoreError::other)?));
-            position = number;
+            position = sequence;
         }
         let complete = changes.len() == sizes.len() && count < PAGE_ROWS;
         let (position, floor) = if complete { (head, 0) } else { (position, floor) };
@@ -147,10 +151,14 @@ impl Transaction<'_> {
                            ON CONFLICT (collection, key) DO UPDATE SET value = $3, sequence = $4";
         const SET_ONCE: &str = "INSERT INTO postern_records (collection, key, value, sequence) VALUES ($1, $2, $3, $4) \
                                 ON CONFLICT (collection, key) DO NOTHING";
+        const ADD_COMMIT: &str = "INSERT INTO postern_commits (collection, sequence, stamp) VALUES ($1, $2, $3)";
+        const FORGET_COMMITS: &str = "DELETE FROM postern_commits WHERE collection = $1 AND sequence < $2";
+        const FORGET_REMOVALS: &str =
+            "DELETE FROM postern_records WHERE collection = $1 AND sequence >= $2 AND sequence < $3 AND value IS NULL";
         if writes.is_empty() {
             return Ok(());
         }
-        let ((mut sequence, _), collection) = (self.head(collection)?, Text(Some(collection)));
+        let (mut sequence, _) = self.head(collection)?;
         for write in writes {
             let (statement, key, value) = match write {
                 Write::Set(key, value) => (SET, key, Some(value.to_string())),
@@ -158,44 +166,32 @@ impl Transaction<'_> {
                 Write::Remove(key) => (SET, key, None),
             };
             sequence += 1;
-            self.0.run(statement, &[collection, Text(Some(key)), Text(value.as_deref()), Number(sequence)])?;
+            self.0.run(statement, &[&collection, key, &value, &sequence])?;
         }
-        let stamp = Uuid::new_v4().simple().to_string();
-        self.0.run(
-            "INSERT INTO postern_commits (collection, sequence, stamp) VALUES ($1, $2, $3)",
-            &[collection, Number(sequence), Text(Some(&stamp))],
-        )?;
-        let forgotten = sequence - REMEMBERED_CHANGES;
-        self.0.run(
-            "DELETE FROM postern_commits WHERE collection = $1 AND sequence < $2",
-            &[collection, Number(forgotten)],
-        )?;
-        self.0.run(
-            "DELETE FROM postern_records WHERE collection = $1 AND sequence >= $2 AND sequence < $3 AND value IS NULL",
-            &[collection, Number(forgotten - writes.len() as i64), Number(forgotten)],
-        )?;
+        let (stamp, forgotten) = (Uuid::new_v4().simple().to_string(), sequence - REMEMBERED_CHANGES);
+        self.0.run(ADD_COMMIT, &[&collection, &sequence, &stamp])?;
+        self.0.run(FORGET_COMMITS, &[&collection, &forgotten])?;
+        self.0.run(FORGET_REMOVALS, &[&collection, &(forgotten - writes.len() as i64), &forgotten])?;
         Ok(())
     }
 
     /// Each record's key and value.
-    pub fn records(&mut self, collection: &str) -> Result<Vec<(String, String)>> {
-        let rows = self.0.run(
-            "SELECT sequence, key, value FROM postern_records WHERE collection = $1 AND value IS NOT NULL",
-            &[Text(Some(collection))],
-        )?;
-        Ok(rows.into_iter().filter_map(|sql::Row { texts: [key, value], .. }| key.zip(value)).collect())
+    fn records(&mut self, collection: &str) -> Result<BTreeMap<String, String>> {
+        let query = "SELECT sequence, key, value FROM postern_records WHERE collection = $1 AND value IS NOT NULL";
+        let rows = self.0.run(query, &[&collection])?;
+        Ok(rows.into_iter().filter_map(|(_, key, value)| key.zip(value)).collect())
     }
 
-    pub fn collections(&mut self) -> Result<Vec<String>> {
+    fn collections(&mut self) -> Result<Vec<String>> {
         let rows = self.0.run("SELECT MAX(sequence), collection FROM postern_commits GROUP BY collection", &[])?;
-        Ok(rows.into_iter().filter_map(sql::Row::into_text).collect())
+        Ok(rows.into_iter().filter_map(|(_, name, _)| name).collect())
     }
 
     /// The number and stamp of the latest change.
     fn head(&mut self, collection: &str) -> Result<(i64, String)> {
         let latest = "SELECT sequence, stamp FROM postern_commits WHERE collection = $1 ORDER BY sequence DESC LIMIT 1";
-        let row = self.0.run(latest, &[Text(Some(collection))])?.pop();
-        Ok(row.map(|row| (row.number, row.into_text().unwrap_or_default())).unwrap_or_default())
+        let (sequence, stamp, _) = self.0.run(latest, &[&collection])?.pop().unwrap_or_default();
+        Ok((sequence, stamp.unwrap_or_default()))
     }
 
     fn stamp_at(&mut self, collection: &str, sequence: i64) -> Result<Option<String>> {
@@ -203,7 +199,7 @@ impl Transaction<'_> {
             return Ok(Some(String::new()));
         }
         let query = "SELECT sequence, stamp FROM postern_commits WHERE collection = $1 AND sequence = $2";
-        Ok(self.0.run(query, &[Text(Some(collection)), Number(sequence)])?.pop().and_then(sql::Row::into_text))
+        Ok(self.0.run(query, &[&collection, &sequence])?.pop().and_then(|(_, stamp, _)| stamp))
     }
 }
 

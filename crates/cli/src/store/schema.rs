@@ -1,9 +1,9 @@
 //! The tables, their version, and the way from each version to the next.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
+use uuid::Uuid;
 
-use super::origin;
-use super::sql::{Access, Parameter, Sql};
+use super::sql::{Access, Sql};
 
 /// Entry N leads from version N to N + 1. A released entry never changes.
 const MIGRATIONS: &[&[&str]] = &[&[
@@ -25,32 +25,28 @@ pub fn migrate(sql: &mut dyn Sql, creates: bool) -> Result<bool> {
     sql.begin(Access::Write)?;
     let found = if sql.has_table("postern_schema")? { version(sql)? } else { 0 };
     ensure!(found > 0 || creates, "it holds no Postern store");
-    for (migration, version) in MIGRATIONS.iter().zip(1..).skip(found) {
+    for (migration, version) in MIGRATIONS.iter().zip(1_i64..).skip(found) {
         migration.iter().try_for_each(|statement| sql.run(statement, &[]).map(drop))?;
-        sql.run("UPDATE postern_schema SET version = $1", &[Parameter::Number(version)])?;
+        sql.run("UPDATE postern_schema SET version = $1", &[&version])?;
     }
     if found == 0 {
-        origin::create(sql)?;
+        let id = Uuid::new_v4().simple().to_string();
+        sql.run("INSERT INTO postern_origin (is_accepted, id) VALUES (0, $1)", &[&id])?;
     }
     sql.run("COMMIT", &[])?;
     Ok(found == 0)
 }
 
 pub fn check_current(sql: &mut dyn Sql) -> Result<()> {
-    ensure!(
-        version(sql)? == MIGRATIONS.len(),
-        "the store is of an older version; start the server again to migrate it"
-    );
+    let is_current = version(sql)? == MIGRATIONS.len();
+    ensure!(is_current, "the store is of an older version; start the server again to migrate it");
     Ok(())
 }
 
 fn version(sql: &mut dyn Sql) -> Result<usize> {
-    let newest = MIGRATIONS.len();
-    match sql.run("SELECT version FROM postern_schema", &[])?.first().and_then(|row| row.number.try_into().ok()) {
-        Some(found) if found > newest => {
-            bail!("it has version {found}, from a newer release; this one reads up to {newest}")
-        }
-        Some(found @ 1..) => Ok(found),
-        _ => bail!("its version is unreadable"),
-    }
+    let (row, newest) = (sql.run("SELECT version FROM postern_schema", &[])?.pop(), MIGRATIONS.len());
+    let found = row.and_then(|(version, ..)| usize::try_from(version).ok()).unwrap_or(0);
+    ensure!(found > 0, "its version is unreadable");
+    ensure!(found <= newest, "it has version {found}, from a newer release; this one reads up to {newest}");
+    Ok(found)
 }

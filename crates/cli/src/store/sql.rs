@@ -7,8 +7,8 @@ use super::StoreError;
 pub trait Sql {
     fn begin(&mut self, access: Access) -> Result<()>;
 
-    /// Parameters are `$1`, `$2` and so on. A query selects one number and then up to two texts.
-    fn run(&mut self, statement: &'static str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>, StoreError>;
+    /// Parameters are `$1`, `$2` and so on.
+    fn run(&mut self, statement: &'static str, parameters: &[&dyn Parameter]) -> Result<Vec<Row>, StoreError>;
 
     fn has_table(&mut self, name: &str) -> Result<bool>;
 }
@@ -19,20 +19,10 @@ pub enum Access {
     Write,
 }
 
-#[derive(Clone, Copy)]
-pub enum Parameter<'a> {
-    Number(i64),
-    Text(Option<&'a str>),
-}
+/// A value that both drivers can send.
+pub trait Parameter: rusqlite::ToSql + tokio_postgres::types::ToSql + Sync {}
 
-pub struct Row {
-    pub number: i64,
-    pub texts: [Option<String>; 2],
-}
+impl<T: rusqlite::ToSql + tokio_postgres::types::ToSql + Sync> Parameter for T {}
 
-impl Row {
-    pub fn into_text(self) -> Option<String> {
-        let [first, _] = self.texts;
-        first
-    }
-}
+/// A query selects one number and then up to two texts.
+pub type Row = (i64, Option<String>, Option<String>);

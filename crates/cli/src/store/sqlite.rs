@@ -6,7 +6,6 @@ use std::path::{self, Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rusqlite::types::{ToSqlOutput, ValueRef};
 use rusqlite::{Connection, ErrorCode, OpenFlags, params_from_iter};
 
 use super::StoreError;
@@ -44,20 +43,14 @@ impl Sql for Sqlite {
         Ok(self.run(statement, &[]).map(drop)?)
     }
 
-    fn run(&mut self, statement: &'static str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>, StoreError> {
-        let values = parameters.iter().map(|parameter| {
-            ToSqlOutput::Borrowed(match parameter {
-                Parameter::Number(number) => ValueRef::Integer(*number),
-                Parameter::Text(text) => ValueRef::from(*text),
-            })
-        });
+    fn run(&mut self, statement: &'static str, parameters: &[&dyn Parameter]) -> Result<Vec<Row>, StoreError> {
         let rows = self.connection.prepare_cached(&statement.replace('$', "?")).and_then(|mut prepared| {
             let columns = prepared.column_count();
             let read = |row: &rusqlite::Row<'_>| {
                 let text = |column| if column < columns { row.get(column) } else { Ok(None) };
-                Ok(Row { number: row.get(0)?, texts: [text(1)?, text(2)?] })
+                Ok((row.get(0)?, text(1)?, text(2)?))
             };
-            prepared.query_map(params_from_iter(values), read)?.collect()
+            prepared.query_map(params_from_iter(parameters), read)?.collect()
         });
         rows.map_err(|error| match error.sqlite_error_code() {
             Some(ErrorCode::DiskFull) => StoreError::Full(error.into()),
@@ -66,7 +59,7 @@ impl Sql for Sqlite {
     }
 
     fn has_table(&mut self, name: &str) -> Result<bool> {
-        Ok(!self.run("SELECT 1 FROM sqlite_master WHERE name = $1", &[Parameter::Text(Some(name))])?.is_empty())
+        Ok(!self.run("SELECT 1 FROM sqlite_master WHERE name = $1", &[&name])?.is_empty())
     }
 }
 

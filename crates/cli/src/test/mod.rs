@@ -15,9 +15,9 @@ use serde::Serialize;
 pub use suite::Suite;
 use suite::TestResult;
 
-use crate::console::{BAD, Console, GOOD, counted, printable};
+use crate::console::{self, BAD, GOOD, counted, printable};
 use crate::document::Document;
-use crate::{Exit, files, policy};
+use crate::{files, policy};
 
 /// Run a policy's tests
 #[derive(clap::Args)]
@@ -64,7 +64,7 @@ struct SuiteResult {
     tests: Vec<TestResult>,
 }
 
-pub fn run(args: &Args, console: Console) -> Result<Exit> {
+pub fn run(args: &Args) -> Result<bool> {
     let mut paths = Vec::new();
     for path in &args.paths {
         let before = paths.len();
@@ -84,8 +84,8 @@ pub fn run(args: &Args, console: Console) -> Result<Exit> {
     if let Some(path) = &args.junit {
         files::write(path, junit::report(&results.suites)?.as_bytes())?;
     }
-    console.result(&results, &results)?;
-    Ok((results.failed == 0 && (!args.strict || results.unreached.is_empty())).into())
+    console::result(&results, &results)?;
+    Ok(results.failed == 0 && (!args.strict || results.unreached.is_empty()))
 }
 
 /// Leaves out hidden folders and links to folders.
@@ -106,7 +106,7 @@ fn find_test_files(path: &Path, found: &mut Vec<PathBuf>) -> Result<()> {
 
 impl Results {
     fn add(&mut self, suite: SuiteResult, rules: Vec<Rule>) {
-        let failed = suite.failed().count();
+        let failed = suite.tests.iter().filter(|test| !test.passed).count();
         (self.passed, self.failed) = (self.passed + suite.tests.len() - failed, self.failed + failed);
         let reached: HashSet<_> = suite.tests.iter().flat_map(|test| &test.explanation.reached).collect();
         let known = self.unreached.keys().find(|known| files::is_same(Path::new(known), Path::new(&suite.policy)));
@@ -116,16 +116,10 @@ impl Results {
     }
 }
 
-impl SuiteResult {
-    fn failed(&self) -> impl Iterator<Item = &TestResult> {
-        self.tests.iter().filter(|test| !test.passed)
-    }
-}
-
 impl fmt::Display for Results {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for suite in &self.suites {
-            for test in suite.failed() {
+            for test in suite.tests.iter().filter(|test| !test.passed) {
                 writeln!(f, "{BAD}FAIL{BAD:#} {}:{}: {}", printable(&suite.file), test.line, printable(&test.name))?;
                 test.failures.iter().try_for_each(|failure| writeln!(f, "  {}", printable(failure)))?;
                 test.explanation.to_string().lines().try_for_each(|line| writeln!(f, "    {line}"))?;
@@ -140,12 +134,7 @@ impl fmt::Display for Results {
             writeln!(f)?;
         }
         let style = if self.failed == 0 { GOOD } else { BAD };
-        write!(
-            f,
-            "{style}{} passed, {} failed{style:#} in {}",
-            self.passed,
-            self.failed,
-            counted(self.suites.len(), "file")
-        )
+        let files = counted(self.suites.len(), "file");
+        write!(f, "{style}{} passed, {} failed{style:#} in {files}", self.passed, self.failed)
     }
 }

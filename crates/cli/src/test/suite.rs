@@ -1,24 +1,26 @@
 //! One test file: loaded, checked and run.
 
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use anyhow::{Context, Result};
 use postern_engine::tools::{Diagnostic, Node, Quoted, nearest};
-use postern_engine::{Config, Diagnostics, Reason, Side};
+use postern_engine::{Config, Diagnostics, Reason, Request, Side};
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::file::{Expected, Message, Test, TestFile, VERSION};
 use crate::document::{Document, Findings};
 use crate::files;
-use crate::policy::{Options, Reader};
-use crate::settings::Settings;
-use crate::simulator::{Content, Explanation, Scenario, Simulator};
+use crate::policy::Options;
+use crate::simulator::{self, Content, Explanation, MockResponse, Scenario, Simulator};
 
 pub struct Suite {
     path: PathBuf,
     file: TestFile,
     root: Node,
+    /// What the file has under `settings`.
+    config: Option<Rc<Config>>,
 }
 
 #[derive(Serialize)]
@@ -37,101 +39,84 @@ impl Suite {
         // A newer format has keys that would only be reported as unknown.
         let version = document.outline().and_then(|root| root.get("version").cloned());
         if let Some(newer) = version.filter(|node| node.text().and_then(|text| text.parse().ok()) > Some(VERSION)) {
-            return Err(
-                document.error(Diagnostic::error(newer.place, format!("this release reads up to version {VERSION}")))
-            );
+            let message = format!("this release reads up to version {VERSION}");
+            return Err(document.error(Diagnostic::error(newer.place, message)));
         }
         let (file, root) = document.parse()?;
-        let suite = Self { path: path.to_owned(), file, root };
-        let mut found = suite.errors();
-        suite.root.get("settings").into_iter().for_each(|part| _ = Config::read(part, &mut found));
+        let mut found = errors(&file, &root);
+        let config = root.get("settings").and_then(|part| Config::read(part, &mut found)).map(Rc::new);
+        let suite = Self { path: path.to_owned(), file, root, config };
         if found.has_errors() { Err(document.findings(&found)) } else { Ok(suite) }
     }
 
     /// The command's `options` and `policy` go ahead of the file's.
     pub fn simulator(&self, options: &Options, policy: Option<&Path>) -> Result<Simulator> {
         let beside = |path: &PathBuf| self.path.with_file_name(path);
-        let settings =
-            match (options.config.clone().or(self.file.config.as_ref().map(beside)), self.root.get("settings")) {
-                (None, Some(part)) => Config::read(part, &mut Diagnostics::default()).unwrap_or_default().into(),
-                (config, _) => Settings::read(config.as_deref())?,
-            };
-        let path = policy
-            .map(Path::to_owned)
-            .or(self.file.policy.as_ref().map(beside))
-            .or_else(|| files::tested_by(&self.path));
-        let path =
-            path.with_context(|| format!("{} names no `policy`, and none stands beside it", self.path.display()))?;
-        let (file, settings) = Reader::new(options.model.or(self.file.model), settings).load(&path)?;
-        Simulator::new(file, settings, None)
+        let config = options.config.clone().or(self.file.config.as_ref().map(beside));
+        let mut reader = Options { model: options.model.or(self.file.model), config }.reader()?;
+        reader.config = reader.config.or(self.config.clone());
+        let named = policy.map(Path::to_owned).or(self.file.policy.as_ref().map(beside));
+        let missing = || format!("{} names no `policy`, and none stands beside it", self.path.display());
+        Simulator::new(reader.load(&named.or_else(|| files::tested_by(&self.path)).with_context(missing)?)?, None)
     }
 
     pub fn run(&self, simulator: &mut Simulator) -> Result<Vec<TestResult>> {
         let outcome = |(position, test): (usize, &Test)| {
-            let mut scenario = scenario_of(test)?;
-            scenario.calls.extend(self.file.calls.iter().cloned());
             let caller = test.caller.as_ref().and_then(|name| self.file.callers.get_key_value(name));
-            scenario.claims =
-                caller.map(|(name, caller)| caller.token_claims(name, &simulator.claim_rules(&caller.claims)));
+            let message = test.message.as_ref().map(|message| vec![(Side::Request, message.bytes())]);
+            let (messages, response) = (test.messages.as_ref(), test.response.as_ref());
+            let scenario = Scenario {
+                claims: caller.map(|(name, it)| it.token_claims(name, &simulator.claim_rules(&it.claims))),
+                request: request_of(test)?,
+                body: test.body.as_ref().map(Content::bytes),
+                messages: messages.map(|all| all.iter().filter_map(Message::sent).collect()).or(message),
+                response: response.map(MockResponse::response),
+                chunks: response.and_then(|it| it.chunks.as_ref()).map(|all| all.iter().map(Content::bytes).collect()),
+                calls: [&*test.calls, &self.file.calls].concat(),
+            };
             let explanation = simulator.run(&scenario)?;
             let described = || format!("{}: {}", test.caller.as_deref().unwrap_or("no token"), test.request);
+            let name = test.name.clone().unwrap_or_else(described);
             let line = self.root.place_of(&["tests", &position.to_string()]).line;
-            let failures = failures(test, &scenario, &explanation);
-            Ok(TestResult {
-                name: test.name.clone().unwrap_or_else(described),
-                line,
-                passed: failures.is_empty(),
-                failures,
-                explanation,
-            })
+            let failures = failures(test, &scenario.head(), &explanation);
+            Ok(TestResult { name, line, passed: failures.is_empty(), failures, explanation })
         };
         self.file.tests.iter().enumerate().map(outcome).collect()
     }
-
-    fn errors(&self) -> Diagnostics {
-        let (file, mut found) = (&self.file, Diagnostics::default());
-        let error = |path: &[&str], message: String| Diagnostic::error(self.root.place_of(path), message);
-        for (key, is_wrong, message) in [
-            ("version", file.version == Some(0), "versions start at 1"),
-            ("tests", file.tests.is_empty(), "there are no tests"),
-            ("settings", file.config.is_some() && file.settings.is_some(), "give `config` or `settings`, not both"),
-        ] {
-            is_wrong.then(|| found.add(error(&[key], message.into())));
-        }
-        for (position, test) in file.tests.iter().enumerate() {
-            let error = |key, message| error(&["tests", &position.to_string(), key], message);
-            let unknown = |key, word: &Option<String>, known: Vec<&str>| {
-                let word = word.as_deref().filter(|word| !known.contains(word))?;
-                let help = nearest(word, known).map(|near| format!("did you mean {}?", Quoted(near)));
-                Some(Diagnostic { help, ..error(key, format!("unknown {key} {}", Quoted(word))) })
-            };
-            let errors = [
-                unknown("caller", &test.caller, file.callers.keys().map(String::as_str).collect()),
-                unknown("reason", &test.reason, Reason::ALL.iter().map(|reason| reason.label()).collect()),
-                scenario_of(test).err().map(|cause| error("request", cause.to_string())),
-            ];
-            errors.into_iter().flatten().for_each(|error| found.add(error));
-            misused_keys(test).for_each(|(key, message)| found.add(error(key, message.into())));
-        }
-        found
-    }
 }
 
-fn scenario_of(test: &Test) -> Result<Scenario> {
-    let (method, target) = test.request.trim().split_once(' ').context("write a request as `GET /v2/zones`")?;
-    let mut scenario = Scenario::new(method, target.trim_start())?;
-    test.headers.iter().try_for_each(|(name, value)| scenario.add_header(name, value))?;
-    test.body.iter().for_each(|body| scenario.set_body(body.bytes()));
-    test.message.iter().for_each(|message| scenario.set_messages(vec![(Side::Request, message.bytes())]));
-    test.messages
-        .iter()
-        .for_each(|messages| scenario.set_messages(messages.iter().filter_map(Message::sent).collect()));
-    if let Some(mock) = &test.response {
-        scenario.response = Some(mock.response());
-        scenario.chunks = mock.chunks.as_ref().map(|chunks| chunks.iter().map(Content::bytes).collect());
+fn errors(file: &TestFile, root: &Node) -> Diagnostics {
+    let mut found = Diagnostics::default();
+    let error = |path: &[&str], message: String| Diagnostic::error(root.place_of(path), message);
+    for (key, is_wrong, message) in [
+        ("version", file.version == Some(0), "versions start at 1"),
+        ("tests", file.tests.is_empty(), "there are no tests"),
+        ("settings", file.config.is_some() && file.settings.is_some(), "give `config` or `settings`, not both"),
+    ] {
+        is_wrong.then(|| found.add(error(&[key], message.into())));
     }
-    scenario.calls = test.calls.clone();
-    Ok(scenario)
+    for (position, test) in file.tests.iter().enumerate() {
+        let error = |key, message| error(&["tests", &position.to_string(), key], message);
+        let unknown = |key, word: &Option<String>, known: Vec<&str>| {
+            let word = word.as_deref().filter(|word| !known.contains(word))?;
+            let help = nearest(word, known).map(|near| format!("did you mean {}?", Quoted(near)));
+            Some(Diagnostic { help, ..error(key, format!("unknown {key} {}", Quoted(word))) })
+        };
+        let errors = [
+            unknown("caller", &test.caller, file.callers.keys().map(String::as_str).collect()),
+            unknown("reason", &test.reason, Reason::ALL.iter().map(|reason| reason.label()).collect()),
+            request_of(test).err().map(|cause| error("request", cause.to_string())),
+        ];
+        errors.into_iter().flatten().for_each(|error| found.add(error));
+        misused_keys(test).for_each(|(key, message)| found.add(error(key, message.into())));
+    }
+    found
+}
+
+fn request_of(test: &Test) -> Result<Request> {
+    let (method, target) = test.request.trim().split_once(' ').context("write a request as `GET /v2/zones`")?;
+    let headers: Vec<_> = test.headers.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
+    simulator::request(method, target.trim_start(), &headers)
 }
 
 /// Each key that contradicts another, or whose expectation could never fail, with its error.
@@ -152,7 +137,7 @@ fn misused_keys(test: &Test) -> impl Iterator<Item = (&'static str, &'static str
     checks.into_iter().filter_map(|(key, is_wrong, message)| is_wrong.then_some((key, message)))
 }
 
-fn failures(test: &Test, scenario: &Scenario, explanation: &Explanation) -> Vec<String> {
+fn failures(test: &Test, request: &Request, explanation: &Explanation) -> Vec<String> {
     let verdict = &explanation.verdict;
     let mut failures = Vec::new();
     let mut compare = |what: &str, expected: Option<String>, got: Option<String>| {
@@ -168,11 +153,7 @@ fn failures(test: &Test, scenario: &Scenario, explanation: &Explanation) -> Vec<
     let body = test.client_gets.as_ref().map(|body| as_json(body).to_string());
     let messages = |list: &Vec<Content>| list.iter().map(as_json).collect::<Value>().to_string();
     for (what, expected, got) in [
-        (
-            "status",
-            test.status.map(|status| status.to_string()),
-            verdict.status.or(Some(200)).map(|status| status.to_string()),
-        ),
+        ("status", test.status.map(|status| status.to_string()), Some(verdict.status.unwrap_or(200).to_string())),
         ("reason", test.reason.clone(), verdict.reason.map(str::to_owned)),
         ("rule", test.rule.clone(), rule),
         ("client_gets", body, explanation.client_gets.as_ref().map(ToString::to_string)),
@@ -184,8 +165,7 @@ fn failures(test: &Test, scenario: &Scenario, explanation: &Explanation) -> Vec<
     }
     for (name, expected) in &test.service_gets {
         let name = name.to_ascii_lowercase();
-        let sent =
-            if name == ":path" { Some(&*scenario.request.target) } else { scenario.request.headers.first(&name) };
+        let sent = if name == ":path" { Some(&*request.target) } else { request.headers.first(&name) };
         let sent = sent.map(|sent| String::from_utf8_lossy(sent).into_owned());
         let got = explanation.service_gets.get(&name).cloned().unwrap_or(sent).filter(|_| verdict.allowed);
         compare(&format!("service_gets {name}"), expected.clone(), got);

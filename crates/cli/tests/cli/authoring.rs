@@ -217,3 +217,11 @@ fn the_committed_schemas_are_those_of_the_types() {
         assert!(new_folder().json(&format!("schema {kind}"), 0) == committed, "run `make schemas` for {kind}");
     }
 }
+
+#[test]
+fn claims_of_null_stand_for_no_token() {
+    let folder = new_folder();
+    folder.write("p.yaml", POLICY);
+    folder.write("claims.json", "null\n");
+    assert_says(&folder.run("explain p.yaml --claims claims.json GET /v2/zones", 1), &["deny 401 no_token"]);
+}

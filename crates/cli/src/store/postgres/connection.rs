@@ -1,4 +1,4 @@
-//! Connects to the first server that responses, and bounds every wait for it.
+//! Connects to the first server that responds, and bounds every wait for it.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -42,8 +42,8 @@ pub fn open(parameters: &Parameters) -> Result<(Client, Driver)> {
     let mut config: Config = format!("{defaults} {}", parameters.for_driver()).parse()?;
     config.tcp_user_timeout(config.get_tcp_user_timeout().copied().unwrap_or(NETWORK_TIMEOUT));
     if config.get_user().is_none() {
-        config
-            .user(whoami::username().map_err(|error| anyhow!("no `user` is given, and this one is unknown: {error}"))?);
+        let unknown = |error| anyhow!("no `user` is given, and this one is unknown: {error}");
+        config.user(whoami::username().map_err(unknown)?);
     }
     let mut servers = servers(parameters)?;
     if config.get_load_balance_hosts() == LoadBalanceHosts::Random {
@@ -142,10 +142,8 @@ fn servers(parameters: &Parameters) -> Result<Vec<Server>> {
     let (hosts, addresses, ports) = (list("host"), list("hostaddr"), list("port"));
     let count = hosts.len().max(addresses.len()).max(1);
     let fits = |list: &[&str]| list.is_empty() || list.len() == count;
-    ensure!(
-        fits(&hosts) && fits(&addresses) && (fits(&ports) || ports.len() == 1),
-        "`host`, `hostaddr` and `port` are lists of different lengths"
-    );
+    let is_aligned = fits(&hosts) && fits(&addresses) && (fits(&ports) || ports.len() == 1);
+    ensure!(is_aligned, "`host`, `hostaddr` and `port` are lists of different lengths");
     let server = |position: usize| {
         let [host, address, port] = [&hosts, &addresses, &ports]
             .map(|list| list.get(position).or(list.first()).copied().filter(|item| !item.is_empty()));

@@ -50,26 +50,23 @@ impl Sql for Postgres {
         }))??)
     }
 
-    fn run(&mut self, statement: &'static str, parameters: &[Parameter<'_>]) -> Result<Vec<Row>, StoreError> {
+    fn run(&mut self, statement: &'static str, parameters: &[&dyn Parameter]) -> Result<Vec<Row>, StoreError> {
         let prepared = match self.prepared.entry(statement) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => new.insert(self.driver.wait(self.client.prepare(statement))?.map_err(classify)?),
         };
-        let values = parameters.iter().map(|parameter| match parameter {
-            Parameter::Number(number) => number as &(dyn ToSql + Sync),
-            Parameter::Text(text) => text,
-        });
-        let rows = self.driver.wait(self.client.query(&*prepared, &values.collect::<Vec<_>>()))?.map_err(classify)?;
+        let values: Vec<_> = parameters.iter().map(|value| *value as &(dyn ToSql + Sync)).collect();
+        let rows = self.driver.wait(self.client.query(&*prepared, &values))?.map_err(classify)?;
         let read = |row: tokio_postgres::Row| {
             let text = |column| if column < row.len() { row.try_get(column) } else { Ok(None) };
-            Ok(Row { number: row.try_get(0)?, texts: [text(1)?, text(2)?] })
+            Ok((row.try_get(0)?, text(1)?, text(2)?))
         };
         rows.into_iter().map(read).collect::<Result<_, _>>().map_err(classify)
     }
 
     fn has_table(&mut self, name: &str) -> Result<bool> {
         let query = "SELECT 1::BIGINT FROM pg_tables WHERE schemaname = current_schema() AND tablename = $1::TEXT";
-        Ok(!self.run(query, &[Parameter::Text(Some(name))])?.is_empty())
+        Ok(!self.run(query, &[&name])?.is_empty())
     }
 }
 

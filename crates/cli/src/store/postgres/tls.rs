@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use clap::ValueEnum;
 use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
@@ -14,7 +15,7 @@ use super::parameters::Parameters;
 use super::verifier::{Trust, Verifier};
 use crate::web;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Mode {
     Disable,
     Allow,
@@ -27,27 +28,20 @@ pub enum Mode {
 impl Mode {
     pub fn named_by(parameters: &Parameters) -> Result<Option<Self>> {
         let trusts_system = parameters.get("sslrootcert") == Some("system");
-        Ok(Some(match parameters.get("sslmode") {
-            Some("verify-full") => Self::VerifyFull,
-            None => return Ok(trusts_system.then_some(Self::VerifyFull)),
-            // Anybody can get some certificate from a public authority.
-            Some(_) if trusts_system => bail!("sslrootcert=system needs sslmode=verify-full"),
-            Some("disable") => Self::Disable,
-            Some("allow") => Self::Allow,
-            Some("prefer") => Self::Prefer,
-            Some("require") => Self::Require,
-            Some("verify-ca") => Self::VerifyCa,
-            Some(_) => bail!("`sslmode` must be disable, allow, prefer, require, verify-ca or verify-full"),
-        }))
+        let Some(name) = parameters.get("sslmode") else { return Ok(trusts_system.then_some(Self::VerifyFull)) };
+        let mode = Self::from_str(name, false).ok();
+        // Anybody can get some certificate from a public authority.
+        ensure!(!trusts_system || mode == Some(Self::VerifyFull), "sslrootcert=system needs sslmode=verify-full");
+        mode.map(Some).context("`sslmode` must be disable, allow, prefer, require, verify-ca or verify-full")
     }
 }
 
 pub fn settings(mode: Mode, parameters: &Parameters) -> Result<ClientConfig> {
     let provider = web::crypto();
-    let verifier = Verifier::new(trust(mode, parameters)?, mode == Mode::VerifyFull, &provider);
-    let builder =
-        ClientConfig::builder_with_provider(provider.clone()).with_protocol_versions(&versions(parameters)?)?;
-    let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+    let (trust, algorithms) = (trust(mode, parameters)?, provider.signature_verification_algorithms);
+    let builder = ClientConfig::builder_with_provider(web::crypto()).with_protocol_versions(&versions(parameters)?)?;
+    let verifier = Arc::new(Verifier { trust, checks_name: mode == Mode::VerifyFull, algorithms });
+    let builder = builder.dangerous().with_custom_certificate_verifier(verifier);
     let mut settings = match parameters.file("sslcert", ".postgresql/postgresql.crt") {
         Some(chain) if mode != Mode::Disable => {
             let path = parameters.file("sslkey", ".postgresql/postgresql.key").context("`sslcert` needs `sslkey`")?;
@@ -69,8 +63,10 @@ fn trust(mode: Mode, parameters: &Parameters) -> Result<Option<Trust>> {
     let revoked = || parameters.file("sslcrl", ".postgresql/root.crl").map_or(Ok(Vec::new()), |path| read_pem(&path));
     match (mode, parameters.file("sslrootcert", ".postgresql/root.crt").filter(|path| path != "system")) {
         (Mode::Disable, _) => Ok(None),
-        (_, Some(path)) => Trust::private(read_pem(&path)?, revoked()?).map(Some),
-        (Mode::VerifyFull, None) => Trust::system(revoked()?).map(Some),
+        (_, Some(path)) => Trust::new(Some(&read_pem(&path)?), revoked()?).map(Some),
+        (Mode::VerifyFull, None) => {
+            Trust::new(None, revoked()?).map(Some).context("the system has no authorities; give `sslrootcert`")
+        }
         (Mode::VerifyCa, None) => bail!("sslmode=verify-ca needs `sslrootcert`"),
         (Mode::Allow | Mode::Prefer | Mode::Require, None) => Ok(None),
     }

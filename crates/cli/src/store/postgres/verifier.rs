@@ -5,10 +5,10 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
-use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{
     CertificateDer, CertificateRevocationListDer, ServerName, SignatureVerificationAlgorithm, SubjectPublicKeyInfoDer,
     UnixTime,
@@ -25,9 +25,9 @@ use crate::web;
 #[derive(Debug)]
 pub struct Verifier {
     /// `None` takes any certificate.
-    trust: Option<Trust>,
-    checks_name: bool,
-    algorithms: WebPkiSupportedAlgorithms,
+    pub trust: Option<Trust>,
+    pub checks_name: bool,
+    pub algorithms: WebPkiSupportedAlgorithms,
 }
 
 #[derive(Debug)]
@@ -38,20 +38,12 @@ pub struct Trust {
     has_revocations: bool,
 }
 
-type Revocations = Vec<CertificateRevocationListDer<'static>>;
-
 impl Trust {
-    pub fn system(revoked: Revocations) -> Result<Self> {
-        Self::new(&web::ROOTS, Vec::new(), revoked).context("the system has no authorities; give `sslrootcert`")
-    }
-
-    pub fn private(roots: Vec<CertificateDer<'static>>, revoked: Revocations) -> Result<Self> {
-        Self::new(&roots, roots.iter().filter_map(|root| parse(root).ok()).collect(), revoked)
-    }
-
-    fn new(roots: &[CertificateDer<'static>], authorities: Vec<Certificate>, revoked: Revocations) -> Result<Self> {
+    /// Without a `file` of authorities, it takes the system's.
+    pub fn new(file: Option<&[CertificateDer]>, revoked: Vec<CertificateRevocationListDer<'static>>) -> Result<Self> {
         let (mut store, has_revocations) = (RootCertStore::empty(), !revoked.is_empty());
-        store.add_parsable_certificates(roots.iter().cloned());
+        store.add_parsable_certificates(file.unwrap_or_else(|| &web::ROOTS).iter().cloned());
+        let authorities = file.unwrap_or_default().iter().filter_map(|root| parse(root).ok()).collect();
         let web_pki = WebPkiServerVerifier::builder_with_provider(store.into(), web::crypto()).with_crls(revoked);
         Ok(Self { web_pki: web_pki.build()?, authorities, has_revocations })
     }
@@ -66,12 +58,6 @@ impl Trust {
         };
         // Only the Web PKI's path reads a list of revocations.
         !self.has_revocations && self.authorities.iter().any(|known| known == certificate || has_signed(known))
-    }
-}
-
-impl Verifier {
-    pub fn new(trust: Option<Trust>, checks_name: bool, provider: &CryptoProvider) -> Self {
-        Self { trust, checks_name, algorithms: provider.signature_verification_algorithms }
     }
 }
 
