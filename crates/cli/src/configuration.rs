@@ -5,7 +5,7 @@ use postern_engine::Config;
 use postern_engine::tools::Node;
 
 use crate::document::{Document, Findings};
-use crate::proxy::{envoy, kong};
+use crate::proxy::{envoy, kong, value_at};
 
 /// The one configuration that `file` is or holds.
 pub fn read(file: &Document) -> Result<Config> {
@@ -31,7 +31,7 @@ pub fn all_in(file: &Document) -> Vec<Document> {
 
 pub fn inline_policy(configuration: &Document) -> Option<Document> {
     let root = configuration.outline()?;
-    let inline = root.get("policy")?.get("inline").filter(|inline| inline.text().is_some() && !inline.is_null())?;
+    let inline = value_at(root.get("policy")?, "inline").filter(|inline| inline.text().is_some())?;
     Some(configuration.inner(inline))
 }
 

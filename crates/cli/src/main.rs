@@ -64,7 +64,7 @@ fn main() -> ExitCode {
     });
     _ = console::JSON.set(cli.json);
     let outcome = match cli.command {
-        Command::Init(args) => init::run(&args).map(|()| true),
+        Command::Init(mut args) => init::run(&mut args).map(|()| true),
         Command::Check(args) => check::run(&args),
         Command::Explain(args) => explain::run(&args),
         Command::Test(args) => test::run(&args),

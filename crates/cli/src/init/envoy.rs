@@ -10,6 +10,7 @@ use postern_engine::Url;
 use postern_engine::tools::json_line;
 
 use super::Args;
+use super::kong::{CHAIN_VARIABLE, KEY_VARIABLE};
 use super::plan::Plan;
 use crate::configuration;
 use crate::document::Document;
@@ -22,7 +23,7 @@ const SYSTEM_AUTHORITIES: [&str; 3] =
 pub fn render(plan: &Plan, args: &Args, module: &Path) -> Result<String> {
     let filter = plan.filter_yaml()?;
     let (config, _) = configuration::parse(&Document::new("the filter's configuration", filter.clone()))?;
-    let upstream = plan.upstream.as_ref().context("name the service with --upstream")?;
+    let upstream = args.upstream.as_ref().context("name the service with --upstream")?;
     let mut clusters = cluster("service", upstream, args.ca.as_deref())?;
     clusters += "  per_connection_buffer_limit_bytes: 262144 # one read must fit into the listener's 1 MiB while a list is paused\n";
     for (name, url) in config.urls().map(|url| (url.address(), url)).collect::<BTreeMap<_, _>>() {
@@ -32,8 +33,8 @@ pub fn render(plan: &Plan, args: &Args, module: &Path) -> Result<String> {
     let admin =
         args.admin_port.map(|port| format!("admin:\n  address: {}\n", address("127.0.0.1", port))).unwrap_or_default();
     let listen = address(&args.listen.ip().to_string(), args.listen.port());
-    let tls = indented(&plan.tls.as_ref().map(listener_tls).transpose()?.unwrap_or_default(), 10);
-    let manager = indented(&connection_manager(plan, &filter, module), 16);
+    let tls = indented(&listener_tls(args)?, 10);
+    let manager = indented(&connection_manager(plan, args, &filter, module), 16);
     let clusters = indented(&clusters, 4);
     Ok(format!(
         r#"# Envoy with Postern in front of one service. `postern check` reads this file, and `envoy -c` runs it.
@@ -56,16 +57,14 @@ static_resources:
     ))
 }
 
-fn connection_manager(plan: &Plan, filter: &str, module: &Path) -> String {
+fn connection_manager(plan: &Plan, args: &Args, filter: &str, module: &Path) -> String {
     let (module, filter) = (quoted(&module.to_string_lossy()), indented(filter, 12));
-    let variables = match plan.variables {
-        [] => String::new(),
-        names => format!("          environment_variables: {{ host_env_keys: [{}] }}\n", names.join(", ")),
-    };
-    let (mut routes, cors) = (plan.routes.clone(), indented(&cors(&plan.cors_origins), 6));
+    let variables = format!("environment_variables: {{ host_env_keys: [{KEY_VARIABLE}, {CHAIN_VARIABLE}] }}");
+    let variables = if args.kong.is_some() { indented(&variables, 10) } else { String::new() };
+    let (mut routes, cors) = (plan.routes.clone(), indented(&cors(&args.cors_origins), 6));
     routes.sort_by_key(|(prefix, _)| std::cmp::Reverse(prefix.len()));
     // A server behind TLS often serves several names, and expects the one that the handshake asked for.
-    let host = plan.upstream.as_ref().filter(|url| url.tls).map(Url::authority);
+    let host = args.upstream.as_ref().filter(|url| url.tls).map(Url::authority);
     let routes = routes.iter().map(|(prefix, below)| route(prefix, below, host.as_deref())).collect::<String>();
     let routes = indented(&routes, 8);
     format!(
@@ -111,10 +110,8 @@ fn route(prefix: &str, below: &str, host: Option<&str>) -> String {
     let (prefix, below) = (prefix.trim_end_matches('/'), below.trim_end_matches('/'));
     let entry = |condition: &str, from: &str, to: &str| {
         let rewrite = if from == to { String::new() } else { format!(", prefix_rewrite: {}", quoted(to)) };
-        format!(
-            "- match: {{ {condition}: {} }}\n  route: {{ cluster: service, timeout: 0s{rewrite}{host} }}\n",
-            quoted(from)
-        )
+        let action = format!("{{ cluster: service, timeout: 0s{rewrite}{host} }}");
+        format!("- match: {{ {condition}: {} }}\n  route: {action}\n", quoted(from))
     };
     let exact = (!prefix.is_empty()).then(|| entry("path", prefix, if below.is_empty() { "/" } else { below }));
     exact.unwrap_or_default() + &entry("prefix", &format!("{prefix}/"), &format!("{below}/"))
@@ -141,7 +138,8 @@ fn cors(origins: &[String]) -> String {
     )
 }
 
-fn listener_tls((certificate, key): &(PathBuf, PathBuf)) -> Result<String> {
+fn listener_tls(args: &Args) -> Result<String> {
+    let (Some(certificate), Some(key)) = (&args.tls_cert, &args.tls_key) else { return Ok(String::new()) };
     let (certificate, key) = (file(certificate)?, file(key)?);
     Ok(format!(
         r#"transport_socket_connect_timeout: 30s

@@ -1,111 +1,100 @@
-//! Converts a Kong declarative file in which a plugin guards a service: finds that service and its routes.
+//! Converts a Kong declarative file in which FIWARE's plugin guards a service, to the model `ishare`.
 
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use postern_engine::Url;
-use postern_engine::tools::Quoted;
-use serde_json::Value;
+use anyhow::{Context, Result, anyhow, ensure};
+use postern_engine::tools::{Node, Quoted, yaml};
+use postern_engine::{Diagnostics, Url};
+use serde_json::{Map, Value, json};
 
 use super::Args;
-use super::kong_plugin::{self, PLUGIN};
 use super::plan::Plan;
 use crate::document::Document;
+use crate::proxy::kong::{is_off, routes_with};
+use crate::proxy::{items, name_of, value_at};
 
-/// A route on which the plugin runs.
-struct GuardedRoute<'a> {
-    service: &'a Value,
-    route: &'a Value,
-    settings: &'a Value,
-}
+const PLUGIN: &str = "ngsi-ishare-policies";
+const BLOCKS: [&str; 4] = ["access_token", "ar", "satellite", "jws"];
 
-pub fn convert(path: &Path, args: &Args, plan: &mut Plan) -> Result<()> {
-    let file: Value = Document::read(path)?.parse()?.0;
-    let mut all = guarded_routes(&file);
-    all.retain(|guarded| args.service.is_none() || name_of(guarded.service) == args.service.as_deref());
-    let first =
-        all.first().with_context(|| format!("in {}, `{PLUGIN}` guards no route of such a service", path.display()))?;
-    ensure!(
-        all.iter().all(|other| other.service == first.service),
-        "the plugin guards several services; pick one with --service"
-    );
-    ensure!(
-        all.iter().all(|other| other.settings == first.settings),
-        "the plugin's settings differ between the routes; convert each from a file of its own"
-    );
-    let upstream = plan.upstream.take().map_or_else(|| url_of(first.service), Ok)?;
-    all.iter().try_for_each(|guarded| add_route(guarded.route, &upstream, plan))?;
-    plan.upstream = Some(upstream);
+pub const KEY_FILE: &str = "provider-key.pem";
+pub const KEY_VARIABLE: &str = "FIWARE_JWS_PRIVATE_KEY";
+pub const CHAIN_VARIABLE: &str = "FIWARE_JWS_X5C";
+
+pub fn convert(path: &Path, args: &mut Args, plan: &mut Plan) -> Result<()> {
+    let (_, root) = Document::read(path)?.parse::<Value>()?;
+    let mut all = routes_with(&root, PLUGIN);
+    let is_wanted = |service| args.service.as_deref().is_none_or(|wanted| name_of(service) == Some(wanted));
+    all.retain(|(route, _)| route.service.is_some_and(is_wanted));
+    let unguarded = || format!("in {}, `{PLUGIN}` guards no route of such a service", path.display());
+    let (first, config) = all.first().with_context(unguarded)?;
+    let is_one_service =
+        all.iter().all(|(route, _)| route.service.map(|it| it.place) == first.service.map(|it| it.place));
+    ensure!(is_one_service, "the plugin guards several services; pick one with --service");
+    let settings_in = |config| yaml::read::<Value>(config, &mut Diagnostics::default()).unwrap_or_default();
+    let settings = settings_in(config);
+    let is_uniform = all.iter().all(|(_, other)| settings_in(other) == settings);
+    ensure!(is_uniform, "the plugin's settings differ between the routes; convert each from a file of its own");
+    let upstream = args.upstream.take().map_or_else(|| first.url().unwrap_or_default().parse(), Ok);
+    let upstream = upstream.map_err(|cause| anyhow!("the service's address: {cause}; give --upstream"))?;
+    all.iter().try_for_each(|(route, _)| add_route(route.node, &upstream, plan))?;
+    args.upstream = Some(upstream);
     plan.note("routes", "only those that the plugin guarded are carried over, and no other plugin is");
-    kong_plugin::convert(first.settings, path, args, plan)
+    add_settings(&settings, path, args, plan)
 }
 
-fn add_route(route: &Value, upstream: &Url, plan: &mut Plan) -> Result<()> {
-    for key in
-        ["hosts", "methods", "headers", "snis"].into_iter().filter(|key| route.get(key).is_some_and(|it| !it.is_null()))
-    {
+fn add_route(route: &Node, upstream: &Url, plan: &mut Plan) -> Result<()> {
+    for key in ["hosts", "methods", "headers", "snis"].into_iter().filter(|key| value_at(route, key).is_some()) {
         plan.ask(key, "a route had this condition, which is not carried over; add it to its `match` in envoy.yaml");
     }
-    let paths: Vec<_> = list(route, "paths").filter_map(Value::as_str).collect();
+    let paths: Vec<_> = items(route.get("paths")).iter().filter_map(Node::text).collect();
     for path in if paths.is_empty() { vec!["/"] } else { paths } {
-        if !path.starts_with('/') || path.contains(['(', '[', '*', '$']) {
-            bail!("the route's path {} is a regular expression; write it as a prefix first", Quoted(path));
-        }
-        let kept = if route.get("strip_path") == Some(&Value::Bool(false)) { path } else { "" };
+        let is_prefix = path.starts_with('/') && !path.contains(['(', '[', '*', '$']);
+        ensure!(is_prefix, "the route's path {} is a regular expression; write it as a prefix first", Quoted(path));
+        let kept = if is_off(route, "strip_path") { path } else { "" };
         plan.routes.push((path.to_owned(), format!("{}{kept}", upstream.target.trim_end_matches('/'))));
     }
     Ok(())
 }
 
-/// Routes and plugins stand inside their owners, or at the top level and name them. The nearest plugin counts.
-fn guarded_routes(file: &Value) -> Vec<GuardedRoute<'_>> {
-    let mut found = Vec::new();
-    for service in list(file, "services") {
-        for route in
-            list(service, "routes").chain(list(file, "routes").filter(|route| refers(route, "service", service)))
-        {
-            let attached = |kind, owner| {
-                list(owner, "plugins").chain(list(file, "plugins").filter(move |it| refers(it, kind, owner)))
-            };
-            let global = list(file, "plugins")
-                .filter(|it| ["route", "service"].iter().all(|kind| it.get(kind).is_none_or(Value::is_null)));
-            let mut plugins = attached("route", route).chain(attached("service", service)).chain(global);
-            let plugin =
-                plugins.find(|it| name_of(it) == Some(PLUGIN) && it.get("enabled") != Some(&Value::Bool(false)));
-            found.extend(plugin.and_then(|it| it.get("config")).map(|settings| GuardedRoute {
-                service,
-                route,
-                settings,
-            }));
-        }
+fn add_settings(settings: &Value, kong_file: &Path, args: &Args, plan: &mut Plan) -> Result<()> {
+    let blocks = BLOCKS.into_iter().filter_map(|block| Some((block.to_owned(), settings.get(block)?.clone())));
+    let mut ishare = Map::from_iter(blocks);
+    plan.note(&ishare.keys().cloned().collect::<Vec<_>>().join(", "), "copied");
+    if let Some(jws) = ishare.get_mut("jws").and_then(Value::as_object_mut) {
+        take_files(jws, kong_file, plan)?;
     }
-    found
+    if args.trusted_registries.is_empty() {
+        let advice = "a token that names its own registry now gets 403; list each with --trusted-registry";
+        plan.ask("trusted_registries", advice);
+    }
+    if args.notification_paths.is_empty() {
+        plan.ask("notification_paths", "notifications now get 403; list each receiver's path with --notification-path");
+    }
+    ishare.insert("trusted_registries".into(), args.trusted_registries.iter().map(Url::in_full).collect());
+    ishare.insert("notification_paths".into(), json!(args.notification_paths));
+    plan.filter.extend([("policy", json!({ "model": "ishare" })), ("ishare", ishare.into())]);
+    Ok(())
 }
 
-fn refers(entity: &Value, kind: &str, owner: &Value) -> bool {
-    let Some(reference) = entity.get(kind).filter(|reference| !reference.is_null()) else { return false };
-    ["name", "id"].iter().any(|key| owner.get(key).is_some_and(|own| own == reference.get(key).unwrap_or(reference)))
-}
-
-fn url_of(service: &Value) -> Result<Url> {
-    let text = |key| service.get(key).and_then(Value::as_str);
-    let from_parts = || {
-        let port = service.get("port").and_then(Value::as_u64).unwrap_or(80);
-        Some(format!(
-            "{}://{}:{port}{}",
-            text("protocol").unwrap_or("http"),
-            text("host")?,
-            text("path").unwrap_or_default()
-        ))
+/// Moves the key out of the configuration, and the trusted authorities into it.
+fn take_files(jws: &mut Map<String, Value>, kong_file: &Path, plan: &mut Plan) -> Result<()> {
+    let is_pem = |text: &str| text.contains("-----BEGIN");
+    plan.private_key = jws.remove("private_key").and_then(|key| key.as_str().filter(|it| is_pem(it)).map(Into::into));
+    let done = match plan.private_key {
+        Some(_) => format!("moved to {KEY_FILE}, since Envoy's admin pages show its configuration"),
+        None => format!("give it to Envoy in the variable {KEY_VARIABLE}"),
     };
-    let url = text("url").map(str::to_owned).or_else(from_parts).unwrap_or_default();
-    url.parse().map_err(|cause| anyhow!("the service's address: {cause}; give --upstream"))
-}
-
-fn name_of(entity: &Value) -> Option<&str> {
-    entity.get("name")?.as_str()
-}
-
-fn list<'a>(entity: &'a Value, key: &str) -> impl Iterator<Item = &'a Value> + use<'a> {
-    entity.get(key).and_then(Value::as_array).into_iter().flatten()
+    plan.note("jws.private_key", done);
+    if !jws.get("x5c").and_then(Value::as_str).is_some_and(is_pem) {
+        jws.remove("x5c");
+        plan.note("jws.x5c", format!("give it to Envoy in the variable {CHAIN_VARIABLE}"));
+    }
+    if let Some(Value::String(named)) = jws.get_mut("root_ca_file")
+        && !is_pem(named)
+    {
+        let path = kong_file.with_file_name("").join(&*named);
+        *named = Document::read(&path).context("`root_ca_file` must be readable here")?.text;
+        plan.note("jws.root_ca_file", "its certificates are now in the configuration, since a filter opens no files");
+    }
+    Ok(())
 }

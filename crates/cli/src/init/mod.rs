@@ -3,7 +3,6 @@
 mod envoy;
 mod hub;
 mod kong;
-mod kong_plugin;
 mod plan;
 
 use std::fs;
@@ -11,7 +10,8 @@ use std::net::SocketAddr;
 use std::path::{self, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-pub use plan::{Plan, Secret};
+use kong::{KEY_FILE, KEY_VARIABLE};
+use plan::{Note, Plan};
 use postern_engine::Url;
 use postern_engine::tools::ModelName;
 use serde_json::json;
@@ -63,10 +63,10 @@ pub struct Args {
     service: Option<String>,
     /// With --kong: a registry that tokens may name; may be repeated
     #[arg(long = "trusted-registry", value_name = "ORIGIN", requires = "kong")]
-    pub trusted_registries: Vec<Url>,
+    trusted_registries: Vec<Url>,
     /// With --kong: a path that receives notifications; may be repeated
     #[arg(long = "notification-path", value_name = "PATH", requires = "kong")]
-    pub notification_paths: Vec<String>,
+    notification_paths: Vec<String>,
     /// With webtsm and stellio: where `postern serve` will listen
     #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:8181")]
     store_url: Url,
@@ -106,13 +106,13 @@ pub struct Args {
     force: bool,
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &mut Args) -> Result<()> {
     let (plan, folder) = (Plan::of(args)?, path::absolute(&args.output)?);
     let envoy = envoy::render(&plan, args, &folder.join("postern.wasm"))?;
     configuration::read(&Document::new("the new envoy.yaml", envoy.clone()))?;
     let module = module::bytes()?;
     let mut written = vec![("envoy.yaml", envoy.as_bytes(), plan.has_store), ("postern.wasm", &module, false)];
-    written.extend(plan.secret.as_ref().map(|secret| (secret.file, secret.text.as_bytes(), true)));
+    written.extend(plan.private_key.as_ref().map(|key| (KEY_FILE, key.as_bytes(), true)));
     for (name, bytes, _) in &written {
         let path = args.output.join(name);
         let is_free = fs::symlink_metadata(&path).is_err() || fs::read(&path).is_ok_and(|there| there == *bytes);
@@ -127,10 +127,13 @@ pub fn run(args: &Args) -> Result<()> {
         let listen = format!("127.0.0.1:{}", args.store_url.port);
         format!("postern serve {} --config {} --listen {listen} &", word(""), word("envoy.yaml"))
     }));
-    next.extend(plan.secret.as_ref().map(|it| format!("export {}=\"$(cat {})\"", it.variable, word(it.file))));
+    next.extend(plan.private_key.as_ref().map(|_| format!("export {KEY_VARIABLE}=\"$(cat {})\"", word(KEY_FILE))));
     next.push(format!("envoy -c {}", word("envoy.yaml")));
     let files: Vec<_> = written.iter().map(|(name, ..)| args.output.join(name).display().to_string()).collect();
-    let notes: String = plan.notes.iter().map(|note| printable(&note.to_string()) + "\n").collect();
+    let line = |Note { key, done, needs_decision }: &Note| {
+        format!("{}{key}: {}\n", if *needs_decision { "TO DECIDE " } else { "" }, printable(done))
+    };
+    let notes: String = plan.notes.iter().map(line).collect();
     let text = format!("{notes}wrote {}\nnow run:\n  {}", printable(&files.join(", ")), next.join("\n  "));
     console::result(&json!({ "files": files, "notes": plan.notes, "next": next }), text)
 }

@@ -1,6 +1,5 @@
-//! All that the new configuration will say, gathered from the flags and from the files that they name.
+//! What the new configuration will say beyond the flags. A file that is carried over also fills in missing flags.
 
-use std::fmt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
@@ -14,63 +13,44 @@ use crate::policy::Reader;
 
 #[derive(Default)]
 pub struct Plan {
-    pub upstream: Option<Url>,
     /// Each prefix of the clients' paths, and what the service gets in its place.
     pub routes: Vec<(String, String)>,
-    pub issuer: Option<String>,
-    pub audiences: Vec<String>,
     pub discovery: Option<Url>,
     /// The authorities for the issuer's certificate, where they are its own.
     pub issuer_ca: Option<PathBuf>,
-    /// The listener's certificate and key.
-    pub tls: Option<(PathBuf, PathBuf)>,
     pub force_https: bool,
-    pub cors_origins: Vec<String>,
-    /// The environment variables that the filter reads.
-    pub variables: &'static [&'static str],
-    pub secret: Option<Secret>,
+    /// Goes into a file of its own, and from there into an environment variable.
+    pub private_key: Option<String>,
     pub has_store: bool,
     /// The filter's configuration, in the order in which it is written.
     pub filter: Vec<(&'static str, Value)>,
     pub notes: Vec<Note>,
 }
 
-/// Goes into a file of its own, and from there into an environment variable.
-pub struct Secret {
-    pub file: &'static str,
-    pub variable: &'static str,
-    pub text: String,
-}
-
 /// What became of one setting of the system that is being replaced.
 #[derive(Serialize)]
 pub struct Note {
-    key: String,
-    done: String,
-    needs_decision: bool,
+    pub key: String,
+    pub done: String,
+    pub needs_decision: bool,
 }
 
 /// Serializes without null members, and with the member that names an entry first.
 struct Readable<'a>(&'a Value);
 
 impl Plan {
-    pub fn of(args: &Args) -> Result<Self> {
-        let mut plan = Self {
-            upstream: args.upstream.clone(),
-            issuer: args.issuer.clone(),
-            audiences: args.audiences.clone(),
-            tls: args.tls_cert.clone().zip(args.tls_key.clone()),
-            cors_origins: args.cors_origins.clone(),
-            ..Self::default()
-        };
-        args.hub_config.iter().try_for_each(|path| hub::carry_over(path, args, &mut plan))?;
-        match &args.kong {
-            Some(path) => kong::convert(path, args, &mut plan)?,
+    pub fn of(args: &mut Args) -> Result<Self> {
+        let mut plan = Self::default();
+        if let Some(path) = args.hub_config.clone() {
+            hub::carry_over(&path, args, &mut plan)?;
+        }
+        match args.kong.clone() {
+            Some(path) => kong::convert(&path, args, &mut plan)?,
             None => plan.add_issuer_and_policy(args)?,
         }
         let prefix = args.strip_prefix.as_ref().map(|prefix| format!("/{}", prefix.trim_matches('/')));
         if plan.routes.is_empty() {
-            let below = plan.upstream.as_ref().map_or("", |url| &url.target);
+            let below = args.upstream.as_ref().map_or("", |url| &url.target);
             plan.routes.push((prefix.clone().unwrap_or_default(), below.to_owned()));
         }
         plan.filter.extend([
@@ -104,16 +84,16 @@ impl Plan {
         let reader = Reader { model: args.model, config: Some(Default::default()) };
         let file = args.policy.as_ref().map(|path| reader.load(path)).transpose()?;
         let model = file.as_ref().map_or(args.model.unwrap_or_default(), |file| file.model);
-        let defaults = Config::default().tools(model).init_defaults(self.upstream.as_ref());
+        let defaults = Config::default().tools(model).init_defaults(args.upstream.as_ref());
         let defaults =
             defaults.with_context(|| format!("for the model `{model}`, give the plugin's settings with --kong"))?;
         if let Some(file) = &file {
             console::findings(&file.compile()?.1);
         }
-        ensure!(!self.audiences.is_empty(), "name the tokens' audience with --audience");
+        ensure!(!args.audiences.is_empty(), "name the tokens' audience with --audience");
         let issuer = json!({
-            "issuer": self.issuer.as_ref().context("name the tokens' issuer with --issuer")?,
-            "audiences": self.audiences,
+            "issuer": args.issuer.as_ref().context("name the tokens' issuer with --issuer")?,
+            "audiences": args.audiences,
             "audience_claim": defaults.audience_claim,
             "jwks_url": args.jwks_url.as_ref().map(Url::in_full),
             "openid_config_url": self.discovery.as_ref().filter(|_| args.jwks_url.is_none()).map(Url::in_full),
@@ -144,11 +124,5 @@ impl Serialize for Readable<'_> {
             Value::Array(items) => serializer.collect_seq(items.iter().map(Readable)),
             scalar => scalar.serialize(serializer),
         }
-    }
-}
-
-impl fmt::Display for Note {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}: {}", if self.needs_decision { "TO DECIDE " } else { "" }, self.key, self.done)
     }
 }

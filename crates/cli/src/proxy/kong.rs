@@ -5,7 +5,7 @@ use std::ptr;
 use postern_engine::tools::{CleanPath, Diagnostic, Node, Quoted, Slashes};
 use postern_engine::{Config, Diagnostics, HostName, Url};
 
-use super::{has_default, items, name_of, truth};
+use super::{has_default, items, name_of, truth, value_at};
 use crate::configuration::is_configuration;
 use crate::document::Document;
 
@@ -47,9 +47,9 @@ const ENVOY_TAG: &str = "postern-envoy";
 /// Kong runs no filter on these.
 const STREAM_PROTOCOLS: [&str; 4] = ["tcp", "tls", "tls_passthrough", "udp"];
 
-struct Route<'a> {
-    node: &'a Node,
-    service: Option<&'a Node>,
+pub struct Route<'a> {
+    pub node: &'a Node,
+    pub service: Option<&'a Node>,
 }
 
 /// A plugin or a wasm filter.
@@ -62,23 +62,31 @@ struct Plugin<'a> {
     service: Option<&'a Node>,
 }
 
-struct Entities<'a> {
-    services: &'a [Node],
-    routes: Vec<Route<'a>>,
-    plugins: Vec<Plugin<'a>>,
-}
-
 pub fn is_declarative(root: &Node) -> bool {
     root.get("_format_version").and_then(Node::text).is_some()
 }
 
 pub fn configurations(file: &Document, root: &Node) -> Vec<Document> {
-    Entities::of(root).plugins.iter().filter_map(|plugin| plugin.configuration(file)).collect()
+    entities(root).1.iter().filter_map(|plugin| plugin.configuration(file)).collect()
+}
+
+/// Each route on which the plugin `name` runs, with the `config` of the plugin that is nearest to it.
+pub fn routes_with<'a>(root: &'a Node, name: &str) -> Vec<(Route<'a>, &'a Node)> {
+    let (routes, mut plugins) = entities(root);
+    let is_global = |node: &Node| {
+        let is_at_top = items(root.get("plugins")).iter().any(|top| ptr::eq(top, node));
+        is_at_top && value_at(node, "route").or(value_at(node, "service")).is_none()
+    };
+    plugins.retain(|it| name_of(it.node) == Some(name) && !is_off(it.node, "enabled"));
+    plugins.retain(|it| it.route.is_some() || it.service.is_some() || is_global(it.node));
+    plugins.sort_by_key(|plugin| (plugin.route.is_none(), plugin.service.is_none()));
+    let config_on = |route: &Route<'_>| plugins.iter().find(|plugin| plugin.covers(route))?.node.get("config");
+    routes.into_iter().filter_map(|route| config_on(&route).map(|config| (route, config))).collect()
 }
 
 /// Names the routes that the filter does not guard, and whatever gets round it on those that it does.
 pub fn check(file: &Document, root: &Node) -> Diagnostics {
-    let (Entities { routes, plugins, .. }, mut found) = (Entities::of(root), Diagnostics::default());
+    let ((routes, plugins), mut found) = (entities(root), Diagnostics::default());
     let (mut filters, mut others) = (Vec::new(), Vec::new());
     for plugin in &plugins {
         match plugin.configuration(file) {
@@ -124,33 +132,27 @@ fn check_filter(filter: &Plugin<'_>, config: Option<&Config>, found: &mut Diagno
     }
 }
 
-impl<'a> Entities<'a> {
-    /// An entity stands inside its owner, or anywhere else and names it.
-    fn of(root: &'a Node) -> Self {
-        let services = items(root.get("services"));
-        let inner = services.iter().flat_map(|service| {
-            items(service.get("routes")).iter().map(move |node| Route { node, service: Some(service) })
-        });
-        let outer =
-            items(root.get("routes")).iter().map(|node| Route { node, service: named(node, "service", services) });
-        let mut all = Self { services, routes: inner.chain(outer).collect(), plugins: Vec::new() };
-        let consumers = ["consumers", "consumer_groups"].into_iter().flat_map(|kind| items(root.get(kind)));
-        consumers.chain([root]).for_each(|owner| all.add_plugins(owner, None, None));
-        services.iter().for_each(|service| all.add_plugins(service, None, Some(service)));
-        let routes: Vec<_> = all.routes.iter().map(|route| route.node).collect();
-        routes.into_iter().for_each(|route| all.add_plugins(route, Some(route), None));
-        all
+/// An entity stands inside its owner, or anywhere else and names it.
+fn entities(root: &Node) -> (Vec<Route<'_>>, Vec<Plugin<'_>>) {
+    let (services, mut routes, mut plugins) = (items(root.get("services")), Vec::new(), Vec::new());
+    for service in services {
+        routes.extend(items(service.get("routes")).iter().map(|node| Route { node, service: Some(service) }));
     }
-
-    fn add_plugins(&mut self, owner: &'a Node, route: Option<&'a Node>, service: Option<&'a Node>) {
+    routes
+        .extend(items(root.get("routes")).iter().map(|node| Route { node, service: named(node, "service", services) }));
+    let consumers = ["consumers", "consumer_groups"].into_iter().flat_map(|kind| items(root.get(kind)));
+    let owners = consumers.chain([root]).map(|owner| (owner, None, None));
+    let owners = owners.chain(services.iter().map(|service| (service, None, Some(service))));
+    for (owner, route, service) in owners.chain(routes.iter().map(|route| (route.node, Some(route.node), None))) {
         let chains = items(owner.get("filter_chains")).iter();
         let filters = chains.flat_map(|chain| items(chain.get("filters")).iter().map(move |filter| (filter, chain)));
         for (node, holder) in items(owner.get("plugins")).iter().map(|plugin| (plugin, plugin)).chain(filters) {
-            let route = route.or_else(|| named(holder, "route", self.routes.iter().map(|route| route.node)));
-            let service = service.or_else(|| named(holder, "service", self.services));
-            self.plugins.push(Plugin { node, holder, route, service });
+            let route = route.or_else(|| named(holder, "route", routes.iter().map(|route| route.node)));
+            let service = service.or_else(|| named(holder, "service", services));
+            plugins.push(Plugin { node, holder, route, service });
         }
     }
+    (routes, plugins)
 }
 
 impl Plugin<'_> {
@@ -172,18 +174,16 @@ impl Plugin<'_> {
     }
 
     fn is_harmless(&self) -> bool {
-        let is_off = |node: &Node| node.get("enabled").and_then(Node::text).and_then(truth) == Some(false);
         name_of(self.node).is_some_and(|name| HARMLESS_PLUGINS.contains(&name))
-            || [self.node, self.holder].into_iter().any(|node| is_off(node) || has_tag(node, HARMLESS_TAG))
+            || [self.node, self.holder].into_iter().any(|node| is_off(node, "enabled") || has_tag(node, HARMLESS_TAG))
     }
 
     fn harmful(&self) -> Diagnostic {
         let name = Quoted(name_of(self.node).unwrap_or_default());
-        let message = format!("{name} runs on a guarded route, and may answer a request or change what is forwarded");
-        let help = format!(
-            "take it off guarded routes; a plugin of your own that does neither can be tagged `{HARMLESS_TAG}`"
-        );
-        Diagnostic::error(self.node.place, message).help(help)
+        let message =
+            format!("{name} runs on a guarded route, and may respond to a request or change what is forwarded");
+        let help = "take it off guarded routes; a plugin of your own that does neither can be tagged";
+        Diagnostic::error(self.node.place, message).help(format!("{help} `{HARMLESS_TAG}`"))
     }
 }
 
@@ -192,13 +192,18 @@ impl Route<'_> {
         items(self.node.get("protocols")).iter().filter_map(Node::text).any(|it| STREAM_PROTOCOLS.contains(&it))
     }
 
+    /// The service's URL, in any of Kong's protocols.
+    pub fn url(&self) -> Option<String> {
+        let text = |key| value_at(self.service?, key)?.text();
+        let (protocol, port) = (text("protocol").unwrap_or("http"), text("port").unwrap_or("80"));
+        let from_parts = || Some(format!("{protocol}://{}:{port}{}", text("host")?, text("path").unwrap_or_default()));
+        text("url").map(str::to_owned).or_else(from_parts)
+    }
+
     /// The service's `host:port`.
     fn address(&self) -> Option<String> {
-        let text = |key| self.service?.get(key).filter(|node| !node.is_null())?.text();
-        let from_parts = || Some(format!("http://{}:{}", text("host")?, text("port").unwrap_or("80")));
-        let url = text("url").map(str::to_owned).or_else(from_parts)?;
-        let is_http = url.starts_with("http");
-        let url = if is_http { url } else { format!("http://{}", url.split_once("://")?.1) };
+        let url = self.url()?;
+        let url = if url.starts_with("http") { url } else { format!("http://{}", url.split_once("://")?.1) };
         url.parse::<Url>().ok().map(|url| url.address())
     }
 
@@ -216,7 +221,7 @@ impl Route<'_> {
 
     /// Kong strips by characters: under `/api`, it forwards `/apiv2` as `/v2`. The filter's prefix is whole segments.
     fn check_stripping(&self, config: &Config, found: &mut Diagnostics) {
-        if self.node.get("strip_path").and_then(Node::text).and_then(truth) == Some(false) {
+        if is_off(self.node, "strip_path") {
             return;
         }
         // An expression is no path, so whatever it has Kong strip counts as unknown.
@@ -236,12 +241,16 @@ impl Route<'_> {
 
 /// The one of `known` that `entity` names under `kind`, by its name or its id.
 fn named<'a>(entity: &Node, kind: &str, known: impl IntoIterator<Item = &'a Node>) -> Option<&'a Node> {
-    let reference = entity.get(kind).filter(|reference| !reference.is_null())?;
+    let reference = value_at(entity, kind)?;
     let is_named = |owner: &Node, key| {
         let own = owner.get(key).and_then(Node::text);
         own.is_some() && own == reference.get(key).unwrap_or(reference).text()
     };
     known.into_iter().find(|owner| is_named(owner, "name") || is_named(owner, "id"))
+}
+
+pub fn is_off(entity: &Node, key: &str) -> bool {
+    entity.get(key).and_then(Node::text).and_then(truth) == Some(false)
 }
 
 fn has_tag(entity: &Node, tag: &str) -> bool {

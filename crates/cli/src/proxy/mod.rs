@@ -19,10 +19,15 @@ fn has_default(setting: Option<&Node>, default: bool) -> bool {
     setting.is_none_or(|node| node.is_null() || node.text().and_then(truth) == Some(default))
 }
 
-fn name_of(node: &Node) -> Option<&str> {
-    node.get("name").filter(|name| !name.is_null())?.text()
+pub fn name_of(node: &Node) -> Option<&str> {
+    value_at(node, "name")?.text()
 }
 
-fn items(list: Option<&Node>) -> &[Node] {
+/// A key that holds null counts as left out.
+pub fn value_at<'a>(node: &'a Node, key: &str) -> Option<&'a Node> {
+    node.get(key).filter(|value| !value.is_null())
+}
+
+pub fn items(list: Option<&Node>) -> &[Node] {
     list.and_then(Node::items).unwrap_or_default()
 }

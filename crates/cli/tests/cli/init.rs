@@ -92,3 +92,40 @@ fn text_that_looks_like_yaml_is_read_back_as_it_was_given() {
         assert_eq!(filter["policy"]["inline"], policy);
     }
 }
+
+#[test]
+fn a_kong_route_is_converted_with_the_plugin_that_is_nearest_to_it() {
+    let file = |plugins: &str| {
+        format!(
+            "
+services:
+  - {{ name: orion, protocol: http, host: broker, port: 1026, path: /base, routes: [{{ name: a, paths: [/a] }}] }}
+  - {{ name: other, url: 'http://other' }}
+routes: [{{ name: b, service: orion, paths: [/b], strip_path: false }}, {{ name: c, service: other }}]
+plugins: [{plugins}]"
+        )
+    };
+    let plugin = |provider: &str, scope: &str| {
+        let server = "identifier: EU.EORI.S, token_endpoint: 'http://s/token'";
+        let ar = format!("ar: {{ {server}, delegation_endpoint: 'http://s/delegation' }}");
+        let satellite = format!("satellite: {{ {server}, trusted_list_endpoint: 'http://s/list' }}");
+        let config = format!("{{ jws: {{ identifier: {provider} }}, {ar}, {satellite} }}");
+        format!("{{ name: ngsi-ishare-policies, config: {config}, {scope} }}")
+    };
+    let (global, on_service) = (plugin("GLOBAL", ""), plugin("SERVICE", "service: orion"));
+    let (on_route, disabled) = (plugin("ROUTE", "route: b"), plugin("OFF", "route: a, enabled: false"));
+    let convert = |plugins: &[&str], flags: &str, status| {
+        let folder = new_folder();
+        folder.write("kong.yaml", file(&plugins.join(", ")));
+        let said = folder.run(&format!("init --kong kong.yaml {flags}"), status);
+        if status == 0 { folder.read("envoy.yaml") } else { said }
+    };
+    let written = convert(&[&global, &on_service, &disabled], "--service orion", 0);
+    assert_says(&written, &["SERVICE", "port_value: 1026", r#"rewrite: "/base/""#, r#"rewrite: "/base/b/""#]);
+    let written = convert(&[&on_route], "", 0);
+    assert!(written.contains(r#"prefix: "/b/""#) && !written.contains(r#"prefix: "/a/""#), "{written}");
+    assert_says(&convert(&[&global], "--service other", 0), &["GLOBAL", r#"prefix: "/""#]);
+    assert_says(&convert(&[&global], "", 2), &["guards several services"]);
+    assert_says(&convert(&[&on_service, &on_route], "", 2), &["settings differ between the routes"]);
+    assert_says(&convert(&[&disabled, &plugin("LOST", "service: gone")], "", 2), &["guards no route"]);
+}
