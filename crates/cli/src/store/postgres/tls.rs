@@ -64,9 +64,8 @@ fn trust(mode: Mode, parameters: &Parameters) -> Result<Option<Trust>> {
     match (mode, parameters.file("sslrootcert", ".postgresql/root.crt").filter(|path| path != "system")) {
         (Mode::Disable, _) => Ok(None),
         (_, Some(path)) => Trust::new(Some(&read_pem(&path)?), revoked()?).map(Some),
-        (Mode::VerifyFull, None) => {
-            Trust::new(None, revoked()?).map(Some).context("the system has no authorities; give `sslrootcert`")
-        }
+        (Mode::VerifyFull, None) if web::ROOTS.is_empty() => bail!("the system has no authorities; give `sslrootcert`"),
+        (Mode::VerifyFull, None) => Trust::new(None, revoked()?).map(Some),
         (Mode::VerifyCa, None) => bail!("sslmode=verify-ca needs `sslrootcert`"),
         (Mode::Allow | Mode::Prefer | Mode::Require, None) => Ok(None),
     }
