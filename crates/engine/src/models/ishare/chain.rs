@@ -105,7 +105,7 @@ impl Chain {
         let ends = self.0.iter().map(|link| link.check_validity(now)).collect::<Result<Vec<_>, _>>()?;
         // From the top, so that no work is done with a key that is not trusted yet.
         for (below, (link, issuer)) in self.0.iter().zip(self.0.iter().skip(1)).enumerate().rev() {
-            issuer.check_authority(below)?;
+            issuer.may_issue(below).then_some(()).ok_or(ChainError::NoAuthority)?;
             link.check_signed_by(issuer, platform)?;
         }
         Ok(ends.into_iter().fold(list.until, Time::earlier))
@@ -141,17 +141,12 @@ impl Link {
     }
 
     /// `below` counts the authorities between this one and the signer.
-    fn check_authority(&self, below: usize) -> Result<(), ChainError> {
+    fn may_issue(&self, below: usize) -> bool {
         let body = self.parsed.tbs_certificate();
-        match (body.get_extension::<BasicConstraints>(), body.get_extension::<KeyUsage>()) {
-            (Ok(Some((_, BasicConstraints { ca: true, path_len_constraint }))), Ok(usage))
-                if path_len_constraint.is_none_or(|max| below <= max.into())
-                    && usage.is_none_or(|(_, usage)| usage.key_cert_sign()) =>
-            {
-                Ok(())
-            }
-            _ => Err(ChainError::NoAuthority),
-        }
+        let Ok(Some((_, constraints))) = body.get_extension::<BasicConstraints>() else { return false };
+        constraints.ca
+            && constraints.path_len_constraint.is_none_or(|max| below <= max.into())
+            && body.get_extension::<KeyUsage>().is_ok_and(|usage| usage.is_none_or(|(_, usage)| usage.key_cert_sign()))
     }
 
     fn check_signed_by(&self, issuer: &Self, platform: &dyn Platform) -> Result<(), ChainError> {
@@ -181,10 +176,8 @@ impl Link {
 impl TrustedList {
     pub fn from_pem(text: &str) -> Result<Self, ChainError> {
         let fingerprints = certificates_in(text)?.map(|der| Some((digest(&Link::of(der)?.der), true)));
-        match fingerprints.collect::<Option<HashMap<_, _>>>().ok_or(ChainError::Malformed)? {
-            none if none.is_empty() => Err(ChainError::NoPem),
-            is_trusted => Ok(Self { is_trusted, until: Time(f64::MAX) }),
-        }
+        let is_trusted: HashMap<_, _> = fingerprints.collect::<Option<_>>().ok_or(ChainError::Malformed)?;
+        if is_trusted.is_empty() { Err(ChainError::NoPem) } else { Ok(Self { is_trusted, until: Time(f64::MAX) }) }
     }
 
     /// From a satellite's claim `trusted_list`.

@@ -30,7 +30,7 @@ use signed::Signed;
 
 use crate::authz::{AuthzRequest, Instance, Model, ModelInfo, RequestContext, Verdict};
 use crate::base::{Denial, Diagnostics, Node, Pending, Platform, Quoted, Reason, Response, Url};
-use crate::identity::{Caller, ClaimRules, IssuerConfig, TimedCache};
+use crate::identity::{self, Caller, ClaimRules, IssuerConfig, TimedCache};
 
 pub struct Ishare {
     config: IshareConfig,
@@ -57,7 +57,7 @@ impl Ishare {
         if signed.claims.get("sub").and_then(Value::as_str).is_none_or(str::is_empty) {
             return Err(Reason::MalformedToken.because("the token has no `sub`"));
         }
-        signed.check_bearer()?;
+        identity::check_bearer(&signed.jws, &signed.claims)?;
         signed.check_times(platform.now(), env.clock_skew)?;
         let list = Client { model: self, cx }.trusted_list().await?;
         let until = signed.verify(&list, env.clock_skew, platform)?;

@@ -9,7 +9,7 @@ use crate::jose::{Algorithm, Jws};
 
 /// Parsed, and not yet verified.
 pub(super) struct Signed<'a> {
-    jws: Jws<'a>,
+    pub jws: Jws<'a>,
     chain: Chain,
     pub claims: Map<String, Value>,
 }
@@ -25,11 +25,6 @@ impl<'a> Signed<'a> {
 
     pub fn issuer(&self) -> Option<&str> {
         self.claims.get("iss")?.as_str()
-    }
-
-    /// For a caller's token. A server's response is no access token.
-    pub fn check_bearer(&self) -> Result<(), Denial> {
-        identity::check_bearer(&self.jws, &self.claims)
     }
 
     /// Returns when the token stops being accepted.

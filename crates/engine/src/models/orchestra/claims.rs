@@ -39,18 +39,16 @@ fn path_of<'a>(mut group: &'a Value, all: &[&'a Value], tenant: &str) -> Option<
         levels.insert(0, text(group, "name")?);
         let parent = text(group, "parent")?;
         let mut namesakes = all.iter().filter(|other| text(other, "name") == Some(parent));
-        group = match namesakes.next() {
-            None if parent == tenant => return ServicePath::of_levels(levels),
-            // The tenant's own group may be listed, without a parent. A subgroup of that name is ambiguous.
-            Some(first) if namesakes.all(|other| text(other, "parent") == text(first, "parent")) => {
-                match (parent == tenant, text(first, "parent")) {
-                    (true, None) => return ServicePath::of_levels(levels),
-                    (true, Some(_)) => return None,
-                    (false, _) => first,
-                }
-            }
-            _ => return None,
-        };
+        let first = namesakes.next();
+        let grandparent = first.and_then(|first| text(first, "parent"));
+        if namesakes.any(|other| text(other, "parent") != grandparent) {
+            return None;
+        }
+        // The tenant's own group may be listed, without a parent. A subgroup of that name is ambiguous.
+        if parent == tenant {
+            return ServicePath::of_levels(levels).filter(|_| grandparent.is_none());
+        }
+        group = first?;
     }
     None
 }

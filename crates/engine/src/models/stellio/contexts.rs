@@ -3,11 +3,9 @@
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
-use serde_json::Value;
 
 use super::permission::PermissionError;
-use crate::base::Headers;
-use crate::models::ngsi::{self, NgsiError};
+use crate::models::ngsi;
 
 const DEFAULT_VOCABULARY: &str = "https://uri.etsi.org/ngsi-ld/default-context/";
 pub(super) const AUTHORIZATION: &str =
@@ -24,11 +22,6 @@ impl Contexts {
         self.0.contains_key(url)
             || ngsi::is_core_context(url)
             || matches!(url.strip_prefix(AUTHORIZATION), Some("authorization.jsonld" | COMPOUND))
-    }
-
-    /// The contexts of a request with this body.
-    pub fn of(&self, headers: &Headers, body: Option<&Value>) -> Result<ngsi::Contexts, NgsiError> {
-        ngsi::Contexts::of(headers, body, |url| self.knows(url))
     }
 
     /// The IRI of a type under the contexts at `urls`.

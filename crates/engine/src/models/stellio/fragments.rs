@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
+use super::broker::groups;
 use super::change::{Change, Reading};
 use super::permission::Action;
 use super::policy::Decider;
-use super::prefixes::{Among, in_groups};
+use super::prefixes::{Among, MAX_SEARCHED};
 use crate::base::{Denial, Quoted, Reason, Rule};
 use crate::models::ngsi::{self, MAX_ID_BYTES, NULL};
 
@@ -73,7 +74,7 @@ impl Decider<'_> {
         // It is not held while the broker is asked.
         drop(body);
         self.check_in_path(id, contexts, among).await?;
-        for group in in_groups(possible_ids.iter().map(String::as_str)) {
+        for group in groups(possible_ids.iter().map(String::as_str), MAX_SEARCHED) {
             let candidates = Box::pin(self.broker().search(&group, among, true)).await?;
             let is_suspect = |text: &&str| match candidates.ids {
                 Some(_) => candidates.is_ambiguous(text, |other| other == id),

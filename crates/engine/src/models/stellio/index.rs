@@ -1,8 +1,6 @@
 //! Permissions, arranged so that a decision by id or by scope costs the same however many there are.
 
-use std::borrow::Borrow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::hash::Hash;
 use std::sync::Arc;
 
 use super::permission::{Action, Class, Permission, PermissionError, Target};
@@ -42,7 +40,7 @@ pub(super) struct ClassAssignment {
 #[derive(Default)]
 pub(super) struct Held {
     by_id: BTreeMap<Arc<str>, Arc<ClassAssignment>>,
-    by_scope: HashMap<String, Vec<Arc<ClassAssignment>>>,
+    by_scope: HashMap<Arc<str>, Vec<Arc<ClassAssignment>>>,
     in_any_scope: Vec<Arc<ClassAssignment>>,
     /// How many there are of each action.
     counts: BTreeMap<Action, usize>,
@@ -118,12 +116,12 @@ impl Held {
 
     /// Those that name one of `scopes`, or no scope at all.
     pub fn in_scopes<'s>(&self, scopes: impl Iterator<Item = &'s String>) -> impl Iterator<Item = &ClassAssignment> {
-        scopes.filter_map(|scope| self.by_scope.get(scope)).flatten().chain(&self.in_any_scope).map(Arc::as_ref)
+        scopes.filter_map(|scope| self.by_scope.get(&**scope)).flatten().chain(&self.in_any_scope).map(Arc::as_ref)
     }
 
     fn insert(&mut self, assignment: Arc<ClassAssignment>) {
         for scope in assignment.class.scopes.iter().flatten().collect::<BTreeSet<_>>() {
-            self.by_scope.entry(scope.clone()).or_default().push(assignment.clone());
+            self.by_scope.entry(scope.as_str().into()).or_default().push(assignment.clone());
         }
         self.in_any_scope.extend(assignment.class.scopes.is_none().then(|| assignment.clone()));
         *self.counts.entry(assignment.assignment.action).or_default() += 1;
@@ -154,16 +152,11 @@ impl StoredPermissions {
     }
 
     /// Sets or removes a permission, and returns what it has become.
-    pub(super) fn put(
-        &mut self,
-        tenant: &str,
-        id: &str,
-        record: Option<&str>,
-    ) -> Result<Option<Permission>, PermissionError> {
+    pub(super) fn put(&mut self, tenant: &str, id: &str, new: Option<&str>) -> Result<Option<Permission>, RecordError> {
         let index = self.0.entry(tenant.to_owned()).or_default();
         index.remove(id);
-        match record.map(Permission::from_record).transpose()? {
-            Some(permission) if permission.id != id => Err(PermissionError::OtherId),
+        match new.map(Permission::from_record).transpose()? {
+            Some(permission) if permission.id != id => Err(PermissionError::OtherId.into()),
             permission => Ok(permission.inspect(|permission| index.insert(permission, None))),
         }
     }
@@ -172,7 +165,7 @@ impl StoredPermissions {
 impl StoredRules for StoredPermissions {
     fn apply(&mut self, key: &str, value: Option<&str>) -> Result<(), RecordError> {
         let (kind, tenant, id) = split_key(key)?;
-        if kind == PERMISSION { Ok(self.put(tenant, id, value).map(drop)?) } else { Ok(()) }
+        if kind == PERMISSION { self.put(tenant, id, value).map(drop) } else { Ok(()) }
     }
 }
 
@@ -183,7 +176,7 @@ pub(super) fn split_key(key: &str) -> Result<(&str, &str, &str), PermissionError
     }
 }
 
-fn take_out<K: Borrow<str> + Eq + Hash, T>(lists: &mut HashMap<K, Vec<T>>, key: &str, keep: impl Fn(&T) -> bool) {
+fn take_out<T>(lists: &mut HashMap<Arc<str>, Vec<T>>, key: &str, keep: impl Fn(&T) -> bool) {
     let Some(list) = lists.get_mut(key) else { return };
     list.retain(keep);
     if list.is_empty() {

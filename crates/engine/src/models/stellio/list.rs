@@ -3,10 +3,10 @@
 use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 
-use super::broker::{Presence, batches};
+use super::broker::{Presence, batches, groups};
 use super::permission::Action;
 use super::policy::Decider;
-use super::prefixes::{Among, in_groups};
+use super::prefixes::{Among, MAX_SEARCHED};
 use super::rights::{RequiredRight, TenantPrincipal};
 use crate::authz::{Extent, ListFilter, Obligation, Permit, Verdict, ask_for_filterable_response};
 use crate::base::{Denial, HostIo, Owner, OwnerField, Pending, Url};
@@ -116,7 +116,7 @@ impl EntityPolicy {
             presumed.extend(absent.filter_map(|(variant, _)| variants.get(&variant)));
         }
         for (ids, is_presumed) in [(presumed, true), (doubtful, false)] {
-            for group in in_groups(ids) {
+            for group in groups(ids, MAX_SEARCHED) {
                 let found = broker.search(&group, self.among, is_presumed).await?;
                 let others = found.iter().filter(|id| !group.contains(id) && ngsi::check_id(id).is_ok());
                 let readable: HashSet<_> = self.allowed(others, io).await?.into_iter().chain(group.clone()).collect();

@@ -8,8 +8,8 @@ use serde_json::Value;
 use super::permission::Action;
 use super::policy::Decider;
 use super::tenancy;
-use crate::authz::{Obligation, RequestContext, ResponseFilter, UpstreamResponse};
-use crate::base::{Denial, Level, Pending, Time};
+use crate::authz::{Obligation, ResponseFilter, UpstreamResponse};
+use crate::base::{Denial, Level, Pending, Platform, Time};
 
 #[derive(Deserialize, Serialize)]
 pub(super) struct Report {
@@ -62,15 +62,15 @@ impl Recorder {
         matches!(self.event, Event::Created { .. }) && (status == 207 || (status == 201 && self.is_batch_upsert))
     }
 
-    fn report(mut self, cx: &RequestContext, status: u16, body: &[u8]) -> Option<Vec<u8>> {
-        let (needs_body, platform) = (self.needs_body(status), &cx.env.platform);
+    /// The report on what the broker's response confirms.
+    fn report(mut self, platform: &dyn Platform, status: u16, body: &[u8]) -> Option<Vec<u8>> {
+        let needs_body = self.needs_body(status);
         let is_confirmed = match &mut self.event {
             Event::Erased { .. } => (200..300).contains(&status),
             Event::Created { .. } if !needs_body => status == 201,
             Event::Created { entities, .. } => {
                 let response: Value = serde_json::from_slice(body).unwrap_or_default();
-                let listed = if status == 207 { response.get("success") } else { Some(&response) };
-                let Some(Value::Array(listed)) = listed else {
+                let Some(Value::Array(listed)) = response.pointer(if status == 207 { "/success" } else { "" }) else {
                     platform.count("store.lost_reports", 1);
                     platform.log(Level::Error, "postern: no owner is recorded: the broker's response lists no ids");
                     return None;
@@ -96,7 +96,7 @@ impl ResponseFilter for Recorder {
                 body.extend_from_slice(&chunk);
                 response.send(std::mem::replace(&mut last, chunk));
             }
-            match env.store.as_ref().zip(self.report(cx, response.status, &body)) {
+            match env.store.as_ref().zip(self.report(&*env.platform, response.status, &body)) {
                 Some((store, report)) if env.platform.capabilities().calls_during_responses => {
                     store.report(report, &cx.io).await;
                 }

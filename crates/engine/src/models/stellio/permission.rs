@@ -254,8 +254,8 @@ impl Class {
     #[cfg(feature = "tools")]
     pub fn covers(&self, other: &Self) -> bool {
         let includes = |own: &Option<Vec<String>>, other: &Option<Vec<String>>| {
-            own.as_ref()
-                .is_none_or(|own| other.as_ref().is_some_and(|other| other.iter().all(|name| own.contains(name))))
+            let Some(own) = own else { return true };
+            other.as_ref().is_some_and(|other| other.iter().all(|name| own.contains(name)))
         };
         includes(&self.types, &other.types) && includes(&self.scopes, &other.scopes)
     }

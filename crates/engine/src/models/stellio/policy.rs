@@ -99,7 +99,7 @@ impl Decider<'_> {
     }
 
     pub fn contexts(&self, body: Option<&Value>) -> Result<ngsi::Contexts, NgsiError> {
-        self.policy.contexts.of(&self.cx.request.headers, body)
+        ngsi::Contexts::of(&self.cx.request.headers, body, |url| self.policy.contexts.knows(url))
     }
 
     pub async fn check_one(&self, action: Action, id: &str, change: Option<&Change>) -> Result<Option<Rule>, Denial> {

@@ -3,10 +3,13 @@
 //! A prefix replaces the text up to an id's first colon, and keeps the rest. So an id can only stand for an entity
 //! whose own id ends in that rest. Where the broker has no such entity but the id's own, no context can do harm.
 
-use super::broker::{Broker, MAX_IDS, groups, ids_in};
+use super::broker::{Broker, MAX_IDS, ids_in};
 use super::policy::Decider;
 use crate::base::{Denial, Quoted, Reason, Response, path_segment};
 use crate::models::ngsi::{self, StoredAs, Trust, check_id};
+
+/// The most ids in one search. Half a page leaves room for the others.
+pub(super) const MAX_SEARCHED: usize = MAX_IDS / 2;
 
 /// Among which entities an id is to be unmistakable.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -37,11 +40,6 @@ impl Decider<'_> {
         let message = format!("the request's context could make this id stand for another: {}", Quoted(id));
         Err(Reason::UnknownContext.because(message).hint("send it without a context, or add that to `contexts`"))
     }
-}
-
-/// As many as one search takes. Half a page leaves room for the others.
-pub(super) fn in_groups<'i>(ids: impl IntoIterator<Item = &'i str>) -> Vec<Vec<&'i str>> {
-    groups(ids, MAX_IDS / 2)
 }
 
 impl Broker<'_> {

@@ -68,7 +68,7 @@ impl<'a> TenantPrincipal<'a> {
     ) -> Result<Self, Denial> {
         let tenant_name = request.headers.sole(tenancy::HEADER)?.unwrap_or(DEFAULT_TENANT);
         let unknown = || Reason::UnknownTenant.because(format!("there is no such tenant: {}", Quoted(tenant_name)));
-        let tenant = policy.tenants.get(tenant_name).ok_or_else(unknown)?;
+        let tenant = policy.tenants.get(tenant_name).ok_or_else(unknown)?.clone();
         let mut subjects = Vec::new();
         if let Some(caller) = caller {
             if tenant.issuer.as_deref().is_some_and(|issuer| caller.issuer() != Some(issuer)) {
@@ -81,14 +81,7 @@ impl<'a> TenantPrincipal<'a> {
         subjects.extend(own.chain([PUBLIC]).map(Cow::from));
         subjects.sort_unstable();
         subjects.dedup();
-        Ok(Self {
-            instance: instance.clone(),
-            env: env.clone(),
-            tenant: tenant.clone(),
-            subjects,
-            is_admin,
-            is_creator,
-        })
+        Ok(Self { instance: instance.clone(), env: env.clone(), tenant, subjects, is_admin, is_creator })
     }
 
     /// The same, to last until the end of the response.

@@ -74,9 +74,8 @@ impl Handler<'_> {
             let gone = match &permission.target {
                 // All that rests on a scope's owner goes with it.
                 Target::Class(scope) if self.principal.is_admin && !self.is_in_file(id) && permission.owns_class() => {
-                    self.stored(|it| {
-                        it.founder == permission.founder && it.target.class().is_some_and(|it| scope.covers(it))
-                    })
+                    let is_within = |other: &Permission| other.target.class().is_some_and(|it| scope.covers(it));
+                    self.stored(|other| other.founder == permission.founder && is_within(other))
                 }
                 _ => vec![self.changeable(id)?],
             };

@@ -34,11 +34,10 @@ impl Page {
 impl Handler<'_> {
     pub(super) fn page(&self) -> Result<Page, Denial> {
         let number = |name, default| self.parameter(name, default, "a whole number, 0 or more");
-        let (offset, limit) = (number("offset", 0)?, number("limit", DEFAULT_LIMIT)?);
-        let page = Page { offset, limit, counts: self.flag("count")? };
-        match page.limit {
-            0 if !page.counts => Err(bad_request("`limit` may be 0 only with `count=true`")),
-            0..=MAX_LIMIT => Ok(page),
+        let (offset, limit, counts) = (number("offset", 0)?, number("limit", DEFAULT_LIMIT)?, self.flag("count")?);
+        match limit {
+            0 if !counts => Err(bad_request("`limit` may be 0 only with `count=true`")),
+            0..=MAX_LIMIT => Ok(Page { offset, limit, counts }),
             _ => Err(Reason::TooManyResults.because(format!("`limit` may be {MAX_LIMIT} at most"))),
         }
     }

@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 
 use super::{Handler, bad_request};
 use crate::base::{Denial, Response};
-use crate::models::ngsi::linked;
+use crate::models::ngsi::{Contexts, linked};
 use crate::models::stellio::broker::{batches, parse};
 use crate::models::stellio::contexts::{AUTHORIZATION, COMPOUND};
 use crate::models::stellio::permission::{AUTHENTICATED, PUBLIC, Permission};
@@ -80,8 +80,9 @@ impl Handler<'_> {
     async fn entities(&self, ids: Vec<&str>, context: Option<&str>) -> Result<HashMap<String, Value>, Denial> {
         const RELATION: &str = r#"rel="http://www.w3.org/ns/json-ld#context"; type="application/ld+json""#;
         let (broker, mut entities) = (self.principal.broker(self.cx), HashMap::new());
-        let link = context.filter(|url| self.policy.contexts.knows(url)).map(|url| format!("<{url}>; {RELATION}"));
-        let contexts = link.as_ref().map(|_| self.policy.contexts.of(&self.request.head.headers, None)).transpose()?;
+        let is_known = |url: &str| self.policy.contexts.knows(url);
+        let link = context.filter(|url| is_known(url)).map(|url| format!("<{url}>; {RELATION}"));
+        let contexts = link.as_ref().map(|_| Contexts::of(&self.request.head.headers, None, is_known)).transpose()?;
         for batch in batches(ids.into_iter().filter(|id| contexts.unwrap_or_default().check_id(id).is_ok())) {
             // An entity that is too large or too deep is shown by its id alone.
             let Some((url, list)) = broker.entities(&batch, link.as_deref()).await? else { continue };

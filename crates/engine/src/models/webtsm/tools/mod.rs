@@ -6,7 +6,7 @@ use std::cell::{RefCell, RefMut};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use paging::{Listed, page};
+use paging::Listed;
 use schemars::{Schema, SchemaGenerator};
 use serde_json::{Value, json};
 
@@ -81,14 +81,14 @@ struct Handler<'a> {
 
 impl<'a> Handler<'a> {
     fn route(&self) -> Result<Plan, Denial> {
-        let Self { policy, stored, request, cx, .. } = *self;
+        let Self { policy, stored, request, .. } = *self;
         let read_only = |response| Plan { response, writes: Vec::new() };
         match (request.head.method.as_str(), below(&MANAGEMENT, policy.below_base(&request.path.segments())?)) {
             ("GET", Some([])) => {
                 let keys: BTreeSet<_> = policy.repositories.keys().chain(stored.0.keys()).collect();
-                page(keys.into_iter().flat_map(|key| self.visible(key)), true, request, cx).map(read_only)
+                self.page(keys.into_iter().flat_map(|key| self.visible(key)), true).map(read_only)
             }
-            ("GET", Some([name])) => page(self.visible(name), false, request, cx).map(read_only),
+            ("GET", Some([name])) => self.page(self.visible(name), false).map(read_only),
             ("GET", Some([name, id])) => {
                 let (_, entry) = self.visible(name).find(|(_, entry)| entry.id == *id).ok_or_else(no_such_entry)?;
                 Ok(read_only(Response::json(200, &json!(entry))))
