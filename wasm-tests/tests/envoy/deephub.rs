@@ -1,6 +1,6 @@
 //! `cases/deephub.json`.
 
-mod holes;
+mod exclusions;
 mod writes;
 
 use postern_wasm_tests::cases::{CaseFile, Report};

@@ -2,10 +2,14 @@
 
 use serde_json::json;
 
-use super::written::{Written, unreadable};
-use super::{Contents, Entitlements, Evaluator, MAX_CHECKED, Permission, Scope, Verb};
-use crate::base::json::{self, JsonError, MAX_DEPTH, Node, is_spelling_of, scan};
-use crate::base::{Denial, Owner, Quoted, Reason, Request, canonical_id, is_method_override};
+use super::evaluator::Inspection;
+use super::writes::{MAX_CHECKED, unreadable};
+use super::{
+    Contents, EndpointKind, Evaluator, Geometry, Holds, IdFields, Permission, Scope, Verb, WriteCheck, WriteKind,
+};
+use crate::authz::RequestContext;
+use crate::base::json::{self, JsonError, MAX_DEPTH, Node, id_of, is_spelling_of, scan};
+use crate::base::{Denial, Quoted, Reason, Request, canonical_id, is_method_override};
 
 /// Of a body that is one resource. Every checked member costs a pass over them.
 const MAX_MEMBERS: usize = 4096;
@@ -13,94 +17,83 @@ const MAX_NAME_BYTES: usize = 128 << 10;
 /// Of a request whose body is checked.
 const MAX_PARAMETERS: usize = 1000;
 
-pub struct BodyCheck {
-    pub entitlements: Entitlements,
-    pub(super) kind: BodyKind,
-    pub contents: Contents,
-    pub verb: Verb,
-    /// The resource's id, where the path has it.
-    pub path_id: Option<String>,
+struct BodyCheck<'a> {
+    writes: WriteCheck<'a>,
+    evaluator: Evaluator<'a>,
+    fields: &'a IdFields,
+    geometry: Option<&'static Geometry>,
+    request: &'a Request,
 }
 
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(super) enum BodyKind {
-    /// Nothing, or one object that need not repeat the id in the path.
-    Existing,
-    /// One object with its id.
-    New,
-    /// An array of those.
-    Batch,
-    /// Nothing, one object, or an array of them. Under `_ANY`, only holes are looked for.
-    Free,
-}
-
-impl BodyCheck {
-    pub fn apply(&self, body: &[u8], evaluator: Evaluator<'_>) -> Result<(), Denial> {
-        let cx = evaluator.cx;
-        let limits = &cx.env.limits;
-        self.entitlements.budget().set(MAX_CHECKED.max(limits.body_bytes / 32));
-        self.check_query(&cx.request, evaluator)?;
-        if body.is_empty() && matches!(self.kind, BodyKind::Existing | BodyKind::Free) {
+impl Inspection<'_> {
+    pub(super) fn check_body(
+        &self,
+        evaluator: Evaluator<'_>,
+        cx: &RequestContext,
+        path: &[&str],
+        body: &[u8],
+    ) -> Result<(), Denial> {
+        let (Self { endpoint, entitlements, .. }, limits) = (self, &cx.env.limits);
+        let (kind, id_position) = match endpoint.kind {
+            EndpointKind::Item { id_position } => (WriteKind::Addressed, id_position),
+            EndpointKind::Collection { .. } if entitlements.any_rule().is_some() => (WriteKind::IdOptional, None),
+            EndpointKind::Collection { .. } => (WriteKind::Whole, None),
+        };
+        let path_id = id_position.and_then(|position| path.get(position).copied());
+        let writes = WriteCheck { entitlements, path_id, budget: MAX_CHECKED.max(limits.body_bytes / 32).into() };
+        let geometry = if let Contents::Area(geometry) = endpoint.fields.contents { Some(geometry) } else { None };
+        let check = BodyCheck { writes, evaluator, fields: &endpoint.fields, geometry, request: &cx.request };
+        check.check_query()?;
+        if body.is_empty() && kind != WriteKind::Whole {
             return Ok(());
         }
         let document = json::document(body, limits.json_depth).map_err(unreadable)?;
         let document = Node::from_client(document.get().as_bytes());
-        let (is_free, has_positions) = (self.kind == BodyKind::Free, self.contents.has_positions());
-        let written = Written {
-            is_addressed: self.kind == BodyKind::Existing,
-            may_lack_id: is_free,
-            needs_owner: is_free && has_positions,
-            ..self.written()
-        };
+        let must_be_batch = kind == WriteKind::Whole && entitlements.verbs == [Verb::Update];
         // No service takes a batch of areas.
-        match (self.kind, document.is_array() && self.contents.geometry().is_none()) {
-            (BodyKind::Batch | BodyKind::Free, true) => {
-                document.elements().try_for_each(|resource| self.check_resource(resource, written, evaluator))
-            }
-            (BodyKind::Batch, false) => Err(unreadable("it is no array")),
-            _ => check_names(document).and_then(|()| self.check_resource(document, written, evaluator)),
+        if (must_be_batch || kind == WriteKind::IdOptional) && document.is_array() && geometry.is_none() {
+            return document.elements().try_for_each(|resource| check.check_resource(resource, kind));
         }
+        if must_be_batch {
+            return Err(unreadable("it is no array"));
+        }
+        check_names(document).and_then(|()| check.check_resource(document, kind))
     }
+}
 
-    fn written(&self) -> Written<'_> {
-        Written { path_id: self.path_id.as_deref(), ..Written::default() }
-    }
-
-    fn check_resource(&self, resource: Node<'_>, written: Written<'_>, evaluator: Evaluator<'_>) -> Result<(), Denial> {
-        let (Some([b'{', ..]), Some(fields)) = (resource.bytes(), self.entitlements.fields()) else {
-            return Err(unreadable(JsonError::NotAnObject));
-        };
-        let rule = self.entitlements.check_resource(resource, written)?;
-        let is_patch = evaluator.cx.request.method == "PATCH";
-        let is_own = rule.rights.scope(self.verb) == Some(Scope::Own);
-        let geometry = self.contents.geometry().filter(|geometry| is_own && (geometry.is_set)(resource));
-        if !is_patch && geometry.is_none() {
+impl BodyCheck<'_> {
+    fn check_resource(&self, resource: Node<'_>, kind: WriteKind) -> Result<(), Denial> {
+        let Some([b'{', ..]) = resource.bytes() else { return Err(unreadable(JsonError::NotAnObject)) };
+        let (rule, path_id) = (self.writes.check(resource, kind)?, self.writes.path_id);
+        let verb = Verb::of_method(&self.request.method).filter(|verb| rule.rights.scope(*verb) == Some(Scope::Own));
+        let area = verb.zip(self.geometry).filter(|(_, geometry)| (geometry.is_set)(resource));
+        let patched = path_id.filter(|_| self.request.method == "PATCH");
+        if area.is_none() && patched.is_none() {
             return Ok(());
         }
-        let id = if let Owner::Id(id) = resource.at(&fields.owner.field).id() { Some(id) } else { None };
-        let mut ids = id.as_deref().into_iter().chain(written.path_id);
-        if let Some((id, own)) = id.as_deref().zip(written.path_id).filter(|_| is_patch)
-            && canonical_id(id) != canonical_id(own)
-        {
+        let id = resource.at(&self.fields.owner.field).bytes().and_then(id_of);
+        if let Some((own, id)) = patched.zip(id.as_deref()).filter(|(own, id)| canonical_id(id) != canonical_id(own)) {
             let message = format!("a PATCH of {} may not name the id {}", Quoted(own), Quoted(id));
             return Err(Reason::NotOwner.because(message).rule(rule.cite()));
         }
-        let Some(id) = ids.find(|id| geometry.is_some_and(|it| (it.may_read_inside)(evaluator, id))) else {
-            return Ok(());
-        };
-        let needed = Permission(self.verb, Scope::Any);
-        let message = format!("the caller may read what is inside {}, so its geometry takes {needed}", Quoted(id));
-        Err(Reason::NoRight.because(message).rule(rule.cite()))
+        let mut ids = id.as_deref().into_iter().chain(path_id);
+        if let Some((verb, geometry)) = area
+            && let Some(id) = ids.find(|id| (geometry.may_read_inside)(self.evaluator, id))
+        {
+            let needed = Permission(verb, Scope::Any);
+            let message = format!("the caller may read what is inside {}, so its geometry takes {needed}", Quoted(id));
+            return Err(Reason::NoRight.because(message).rule(rule.cite()));
+        }
+        Ok(())
     }
 
     /// Rails and others merge the query into the body's members, so a parameter is checked as the member it names.
-    fn check_query(&self, request: &Request, evaluator: Evaluator<'_>) -> Result<(), Denial> {
+    fn check_query(&self) -> Result<(), Denial> {
+        let request = self.request;
         let query = request.target.get(request.raw_path().len() + 1..).unwrap_or_default();
         if request.lenient_parameter_names().nth(MAX_PARAMETERS).is_some() {
             return Err(Reason::BodyTooLarge.because(format!("a checked write may have {MAX_PARAMETERS} parameters")));
         }
-        let fields = || self.entitlements.fields().into_iter().flat_map(|fields| fields.all());
-        let written = Written { is_addressed: true, is_partial: true, ..self.written() };
         // Only some services end a parameter at `;`.
         let pieces = query.split(|byte| *byte == b';').filter(|piece| piece.len() < query.len());
         let mut members = std::collections::BTreeSet::new();
@@ -109,20 +102,17 @@ impl BodyCheck {
             let (name, below) = name.split_at_checked(name.find(['[', ']']).unwrap_or(name.len())).unwrap_or_default();
             let name = name.replace('.', "_");
             let is_named = |member: &str| is_spelling_of(&name, member);
-            if let Some(reference) = fields().find(|reference| is_named(&reference.field.member)) {
+            if let Some(reference) = self.fields.all().find(|reference| is_named(&reference.field.member)) {
                 if !reference.field.below.is_empty() || !matches!(below, "" | "[]") {
                     return Err(unreadable(format_args!("the query could add to its `{}`", reference.field.member)));
                 }
-                let value = if reference.holds_list() { json!([value]) } else { json!(value) };
+                let value = if reference.holds == Some(Holds::List) { json!([value]) } else { json!(value) };
                 members.insert(json!({ &*reference.field.member: value }).to_string());
             }
-            let shaping =
-                self.contents.geometry().into_iter().flat_map(|it| it.members).find(|member| is_named(member));
-            members.extend(shaping.map(|member| json!({ *member: 0 }).to_string()).filter(|_| self.path_id.is_some()));
+            let shaping = self.geometry.iter().flat_map(|it| it.members).find(|member| is_named(member));
+            members.extend(self.writes.path_id.and(shaping).map(|member| json!({ *member: 0 }).to_string()));
         }
-        members
-            .iter()
-            .try_for_each(|member| self.check_resource(Node::from_client(member.as_bytes()), written, evaluator))
+        members.iter().try_for_each(|it| self.check_resource(Node::from_client(it.as_bytes()), WriteKind::Partial))
     }
 }
 

@@ -1,11 +1,11 @@
-//! How an endpoint is described, by the configuration or by a model.
+//! How the configuration describes endpoints and topics. Comments here become the descriptions in the JSON Schema.
 
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::{Evaluator, Pattern, Segment};
+use super::Pattern;
 use crate::base::OwnerField;
-use crate::base::json::Node;
+use crate::stream::Shape;
 
 #[derive(Clone, Deserialize)]
 #[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
@@ -25,8 +25,6 @@ pub struct Collection {
     pub geojson: bool,
     #[serde(default)]
     pub references: Vec<Reference>,
-    #[serde(skip)]
-    pub(crate) contents: Contents,
 }
 
 #[derive(Clone, Deserialize)]
@@ -40,8 +38,6 @@ pub struct ItemEndpoint {
     pub claim_list: String,
     #[serde(default)]
     pub references: Vec<Reference>,
-    #[serde(skip)]
-    pub(crate) contents: Contents,
 }
 
 #[derive(Clone, Copy, Deserialize, Eq, PartialEq)]
@@ -56,23 +52,39 @@ pub enum Operation {
     Batch,
 }
 
-/// What a built-in endpoint carries, where that makes a difference.
-#[derive(Clone, Copy, Default)]
-pub enum Contents {
-    Positions,
-    Area(&'static Geometry),
-    #[default]
-    Other,
+#[derive(Clone, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub struct Topic {
+    pub name: String,
+    /// Where each item holds its id: a member, or a way down such as `collisions[].id`, of which any is enough.
+    #[cfg_attr(feature = "tools", schemars(with = "String"))]
+    pub owner_field: OwnerField,
+    /// The list of the ownership claim that the id must be in.
+    pub claim_list: String,
+    /// The member of a subscribe's `params` that asks for one id, or for a list of them.
+    pub owner_parameter: Option<String>,
+    /// Whether there is a topic `<name>:geojson` with the same items as Features.
+    #[serde(default)]
+    pub geojson: bool,
+    #[serde(default)]
+    pub other_ids: Vec<OtherId>,
+    /// They must be owned in items that are published under `_OWN`, and holes hold for them.
+    #[serde(default)]
+    pub references: Vec<Reference>,
 }
 
-/// Keeps an owner from widening an area to the whole world, and then reading what is inside.
-pub struct Geometry {
-    /// The members that say where the area is, and how far it reaches.
-    pub members: &'static [&'static str],
-    /// Whether a resource has any of them.
-    pub is_set: fn(Node<'_>) -> bool,
-    /// Whether the caller may read what is inside the area with this id.
-    pub may_read_inside: fn(Evaluator<'_>, &str) -> bool,
+/// A further id of a topic's items. It stands in for the owner under a rule that ends in its placeholder.
+#[derive(Clone, Deserialize)]
+#[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields)]
+pub struct OtherId {
+    /// Without the colon. Of several ids with one placeholder, any that is owned is enough.
+    pub placeholder: String,
+    /// Default: the placeholder plus `s`.
+    pub claim_list: Option<String>,
+    #[cfg_attr(feature = "tools", schemars(with = "String"))]
+    pub field: OwnerField,
 }
 
 /// A further member of a resource that names other resources. It must be owned in what is written under `_OWN`, and
@@ -103,44 +115,21 @@ pub enum Holds {
     List,
 }
 
-impl Contents {
-    pub(super) fn has_positions(self) -> bool {
-        matches!(self, Self::Positions)
-    }
-
-    pub(super) fn geometry(self) -> Option<&'static Geometry> {
-        if let Self::Area(geometry) = self { Some(geometry) } else { None }
-    }
-}
-
-impl ItemEndpoint {
-    /// Which segment of the path is the resource's id.
-    pub(super) fn id_position(&self) -> Option<usize> {
-        let own = Segment::Placeholder(self.claim_list.strip_suffix('s').unwrap_or_default());
-        let last = self.path.segments().enumerate().last().filter(|(_, last)| matches!(last, Segment::Placeholder(_)));
-        // The `owner_field` of a path such as `/orders/:order_id` may be that of its customer.
-        let is_id = |_: &usize| &*self.owner_field.member == "id" && self.owner_field.below.is_empty();
-        self.path.segments().position(|segment| segment == own).or(last.map(|(position, _)| position).filter(is_id))
-    }
-}
-
 impl Reference {
-    /// One id, or a list of them.
-    pub(crate) fn ids(field: &str, claim_list: &str) -> Option<Self> {
-        Some(Self::to(OwnerField::parse(field)?, claim_list))
-    }
-
-    pub(super) fn to(field: OwnerField, claim_list: &str) -> Self {
+    /// To one id, or a list of them.
+    pub fn new(field: OwnerField, claim_list: &str) -> Self {
         Self { field, claim_list: claim_list.into(), holds: None, required: false, only_if_claimed: false }
     }
+}
 
-    pub(super) fn holds_list(&self) -> bool {
-        self.holds == Some(Holds::List)
-    }
+/// The topic whose GeoJSON form `name` is.
+pub fn base_of(name: &str) -> Option<&str> {
+    name.strip_suffix(":geojson").filter(|base| !base.is_empty())
+}
 
-    pub(crate) fn member(name: &str, claim_list: &str, holds: Holds) -> Self {
-        Self { holds: Some(holds), ..Self::to(OwnerField::named(name), claim_list) }
-    }
+/// The topic says what its items are, so that what an owner writes into one cannot.
+pub fn shape_of(name: &str) -> Shape {
+    if base_of(name).is_some() { Shape::GeoJson } else { Shape::Plain }
 }
 
 fn only_read() -> Vec<Operation> {

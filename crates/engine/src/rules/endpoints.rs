@@ -1,23 +1,22 @@
-//! What is known of the service's endpoints: a model's own, and those that the configuration adds.
+//! What is known of the service's endpoints and topics: a model's own, and those that the configuration adds.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::ids::IdFields;
+use super::ids::IdPath;
 use super::index::PathIndex;
 use super::{
-    Collection, Contents, IdPath, IdPathKind, ItemEndpoint, Lookup, Pattern, Reference, Segment, Topic, Topics, base_of,
+    Collection, Contents, IdFields, IdPathKind, Lookup, Operation, Pattern, Reference, Segment, Topic, base_of,
 };
 use crate::authz::Extent;
+use crate::base::OwnerField;
 
 /// What a model knows of its API beyond single endpoints.
 pub struct Conventions {
-    /// First segments below which the API is the same. A hole under one of them says nothing about another.
+    /// First segments below which the API is the same. An exclusion under one of them says nothing about another.
     pub versions: &'static [&'static str],
     /// The topics that carry the position of each kind of resource.
     pub position_topics: &'static [&'static str],
-    /// Whether a topic's items tell where something is.
-    pub has_positions: fn(&str) -> bool,
     /// For a path below an item that shows other resources: the path of the collection that has the same items.
     pub shown_at: for<'a> fn(&[&'a str]) -> Option<Shown<'a>>,
 }
@@ -25,35 +24,33 @@ pub struct Conventions {
 /// A collection's path, and how many of its items are shown.
 type Shown<'a> = (Vec<&'a str>, Extent);
 
+/// Of two entries for one path or name, the one that was added first counts.
 pub struct Endpoints {
     pub(super) conventions: &'static Conventions,
-    pub topics: Topics,
-    /// For each of `topics`.
-    topic_fields: Vec<Arc<IdFields>>,
-    pub(super) id_paths: Vec<IdPath>,
-    known: PathIndex<(Endpoint, Arc<IdFields>)>,
-    reserved: PathIndex<()>,
+    pub topics: Vec<(Topic, Arc<IdFields>)>,
+    pub known: PathIndex<Endpoint>,
+    pub reserved: PathIndex<()>,
     /// Each reserved word, with its position in a path.
     reserved_words: BTreeSet<(usize, String)>,
+    pub(super) id_paths: Vec<IdPath>,
 }
 
-pub enum Endpoint {
-    Collection(Collection),
-    Item(ItemEndpoint),
+pub struct Endpoint {
+    pub fields: Arc<IdFields>,
+    pub kind: EndpointKind,
+}
+
+pub enum EndpointKind {
+    /// See [`Collection`].
+    Collection { own: Vec<Operation>, geojson: bool },
+    /// With the segment of its path that is the resource's id.
+    Item { id_position: Option<usize> },
 }
 
 impl Endpoints {
-    pub(crate) fn new(conventions: &'static Conventions, topics: Topics) -> Self {
-        let fields = |topic: &Topic| Arc::new(IdFields::of_topic(topic, (conventions.has_positions)(&topic.name)));
-        Self {
-            conventions,
-            topic_fields: topics.all().iter().map(fields).collect(),
-            topics,
-            id_paths: Vec::new(),
-            known: PathIndex::new(),
-            reserved: PathIndex::new(),
-            reserved_words: BTreeSet::new(),
-        }
+    pub fn new(conventions: &'static Conventions) -> Self {
+        let (topics, reserved_words, id_paths) = Default::default();
+        Self { conventions, topics, known: PathIndex::new(), reserved: PathIndex::new(), reserved_words, id_paths }
     }
 
     /// Readies `segments` for look-ups in roles.
@@ -62,131 +59,100 @@ impl Endpoints {
     }
 
     pub fn at(&self, segments: &[&str]) -> Option<&Endpoint> {
-        self.with_fields_at(segments).map(|(endpoint, _)| endpoint)
+        self.known.find(&Lookup::new(segments)).map(|(_, endpoint)| endpoint)
     }
 
-    pub fn all(&self) -> impl Iterator<Item = (&Pattern, &Endpoint)> {
-        self.known.entries().iter().map(|(path, (endpoint, _))| (path, endpoint))
-    }
-
-    pub(super) fn with_fields_at(&self, segments: &[&str]) -> Option<&(Endpoint, Arc<IdFields>)> {
-        self.known.find(&Lookup::new(segments)).map(|(_, known)| known)
-    }
-
-    /// For a path below an item that shows other resources: the collection that has the same items.
-    pub(super) fn shown_at(&self, segments: &[&str]) -> Option<(&Collection, &Arc<IdFields>, Extent)> {
-        let (path, extent) = (self.conventions.shown_at)(segments)?;
-        match self.with_fields_at(&path)? {
-            (Endpoint::Collection(collection), fields) => Some((collection, fields, extent)),
-            (Endpoint::Item(_), _) => None,
-        }
-    }
-
-    pub(super) fn fields_of_topic(&self, name: &str) -> Option<&Arc<IdFields>> {
-        let topic = self.topics.find(name)?;
-        self.topic_fields.get(self.topics.all().iter().position(|other| std::ptr::eq(other, topic))?)
-    }
-
-    /// The indexes of the paths whose rules decide on a topic's items.
-    pub(super) fn id_paths_of_topic(&self, version: &str, topic: &str) -> impl Iterator<Item = usize> {
-        let is_it = move |path: &IdPath| {
-            matches!(&path.kind, IdPathKind::Topic(name) if name == topic || Some(name.as_str()) == base_of(topic))
-                && path.first_segment() == Some(version)
-        };
-        self.id_paths.iter().enumerate().filter(move |(_, path)| is_it(path)).map(|(index, _)| index)
+    pub fn topic(&self, name: &str) -> Option<&(Topic, Arc<IdFields>)> {
+        let base = base_of(name);
+        self.topics.iter().find(|(topic, _)| topic.name == name || (topic.geojson && base == Some(&topic.name)))
     }
 
     /// Whether the segment at `position` is an endpoint's name, and so no id.
     pub(super) fn is_reserved(&self, segments: &[&str], position: usize) -> bool {
-        let is_word = |(at, word): &(usize, String)| *at == position && segments.get(position) == Some(&word.as_str());
-        self.reserved_words.iter().any(is_word) && self.lookup(segments).is_reserved(position)
-    }
-
-    #[cfg(feature = "tools")]
-    pub fn reserved_paths(&self) -> impl Iterator<Item = &Pattern> {
-        self.reserved.entries().iter().map(|(path, ())| path)
+        segments.get(position).is_some_and(|word| self.is_reserved_word(position, word))
+            && self.lookup(segments).reserved.contains(&position)
     }
 
     pub(super) fn names_reserved_word(&self, pattern: &Pattern) -> bool {
-        pattern.segments().enumerate().any(|(position, segment)| {
-            let mut words_there = self.reserved_words.iter().filter(|(at, _)| *at == position);
-            words_there.any(|(_, word)| matches!(&segment, Segment::Literal(text) if text == word))
-        })
+        let mut segments = pattern.segments().enumerate();
+        segments.any(|(at, segment)| matches!(segment, Segment::Literal(word) if self.is_reserved_word(at, &word)))
     }
 
-    /// Of two entries for one path the first stays.
-    pub(crate) fn add(&mut self, collections: &[Collection], items: &[ItemEndpoint], reserved: &[Pattern]) {
-        for collection @ Collection { path, owner_field, claim_list, references, contents, .. } in collections {
-            let mut fields = IdFields::new(owner_field, claim_list, references, contents.has_positions());
-            // Items that belong to somebody have an id of their own as well, which no claim list has.
-            if let Some(item) = item_below(collection)
-                .filter(|item| item.id_position().is_none() && matches!(contents, Contents::Other))
-            {
-                let slot = path.segments().count();
-                self.id_paths.extend(IdPath::new(&item.path, slot, path.text(), IdPathKind::Resource));
-                fields = fields.with_id("id", path.text());
-            }
-            _ = self.known.insert(path.clone(), (Endpoint::Collection(collection.clone()), fields.into()), false);
+    pub fn add_collection(&mut self, path: Pattern, fields: IdFields, own: &[Operation], geojson: bool) {
+        let kind = EndpointKind::Collection { own: own.into(), geojson };
+        _ = self.known.insert(path, Endpoint { fields: fields.into(), kind }, false);
+    }
+
+    /// Returns the endpoint of one of its resources, to be added where nothing else describes that.
+    pub fn add_configured(&mut self, collection: &Collection) -> Option<(Pattern, IdFields)> {
+        let Collection { path, owner_field, claim_list, references, .. } = collection;
+        let mut fields = IdFields::new(owner_field.clone(), claim_list, references);
+        // A write of one resource may leave out what it does not change.
+        let optional = references.iter().map(|reference| Reference { required: false, ..reference.clone() });
+        let item =
+            item_path(collection).map(|path| (path, IdFields { references: optional.collect(), ..fields.clone() }));
+        // Items that belong to somebody have an id of their own as well, which no claim list has.
+        if let Some((item, _)) = item.as_ref().filter(|(item, _)| fields.id_position(item).is_none()) {
+            self.add_id_path(item, path.segments().count(), path.text(), IdPathKind::Resource);
+            // No rule has this placeholder, so only exclusions count for the id.
+            fields.others.push((String::new(), Reference::new(OwnerField::named("id"), path.text())));
         }
-        items.iter().for_each(|item| self.add_item(item.clone()));
-        for path in reserved {
-            if let Some((position, Segment::Literal(word))) = path.segments().enumerate().last() {
-                self.reserved_words.insert((position, word.into_owned()));
-                _ = self.reserved.insert(path.clone(), (), false);
-            }
+        self.add_collection(path.clone(), fields, &collection.own, collection.geojson);
+        item
+    }
+
+    pub fn add_item(&mut self, path: Pattern, fields: IdFields) {
+        let (id_position, fields) = (fields.id_position(&path), Arc::new(fields));
+        let endpoint = Endpoint { fields: fields.clone(), kind: EndpointKind::Item { id_position } };
+        if self.known.insert(path.clone(), endpoint, false).is_ok()
+            && let Some(slot) = id_position.filter(|slot| slot + 1 == path.segments().count())
+        {
+            self.add_id_path(&path, slot, &fields.owner.claim_list, IdPathKind::Resource);
         }
     }
 
-    fn add_item(&mut self, item: ItemEndpoint) {
-        let has_positions = item.contents.has_positions();
-        let fields = IdFields::new(&item.owner_field, &item.claim_list, &item.references, has_positions);
-        _ = self.known.insert(item.path.clone(), (Endpoint::Item(item), fields.into()), false);
+    pub fn add_reserved(&mut self, path: Pattern) {
+        if let Some((position, Segment::Literal(word))) = path.segments().enumerate().last() {
+            self.reserved_words.insert((position, word.into_owned()));
+            _ = self.reserved.insert(path, (), false);
+        }
     }
 
-    /// After the last [`Self::add`]. Gives each of `collections` the endpoint of one item, unless that is described,
-    /// and finds the paths by which a role can name single ids, besides `id_paths`.
-    pub(crate) fn finish(mut self, collections: &[Collection], id_paths: Vec<IdPath>) -> Self {
-        collections.iter().filter_map(item_below).for_each(|item| self.add_item(item));
-        let of_items = self.all().filter_map(|(path, endpoint)| {
-            let Endpoint::Item(item) = endpoint else { return None };
-            let slot = item.id_position().filter(|slot| slot + 1 == path.segments().count())?;
-            IdPath::new(path, slot, &item.claim_list, IdPathKind::Resource)
-        });
-        let mut paths: Vec<_> = of_items.chain(id_paths).collect();
-        for version in self.conventions.versions {
-            for topic in self.topics.all() {
-                for name in
-                    [topic.name.clone()].into_iter().chain(topic.geojson.then(|| format!("{}:geojson", topic.name)))
-                {
-                    let path = Pattern::parse(format!("/{version}/ws/socket/{name}/:id").into()).ok();
-                    paths.extend(
-                        path.and_then(|path| IdPath::new(&path, 4, &topic.claim_list, IdPathKind::Topic(name))),
-                    );
+    pub fn add_topic(&mut self, topic: Topic, contents: Contents) {
+        for name in [topic.name.clone()].into_iter().chain(topic.geojson.then(|| format!("{}:geojson", topic.name))) {
+            for version in self.conventions.versions {
+                if let Ok(path) = Pattern::parse(format!("/{version}/ws/socket/{name}/:id").into()) {
+                    self.add_id_path(&path, 4, &topic.claim_list, IdPathKind::Topic(name.clone()));
                 }
             }
         }
-        self.id_paths.append(&mut paths);
-        self
+        let fields = IdFields { contents, ..IdFields::of_topic(&topic) };
+        self.topics.push((topic, fields.into()));
+    }
+
+    /// Lets a role name single ids of `claim_list` at the segment `slot` of `path`.
+    pub fn add_id_path(&mut self, path: &Pattern, slot: usize, claim_list: &str, kind: IdPathKind) {
+        self.id_paths.extend(IdPath::new(path, slot, claim_list, kind));
+    }
+
+    fn is_reserved_word(&self, position: usize, word: &str) -> bool {
+        self.reserved_words.iter().any(|(at, reserved)| *at == position && reserved == word)
     }
 }
 
-/// The endpoint of one resource of a collection, for where the configuration does not describe it.
-fn item_below(Collection { path, owner_field, claim_list, references, .. }: &Collection) -> Option<ItemEndpoint> {
-    let name = claim_list.strip_suffix('s').filter(|_| owner_field.below.is_empty()).unwrap_or("id");
-    let is_own_id = &*owner_field.member == "id" || owner_field.below.is_empty() && names_collection(path, name);
-    let path = format!("{}/:{}", path.text().trim_end_matches('/'), if is_own_id { name } else { "key" });
-    Some(ItemEndpoint {
-        path: Pattern::parse(path.into()).ok()?,
-        owner_field: owner_field.clone(),
-        claim_list: claim_list.clone(),
-        // A write of one resource may leave out what it does not change.
-        references: references.iter().map(|reference| Reference { required: false, ..reference.clone() }).collect(),
-        contents: Contents::Other,
-    })
+impl Endpoint {
+    pub fn is_collection(&self) -> bool {
+        matches!(self.kind, EndpointKind::Collection { .. })
+    }
 }
 
-/// Whether ids called `car_id` are those of the collection `/cars`, and not those of its items' owners.
-fn names_collection(path: &Pattern, id: &str) -> bool {
-    let kind = id.strip_suffix("_id").unwrap_or(id);
-    matches!(path.segments().last(), Some(Segment::Literal(last)) if last.starts_with(kind))
+/// The path of one resource of a collection.
+fn item_path(Collection { path, owner_field, claim_list, .. }: &Collection) -> Option<Pattern> {
+    let name = claim_list.strip_suffix('s').filter(|_| owner_field.below.is_empty()).unwrap_or("id");
+    // Ids called `car_id` are those of the collection `/cars`. Others are those of its items' owners.
+    let kind = name.strip_suffix("_id").unwrap_or(name);
+    let names_collection = matches!(path.segments().last(), Some(Segment::Literal(last)) if last.starts_with(kind));
+    let is_own_id = &*owner_field.member == "id" || owner_field.below.is_empty() && names_collection;
+    let placeholder = if is_own_id { name } else { "key" };
+    Pattern::parse(format!("{}/:{placeholder}", path.text().trim_end_matches('/')).into()).ok()
 }

@@ -4,79 +4,94 @@ use std::fmt::Display;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::body::{BodyCheck, BodyKind};
 use super::entitlements::Entitlement;
+use super::ids::{OWNER, Ownership};
 use super::{
-    Collection, Endpoint, Entitlements, Operation, PathRule, Permission, Reading, Role, RuleSet, Scope, Segment, Verb,
+    Endpoint, EndpointKind, Entitlements, Operation, PathRule, PathVariant, Permission, Role, RuleSet, Scope, Segment,
+    Verb,
 };
 use crate::authz::{Extent, ListFilter, Obligation, Permit, RequestContext, Verdict, ask_for_filterable_response};
-use crate::base::{CleanPath, Denial, Parameter, Quoted, Reason, Request, decoded_again};
+use crate::base::{Denial, Parameter, Quoted, Reason, Request, decoded_again};
 use crate::identity::Caller;
 use crate::stream::{Item, ItemAction, Shape};
 
-/// A policy, asked about one request of one caller.
+/// A policy, asked about one caller.
 #[derive(Clone, Copy)]
 pub struct Evaluator<'a> {
     pub policy: &'a RuleSet,
-    pub cx: &'a RequestContext,
     pub caller: Option<&'a Rc<Caller>>,
+    /// Takes the steps of an explanation.
+    pub notes: Option<&'a RequestContext>,
 }
 
-/// Which items are left to judge once rules have allowed the method and path. Each reading of the path can add to it.
-pub enum Inspection<'a> {
-    None,
-    Response(&'a Collection, Extent, Vec<Entitlements>),
-    Body(Vec<BodyCheck>),
+/// The items that are left to judge once rules have allowed a path: a read's response, or a write's body.
+pub struct Inspection<'a> {
+    pub(super) endpoint: &'a Endpoint,
+    pub(super) entitlements: Entitlements,
+    extent: Extent,
 }
 
 impl<'a> Evaluator<'a> {
-    pub async fn decide(self, path: &CleanPath) -> Verdict {
-        let cx = self.cx;
-        let judged = self.judge_path(&path.segments(), &cx.request.method);
-        let (rule, inspection) = judged.map_err(|denial| self.challenge_guest(denial))?;
-        let obligation = match inspection {
-            Inspection::None => Obligation::Forward,
-            Inspection::Response(collection, extent, all) => {
-                all.iter().for_each(|it| cx.note(|| describe(it, "the response keeps only items whose", "is")));
-                ask_for_filterable_response(cx);
-                Obligation::Filter(Box::new(list_filter(&cx.request, collection, extent, all)))
-            }
-            Inspection::Body(all) => {
-                all.iter().for_each(|it| cx.note(|| describe(&it.entitlements, "the body's", "must be")));
-                let apply = |body: Vec<u8>| all.iter().try_for_each(|check| check.apply(&body, self));
-                cx.body().await.and_then(apply).map_err(|denial| rule.blame(denial))?;
-                Obligation::Forward
-            }
-        };
-        Ok(Permit { rule: Some(rule.cite()), obligation })
+    pub fn new(policy: &'a RuleSet, caller: Option<&'a Rc<Caller>>) -> Self {
+        Self { policy, caller, notes: None }
     }
 
-    /// The request must be allowed as it is written, and as every other path that a service may take it for.
-    pub fn judge_path(self, path: &[&str], method: &str) -> Result<(PathRule<'a>, Inspection<'a>), Denial> {
-        let Self { policy, cx, caller } = self;
+    pub async fn decide(self, cx: &RequestContext, path: Vec<&str>) -> Verdict {
+        let (rule, inspections) = self.check_path(&path, &cx.request.method).map_err(|it| self.challenge_guest(it))?;
+        let mut permit = Permit::forward(Some(rule.cite()));
+        inspections.iter().for_each(|inspection| cx.note(|| inspection.describe()));
+        match inspections.first() {
+            None => {}
+            Some(&Inspection { endpoint, extent, ref entitlements }) if entitlements.verbs == [Verb::Read] => {
+                ask_for_filterable_response(cx);
+                let all = inspections.into_iter().map(|it| it.entitlements).collect();
+                permit.obligation = Obligation::Filter(Box::new(list_filter(&cx.request, endpoint, extent, all)));
+            }
+            Some(_) => {
+                let check = |body: Vec<u8>| inspections.iter().try_for_each(|it| it.check_body(self, cx, &path, &body));
+                cx.body().await.and_then(check).map_err(|denial| rule.blame(denial))?;
+            }
+        }
+        Ok(permit)
+    }
+
+    /// The request must be allowed as it is written, and as each [`PathVariant`]. Each of those can add an inspection.
+    pub fn check_path(self, path: &[&str], method: &str) -> Result<(&'a PathRule, Vec<Inspection<'a>>), Denial> {
+        let Self { policy, caller, .. } = self;
         let verb = Verb::of_method(method)
             .ok_or_else(|| Reason::NoRight.because(format!("no permission covers the method {}", Quoted(method))))?;
-        let (check, written) =
-            (PathCheck { evaluator: self, method, verb, written: path }, policy.endpoints.lookup(path));
-        let (mut rule, mut inspection) = check.judge(path, |role| role.rule_for(&written))?;
-        let respells = policy.roles_of(caller.map(Rc::as_ref)).any(|role| role.respells());
-        for reading in Reading::others(path, respells)? {
-            let segments = reading.segments();
-            let read = policy.endpoints.lookup(&segments);
-            cx.note(|| format!("a service may read the path as {}", Quoted(&format!("/{}", segments.join("/")))));
-            let (other_rule, more) =
-                check.judge(&segments, |role| reading.rule(role, &written, &read, verb.alone()))?;
-            if matches!(inspection, Inspection::None) && !matches!(more, Inspection::None) {
+        let check = PathCheck { evaluator: self, method, verb, original: path };
+        let original = policy.endpoints.lookup(path);
+        let (mut rule, inspection) = check.judge(path, |role| role.rule_for(&original))?;
+        let mut all = Vec::from_iter(inspection);
+        for variant in PathVariant::all(path, policy.roles_of(caller).any(|role| role.respells()))? {
+            let segments = variant.segments();
+            let lookup = policy.endpoints.lookup(&segments);
+            self.note(|| format!("a service may read the path as {}", Quoted(&format!("/{}", segments.join("/")))));
+            let rule_of = |role| variant.rule(role, &original, &lookup, &[verb]);
+            let (other_rule, Some(new)) = check.judge(&segments, rule_of)? else { continue };
+            let is_alike = |old: &Inspection<'_>| std::ptr::eq(old.endpoint, new.endpoint) && old.extent == new.extent;
+            if all.is_empty() {
                 rule = other_rule;
+            } else if verb == Verb::Read && !all.iter().all(is_alike) {
+                return Err(Reason::AmbiguousPath.because("a service could take the path for either of two endpoints"));
             }
-            inspection = inspection.and(more)?;
+            if !all.iter().any(|old| is_alike(old) && old.entitlements.has_rules_of(&new.entitlements)) {
+                all.push(new);
+            }
         }
-        Ok((rule, inspection))
+        Ok((rule, all))
     }
 
     /// A refused caller who has shown no token is asked for one.
     pub fn challenge_guest(self, denial: Denial) -> Denial {
         if self.caller.is_some() { denial } else { Denial { rule: denial.rule, ..Denial::no_token() } }
+    }
+
+    pub fn note(self, note: impl FnOnce() -> String) {
+        if let Some(cx) = self.notes {
+            cx.note(note);
+        }
     }
 }
 
@@ -85,220 +100,167 @@ struct PathCheck<'a, 'p> {
     evaluator: Evaluator<'a>,
     method: &'p str,
     verb: Verb,
-    /// Ids are owned as they are written.
-    written: &'p [&'p str],
+    /// Ids are owned as the request writes them.
+    original: &'p [&'p str],
 }
 
+type Judged<'a> = Result<(&'a PathRule, Option<Inspection<'a>>), Denial>;
+
 impl<'a> PathCheck<'a, '_> {
-    /// Roles add up: one `_ANY` without holes is enough, and else items are judged by all rules that hold.
-    fn judge(
-        self,
-        path: &[&str],
-        rule_of: impl Fn(&'a Role) -> Option<PathRule<'a>>,
-    ) -> Result<(PathRule<'a>, Inspection<'a>), Denial> {
-        let Self { evaluator: Evaluator { policy, cx, caller }, verb, .. } = self;
-        let (mut holding, mut own_miss, mut verb_miss) = (Vec::new(), None, None);
-        for role in policy.roles_of(caller.map(Rc::as_ref)) {
+    /// Roles add up: one `_ANY` without exclusions is enough, and else items are judged by all rules that allow.
+    fn judge(self, path: &[&str], rule_of: impl Fn(&'a Role) -> Option<&'a PathRule>) -> Judged<'a> {
+        let Self { evaluator: evaluator @ Evaluator { policy, caller, .. }, verb, .. } = self;
+        let (mut allowing, mut own_miss, mut verb_miss) = (Vec::new(), None, None);
+        for role in policy.roles_of(caller) {
             let Some(rule) = rule_of(role) else {
-                cx.note(|| format!("role {}: no path matches", Quoted(&role.name)));
+                evaluator.note(|| format!("role {}: no path matches", Quoted(&role.name)));
                 continue;
             };
-            for rule in [rule].into_iter().chain(role.twins_of(rule)) {
+            for rule in [rule].into_iter().chain(role.alternatives_to(rule)) {
                 match rule.rights.scope(verb) {
                     Some(Scope::Any) => {
-                        self.note(rule, &"allows it");
+                        evaluator.note(|| format!("{rule}: allows it"));
                         if role.named.is_empty() {
-                            return Ok((rule, Inspection::None));
+                            return Ok((rule, None));
                         }
-                        holding.push((role, rule));
+                        allowing.push((role, rule));
                     }
                     Some(Scope::Own) => match self.check_own(rule, path) {
                         Ok(()) => {
-                            self.note(rule, &"allows it for this owner");
-                            holding.push((role, rule));
+                            evaluator.note(|| format!("{rule}: allows it for this owner"));
+                            allowing.push((role, rule));
                         }
                         Err(denial) => {
-                            self.note(rule, &denial.message);
+                            evaluator.note(|| format!("{rule}: {}", denial.message));
                             own_miss.get_or_insert(denial.rule(rule.cite()));
                         }
                     },
                     None => {
-                        self.note(rule, &format_args!("no {}", verb.name()));
+                        evaluator.note(|| format!("{rule}: no {}", verb.name()));
                         verb_miss.get_or_insert(rule);
                     }
                 }
             }
         }
-        holding.sort_by_key(|(_, rule)| rule.rights.scope(verb) != Some(Scope::Any));
-        let (_, rule) =
-            *holding.first().ok_or_else(|| own_miss.unwrap_or_else(|| no_right(caller, verb, verb_miss)))?;
-        Ok((rule, self.inspection(path, &holding).map_err(|denial| denial.rule(rule.cite()))?))
+        allowing.sort_by_key(|(_, rule)| rule.rights.scope(verb) != Some(Scope::Any));
+        let refusal = || own_miss.unwrap_or_else(|| no_right(caller, &[verb], &"this path", verb_miss));
+        let (_, rule) = *allowing.first().ok_or_else(refusal)?;
+        match self.inspection(path, &allowing) {
+            Some(Inspection { endpoint, entitlements, .. }) if verb == Verb::Delete && endpoint.is_collection() => {
+                let is_whole = |entry: &Entitlement| entry.is_any() && !entry.excluded_fields.contains(&OWNER);
+                let refusal = || Reason::NoRight.because("this would delete items that the caller's roles leave out");
+                entitlements.entries.iter().any(is_whole).then_some((rule, None)).ok_or_else(|| rule.blame(refusal()))
+            }
+            inspection => Ok((rule, inspection)),
+        }
     }
 
-    fn check_own(self, rule: PathRule<'_>, path: &[&str]) -> Result<(), Denial> {
+    fn check_own(self, rule: &PathRule, path: &[&str]) -> Result<(), Denial> {
         let caller = self.evaluator.caller.ok_or_else(Denial::no_token)?;
-        if let Some((list, id)) = rule.first_unowned(self.written, caller) {
+        if let Some((list, id)) = rule.first_unowned(self.original, caller) {
             return Err(not_owner(id, &list, caller));
         }
-        if let Some((_, id)) = rule.pattern.bindings(self.written).find(|(_, id)| decoded_again(id).is_some()) {
+        if let Some((_, id)) = rule.pattern.bindings(self.original).find(|(_, id)| decoded_again(id).is_some()) {
             let message = format!("a service that decodes twice would read {} as another id", Quoted(id));
             return Err(Reason::AmbiguousPath.because(message));
         }
         check_own_covers(self.evaluator.policy, rule, path, self.method, self.verb)
     }
 
-    fn inspection(self, path: &[&str], holding: &[(&Arc<Role>, PathRule<'_>)]) -> Result<Inspection<'a>, Denial> {
-        let Self { evaluator: Evaluator { policy, caller, .. }, verb, .. } = self;
-        let carries_items = |endpoint: &Endpoint| verb != Verb::Read || matches!(endpoint, Endpoint::Collection(_));
-        let Some((endpoint, fields)) = policy.endpoints.with_fields_at(path).filter(|(it, _)| carries_items(it)) else {
-            return Ok(self.inspection_below_item(path, holding).unwrap_or(Inspection::None));
-        };
-        let entitlements = Entitlements::on_endpoint(policy, caller, verb, path, fields, holding, false);
-        if entitlements.is_unlimited() {
-            return Ok(Inspection::None);
-        }
-        let (kind, contents, path_id) = match (endpoint, verb) {
-            (Endpoint::Collection(collection), Verb::Read) => {
-                return Ok(Inspection::Response(collection, Extent::List, vec![entitlements]));
-            }
-            (Endpoint::Collection(_), Verb::Delete) => {
-                return check_delete_all(&entitlements).map(|()| Inspection::None);
-            }
-            (Endpoint::Collection(it), _) if entitlements.any_rule().is_some() => (BodyKind::Free, it.contents, None),
-            (Endpoint::Collection(it), Verb::Create) => (BodyKind::New, it.contents, None),
-            (Endpoint::Collection(it), Verb::Update) => (BodyKind::Batch, it.contents, None),
-            (Endpoint::Item(item), _) => {
-                let id = item.id_position().and_then(|position| self.written.get(position));
-                (BodyKind::Existing, item.contents, id.map(|id| (*id).to_owned()))
-            }
-        };
-        Ok(Inspection::Body(vec![BodyCheck { entitlements, kind, contents, verb, path_id }]))
+    fn inspection(self, path: &[&str], allowing: &[(&Arc<Role>, &PathRule)]) -> Option<Inspection<'a>> {
+        let Self { evaluator: evaluator @ Evaluator { policy, .. }, verb, .. } = self;
+        let own = policy.endpoints.at(path).filter(|endpoint| verb != Verb::Read || endpoint.is_collection());
+        let (endpoint, extent) = own.map(|it| (it, Extent::List)).or_else(|| self.below_item(path, allowing))?;
+        let entries = allowing.iter().map(|(role, rule)| {
+            // What is inside a fence, or attached to a trackable, is shown whole but for the caller's exclusions.
+            let is_any = own.is_none() || rule.rights.scope(verb) == Some(Scope::Any);
+            Entitlement::new(role, Some(rule), Some(if is_any { Ownership::Any } else { Ownership::Own(None) }))
+        });
+        let entitlements = Entitlements::new(evaluator, &[verb], Some(&endpoint.fields));
+        let entitlements = entitlements.with_entries(entries.collect(), policy, path);
+        (!entitlements.is_unlimited()).then_some(Inspection { endpoint, entitlements, extent })
     }
 
-    /// What is inside a fence, or attached to a trackable, is shown whole but for the caller's holes.
-    fn inspection_below_item(self, path: &[&str], holding: &[(&Arc<Role>, PathRule<'_>)]) -> Option<Inspection<'a>> {
-        let Self { evaluator: Evaluator { policy, caller, .. }, verb, .. } = self;
-        if verb != Verb::Read || holding.iter().any(|(role, _)| role.named.is_empty()) {
+    /// For a path below an item that shows other resources: the collection that has the same items.
+    fn below_item(self, path: &[&str], allowing: &[(&Arc<Role>, &PathRule)]) -> Option<(&'a Endpoint, Extent)> {
+        if self.verb != Verb::Read || allowing.iter().any(|(role, _)| role.named.is_empty()) {
             return None;
         }
-        let (collection, fields, extent) = policy.endpoints.shown_at(path)?;
+        let endpoints = &self.evaluator.policy.endpoints;
+        let (collection, extent) = (endpoints.conventions.shown_at)(path)?;
         // A rule for this very trackable would else give nothing.
-        let names_item = |rule: &PathRule<'_>| matches!(rule.pattern.segments().nth(2), Some(Segment::Literal(_)));
-        if extent == Extent::One && holding.iter().any(|(_, rule)| names_item(rule)) {
+        let names_item = |rule: &PathRule| matches!(rule.pattern.segments().nth(2), Some(Segment::Literal(_)));
+        if extent == Extent::One && allowing.iter().any(|(_, rule)| names_item(rule)) {
             return None;
         }
-        let entitlements = Entitlements::on_endpoint(policy, caller, verb, path, fields, holding, true);
-        (!entitlements.is_unlimited()).then(|| Inspection::Response(collection, extent, vec![entitlements]))
-    }
-
-    fn note(self, rule: PathRule<'_>, finding: &dyn Display) {
-        let (role, pattern, line) = (Quoted(&rule.role.name), rule.pattern.text(), rule.place.line);
-        self.evaluator.cx.note(|| format!("role {role}: {pattern} on line {line} has {}: {finding}", rule.rights));
+        Some((endpoints.at(&collection).filter(|endpoint| endpoint.is_collection())?, extent))
     }
 }
 
 impl Inspection<'_> {
-    fn and(self, other: Self) -> Result<Self, Denial> {
-        match (self, other) {
-            (inspection, Self::None) | (Self::None, inspection) => Ok(inspection),
-            (Self::Response(collection, extent, mut all), Self::Response(same, same_extent, mut more))
-                if std::ptr::eq(collection, same) && extent == same_extent =>
-            {
-                more.retain(|new| !all.iter().any(|old| old.is_same_as(new)));
-                all.append(&mut more);
-                Ok(Self::Response(collection, extent, all))
-            }
-            (Self::Body(mut all), Self::Body(mut more)) => {
-                more.retain(|new| !all.iter().any(|old| old.entitlements.is_same_as(&new.entitlements)));
-                all.append(&mut more);
-                Ok(Self::Body(all))
-            }
-            _ => Err(Reason::AmbiguousPath.because("a service could take the path for either of two endpoints")),
+    fn describe(&self) -> String {
+        let (subject, is, are) = match self.entitlements.verbs == [Verb::Read] {
+            true => ("the response keeps only items whose", "is", "are"),
+            false => ("the body's", "must be", "must be"),
+        };
+        let owner = &self.endpoint.fields.owner;
+        match self.entitlements.any_rule() {
+            Some(_) => format!("{subject} ids {are} outside the role's exclusions"),
+            None => format!("{subject} `{}` {is} in `{}`", owner.field, owner.claim_list),
         }
     }
 }
 
 /// Whether `_OWN` gives anything to a caller who owns every id in the path.
-pub(super) fn check_own_covers(
+pub fn check_own_covers(
     policy: &RuleSet,
-    rule: PathRule<'_>,
+    rule: &PathRule,
     path: &[&str],
     method: &str,
     verb: Verb,
 ) -> Result<(), Denial> {
-    let permission = Permission(verb, Scope::Own);
     let operation = match method {
         "GET" | "HEAD" => Some(Operation::Read),
         "POST" => Some(Operation::Create),
         "PUT" => Some(Operation::Batch),
         _ => None,
     };
-    match policy.endpoints.at(path) {
-        Some(Endpoint::Collection(collection)) if operation.is_some_and(|it| collection.own.contains(&it)) => Ok(()),
-        Some(Endpoint::Collection(_)) => {
-            Err(Reason::NoRight.because(format!("{permission} does not cover {method} on a whole collection")))
-        }
-        _ if rule.pattern.bindings(path).next().is_none() => {
-            Err(Reason::NoRight.because(format!("{permission} grants nothing here, as the rule names no id to own")))
-        }
-        Some(Endpoint::Item(_)) | None => Ok(()),
-    }
+    let cause = match policy.endpoints.at(path).map(|endpoint| &endpoint.kind) {
+        Some(EndpointKind::Collection { own, .. }) if operation.is_some_and(|it| own.contains(&it)) => return Ok(()),
+        Some(EndpointKind::Collection { .. }) => &format!("does not cover {method} on a whole collection"),
+        _ if rule.pattern.bindings(path).next().is_some() => return Ok(()),
+        _ => "grants nothing here, as the rule names no id to own",
+    };
+    Err(Reason::NoRight.because(format!("{} {cause}", Permission(verb, Scope::Own))))
 }
 
-/// There are `entitlements` for each reading of the path, and all must admit an item.
-fn list_filter(
-    request: &Request,
-    collection: &Collection,
-    extent: Extent,
-    entitlements: Vec<Entitlements>,
-) -> ListFilter {
+/// There are `entitlements` for each variant of the path, and all must admit an item.
+fn list_filter(request: &Request, endpoint: &Endpoint, extent: Extent, entitlements: Vec<Entitlements>) -> ListFilter {
     let asks_for_geojson = |parameter: Parameter<'_>| parameter.is("geojson") && parameter.raw_value != b"false";
-    let shape = match collection.geojson {
-        true => Shape::GeoJson,
-        false if request.parameters().any(asks_for_geojson) => Shape::GeoJsonOrPlain,
-        false => Shape::Plain,
+    let shape = match endpoint.kind {
+        EndpointKind::Collection { geojson: true, .. } => Shape::GeoJson,
+        _ if request.parameters().any(asks_for_geojson) => Shape::GeoJsonOrPlain,
+        _ => Shape::Plain,
     };
-    // A hole must not turn an empty list into an error.
+    // An exclusion must not turn an empty list into an error.
     let is_nullable = entitlements.iter().all(|it| it.any_rule().is_some());
     let policy = Box::new(move |item: &Item<'_>| ItemAction::from(entitlements.iter().all(|it| it.admits(item))));
-    ListFilter { policy, shape, owner_field: collection.owner_field.clone(), extent, is_nullable }
+    ListFilter { policy, shape, owner_field: endpoint.fields.owner.field.clone(), extent, is_nullable }
 }
 
-fn check_delete_all(entitlements: &Entitlements) -> Result<(), Denial> {
-    let is_whole =
-        |entry: &Entitlement| entitlements.holes_of(entry).is_none_or(|it| !it.concern_field(entry.role(), 0));
-    let refusal = || Reason::NoRight.because("this would delete items that the caller's roles leave out");
-    entitlements.unlimited(is_whole).map(drop).ok_or_else(refusal)
-}
-
-fn describe(entitlements: &Entitlements, subject: &str, verb: &str) -> String {
-    let Some(owner) = entitlements.fields().map(|fields| &fields.owner) else { return String::new() };
-    match entitlements.any_rule() {
-        Some(_) => format!("{subject} ids {} outside the role's holes", if verb == "is" { "are" } else { verb }),
-        None => format!("{subject} `{}` {verb} in `{}`", owner.field, owner.claim_list),
-    }
-}
-
-pub(super) fn not_owner(id: &str, list: &str, caller: &Caller) -> Denial {
+pub fn not_owner(id: &str, list: &str, caller: &Caller) -> Denial {
     let denial = Reason::NotOwner.because(format!("{} is not among the caller's {}", Quoted(id), Quoted(list)));
     if caller.owned(list).is_claimed() { denial } else { denial.hint("the token's ownership claim has no such list") }
 }
 
-fn no_right(caller: Option<&Rc<Caller>>, verb: Verb, nearest: Option<PathRule<'_>>) -> Denial {
-    let message = format!("none of the caller's roles may {} this path", verb.name());
-    let denial = match nearest {
-        Some(rule) => Reason::NoRight.because(message).rule(rule.cite()),
-        None => Reason::NoRule.because(message),
-    };
-    match caller {
-        Some(caller) => with_roles_hint(denial, caller),
-        None => denial,
-    }
-}
-
-pub(super) fn with_roles_hint(denial: Denial, caller: &Caller) -> Denial {
-    if caller.roles.is_empty() {
-        return denial.hint(format!("the token has no roles: {}", caller.role_gaps.join("; ")));
-    }
-    denial.hint(format!("the token's roles are {}", Quoted(&caller.roles.join(", "))))
+/// `nearest` is a rule that matches, and lacks the `verbs`.
+pub fn no_right(caller: Option<&Rc<Caller>>, verbs: &[Verb], what: &dyn Display, nearest: Option<&PathRule>) -> Denial {
+    let verbs: Vec<_> = verbs.iter().map(|verb| verb.name()).collect();
+    let message = format!("none of the caller's roles may {} {what}", verbs.join(" or "));
+    let hint = caller.map(|caller| match caller.roles.is_empty() {
+        true => format!("the token has no roles: {}", caller.role_gaps.join("; ")),
+        false => format!("the token's roles are {}", Quoted(&caller.roles.join(", "))),
+    });
+    let reason = if nearest.is_some() { Reason::NoRight } else { Reason::NoRule };
+    Denial { reason, message, hint, rule: nearest.map(PathRule::cite) }
 }

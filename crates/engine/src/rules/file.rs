@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::ids::NamedIds;
+use super::ids::{NamedIds, Ownership};
 use super::index::PathIndex;
-use super::role::IndexEntry;
-use super::{Endpoints, Pattern, Permission, Rights, Role, RuleSet, suspect};
-use crate::base::{Diagnostic, Diagnostics, Member, Node, Place, Quoted, nearest};
+use super::pattern::PatternError;
+use super::{Endpoints, PathRule, Pattern, Permission, Rights, Role, RuleSet, typos};
+use crate::base::{Diagnostic, Diagnostics, Member, Node, Quoted, nearest};
 
 pub fn compile(file: &Node, endpoints: &Arc<Endpoints>, found: &mut Diagnostics) -> Option<RuleSet> {
     let Some(roles) = file.members() else {
@@ -17,12 +17,12 @@ pub fn compile(file: &Node, endpoints: &Arc<Endpoints>, found: &mut Diagnostics)
     };
     let read = roles.iter().map(|role| (role.key.clone(), Arc::new(read_role(role, endpoints, found))));
     let policy = RuleSet { roles: read.collect(), endpoints: endpoints.clone() };
-    suspect::report(roles, &policy, found);
+    typos::report(roles, &policy, found);
     Some(policy)
 }
 
 fn read_role(role: &Member, endpoints: &Endpoints, found: &mut Diagnostics) -> Role {
-    let (mut paths, mut twins) = (PathIndex::new(), Vec::new());
+    let (mut paths, mut alternatives) = (PathIndex::new(), Vec::new());
     if role.value.members().is_none() && !role.value.is_null() {
         let message = format!("the role {} must be a mapping of paths, not {}", Quoted(&role.key), role.value.kind());
         let help = match role.key.starts_with('/') {
@@ -36,53 +36,47 @@ fn read_role(role: &Member, endpoints: &Endpoints, found: &mut Diagnostics) -> R
             found.add(unknown_key(entry));
             continue;
         }
-        let rights = read_rights(entry, found);
-        match Pattern::parse(entry.key.clone()) {
-            Err(error) => {
-                found.add(Diagnostic::error(entry.place, format!("{}: {error}", Quoted(&entry.key))).help(error.help()))
+        let (rights, place, key) = (read_rights(entry, found), entry.place, Quoted(&entry.key));
+        let rule = match Pattern::parse(entry.key.clone()) {
+            Ok(pattern) => PathRule { role: role.key.clone(), pattern, rights, place },
+            Err(PatternError { message, help }) => {
+                found.add(Diagnostic::error(place, format!("{key}: {message}")).help(help));
+                continue;
             }
-            Ok(pattern) => {
-                let names_reserved = endpoints.names_reserved_word(&pattern);
-                if let Err(twin) = paths.insert(pattern.clone(), (rights, entry.place), names_reserved) {
-                    let rule = (pattern, (rights, entry.place));
-                    let is_new = |first: &IndexEntry| {
-                        let earlier = twins.iter().filter(|(place, _)| *place == first.1.1).map(|(_, twin)| twin);
-                        earlier.chain([first]).all(|other| asks_for_another_id(&rule, other, endpoints))
-                    };
-                    if let Some((_, (_, first))) = twin.filter(|first| is_new(first)) {
-                        twins.push((*first, rule));
-                        continue;
-                    }
-                    let message =
-                        format!("{} matches the same requests as another path of this role", Quoted(&entry.key));
-                    let help = twin.map(|(twin, (_, place))| {
-                        format!("merge it with {} on line {}", Quoted(twin.text()), place.line)
-                    });
-                    found.add(Diagnostic { help, ..Diagnostic::error(entry.place, message) });
-                }
-            }
+        };
+        let names_reserved = endpoints.names_reserved_word(&rule.pattern);
+        let Err(first) = paths.insert(rule.pattern.clone(), rule.clone(), names_reserved) else { continue };
+        let first = first.map(|(_, first)| first);
+        let is_alternative = |first: &&PathRule| {
+            let earlier = alternatives.iter().filter(|(place, _)| *place == first.place).map(|(_, other)| other);
+            earlier.chain([*first]).all(|other| asks_for_another_id(&rule, other, endpoints))
+        };
+        if let Some(first) = first.filter(is_alternative) {
+            alternatives.push((first.place, rule));
+            continue;
         }
+        let error = Diagnostic::error(place, format!("{key} matches the same requests as another path of this role"));
+        let help = first.map(|it| format!("merge it with {} on line {}", Quoted(it.pattern.text()), it.place.line));
+        found.add(Diagnostic { help, ..error });
     }
     let (name, respelled) = (role.key.clone(), respelled(&paths, endpoints));
-    let role = Role { name, paths, respelled, twins, named: NamedIds::default() };
+    let role = Role { name, paths, respelled, alternatives, named: BTreeMap::new() };
     Role { named: NamedIds::of(&role, endpoints), ..role }
 }
 
 /// Whether two rules of one shape each give a right to a topic's items, by different ones of their ids.
-fn asks_for_another_id(one: &IndexEntry, other: &IndexEntry, endpoints: &Endpoints) -> bool {
-    let placeholder = |(pattern, (rights, _)): &IndexEntry| {
-        let [_, "ws", "socket", topic, id] = pattern.parts().collect::<Vec<_>>()[..] else { return None };
-        let (fields, name) = (endpoints.fields_of_topic(topic)?, id.strip_prefix(':')?);
-        let is_known = fields.owner.claim_list.strip_suffix('s') == Some(name)
-            || fields.others.iter().any(|(placeholder, _)| placeholder == name);
-        (is_known && !rights.is_empty()).then(|| name.to_owned())
+fn asks_for_another_id(one: &PathRule, other: &PathRule, endpoints: &Endpoints) -> bool {
+    let ownership = |PathRule { pattern, rights, .. }: &PathRule| {
+        let [_, "ws", "socket", topic, _] = pattern.parts().collect::<Vec<_>>()[..] else { return None };
+        let ownership = endpoints.topic(topic)?.1.ownership_on_topic(pattern);
+        (!rights.is_empty() && !matches!(ownership, Ownership::Own(Some(_)))).then_some(ownership)
     };
-    placeholder(one).zip(placeholder(other)).is_some_and(|(one, other)| one != other)
+    ownership(one).zip(ownership(other)).is_some_and(|(one, other)| one != other)
 }
 
-fn respelled(paths: &PathIndex<(Rights, Place)>, endpoints: &Endpoints) -> PathIndex<Vec<IndexEntry>> {
+fn respelled(paths: &PathIndex<PathRule>, endpoints: &Endpoints) -> PathIndex<Vec<PathRule>> {
     let (mut groups, mut index) = (BTreeMap::new(), PathIndex::new());
-    for (canonical, rule) in paths.entries().iter().filter_map(|rule| Some((rule.0.respelled()?, rule))) {
+    for (canonical, rule) in paths.entries().iter().filter_map(|(path, rule)| Some((path.respelled()?, rule))) {
         groups.entry(canonical.text().clone()).or_insert_with(|| (canonical, Vec::new())).1.push(rule.clone());
     }
     for (canonical, rules) in groups.into_values() {

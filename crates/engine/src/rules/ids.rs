@@ -1,23 +1,56 @@
 //! Where ids stand: in the members of an item, and in the paths by which a role names single ones.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use super::entitlements::topic_rule;
-use super::{Endpoints, PathRule, Pattern, Reference, Rights, Role, Segment, Topic, Verb};
+use super::{Endpoints, Evaluator, PathRule, Pattern, Reference, Rights, Role, Segment, Topic, Verb, base_of};
+use crate::base::json::Node;
 use crate::base::{OwnerField, canonical_id};
 
+/// The owner's position in [`IdFields::all`].
+pub(super) const OWNER: usize = 0;
+
 /// The members in which the items of one endpoint or topic name resources.
-pub(super) struct IdFields {
+#[derive(Clone)]
+pub struct IdFields {
     pub owner: Reference,
     /// Each stands in for the owner under a rule that ends in this placeholder.
     pub others: Vec<(String, Reference)>,
     pub references: Vec<Reference>,
-    /// Whether the items tell where something is.
-    pub has_positions: bool,
+    pub contents: Contents,
 }
 
-/// A path with a place for one id, such as `/v2/providers/<id>`. A hole there hides the items that name the id.
-pub struct IdPath {
+/// What the items are, where that makes a difference.
+#[derive(Clone, Copy)]
+pub enum Contents {
+    /// They tell where something is.
+    Positions,
+    Area(&'static Geometry),
+    Other,
+}
+
+/// Keeps an owner from widening an area to the whole world, and then reading what is inside.
+pub struct Geometry {
+    /// The members that say where the area is, and how far it reaches.
+    pub members: &'static [&'static str],
+    /// Whether a resource has any of them.
+    pub is_set: fn(Node<'_>) -> bool,
+    /// Whether the caller may read what is inside the area with this id.
+    pub may_read_inside: fn(Evaluator<'_>, &str) -> bool,
+}
+
+/// What the caller must own of an item.
+#[derive(Clone, Eq, PartialEq)]
+pub(super) enum Ownership {
+    Any,
+    /// Items whose id is in the claim list, and in this one too where the rule's placeholder names another.
+    Own(Option<Arc<str>>),
+    /// Items with an owned id in one of the fields that this placeholder stands for.
+    Other(Arc<str>),
+}
+
+/// A path with a place for one id, such as `/v2/providers/<id>`. An exclusion there hides the items that name the id.
+pub(super) struct IdPath {
     /// `None` is a placeholder.
     segments: Vec<Option<String>>,
     slot: usize,
@@ -25,8 +58,6 @@ pub struct IdPath {
     pub kind: IdPathKind,
 }
 
-/// In the order in which they count for an item.
-#[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub enum IdPathKind {
     Topic(String),
     /// Where the resource is.
@@ -34,43 +65,64 @@ pub enum IdPathKind {
     Resource,
 }
 
-/// The ids that one role treats apart from the rest, by the index of the [`IdPath`] at which it does.
+/// The ids that one role treats apart from the rest, at one [`IdPath`].
 #[derive(Default)]
-pub(super) struct NamedIds(BTreeMap<usize, IdsAtPath>);
-
-#[derive(Default)]
-pub(super) struct IdsAtPath {
+pub(super) struct NamedIds {
     /// Each canonical id, with the verbs that a rule may take from it.
-    ids: BTreeMap<Box<str>, VerbSet>,
+    pub ids: BTreeMap<Box<str>, VerbSet>,
     narrowed: VerbSet,
 }
 
 type VerbSet = u8;
 
 impl IdFields {
-    pub fn new(owner_field: &OwnerField, claim_list: &str, references: &[Reference], has_positions: bool) -> Self {
-        let owner = Reference::to(owner_field.clone(), claim_list);
-        Self { owner, others: Vec::new(), references: references.into(), has_positions }
+    pub fn new(owner_field: OwnerField, claim_list: &str, references: &[Reference]) -> Self {
+        let owner = Reference::new(owner_field, claim_list);
+        Self { owner, others: Vec::new(), references: references.into(), contents: Contents::Other }
     }
 
-    pub fn of_topic(topic: &Topic, has_positions: bool) -> Self {
+    pub(super) fn of_topic(topic: &Topic) -> Self {
         let others = topic.other_ids.iter().map(|other| {
             let list = other.claim_list.clone().unwrap_or_else(|| format!("{}s", other.placeholder));
-            (other.placeholder.clone(), Reference::to(other.field.clone(), &list))
+            (other.placeholder.clone(), Reference::new(other.field.clone(), &list))
         });
-        let fields = Self::new(&topic.owner_field, &topic.claim_list, &topic.references, has_positions);
-        Self { others: others.collect(), ..fields }
+        Self { others: others.collect(), ..Self::new(topic.owner_field.clone(), &topic.claim_list, &topic.references) }
     }
 
-    /// Adds an id that never stands in for the owner and need not be owned, so that only holes count for it.
-    pub fn with_id(mut self, field: &str, claim_list: &str) -> Self {
-        self.others.push((String::new(), Reference::to(OwnerField::named(field), claim_list)));
-        self
-    }
-
-    /// The owner comes first.
-    pub fn all(&self) -> impl Iterator<Item = &Reference> {
+    /// The owner comes first, and the references last.
+    pub(super) fn all(&self) -> impl Iterator<Item = &Reference> {
         [&self.owner].into_iter().chain(self.others.iter().map(|(_, other)| other)).chain(&self.references)
+    }
+
+    /// The fields that stand in for the owner under `placeholder`, with their positions in [`Self::all`].
+    pub(super) fn standing_in(&self, placeholder: &str) -> impl Iterator<Item = (usize, &Reference)> {
+        (1..).zip(&self.others).filter_map(move |(at, (name, field))| (name == placeholder).then_some((at, field)))
+    }
+
+    pub(super) fn has_positions(&self) -> bool {
+        matches!(self.contents, Contents::Positions)
+    }
+
+    /// Which segment of an item's path is the resource's id.
+    pub(super) fn id_position(&self, path: &Pattern) -> Option<usize> {
+        let own = Segment::Placeholder(self.owner.claim_list.strip_suffix('s').unwrap_or_default());
+        let last = path.segments().enumerate().last().filter(|(_, last)| matches!(last, Segment::Placeholder(_)));
+        // The `owner_field` of a path such as `/orders/:order_id` may be that of its customer.
+        let last = last.filter(|_| self.owner.field == OwnerField::named("id"));
+        path.segments().position(|segment| segment == own).or(last.map(|(position, _)| position))
+    }
+
+    /// What `_OWN` asks for under a rule for `/<version>/ws/socket/<topic>/<id>`.
+    pub(super) fn ownership_on_topic(&self, rule: &Pattern) -> Ownership {
+        match rule.segments().nth(4) {
+            Some(Segment::Placeholder(name)) if self.standing_in(name).next().is_some() => {
+                Ownership::Other(name.into())
+            }
+            Some(Segment::Placeholder(name)) if self.owner.claim_list.strip_suffix('s') != Some(name) => {
+                Ownership::Own(Some([name, "s"].concat().into()))
+            }
+            _ => Ownership::Own(None),
+        }
     }
 }
 
@@ -88,6 +140,12 @@ impl IdPath {
 
     pub fn first_segment(&self) -> Option<&str> {
         self.segments.first()?.as_deref()
+    }
+
+    /// Whether the rules at this path decide on the items of `topic`.
+    pub fn is_of(&self, version: &str, topic: &str) -> bool {
+        matches!(&self.kind, IdPathKind::Topic(name) if name == topic || Some(name.as_str()) == base_of(topic))
+            && self.first_segment() == Some(version)
     }
 
     /// This path for `id`. Other placeholders are filled from `request`, as far as that starts in the same way.
@@ -117,7 +175,7 @@ impl IdPath {
     fn rights_of_others(&self, role: &Role, endpoints: &Endpoints) -> Option<Rights> {
         let rule = match &self.kind {
             _ if self.segments.iter().filter(|segment| segment.is_none()).count() > 1 => return Some(Rights::ALL),
-            IdPathKind::Topic(name) => topic_rule(endpoints, role, self.first_segment()?, name, ""),
+            IdPathKind::Topic(name) => role.topic_rule(endpoints, self.first_segment()?, name, ""),
             IdPathKind::Position | IdPathKind::Resource => role.rule_for(&endpoints.lookup(&self.fill("", &[]))),
         };
         rule.map(|rule| rule.rights)
@@ -125,16 +183,14 @@ impl IdPath {
 }
 
 impl NamedIds {
-    pub fn of(role: &Role, endpoints: &Endpoints) -> Self {
-        let (mut named, mut wider) = (BTreeMap::<usize, IdsAtPath>::new(), BTreeMap::new());
+    /// By the index of each [`IdPath`] at which the role names any.
+    pub fn of(role: &Role, endpoints: &Endpoints) -> BTreeMap<usize, Self> {
+        let (mut named, mut wider) = (BTreeMap::<usize, Self>::new(), BTreeMap::new());
         for rule in role.rules() {
             let segments: Vec<_> = rule.pattern.segments().collect();
             for (index, path) in endpoints.id_paths.iter().enumerate() {
-                let Some(id) =
-                    path.id_in(&segments).filter(|id| !endpoints.is_reserved(&path.fill(id, &[]), path.slot))
-                else {
-                    continue;
-                };
+                let is_id = |id: &&str| !endpoints.is_reserved(&path.fill(id, &[]), path.slot);
+                let Some(id) = path.id_in(&segments).filter(is_id) else { continue };
                 let wider = *wider.entry(index).or_insert_with(|| path.rights_of_others(role, endpoints));
                 let narrowed = set_of(Verb::ALL.iter().filter(|verb| narrows(rule, wider, &[**verb])));
                 // Only on a topic does a rule for one id also give a right to items.
@@ -145,21 +201,7 @@ impl NamedIds {
                 }
             }
         }
-        Self(named)
-    }
-
-    pub fn at(&self, path: usize) -> Option<&IdsAtPath> {
-        self.0.get(&path)
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-}
-
-impl IdsAtPath {
-    pub fn has(&self, canonical: &str) -> bool {
-        self.ids.contains_key(canonical)
+        named
     }
 
     pub fn may_narrow(&self, canonical: &str, verbs: &[Verb]) -> bool {
@@ -172,7 +214,7 @@ impl IdsAtPath {
 }
 
 /// Whether `rule` gives less than the `wider` one that it overrides. An empty list always means to.
-pub(super) fn narrows(rule: PathRule<'_>, wider: Option<Rights>, verbs: &[Verb]) -> bool {
+pub(super) fn narrows(rule: &PathRule, wider: Option<Rights>, verbs: &[Verb]) -> bool {
     rule.rights.is_empty() || rule.rights.widest(verbs) < wider.and_then(|wider| wider.widest(verbs))
 }
 

@@ -16,7 +16,7 @@ const SPECIAL: &AsciiSet = &CONTROLS.add(b'/').add(b'{').add(b'}').add(b'%');
 /// Gives the root path a route too.
 const ROOT: &str = "/root";
 
-pub(super) struct PathIndex<T> {
+pub struct PathIndex<T> {
     entries: Vec<(Pattern, T)>,
     exact: Router<usize>,
     wildcards: Router<usize>,
@@ -30,22 +30,13 @@ pub(super) struct PathIndex<T> {
 pub struct Lookup<'a> {
     pub segments: &'a [&'a str],
     /// The positions of its reserved words, in order.
-    reserved: Vec<usize>,
+    pub reserved: Vec<usize>,
     route: String,
     /// Where in `route` each segment starts.
     starts: Vec<usize>,
 }
 
 impl<'a> Lookup<'a> {
-    #[cfg(feature = "tools")]
-    pub fn is_matched_by(&self, pattern: &Pattern) -> bool {
-        pattern.matches(self.segments, &self.reserved)
-    }
-
-    pub(super) fn is_reserved(&self, position: usize) -> bool {
-        self.reserved.contains(&position)
-    }
-
     /// An empty segment matches a placeholder or `*`, and no literal.
     pub(super) fn new(segments: &'a [&'a str]) -> Self {
         let mut route = String::with_capacity(128);
@@ -66,14 +57,10 @@ impl<'a> Lookup<'a> {
         self.reserved = positions.map(|(position, _)| position).collect();
         self
     }
-
-    fn route_before(&self, position: usize) -> Option<&str> {
-        self.route.get(..*self.starts.get(position)?)
-    }
 }
 
 impl<T> PathIndex<T> {
-    pub fn new() -> Self {
+    pub(super) fn new() -> Self {
         let (exact, wildcards) = (Router::new(), Router::new());
         Self { entries: Vec::new(), exact, wildcards, wildcard_depths: 0, naming_reserved: Vec::new() }
     }
@@ -101,7 +88,7 @@ impl<T> PathIndex<T> {
         let first_reserved = path.reserved.first().copied();
         let deepest = first_reserved.unwrap_or(path.segments.len()).min(u32::BITS as usize - 1);
         let depths = (0..=deepest).filter(|depth| self.wildcard_depths & (1 << depth) != 0);
-        let wildcards = depths.filter_map(|depth| at(&self.wildcards, path.route_before(depth)?));
+        let wildcards = depths.filter_map(|depth| at(&self.wildcards, path.route.get(..*path.starts.get(depth)?)?));
         let (exact, named) = match first_reserved {
             None => (at(&self.exact, &path.route), &[][..]),
             Some(_) => (None, self.naming_reserved.as_slice()),

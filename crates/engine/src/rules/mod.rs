@@ -8,36 +8,30 @@ mod description;
 mod endpoints;
 mod entitlements;
 mod evaluator;
+mod exclusions;
 mod file;
-mod holes;
 mod ids;
 mod index;
 mod pattern;
 mod permission;
 #[cfg(feature = "tools")]
 mod privilege;
-mod reading;
 mod role;
-mod suspect;
-mod topics;
-mod written;
+mod typos;
+mod variants;
+mod writes;
 
-pub use description::{Collection, ItemEndpoint, Operation, Reference};
-pub use description::{Contents, Geometry, Holds};
-pub use endpoints::Conventions;
-pub use endpoints::{Endpoint, Endpoints};
-#[cfg(test)]
-pub use entitlements::topic_rule;
-pub use entitlements::{Entitlements, MAX_CHECKED, Miss};
-pub use evaluator::{Evaluator, Inspection};
+pub use description::{Collection, Holds, ItemEndpoint, Operation, OtherId, Reference, Topic, base_of, shape_of};
+pub use endpoints::{Conventions, Endpoint, EndpointKind, Endpoints};
+pub use entitlements::Entitlements;
+pub use evaluator::Evaluator;
 pub use file::compile;
-pub use ids::{IdPath, IdPathKind};
+pub use ids::{Contents, Geometry, IdFields, IdPathKind};
 pub use index::Lookup;
 pub use pattern::{Pattern, Segment};
 pub use permission::{Permission, Rights, Scope, Verb};
 #[cfg(feature = "tools")]
 pub use privilege::{Action, Privilege};
-pub use reading::Reading;
 pub use role::*;
-pub use topics::{OtherId, Topic, Topics};
-pub use topics::{base_of, shape_of};
+pub use variants::PathVariant;
+pub use writes::{WriteCheck, WriteKind};

@@ -7,14 +7,14 @@ use std::sync::Arc;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::Deserialize;
 
-use super::suspect::Typo;
+use super::typos::Typo;
 use crate::base::canonical_id;
 
 /// `matchit` takes about this many placeholders in a route.
 pub(super) const MAX_SEGMENTS: usize = 24;
 
 /// Only the text is kept, since a policy may hold a hundred thousand of these.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize, PartialEq)]
 #[cfg_attr(feature = "tools", derive(schemars::JsonSchema), schemars(with = "String"))]
 #[serde(try_from = "String")]
 pub struct Pattern(Arc<str>);
@@ -29,40 +29,46 @@ pub enum Segment<'a> {
     Literal(Cow<'a, str>),
 }
 
-#[derive(Clone, Debug, Eq, PartialEq, thiserror::Error)]
-pub enum PatternError {
-    #[error("a path starts with `/`")]
-    NotAbsolute,
-    #[error("`*` can only be a path's whole last segment")]
-    MisplacedWildcard,
-    #[error("a placeholder needs a name after its `:`")]
-    NamelessPlaceholder,
-    #[error("a path cannot have an empty segment")]
-    EmptySegment,
-    #[error("a path cannot have a `.` or `..` segment")]
-    DotSegment,
-    #[error("a path can have at most {MAX_SEGMENTS} segments")]
-    TooDeep,
-    /// Only in the configuration.
-    #[error("the path holds {what}: {help}")]
-    Typo { what: String, help: &'static str },
+#[derive(Debug)]
+pub struct PatternError {
+    pub message: String,
+    pub help: &'static str,
 }
 
 impl Pattern {
     pub fn parse(text: Arc<str>) -> Result<Self, PatternError> {
-        let pattern = text.starts_with('/').then_some(Self(text)).ok_or(PatternError::NotAbsolute)?;
+        let refuse = |message: &str, help| Err(PatternError { message: message.into(), help });
+        if !text.starts_with('/') {
+            return refuse("a path starts with `/`", "put `/` in front");
+        }
+        let pattern = Self(text);
         let depth = pattern.parts().count();
         for (position, (part, segment)) in pattern.parts().zip(pattern.segments()).enumerate() {
-            return Err(match segment {
+            return match segment {
                 Segment::Wildcard if position + 1 == depth => continue,
-                _ if part.contains('*') => PatternError::MisplacedWildcard,
-                Segment::Placeholder("") => PatternError::NamelessPlaceholder,
-                Segment::Literal(text) if text.is_empty() => PatternError::EmptySegment,
-                Segment::Literal(text) if text == "." || text == ".." => PatternError::DotSegment,
+                _ if part.contains('*') => {
+                    let help = "for one segment, write a placeholder such as `:id`";
+                    refuse("`*` can only be a path's whole last segment", help)
+                }
+                Segment::Placeholder("") => {
+                    refuse("a placeholder needs a name after its `:`", "name it after its id, as in `:provider_id`")
+                }
+                _ if part.is_empty() => refuse("a path cannot have an empty segment", "remove one of the slashes"),
+                Segment::Literal(text) if text == "." || text == ".." => {
+                    refuse("a path cannot have a `.` or `..` segment", "write the path that it leads to")
+                }
                 _ => continue,
-            });
+            };
         }
-        if depth > MAX_SEGMENTS { Err(PatternError::TooDeep) } else { Ok(pattern) }
+        if depth > MAX_SEGMENTS {
+            return refuse(&format!("a path can have at most {MAX_SEGMENTS} segments"), "end it earlier, with `*`");
+        }
+        Ok(pattern)
+    }
+
+    /// For a model's own paths, which need no check.
+    pub fn built_in(text: &str) -> Self {
+        Self(text.into())
     }
 
     pub fn text(&self) -> &Arc<str> {
@@ -121,25 +127,11 @@ impl Pattern {
 
 /// For the configuration, in which a path that matches nothing would leave an endpoint unchecked.
 impl TryFrom<String> for Pattern {
-    type Error = PatternError;
+    type Error = String;
 
-    fn try_from(text: String) -> Result<Self, PatternError> {
-        let pattern = Self::parse(text.into())?;
+    fn try_from(text: String) -> Result<Self, String> {
+        let pattern = Self::parse(text.into()).map_err(|error| error.message)?;
         let typo = pattern.parts().find_map(Typo::in_segment);
-        typo.map_or(Ok(pattern), |Typo { what, help, .. }| Err(PatternError::Typo { what, help }))
-    }
-}
-
-impl PatternError {
-    pub fn help(&self) -> &'static str {
-        match self {
-            Self::NotAbsolute => "put `/` in front",
-            Self::MisplacedWildcard => "for one segment, write a placeholder such as `:id`",
-            Self::NamelessPlaceholder => "name it after its id, as in `:provider_id`",
-            Self::EmptySegment => "remove one of the slashes",
-            Self::DotSegment => "write the path that it leads to",
-            Self::TooDeep => "end it earlier, with `*`",
-            Self::Typo { help, .. } => help,
-        }
+        typo.map_or(Ok(pattern), |Typo { what, help, .. }| Err(format!("the path holds {what}: {help}")))
     }
 }

@@ -37,15 +37,6 @@ impl Verb {
         }
     }
 
-    pub fn alone(self) -> &'static [Self] {
-        match self {
-            Self::Create => &[Self::Create],
-            Self::Read => &[Self::Read],
-            Self::Update => &[Self::Update],
-            Self::Delete => &[Self::Delete],
-        }
-    }
-
     pub fn name(self) -> &'static str {
         match self {
             Self::Create => "CREATE",

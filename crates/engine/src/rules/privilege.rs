@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::entitlements::topic_rule;
+use super::entitlements::Entitlement;
 use super::evaluator::check_own_covers;
-use super::holes::Holes;
-use super::{Endpoint, GUEST, PathRule, Reading, Role, RuleSet, Scope, Verb};
+use super::ids::Ownership;
+use super::{Entitlements, Evaluator, PathRule, PathVariant, Role, RuleSet, Scope, Verb};
 
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub enum Action {
@@ -21,7 +21,7 @@ pub type OwnedIds = BTreeSet<(String, String)>;
 
 /// One way in which a role may take an action.
 pub struct Privilege<'a> {
-    pub rule: PathRule<'a>,
+    pub rule: &'a PathRule,
     /// `None` under `_ANY`.
     pub owned: Option<OwnedIds>,
 }
@@ -53,38 +53,39 @@ impl RuleSet {
         let rule = match (action, path) {
             (Action::Request(_), _) => self.narrowest_rule(role, path, &action.verbs()),
             (_, [version, "ws", "socket", topic, id]) if self.endpoints.conventions.versions.contains(version) => {
-                topic_rule(&self.endpoints, role, version, topic, id)
+                role.topic_rule(&self.endpoints, version, topic, id)
             }
             _ => None,
         };
-        let rules = rule.into_iter().flat_map(|rule| [rule].into_iter().chain(role.twins_of(rule)));
+        let rules = rule.into_iter().flat_map(|rule| [rule].into_iter().chain(role.alternatives_to(rule)));
         rules.filter_map(|rule| self.privilege_by(rule, path, action)).collect()
     }
 
-    /// The hole by which the role leaves out the items that name `id`, at the collection or topic that `path` is of.
-    pub fn hole_for<'a>(&self, role: &'a Arc<Role>, path: &[&str], action: Action, id: &str) -> Option<PathRule<'a>> {
-        let (fields, path) = match (action, path, self.endpoints.with_fields_at(path)) {
-            (Action::Request(_), _, Some((Endpoint::Collection(_), fields))) => (fields, path),
-            (Action::Subscribe | Action::Publish, [.., topic, _], _) => {
-                (self.endpoints.fields_of_topic(topic)?, path.split_last()?.1)
-            }
-            _ => return None,
+    /// Whether the role leaves out the items that name `id`, at the collection or topic that `path` is of.
+    pub fn excludes(&self, role: &Arc<Role>, path: &[&str], action: Action, id: &str) -> bool {
+        let collection = self.endpoints.at(path).filter(|endpoint| endpoint.is_collection());
+        let (fields, path) = match (action, path.split_last()) {
+            (Action::Request(_), _) => (collection.map(|endpoint| &endpoint.fields), path),
+            (_, Some((_, start @ [.., topic]))) => (self.endpoints.topic(topic).map(|(_, fields)| fields), start),
+            _ => return false,
         };
-        let roles: Vec<_> = [role].into_iter().chain(self.roles.get(GUEST)).collect();
-        let holes = Holes::find(&self.endpoints, &roles, None, action.verbs().first()?.alone(), fields, path)?;
-        (0..fields.all().count()).find_map(|field| holes.at(role, field, id))
+        let mut verbs = action.verbs();
+        verbs.truncate(1);
+        let entries = vec![Entitlement::new(role, None, None)];
+        let union = Entitlements::new(Evaluator::new(self, None), &verbs, fields).with_entries(entries, self, path);
+        union.entries.iter().any(|it| it.excluded_fields.iter().any(|field| union.exclusion(it, *field, id).is_some()))
     }
 
-    /// Of the role's rules for all readings of `path`.
-    fn narrowest_rule<'a>(&self, role: &'a Role, path: &[&str], verbs: &[Verb]) -> Option<PathRule<'a>> {
-        let written = self.endpoints.lookup(path);
-        Reading::others(path, role.respells()).ok()?.iter().try_fold(role.rule_for(&written)?, |rule, reading| {
-            let other = reading.rule(role, &written, &self.endpoints.lookup(&reading.segments()), verbs)?;
+    /// Of the role's rules for `path` and all its variants.
+    fn narrowest_rule<'a>(&self, role: &'a Role, path: &[&str], verbs: &[Verb]) -> Option<&'a PathRule> {
+        let original = self.endpoints.lookup(path);
+        PathVariant::all(path, role.respells()).ok()?.iter().try_fold(role.rule_for(&original)?, |rule, variant| {
+            let other = variant.rule(role, &original, &self.endpoints.lookup(&variant.segments()), verbs)?;
             Some(if other.rights.widest(verbs) < rule.rights.widest(verbs) { other } else { rule })
         })
     }
 
-    fn privilege_by<'a>(&self, rule: PathRule<'a>, path: &[&str], action: Action) -> Option<Privilege<'a>> {
+    fn privilege_by<'a>(&self, rule: &'a PathRule, path: &[&str], action: Action) -> Option<Privilege<'a>> {
         if rule.rights.widest(&action.verbs())? == Scope::Any {
             return Some(Privilege { rule, owned: None });
         }
@@ -95,9 +96,8 @@ impl RuleSet {
                 check_own_covers(self, rule, path, method, Verb::of_method(method)?).ok()?
             }
             (_, [.., topic, id]) => {
-                let topic = self.endpoints.topics.find(topic)?;
-                let last = rule.pattern.text().trim_end_matches('/').rsplit_once("/:").map(|(_, name)| name);
-                let names_other_id = topic.other_ids.iter().any(|other| Some(other.placeholder.as_str()) == last);
+                let (topic, fields) = self.endpoints.topic(topic)?;
+                let names_other_id = matches!(fields.ownership_on_topic(&rule.pattern), Ownership::Other(_));
                 owned.extend((!names_other_id).then(|| (topic.claim_list.clone(), (*id).to_owned())));
             }
             _ => return None,

@@ -1,7 +1,7 @@
 //! Reads the members around the payload of a hub's socket message, as a stream and in any order.
 
-use super::carry::ValueEnd;
-use super::filter::after;
+use super::filter::{Rest, after};
+use super::partial::ValueEnd;
 use crate::base::json::{JsonError, scan};
 
 /// The longest name or value that is read. A topic of 1,024 bytes fits, even if each is escaped.
@@ -61,7 +61,7 @@ const MEMBERS: [(&str, Member); 5] = [
 
 impl EnvelopeReader {
     /// Reads up to the first byte of the payload, and returns the bytes from there on. That is none, if it is not there.
-    pub(super) fn read<'b>(&mut self, mut bytes: &'b [u8]) -> Result<&'b [u8], JsonError> {
+    pub(super) fn read<'b>(&mut self, mut bytes: &'b [u8]) -> Rest<'b> {
         while !bytes.is_empty() {
             if matches!(self.expect, Expect::InName | Expect::InValue(_)) {
                 bytes = self.read_token(bytes)?;
@@ -98,7 +98,7 @@ impl EnvelopeReader {
         if matches!(self.expect, Expect::End) { Ok(()) } else { Err(JsonError::Incomplete) }
     }
 
-    fn read_token<'b>(&mut self, bytes: &'b [u8]) -> Result<&'b [u8], JsonError> {
+    fn read_token<'b>(&mut self, bytes: &'b [u8]) -> Rest<'b> {
         let end = self.end.find(bytes);
         let used = end.unwrap_or(bytes.len());
         if !matches!(self.expect, Expect::InValue(None | Some(Member::Payload))) {
@@ -120,9 +120,9 @@ impl EnvelopeReader {
         match MEMBERS.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(&name)) {
             None => Ok(None),
             Some((known, _)) if known != name => Err(JsonError::MemberInOtherCase),
-            Some((_, member)) if self.seen & member.bit() != 0 => Err(JsonError::RepeatedMember),
+            Some((_, member)) if self.seen & 1 << member as u8 != 0 => Err(JsonError::RepeatedMember),
             Some((_, member)) => {
-                self.seen |= member.bit();
+                self.seen |= 1 << member as u8;
                 Ok(Some(member))
             }
         }
@@ -142,11 +142,5 @@ impl EnvelopeReader {
             Some(Member::Payload) | None => {}
         }
         Ok(())
-    }
-}
-
-impl Member {
-    fn bit(self) -> u8 {
-        1 << self as u8
     }
 }

@@ -5,7 +5,7 @@
 use std::mem;
 
 use super::batch::Batch;
-use super::carry::{Carry, ValueEnd};
+use super::partial::{PartialValue, ValueEnd};
 use super::writer::{Piece, Writer};
 use super::{ItemAction, ItemPolicy, Shape, item};
 use crate::base::json::{JsonError, MAX_DEPTH, scan};
@@ -46,6 +46,9 @@ pub struct Tally {
     pub skipped: u64,
 }
 
+/// The bytes that a reader has left for the next one.
+pub(super) type Rest<'a> = Result<&'a [u8], JsonError>;
+
 /// What surrounds the list.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(super) enum Framing {
@@ -58,7 +61,7 @@ pub(super) enum Framing {
 /// The value that the last chunk broke off in.
 #[derive(Debug)]
 enum Unfinished {
-    Held(Carry),
+    Held(PartialValue),
     Skipped(ValueEnd),
 }
 
@@ -123,16 +126,14 @@ impl ItemFilter {
         if self.batch.is_empty() {
             return Ok(());
         }
-        let batch = mem::take(&mut self.batch);
+        let (batch, field) = (mem::take(&mut self.batch), self.field.clone());
         let items = batch.pieces().filter(|(piece, _)| piece.is_item());
-        let items: Vec<_> =
-            items.map(|(piece, value)| item::reread(value, &self.field, piece.shape(self.shape))).collect();
+        let items: Vec<_> = items.map(|(piece, value)| item::reread(value, &field, piece.shape(self.shape))).collect();
         policy.resolve(&items, io).await?;
         let mut actions = items.iter().map(|item| policy.decide(item));
         for (piece, value) in batch.pieces() {
             if piece.is_item() {
-                let action = actions.next().unwrap_or(ItemAction::Drop);
-                self.tally.count(self.writer.write_item(piece, value, action, out));
+                self.write_item(piece, value, actions.next().unwrap_or(ItemAction::Drop), out);
             } else {
                 self.writer.write(piece, value, out);
             }
@@ -155,7 +156,7 @@ impl ItemFilter {
 
     /// How many bytes it holds now.
     pub fn held(&self) -> usize {
-        let item = if let Some(Unfinished::Held(carry)) = &self.unfinished { carry.bytes().len() } else { 0 };
+        let item = if let Some(Unfinished::Held(value)) = &self.unfinished { value.bytes.len() } else { 0 };
         item + self.writer.held() + self.batch.weight()
     }
 
@@ -175,12 +176,7 @@ impl ItemFilter {
     }
 
     /// As [`Self::push`], and returns the bytes that follow the end of a payload.
-    pub(super) fn read<'b>(
-        &mut self,
-        bytes: &'b [u8],
-        policy: &mut dyn ItemPolicy,
-        out: &mut Vec<u8>,
-    ) -> Result<&'b [u8], JsonError> {
+    pub(super) fn read<'b>(&mut self, bytes: &'b [u8], policy: &mut dyn ItemPolicy, out: &mut Vec<u8>) -> Rest<'b> {
         self.resume(bytes, policy, out).inspect_err(|&error| self.expect = Expect::Failed(error))
     }
 
@@ -188,37 +184,27 @@ impl ItemFilter {
         !matches!((self.expect, &self.unfinished), (Expect::Start, None))
     }
 
-    fn resume<'b>(
-        &mut self,
-        mut bytes: &'b [u8],
-        policy: &mut dyn ItemPolicy,
-        out: &mut Vec<u8>,
-    ) -> Result<&'b [u8], JsonError> {
+    fn resume<'b>(&mut self, mut bytes: &'b [u8], policy: &mut dyn ItemPolicy, out: &mut Vec<u8>) -> Rest<'b> {
         if let Expect::Failed(error) = self.expect {
             return Err(error);
         }
         while let Some(mut unfinished) = self.unfinished.take() {
             let has_ended = match &mut unfinished {
-                Unfinished::Held(carry) => carry.fill(&mut bytes, self.limits.bytes),
+                Unfinished::Held(value) => value.fill(&mut bytes, self.limits.bytes),
                 Unfinished::Skipped(end) => end.find(bytes).map(|end| bytes = after(bytes, end)).is_some(),
             };
             if !has_ended {
                 self.unfinished = Some(unfinished);
                 return Ok(&[]);
             }
-            if let Unfinished::Held(carry) = unfinished {
-                self.run(carry.bytes(), policy, out)?;
+            if let Unfinished::Held(value) = unfinished {
+                self.run(&value.bytes, policy, out)?;
             }
         }
         self.run(bytes, policy, out)
     }
 
-    fn run<'b>(
-        &mut self,
-        mut bytes: &'b [u8],
-        policy: &mut dyn ItemPolicy,
-        out: &mut Vec<u8>,
-    ) -> Result<&'b [u8], JsonError> {
+    fn run<'b>(&mut self, mut bytes: &'b [u8], policy: &mut dyn ItemPolicy, out: &mut Vec<u8>) -> Rest<'b> {
         while !matches!((self.expect, self.framing), (Expect::End, Framing::Payload)) {
             let Ok((byte, start)) = scan::token(bytes, 0) else { return Ok(&[]) };
             bytes = after(bytes, start);
@@ -231,8 +217,13 @@ impl ItemFilter {
     fn punctuation(&mut self, byte: u8, out: &mut Vec<u8>) -> Result<bool, JsonError> {
         self.expect = match (self.expect, byte) {
             (Expect::In(level, Gap::AfterValue), b',') => Expect::In(level, Gap::AfterComma),
-            (Expect::In(level, Gap::AtStart | Gap::AfterValue), _) if byte == level.closer() => {
-                self.close(level, out)?
+            (Expect::In(Level::Members, Gap::AtStart | Gap::AfterValue), b'}') => self.close_collection(out)?,
+            (Expect::In(Level::Features, Gap::AtStart | Gap::AfterValue), b']') => {
+                Expect::In(Level::Members, Gap::AfterValue)
+            }
+            (Expect::In(Level::Array, Gap::AtStart | Gap::AfterValue), b']') => {
+                self.write(Piece::EndOfArray, &[], out);
+                Expect::End
             }
             (Expect::In(Level::Members, Gap::AtStart | Gap::AfterComma), b'"')
             | (Expect::In(Level::Array | Level::Features, Gap::AtStart | Gap::AfterComma), _)
@@ -266,7 +257,7 @@ impl ItemFilter {
         };
         match read {
             Err(JsonError::Incomplete) if rest.len() <= self.limits.bytes => {
-                self.unfinished = Some(Unfinished::Held(Carry::new(rest)));
+                self.unfinished = Some(Unfinished::Held(PartialValue::new(rest)));
                 Ok(rest.len())
             }
             Err(JsonError::Incomplete | JsonError::ItemTooLarge | JsonError::TooDeep) => self.past_limit(rest),
@@ -312,7 +303,7 @@ impl ItemFilter {
             ItemAction::Drop => self.tally.removed += 1,
             ItemAction::Defer if self.framing == Framing::Document => self.batch.push(piece, value),
             _ if !self.batch.is_empty() => self.batch.push(piece, value),
-            action => self.tally.count(self.writer.write_item(piece, value, action, out)),
+            action => self.write_item(piece, value, action, out),
         }
         self.expect = self.after_element();
         Ok(end)
@@ -324,6 +315,12 @@ impl ItemFilter {
             Expect::Start => Piece::Lone,
             _ => Piece::Element,
         }
+    }
+
+    fn write_item(&mut self, piece: Piece, value: &[u8], action: ItemAction, out: &mut Vec<u8>) {
+        let Some(kept) = action.apply(value) else { return self.tally.removed += 1 };
+        self.tally.kept += 1;
+        self.writer.write(piece, &kept, out);
     }
 
     /// Writes a piece that is no item, once the items before it have been decided.
@@ -400,41 +397,20 @@ impl ItemFilter {
         Ok(value.len())
     }
 
-    fn close(&mut self, level: Level, out: &mut Vec<u8>) -> Result<Expect, JsonError> {
-        match level {
-            Level::Features => Ok(Expect::In(Level::Members, Gap::AfterValue)),
-            Level::Array => {
-                self.write(Piece::EndOfArray, &[], out);
-                Ok(Expect::End)
-            }
-            Level::Members => {
-                if !self.collection.seen.contains(&Member::Features) {
-                    self.refuse_collection(JsonError::UnknownShape)?;
-                }
-                if mem::take(&mut self.collection.is_refused) {
-                    self.count_skipped();
-                }
-                self.collection.seen.clear();
-                self.write(Piece::EndOfCollection, &[], out);
-                Ok(if self.writer.is_array { Expect::In(Level::Array, Gap::AfterValue) } else { Expect::End })
-            }
+    fn close_collection(&mut self, out: &mut Vec<u8>) -> Result<Expect, JsonError> {
+        if !self.collection.seen.contains(&Member::Features) {
+            self.refuse_collection(JsonError::UnknownShape)?;
         }
+        if mem::take(&mut self.collection.is_refused) {
+            self.count_skipped();
+        }
+        self.collection.seen.clear();
+        self.write(Piece::EndOfCollection, &[], out);
+        Ok(if self.writer.is_array { Expect::In(Level::Array, Gap::AfterValue) } else { Expect::End })
     }
 
     fn within_limit<'a>(&self, bytes: &'a [u8], end: usize) -> Result<&'a [u8], JsonError> {
         bytes.get(..end).filter(|_| end <= self.limits.bytes).ok_or(JsonError::ItemTooLarge)
-    }
-}
-
-impl Level {
-    fn closer(self) -> u8 {
-        if self == Self::Members { b'}' } else { b']' }
-    }
-}
-
-impl Tally {
-    fn count(&mut self, is_kept: bool) {
-        *if is_kept { &mut self.kept } else { &mut self.removed } += 1;
     }
 }
 

@@ -1,7 +1,5 @@
 //! RFC 6455 frames: reads their headers however the bytes are split, and writes them.
 
-use std::fmt;
-
 /// Who sends a stream of frames. A client must mask them, and a service must not.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Sender {
@@ -36,31 +34,24 @@ pub struct Header {
 }
 
 /// Why a stream of frames cannot go on.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
 pub enum FrameError {
+    #[error("a frame sets reserved bits, and no extension was agreed")]
     ReservedBits,
+    #[error("a frame has an unknown opcode")]
     UnknownOpcode,
+    #[error("a client's frame is not masked, or a service's is")]
     WrongMasking,
+    #[error("a frame's length has its highest bit set")]
     BadLength,
+    #[error("a control frame is fragmented, too long or malformed")]
     BadControlFrame,
+    #[error("fragments are out of order")]
     BadFragment,
+    #[error("a text message is not UTF-8")]
     NotUtf8,
+    #[error("a message is larger than `limits.message_bytes`")]
     TooLarge,
-}
-
-impl fmt::Display for FrameError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::ReservedBits => "a frame sets reserved bits, and no extension was agreed",
-            Self::UnknownOpcode => "a frame has an unknown opcode",
-            Self::WrongMasking => "a client's frame is not masked, or a service's is",
-            Self::BadLength => "a frame's length has its highest bit set",
-            Self::BadControlFrame => "a control frame is fragmented, too long or malformed",
-            Self::BadFragment => "fragments are out of order",
-            Self::NotUtf8 => "a text message is not UTF-8",
-            Self::TooLarge => "a message is larger than `limits.message_bytes`",
-        })
-    }
 }
 
 /// A stretch of one frame's payload, still masked.
@@ -114,13 +105,10 @@ impl Frames {
             return Ok(None);
         }
         let is_first = self.current.is_none();
-        let (header, offset) = match self.current {
-            Some(current) => current,
-            None => match self.read_header(input)? {
-                Some(header) => (header, 0),
-                None => return Ok(None),
-            },
-        };
+        if is_first {
+            self.current = self.read_header(input)?.map(|header| (header, 0));
+        }
+        let Some((header, offset)) = self.current else { return Ok(None) };
         let wanted = usize::try_from(header.length - offset).unwrap_or(usize::MAX);
         let (bytes, rest) = input.split_at_checked(wanted).unwrap_or((input, &[]));
         *input = rest;
@@ -157,19 +145,6 @@ impl Frames {
     }
 }
 
-impl Header {
-    pub fn write(&self, out: &mut Vec<u8>) {
-        out.push(u8::from(self.is_final) << 7 | self.opcode as u8);
-        let masked = u8::from(self.mask.is_some()) << 7;
-        match (u8::try_from(self.length), u16::try_from(self.length)) {
-            (Ok(short @ ..=125), _) => out.push(masked | short),
-            (_, Ok(medium)) => out.extend([masked | 126].into_iter().chain(medium.to_be_bytes())),
-            _ => out.extend([masked | 127].into_iter().chain(self.length.to_be_bytes())),
-        }
-        out.extend(self.mask.into_iter().flatten());
-    }
-}
-
 /// Writes a whole message, or a control frame, as one frame.
 pub fn write(opcode: Opcode, mask: Option<Mask>, payload: &[u8], out: &mut Vec<u8>) {
     write_fragment(opcode, true, mask, payload, out);
@@ -177,7 +152,14 @@ pub fn write(opcode: Opcode, mask: Option<Mask>, payload: &[u8], out: &mut Vec<u
 
 pub fn write_fragment(opcode: Opcode, is_final: bool, mask: Option<Mask>, payload: &[u8], out: &mut Vec<u8>) {
     out.reserve(MAX_HEADER + payload.len());
-    Header { opcode, is_final, mask, length: payload.len() as u64 }.write(out);
+    out.push(u8::from(is_final) << 7 | opcode as u8);
+    let (masked, length) = (u8::from(mask.is_some()) << 7, payload.len() as u64);
+    match (u8::try_from(length), u16::try_from(length)) {
+        (Ok(short @ ..=125), _) => out.push(masked | short),
+        (_, Ok(medium)) => out.extend([masked | 126].into_iter().chain(medium.to_be_bytes())),
+        _ => out.extend([masked | 127].into_iter().chain(length.to_be_bytes())),
+    }
+    out.extend(mask.into_iter().flatten());
     append_masked(payload, mask, 0, out);
 }
 

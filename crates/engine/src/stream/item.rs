@@ -25,7 +25,8 @@ pub struct Item<'a> {
     /// The owner field's first member, found while the item was checked, and the steps below it.
     member: Node<'a>,
     below: &'a [Step],
-    pub(super) is_lone: bool,
+    /// Whether it is a message's whole payload, and no element of a list.
+    pub is_lone: bool,
 }
 
 impl<'a> Item<'a> {
@@ -59,11 +60,6 @@ impl<'a> Item<'a> {
 
     pub fn is_feature(&self) -> bool {
         self.properties.is_some()
-    }
-
-    /// Whether it is a message's whole payload, and no element of a list.
-    pub fn is_lone(&self) -> bool {
-        self.is_lone
     }
 
     fn has_owner(&self) -> bool {
@@ -143,12 +139,12 @@ pub fn published_items<E>(
 ) -> Result<(), E> {
     let payload = Node::from_client(payload);
     if payload.is_array() {
-        return payload.elements().try_for_each(|element| readings(element, shape, field, true, visit));
+        return payload.elements().try_for_each(|element| visit_forms(element, shape, field, true, visit));
     }
-    readings(payload, shape, field, true, &mut |item| visit(&Item { is_lone: true, ..*item }))
+    visit_forms(payload, shape, field, true, &mut |item| visit(&Item { is_lone: true, ..*item }))
 }
 
-fn readings<E>(
+fn visit_forms<E>(
     whole: Node<'_>,
     shape: Shape,
     field: &OwnerField,
@@ -168,5 +164,5 @@ fn readings<E>(
         visit(&plain)?;
     }
     feature.iter().try_for_each(&mut *visit)?;
-    features.elements().try_for_each(|feature| readings(feature, Shape::GeoJson, field, false, visit))
+    features.elements().try_for_each(|feature| visit_forms(feature, Shape::GeoJson, field, false, visit))
 }

@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::envelope::EnvelopeReader;
-use super::filter::{Framing, after};
+use super::filter::{Framing, Rest, after};
 use super::{Envelope, ItemFilter, ItemLimits, ItemPolicy, Shape, Tally};
 use crate::base::OwnerField;
 use crate::base::json::{JsonError, scan};
@@ -30,7 +30,7 @@ pub enum PayloadAction {
 ///
 /// The policy is asked when the payload begins, if enough of the envelope came before it. Otherwise the
 /// message is held, and the policy is asked at its end, or with what is known once `hold_bytes` are exceeded.
-/// After an error, what was written is no whole message, and every call returns that error.
+/// After an error, what was written is no whole message, and nothing more is.
 #[derive(Debug)]
 pub struct MessageFilter {
     limits: ItemLimits,
@@ -48,38 +48,27 @@ enum State {
     Passing,
     Dropping,
     Filtering(Box<ItemFilter>),
-    Failed(JsonError),
 }
 
 impl MessageFilter {
     pub fn new(limits: ItemLimits, hold_bytes: usize) -> Self {
-        Self {
-            limits,
-            hold_bytes,
-            reader: EnvelopeReader::default(),
-            state: State::Undecided,
-            held: Vec::new(),
-            is_in_payload: false,
-        }
+        let (reader, held) = Default::default();
+        Self { limits, hold_bytes, reader, state: State::Undecided, held, is_in_payload: false }
     }
 
     /// Reads the next bytes, and appends to `out` what may be passed on.
     pub fn push(&mut self, bytes: &[u8], policy: &mut dyn MessagePolicy, out: &mut Vec<u8>) -> Result<(), JsonError> {
-        self.step(out, |filter, out| {
-            let rest = if matches!(filter.state, State::Undecided) { filter.hold(bytes, policy, out)? } else { bytes };
-            filter.forward(rest, policy, out)
-        })
+        let rest = if matches!(self.state, State::Undecided) { self.hold(bytes, policy, out) } else { Ok(bytes) };
+        rest.and_then(|rest| self.forward(rest, policy, out)).inspect_err(|_| self.drop_message())
     }
 
     /// Checks that the message has ended, and appends to `out` what had to wait for that.
     pub fn finish(&mut self, policy: &mut dyn MessagePolicy, out: &mut Vec<u8>) -> Result<(), JsonError> {
-        self.step(out, |filter, out| {
-            filter.reader.finish()?;
-            if matches!(filter.state, State::Undecided) {
-                filter.open(filter.envelope().has_payload, policy, out)?;
-            }
-            Ok(())
-        })
+        self.reader.finish()?;
+        if matches!(self.state, State::Undecided) {
+            self.open(self.envelope().has_payload, policy, out).inspect_err(|_| self.drop_message())?;
+        }
+        Ok(())
     }
 
     pub fn envelope(&self) -> &Envelope {
@@ -100,30 +89,16 @@ impl MessageFilter {
         matches!(self.state, State::Passing)
     }
 
-    fn step(
-        &mut self,
-        out: &mut Vec<u8>,
-        run: impl FnOnce(&mut Self, &mut Vec<u8>) -> Result<(), JsonError>,
-    ) -> Result<(), JsonError> {
-        if let State::Failed(error) = self.state {
-            return Err(error);
-        }
-        let start = out.len();
-        if let Err(error) = run(self, out) {
-            (self.state, self.held) = (State::Failed(error), Vec::new());
-            out.truncate(start);
-            return Err(error);
-        }
-        Ok(())
+    pub fn is_dropped(&self) -> bool {
+        matches!(self.state, State::Dropping)
+    }
+
+    fn drop_message(&mut self) {
+        (self.state, self.held) = (State::Dropping, Vec::new());
     }
 
     /// Holds bytes until the policy can be asked, and returns those that come after that.
-    fn hold<'b>(
-        &mut self,
-        bytes: &'b [u8],
-        policy: &mut dyn MessagePolicy,
-        out: &mut Vec<u8>,
-    ) -> Result<&'b [u8], JsonError> {
+    fn hold<'b>(&mut self, bytes: &'b [u8], policy: &mut dyn MessagePolicy, out: &mut Vec<u8>) -> Rest<'b> {
         let window = bytes.get(..self.hold_bytes.saturating_add(1) - self.held.len()).unwrap_or(bytes);
         let payload = self.reader.read(window)?;
         self.is_in_payload = !payload.is_empty() && policy.can_open(self.envelope());
@@ -142,7 +117,7 @@ impl MessageFilter {
                 out.extend(mem::take(&mut self.held));
                 self.state = State::Passing;
             }
-            PayloadAction::Drop => (self.state, self.held) = (State::Dropping, Vec::new()),
+            PayloadAction::Drop => self.drop_message(),
             PayloadAction::Filter(shape, field) => {
                 self.state =
                     State::Filtering(Box::new(ItemFilter::framed(Framing::Payload, shape, field, self.limits)));
@@ -160,8 +135,10 @@ impl MessageFilter {
         while !bytes.is_empty() {
             bytes = match &mut self.state {
                 // A payload that is neither an array nor an object has no items.
-                State::Filtering(items) if self.is_in_payload && !items.has_begun() && !is_container(bytes) => {
-                    (self.state, self.held) = (State::Dropping, Vec::new());
+                State::Filtering(items)
+                    if self.is_in_payload && !items.has_begun() && !matches!(bytes, [b'[' | b'{', ..]) =>
+                {
+                    self.drop_message();
                     bytes
                 }
                 State::Filtering(items) if self.is_in_payload => {
@@ -185,7 +162,7 @@ impl MessageFilter {
                         State::Filtering(items) if !items.has_begun() => {
                             self.held.extend_from_slice(read);
                             if self.held.len() > self.hold_bytes {
-                                (self.state, self.held) = (State::Dropping, Vec::new());
+                                self.drop_message();
                             }
                         }
                         _ => {}
@@ -197,8 +174,4 @@ impl MessageFilter {
         }
         Ok(())
     }
-}
-
-fn is_container(value: &[u8]) -> bool {
-    matches!(value, [b'[' | b'{', ..])
 }

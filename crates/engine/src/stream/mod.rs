@@ -1,13 +1,13 @@
 //! Reads and filters bytes as they pass: the items of a list or of a socket message, and WebSocket frames.
 
 mod batch;
-mod carry;
 mod envelope;
 mod filter;
 pub mod frame;
 mod item;
 mod mask;
 mod message;
+mod partial;
 mod policy;
 #[cfg(test)]
 mod tests;

@@ -1,6 +1,6 @@
 //! Writes what stays of a list. A bracket waits for the first item that is kept inside it.
 
-use super::{ItemAction, Shape};
+use super::Shape;
 
 /// A part of a list that may be written.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -48,11 +48,6 @@ impl Piece {
 impl Writer {
     pub fn new(writes_empty: bool) -> Self {
         Self { writes_empty, ..Self::default() }
-    }
-
-    /// Returns whether anything is left of it.
-    pub fn write_item(&mut self, piece: Piece, value: &[u8], action: ItemAction, out: &mut Vec<u8>) -> bool {
-        action.apply(value).map(|kept| self.write(piece, &kept, out)).is_some()
     }
 
     pub fn write(&mut self, piece: Piece, value: &[u8], out: &mut Vec<u8>) {

@@ -41,7 +41,7 @@ fn replay(pair: &mut Pair, topic: &str) -> Option<Value> {
 }
 
 #[test]
-fn a_real_hubs_events_reach_their_owner_and_heed_holes() {
+fn a_real_hubs_events_reach_their_owner_and_heed_exclusions() {
     let issuer = Issuer::start();
     let guarded = Guarded::new(&config(&issuer, POLICY, json!({})));
     let mut owner = open(&issuer, &guarded, "owner", json!({ "provider_ids": ["tag-1"], "trackable_ids": [FORKLIFT] }));

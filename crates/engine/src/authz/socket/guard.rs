@@ -1,8 +1,8 @@
-//! The seam between a socket and the model that has rules for it.
+//! The interface between a socket and the model that has rules for it.
 
 use std::rc::Rc;
 
-use super::{Holdings, Origin, Turn};
+use super::{Account, Holdings, Log, Turn};
 use crate::authz::{ActivePolicy, AuthzRequest, Environment, RequestContext};
 use crate::base::{CleanPath, Denial, HostIo, Reason, Request, Rule, Task, TaskState, Time};
 use crate::identity::{Caller, TokenUse};
@@ -20,10 +20,16 @@ pub enum Traffic {
     Inspected { guard: Box<dyn MessageGuard>, is_authorized: bool },
 }
 
+impl Traffic {
+    pub(super) fn is_authorized(&self) -> bool {
+        !matches!(self, Self::Inspected { is_authorized: false, .. })
+    }
+}
+
 /// A model's rules for the messages of one socket. Binary messages never reach it: they are refused or dropped.
 pub trait MessageGuard {
     /// `None` only where [`Context::verify`] gave that. The guard is then asked again, and must have changed nothing.
-    fn judge(&mut self, turn: Turn, text: &[u8], context: &mut Context<'_>) -> Option<Judgement>;
+    fn judge(&mut self, text: &[u8], context: &mut Context<'_>) -> Option<Judgement>;
 
     /// What the client is sent in response to a refused message.
     fn refusal(&self, denial: &Denial) -> String;
@@ -89,38 +95,40 @@ pub type Verification = Result<Rc<Caller>, Denial>;
 pub struct Context<'a> {
     pub env: &'a Rc<Environment>,
     pub now: Time,
-    policy: &'a ActivePolicy,
-    /// Set while the socket is being explained.
-    cx: Option<&'a RequestContext>,
+    /// Of the client's message at hand.
+    pub turn: Turn,
+    pub(super) policy: &'a ActivePolicy,
     /// Kept where the upgrade itself needed a right.
-    upgrade: Option<&'a Request>,
-    pub(super) verified: Option<Verification>,
-    pub(super) verifying: Option<TaskState<Option<Verification>>>,
-    /// The message at hand brought a token that was not in the cache.
-    pub(super) met_new_token: bool,
-    /// That token's signature was wrong.
-    pub(super) met_wrong_signature: bool,
+    pub(super) upgrade: Option<&'a Request>,
+    pub(super) log: &'a mut Log,
+    pub(super) account: &'a mut Account,
+    pub(super) token: TokenCheck,
 }
 
-impl<'a> Context<'a> {
-    pub(super) fn new(socket: &'a Origin, policy: &'a ActivePolicy, now: Time) -> Self {
-        let (env, cx, upgrade) = (&socket.env, socket.explaining.as_deref(), socket.upgrade.as_deref());
-        let (verified, verifying, met_new_token, met_wrong_signature) = Default::default();
-        Self { env, now, policy, cx, upgrade, verified, verifying, met_new_token, met_wrong_signature }
-    }
+/// What has become of the token in the client's message at hand.
+#[derive(Default)]
+pub(super) struct TokenCheck {
+    /// The result that the message has waited for.
+    pub verified: Option<Verification>,
+    pub waiting: Option<TaskState<Option<Verification>>>,
+    /// It was not in the cache.
+    pub is_new: bool,
+    pub has_wrong_signature: bool,
+}
 
+impl Context<'_> {
     /// `None` where a key must be fetched first.
     pub fn verify(&mut self, token: String) -> Option<Verification> {
-        if let Some(presumed) = self.cx.and_then(RequestContext::caller) {
+        if let Some(presumed) = self.log.explaining.as_ref().and_then(|cx| cx.caller()) {
             return Some(Ok(presumed.clone()));
         }
         let cached = || self.env.verifier.verify_cached(token.as_bytes());
-        if let Some(known) = self.verified.is_none().then(cached).flatten() {
+        if let Some(known) = self.token.verified.is_none().then(cached).flatten() {
             return Some(known);
         }
-        self.met_new_token = true;
-        let verified = self.verified.take().or_else(|| self.start_verifying(token))?;
-        self.met_wrong_signature = verified.as_ref().is_err_and(|denial| denial.reason == Reason::BadSignature);
+        self.token.is_new = true;
+        let verified = self.token.verified.take().or_else(|| self.start_verifying(token))?;
+        self.token.has_wrong_signature = verified.as_ref().is_err_and(|denial| denial.reason == Reason::BadSignature);
         Some(verified)
     }
 
@@ -142,12 +150,12 @@ impl<'a> Context<'a> {
     }
 
     pub fn is_explaining(&self) -> bool {
-        self.cx.is_some()
+        self.log.explaining.is_some()
     }
 
     /// Adds a step to the explanation. `note` runs only where one is wanted.
     pub fn note(&self, note: impl FnOnce() -> String) {
-        if let Some(cx) = self.cx {
+        if let Some(cx) = &self.log.explaining {
             cx.note(note);
         }
     }
@@ -163,7 +171,7 @@ impl<'a> Context<'a> {
         match Task::start(io.clone(), async move { Some(env.verifier.verify(token.as_bytes(), &io).await) }) {
             TaskState::Done(verified) => verified,
             wanting => {
-                self.verifying = Some(wanting);
+                self.token.waiting = Some(wanting);
                 None
             }
         }

@@ -15,7 +15,10 @@ pub fn decide(policy: &dyn Policy, authz: AuthzRequest<'_>) -> Verdict {
     if !cx.env.platform.capabilities().guards_sockets {
         return check_unwatched(cx, &traffic).map(|()| Permit::forward(rule));
     }
-    check_lasts(cx, &traffic)?;
+    // A socket that lives by a token past its `exp` would be closed at once.
+    if let Some(caller) = cx.caller().filter(|_| traffic.is_authorized()) {
+        cx.env.verifier.still_valid(caller, cx.env.sockets.token_use(), cx.env.platform.now())?;
+    }
     edit(cx);
     Ok(Permit { rule, obligation: Obligation::Socket(Box::new(Socket::new(cx, authz.path, traffic))) })
 }
@@ -34,14 +37,6 @@ fn check(request: &Request) -> Result<(), Denial> {
         return Err(Reason::AmbiguousHeader.because("an upgrade cannot have a body"));
     }
     Ok(())
-}
-
-/// Refuses an upgrade whose socket would be closed at once, since it lives by a token that is past its `exp`.
-fn check_lasts(cx: &RequestContext, traffic: &Traffic) -> Result<(), Denial> {
-    let env = &cx.env;
-    let caller = cx.caller().filter(|_| !matches!(traffic, Traffic::Inspected { is_authorized: false, .. }));
-    let token_use = env.sockets.token_use();
-    caller.map_or(Ok(()), |caller| env.verifier.still_valid(caller, token_use, env.platform.now()))
 }
 
 /// The upgrade without its credentials and the handshake's own headers, to be decided again under a new policy.
@@ -65,7 +60,7 @@ fn edit(cx: &RequestContext) {
     }
 }
 
-/// A host that shows the filter no frames, and lets it close nothing, can carry only a socket that needs neither.
+/// A host that shows the filter no frames, and lets it close nothing, can take only a socket that needs neither.
 fn check_unwatched(cx: &RequestContext, traffic: &Traffic) -> Result<(), Denial> {
     let why = match traffic {
         Traffic::Inspected { .. } | Traffic::Passthrough { client_may_write: false } => {

@@ -1,6 +1,5 @@
 //! Keeps what all of a worker's sockets hold under one limit. Memory that runs out is a trap.
 
-use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::rc::{Rc, Weak};
@@ -17,7 +16,7 @@ const BYTES_FREED_EACH_TICK: usize = 8 << 20;
 pub(super) struct Memory {
     all: Budget,
     /// The sockets on which nothing has been authorized. They are in `all` too.
-    strangers: Budget,
+    unauthorized: Budget,
     sockets: BTreeMap<u64, Weak<Slot>>,
     last_id: u64,
     /// Each held token by its address: its weight, and how many sockets hold it.
@@ -42,7 +41,7 @@ pub struct Holdings {
 pub(super) struct Account {
     env: Rc<Environment>,
     id: u64,
-    /// The first caller who was allowed anything, or `None` for a stranger.
+    /// The first caller who was allowed anything, or `None` until there is one.
     holder: Option<Box<str>>,
     callers: Box<[Rc<Caller>]>,
     holdings_bytes: usize,
@@ -58,15 +57,16 @@ impl Account {
         Self { env: env.clone(), id, holder: None, callers, holdings_bytes: 0, charged: 0 }
     }
 
-    pub(super) fn is_strangers(&self) -> bool {
-        self.holder.is_none()
+    pub(super) fn is_authorized(&self) -> bool {
+        self.holder.is_some()
     }
 
-    /// From now on the socket counts as `caller`'s, or as a guest's.
-    pub(super) fn assign(&mut self, caller: Option<&Caller>) {
-        self.holder = Some(caller.map_or_else(|| "guest".into(), |caller| caller.qualified_subject().into()));
-        self.memory().borrow_mut().strangers.release(self.id);
-        self.record();
+    /// From now on the socket counts as `caller`'s, or as a guest's, unless it is somebody's already.
+    pub(super) fn authorize(&mut self, caller: Option<&Rc<Caller>>) {
+        if !self.is_authorized() {
+            self.holder = Some(caller.map_or_else(|| "guest".into(), |caller| caller.qualified_subject().into()));
+            self.record();
+        }
     }
 
     pub(super) fn hold(&mut self, Holdings { bytes, mut callers }: Holdings) {
@@ -87,23 +87,17 @@ impl Account {
     }
 
     fn record(&self) {
-        let memory = &mut *self.memory().borrow_mut();
+        let memory = &mut *self.env.open_sockets.memory.borrow_mut();
         memory.all.set(self.id, self.holder.as_deref().unwrap_or_default(), self.charged);
-        if self.is_strangers() {
-            memory.strangers.set(self.id, "", self.charged);
-        }
-    }
-
-    fn memory(&self) -> &RefCell<Memory> {
-        &self.env.open_sockets.memory
+        memory.unauthorized.set(self.id, "", if self.is_authorized() { 0 } else { self.charged });
     }
 }
 
 impl Drop for Account {
     fn drop(&mut self) {
-        let memory = &mut *self.memory().borrow_mut();
+        let memory = &mut *self.env.open_sockets.memory.borrow_mut();
         memory.all.release(self.id);
-        memory.strangers.release(self.id);
+        memory.unauthorized.release(self.id);
         memory.sockets.remove(&self.id);
         self.callers.iter().for_each(|caller| memory.release(caller));
     }
@@ -125,8 +119,8 @@ impl Memory {
     }
 
     fn next_to_go(&self, limit: usize) -> Option<Rc<Slot>> {
-        let id = if self.strangers.total() > limit / 2 {
-            self.strangers.largest()
+        let id = if self.unauthorized.total() > limit / 2 {
+            self.unauthorized.largest()
         } else {
             (self.all.total().saturating_sub(self.counted_twice) > limit).then(|| self.all.largest())?
         };

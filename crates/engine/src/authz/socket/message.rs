@@ -13,34 +13,28 @@ pub struct Message<'a> {
     pub payload: Cow<'a, [u8]>,
     pub is_first: bool,
     pub is_last: bool,
-    mask: Option<Mask>,
+    pub mask: Option<Mask>,
     /// Its bytes as they came, where it was one frame within one read.
     wire: Option<&'a [u8]>,
 }
 
-impl<'a> Message<'a> {
+impl Message<'_> {
     pub fn into_owned(self) -> Message<'static> {
         let Self { opcode, payload, is_first, is_last, mask, .. } = self;
         Message { opcode, payload: Cow::Owned(payload.into_owned()), is_first, is_last, mask, wire: None }
-    }
-
-    pub fn is_whole(&self) -> bool {
-        self.is_first && self.is_last
-    }
-
-    pub fn mask(&self) -> Option<Mask> {
-        self.mask
     }
 }
 
 /// Reads one direction of a socket. Between messages it holds no memory.
 #[derive(Debug)]
 pub struct Messages {
-    frames: Frames,
+    pub frames: Frames,
     limit: usize,
     /// A message past the limit comes in parts, and is no error.
     gives_parts: bool,
     has_given_part: bool,
+    /// Nothing may follow a Close frame.
+    pub has_closed: bool,
     /// The first fragment's opcode.
     opcode: Opcode,
     data: Vec<u8>,
@@ -49,18 +43,22 @@ pub struct Messages {
 
 impl Messages {
     pub fn new(sender: Sender, limit: usize) -> Self {
-        let (frames, data, control) = (Frames::new(sender), Vec::new(), Vec::new());
-        Self { frames, limit, gives_parts: false, has_given_part: false, opcode: Opcode::Text, data, control }
+        let (gives_parts, has_given_part, has_closed, data, control) = Default::default();
+        Self {
+            frames: Frames::new(sender),
+            limit,
+            gives_parts,
+            has_given_part,
+            has_closed,
+            opcode: Opcode::Text,
+            data,
+            control,
+        }
     }
 
     /// Takes messages of any length, and holds at most `limit` bytes between reads.
     pub fn in_parts(sender: Sender, limit: usize) -> Self {
         Self { gives_parts: true, ..Self::new(sender, limit) }
-    }
-
-    /// Whether the sender is in the middle of a frame or message.
-    pub fn expects_more(&self) -> bool {
-        self.frames.expects_more()
     }
 
     /// The bytes of an unfinished message.
@@ -71,14 +69,16 @@ impl Messages {
     /// Takes the next message off `input`. `None` means that all of `input` was used. A control frame between
     /// fragments comes before their message.
     pub fn next<'a>(&mut self, input: &mut &'a [u8]) -> Result<Option<Message<'a>>, FrameError> {
-        loop {
+        while !self.has_closed {
             let start = self.frames.is_between_frames().then_some(*input);
-            let Some(piece) = self.frames.next(input)? else { return Ok(None) };
+            let Some(piece) = self.frames.next(input)? else { break };
             let wire = start.and_then(|start| start.get(..start.len() - input.len()));
             if let Some(message) = self.add(&piece, wire)? {
+                self.has_closed = message.opcode == Opcode::Close;
                 return check(message).map(Some);
             }
         }
+        Ok(None)
     }
 
     fn add<'a>(&mut self, piece: &Piece<'a>, wire: Option<&'a [u8]>) -> Result<Option<Message<'a>>, FrameError> {
@@ -146,7 +146,7 @@ impl<'a> Output<'a> {
 
 fn check(message: Message<'_>) -> Result<Message<'_>, FrameError> {
     let text = match (message.opcode, &*message.payload) {
-        (Opcode::Text, text) if message.is_whole() => text,
+        (Opcode::Text, text) if message.is_first && message.is_last => text,
         (Opcode::Close, [high, low, reason @ ..]) if is_close_code(u16::from_be_bytes([*high, *low])) => reason,
         (Opcode::Close, [_, ..]) => return Err(FrameError::BadControlFrame),
         _ => &[],

@@ -10,12 +10,12 @@ mod log;
 mod memory;
 mod message;
 mod outgoing;
-mod pace;
 mod passthrough;
 mod replies;
 #[cfg(test)]
 #[cfg(not(target_arch = "wasm32"))]
 mod tests;
+mod throttle;
 
 use std::cell::RefCell;
 use std::mem;
@@ -23,6 +23,7 @@ use std::rc::{Rc, Weak};
 
 use closing::Boundaries;
 pub use closing::Closing;
+use guard::TokenCheck;
 pub use guard::{Admission, Context, Delivery, Effect, Judgement, MessageGuard, Traffic, Verification};
 use inspected::Inspected;
 use log::Log;
@@ -39,14 +40,16 @@ use crate::stream::frame;
 const BASE_BYTES: usize = 1 << 10;
 
 pub struct Socket {
-    origin: Origin,
+    env: Rc<Environment>,
+    /// Kept where it needed a right itself.
+    upgrade: Option<Box<Request>>,
     /// The policy by which the socket was last judged.
     policy: Weak<ActivePolicy>,
     state: Rc<Slot>,
     is_inspected: bool,
     log: Log,
-    /// Until something has been authorized.
-    deadline: Option<Time>,
+    /// By when something must have been authorized.
+    deadline: Time,
     is_open: bool,
     /// As of the last read that went on.
     boundaries: Boundaries,
@@ -54,19 +57,11 @@ pub struct Socket {
     end: Option<Box<Denial>>,
 }
 
-/// What a socket keeps of its start.
-struct Origin {
-    env: Rc<Environment>,
-    upgrade: Option<Box<Request>>,
-    /// Takes the steps of an explanation.
-    explaining: Option<Rc<RequestContext>>,
-}
-
 /// What all of a worker's sockets share.
 #[derive(Default)]
 pub struct Shared {
     memory: RefCell<Memory>,
-    share: pace::Share,
+    time_share: throttle::TimeShare,
 }
 
 impl Shared {
@@ -84,7 +79,7 @@ struct State {
     offer: Option<Box<handshake::Selection>>,
     /// From the client, and not yet judged.
     inbox: Vec<u8>,
-    /// What [`Origin::upgrade`] takes.
+    /// What [`Socket::upgrade`] takes.
     upgrade_bytes: usize,
     account: Account,
 }
@@ -109,26 +104,26 @@ pub enum Flow {
 
 impl Socket {
     fn new(cx: &RequestContext, path: &CleanPath, traffic: Traffic) -> Self {
-        let (env, now) = (cx.env.clone(), cx.env.platform.now());
-        let limits = &env.limits;
-        let (mode, deadline) = match traffic {
+        let (env, caller) = (cx.env.clone(), cx.caller());
+        let deadline = env.platform.now() + env.limits.unauthorized_socket_seconds.0;
+        let is_authorized = traffic.is_authorized();
+        let mode = match traffic {
             Traffic::Passthrough { client_may_write } => {
-                (SocketMode::Passthrough(Passthrough::new(path.clone(), cx.caller().cloned(), client_may_write)), None)
+                SocketMode::Passthrough(Passthrough::new(path.clone(), caller.cloned(), client_may_write))
             }
-            Traffic::Inspected { guard, is_authorized } => (
-                SocketMode::Inspected(Box::new(Inspected::new(guard, limits.message_bytes))),
-                (!is_authorized).then_some(now + limits.unauthorized_socket_seconds.0),
-            ),
+            Traffic::Inspected { guard, .. } => {
+                SocketMode::Inspected(Inspected::new(guard, env.limits.message_bytes).into())
+            }
         };
         let is_inspected = matches!(mode, SocketMode::Inspected(_));
-        let upgrade = deadline.is_none().then(|| Box::new(handshake::kept(cx)));
+        let upgrade = is_authorized.then(|| Box::new(handshake::kept(cx)));
         let weight = |(name, value): (&str, &[u8])| size_of::<(String, Vec<u8>)>() + name.len() + value.len();
         let upgrade_bytes =
             upgrade.iter().map(|it| it.target.len() + it.headers.iter().map(weight).sum::<usize>()).sum();
         let state = Rc::new_cyclic(|itself| {
             let mut account = Account::open(&env, itself.clone());
-            if deadline.is_none() {
-                account.assign(cx.caller().map(Rc::as_ref));
+            if is_authorized {
+                account.authorize(caller);
             }
             if let SocketMode::Passthrough(passthrough) = &mode {
                 account.hold(passthrough.holdings());
@@ -137,10 +132,9 @@ impl Socket {
             RefCell::new(Some(State { mode, offer, inbox: Vec::new(), upgrade_bytes, account }))
         });
         let policy = cx.policy().map(Rc::downgrade).unwrap_or_default();
-        let (origin, log) = (Origin { env, upgrade, explaining: None }, Log::new(cx));
-        let boundaries = Boundaries { to_service: true, to_client: true };
+        let (log, boundaries) = (Log::new(cx), Boundaries { to_service: true, to_client: true });
         let mut socket =
-            Self { origin, policy, state, is_inspected, log, deadline, is_open: false, boundaries, end: None };
+            Self { env, upgrade, policy, state, is_inspected, log, deadline, is_open: false, boundaries, end: None };
         // A socket for which there is no room learns so on its first step.
         _ = socket.charge();
         socket
@@ -149,7 +143,7 @@ impl Socket {
     /// Takes the service's 101, and gives the edits that it needs.
     pub fn accept(&mut self, response: &Headers) -> Option<Edit> {
         self.is_open = true;
-        self.origin.env.platform.adjust("sockets.open", 1);
+        self.env.platform.adjust("sockets.open", 1);
         self.with_state(|state| state.offer.take())?.filter(|_| self.enforces())?.edit(response)
     }
 
@@ -158,14 +152,14 @@ impl Socket {
         if !(self.is_inspected && (200..300).contains(&status)) {
             return Ok(());
         }
-        let denial = crate::authz::unfilterable(format_args!("it answers an upgrade with {status}"));
-        self.log.end(&self.origin.env, &denial);
+        let denial = crate::authz::unfilterable(format_args!("it responds to an upgrade with {status}"));
+        self.log.end(&denial);
         if self.enforces() { Err(denial) } else { Ok(()) }
     }
 
     /// Judges every message in the name of the upgrade's caller, whatever token it holds, and notes the steps.
     pub fn explain_to(&mut self, cx: Rc<RequestContext>) {
-        self.origin.explaining = Some(cx);
+        self.log.explaining = Some(cx);
     }
 
     /// The verdict on the latest message of a socket that is being explained, once.
@@ -174,33 +168,25 @@ impl Socket {
     }
 
     pub fn read_client(&mut self, bytes: &[u8]) -> Flow {
-        self.step(|state, context, log| match &mut state.mode {
-            SocketMode::Inspected(inspected) => inspected.read_client(bytes, context, log),
-            SocketMode::Passthrough(passthrough) => passthrough.read_client(bytes),
-        })
+        self.step(|mode, context| mode.read_client(bytes, context))
     }
 
     /// Goes on after [`Flow::Wait`] with what its task gave, or after the 101, and judges the reads that were held.
     /// It never gives [`Flow::Unchanged`].
     pub fn resume(&mut self, verification: Option<Verification>) -> Flow {
-        self.step(|state, context, log| {
-            let bytes = mem::take(&mut state.inbox);
-            let flow = match &mut state.mode {
-                SocketMode::Inspected(inspected) => inspected.resume(verification, &bytes, context, log),
-                SocketMode::Passthrough(passthrough) => passthrough.read_client(&bytes),
-            };
-            flow.map(|flow| if let Flow::Unchanged = flow { Flow::Send(bytes) } else { flow })
-        })
+        let bytes = self.with_state(|state| mem::take(&mut state.inbox)).unwrap_or_default();
+        let flow = self.step(|mode, context| {
+            context.token.verified = verification;
+            mode.read_client(&bytes, context)
+        });
+        if let Flow::Unchanged = flow { Flow::Send(bytes) } else { flow }
     }
 
     /// With no bytes, this checks that the socket may stay open, and gives the replies that have become due.
     pub fn read_service(&mut self, bytes: &[u8]) -> Flow {
-        self.step(|state, context, _| match &mut state.mode {
+        self.step(|mode, context| match mode {
             SocketMode::Inspected(inspected) => inspected.read_service(bytes, context),
-            SocketMode::Passthrough(passthrough) => {
-                passthrough.read_service(bytes);
-                Ok(Flow::Unchanged)
-            }
+            SocketMode::Passthrough(passthrough) => Ok(passthrough.read_service(bytes)),
         })
     }
 
@@ -211,21 +197,18 @@ impl Socket {
 
     /// About how many bytes are yet to leave for the service, of those that have been read.
     pub fn owed_to_service(&self) -> usize {
-        let owed = |state: &mut State| {
-            state.inbox.len() + state.inspected().map_or(0, |inspected| inspected.owed_to_service())
-        };
-        self.with_state(owed).unwrap_or(0)
+        self.with_state(|state| state.inbox.len() + state.inspected().map_or(0, |it| it.owed_to_service())).unwrap_or(0)
     }
 
     pub fn is_policy_new(&self) -> bool {
-        self.origin.env.policy().is_some_and(|policy| !std::ptr::eq(self.policy.as_ptr(), Rc::as_ptr(&policy)))
+        self.env.policy().is_some_and(|policy| !std::ptr::eq(self.policy.as_ptr(), Rc::as_ptr(&policy)))
     }
 
     /// Keeps a read of the client's for [`Self::resume`]. False means that the socket must be closed.
     #[must_use]
     pub fn hold(&mut self, bytes: &[u8]) -> bool {
         self.with_state(|state| state.inbox.extend_from_slice(bytes));
-        if self.owed_to_service() / 3 > self.origin.env.limits.message_bytes.max(1 << 20) {
+        if self.owed_to_service() / 3 > self.env.limits.message_bytes.max(1 << 20) {
             return self.overflow();
         }
         self.charge().map_err(|denial| self.fail(denial)).is_ok()
@@ -245,28 +228,27 @@ impl Socket {
     }
 
     fn enforces(&self) -> bool {
-        self.origin.env.mode == Mode::Enforce
+        self.env.mode == Mode::Enforce
     }
 
     /// Nothing passes before the socket has been judged by the clock, the keys and the policy as they are now.
-    fn step(&mut self, work: impl FnOnce(&mut State, &mut Context<'_>, &mut Log) -> Result<Flow, Denial>) -> Flow {
-        let Some(policy) = self.origin.env.policy() else { return Flow::Close };
-        let now = self.origin.env.platform.now();
-        let is_new = !std::ptr::eq(self.policy.as_ptr(), Rc::as_ptr(&policy));
-        if is_new {
-            self.policy = Rc::downgrade(&policy);
-        }
-        let context = &mut Context::new(&self.origin, &policy, now);
-        let flow = self.state.borrow_mut().as_mut().ok_or_else(crowded_out).and_then(|state| {
-            match &mut state.mode {
+    fn step(&mut self, work: impl FnOnce(&mut SocketMode, &mut Context<'_>) -> Result<Flow, Denial>) -> Flow {
+        let Some(policy) = &self.env.policy() else { return Flow::Close };
+        let is_new = self.is_policy_new();
+        self.policy = Rc::downgrade(policy);
+        let Self { env, log, .. } = self;
+        let (now, upgrade, token) = (env.platform.now(), self.upgrade.as_deref(), TokenCheck::default());
+        let flow = self.state.borrow_mut().as_mut().ok_or_else(evicted).and_then(|State { mode, account, .. }| {
+            let context = &mut Context { env, now, turn: 0, policy, upgrade, log, account, token };
+            match mode {
                 SocketMode::Passthrough(passthrough) => passthrough.review(context, is_new),
-                SocketMode::Inspected(inspected) => inspected.review(context, is_new),
+                SocketMode::Inspected(inspected) => inspected.guard.review(context, is_new),
             }?;
-            if self.deadline.is_some_and(|deadline| deadline <= now) {
+            if !context.account.is_authorized() && self.deadline <= now {
                 let cause = "nothing was authorized within `limits.unauthorized_socket_seconds`";
                 return Err(Reason::NothingAuthorized.because(cause));
             }
-            Ok((work(state, context, &mut self.log)?, state.boundaries()))
+            Ok((work(mode, context)?, mode.boundaries()))
         });
         match flow.and_then(|flow| self.charge().map(|()| flow)) {
             Ok((flow, boundaries)) => {
@@ -281,19 +263,16 @@ impl Socket {
     }
 
     fn fail(&mut self, denial: Denial) {
-        self.log.end(&self.origin.env, &denial);
+        self.log.end(&denial);
         self.end = Some(Box::new(denial));
     }
 
     /// Counts what the socket holds now. That may cost this socket its place, or another.
     fn charge(&mut self) -> Result<(), Denial> {
-        let (has_grown, is_strangers) =
-            self.with_state(|state| (state.charge(), state.account.is_strangers())).ok_or_else(crowded_out)?;
-        self.deadline.take_if(|_| !is_strangers);
-        if has_grown {
-            memory::make_room(&self.origin.env);
+        if self.with_state(State::charge).ok_or_else(evicted)? {
+            memory::make_room(&self.env);
         }
-        self.with_state(|_| ()).ok_or_else(crowded_out)
+        self.with_state(|_| ()).ok_or_else(evicted)
     }
 
     fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> Option<T> {
@@ -309,28 +288,34 @@ impl State {
         }
     }
 
-    fn boundaries(&self) -> Boundaries {
-        match &self.mode {
-            SocketMode::Inspected(inspected) => inspected.boundaries(),
-            SocketMode::Passthrough(passthrough) => passthrough.boundaries(),
-        }
-    }
-
     /// Returns whether it holds more than before.
     fn charge(&mut self) -> bool {
         let mut passing = self.inbox.len() + self.upgrade_bytes + self.offer.as_ref().map_or(0, |offer| offer.weight());
         if let SocketMode::Inspected(inspected) = &mut self.mode {
-            if let Some(caller) = inspected.take_authorized().filter(|_| self.account.is_strangers()) {
-                self.account.assign(caller.as_deref());
-            }
-            inspected.holdings().into_iter().for_each(|holdings| self.account.hold(holdings));
+            inspected.guard.holdings().into_iter().for_each(|holdings| self.account.hold(holdings));
             passing += inspected.passing();
         }
         self.account.charge(BASE_BYTES + passing)
     }
 }
 
-fn crowded_out() -> Denial {
+impl SocketMode {
+    fn read_client(&mut self, bytes: &[u8], context: &mut Context<'_>) -> Result<Flow, Denial> {
+        match self {
+            Self::Inspected(inspected) => inspected.read_client(bytes, context),
+            Self::Passthrough(passthrough) => passthrough.read_client(bytes),
+        }
+    }
+
+    fn boundaries(&self) -> Boundaries {
+        match self {
+            Self::Inspected(inspected) => inspected.boundaries(),
+            Self::Passthrough(passthrough) => passthrough.boundaries(),
+        }
+    }
+}
+
+fn evicted() -> Denial {
     let denial = Reason::Overloaded.because("this worker's sockets hold too much, and this caller's hold the most");
     denial.hint("see `limits.socket_memory_bytes`")
 }
@@ -338,7 +323,7 @@ fn crowded_out() -> Denial {
 impl Drop for Socket {
     fn drop(&mut self) {
         if self.is_open {
-            self.origin.env.platform.adjust("sockets.open", -1);
+            self.env.platform.adjust("sockets.open", -1);
         }
     }
 }

@@ -40,7 +40,7 @@ impl Outgoing {
 
     /// `is_unchanged` says that all that was kept is what came.
     pub(super) fn send(&mut self, part: &Message<'_>, is_unchanged: bool, out: &mut Output<'_>) {
-        if part.is_whole() && is_unchanged {
+        if part.is_first && part.is_last && is_unchanged {
             self.kept = Vec::new();
             out.pass(part);
         } else if part.is_last || self.kept.len() > PART_BYTES {
@@ -52,9 +52,8 @@ impl Outgoing {
 
     pub(super) fn drop_message(&mut self) -> Result<(), Denial> {
         if self.has_begun() {
-            return Err(
-                Reason::BadMessage.because("a long message of the service's went wrong after its start had left")
-            );
+            let cause = "a long message of the service's went wrong after its start had left";
+            return Err(Reason::BadMessage.because(cause));
         }
         *self = Self { kept: Vec::new(), state: State::Dropped };
         Ok(())

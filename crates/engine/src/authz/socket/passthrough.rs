@@ -19,13 +19,8 @@ pub(super) struct Passthrough {
 
 impl Passthrough {
     pub(super) fn new(path: CleanPath, caller: Option<Rc<Caller>>, client_may_write: bool) -> Self {
-        Self {
-            path,
-            caller,
-            client_may_write,
-            frames: Frames::new(Sender::Client),
-            service_frames: Some(Frames::new(Sender::Service)),
-        }
+        let (frames, service_frames) = (Frames::new(Sender::Client), Some(Frames::new(Sender::Service)));
+        Self { path, caller, client_may_write, frames, service_frames }
     }
 
     pub(super) fn holdings(&self) -> Holdings {
@@ -43,14 +38,14 @@ impl Passthrough {
     /// The start of a header may go on before it is judged, since the service can do nothing with that.
     pub(super) fn read_client(&mut self, mut bytes: &[u8]) -> Result<Flow, Denial> {
         while let Some(piece) = self.frames.next(&mut bytes)? {
-            if !piece.header.opcode.is_control() {
-                self.check_write()?;
+            if !piece.header.opcode.is_control() && !self.client_may_write {
+                return Err(Reason::NoRight.because("the caller may only read on this socket"));
             }
         }
         Ok(Flow::Unchanged)
     }
 
-    pub(super) fn read_service(&mut self, mut bytes: &[u8]) {
+    pub(super) fn read_service(&mut self, mut bytes: &[u8]) -> Flow {
         while let Some(frames) = &mut self.service_frames {
             match frames.next(&mut bytes) {
                 Ok(None) => break,
@@ -58,20 +53,13 @@ impl Passthrough {
                 Ok(Some(_)) | Err(_) => self.service_frames = None,
             }
         }
+        Flow::Unchanged
     }
 
     pub(super) fn boundaries(&self) -> Boundaries {
         Boundaries {
             to_service: self.frames.is_between_frames(),
             to_client: self.service_frames.as_ref().is_some_and(Frames::is_between_frames),
-        }
-    }
-
-    fn check_write(&self) -> Result<(), Denial> {
-        if self.client_may_write {
-            Ok(())
-        } else {
-            Err(Reason::NoRight.because("the caller may only read on this socket"))
         }
     }
 }

@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use super::message::Output;
+use super::message::{Message, Output};
 use crate::base::Time;
 use crate::stream::frame::{self, Mask, Opcode};
 
@@ -15,9 +15,9 @@ use crate::stream::frame::{self, Mask, Opcode};
 pub type Turn = u64;
 
 /// How long a reply waits for the responses to earlier messages.
-const PATIENCE_SECONDS: f64 = 5.0;
+const MAX_WAIT_SECONDS: f64 = 5.0;
 /// The memory that waiting replies may take.
-const HELD_BYTES: usize = 1 << 20;
+const MAX_HELD_BYTES: usize = 1 << 20;
 const FRAME_HEADER_BYTES: usize = 4;
 /// Starts the payload of the filter's own pings. The turn follows.
 const PING_MARK: &[u8] = b"postern";
@@ -26,10 +26,10 @@ const PING_MARK: &[u8] = b"postern";
 pub(super) struct Replies {
     held: VecDeque<Held>,
     held_bytes: usize,
-    /// What they will take as frames, where each repeats its text.
-    wire_bytes: usize,
+    /// What they will take as frames, where each repeats its text. Zero where none waits.
+    pub(super) wire_bytes: usize,
     /// The latest passed message that the service responds to only if it fails.
-    last_told: Turn,
+    last_publish: Turn,
     /// The service has dealt with everything up to here.
     confirmed: Turn,
     /// The refused message for which a ping is still to be written, and its mask.
@@ -48,18 +48,6 @@ struct Held {
 }
 
 impl Replies {
-    pub(super) fn is_empty(&self) -> bool {
-        self.held.is_empty()
-    }
-
-    pub(super) fn wire_bytes(&self) -> usize {
-        self.wire_bytes
-    }
-
-    fn is_overdue(&self, now: Time) -> bool {
-        self.held.front().is_some_and(|held| held.deadline <= now)
-    }
-
     /// Queues a reply. Returns false where too many are waiting.
     #[must_use]
     pub(super) fn hold(&mut self, turn: Turn, mask: Mask, text: &str, now: Time) -> bool {
@@ -67,10 +55,10 @@ impl Replies {
         let bytes = size_of::<Held>() + if repeated.is_some() { 0 } else { text.len() };
         self.wire_bytes += FRAME_HEADER_BYTES + text.len();
         let text = repeated.unwrap_or_else(|| text.into());
-        self.held.push_back(Held { turn, after: self.last_told, deadline: now + PATIENCE_SECONDS, text, bytes });
+        self.held.push_back(Held { turn, after: self.last_publish, deadline: now + MAX_WAIT_SECONDS, text, bytes });
         self.held_bytes += bytes;
         self.ping_due = Some((turn, mask));
-        self.held_bytes <= HELD_BYTES
+        self.held_bytes <= MAX_HELD_BYTES
     }
 
     /// Writes one ping for all that was refused since the last one.
@@ -82,22 +70,26 @@ impl Replies {
 
     /// For a host that needs no wake-up. A pong is still needed to learn that the service has read a publish.
     pub(super) fn spare_ping(&mut self) {
-        self.ping_due.take_if(|_| self.last_told <= self.confirmed);
+        self.ping_due.take_if(|_| self.last_publish <= self.confirmed);
     }
 
-    /// Asks for another wake-up, where the first came too early for a reply that is now overdue.
-    pub(super) fn ping_if_overdue(&mut self, turn: Turn, mask: Mask, now: Time) {
-        if self.is_overdue(now) {
-            self.ping_due = Some((turn, mask));
+    pub(super) fn note_passed(&mut self, turn: Turn, mask: Mask, is_publish: bool, now: Time) {
+        // Another wake-up is needed where the first came too early for a reply that is now overdue.
+        if self.held.front().is_some_and(|held| held.deadline <= now) {
+            self.ping_due = Some((turn - 1, mask));
+        }
+        if is_publish {
+            self.last_publish = turn;
         }
     }
 
-    pub(super) fn note_told(&mut self, turn: Turn) {
-        self.last_told = turn;
-    }
-
-    pub(super) fn note_client_ping(&mut self, turn: Turn, payload: &[u8]) {
-        self.client_ping = Some((turn, payload.into()));
+    /// Passes on a control frame that the client has sent after this turn.
+    pub(super) fn pass_control(&mut self, turn: Turn, message: &Message<'_>, out: &mut Output<'_>) {
+        if message.opcode == Opcode::Ping {
+            self.client_ping = Some((turn, Box::from(&*message.payload)));
+        }
+        self.write_ping(out);
+        out.pass(message);
     }
 
     pub(super) fn confirm(&mut self, turn: Turn) {
@@ -123,18 +115,10 @@ impl Replies {
     /// Writes the replies that need wait no longer. `pending` is the oldest request that the service owes a
     /// response to.
     pub(super) fn release(&mut self, pending: Option<Turn>, now: Time, out: &mut Output<'_>) {
-        let confirmed = self.confirmed;
-        self.write_while(out, |held| {
-            held.deadline <= now || (held.after <= confirmed && pending.is_none_or(|oldest| oldest > held.turn))
-        });
-    }
-
-    pub(super) fn release_all(&mut self, out: &mut Output<'_>) {
-        self.write_while(out, |_| true);
-    }
-
-    fn write_while(&mut self, out: &mut Output<'_>, is_due: impl Fn(&Held) -> bool) {
-        while let Some(held) = self.held.pop_front_if(|held| is_due(held)) {
+        let is_due = |held: &mut Held| {
+            held.deadline <= now || (held.after <= self.confirmed && pending.is_none_or(|oldest| oldest > held.turn))
+        };
+        while let Some(held) = self.held.pop_front_if(is_due) {
             frame::write(Opcode::Text, None, held.text.as_bytes(), out.bytes());
             self.held_bytes -= held.bytes;
             self.wire_bytes -= FRAME_HEADER_BYTES + held.text.len();

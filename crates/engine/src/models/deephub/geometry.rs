@@ -1,6 +1,7 @@
 //! Where a fence or a zone has its geometry, and who may read what is inside.
 
 use super::VERSIONS;
+use crate::base::Reason;
 use crate::base::json::Node;
 use crate::rules::{Entitlements, Evaluator, Geometry, Verb};
 
@@ -30,11 +31,15 @@ fn has_any(members: &[Node<'_>]) -> bool {
 
 /// Under either version, since a hub serves the same data under both.
 fn may_read_inside(Evaluator { policy, caller, .. }: Evaluator<'_>, kind: &str, id: &str) -> bool {
+    let evaluator = Evaluator::new(policy, caller);
+    // An id that makes the path ambiguous is no proof that the caller cannot read it.
+    let may_get =
+        |path: &[&str]| evaluator.check_path(path, "GET").err().is_none_or(|it| it.reason == Reason::AmbiguousPath);
     VERSIONS.into_iter().any(|version| {
-        let topic = |name| Entitlements::on_topic(policy, caller, Verb::Read.alone(), version, name);
+        let topic = |name| Entitlements::on_topic(evaluator, &[Verb::Read], version, name);
         let by_source = ["location_updates", "location_updates:geojson", "proximity_updates"];
-        INSIDE.into_iter().any(|below| policy.may_read(caller, &[version, kind, id, below]))
-            || ["fence_events", "fence_events:geojson"].into_iter().any(|name| topic(name).judge_id(Some(id)).is_ok())
+        INSIDE.into_iter().any(|below| may_get(&[version, kind, id, below]))
+            || ["fence_events", "fence_events:geojson"].into_iter().any(|name| topic(name).admits_id(Some(id)))
             || (kind == "zones" && by_source.into_iter().any(|name| topic(name).covers_more_than_owners()))
     })
 }

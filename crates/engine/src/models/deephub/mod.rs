@@ -53,11 +53,12 @@ impl Model for DeepHub {
     }
 
     fn decide<'a>(_: &'a Rc<Instance<Self>>, policy: &'a RuleSet, request: AuthzRequest<'a>) -> Pending<'a, Verdict> {
-        Box::pin(Evaluator { policy, cx: request.cx, caller: request.caller }.decide(request.path))
+        let evaluator = Evaluator { policy, caller: request.caller, notes: Some(request.cx) };
+        Box::pin(evaluator.decide(request.cx, request.path.segments()))
     }
 
     fn admit(hub: &Rc<Instance<Self>>, policy: &RuleSet, request: AuthzRequest<'_>) -> Result<Admission, Denial> {
-        let evaluator = Evaluator { policy, cx: request.cx, caller: request.caller };
+        let evaluator = Evaluator { policy, caller: request.caller, notes: Some(request.cx) };
         socket::admit(hub, evaluator, request.path).map_err(|denial| evaluator.challenge_guest(denial))
     }
 }

@@ -4,26 +4,15 @@ use super::geometry::{FENCE, ZONE};
 use super::{DeepHubConfig, VERSIONS};
 use crate::authz::Extent;
 use crate::base::OwnerField;
-use crate::rules::{
-    Collection, Contents, Conventions, Endpoints, Holds, IdPath, IdPathKind, ItemEndpoint, Operation, OtherId, Pattern,
-    Reference, Topic, Topics,
-};
+use crate::base::json::Step;
+use crate::rules::Contents::{Area, Other, Positions};
+use crate::rules::Operation::{Batch, Create, Read};
+use crate::rules::{Conventions, Endpoints, Holds, IdFields, IdPathKind, OtherId, Pattern, Reference, Topic};
 
-static CONVENTIONS: Conventions = Conventions {
-    versions: &VERSIONS,
-    position_topics: &["location_updates", "trackable_motions"],
-    has_positions: |topic| !topic.ends_with("_changes"),
-    shown_at,
-};
+static CONVENTIONS: Conventions =
+    Conventions { versions: &VERSIONS, position_topics: &["location_updates", "trackable_motions"], shown_at };
 
-/// Each kind's path, and the name of its id.
-const RESOURCES: [(&str, &str); 5] = [
-    ("zones", "zone_id"),
-    ("fences", "fence_id"),
-    ("trackables", "trackable_id"),
-    ("providers", "provider_id"),
-    ("anchors", "anchor_id"),
-];
+const KINDS: [&str; 5] = ["zone", "fence", "trackable", "provider", "anchor"];
 
 /// Besides each kind's `summary`.
 const RESERVED: [&str; 8] = [
@@ -48,21 +37,25 @@ const ID_PATHS: [(&str, &str, IdPathKind); 4] = [
 
 /// The operator's entries stand ahead of the built-in ones, and so replace them.
 pub(super) fn endpoints(config: &DeepHubConfig) -> Endpoints {
-    let topics = config.topics.iter().cloned().chain(topics().into_iter().flatten());
-    let (mut endpoints, mut id_paths) = (Endpoints::new(&CONVENTIONS, Topics(topics.collect())), Vec::new());
-    let mut add = |source: &DeepHubConfig| endpoints.add(&source.collections, &source.items, &source.reserved);
-    add(config);
+    let mut endpoints = Endpoints::new(&CONVENTIONS);
+    for topic in config.topics.iter().cloned().chain(topics()) {
+        let contents = if topic.name.ends_with("_changes") { Other } else { Positions };
+        endpoints.add_topic(topic, contents);
+    }
+    let implied_items: Vec<_> = config.collections.iter().filter_map(|it| endpoints.add_configured(it)).collect();
+    for item in &config.items {
+        endpoints
+            .add_item(item.path.clone(), IdFields::new(item.owner_field.clone(), &item.claim_list, &item.references));
+    }
+    config.reserved.iter().for_each(|path| endpoints.add_reserved(path.clone()));
+    VERSIONS.into_iter().for_each(|version| add_version(&mut endpoints, version));
+    implied_items.into_iter().for_each(|(path, fields)| endpoints.add_item(path, fields));
     for version in VERSIONS {
-        add(&endpoints_of(version));
         for (rest, list, kind) in ID_PATHS {
-            id_paths.extend(path_in(version, rest).and_then(|path| IdPath::new(&path, 2, list, kind)));
+            endpoints.add_id_path(&Pattern::built_in(&format!("/{version}/{rest}")), 2, list, kind);
         }
     }
-    endpoints.finish(&config.collections, id_paths)
-}
-
-fn path_in(version: &str, rest: &str) -> Option<Pattern> {
-    Pattern::parse(format!("/{version}/{rest}").into()).ok()
+    endpoints
 }
 
 fn shown_at<'a>(segments: &[&'a str]) -> Option<(Vec<&'a str>, Extent)> {
@@ -81,127 +74,96 @@ fn shown_at<'a>(segments: &[&'a str]) -> Option<(Vec<&'a str>, Extent)> {
     Some((vec![version, first, second], extent))
 }
 
-fn endpoints_of(version: &str) -> DeepHubConfig {
-    use Contents::{Area, Other, Positions};
-    use Operation::{Batch, Create, Read};
-
-    let path = |rest: &str| path_in(version, rest);
-    let item = |rest: &str, field: &str, list: &str, references: &[Reference], contents| {
-        let (owner_field, claim_list) = (OwnerField::named(field), list.into());
-        Some(ItemEndpoint { path: path(rest)?, owner_field, claim_list, references: references.into(), contents })
-    };
-    let collection = |own: &[Operation], item: Option<ItemEndpoint>| {
-        let ItemEndpoint { path, owner_field, claim_list, references, contents } = item?;
-        Some(Collection { path, owner_field, claim_list, own: own.into(), geojson: false, references, contents })
-    };
-    let location = |rest| item(rest, "provider_id", "provider_ids", &location_references(), Positions);
-    let mut collections = vec![
-        collection(&[Read, Batch], location("providers/locations")),
-        collection(&[Batch], location("providers/proximities")),
-        collection(&[Read], item("trackables/motions", "id", "trackable_ids", &motion_references(), Positions)),
-    ];
-    let mut items = vec![
-        location("providers/:provider_id/location"),
-        location("providers/:provider_id/proximity"),
-        item("zones/:zone_id/fence", "id", "fence_ids", &fence_references(), Area(&FENCE)),
-    ];
-    let mut reserved: Vec<_> = RESERVED.into_iter().map(path).collect();
-    for (kind, id) in RESOURCES {
-        let (list, summary) = (format!("{id}s"), format!("{kind}/summary"));
-        let (references, contents) = match kind {
-            "zones" => (zone_references(), Area(&ZONE)),
-            "fences" => (fence_references(), Area(&FENCE)),
-            "trackables" => (trackable_references(), Other),
-            "anchors" => (fence_references(), Other),
-            _ => (Vec::new(), Other),
-        };
-        let at = |rest: &str| item(rest, "id", &list, &references, contents);
-        collections.extend([collection(&[Read, Create], at(kind)), collection(&[Read], at(&summary))]);
-        items.push(at(&format!("{kind}/:{id}")));
-        reserved.push(path(&summary));
-    }
-    DeepHubConfig {
-        collections: collections.into_iter().flatten().collect(),
-        items: items.into_iter().flatten().collect(),
-        reserved: reserved.into_iter().flatten().collect(),
-        topics: Vec::new(),
+fn add_version(endpoints: &mut Endpoints, version: &str) {
+    let path = |rest: &str| Pattern::built_in(&format!("/{version}/{rest}"));
+    endpoints.add_collection(path("providers/locations"), location(), &[Read, Batch], false);
+    endpoints.add_collection(path("providers/proximities"), location(), &[Batch], false);
+    endpoints.add_collection(path("trackables/motions"), motion(), &[Read], false);
+    endpoints.add_item(path("providers/:provider_id/location"), location());
+    endpoints.add_item(path("providers/:provider_id/proximity"), location());
+    endpoints.add_item(path("zones/:zone_id/fence"), resource("fence"));
+    RESERVED.into_iter().for_each(|rest| endpoints.add_reserved(path(rest)));
+    for kind in KINDS {
+        endpoints.add_collection(path(&format!("{kind}s")), resource(kind), &[Read, Create], false);
+        endpoints.add_collection(path(&format!("{kind}s/summary")), resource(kind), &[Read], false);
+        endpoints.add_item(path(&format!("{kind}s/:{kind}_id")), resource(kind));
+        endpoints.add_reserved(path(&format!("{kind}s/summary")));
     }
 }
 
-fn topics() -> [Option<Topic>; 10] {
-    let topic = |name: &str, field: &str, list: &str, parameter: &str| {
-        Some(Topic {
-            name: name.into(),
-            owner_field: OwnerField::parse(field)?,
-            claim_list: list.into(),
-            owner_parameter: Some(parameter.into()),
-            geojson: matches!(name, "location_updates" | "fence_events" | "trackable_motions"),
-            other_ids: Vec::new(),
-            references: Vec::new(),
-        })
+fn topics() -> impl Iterator<Item = Topic> {
+    let topic = |name: &str, parameter: &str, IdFields { owner, references, .. }, other_ids| Topic {
+        name: name.into(),
+        owner_field: owner.field,
+        claim_list: owner.claim_list,
+        owner_parameter: Some(parameter.into()),
+        geojson: matches!(name, "location_updates" | "fence_events" | "trackable_motions"),
+        other_ids,
+        references,
     };
     let other = |placeholder: &str, field, list: &str| OtherId {
         placeholder: placeholder.into(),
         claim_list: Some(list.into()),
         field: OwnerField::named(field),
     };
-    let with = |references, topic: Option<Topic>| Some(Topic { references, ..topic? });
-    let updates = |name| {
-        let topic = with(location_references(), topic(name, "provider_id", "provider_ids", "provider_id"))?;
-        Some(Topic { other_ids: vec![other("source_id", "source", "source_ids")], ..topic })
-    };
+    let source = || vec![other("source_id", "source", "source_ids")];
     let movers = [("provider_id", "provider_ids"), ("trackable_id", "trackable_ids"), ("trackables", "trackable_ids")];
-    let other_ids = ["provider_id", "trackable_id"].map(|name| movers.map(|(field, list)| other(name, field, list)));
-    let named = movers.into_iter().chain([("fence_id", "fence_ids")]).filter_map(|(at, list)| Reference::ids(at, list));
-    let fence_events = topic("fence_events", "fence_id", "fence_ids", "fence_id");
-    let fence_events = with(named.chain(motion_references()).collect(), fence_events);
-    let changes =
-        |kind, references| with(references, topic(&format!("{kind}_changes"), "id", &format!("{kind}_ids"), "id"));
-    [
-        updates("location_updates"),
-        updates("proximity_updates"),
-        with(motion_references(), topic("trackable_motions", "id", "trackable_ids", "id")),
-        fence_events.map(|topic| Topic { other_ids: other_ids.concat(), ..topic }),
-        topic("collision_events", "collisions[].id", "trackable_ids", "collision_id_1"),
-        changes("provider", Vec::new()),
-        changes("trackable", trackable_references()),
-        changes("fence", fence_references()),
-        changes("zone", zone_references()),
-        changes("anchor", fence_references()),
-    ]
-}
-
-/// Of a location or a proximity. A hub moves the `trackables`, and tells which fences they have left.
-fn location_references() -> Vec<Reference> {
-    let source =
-        Reference { required: true, only_if_claimed: true, ..Reference::member("source", "source_ids", Holds::Id) };
-    vec![source, Reference::member("trackables", "trackable_ids", Holds::List)]
-}
-
-/// Of a trackable's motion.
-fn motion_references() -> Vec<Reference> {
-    let source =
-        Reference::ids("location.source", "source_ids").map(|source| Reference { only_if_claimed: true, ..source });
-    let named = [
-        Reference::ids("location.provider_id", "provider_ids"),
-        Reference::ids("location.trackables", "trackable_ids"),
+    let by_mover = ["provider_id", "trackable_id"].map(|name| movers.map(|(field, list)| other(name, field, list)));
+    let named = movers.into_iter().chain([("fence_id", "fence_ids")]);
+    let named = named.map(|(field, list)| Reference::new(OwnerField::named(field), list)).chain(motion().references);
+    let fence_event = IdFields::new(OwnerField::named("fence_id"), "fence_ids", &named.collect::<Vec<_>>());
+    let parties = OwnerField { member: "collisions".into(), below: [Step::Each, Step::Member("id".into())].into() };
+    let events = [
+        topic("location_updates", "provider_id", location(), source()),
+        topic("proximity_updates", "provider_id", location(), source()),
+        topic("trackable_motions", "id", motion(), Vec::new()),
+        topic("fence_events", "fence_id", fence_event, by_mover.concat()),
+        topic("collision_events", "collision_id_1", IdFields::new(parties, "trackable_ids", &[]), Vec::new()),
     ];
-    named.into_iter().chain([source]).flatten().collect()
+    events.into_iter().chain(KINDS.map(|kind| topic(&format!("{kind}_changes"), "id", resource(kind), Vec::new())))
 }
 
-/// A trackable's owner could else attach a foreign tag and read its position.
-fn trackable_references() -> Vec<Reference> {
-    vec![Reference::member("location_providers", "provider_ids", Holds::List)]
+/// Or a proximity. A hub moves the `trackables`, and tells which fences they have left.
+fn location() -> IdFields {
+    let source = Reference { required: true, only_if_claimed: true, ..member("source", "source_ids", Holds::Id) };
+    let references = [source, member("trackables", "trackable_ids", Holds::List)];
+    IdFields { contents: Positions, ..IdFields::new(OwnerField::named("provider_id"), "provider_ids", &references) }
 }
 
-/// A zone takes the locations whose `source` is its `foreign_id`, and a mobile one follows a tag or a trackable.
-fn zone_references() -> Vec<Reference> {
-    let followed = [("providers", "provider_ids"), ("trackables", "trackable_ids")]
-        .map(|(kind, list)| Reference::ids(&format!(r#"properties["com.hdm.hub.zone.autozoneupdate.{kind}"]"#), list));
-    followed.into_iter().flatten().chain([Reference::member("foreign_id", "source_ids", Holds::Id)]).collect()
+/// Of a trackable.
+fn motion() -> IdFields {
+    let references = [
+        nested("location", "provider_id", "provider_ids"),
+        nested("location", "trackables", "trackable_ids"),
+        Reference { only_if_claimed: true, ..nested("location", "source", "source_ids") },
+    ];
+    IdFields { contents: Positions, ..IdFields::new(OwnerField::named("id"), "trackable_ids", &references) }
 }
 
-/// Of a fence or an anchor.
-fn fence_references() -> Vec<Reference> {
-    vec![Reference::member("zone_id", "zone_ids", Holds::Id)]
+fn resource(kind: &str) -> IdFields {
+    let (references, contents): (&[_], _) = match kind {
+        // A zone takes the locations whose `source` is its `foreign_id`, and a mobile one follows a tag or a trackable.
+        "zone" => (
+            &[
+                nested("properties", "com.hdm.hub.zone.autozoneupdate.providers", "provider_ids"),
+                nested("properties", "com.hdm.hub.zone.autozoneupdate.trackables", "trackable_ids"),
+                member("foreign_id", "source_ids", Holds::Id),
+            ],
+            Area(&ZONE),
+        ),
+        "fence" => (&[member("zone_id", "zone_ids", Holds::Id)], Area(&FENCE)),
+        "anchor" => (&[member("zone_id", "zone_ids", Holds::Id)], Other),
+        // Its owner could else attach a foreign tag and read its position.
+        "trackable" => (&[member("location_providers", "provider_ids", Holds::List)], Other),
+        _ => (&[], Other),
+    };
+    IdFields { contents, ..IdFields::new(OwnerField::named("id"), &format!("{kind}_ids"), references) }
+}
+
+fn member(name: &str, claim_list: &str, holds: Holds) -> Reference {
+    Reference { holds: Some(holds), ..Reference::new(OwnerField::named(name), claim_list) }
+}
+
+fn nested(outer: &str, name: &str, claim_list: &str) -> Reference {
+    Reference::new(OwnerField { member: outer.into(), below: [Step::Member(name.into())].into() }, claim_list)
 }

@@ -1,6 +1,6 @@
 mod responses;
 mod spellings;
-mod suspects;
+mod typos;
 mod writes;
 
 use serde_json::{Value, json};
@@ -28,7 +28,7 @@ fn fixture(policy: &str, endpoints: Value) -> Fixture {
 fn decide(fixture: &Fixture, roles: &[&str], line: &str, body: &str) -> Result<bool, Reason> {
     let owned = json!({
         "provider_ids": ["p1", "summary", "p%32", "tag.1"], "trackable_ids": ["t1", "t3"], "car_ids": ["c1", "3"],
-        "zone_ids": ["z1"], "fence_ids": ["f1"], "anchor_ids": ["a1"], "source_ids": ["hall"],
+        "zone_ids": ["z1"], "fence_ids": ["f1", "f%32"], "anchor_ids": ["a1"], "source_ids": ["hall"],
     });
     let token = token(1, json!({ "realm_access": { "roles": roles }, "https://deephub.io/owned_resources": owned }));
     let (method, target) = line.split_once(' ').unwrap();
@@ -68,7 +68,7 @@ fn role_names_are_text_whatever_yaml_would_make_of_them() {
 }
 
 #[test]
-fn a_hole_holds_however_it_is_spelt() {
+fn an_exclusion_holds_however_it_is_spelt() {
     let fixture = fixture("r: { /*: [READ_ANY], /tags/AA%3ABB: [], '/%7Bx%7D': [], /: [READ_ANY] }", json!({}));
     for (line, want) in
         [("GET /tags/AA:BB", Err(NoRight)), ("GET /%7Bx}", Err(NoRight)), ("GET /x", Ok(false)), ("GET /", Ok(false))]

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use crate::identity::Caller;
-use crate::rules::{Entitlements, RuleSet, Verb};
+use crate::rules::{Entitlements, Evaluator, Verb};
 
 /// The entitlements that a socket's tokens have under one policy.
 #[derive(Default)]
@@ -11,43 +11,27 @@ pub(super) struct EntitlementCache {
     /// Sorted by topic. Each has the token that last asked for it, which spares the next comparison.
     reading: Vec<(Rc<Entitlements>, Option<Rc<Caller>>)>,
     /// Those of the latest publish.
-    publishing: Option<Rc<Entitlements>>,
+    pub publishing: Option<Rc<Entitlements>>,
 }
 
 impl EntitlementCache {
-    pub fn for_reading(
-        &mut self,
-        policy: &RuleSet,
-        version: &'static str,
-        topic: &str,
-        caller: Option<&Rc<Caller>>,
-    ) -> Rc<Entitlements> {
+    pub fn for_reading(&mut self, evaluator: Evaluator<'_>, version: &'static str, topic: &str) -> Rc<Entitlements> {
+        let caller = evaluator.caller;
         let start = self.reading.partition_point(|(known, _)| *known.topic < *topic);
         let mut of_topic = self.reading.iter_mut().skip(start).take_while(|(known, _)| *known.topic == *topic);
         if let Some((known, latest)) = of_topic.find(|(_, latest)| is_alike(latest.as_ref(), caller)) {
             *latest = caller.cloned();
             return known.clone();
         }
-        let new = Rc::new(Entitlements::on_topic(policy, caller, &[Verb::Read], version, topic));
+        let new = Rc::new(Entitlements::on_topic(evaluator, &[Verb::Read], version, topic));
         self.reading.reserve_exact(1);
         self.reading.insert(start, (new.clone(), caller.cloned()));
         new
     }
 
-    /// Also says whether they had to be worked out, in place of the latest.
-    pub fn for_publishing(
-        &mut self,
-        policy: &RuleSet,
-        version: &'static str,
-        topic: &str,
-        caller: Option<&Rc<Caller>>,
-    ) -> (Rc<Entitlements>, bool) {
-        let latest = self.publishing.as_ref();
-        if let Some(latest) = latest.filter(|it| *it.topic == *topic && is_alike(it.caller.as_ref(), caller)) {
-            return (latest.clone(), false);
-        }
-        let new = Entitlements::on_topic(policy, caller, &[Verb::Create, Verb::Update], version, topic);
-        (self.publishing.insert(Rc::new(new)).clone(), true)
+    /// Those of the latest publish, if they are this one's too.
+    pub fn for_publishing(&self, topic: &str, caller: Option<&Rc<Caller>>) -> Option<Rc<Entitlements>> {
+        self.publishing.as_ref().filter(|it| *it.topic == *topic && is_alike(it.caller.as_ref(), caller)).cloned()
     }
 
     /// Forgets what no subscription uses.
@@ -93,12 +77,9 @@ mod tests {
         for number in 0..1000 {
             let claims = json!({"jti": number, "realm_access": {"roles": [(["a", "b"][number % 2])]}});
             let caller = Some(Rc::new(fixture.authorizer.presume(claims.as_object().unwrap().clone()).0));
-            let entitlements = cache.for_reading(policy, "v2", "fence_events", caller.as_ref());
+            let entitlements = cache.for_reading(Evaluator::new(policy, caller.as_ref()), "v2", "fence_events");
             let origin = Origin::Message(Rc::default());
-            tracker.add_upgrade(
-                entitlements.topic.clone(),
-                Subscriber { caller, entitlements, origin, is_renewed: false },
-            );
+            tracker.add_upgrade(entitlements.topic.clone(), Subscriber::new(caller.as_ref(), entitlements, origin));
         }
         let recipients = |topic| Recipients::of(tracker.subscriptions(), topic, None).len();
         assert_eq!([recipients("fence_events"), recipients("location_updates")], [2, 0]);

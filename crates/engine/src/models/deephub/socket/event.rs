@@ -11,25 +11,26 @@ use crate::stream::{Envelope, Item, ItemAction, ItemPolicy, MessageFilter, Messa
 /// A payload that comes ahead of its topic must be held. This many times `limits.message_bytes` may be.
 const HOLD_FACTOR: usize = 16;
 
+type Live = [Subscription<Subscriber>];
+type Tracker = SubscriptionTracker<Subscriber>;
+
 pub(super) struct EventFilter {
     filter: MessageFilter,
     /// Set once the message is known to be a `message`, with the `subscription_id` that it had by then.
     recipients: Option<(Recipients, Option<i64>)>,
-    is_dropped: bool,
 }
 
 /// What one call of the filter works with.
 struct EventPolicy<'a> {
-    live: &'a [Subscription<Subscriber>],
+    live: &'a Live,
     policy: &'a RuleSet,
     recipients: &'a mut Option<(Recipients, Option<i64>)>,
-    is_dropped: &'a mut bool,
 }
 
 impl EventFilter {
     pub fn new(limits: &Limits) -> Self {
         let filter = MessageFilter::new(limits.into(), limits.message_bytes.saturating_mul(HOLD_FACTOR));
-        Self { filter, recipients: None, is_dropped: false }
+        Self { filter, recipients: None }
     }
 
     pub fn held(&self) -> usize {
@@ -42,29 +43,15 @@ impl EventFilter {
     }
 
     /// Reads the next part, and appends to `kept` what the client may get. Returns false where the message is dropped.
-    pub fn push(
-        &mut self,
-        text: &[u8],
-        is_last: bool,
-        tracker: &SubscriptionTracker<Subscriber>,
-        policy: &RuleSet,
-        kept: &mut Vec<u8>,
-    ) -> bool {
-        let (recipients, is_dropped) = (&mut self.recipients, &mut self.is_dropped);
-        let event_policy = &mut EventPolicy { live: tracker.subscriptions(), policy, recipients, is_dropped };
-        let is_sound = self.filter.push(text, event_policy, kept).is_ok()
-            && (!is_last || self.filter.finish(event_policy, kept).is_ok());
-        is_sound && !self.is_dropped
+    pub fn push(&mut self, text: &[u8], is_last: bool, live: &Live, policy: &RuleSet, kept: &mut Vec<u8>) -> bool {
+        let policy = &mut EventPolicy { live, policy, recipients: &mut self.recipients };
+        let is_sound =
+            self.filter.push(text, policy, kept).is_ok() && (!is_last || self.filter.finish(policy, kept).is_ok());
+        is_sound && !self.filter.is_dropped()
     }
 
     /// Says what became of the message, given its last part and what was kept. The tracker learns of the hub's responses.
-    pub fn finish(
-        self,
-        text: &[u8],
-        kept: &[u8],
-        tracker: &mut SubscriptionTracker<Subscriber>,
-        context: &Context<'_>,
-    ) -> Delivery {
+    pub fn finish(self, text: &[u8], kept: &[u8], tracker: &mut Tracker, context: &Context<'_>) -> Delivery {
         let Envelope { event, topic, subscription_id: id, code, .. } = self.filter.envelope();
         let topic = topic.as_deref().unwrap_or_default();
         let turn = match (event.as_deref(), &self.recipients) {
@@ -95,24 +82,6 @@ impl EventFilter {
     }
 }
 
-impl EventPolicy<'_> {
-    fn action(&mut self, envelope: &Envelope) -> PayloadAction {
-        let topic = match (envelope.event.as_deref(), &envelope.topic) {
-            (Some("message"), Some(topic)) => topic,
-            (Some("subscribed" | "unsubscribed" | "error"), _) => return PayloadAction::Pass,
-            _ => return PayloadAction::Drop,
-        };
-        let id = envelope.subscription_id;
-        let (recipients, _) = self.recipients.insert((Recipients::of(self.live, topic, id), id));
-        match self.policy.endpoints.topics.find(topic) {
-            _ if recipients.is_unlimited() => PayloadAction::Pass,
-            _ if recipients.len() == 0 => PayloadAction::Drop,
-            Some(known) if envelope.has_payload => PayloadAction::Filter(shape_of(topic), known.owner_field.clone()),
-            _ => PayloadAction::Drop,
-        }
-    }
-}
-
 impl MessagePolicy for EventPolicy<'_> {
     /// A `subscription_id` may yet come. That can only matter where the topic's subscriptions differ.
     fn can_open(&self, envelope: &Envelope) -> bool {
@@ -121,9 +90,21 @@ impl MessagePolicy for EventPolicy<'_> {
     }
 
     fn open(&mut self, envelope: &Envelope) -> PayloadAction {
-        let action = self.action(envelope);
-        *self.is_dropped = matches!(action, PayloadAction::Drop);
-        action
+        let topic = match (envelope.event.as_deref(), &envelope.topic) {
+            (Some("message"), Some(topic)) => topic,
+            (Some("subscribed" | "unsubscribed" | "error"), _) => return PayloadAction::Pass,
+            _ => return PayloadAction::Drop,
+        };
+        let id = envelope.subscription_id;
+        let (recipients, _) = self.recipients.insert((Recipients::of(self.live, topic, id), id));
+        match self.policy.endpoints.topic(topic) {
+            _ if recipients.is_unlimited() => PayloadAction::Pass,
+            _ if recipients.len() == 0 => PayloadAction::Drop,
+            Some((known, _)) if envelope.has_payload => {
+                PayloadAction::Filter(shape_of(topic), known.owner_field.clone())
+            }
+            _ => PayloadAction::Drop,
+        }
     }
 }
 

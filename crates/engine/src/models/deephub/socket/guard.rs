@@ -15,7 +15,7 @@ use crate::authz::socket::{Context, Delivery, Effect, Holdings, Judgement, Messa
 use crate::base::{CleanPath, Denial, Reason, Rule};
 use crate::identity::Caller;
 use crate::models::deephub::DeepHub;
-use crate::rules::{Entitlements, RuleSet};
+use crate::rules::{Entitlements, Evaluator, Verb};
 
 const NOT_AUTHORIZED: u16 = 10004;
 const RENEWED: &str = r#"{"event":"renewed"}"#;
@@ -46,47 +46,46 @@ impl HubGuard {
     }
 
     /// Counts the upgrade to `path` as a subscription.
-    pub fn subscribed(mut self, policy: &RuleSet, topic: &str, path: &CleanPath) -> Self {
-        let entitlements = self.cache.for_reading(policy, self.version, topic, self.upgrade_caller.as_ref());
-        let (caller, origin) = (self.upgrade_caller.clone(), Origin::Upgrade(Rc::new(path.clone())));
-        self.tracker
-            .add_upgrade(entitlements.topic.clone(), Subscriber { caller, entitlements, origin, is_renewed: false });
+    pub fn subscribed(mut self, evaluator: Evaluator<'_>, topic: &str, path: &CleanPath) -> Self {
+        let entitlements = self.cache.for_reading(evaluator, self.version, topic);
+        let subscriber = Subscriber::new(evaluator.caller, entitlements, Origin::Upgrade(Rc::new(path.clone())));
+        self.tracker.add_upgrade(topic.into(), subscriber);
         self
     }
 
-    fn unsubscribe(&mut self, turn: Turn, context: &Context<'_>) {
+    fn unsubscribe(&mut self, context: &Context<'_>) {
         if self.tracker.entries() < context.env.limits.subscriptions {
-            self.tracker.note_request(turn, None, context.now);
+            self.tracker.note_request(context.turn, None, context.now);
             self.has_changed = true;
         } else {
-            self.tracker.note_unacknowledged(turn, context.now);
+            self.tracker.note_unacknowledged(context.turn, context.now);
         }
     }
 
     fn publish(
         &mut self,
-        turn: Turn,
         message: &ClientMessage<'_>,
         caller: Option<&Rc<Caller>>,
         context: &Context<'_>,
     ) -> Result<Rule, Denial> {
         let policy = &*self.hub.policy()?;
-        let (entitlements, is_new) = self.cache.for_publishing(policy, self.version, &message.topic, caller);
-        if is_new {
+        let entitlements = self.cache.for_publishing(&message.topic, caller).unwrap_or_else(|| {
             self.has_changed = true;
-            self.steps += policy.roles_of(caller.map(Rc::as_ref)).count();
-        }
+            self.steps += policy.roles_of(caller).count();
+            let (evaluator, verbs) = (Evaluator::new(policy, caller), [Verb::Create, Verb::Update]);
+            let new = Entitlements::on_topic(evaluator, &verbs, self.version, &message.topic);
+            self.cache.publishing.insert(Rc::new(new)).clone()
+        });
         explain(&entitlements, "", context);
-        let rule =
-            message.check_publish(&entitlements, policy.endpoints.topics.find(&message.topic), &mut self.steps)?;
-        self.tracker.note_unacknowledged(turn, context.now);
+        let topic = policy.endpoints.topic(&message.topic).map(|(topic, _)| topic);
+        let rule = message.check_publish(&entitlements, topic, &mut self.steps)?;
+        self.tracker.note_unacknowledged(context.turn, context.now);
         Ok(rule)
     }
 
     /// Sizes come first, since judging the ids is what costs.
     fn subscribe(
         &mut self,
-        turn: Turn,
         message: &ClientMessage<'_>,
         caller: Option<&Rc<Caller>>,
         context: &Context<'_>,
@@ -97,27 +96,19 @@ impl HubGuard {
             let denial = Reason::MessageTooLarge.because("this socket has too many subscriptions");
             return Err(denial.hint("see `limits.subscriptions`"));
         }
-        let room = limits
-            .message_bytes
-            .saturating_sub(self.tracker.subscribers().map(|subscriber| subscriber.ids_weight()).sum());
-        let ids = message.wanted_ids(policy.endpoints.topics.find(&message.topic), room, &mut self.steps)?;
-        let entitlements = self.cache.for_reading(policy, self.version, &message.topic, caller);
+        let used = self.tracker.subscribers().map(|subscriber| subscriber.ids_weight()).sum();
+        let topic = policy.endpoints.topic(&message.topic).map(|(topic, _)| topic);
+        let ids = message.wanted_ids(topic, limits.message_bytes.saturating_sub(used), &mut self.steps)?;
+        let entitlements = self.cache.for_reading(Evaluator::new(policy, caller), self.version, &message.topic);
         self.has_changed = true;
-        self.steps += policy.roles_of(caller.map(Rc::as_ref)).count();
+        self.steps += policy.roles_of(caller).count();
         explain(&entitlements, ids.first(), context);
         let rule = ids.check(&entitlements)?;
-        context.note(|| {
-            if entitlements.is_unlimited() { "events pass unchanged" } else { "events are filtered item by item" }
-                .into()
-        });
+        let events = if entitlements.is_unlimited() { "pass unchanged" } else { "are filtered item by item" };
+        context.note(|| format!("events {events}"));
         let topic = entitlements.topic.clone();
-        let subscriber = Subscriber {
-            caller: caller.cloned(),
-            entitlements,
-            origin: Origin::Message(Rc::new(ids)),
-            is_renewed: false,
-        };
-        self.tracker.note_request(turn, Some((topic, subscriber)), context.now);
+        let subscriber = Subscriber::new(caller, entitlements, Origin::Message(Rc::new(ids)));
+        self.tracker.note_request(context.turn, Some((topic, subscriber)), context.now);
         Ok(rule)
     }
 
@@ -151,7 +142,7 @@ impl HubGuard {
 }
 
 impl MessageGuard for HubGuard {
-    fn judge(&mut self, turn: Turn, text: &[u8], context: &mut Context<'_>) -> Option<Judgement> {
+    fn judge(&mut self, text: &[u8], context: &mut Context<'_>) -> Option<Judgement> {
         let message = match ClientMessage::read(text, context.env.limits.json_depth) {
             Ok(message) => message,
             Err(denial) => return Some(Judgement::unreadable(denial)),
@@ -171,17 +162,17 @@ impl MessageGuard for HubGuard {
         let caller = speaker.as_ref().ok().cloned().flatten();
         let verdict = match (message.action, speaker) {
             (Action::Unsubscribe, _) => {
-                self.unsubscribe(turn, context);
+                self.unsubscribe(context);
                 Ok((None, Effect::Request))
             }
             (_, Err(denial)) => Err(denial),
             (Action::Renew, _) if renews => Ok((None, Effect::LocalReply(RENEWED))),
             (Action::Renew, Ok(caller)) => Err(not_renewed(caller.filter(|_| has_token).as_deref(), context)),
             (Action::Publish, Ok(caller)) => {
-                self.publish(turn, &message, caller.as_ref(), context).map(|rule| (Some(rule), Effect::Publish))
+                self.publish(&message, caller.as_ref(), context).map(|rule| (Some(rule), Effect::Publish))
             }
             (Action::Subscribe, Ok(caller)) => {
-                self.subscribe(turn, &message, caller.as_ref(), context).map(|rule| (Some(rule), Effect::Request))
+                self.subscribe(&message, caller.as_ref(), context).map(|rule| (Some(rule), Effect::Request))
             }
         };
         let topic = Some(message.topic).filter(|topic| !topic.is_empty());
@@ -195,7 +186,7 @@ impl MessageGuard for HubGuard {
     fn deliver(&mut self, text: &[u8], is_last: bool, context: &Context<'_>, kept: &mut Vec<u8>) -> Delivery {
         let mut incoming = self.incoming.take().map_or_else(|| EventFilter::new(&context.env.limits), |it| *it);
         let Ok(policy) = self.hub.policy() else { return Delivery::Dropped };
-        if !incoming.push(text, is_last, &self.tracker, &policy, kept) {
+        if !incoming.push(text, is_last, self.tracker.subscriptions(), &policy, kept) {
             return Delivery::Dropped;
         }
         if !is_last {
@@ -234,11 +225,10 @@ impl MessageGuard for HubGuard {
         }
         self.tracker.subscribers().try_for_each(|subscriber| {
             if policy_is_new || subscriber.is_renewed {
-                let caller = subscriber.caller.as_ref();
-                subscriber.rejudge(
-                    self.cache.for_reading(&*self.hub.policy()?, self.version, &subscriber.entitlements.topic, caller),
-                    context,
-                )?;
+                let policy = self.hub.policy()?;
+                let (evaluator, topic) =
+                    (Evaluator::new(&policy, subscriber.caller.as_ref()), &subscriber.entitlements.topic);
+                subscriber.rejudge(self.cache.for_reading(evaluator, self.version, topic), context)?;
             }
             subscriber.caller.iter().try_for_each(|caller| context.check_alive(caller))
         })

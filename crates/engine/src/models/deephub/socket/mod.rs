@@ -18,7 +18,7 @@ use guard::HubGuard;
 use super::{DeepHub, VERSIONS};
 use crate::authz::{Admission, Instance, Traffic};
 use crate::base::{CleanPath, Denial, Reason, Rule};
-use crate::rules::{Endpoint, Entitlements, Evaluator, Inspection, PathRule, Reading, Scope, Verb, base_of};
+use crate::rules::{Endpoint, Entitlements, Evaluator, PathVariant, Scope, Verb, base_of};
 
 pub(super) fn admit(
     hub: &Rc<Instance<DeepHub>>,
@@ -30,19 +30,19 @@ pub(super) fn admit(
     let guard = |version| HubGuard::new(hub.clone(), version, evaluator.caller.cloned());
     let (rule, traffic) = match (version, path.as_slice()) {
         (Some(version), [_, "ws", "socket"]) => {
-            evaluator.cx.note(|| "this upgrade needs no rule, since each message is judged".into());
+            evaluator.note(|| "this upgrade needs no rule, since each message is judged".into());
             (None, Traffic::Inspected { guard: Box::new(guard(version)), is_authorized: false })
         }
         (Some(version), [_, "ws", "socket", topic, below @ ..]) => {
             let rule = check_topic(evaluator, version, topic, below)?;
-            let guard = Box::new(guard(version).subscribed(evaluator.policy, topic, clean_path));
+            let guard = Box::new(guard(version).subscribed(evaluator, topic, clean_path));
             (Some(rule), Traffic::Inspected { guard, is_authorized: true })
         }
         (Some(_), [_, "ws", "rpc"]) => {
             (Some(check_rpc(evaluator, &path)?), Traffic::Passthrough { client_may_write: true })
         }
         _ => {
-            let rule = check_read(evaluator, &path)?.cite();
+            let rule = check_read(evaluator, &path)?;
             check_is_other_socket(&path)?;
             (Some(rule), Traffic::Passthrough { client_may_write: may_write(evaluator, &path) })
         }
@@ -52,50 +52,45 @@ pub(super) fn admit(
 
 /// A `:geojson` topic follows the rule of its base, unless the role names it.
 fn check_topic(evaluator: Evaluator<'_>, version: &'static str, topic: &str, below: &[&str]) -> Result<Rule, Denial> {
-    let check = |topic| check_read(evaluator, &[&[version, "ws", "socket", topic], below].concat()).map(|it| it.cite());
+    let check = |topic| check_read(evaluator, &[&[version, "ws", "socket", topic], below].concat());
     let Some(base) = base_of(topic) else { return check(topic) };
     let [id] = below else {
         return check(topic).or_else(|denial| if denial.reason == Reason::NoRule { check(base) } else { Err(denial) });
     };
-    let entitlements = Entitlements::on_topic(evaluator.policy, evaluator.caller, Verb::Read.alone(), version, topic);
+    let entitlements = Entitlements::on_topic(evaluator, &[Verb::Read], version, topic);
     let rule = entitlements.check_subscribe(Some(Some(id)))?.cite();
     check(base).or_else(|_| check(topic)).map(|_| rule)
 }
 
 /// Nobody would read the messages of a socket that the service takes for one of the hub's own.
 fn check_is_other_socket(path: &[&str]) -> Result<(), Denial> {
-    let is_the_hubs = |reading: &Reading<'_>| match reading.segments().as_slice() {
+    let is_the_hubs = |variant: &PathVariant<'_>| match variant.segments().as_slice() {
         [version, "ws", "socket", ..] | [version, "ws", "rpc"] => VERSIONS.contains(version),
         _ => false,
     };
-    if Reading::others(path, false)?.iter().any(is_the_hubs) {
+    if PathVariant::all(path, false)?.iter().any(is_the_hubs) {
         return Err(Reason::AmbiguousPath.because("a service could take the path for that of the hub's socket"));
     }
     Ok(())
 }
 
-fn check_read<'a>(evaluator: Evaluator<'a>, path: &[&str]) -> Result<PathRule<'a>, Denial> {
-    match evaluator.judge_path(path, "GET")? {
-        (rule, Inspection::None) => Ok(rule),
-        (rule, Inspection::Response(..) | Inspection::Body(..)) => Err(Reason::NoRight
-            .because("this path's response must be filtered, which a socket's cannot be")
-            .rule(rule.cite())),
-    }
+fn check_read(evaluator: Evaluator<'_>, path: &[&str]) -> Result<Rule, Denial> {
+    let (rule, inspections) = evaluator.check_path(path, "GET")?;
+    let refusal = || Reason::NoRight.because("this path's response must be filtered, which a socket's cannot be");
+    if inspections.is_empty() { Ok(rule.cite()) } else { Err(refusal().rule(rule.cite())) }
 }
 
 /// `_OWN` on a collection rests on the body alone, and nobody reads these messages.
 fn may_write(evaluator: Evaluator<'_>, path: &[&str]) -> bool {
-    let is_collection = matches!(evaluator.policy.endpoints.at(path), Some(Endpoint::Collection(_)));
-    let allows = |method| {
-        evaluator.judge_path(path, method).is_ok_and(|(_, left)| !is_collection || matches!(left, Inspection::None))
-    };
+    let is_collection = evaluator.policy.endpoints.at(path).is_some_and(Endpoint::is_collection);
+    let allows = |method| evaluator.check_path(path, method).is_ok_and(|(_, left)| !is_collection || left.is_empty());
     allows("POST") || allows("PUT")
 }
 
 /// A call can change a device, so reading is not enough.
 fn check_rpc(evaluator: Evaluator<'_>, path: &[&str]) -> Result<Rule, Denial> {
     let with_any = |method, verb| {
-        let (rule, _) = evaluator.judge_path(path, method).ok()?;
+        let (rule, _) = evaluator.check_path(path, method).ok()?;
         (rule.rights.scope(verb) == Some(Scope::Any)).then_some(rule)
     };
     let rule = with_any("GET", Verb::Read)

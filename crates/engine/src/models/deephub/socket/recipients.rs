@@ -6,11 +6,10 @@ use super::mask;
 use super::subscriber::Subscriber;
 use super::tracker::{Subscription, SubscriptionId};
 use crate::base::Owner;
-use crate::rules::{Entitlements, RuleSet};
+use crate::rules::{Entitlements, Evaluator, RuleSet};
 use crate::stream::{Item, ItemAction};
 
 /// The entitlements of each subscription, without repeats. One subscription is enough, and all of its own must agree.
-#[derive(Default)]
 pub(super) struct Recipients(Vec<Vec<Rc<Entitlements>>>);
 
 impl Recipients {
@@ -41,19 +40,18 @@ impl Recipients {
 
     pub fn decide(&self, item: &Item<'_>, policy: &RuleSet) -> ItemAction {
         let admits = |entitlements: &Entitlements| {
-            entitlements.admits(item) && (!item.is_lone() || entitlements.any_rule().is_some())
+            entitlements.admits(item) && (!item.is_lone || entitlements.any_rule().is_some())
         };
         if !self.may(admits) {
             return ItemAction::Drop;
         }
-        let reads = |entitlements: &Entitlements, id: Option<&str>| entitlements.judge_id(id).is_ok();
         let may_see = |owner: Owner<'_>, reads: &dyn Fn(&Entitlements, Option<&str>) -> bool| match owner {
             Owner::Id(id) => self.may(|entitlements| reads(entitlements, Some(&id)) && admits(entitlements)),
             Owner::Missing => self.may(|entitlements| reads(entitlements, None) && admits(entitlements)),
             Owner::Ambiguous => false,
         };
         match self.0.iter().flatten().next().map(|entitlements| &*entitlements.topic) {
-            Some("collision_events") => mask::collision(item, |party| may_see(party, &reads)),
+            Some("collision_events") => mask::collision(item, |party| may_see(party, &Entitlements::admits_id)),
             Some("fence_events" | "fence_events:geojson") => mask::fence_feature(item, |fence| {
                 may_see(fence, &|entitlements, id| reads_fence(entitlements, policy, id))
             }),
@@ -74,8 +72,10 @@ impl PartialEq for Recipients {
 
 /// Whether the caller may read the fence itself, or its events whoever causes them.
 fn reads_fence(entitlements: &Entitlements, policy: &RuleSet, id: Option<&str>) -> bool {
-    entitlements.judge_id(id).is_ok()
-        || id.is_some_and(|id| policy.may_read(entitlements.caller.as_ref(), &[entitlements.version, "fences", id]))
+    let evaluator = Evaluator::new(policy, entitlements.caller.as_ref());
+    let may_get =
+        |id| evaluator.check_path(&[entitlements.version, "fences", id], "GET").is_ok_and(|it| it.1.is_empty());
+    entitlements.admits_id(id) || id.is_some_and(may_get)
 }
 
 fn addresses(entitlements: &[Rc<Entitlements>]) -> impl Iterator<Item = *const Entitlements> {

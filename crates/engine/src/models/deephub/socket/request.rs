@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use crate::base::json::{self, JsonError, Node};
 use crate::base::{Denial, Owner, Reason, Rule};
-use crate::rules::{Entitlements, MAX_CHECKED, Miss, Topic, shape_of};
+use crate::rules::{Entitlements, Topic, WriteCheck, WriteKind, shape_of};
 use crate::stream::{Item, published_items};
 
 /// Each subscription keeps its topic's name.
@@ -40,7 +40,7 @@ pub(super) enum Action {
 pub(super) struct WantedIds {
     /// `None` is a value that is no id.
     ids: Box<[Option<Box<str>>]>,
-    weight: usize,
+    pub weight: usize,
 }
 
 impl<'a> ClientMessage<'a> {
@@ -109,24 +109,22 @@ impl<'a> ClientMessage<'a> {
     ) -> Result<Rule, Denial> {
         // A payload that is no list of items needs `_ANY`.
         let check_any =
-            || entitlements.any_rule().map(|rule| rule.cite()).ok_or_else(|| entitlements.refusal(Miss::of(None)));
+            || entitlements.any_rule().map(|rule| rule.cite()).ok_or_else(|| entitlements.refusal(None, None));
         let (Some(topic), Some(payload)) = (topic, self.payload) else { return check_any() };
-        let (mut rule, mut items) = (None, 0);
-        // The same entitlements serve message after message.
-        entitlements.budget().set(MAX_CHECKED);
+        let (writes, mut rule, mut items) = (WriteCheck::new(entitlements), None, 0);
         let check = &mut |item: &Item<'_>| {
             items += 1;
             if items > MAX_PUBLISHED_ITEMS {
                 let cause = format!("a message may publish at most {MAX_PUBLISHED_ITEMS} items");
                 return Err(Reason::MessageTooLarge.because(cause));
             }
-            if item.is_lone() {
+            if item.is_lone {
                 check_any()?;
             }
             item.owner_ids(&mut |_| {}).map_err(|error| unreadable_member(&topic.owner_field.to_string(), error))?;
-            let allowed = entitlements.check_written(item.fields())?;
+            let allowed = writes.check(item.fields(), WriteKind::Whole)?;
             if item.is_feature() {
-                entitlements.check_references(item.whole())?;
+                writes.check(item.whole(), WriteKind::Partial)?;
             }
             rule.get_or_insert_with(|| allowed.cite());
             Ok(())
@@ -157,10 +155,6 @@ impl Action {
 }
 
 impl WantedIds {
-    pub fn weight(&self) -> usize {
-        self.weight
-    }
-
     /// Empty where there is none.
     pub fn first(&self) -> &str {
         self.ids.first().and_then(Option::as_deref).unwrap_or_default()

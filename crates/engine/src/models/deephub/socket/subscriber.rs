@@ -28,6 +28,10 @@ pub(super) enum Origin {
 }
 
 impl Subscriber {
+    pub fn new(caller: Option<&Rc<Caller>>, entitlements: Rc<Entitlements>, origin: Origin) -> Self {
+        Self { caller: caller.cloned(), entitlements, origin, is_renewed: false }
+    }
+
     /// Judges the request again, where `entitlements` are not those that it was allowed by.
     pub fn rejudge(&mut self, entitlements: Rc<Entitlements>, context: &Context<'_>) -> Result<(), Denial> {
         self.is_renewed = false;
@@ -44,7 +48,7 @@ impl Subscriber {
     /// The memory for the ids that the client has named.
     pub fn ids_weight(&self) -> usize {
         match &self.origin {
-            Origin::Message(ids) => ids.weight(),
+            Origin::Message(ids) => ids.weight,
             Origin::Upgrade(path) => path_weight(path),
         }
     }

@@ -1,4 +1,4 @@
-//! What a hole takes out of the answers below an item.
+//! What an exclusion takes out of the responses below an item.
 
 use serde_json::json;
 
@@ -23,14 +23,14 @@ fn get(roles: &[&str], path: &str, body: &str) -> Result<String, Reason> {
     let cx = RequestContext::new(&fixture.authorizer.env, request("GET", path, Some(&token)));
     let permit = fixture.finish(cx.decide(), &[], &|call| panic!("unexpected {call:?}")).map_err(|it| it.reason)?;
     let Obligation::Filter(guard) = permit.obligation else { return Ok(body.into()) };
-    let (answer, step) = UpstreamResponse::start(&cx, guard, 200, Headers::default());
+    let (response, step) = UpstreamResponse::start(&cx, guard, 200, Headers::default());
     let mut chunks = body.as_bytes().chunks(3).map(<[u8]>::to_vec);
     step.finish(|_| HostResponse::Chunk(chunks.next())).map_err(|it| it.reason)?;
-    Ok(String::from_utf8(answer.take_sent()).unwrap())
+    Ok(String::from_utf8(response.take_sent()).unwrap())
 }
 
 #[test]
-fn a_list_below_an_item_heeds_holes() {
+fn a_list_below_an_item_heeds_exclusions() {
     for (path, hidden, shown) in [
         ("fences/f1/locations", CEO, OTHER),
         ("fences/f1/locations.json", CEO, OTHER),
@@ -68,7 +68,7 @@ fn a_trackables_position_is_withheld_where_it_is_a_hidden_tags() {
 }
 
 #[test]
-fn a_hole_does_not_spoil_an_empty_list_that_is_written_as_null() {
+fn an_exclusion_does_not_spoil_an_empty_list_that_is_written_as_null() {
     for body in ["null", "null\n"] {
         assert_eq!(get(&["staff"], "/v2/providers", body), Ok(body.to_owned()));
     }

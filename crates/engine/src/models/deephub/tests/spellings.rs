@@ -9,7 +9,7 @@ use crate::Reason::*;
 use crate::authorizer::Config;
 use crate::identity::Caller;
 use crate::models::ModelName;
-use crate::rules::{Entitlements, RuleSet, Scope, Verb, topic_rule};
+use crate::rules::{Entitlements, Evaluator, RuleSet, Scope, Verb};
 
 const UUID: &str = "bbbbbbbb-0000-4000-8000-00000000000a";
 
@@ -53,7 +53,7 @@ tag: { '/v2/providers/:provider_id': [READ_OWN], /openapi.json: [READ_ANY], '/fi
 }
 
 #[test]
-fn a_hole_on_a_uuid_covers_every_spelling_and_a_grant_only_its_own() {
+fn an_exclusion_on_a_uuid_covers_every_spelling_and_a_grant_only_its_own() {
     let spellings =
         [UUID.into(), UUID.to_uppercase(), UUID.replace('-', ""), format!("urn:uuid:{UUID}"), format!("x{UUID}y")];
     for written in &spellings {
@@ -96,19 +96,20 @@ fn a_topics_entitlements_agree_with_looking_each_id_up() {
         let claims = json!({ "realm_access": { "roles": ["a", "b"] }, "https://deephub.io/owned_resources": { "provider_ids": ["p1", "p4"] } });
         let caller: Rc<Caller> =
             Rc::new(fixture("r: {}", json!({})).authorizer.presume(claims.as_object().unwrap().clone()).0);
-        let entitlements = Entitlements::on_topic(policy, Some(&caller), &[Verb::Read], "v2", "location_updates");
+        let entitlements =
+            Entitlements::on_topic(Evaluator::new(policy, Some(&caller)), &[Verb::Read], "v2", "location_updates");
         for id in ["p1", "p2", "p3", "p4", "p5"] {
             let rules = policy
                 .roles
                 .values()
-                .filter_map(|role| topic_rule(&policy.endpoints, role, "v2", "location_updates", id));
+                .filter_map(|role| role.topic_rule(&policy.endpoints, "v2", "location_updates", id));
             let want = rules.into_iter().any(|rule| match rule.rights.scope(Verb::Read) {
                 Some(Scope::Own) => {
                     caller.owned("provider_ids").contains(id) && !rule.pattern.text().contains(":topic")
                 }
                 scope => scope.is_some(),
             });
-            assert_eq!(entitlements.judge_id(Some(id)).is_ok(), want, "{id} in {text}");
+            assert_eq!(entitlements.admits_id(Some(id)), want, "{id} in {text}");
             assert!(want || !entitlements.is_unlimited(), "{id} in {text}");
             allowed += usize::from(want);
         }

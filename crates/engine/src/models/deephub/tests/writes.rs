@@ -105,11 +105,14 @@ fn whoever_reads_what_is_inside_needs_any_to_set_the_geometry() {
         ];
         check(&fixture, roles, &cases);
     }
+    let encoded = fence.replace("f1", "f%32");
+    check(&fixture, &["owner"], &[("POST /v2/fences", &encoded, None)]);
+    check(&fixture, &["owner", "inside"], &[("POST /v2/fences", &encoded, Some(NoRight))]);
     check(&fixture, &["owner", "inside", "planner"], &[("PUT /v2/fences/f1", fence, None)]);
 }
 
 #[test]
-fn a_hole_holds_in_a_body_under_any() {
+fn an_exclusion_holds_in_a_body_under_any() {
     let policy = "
 r:
   /v2/*: [CREATE_ANY, READ_ANY, UPDATE_ANY, DELETE_ANY]
@@ -117,30 +120,30 @@ r:
   /v2/providers/beacon: [READ_ANY]
   /v2/zones/main: [READ_ANY]
 feeder: { /v2/providers/locations: [UPDATE_ANY], /v2/providers/beacon: [READ_ANY] }";
-    let (fixture, hole) = (fixture(policy, json!({})), Some(NoRight));
+    let (fixture, excluded) = (fixture(policy, json!({})), Some(NoRight));
     let feature = r#"[{"type":"Feature","properties":{"provider_id":"ceo"}}]"#;
     let (ceo, beacon) = (r#"[{"provider_id":"p2"},{"provider_id":"ceo"}]"#, r#"[{"provider_id":"beacon"}]"#);
     check(
         &fixture,
         &["r"],
         &[
-            ("POST /v2/providers/locations", ceo, hole),
-            ("PUT /v2/providers/proximities", ceo, hole),
-            ("POST /v2/providers/locations", r#"{"provider_id":"ceo"}"#, hole),
+            ("POST /v2/providers/locations", ceo, excluded),
+            ("PUT /v2/providers/proximities", ceo, excluded),
+            ("POST /v2/providers/locations", r#"{"provider_id":"ceo"}"#, excluded),
             ("POST /v2/providers/locations", r#"[{"providerId":"ceo"}]"#, Some(UnreadableBody)),
             ("POST /v2/providers/locations", r#"[{"provider_id":"p2","source":"main"}]"#, None),
-            ("PUT /v2/providers/locations", beacon, hole),
+            ("PUT /v2/providers/locations", beacon, excluded),
             ("PUT /v2/providers/beacon/location", r#"{"provider_id":"beacon"}"#, None),
-            ("POST /v2/providers", r#"{"id":"ceo"}"#, hole),
+            ("POST /v2/providers", r#"{"id":"ceo"}"#, excluded),
             ("POST /v2/providers", r#"{"type":"uwb"}"#, None),
             ("POST /v2/providers", r#"{"id":null}"#, None),
             ("POST /v2/providers", r#"{"id":null,"ID":"ceo"}"#, Some(UnreadableBody)),
-            ("POST /v2/trackables", r#"{"id":null,"location_providers":["ceo"]}"#, hole),
+            ("POST /v2/trackables", r#"{"id":null,"location_providers":["ceo"]}"#, excluded),
             ("POST /v2/providers/locations", feature, Some(UnreadableBody)),
-            ("PUT /v2/providers/p2", r#"{"id":"ceo"}"#, hole),
-            ("PUT /v2/trackables/t2", r#"{"location_providers":["ceo"]}"#, hole),
+            ("PUT /v2/providers/p2", r#"{"id":"ceo"}"#, excluded),
+            ("PUT /v2/trackables/t2", r#"{"location_providers":["ceo"]}"#, excluded),
             ("PUT /v2/trackables/t2", r#"{"location_providers":["beacon"]}"#, None),
-            ("DELETE /v2/providers", "", hole),
+            ("DELETE /v2/providers", "", excluded),
             ("DELETE /v2/providers/p2", "", None),
             ("DELETE /v2/trackables", "", None),
             ("POST /v2/fences", "not read", None),

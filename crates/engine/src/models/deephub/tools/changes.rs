@@ -10,13 +10,13 @@ use super::regions;
 
 /// One change for each role, right and pair of rules. What `guest` gains or loses stands for every role.
 pub fn changes(old: &RuleSet, new: &RuleSet) -> Vec<RightChange> {
-    let (landmarks, mut found) = (regions::landmarks(&new.endpoints), BTreeMap::new());
+    let (known_paths, mut found) = (regions::known_paths(&new.endpoints), BTreeMap::new());
     for name in old.roles.keys().chain(new.roles.keys()).collect::<BTreeSet<_>>() {
-        let written = |policy: &RuleSet| {
+        let rules_in = |policy: &RuleSet| {
             let rules = policy.roles.get(name).into_iter().flat_map(|role| role.rules());
             rules.map(|rule| (rule.pattern.text().clone(), rule.rights.to_string())).collect::<BTreeSet<_>>()
         };
-        if written(old) == written(new) {
+        if rules_in(old) == rules_in(new) {
             continue;
         }
         let roles = [old, new].into_iter().flat_map(|policy| [policy.roles.get(name), policy.roles.get(GUEST)]);
@@ -25,14 +25,14 @@ pub fn changes(old: &RuleSet, new: &RuleSet) -> Vec<RightChange> {
             found.entry((name, !change.gains, change.rule.line, lines, change.permission.clone())).or_insert(change);
         };
         let ways = [(true, [new, old]), (false, [old, new])];
-        regions::explore(roles.flatten().flat_map(|role| role.rules()), &landmarks, &mut |path, _| {
+        regions::explore(roles.flatten().flat_map(|role| role.rules()), &known_paths, &mut |path, _| {
             for (action, (gains, policies)) in Action::ALL.into_iter().flat_map(|action| ways.map(|way| (action, way)))
             {
                 surplus(name, path, action, gains, policies).into_iter().for_each(&mut add);
             }
         });
         for (gains, policies) in ways {
-            items_left_out(name, &landmarks, gains, policies).into_iter().for_each(&mut add);
+            items_left_out(name, &known_paths, gains, policies).into_iter().for_each(&mut add);
         }
     }
     found.into_values().collect()
@@ -48,21 +48,21 @@ fn surplus(role: &str, path: &[&str], action: Action, gains: bool, [wide, narrow
 }
 
 /// A `[]` on one id hides it from lists and topics, even where no path gains or loses by it.
-fn items_left_out(role: &str, landmarks: &[Pattern], gains: bool, [wide, narrow]: [&RuleSet; 2]) -> Vec<RightChange> {
-    let Some((open, holed)) = wide.roles.get(role).zip(narrow.roles.get(role)) else { return Vec::new() };
+fn items_left_out(role: &str, known_paths: &[Pattern], gains: bool, [wide, narrow]: [&RuleSet; 2]) -> Vec<RightChange> {
+    let Some((open, excluding)) = wide.roles.get(role).zip(narrow.roles.get(role)) else { return Vec::new() };
     let shared: BTreeSet<_> = open.rules().filter(|it| it.rights.is_empty()).map(|it| it.pattern.text()).collect();
-    let holes = holed.rules().filter(|rule| rule.rights.is_empty() && !shared.contains(rule.pattern.text()));
+    let exclusions = excluding.rules().filter(|rule| rule.rights.is_empty() && !shared.contains(rule.pattern.text()));
     let literal =
         |segment: Segment<'_>| if let Segment::Literal(text) = segment { Some(text.into_owned()) } else { None };
-    let ids: BTreeSet<_> = holes.flat_map(|hole| hole.pattern.segments().filter_map(literal)).collect();
+    let ids: BTreeSet<_> = exclusions.flat_map(|rule| rule.pattern.segments().filter_map(literal)).collect();
     let mut found = Vec::new();
-    for (landmark, action) in landmarks.iter().flat_map(|landmark| Action::ALL.map(|action| (landmark, action))) {
-        let path: Vec<_> = landmark.segments().map(|segment| literal(segment).unwrap_or("x".into())).collect();
+    for (known_path, action) in known_paths.iter().flat_map(|known_path| Action::ALL.map(|action| (known_path, action)))
+    {
+        let path: Vec<_> = known_path.segments().map(|segment| literal(segment).unwrap_or("x".into())).collect();
         let path: Vec<_> = path.iter().map(String::as_str).collect();
         let Some(privilege) = wide.privileges(open, &path, action).into_iter().next() else { continue };
-        let is_left_out = |id: &&String| {
-            narrow.hole_for(holed, &path, action, id).is_some() && wide.hole_for(open, &path, action, id).is_none()
-        };
+        let is_left_out =
+            |id: &&String| narrow.excludes(excluding, &path, action, id) && !wide.excludes(open, &path, action, id);
         let Some(id) = ids.iter().find(is_left_out) else { continue };
         let change = change(privilege, &path, action, gains, &Default::default());
         found.extend(change.map(|it| RightChange { example: Example { item: Some(id.clone()), ..it.example }, ..it }));
@@ -95,7 +95,7 @@ fn change(
     };
     let path = format!("/{}", path.iter().map(|segment| path_segment(segment)).collect::<Vec<_>>().join("/"));
     Some(RightChange {
-        role: rule.role.name.to_string(),
+        role: rule.role.to_string(),
         gains,
         permission: Permission(verb, scope).to_string(),
         rule: rule.cite(),

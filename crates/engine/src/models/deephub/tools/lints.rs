@@ -3,15 +3,15 @@
 use std::collections::{BTreeSet, HashSet};
 
 use crate::base::{Diagnostic, Diagnostics, Quoted, nearest};
-use crate::rules::{Action, Endpoint, Endpoints, GUEST, PathRule, Permission, Role, RuleSet, Scope, Segment, Verb};
+use crate::rules::{Action, Endpoints, GUEST, PathRule, Permission, Role, RuleSet, Scope, Segment, Verb};
 
 use super::regions;
 
 pub fn lint(policy: &RuleSet, found: &mut Diagnostics) {
-    let (landmarks, placeholders) = (regions::landmarks(&policy.endpoints), known_placeholders(&policy.endpoints));
+    let (known_paths, placeholders) = (regions::known_paths(&policy.endpoints), known_placeholders(&policy.endpoints));
     for role in policy.roles.values() {
         let mut granting = HashSet::new();
-        regions::explore(role.rules(), &landmarks, &mut |path, near| {
+        regions::explore(role.rules(), &known_paths, &mut |path, near| {
             warn_of_taken_verbs(policy, role, path, near, found);
             for action in Action::ALL {
                 let rules = policy.privileges(role, path, action).into_iter().map(|it| it.rule.pattern.text());
@@ -41,13 +41,13 @@ pub fn lint(policy: &RuleSet, found: &mut Diagnostics) {
     }
 }
 
-/// An empty list is left alone, since it plainly means to make a hole.
-fn warn_of_taken_verbs(policy: &RuleSet, role: &Role, path: &[&str], near: &[PathRule<'_>], found: &mut Diagnostics) {
+/// An empty list is left alone, since it plainly means to exclude.
+fn warn_of_taken_verbs(policy: &RuleSet, role: &Role, path: &[&str], near: &[&PathRule], found: &mut Diagnostics) {
     let lookup = policy.endpoints.lookup(path);
-    let Some(narrow) = role.rule_for(&lookup).filter(|rule| rule.rights.permissions().count() > 0) else { return };
-    let is_wider = |rule: &PathRule<'_>| rule.pattern.compare_specificity(narrow.pattern).is_lt();
-    let others = near.iter().filter(|rule| is_wider(rule) && lookup.is_matched_by(rule.pattern));
-    let Some(wide) = others.max_by(|one, other| one.pattern.compare_specificity(other.pattern)) else { return };
+    let Some(narrow) = role.rule_for(&lookup).filter(|rule| !rule.rights.is_empty()) else { return };
+    let is_wider = |rule: &PathRule| rule.pattern.compare_specificity(&narrow.pattern).is_lt();
+    let others = near.iter().filter(|rule| is_wider(rule) && rule.pattern.matches(path, &lookup.reserved));
+    let Some(wide) = others.max_by(|one, other| one.pattern.compare_specificity(&other.pattern)) else { return };
     let is_taken = |Permission(verb, scope): &Permission| {
         // An `_OWN` that grants nothing here is no loss.
         let could_grant = *scope == Scope::Any || wide.pattern.bindings(path).next().is_some();
@@ -56,15 +56,13 @@ fn warn_of_taken_verbs(policy: &RuleSet, role: &Role, path: &[&str], near: &[Pat
     let taken: Vec<_> = wide.rights.permissions().filter(is_taken).map(|permission| permission.to_string()).collect();
     if !taken.is_empty() {
         let (taken, text, line) = (taken.join(", "), Quoted(wide.pattern.text()), wide.place.line);
-        let warning = Diagnostic::warning(
-            narrow.place,
-            format!("this path takes away {taken}, which {text} on line {line} gives"),
-        );
-        found.add(warning.help("only a role's most specific path counts, so repeat here what should stay"));
+        let message = format!("this path takes away {taken}, which {text} on line {line} gives");
+        let help = "only a role's most specific path counts, so repeat here what should stay";
+        found.add(Diagnostic::warning(narrow.place, message).help(help));
     }
 }
 
-fn warn_of_unknown_lists(rule: PathRule<'_>, known: &BTreeSet<&str>, found: &mut Diagnostics) {
+fn warn_of_unknown_lists(rule: &PathRule, known: &BTreeSet<&str>, found: &mut Diagnostics) {
     for segment in rule.pattern.segments() {
         let Segment::Placeholder(name) = segment else { continue };
         if !known.contains(name) {
@@ -78,14 +76,9 @@ fn warn_of_unknown_lists(rule: PathRule<'_>, known: &BTreeSet<&str>, found: &mut
 
 /// The names whose claim list some endpoint or topic uses.
 fn known_placeholders(endpoints: &Endpoints) -> BTreeSet<&str> {
-    let of_endpoints = endpoints.all().map(|(_, endpoint)| match endpoint {
-        Endpoint::Collection(collection) => (&collection.claim_list, &collection.references),
-        Endpoint::Item(item) => (&item.claim_list, &item.references),
-    });
-    let topics = endpoints.topics.all();
-    let owners = of_endpoints.chain(topics.iter().map(|topic| (&topic.claim_list, &topic.references)));
-    let lists =
-        owners.flat_map(|(list, references)| references.iter().map(|reference| &reference.claim_list).chain([list]));
-    let other_ids = topics.iter().flat_map(|topic| &topic.other_ids).map(|other| other.placeholder.as_str());
-    lists.filter_map(|list| list.strip_suffix('s')).chain(other_ids).collect()
+    let of_topics = || endpoints.topics.iter().map(|(_, fields)| fields);
+    let all = endpoints.known.entries().iter().map(|(_, endpoint)| &endpoint.fields).chain(of_topics());
+    let lists = all.flat_map(|fields| fields.references.iter().chain([&fields.owner]));
+    let others = of_topics().flat_map(|fields| &fields.others).map(|(placeholder, _)| placeholder.as_str());
+    lists.filter_map(|reference| reference.claim_list.strip_suffix('s')).chain(others).collect()
 }

@@ -2,28 +2,29 @@
 
 use std::collections::BTreeMap;
 
-use crate::rules::{Endpoints, PathRule, Pattern, Segment};
+use crate::models::deephub::VERSIONS;
+use crate::rules::{Endpoints, PathRule, Pattern, Segment, base_of};
 
 /// A pattern, and the rule that it belongs to. Endpoints and topics belong to none.
-type Shape<'a> = (Vec<Segment<'a>>, Option<PathRule<'a>>);
+type Shape<'a> = (Vec<Segment<'a>>, Option<&'a PathRule>);
 
-pub type Visit<'a, 'r> = &'a mut dyn FnMut(&[&str], &[PathRule<'r>]);
+pub type Visit<'a, 'r> = &'a mut dyn FnMut(&[&str], &[&'r PathRule]);
 
 /// The paths at which the engine treats a request differently, whatever the rules are.
-pub fn landmarks(endpoints: &Endpoints) -> Vec<Pattern> {
+pub fn known_paths(endpoints: &Endpoints) -> Vec<Pattern> {
+    let topics = endpoints.topics.iter().flat_map(|(topic, _)| [topic.name.clone(), format!("{}:geojson", topic.name)]);
     let topics =
-        endpoints.topics.all().iter().flat_map(|topic| [topic.name.clone(), format!("{}:geojson", topic.name)]);
-    let topics = topics
-        .chain([":topic".into()])
-        .flat_map(|topic| ["v1", "v2"].map(|version| format!("/{version}/ws/socket/{topic}/:id")));
-    let known = endpoints.all().map(|(path, _)| path).chain(endpoints.reserved_paths()).cloned();
+        topics.chain([":topic".into()]).flat_map(|it| VERSIONS.map(|version| format!("/{version}/ws/socket/{it}/:id")));
+    let reserved = endpoints.reserved.entries().iter().map(|(path, ())| path);
+    let known = endpoints.known.entries().iter().map(|(path, _)| path).chain(reserved).cloned();
     known.chain(topics.filter_map(|text| text.try_into().ok())).collect()
 }
 
 /// Visits each example with the rules that may match it, or a path that starts with it.
-pub fn explore<'r>(rules: impl Iterator<Item = PathRule<'r>>, landmarks: &'r [Pattern], visit: Visit<'_, 'r>) {
+pub fn explore<'r>(rules: impl Iterator<Item = &'r PathRule>, known_paths: &'r [Pattern], visit: Visit<'_, 'r>) {
     let rules = rules.map(|rule| (rule.pattern.segments().collect(), Some(rule)));
-    let shapes: Vec<Shape<'r>> = rules.chain(landmarks.iter().map(|path| (path.segments().collect(), None))).collect();
+    let shapes: Vec<Shape<'r>> =
+        rules.chain(known_paths.iter().map(|path| (path.segments().collect(), None))).collect();
     descend(&shapes.iter().collect::<Vec<_>>(), &[], visit);
 }
 
@@ -51,20 +52,12 @@ fn descend<'r>(live: &[&Shape<'r>], path: &[&str], visit: Visit<'_, 'r>) {
         other.push('x');
     }
     // A topic's rules also count for its GeoJSON form.
-    let inherited =
-        |word: &str| word.strip_suffix(":geojson").and_then(|base| by_literal.get(base)).into_iter().flatten();
-    let below = |word| {
-        by_literal.get(word).into_iter().flatten().chain(inherited(word)).chain(&open).copied().collect::<Vec<_>>()
-    };
-    let geojson: Vec<_> = by_literal
-        .keys()
-        .filter(|_| matches!(path, [_, "ws", "socket"]))
-        .map(|topic| format!("{topic}:geojson"))
-        .collect();
-    let geojson = geojson
-        .iter()
-        .map(String::as_str)
-        .filter(|word| !by_literal.contains_key(word) && !word.ends_with(":geojson:geojson"));
+    let with = |word| by_literal.get(word).into_iter().flatten();
+    let below =
+        |word| with(word).chain(base_of(word).into_iter().flat_map(with)).chain(&open).copied().collect::<Vec<_>>();
+    let topics = by_literal.keys().filter(|word| matches!(path, [_, "ws", "socket"]) && !word.ends_with(":geojson"));
+    let geojson: Vec<_> = topics.map(|topic| format!("{topic}:geojson")).collect();
+    let geojson = geojson.iter().map(String::as_str).filter(|word| !by_literal.contains_key(word));
     for word in [other.as_str()].into_iter().chain(by_literal.keys().copied()).chain(geojson) {
         descend(&below(word), &[path, &[word]].concat(), visit);
     }

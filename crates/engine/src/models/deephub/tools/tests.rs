@@ -106,15 +106,15 @@ fn described(old: Value, new: Value) -> Vec<String> {
 }
 
 #[test]
-fn a_hole_that_shows_only_in_a_list_is_a_change() {
+fn an_exclusion_that_shows_only_in_a_list_is_a_change() {
     let open = json!({ "/v2/providers/summary": ["READ_ANY"] });
-    let holed = json!({ "/v2/providers/summary": ["READ_ANY"], "/v2/providers/ceo": [] });
-    assert_eq!(described(holed.clone(), open.clone()), ["+READ_ANY /v2/providers/summary ceo"]);
-    assert_eq!(described(open, holed), ["-READ_ANY /v2/providers/summary ceo"]);
+    let excluding = json!({ "/v2/providers/summary": ["READ_ANY"], "/v2/providers/ceo": [] });
+    assert_eq!(described(excluding.clone(), open.clone()), ["+READ_ANY /v2/providers/summary ceo"]);
+    assert_eq!(described(open, excluding), ["-READ_ANY /v2/providers/summary ceo"]);
 }
 
 #[test]
-fn another_spelling_of_a_hole_is_no_change() {
+fn another_spelling_of_an_exclusion_is_no_change() {
     let role = |id: &str| json!({ "/things/*": ["READ_ANY"], format!("/things/{id}"): [] });
     let uuid = "bbbbbbbb-0000-4000-8000-00000000000a";
     assert_eq!(described(role(uuid), role(&uuid.to_uppercase())), [""; 0]);

@@ -34,7 +34,7 @@ fn either_party_gets_a_collision_with_only_the_id_of_the_other() {
 }
 
 #[test]
-fn a_hole_holds_for_every_id_that_an_item_names() {
+fn an_exclusion_holds_for_every_id_that_an_item_names() {
     let crossing = |provider| json!({"fence_id": "f9", "provider_id": provider});
     let motion = |provider| json!({"id": "t9", "location": {"provider_id": provider}});
     for (topic, hidden, shown) in [
@@ -45,7 +45,7 @@ fn a_hole_holds_for_every_id_that_an_item_names() {
         ("fence_events:geojson", feature(&crossing("p7")), feature(&crossing("p2"))),
         ("trackable_motions", motion("p7"), motion("p2")),
     ] {
-        let mut talk = Talk::subscribed("holes", topic);
+        let mut talk = Talk::subscribed("excluding", topic);
         assert_eq!(talk.event(topic, json!([hidden, shown])), json!([shown]), "{hidden}");
         let publish = |item| json!({"event": "message", "topic": topic, "payload": [item]});
         assert_eq!([talk.client(publish(&hidden)), talk.client(publish(&shown))], [false, true], "{hidden}");
@@ -72,6 +72,7 @@ fn a_fences_geometry_needs_read_on_the_fence() {
         ("tags", "f1", false),
         ("fences", "f1", true),
         ("fences", "f9", false),
+        ("lists", "summary", false),
         ("own", "f1", true),
         ("any", "f9", true),
     ] {

@@ -83,7 +83,7 @@ fn each_publish_is_judged_by_its_own_token_and_topic_and_the_policy_in_force() {
 }
 
 #[test]
-fn the_filter_answers_a_renewal_and_the_upgrades_token_is_renewed_too() {
+fn the_filter_responds_to_a_renewal_and_the_upgrades_token_is_renewed_too() {
     let mut talk = Talk::subscribed("any", LOCATIONS);
     let no_token = json!({"event": "renew"});
     for message in [no_token, renew("any", json!({"sub": "u2"})), renew("own", json!({"exp": LATER}))] {

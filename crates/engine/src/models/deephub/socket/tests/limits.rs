@@ -49,7 +49,7 @@ fn the_largest_holder_goes_and_not_whoever_asks_last() {
             assert!(greedy_one.is_none_or(|sub| talk.client(publish(sub, 0))));
             talk.write(&frame(&publish("", 20_000), true)[..10_000]).unwrap();
         }
-        // A stranger must be smaller than the other strangers. A known caller need only hold less in all.
+        // An unauthorized socket must be smaller than the others. A known caller need only hold less in all.
         let (mut honest, bytes) = (Talk::on(&fixture, None), if greedy_one.is_some() { 20_000 } else { 6_000 });
         assert!(greedy_one.is_none() || honest.client(publish("honest", 0)));
         let message = frame(&publish("honest", bytes), true);

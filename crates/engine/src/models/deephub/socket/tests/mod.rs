@@ -27,7 +27,8 @@ both:
   '/v2/ws/socket/fence_events/:trackable_id': [READ_OWN]
 tags: { '/v2/ws/socket/fence_events/:provider_id': [READ_OWN] }
 fences: { '/v2/ws/socket/fence_events/:provider_id': [READ_OWN], '/v2/fences/:fence_id': [READ_OWN] }
-holes:
+lists: { '/v2/ws/socket/fence_events/:provider_id': [READ_OWN], '/v2/fences/summary': [READ_OWN] }
+excluding:
   '/v2/ws/socket/*': [READ_ANY, UPDATE_ANY]
   '/v2/ws/socket/collision_events/t7': []
   '/v2/ws/socket/fence_events/p8': []

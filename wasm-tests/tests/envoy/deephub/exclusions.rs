@@ -1,4 +1,4 @@
-//! A hole holds for every spelling of its path, and in lists and bodies.
+//! An exclusion holds for every spelling of its path, and in lists and bodies.
 
 use postern_wasm_tests::{Gateway, Guarded, Issuer, Reply, Request, config};
 use serde_json::{Value, json};
@@ -39,7 +39,7 @@ fn list(hub: &Guarded, path: &str, token: &str, items: &[Value]) -> Value {
 }
 
 #[test]
-fn no_spelling_gets_round_a_hole() {
+fn no_spelling_gets_round_an_exclusion() {
     let (hub, token) = hub();
     let staff = token(&["staff"]);
     let uuids = [CHIEF.to_uppercase(), CHIEF.replace('-', ""), format!("urn:uuid:{CHIEF}"), format!("%7B{CHIEF}!")];

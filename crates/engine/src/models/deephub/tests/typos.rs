@@ -13,7 +13,7 @@ fn warnings(text: &str) -> Vec<String> {
 }
 
 #[test]
-fn a_suspect_path_is_an_error_where_it_narrows_and_else_a_warning() {
+fn a_mistyped_path_is_an_error_where_it_narrows_and_else_a_warning() {
     for (path, named) in [
         ("/v2/license/{id}", "`{`"),
         ("/v2/<kind>/key", "`<`"),
@@ -72,7 +72,7 @@ fn an_odd_id_is_no_slip() {
 }
 
 #[test]
-fn a_hole_at_the_wrong_indentation_refuses_the_file() {
+fn an_exclusion_at_the_wrong_indentation_refuses_the_file() {
     for (slip, named) in [
         ("/v2/license/*:", "is not indented"),
         ("/v2/license/*: {}", "is not indented"),

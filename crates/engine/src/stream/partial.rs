@@ -53,12 +53,12 @@ impl ValueEnd {
 
 /// Collects one value, so that it can be checked when it is whole.
 #[derive(Debug)]
-pub(super) struct Carry {
-    bytes: Vec<u8>,
+pub(super) struct PartialValue {
+    pub bytes: Vec<u8>,
     end: ValueEnd,
 }
 
-impl Carry {
+impl PartialValue {
     pub(super) fn new(start: &[u8]) -> Self {
         let mut end = ValueEnd::default();
         end.find(start);
@@ -75,9 +75,5 @@ impl Carry {
         self.bytes.extend_from_slice(taken);
         *input = rest;
         end.is_some() || self.bytes.len() > limit
-    }
-
-    pub(super) fn bytes(&self) -> &[u8] {
-        &self.bytes
     }
 }

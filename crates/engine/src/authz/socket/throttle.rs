@@ -19,21 +19,21 @@ const MAX_COUNTED: usize = 12_000;
 
 /// The time that a worker has spent on timed messages.
 #[derive(Default)]
-pub(super) struct Share {
+pub(super) struct TimeShare {
     window_start: Cell<Time>,
     seconds: Cell<f64>,
 }
 
 /// What one read has cost so far.
-pub(super) struct Pace<'a> {
-    share: &'a Share,
+pub(super) struct Throttle<'a> {
+    share: &'a TimeShare,
     mark: Time,
     timed: usize,
     counted: usize,
 }
 
-impl<'a> Pace<'a> {
-    pub(super) fn new(share: &'a Share, now: Time) -> Self {
+impl<'a> Throttle<'a> {
+    pub(super) fn new(share: &'a TimeShare, now: Time) -> Self {
         if !(0.0..WINDOW_SECONDS).contains(&(now - share.window_start.get())) {
             share.window_start.set(now);
             share.seconds.set(0.0);
@@ -66,12 +66,12 @@ mod tests {
 
     #[test]
     fn sockets_share_the_time_and_each_gets_on() {
-        let share = Share::default();
+        let share = TimeShare::default();
         let messages = |start: f64, is_timed| {
-            let mut pace = Pace::new(&share, Time(start));
+            let mut throttle = Throttle::new(&share, Time(start));
             let mut fits = |number: &u8| {
-                let fits = !pace.is_spent();
-                pace.note(is_timed && fits, Time(start + 0.0011 * f64::from(*number)));
+                let fits = !throttle.is_spent();
+                throttle.note(is_timed && fits, Time(start + 0.0011 * f64::from(*number)));
                 fits
             };
             (1..=50).take_while(&mut fits).count()

@@ -1,11 +1,11 @@
-//! Finds paths that load but cannot mean what their author meant. As a hole, such a path would deny nothing.
+//! Finds paths that load but cannot mean what their author meant. As an exclusion, such a path would deny nothing.
 
 use percent_encoding::percent_decode_str;
 
-use super::{PathRule, Pattern, Rights, Role, RuleSet, Segment, Verb};
-use crate::base::{Diagnostic, Diagnostics, Member, Node, Place, Quoted};
+use super::{PathRule, Pattern, Rights, RuleSet, Segment, Verb};
+use crate::base::{Diagnostic, Diagnostics, Member, Node, Place, Quoted, Severity};
 
-/// Bounds the work on a file full of suspect paths. Past it, each counts as one that narrows.
+/// Bounds the work on a file full of such paths. Past it, each counts as one that narrows.
 const MAX_COMPARISONS: usize = 1_000_000;
 
 /// What is wrong with a segment as it is written.
@@ -51,11 +51,8 @@ impl Typo {
         }
         if let Some((meant, rest)) = part.find(['?', '#', ';']).and_then(|at| part.split_at_checked(at)) {
             let help = "a rule covers a path with any query, so end it before that";
-            return typo(
-                name(rest.chars().next()?),
-                help,
-                Some(meant).filter(|it| !it.is_empty() && !it.starts_with(':')),
-            );
+            let is_literal = !meant.is_empty() && !meant.starts_with(':');
+            return typo(name(rest.chars().next()?), help, is_literal.then_some(meant));
         }
         if let Some(letter) = decoded.chars().find(|letter| matches!(letter, '/' | '\\')) {
             return typo(format!("{} inside a segment", name(letter)), "no request with such a segment passes", None);
@@ -70,15 +67,17 @@ impl Typo {
     }
 }
 
-/// A suspect path that narrows a wider rule is an error, and any other a warning.
+/// Such a path is an error where it narrows a wider rule, and else a warning.
 pub(super) fn report(roles: &[Member], policy: &RuleSet, found: &mut Diagnostics) {
-    let mut search = Search { comparisons: 0, found };
+    let comparisons = &mut 0;
+    let warning =
+        |place, path: &Pattern, what: &str| Diagnostic::warning(place, format!("{} {what}", Quoted(path.text())));
     for member in roles {
         let Some(role) = policy.roles.get(&member.key) else { continue };
-        for rule in role.rules() {
-            if let Some(Typo { what, help, .. }) = rule.pattern.parts().find_map(Typo::in_segment) {
-                let finding = Finding { place: rule.place, typo: &format!("holds {what}"), help };
-                search.report(rule.pattern, rule.rights, [&**role].into_iter(), finding);
+        for PathRule { pattern, rights, place, .. } in role.rules() {
+            if let Some(Typo { what, help, .. }) = pattern.parts().find_map(Typo::in_segment) {
+                let warning = warning(*place, pattern, &format!("holds {what}")).help(help);
+                found.add(escalate(warning, pattern, *rights, role.rules(), comparisons));
             }
         }
         // A role's name may start with `/`, as Keycloak's groups do, but then it has paths and does not look like one.
@@ -96,56 +95,39 @@ pub(super) fn report(roles: &[Member], policy: &RuleSet, found: &mut Diagnostics
                     "if it is a path, indent it below its role and give it a list; if a role, give it a `description`"
                 }
             };
-            let finding = Finding { place: member.place, typo: "is not indented, so it is a role", help };
-            search.report(&path, Rights::default(), policy.roles.values().map(|role| &**role), finding);
+            let warning = warning(member.place, &path, "is not indented, so it is a role").help(help);
+            let rules = policy.roles.values().flat_map(|role| role.rules());
+            found.add(escalate(warning, &path, Rights::default(), rules, comparisons));
         }
         for (path, place) in member.value.get("description").map(paths_in_description).unwrap_or_default() {
-            let help = "indent it as the role's other paths are";
-            let finding = Finding { place, typo: "is indented too far, so it is part of the `description`", help };
-            search.report(&path, Rights::default(), [&**role].into_iter(), finding);
+            let warning = warning(place, &path, "is indented too far, so it is part of the `description`");
+            let warning = warning.help("indent it as the role's other paths are");
+            found.add(escalate(warning, &path, Rights::default(), role.rules(), comparisons));
         }
     }
 }
 
-struct Search<'a> {
-    comparisons: usize,
-    found: &'a mut Diagnostics,
-}
-
-struct Finding<'a> {
-    place: Place,
-    typo: &'a str,
-    help: &'a str,
-}
-
-impl Search<'_> {
-    fn report<'r>(
-        &mut self,
-        path: &Pattern,
-        rights: Rights,
-        roles: impl Iterator<Item = &'r Role>,
-        finding: Finding<'_>,
-    ) {
-        let meant: Vec<_> = path.parts().zip(path.segments()).map(as_meant).collect();
-        let gives_more =
-            |rule: &PathRule<'_>| Verb::ALL.iter().any(|verb| rule.rights.scope(*verb) > rights.scope(*verb));
-        let is_sound = |rule: &PathRule<'_>| rule.pattern.parts().all(|part| Typo::in_segment(part).is_none());
-        let wider = roles.flat_map(Role::rules).find(|rule| {
-            self.comparisons += 1;
-            self.comparisons > MAX_COMPARISONS
-                || (gives_more(rule) && overrides(&meant, rule.pattern) && is_sound(rule))
-        });
-        let message = format!("{} {}", Quoted(path.text()), finding.typo);
-        let diagnostic = match wider {
-            Some(_) if self.comparisons > MAX_COMPARISONS => Diagnostic::error(finding.place, message),
-            Some(PathRule { pattern, place, .. }) => {
-                let effect = format!("may not take away what {} on line {} gives", Quoted(pattern.text()), place.line);
-                Diagnostic::error(finding.place, format!("{message}, and {effect}"))
-            }
-            None => Diagnostic::warning(finding.place, message),
-        };
-        self.found.add(diagnostic.help(finding.help));
+/// Makes `warning` an error if `path`, as it was meant, would take a right from one of `rules`.
+fn escalate<'r>(
+    mut warning: Diagnostic,
+    path: &Pattern,
+    rights: Rights,
+    mut rules: impl Iterator<Item = &'r PathRule>,
+    comparisons: &mut usize,
+) -> Diagnostic {
+    let meant: Vec<_> = path.parts().zip(path.segments()).map(as_meant).collect();
+    let gives_more = |rule: &PathRule| Verb::ALL.iter().any(|verb| rule.rights.scope(*verb) > rights.scope(*verb));
+    let is_sound = |rule: &PathRule| rule.pattern.parts().all(|part| Typo::in_segment(part).is_none());
+    let wider = rules.find(|rule| {
+        *comparisons += 1;
+        *comparisons > MAX_COMPARISONS || (gives_more(rule) && overrides(&meant, &rule.pattern) && is_sound(rule))
+    });
+    let Some(PathRule { pattern, place, .. }) = wider else { return warning };
+    if *comparisons <= MAX_COMPARISONS {
+        warning.message +=
+            &format!(", and may not take away what {} on line {} gives", Quoted(pattern.text()), place.line);
     }
+    Diagnostic { severity: Severity::Error, ..warning }
 }
 
 fn as_meant<'a>((part, segment): (&str, Segment<'a>)) -> Segment<'a> {
