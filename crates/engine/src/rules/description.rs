@@ -69,7 +69,7 @@ pub struct Topic {
     pub geojson: bool,
     #[serde(default)]
     pub other_ids: Vec<OtherId>,
-    /// They must be owned in items that are published under `_OWN`, and holes hold for them.
+    /// They must be owned in items that are published under `_OWN`, and exclusions apply to them.
     #[serde(default)]
     pub references: Vec<Reference>,
 }
@@ -88,7 +88,7 @@ pub struct OtherId {
 }
 
 /// A further member of a resource that names other resources. It must be owned in what is written under `_OWN`, and
-/// a hole for one of its ids holds for the resource.
+/// the exclusion of one of its ids applies to the resource.
 #[derive(Clone, Deserialize)]
 #[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]

@@ -12,7 +12,7 @@ const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
 /// Tenfold, and some room for the machine's noise.
-const MOST_GROWTH: f64 = 13.0;
+const MAX_GROWTH: f64 = 13.0;
 
 const QUICK: Duration = Duration::from_secs(2);
 
@@ -61,7 +61,7 @@ pub fn run() {
             "| {name} | {} | {cpu:.1} | {memory:.1} |",
             if is_bounded { format!("{refusal:.0?}") } else { String::new() }
         );
-        assert!(cpu <= MOST_GROWTH && memory <= 10.0, "{name} grows faster than its size");
+        assert!(cpu <= MAX_GROWTH && memory <= 10.0, "{name} grows faster than its size");
     }
     let (rig, start) = (Rig::start(), Instant::now());
     let mut silent = rig.socket_gateway.connect();

@@ -15,10 +15,10 @@ use postern_bench::workload::{self, claims};
 use postern_wasm_tests::{Envoy, Issuer, Request, Served, Site, config};
 use serde_json::json;
 
-const LONGEST_WAIT: Duration = Duration::from_millis(50);
+const MAX_WAIT: Duration = Duration::from_millis(50);
 
 /// The limits on sockets and on requests together, with room for Envoy's own buffers.
-const MOST_GROWTH: f64 = 256.0 * MIB;
+const MAX_GROWTH: f64 = 256.0 * MIB;
 
 /// Prepares its bytes, and sends them within [`Scene::measure`].
 type Caller = fn(&Scene) -> Figures;
@@ -64,7 +64,7 @@ pub fn run() {
     for (name, caller) in CALLERS.into_iter().filter(|(name, _)| name.contains(&only)) {
         let Figures { worst_wait, growth } = caller(&Scene::start());
         println!("| {name} | {:.1} | {:.0} |", worst_wait.as_secs_f64() * 1e3, growth / MIB);
-        failed.extend((worst_wait >= LONGEST_WAIT || growth > MOST_GROWTH).then_some(name));
+        failed.extend((worst_wait >= MAX_WAIT || growth > MAX_GROWTH).then_some(name));
     }
     assert!(failed.is_empty(), "these stall the worker or fill its memory: {failed:?}");
 }
