@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::{AT_ONCE, Awaits, Event, REVIEW_SECONDS, State, Suspended, resume};
-use crate::authz::{Obligation, RequestContext};
+use crate::authz::{Obligation, RequestContext, unfilterable};
 use crate::base::{CallError, Denial, HostRequest, HostResponse, Reason, Task, Time};
 use crate::identity::TokenUse;
 
@@ -85,18 +85,18 @@ impl Review {
 async fn decide_again(cx: Rc<RequestContext>) -> Result<Renewal, Denial> {
     let gone =
         || Reason::UnreadableBody.because("the rules have changed, and the request's body was too large to keep");
+    let may_call = cx.env.platform.capabilities().calls_during_responses;
+    let cause = "this host cannot make a call while a response passes";
     let supply = |request: &HostRequest| match request {
         HostRequest::Body => Some(HostResponse::Body(cx.kept_body().ok_or_else(gone))),
         // Else the request would have had a local reply.
         HostRequest::Route(_) => Some(HostResponse::Route(true)),
-        HostRequest::Call(_) if !cx.env.platform.capabilities().calls_during_responses => {
-            let cause = "this host cannot make a call while a response passes";
-            Some(HostResponse::Call(Err(CallError::NotSent(cause.into()))))
-        }
+        HostRequest::Call(_) if !may_call => Some(HostResponse::Call(Err(CallError::NotSent(cause.into())))),
         _ => None,
     };
     let permit = cx.io.intercept(cx.decide(), supply).await?;
-    Ok((cx, permit.obligation))
+    let looks_up = matches!(&permit.obligation, Obligation::Filter(filter) if filter.policy.service_url().is_some());
+    if looks_up && !may_call && cx.enforces() { Err(unfilterable(cause)) } else { Ok((cx, permit.obligation)) }
 }
 
 fn store_version(cx: &RequestContext) -> u64 {

@@ -158,6 +158,21 @@ fn a_new_policy_narrows_the_rest_of_a_long_list() {
 }
 
 #[test]
+fn a_long_list_that_comes_to_need_look_ups_ends_where_the_host_cannot_call() {
+    let policy = |target| json!({ "permissions": [{ "target": target, "assignee": "reader", "action": "read" }] });
+    let source = json!({ "model": "stellio", "inline": policy(json!({ "id": "urn:a" })).to_string() });
+    let fixture = fixture(json!({ "policy": source, "stellio": { "broker_url": "http://broker" } }));
+    fixture.platform.capabilities.set(Capabilities::NONE);
+    let token = token(1, json!({ "sub": "reader" }));
+    let mut host = Host::responding(&fixture, request("GET", "/ngsi-ld/v1/entities?type=T", Some(&token)), 200);
+    host.data(Side::Response, br#"[{"id":"urn:a"},"#, false);
+    fixture.authorizer.load_policy(&policy(json!({ "scopes": "/x" })).to_string()).unwrap();
+    host.wait(1.5);
+    host.data(Side::Response, br#"{"id":"urn:b"}]"#, true);
+    assert_eq!((host.end, &*host.to_client), (Some(502), &br#"[{"id":"urn:a"}"#[..]));
+}
+
+#[test]
 fn the_client_learns_how_a_write_ended_and_a_long_result_is_decided_again_with_its_body() {
     for (padding, policy, want) in [(0, POLICY, None), (0, "driver: {}", Some(403)), (20_000, POLICY, Some(403))] {
         let fixture = fixture(json!({}));
