@@ -59,9 +59,8 @@ impl Root {
 
 impl RootContext for Root {
     fn on_configure(&mut self, size: usize) -> bool {
-        let proxy = host::detect();
-        let mut loader =
-            Loader::new(proxy, host::read_buffer(BufferType::PluginConfiguration, size).unwrap_or_default());
+        let (proxy, text) = (host::detect(), host::read_buffer(BufferType::PluginConfiguration, size));
+        let mut loader = Loader::new(proxy, text.unwrap_or_default());
         // Elsewhere nothing may fail or trap here, so the first tick or request loads the configuration.
         if host::named(proxy).profile().refuses_configurations && loader.worker(Callback::Root).is_none() {
             return false;

@@ -63,9 +63,14 @@ impl Host for Envoy {
     }
 }
 
-/// A count that grows by each byte which the client sends after the request's head.
+/// How many bytes the client has sent after the request's head.
 pub fn received_bytes() -> Option<u64> {
-    Some(u64::from_le_bytes(property(&["request", "total_size"])?.try_into().ok()?))
+    let head: usize = headers(MapType::HttpRequestHeaders).iter().map(|(name, value)| name.len() + value.len()).sum();
+    u64::from_le_bytes(property(&["request", "total_size"])?.try_into().ok()?).checked_sub(head as u64)
+}
+
+pub fn is_routed() -> bool {
+    property(&["upstream", "request_attempt_count"]).is_some_and(|count| count.iter().any(|byte| *byte > 0))
 }
 
 pub fn verify_signature(check: &SignatureCheck<'_>) -> Option<bool> {

@@ -42,8 +42,7 @@ impl HttpContext for StreamContext {
 
     fn on_http_request_body(&mut self, size: usize, ends: bool) -> Action {
         self.step(|stream| {
-            stream.request.enter(size, ends);
-            stream.exchange.is_socket().then(|| stream.request.skip_sent());
+            stream.request.enter(size, ends, stream.exchange.is_socket());
             stream.run();
             stream.end_request_body()
         })
@@ -53,6 +52,9 @@ impl HttpContext for StreamContext {
         self.step(|stream| {
             (stream.request.has_ended, stream.request.has_news) = (true, true);
             stream.report(Event::Trailers(Side::Request, host::headers(trailers(Side::Request))));
+            // Envoy drops a paused body that goes on with trailers which had to wait. So a tick does the resuming.
+            let (passes, pipe) = (stream.interest(Side::Request) == Interest::Pass, &mut stream.request);
+            pipe.is_resuming = passes && pipe.have_headers_left && pipe.held_bytes() > 0;
             let goes_on = stream.may_release_request();
             goes_on.then(|| stream.request.flush());
             stream.request.end_headers(!goes_on)
@@ -75,7 +77,7 @@ impl HttpContext for StreamContext {
 
     fn on_http_response_body(&mut self, size: usize, ends: bool) -> Action {
         self.step(|stream| {
-            stream.response.enter(size, ends);
+            stream.response.enter(size, ends, false);
             if let Some(bytes) = stream.still_announced.as_mut().filter(|_| !stream.exchange.is_socket()) {
                 *bytes = bytes.saturating_sub(stream.response.unread() as u64);
                 stream.response.has_ended |= *bytes == 0;

@@ -17,7 +17,7 @@ impl Stream {
     pub(super) fn may_release_request(&self) -> bool {
         match self.interest(Side::Request) {
             Interest::Discard => false,
-            Interest::Pass => true,
+            Interest::Pass => !self.request.is_resuming,
             _ if self.request.is_released => true,
             // A body that came while the headers were paused shows that the host holds them, whatever is configured.
             Interest::Whole { .. } => {
@@ -35,9 +35,8 @@ impl Stream {
             return if is_socket { pipe.reserve(if owed > 0 { owed + SPARE_BYTES } else { 0 }) } else { pipe.pause() };
         }
         let is_small = is_socket && pipe.held_bytes().max(owed) <= SMALL_READ_BYTES;
-        let pauses = is_small && pipe.is_emptied() && !pipe.has_ended;
         pipe.flush();
-        if pauses { pipe.pause() } else { pipe.proceed(is_small || !pipe.outbox.is_empty()) }
+        pipe.proceed(is_small || !pipe.outbox.is_empty())
     }
 
     pub(super) fn end_response_body(&mut self) -> Action {
@@ -45,7 +44,7 @@ impl Stream {
         let owed = self.exchange.backlog(Side::Response).bytes + self.response.outbox.len();
         // Replies that are waiting can then be written by a timer. More than surely fits waits for the next read.
         let keeps_room = is_socket && owed > 0 && owed + SPARE_BYTES <= SAFE_BYTES && !self.response.has_ended;
-        if (keeps_room && self.response.is_emptied()) || self.must_hold_response() {
+        if (keeps_room && self.response.seen > 0 && self.response.outbox.is_empty()) || self.must_hold_response() {
             let most = self.worker.authorizer.config.limits.body_bytes.max(USUAL_BUFFER_LIMIT);
             return self.response.reserve(owed.saturating_add(SPARE_BYTES).min(most));
         }
@@ -111,8 +110,7 @@ impl Stream {
         }
         (self.request.is_resuming, self.response.is_resuming) = (false, false);
         let buffered = self.request.held_bytes() + self.response.held_bytes();
-        if buffered != self.buffered {
-            self.buffered = buffered;
+        if buffered != std::mem::replace(&mut self.buffered, buffered) {
             self.exchange.handle(Event::Buffered(buffered));
         }
     }

@@ -75,7 +75,8 @@ impl Stream {
         let acts = self.worker.host.profile().capabilities.waits;
         let command = acts.then(|| self.exchange.next_command()).flatten();
         let has_frames = self.exchange.is_socket() && (self.request.can_flush() || self.response.can_flush());
-        if (command.is_none() && !has_frames) || !self.take_context() {
+        let may_go = acts && self.request.is_stopped && self.may_release_request();
+        if (command.is_none() && !has_frames && !may_go) || !self.take_context() {
             return false;
         }
         command.into_iter().for_each(|command| self.apply(command));
@@ -89,12 +90,9 @@ impl Stream {
     }
 
     pub fn on_call_result(&mut self, result: Result<Response, CallError>) -> bool {
-        let call = self.call.take();
-        if !self.worker.host.profile().recovers_from_empty_responses
-            && !result.as_ref().is_ok_and(|it| !it.body.is_empty())
-        {
-            self.last_possible_call = call;
-        }
+        let is_empty = !result.as_ref().is_ok_and(|it| !it.body.is_empty());
+        let call = self.call.take().filter(|_| is_empty && !self.worker.host.profile().recovers_from_empty_responses);
+        self.last_possible_call = call.or(self.last_possible_call);
         self.report(Event::CallResult(result));
         self.settle();
         true
@@ -159,9 +157,7 @@ impl Stream {
             }
             Command::Send(side, bytes) => self.pipe(side).send(bytes),
             Command::Respond(mut reply) if self.response_headers.is_none() => {
-                if self.last_possible_call.is_some_and(|call| call.sent_body) {
-                    reply.body.clear();
-                }
+                self.last_possible_call.is_some_and(|call| call.sent_body).then(|| reply.body.clear());
                 host::send_reply(&reply);
             }
             Command::Respond(reply) | Command::Replace(reply) => self.replace(reply),

@@ -7,10 +7,11 @@
 
 use std::mem;
 
+use postern_engine::Edit;
 use proxy_wasm::hostcalls;
-use proxy_wasm::types::{Action, BufferType};
+use proxy_wasm::types::{Action, BufferType, MapType};
 
-use crate::host;
+use crate::host::{self, envoy};
 
 /// What any such buffer is taken to have room for: Envoy advises a limit of 32 KiB at the edge.
 pub const SAFE_BYTES: usize = 24 << 10;
@@ -25,7 +26,7 @@ pub struct Pipe {
     /// All that is in the host's buffer.
     size: usize,
     /// How much of that is filler, or has been reported.
-    seen: usize,
+    pub seen: usize,
     /// The most that the buffer with the limit is known to take.
     room: usize,
     /// From where on the buffer holds what the exchange may still pass as it is.
@@ -45,10 +46,10 @@ pub struct Pipe {
     is_in_callback: bool,
     /// The host resumes only once the running callback has returned. Until then the buffer must stay as it is.
     pub is_resuming: bool,
-    /// What the last flush has put in the buffer with the limit.
+    /// How much of what has left may still be in the buffer with the limit.
     flushed: usize,
-    keeps_sent: Option<bool>,
-    received: Option<u64>,
+    keeps_nothing: bool,
+    received: u64,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -56,7 +57,7 @@ enum State {
     /// Reads bypass the buffer with the limit.
     #[default]
     Flowing,
-    /// By a body callback.
+    /// The last body callback has returned a pause.
     Paused,
     /// From outside a callback. The next read still goes through that buffer.
     Resumed,
@@ -68,24 +69,29 @@ impl Pipe {
     }
 
     /// Starts a body callback, in which the host's buffer has `size` bytes.
-    pub fn enter(&mut self, size: usize, ends: bool) {
-        (self.size, self.has_news, self.is_in_callback) = (size, true, true);
+    pub fn enter(&mut self, size: usize, ends: bool, is_socket: bool) {
+        let grown = size.saturating_sub(self.size);
+        let received = (self.may_hold_sent() && !self.has_ended).then(envoy::received_bytes).flatten();
+        let fresh = received.and_then(|all| all.checked_sub(self.received)).unwrap_or(grown as u64);
+        // An earlier filter may change a body's length, so there only an exact match counts.
+        let kept = grown.checked_sub(fresh as usize).filter(|kept| is_socket || *kept == self.flushed);
+        self.size = size - received.and(kept).map_or(0, |kept| self.drop_sent(kept));
+        (self.received, self.has_news, self.is_in_callback) = (self.received + fresh, true, true);
         self.has_ended |= ends;
-        if self.state != State::Flowing {
-            self.room = self.room.max(size);
-        }
+        self.room = self.room.max(if self.state == State::Flowing { 0 } else { size });
     }
 
-    /// On a route with an `internal_redirect_policy`, Envoy's router leaves what it has sent in the buffer. That
-    /// shows at the first read after a flush, and from then on only the bytes that the client has added are read.
-    pub fn skip_sent(&mut self) {
-        let received = (self.keeps_sent != Some(false)).then(host::envoy::received_bytes).flatten();
-        let Some((earlier, now)) = mem::replace(&mut self.received, received).zip(received) else { return };
-        let fresh = now.saturating_sub(earlier) as usize;
-        self.keeps_sent = self.keeps_sent.or((self.flushed > 0).then(|| self.unread() == self.flushed + fresh));
-        if self.keeps_sent == Some(true) {
-            self.seen = self.seen.max(self.size.saturating_sub(fresh));
-        }
+    /// While Envoy's router may retry or redirect, it leaves what it has sent in the buffer, and would send it again.
+    fn may_hold_sent(&self) -> bool {
+        !self.is_response && self.state != State::Flowing && self.flushed > 0 && !self.keeps_nothing
+    }
+
+    /// Returns how many bytes were dropped. Until the router has the request, a later filter is still holding them.
+    fn drop_sent(&mut self, kept: usize) -> usize {
+        (self.keeps_nothing, self.flushed) = (kept == 0, 0);
+        let dropped = if kept > 0 && envoy::is_routed() { kept } else { 0 };
+        host::replace_buffer(self.buffer(), dropped, &[]);
+        dropped
     }
 
     pub fn unread(&self) -> usize {
@@ -123,11 +129,6 @@ impl Pipe {
         (self.passable, self.seen) = (self.size, self.size);
     }
 
-    /// Whether bytes were read, and nothing is to leave.
-    pub fn is_emptied(&self) -> bool {
-        self.seen > 0 && self.unread() == 0 && self.outbox.is_empty()
-    }
-
     pub fn is_writable(&self) -> bool {
         self.is_in_callback || self.state != State::Flowing
     }
@@ -155,27 +156,29 @@ impl Pipe {
         if !self.is_writable() {
             return;
         }
+        if !self.is_in_callback && self.may_hold_sent() {
+            let all = hostcalls::get_buffer(self.buffer(), 0, usize::MAX).ok().flatten().unwrap_or_default();
+            self.drop_sent(all.len().saturating_sub(self.size));
+        }
         if self.seen > 0 || !self.outbox.is_empty() {
-            let room = if self.state == State::Flowing && (self.have_headers_left || self.has_ended) {
-                usize::MAX
-            } else {
-                self.room
-            };
-            let later = self.outbox.split_off(self.outbox.len().min(room));
+            let is_unlimited = self.state == State::Flowing && (self.have_headers_left || self.has_ended);
+            let later = self.outbox.split_off(self.outbox.len().min(if is_unlimited { usize::MAX } else { self.room }));
             let now = mem::replace(&mut self.outbox, later);
             self.write(&now);
         }
-        self.flushed = if self.state == State::Flowing { 0 } else { self.size };
+        self.flushed = self.flushed.saturating_add(self.size);
         (self.size, self.seen, self.passable) = (0, 0, 0);
     }
 
     /// Lets a paused side go on from outside its callbacks.
     pub fn resume(&mut self) {
+        // A retry would lack the bytes that leave now, since they are dropped when more come.
+        if !self.is_response && !self.have_headers_left && !self.has_ended && self.flushed > 0 {
+            host::edit_headers(MapType::HttpRequestHeaders, &Edit::Set("x-envoy-max-retries".into(), "0".into()));
+        }
         self.resume_host();
         self.note_gone();
-        if self.state == State::Paused {
-            self.state = State::Resumed;
-        }
+        self.state = if self.state == State::Flowing { State::Flowing } else { State::Resumed };
     }
 
     /// Ends a body callback with a pause.
@@ -200,18 +203,16 @@ impl Pipe {
         let stays = stays_writable && self.state != State::Flowing && !self.has_ended;
         // Envoy releases from before August 2026 leave the first read after a resume in the buffer.
         let resumes = stays || self.state == State::Resumed;
-        if resumes {
-            self.resume_host();
-        }
-        self.state = if stays { State::Resumed } else { State::Flowing };
-        self.is_in_callback = false;
+        resumes.then(|| self.resume_host());
+        // What the resume carries must not be sent twice: the end of the stream, or what the router keeps.
+        let pauses = stays || (resumes && (self.has_ended || self.may_hold_sent()));
+        (self.state, self.is_in_callback) = (if pauses { State::Paused } else { State::Flowing }, false);
         self.note_gone();
-        // The resume carries the end of the stream, which must not be sent twice.
-        if stays || (resumes && self.has_ended) { Action::Pause } else { Action::Continue }
+        if pauses { Action::Pause } else { Action::Continue }
     }
 
     fn write(&mut self, bytes: &[u8]) {
-        host::replace_buffer(self.buffer(), self.size.max(self.flushed), bytes);
+        host::replace_buffer(self.buffer(), self.size, bytes);
         self.size = bytes.len();
     }
 

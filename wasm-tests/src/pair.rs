@@ -22,6 +22,7 @@ driver:
   '/v2/ws/socket/location_updates/:provider_id': [READ_OWN]
   '/v1/ws/socket/location_updates/:provider_id': [READ_OWN]
 tag:
+  '/v2/providers': [CREATE_OWN]
   '/v2/ws/socket/location_updates/:provider_id': [UPDATE_OWN]
 ";
 

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use postern_wasm_tests::pair::{POLICY, Pair, SOCKET, claims, locations, masked, publish, subscribe, subscribed};
-use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Request, Site, config, wait_until};
+use postern_wasm_tests::{Envoy, Gateway, Guarded, Issuer, Reply, Request, Site, config, wait_until};
 use serde_json::{Value, json};
 
 use super::order::{rotating_on, stall_keys};
@@ -14,6 +14,11 @@ const EMPTY_BINARY_FRAME: &[u8] = b"\x82\x80\0\0\0\0";
 fn padded(mut message: Value, bytes: usize) -> Value {
     message["padding"] = "x".repeat(bytes).into();
     message
+}
+
+/// On these routes, Envoy's router leaves what it has sent in the request's buffer.
+fn keeping_routes() -> [Value; 2] {
+    [json!({ "retry_policy": { "retry_on": "5xx" } }), json!({ "internal_redirect_policy": {} })]
 }
 
 #[test]
@@ -36,8 +41,8 @@ fn a_message_that_straddles_the_end_of_a_wait_passes() {
 
 #[test]
 fn an_upload_that_straddles_the_end_of_a_wait_arrives_whole() {
-    for pieces in [2, 4] {
-        let (issuer, guarded, new_key) = rotating_on(|site| site.hold_headers());
+    for (pieces, route) in [(2, json!({})), (4, json!({}))].into_iter().chain(keeping_routes().map(|it| (4, it))) {
+        let (issuer, guarded, new_key) = rotating_on(|site| site.hold_headers().route(route));
         let body: Vec<u8> = (0..4000).map(|number| b'a' + (number / 1000) as u8).collect();
         let token = new_key.sign(&issuer.claims(claims("admin")));
         let (upload, mut client) = (Request::new("PUT", "/v2/zones/z").bearer(&token).body(&*body), guarded.connect());
@@ -52,6 +57,31 @@ fn an_upload_that_straddles_the_end_of_a_wait_arrives_whole() {
         assert_eq!(client.receive(&upload).status, 200);
         assert_eq!(guarded.service.seen(&upload).unwrap().body, body);
     }
+}
+
+#[test]
+fn an_upload_that_straddles_the_end_of_a_wait_is_not_retried_without_its_start() {
+    let [retrying, _] = keeping_routes();
+    let (issuer, guarded, new_key) = rotating_on(|site| site.hold_headers().route(retrying));
+    guarded.service.reply(Reply::status(500));
+    let token = new_key.sign(&issuer.claims(claims("admin")));
+    let (upload, mut client) =
+        (Request::new("PUT", "/v2/zones/z").bearer(&token).body("start, end"), guarded.connect());
+    drop(stall_keys(&issuer, &new_key, || client.wire.write_all(&[&upload.head()[..], b"start,"].concat()).unwrap()));
+    wait_until("the start", || guarded.service.seen(&upload).is_some_and(|got| got.body == b"start,"));
+    client.wire.write_all(b" end").unwrap();
+    assert_eq!((client.receive(&upload).status, guarded.service.count("/v2/zones/z")), (500, 1));
+}
+
+#[test]
+fn a_checked_body_that_has_waited_with_its_trailers_arrives() {
+    let (issuer, guarded, new_key) = rotating_on(|site| site);
+    let (token, body) = (new_key.sign(&issuer.claims(claims("tag"))), r#"{"id":"p1"}"#);
+    let (create, mut client) = (Request::new("POST", "/v2/providers").bearer(&token).chunked(11), guarded.connect());
+    let bytes = [create.head(), format!("b\r\n{body}\r\n0\r\nx-sum: 1\r\n\r\n").into()].concat();
+    drop(stall_keys(&issuer, &new_key, || client.wire.write_all(&bytes).unwrap()));
+    assert_eq!(client.receive(&create).status, 200);
+    assert_eq!(guarded.service.seen(&create).unwrap().body, body.as_bytes());
 }
 
 #[test]
@@ -114,10 +144,14 @@ fn a_first_message_may_be_larger_than_the_buffer() {
 fn each_message_arrives_once_on_a_route_that_keeps_request_bodies() {
     let issuer = Issuer::start();
     let (config, token) = (config(&issuer, POLICY, json!({})), issuer.token(claims("tag")));
-    for route in [json!({ "retry_policy": { "retry_on": "5xx" } }), json!({ "internal_redirect_policy": {} })] {
+    for route in keeping_routes() {
         let guarded = Guarded::with(&config, |site| site.route(route.clone()));
         let mut pair = Pair::open(&guarded, Request::upgrade(SOCKET));
         (0..5).for_each(|bytes| pair.passes(&padded(publish(&token, "p1"), bytes)));
+        let sizes = [0, 20_000, 1, 70_000, 2, 3];
+        sizes.into_iter().for_each(|bytes| pair.passes(&padded(publish(&token, "p1"), bytes)));
+        let mut unread = Pair::open(&guarded, Request::upgrade("/chat").bearer(&issuer.token(claims("admin"))));
+        sizes.into_iter().for_each(|bytes| unread.passes(&padded(json!({}), bytes)));
     }
 }
 
