@@ -49,6 +49,7 @@ static_resources:
                   virtual_hosts:
                     - name: hub
                       domains: ["*"]
+                      request_body_buffer_limit: 2097152 # one read from a socket can exceed the listener's 1 MiB
                       routes:
                         - match: { prefix: / }
                           route: { cluster: hub, timeout: 0s } # a long list streams for as long as it takes

@@ -49,6 +49,7 @@ static_resources:
                   virtual_hosts:
                     - name: service
                       domains: ["*"]
+                      request_body_buffer_limit: 2097152 # one read from a socket can exceed the listener's 1 MiB
                       routes: [{ match: { prefix: / }, route: { cluster: service } }]
 
   # Change these to your own servers. Postern calls a URL through the cluster named host:port.

@@ -99,6 +99,7 @@ route_config:
   virtual_hosts:
     - name: service
       domains: ["*"]
+      request_body_buffer_limit: 2097152 # one read from a socket can exceed the listener's 1 MiB
       routes:
 {routes}{cors}"#
     )

@@ -37,6 +37,7 @@ fn every_shipped_file_has_the_settings_that_init_writes() {
         "failure_policy:",
         "circuit_breakers:",
         "per_connection_buffer_limit_bytes:",
+        "request_body_buffer_limit:",
     ];
     let lines = keys.map(|key| written.lines().map(str::trim).find(|line| line.starts_with(key)).expect(key));
     for text in ["envoy/envoy.yaml", "envoy/with-store.yaml"].map(examples::text) {
