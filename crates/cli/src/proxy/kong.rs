@@ -194,17 +194,26 @@ impl Route<'_> {
 
     /// The service's URL, in any of Kong's protocols.
     pub fn url(&self) -> Option<String> {
-        let text = |key| value_at(self.service?, key)?.text();
-        let (protocol, port) = (text("protocol").unwrap_or("http"), text("port").unwrap_or("80"));
-        let from_parts = || Some(format!("{protocol}://{}:{port}{}", text("host")?, text("path").unwrap_or_default()));
-        text("url").map(str::to_owned).or_else(from_parts)
+        self.url_with(self.setting("path").unwrap_or_default())
     }
 
-    /// The service's `host:port`.
+    /// The service's `host:port`, whether or not its path is a valid one.
     fn address(&self) -> Option<String> {
-        let url = self.url()?;
-        let url = if url.starts_with("http") { url } else { format!("http://{}", url.split_once("://")?.1) };
-        url.parse::<Url>().ok().map(|url| url.address())
+        let url = self.url_with("")?;
+        let (protocol, rest) = url.split_once("://")?;
+        let scheme = if protocol == "https" { protocol } else { "http" };
+        format!("{scheme}://{}", rest.split('/').next()?).parse::<Url>().ok().map(|url| url.address())
+    }
+
+    /// `path` counts only for a service that has no `url`.
+    fn url_with(&self, path: &str) -> Option<String> {
+        let (protocol, port) = (self.setting("protocol").unwrap_or("http"), self.setting("port").unwrap_or("80"));
+        let from_parts = || Some(format!("{protocol}://{}:{port}{path}", self.setting("host")?));
+        self.setting("url").map(str::to_owned).or_else(from_parts)
+    }
+
+    fn setting(&self, key: &str) -> Option<&str> {
+        value_at(self.service?, key)?.text()
     }
 
     fn unguarded(&self, leads_to_guarded: bool) -> Diagnostic {

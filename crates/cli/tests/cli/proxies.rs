@@ -130,8 +130,12 @@ fn kongs_unguarded_routes_are_named_and_a_way_round_the_filter_is_refused() {
     assert_check(kong_with("", "filter_chains", chains), 0, &[]);
     assert_check(kong_with("/services/1", "plugins", json!([filter()])), 0, &[]);
     let route = "/services/0/routes/0";
+    let mut in_parts = kong_with("/services/1", "url", Value::Null);
+    (in_parts["services"][1]["host"], in_parts["services"][1]["path"]) = (json!("hub"), json!("${{ env \"PATH\" }}"));
     for (file, cause) in [
         (kong_with("/services/1", "url", json!("http://HUB/v2")), "same server"),
+        (kong_with("/services/1", "url", json!("http://hub/a b")), "same server"),
+        (in_parts, "same server"),
         (kong_with("", "routes", json!([{ "service": "hub", "protocols": ["tcp"] }])), "same server"),
         (kong_with("/services/0/filter_chains/0", "enabled", json!(false)), "disabled"),
         (kong_with("/services/0/filter_chains/0/filters/0", "enabled", json!(false)), "disabled"),
