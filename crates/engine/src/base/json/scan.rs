@@ -9,7 +9,8 @@ use std::borrow::Cow;
 use super::{JsonError, MAX_DEPTH};
 
 /// Stands for a member's name that has an escape and does not decode, such as one with half a surrogate pair.
-pub const UNDECODABLE_NAME: &[u8] = "\u{fffd}".as_bytes();
+/// It is not UTF-8, so no name that decodes is equal to it.
+pub const UNDECODABLE_NAME: &[u8] = b"\xff";
 
 /// Skips white space, and returns the next byte with its offset.
 #[inline(always)]

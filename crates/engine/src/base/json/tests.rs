@@ -73,6 +73,7 @@ fn a_clients_member_is_given_only_when_every_reader_agrees() {
         (r#" {"kinds": "a", "x": 1, "x": 2, "kind": 3} "#, Ok(Some("\"a\""))),
         (r#"{"\u006binds":[1]}"#, Ok(Some("[1]"))),
         (r#"{"x":{"kinds":1}}"#, Ok(None)),
+        (r#"{"kinds":1,"\ufffd":2}"#, Ok(Some("1"))),
         (r#"{"kinds":1,"kind\u0073":1}"#, Err(JsonError::RepeatedMember)),
         (r#"{"Kinds":1}"#, Err(JsonError::MemberInOtherCase)),
         (r#"{"kinds":1,"kindſ":2}"#, Err(JsonError::MemberInOtherCase)),
