@@ -36,7 +36,7 @@ pub fn dispatch(call: &Call, worker: &Worker) -> Result<PendingCall, CallError> 
             PENDING.set(PENDING.get().saturating_add(1));
             Ok(PendingCall { token, sent_body: body.is_some(), max_bytes: call.max_bytes })
         }
-        Err(_) => Err(CallError::NotSent(host.explain_refused_call(&upstream))),
+        Err(_) => Err(CallError::NotSent((host.profile().refused_call)(&upstream))),
     }
 }
 

@@ -1,6 +1,6 @@
 //! Envoy.
 
-use postern_engine::{Capabilities, Config, Denial, Request, Rule, SignatureCheck, Url};
+use postern_engine::{Capabilities, Config, Request, SignatureCheck, Url};
 use prost::Message;
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::MapType;
@@ -20,6 +20,7 @@ impl Host for Envoy {
             controls_responses: true,
             recovers_from_empty_responses: true,
             max_headers: usize::MAX,
+            refused_call: |name| format!("Envoy has no cluster `{name}`; add it, or name another under `clusters`"),
         }
     }
 
@@ -41,12 +42,8 @@ impl Host for Envoy {
         property(&["xds", "cluster_name"]).is_some_and(|routed| !routed.is_empty() && routed == cluster.as_bytes())
     }
 
-    fn publish_verdict(&self, verdict: &Result<Option<Rule>, Denial>) {
-        let publish = |name, value: &str| set_property(&[name], value.as_bytes());
-        publish("postern.verdict", if verdict.is_ok() { "allow" } else { "deny" });
-        verdict.as_ref().err().iter().for_each(|denial| publish("postern.reason", denial.reason.label()));
-        let rule = verdict.as_ref().unwrap_or_else(|denial| &denial.rule);
-        rule.iter().for_each(|rule| publish("postern.rule", &rule.to_string()));
+    fn publish(&self, name: &str, value: &str) {
+        set_property(&[name], value.as_bytes());
     }
 
     fn response_is_proxy_error(&self) -> bool {
@@ -56,10 +53,6 @@ impl Host for Envoy {
 
     fn upstream(&self, url: &Url, config: &Config) -> String {
         config.cluster(url)
-    }
-
-    fn explain_refused_call(&self, upstream: &str) -> String {
-        format!("Envoy has no cluster `{upstream}`; add it, or name another under `clusters`")
     }
 }
 

@@ -1,9 +1,9 @@
 //! Kong's runtime, `ngx_wasm_module`. It traps on much that Envoy serves, and lets an undecided request go on.
 
-use postern_engine::{Capabilities, Config, Edit, Request, Url};
+use postern_engine::{Capabilities, Config, Edit, Request, Url, with_query_of};
 use proxy_wasm::types::MapType;
 
-use super::{Callback, Host, Profile, Property, edit_headers, header, property, set_property, status, zone};
+use super::{Host, Profile, Property, edit_headers, header, property, set_property, status};
 
 const UPSTREAM_SCHEME: [&str; 2] = ["ngx", "upstream_scheme"];
 const UPSTREAM_URI: [&str; 2] = ["ngx", "upstream_uri"];
@@ -26,11 +26,8 @@ impl Host for Kong {
             // worker for good or reads freed memory, and the body of a reply is lost after its length has been sent.
             recovers_from_empty_responses: false,
             max_headers: 96,
+            refused_call: |address| format!("Kong would not call `{address}`"),
         }
-    }
-
-    fn find_shared_memory(&self, callback: Callback) -> Option<bool> {
-        zone::is_declared(callback)
     }
 
     /// Kong gives Prometheus the name as it is, and one with a dot spoils the whole scrape.
@@ -67,7 +64,10 @@ impl Host for Kong {
             Edit::Set(..) => edit_headers(MapType::HttpRequestHeaders, edit),
             // A removed header would still reach the service.
             Edit::Remove(name) => edit_headers(MapType::HttpRequestHeaders, &Edit::Set(name.clone(), String::new())),
-            Edit::Target(target) => replace_query(target),
+            // Kong may have changed the path that the service gets.
+            Edit::Target(new) => {
+                property(&UPSTREAM_URI).iter().for_each(|old| set_property(&UPSTREAM_URI, &with_query_of(old, new)));
+            }
         }
     }
 
@@ -78,19 +78,5 @@ impl Host for Kong {
 
     fn upstream(&self, url: &Url, _: &Config) -> String {
         url.address()
-    }
-
-    fn explain_refused_call(&self, upstream: &str) -> String {
-        format!("Kong would not call `{upstream}`")
-    }
-}
-
-/// Kong may have changed the path that the service gets, so only the query is taken from `target`.
-fn replace_query(target: &[u8]) {
-    let query_start = |target: &[u8]| target.iter().position(|byte| *byte == b'?').unwrap_or(target.len());
-    if let Some(mut uri) = property(&UPSTREAM_URI) {
-        uri.truncate(query_start(&uri));
-        uri.extend(target.iter().skip(query_start(target)));
-        set_property(&UPSTREAM_URI, &uri);
     }
 }

@@ -2,9 +2,9 @@
 
 pub mod envoy;
 mod kong;
-mod zone;
+pub mod zone;
 
-use postern_engine::{Capabilities, Config, Denial, Edit, Headers, HostName, Request, Response, Rule, Url};
+use postern_engine::{Capabilities, Config, Edit, Headers, HostName, Request, Response, Url};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, MapType};
 
@@ -32,6 +32,8 @@ pub struct Profile {
     pub recovers_from_empty_responses: bool,
     /// Listing more headers drops entries, and then traps.
     pub max_headers: usize,
+    /// Says why a call to an upstream may have been refused.
+    pub refused_call: fn(&str) -> String,
 }
 
 /// The provided methods do what the ABI says, as Envoy does.
@@ -46,14 +48,6 @@ pub trait Host {
 
     /// What names the server of `url` in a call.
     fn upstream(&self, url: &Url, config: &Config) -> String;
-
-    /// Why a call to `upstream` may have been refused.
-    fn explain_refused_call(&self, upstream: &str) -> String;
-
-    /// Whether shared memory does exist, or `None` where that cannot be told yet.
-    fn find_shared_memory(&self, _callback: Callback) -> Option<bool> {
-        Some(true)
-    }
 
     /// The proxy's name for the metric `postern.<name>`.
     fn metric_name(&self, name: &str) -> String {
@@ -74,8 +68,8 @@ pub trait Host {
         false
     }
 
-    /// Offers a verdict to the proxy's access log.
-    fn publish_verdict(&self, _verdict: &Result<Option<Rule>, Denial>) {}
+    /// Offers a field to the proxy's access log.
+    fn publish(&self, _name: &str, _value: &str) {}
 
     /// `None` where they cannot be listed.
     fn headers(&self, map: MapType, count: usize) -> Option<Headers> {

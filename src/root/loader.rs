@@ -46,17 +46,12 @@ impl Loader {
 
     fn advance(&mut self, callback: Callback) -> Result<(), String> {
         if let Some(text) = self.text.take() {
-            let (config, warnings) = Config::parse(&text).map_err(|found| format!("{REFUSED}: {found}"))?;
-            warnings.iter().for_each(|warning| log(Level::Warn, &format!("postern: the configuration: {warning}")));
-            // What is safe on Envoy lets requests and headers through on Kong.
-            if (self.proxy, config.host) == (HostName::Kong, Some(HostName::Envoy)) {
-                return Err(format!("{REFUSED}: it has `host: envoy`, but the proxy is Kong"));
-            }
-            self.config = Some(config);
+            let warn = |warning: &_| log(Level::Warn, &format!("postern: the configuration: {warning}"));
+            self.config = Some(Config::load(&text, self.proxy, warn).map_err(|cause| format!("{REFUSED}: {cause}"))?);
         }
         let wants_shared_memory = self.config.as_ref().is_some_and(|config| config.shared_memory == Some(true));
-        let is_ready =
-            if wants_shared_memory { host::named(self.proxy).find_shared_memory(callback) } else { Some(true) };
+        let needs_zone = wants_shared_memory && !host::named(self.proxy).profile().has_shared_memory;
+        let is_ready = if needs_zone { host::zone::is_declared(callback) } else { Some(true) };
         if is_ready == Some(false) && !std::mem::replace(&mut self.lacks_shared_memory, true) {
             return Err(format!("{REFUSED}: `shared_memory` needs `nginx_wasm_shm_kv` in kong.conf"));
         }

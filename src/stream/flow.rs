@@ -30,12 +30,16 @@ impl Stream {
     /// The client's side of a socket is kept writable, so that an idle socket can be sent a ping before it is closed.
     pub(super) fn end_request_body(&mut self) -> Action {
         let (is_socket, owed) = (self.exchange.is_socket(), self.exchange.backlog(Side::Request).bytes);
+        let is_exposed = self.request.have_headers_left && self.worker.host.profile().capabilities.streams_requests;
+        let withholds = is_exposed && self.interest(Side::Request) != Interest::Discard;
         let (may_go, pipe) = (self.may_release_request(), &mut self.request);
-        if !may_go {
-            return if is_socket { pipe.reserve(if owed > 0 { owed + SPARE_BYTES } else { 0 }) } else { pipe.pause() };
-        }
         let is_small = is_socket && pipe.held_bytes().max(owed) <= SMALL_READ_BYTES;
-        pipe.flush();
+        match (may_go, is_socket) {
+            (false, true) => return pipe.reserve(if owed > 0 { owed + SPARE_BYTES } else { 0 }),
+            (false, false) if withholds => return pipe.withhold(),
+            (false, false) => return pipe.pause(),
+            (true, _) => pipe.flush(),
+        }
         pipe.proceed(is_small || !pipe.outbox.is_empty())
     }
 

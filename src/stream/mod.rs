@@ -112,9 +112,9 @@ impl Stream {
             let Some(event) = self.next_data(Side::Request).or_else(|| self.next_data(Side::Response)) else { break };
             self.exchange.handle(event);
         }
-        if let Some(verdict) = self.awaits_verdict.then(|| self.exchange.verdict()).flatten() {
+        if let Some(fields) = self.awaits_verdict.then(|| self.exchange.access_log_fields()).flatten() {
             self.awaits_verdict = false;
-            self.worker.host.publish_verdict(&verdict);
+            fields.iter().for_each(|(name, value)| self.worker.host.publish(name, value));
         }
     }
 
@@ -123,10 +123,10 @@ impl Stream {
             return None;
         }
         let (interest, pipe) = (self.interest(side), self.pipe(side));
-        let (size, end) = (pipe.unread(), pipe.has_ended);
+        let (size, end) = (pipe.unread() + pipe.outbox.len(), pipe.has_ended);
         let bytes = match interest {
             Interest::Whole { limit } if size > limit => None,
-            Interest::Whole { .. } if end => pipe.read(),
+            Interest::Whole { .. } if end => pipe.read_whole(),
             Interest::Chunks => pipe.read(),
             Interest::Whole { .. } | Interest::Hold | Interest::Pass | Interest::Discard => return None,
         };
@@ -151,6 +151,7 @@ impl Stream {
             Command::EditHeaders(Side::Request, edit) => self.worker.host.edit_request(&edit),
             Command::EditHeaders(Side::Response, edit) => host::edit_headers(MapType::HttpResponseHeaders, &edit),
             Command::RemoveTrailer(side, name) => host::edit_headers(trailers(side), &Edit::Remove(name)),
+            Command::Pass(Side::Request) if self.request.has_lost_filler() => self.abort(),
             Command::Pass(side) => {
                 self.unbar.take().iter().for_each(|(path, value)| host::set_property(path, value));
                 self.pipe(side).pass();
@@ -176,21 +177,15 @@ impl Stream {
     }
 
     /// Edits the response into `reply`. A local reply would skip the CORS filter on Envoy, and leak on Kong.
-    fn replace(&mut self, reply: Response) {
+    fn replace(&mut self, mut reply: Response) {
         let Some(count) = self.response_headers.filter(|_| !self.response.have_headers_left) else {
             return self.abort();
         };
         let unlisted = || Headers::from([("content-encoding", ""), ("content-length", ""), ("etag", "")]);
         let headers = self.worker.host.headers(MapType::HttpResponseHeaders, count).unwrap_or_else(unlisted);
-        let edit = |edit| host::edit_headers(MapType::HttpResponseHeaders, &edit);
-        // Removing `connection` crashes Kong's worker.
-        let removable = headers.iter().filter(|(name, _)| !name.starts_with(':') && *name != "connection");
-        removable.for_each(|(name, _)| edit(Edit::Remove(name.to_owned())));
-        edit(Edit::Set(":status".into(), reply.status.to_string()));
-        reply.headers.texts().for_each(|(name, value)| edit(Edit::Set(name.into(), value.into())));
-        let body = if self.response.has_ended && !self.response.is_writable() { Vec::new() } else { reply.body };
-        edit(Edit::Set("content-length".into(), body.len().to_string()));
-        (self.stage, self.response.outbox) = (Stage::Replaced, body);
+        reply.body.retain(|_| !self.response.has_ended || self.response.is_writable());
+        reply.edits_from(&headers).for_each(|edit| host::edit_headers(MapType::HttpResponseHeaders, &edit));
+        (self.stage, self.response.outbox) = (Stage::Replaced, reply.body);
     }
 
     fn abort(&mut self) {

@@ -19,6 +19,9 @@ pub const SAFE_BYTES: usize = 24 << 10;
 /// Room for an error reply, or for what the filter adds to the bytes that it has read.
 pub const SPARE_BYTES: usize = 4 << 10;
 
+/// This and a last HTTP/2 frame fit into any buffer. Up to it a side stays paused, so that trailers find it writable.
+const SHORT_BODY_BYTES: usize = SAFE_BYTES - (16 << 10);
+
 #[derive(Default)]
 pub struct Pipe {
     is_response: bool,
@@ -104,6 +107,32 @@ impl Pipe {
         bytes.drain(..self.seen.min(self.size));
         (self.passable, self.seen) = (self.seen, self.size);
         Some(bytes)
+    }
+
+    /// The body with all that was withheld. `None` where it could not be written back.
+    pub fn read_whole(&mut self) -> Option<Vec<u8>> {
+        let has_room = if self.state == State::Flowing { self.is_in_callback } else { self.held_bytes() <= self.room };
+        let rest = self.read().filter(|_| has_room || self.outbox.is_empty())?;
+        Some(if self.outbox.is_empty() { rest } else { [&*self.outbox, &rest].concat() })
+    }
+
+    /// Ends a body callback, and takes the unchecked bytes out of the host's buffer. Envoy's filters share that, and
+    /// a later one that has made the headers wait would send on whatever is in it.
+    pub fn withhold(&mut self) -> Action {
+        self.seen = self.passable;
+        let bytes = self.read().unwrap_or_default();
+        self.outbox.extend(bytes);
+        if self.has_ended || self.outbox.len() <= SHORT_BODY_BYTES {
+            return self.reserve(if self.has_ended { self.outbox.len() } else { 0 });
+        }
+        self.write(&[]);
+        self.discard();
+        self.proceed(false)
+    }
+
+    /// Whether a later filter has sent on the filler of a withheld body, so that the service has had a request.
+    pub fn has_lost_filler(&self) -> bool {
+        !self.is_in_callback && !self.outbox.is_empty() && host::read_buffer(self.buffer(), self.size).is_none()
     }
 
     /// Lets the last read go on as it is, with all that is unread.

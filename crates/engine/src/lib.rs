@@ -43,7 +43,7 @@ pub use authorizer::{
 };
 pub use base::{
     Call, CallError, Capabilities, Counts, Denial, Diagnostics, Edit, Executor, Headers, Level, LocalData, Platform,
-    Reason, Request, Response, Rule, SharedData, SignatureCheck, Time, Url, Version,
+    Reason, Request, Response, Rule, SharedData, SignatureCheck, Time, Url, Version, with_query_of,
 };
 
 /// What only the `postern` command needs.

@@ -27,6 +27,7 @@ pub struct Site {
     manager: Option<Value>,
     route: Option<Value>,
     module: Option<PathBuf>,
+    later_filter: Option<Value>,
 }
 
 impl Site {
@@ -60,6 +61,14 @@ impl Site {
     /// Puts Envoy's CORS filter, allowing this origin, before the module.
     pub fn cors(self, origin: &str) -> Self {
         Self { cors_origin: Some(origin.into()), ..self }
+    }
+
+    /// Puts Envoy's `ext_authz` after the module. It makes each request wait for the server on `port`.
+    pub fn ext_authz(self, port: u16) -> Self {
+        let name = format!("authz:{port}");
+        let service = json!({ "server_uri": { "uri": "http://authz", "cluster": name, "timeout": "30s" } });
+        let filter = extension("authz", "filters.http.ext_authz.v3.ExtAuthz", json!({ "http_service": service }));
+        Self { later_filter: Some(filter), ..self.cluster(&name, port) }
     }
 
     /// Writes an access log in this format; see [`super::Served::access_log`].
@@ -121,7 +130,7 @@ impl Site {
     }
 
     pub(super) fn listener(&self, name: &str, folder: &Path) -> Value {
-        let mut filters = vec![self.filter(name)];
+        let mut filters = [self.filter(name)].into_iter().chain(self.later_filter.clone()).collect::<Vec<_>>();
         let mut host = resources::host(&self.service_cluster());
         merge(&mut host["routes"][0]["route"], self.route.clone().unwrap_or(json!({})));
         if let Some(origin) = &self.cors_origin {

@@ -1,7 +1,7 @@
 //! A stand-in for a registry or the satellite, which checks all that it is sent.
 
 use std::collections::{BTreeMap, HashSet};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
 
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -37,14 +37,23 @@ impl Party {
 
     /// Responds properly from now on, after a test has had `server` do otherwise.
     pub fn behave(&self) {
-        let state = self.state.clone();
+        drop(self.behave_later());
+    }
+
+    /// Responds properly, but not before the result is dropped.
+    #[must_use]
+    pub fn behave_later(&self) -> mpsc::Sender<()> {
+        let (state, (hold, released)) = (self.state.clone(), mpsc::channel());
+        let released = Mutex::new(released);
         self.server.handle(move |request| {
+            _ = released.lock().unwrap().recv();
             let mut state = state.lock().unwrap();
             state.respond(request).unwrap_or_else(|fault| {
                 state.faults.push(format!("{fault} in {request:?}"));
                 Reply::status(422)
             })
         });
+        hold
     }
 
     /// `holds`, `answer`, `signing` and `signer`, as in the case file.

@@ -16,6 +16,7 @@ mod ishare;
 mod istio;
 mod key_fetching;
 mod key_sets;
+mod later_filters;
 mod lists;
 mod loading;
 mod long_responses;

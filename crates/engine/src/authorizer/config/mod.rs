@@ -5,6 +5,7 @@ mod policy;
 mod tests;
 
 use std::collections::BTreeMap;
+use std::error::Error;
 use std::rc::Rc;
 
 pub use policy::PolicyConfig;
@@ -86,6 +87,17 @@ impl Config {
             Some(config)
         });
         found.conclude(config)
+    }
+
+    /// As [`Self::parse`], for a filter that runs in `proxy`.
+    pub fn load(bytes: &[u8], proxy: HostName, warn: impl Fn(&Diagnostic)) -> Result<Self, Box<dyn Error>> {
+        let (config, warnings) = Self::parse(bytes)?;
+        warnings.iter().for_each(warn);
+        // What is safe on Envoy lets requests and headers through on Kong.
+        if (proxy, config.host) == (HostName::Kong, Some(HostName::Envoy)) {
+            return Err("it has `host: envoy`, but the proxy is Kong".into());
+        }
+        Ok(config)
     }
 
     /// Reads the keys that are there, without asking for a whole configuration.

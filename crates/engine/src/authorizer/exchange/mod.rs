@@ -159,9 +159,16 @@ impl Exchange {
         matches!(self.0.borrow().phase, Phase::WebSocket(_))
     }
 
-    /// The [decision](Self::decision)'s verdict alone, which is cheap enough for an access log.
-    pub fn verdict(&self) -> Option<Result<Option<Rule>, Denial>> {
-        self.0.borrow().verdict.clone()
+    /// The names and values that a proxy's access log may show, once the request has been decided.
+    pub fn access_log_fields(&self) -> Option<Vec<(&'static str, String)>> {
+        let (mut fields, rule) = match self.0.borrow().verdict.clone()? {
+            Ok(rule) => (vec![("postern.verdict", "allow".into())], rule),
+            Err(it) => {
+                (vec![("postern.verdict", "deny".into()), ("postern.reason", it.reason.label().into())], it.rule)
+            }
+        };
+        fields.extend(rule.map(|rule| ("postern.rule", rule.to_string())));
+        Some(fields)
     }
 
     /// `None` until the request has been decided. In audit mode this is what enforcing would have done.

@@ -10,7 +10,7 @@ mod url;
 
 pub use headers::{Edit, Headers, is_reserved_header, same_header};
 pub use path::{CleanPath, PathError, Prefix, Slashes};
-pub use request::{Method, Parameter, Request, for_call, is_method_override};
+pub use request::{Method, Parameter, Request, for_call, is_method_override, with_query_of};
 pub use template::PathTemplate;
 pub use url::Url;
 
@@ -34,5 +34,16 @@ impl Response {
     /// A response of the type `application/json`.
     pub fn json(status: u16, body: &serde_json::Value) -> Self {
         Self::new(status, "application/json", body.to_string())
+    }
+
+    /// The edits that turn the head of another response, which has `headers`, into the head of this one.
+    pub fn edits_from(&self, headers: &Headers) -> impl Iterator<Item = Edit> {
+        // Removing `connection` crashes Kong's worker.
+        let removed = headers.names().filter(|name| !name.starts_with(':') && *name != "connection");
+        let set = |name: &str, value: &dyn ToString| Edit::Set(name.into(), value.to_string());
+        (removed.map(|name| Edit::Remove(name.into())))
+            .chain([set(":status", &self.status)])
+            .chain(self.headers.texts().map(move |(name, value)| set(name, &value)))
+            .chain([set("content-length", &self.body.len())])
     }
 }

@@ -140,6 +140,12 @@ pub fn is_method_override(name: &str) -> bool {
     (is_marked && spells("method")) || WORDS.into_iter().any(spells)
 }
 
+/// The path of the request target `path`, with the query of the request target `query`.
+pub fn with_query_of(path: &[u8], query: &[u8]) -> Vec<u8> {
+    let query_start = split_at_first(query, b'?').0.len();
+    [split_at_first(path, b'?').0, query.get(query_start..).unwrap_or_default()].concat()
+}
+
 /// A client's target, or a part of it, as text that is safe in a request line.
 pub fn for_call(target: &[u8]) -> String {
     const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'#');
