@@ -56,7 +56,8 @@ impl HttpContext for StreamContext {
             let (passes, pipe) = (stream.interest(Side::Request) == Interest::Pass, &mut stream.request);
             pipe.is_resuming = passes && pipe.have_headers_left && pipe.held_bytes() > 0;
             let goes_on = stream.may_release_request();
-            goes_on.then(|| stream.request.flush());
+            // A later filter that is still waiting may send on the buffer and the trailers before that tick.
+            (goes_on || (stream.request.is_resuming && !host::envoy::is_routed())).then(|| stream.request.flush());
             stream.request.end_headers(!goes_on)
         })
     }

@@ -5,7 +5,7 @@ use proxy_wasm::types::Action;
 
 use super::pipe::{SAFE_BYTES, SPARE_BYTES};
 use super::{Stage, Stream};
-use crate::platform::log;
+use crate::{host::envoy::is_routed, platform::log};
 
 /// Envoy's default `per_connection_buffer_limit_bytes`.
 const USUAL_BUFFER_LIMIT: usize = 1 << 20;
@@ -31,7 +31,7 @@ impl Stream {
     pub(super) fn end_request_body(&mut self) -> Action {
         let (is_socket, owed) = (self.exchange.is_socket(), self.exchange.backlog(Side::Request).bytes);
         let is_exposed = self.request.have_headers_left && self.worker.host.profile().capabilities.streams_requests;
-        let withholds = is_exposed && self.interest(Side::Request) != Interest::Discard;
+        let withholds = is_exposed && self.interest(Side::Response) == Interest::Hold; // An enforced verdict is due.
         let (may_go, pipe) = (self.may_release_request(), &mut self.request);
         let is_small = is_socket && pipe.held_bytes().max(owed) <= SMALL_READ_BYTES;
         match (may_go, is_socket) {
@@ -99,7 +99,9 @@ impl Stream {
 
     /// Lets go on what has been released outside its own callbacks, and tells the exchange what is still held.
     pub(super) fn settle(&mut self) {
-        let is_socket = self.exchange.is_socket();
+        let (is_socket, pipe) = (self.exchange.is_socket(), &mut self.request);
+        let is_exposed = pipe.have_headers_left && self.worker.host.profile().capabilities.streams_requests;
+        (is_exposed && pipe.has_ended && pipe.is_stopped).then(|| pipe.was_routed_at_end.get_or_insert_with(is_routed));
         let may_go = self.request.is_stopped && self.may_release_request();
         if self.stage != Stage::Aborted && (may_go || (is_socket && self.request.can_flush())) {
             self.request.flush();

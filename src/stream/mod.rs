@@ -151,7 +151,7 @@ impl Stream {
             Command::EditHeaders(Side::Request, edit) => self.worker.host.edit_request(&edit),
             Command::EditHeaders(Side::Response, edit) => host::edit_headers(MapType::HttpResponseHeaders, &edit),
             Command::RemoveTrailer(side, name) => host::edit_headers(trailers(side), &Edit::Remove(name)),
-            Command::Pass(Side::Request) if self.request.has_lost_filler() => self.abort(),
+            Command::Pass(side) if !self.pipe(side).outbox.is_empty() && self.pipe(side).is_overtaken() => self.abort(),
             Command::Pass(side) => {
                 self.unbar.take().iter().for_each(|(path, value)| host::set_property(path, value));
                 self.pipe(side).pass();

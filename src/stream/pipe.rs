@@ -53,6 +53,7 @@ pub struct Pipe {
     flushed: usize,
     keeps_nothing: bool,
     received: u64,
+    pub was_routed_at_end: Option<bool>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -130,9 +131,9 @@ impl Pipe {
         self.proceed(false)
     }
 
-    /// Whether a later filter has sent on the filler of a withheld body, so that the service has had a request.
-    pub fn has_lost_filler(&self) -> bool {
-        !self.is_in_callback && !self.outbox.is_empty() && host::read_buffer(self.buffer(), self.size).is_none()
+    /// Whether a later filter has sent on the buffer and the end of a paused request, so that nothing may follow.
+    pub fn is_overtaken(&self) -> bool {
+        self.was_routed_at_end == Some(false) && envoy::is_routed()
     }
 
     /// Lets the last read go on as it is, with all that is unread.
@@ -182,7 +183,7 @@ impl Pipe {
 
     /// Puts into the buffer what is to leave, as far as it fits. Behind held headers it has the limit too.
     pub fn flush(&mut self) {
-        if !self.is_writable() {
+        if !self.is_writable() || self.is_overtaken() {
             return;
         }
         if !self.is_in_callback && self.may_hold_sent() {
@@ -205,7 +206,7 @@ impl Pipe {
         if !self.is_response && !self.have_headers_left && !self.has_ended && self.flushed > 0 {
             host::edit_headers(MapType::HttpRequestHeaders, &Edit::Set("x-envoy-max-retries".into(), "0".into()));
         }
-        self.resume_host();
+        (!self.is_overtaken()).then(|| self.resume_host());
         self.note_gone();
         self.state = if self.state == State::Flowing { State::Flowing } else { State::Resumed };
     }

@@ -40,12 +40,14 @@ fn no_part_of_a_body_goes_on_before_all_of_it_is_checked() {
 
 #[test]
 fn a_whole_body_does_not_go_on_while_its_verdict_awaits_a_call() {
-    for action in ["POST", "GET"] {
+    // A router that may retry keeps the blanks in the buffer after it has sent them.
+    let routes = [json!({}), json!({ "retry_policy": { "retry_on": "5xx" } })];
+    for (action, route) in routes.iter().flat_map(|route| [("POST", route), ("GET", route)]) {
         let (space, authz) = (DataSpace::start(), Mock::replying(Reply::status(200)));
         let mut evidence = reading(PROVIDER, "EU.EORI.NLCONSUMER");
         evidence["policySets"][0]["policies"][0]["target"]["actions"] = json!([action]);
         space.registry.follow(json!({ "holds": evidence }));
-        let broker = Guarded::with(&space.config(json!({})), |site| site.ext_authz(authz.port()));
+        let broker = Guarded::with(&space.config(json!({})), |site| site.ext_authz(authz.port()).route(route.clone()));
         let (_silence, registry) = (broker.service.reply_later(Reply::status(400)), space.registry.behave_later());
 
         let consumer = token(PROVIDER, "", json!({ "sub": "EU.EORI.NLCONSUMER" }));
@@ -58,6 +60,31 @@ fn a_whole_body_does_not_go_on_while_its_verdict_awaits_a_call() {
         assert_eq!(client.receive(&create).status, if action == "POST" { 0 } else { 403 }, "{action}");
         assert_eq!(broker.service.seen(&create).unwrap().body.trim_ascii(), b"", "{action}");
         assert_eq!(broker.service.received().len(), 1);
+    }
+}
+
+#[test]
+fn audit_mode_leaves_a_body_as_it_is_while_its_verdict_awaits_a_call() {
+    let (space, authz) = (DataSpace::start(), Mock::replying(Reply::status(200)));
+    let broker = Guarded::with(&space.config(json!({ "mode": "audit" })), |site| site.ext_authz(authz.port()));
+    let _registry = space.registry.behave_later();
+    let consumer = token(PROVIDER, "", json!({ "sub": "EU.EORI.NLCONSUMER" }));
+    let order = json!({ "id": "urn:ngsi-ld:Order:1", "type": "Order" });
+    let create = Request::new("POST", "/ngsi-ld/v1/entities").bearer(&consumer).json(&order);
+    let mut client = begin(&broker, &authz, &create, &create.body, || !space.registry.server.received().is_empty());
+    assert_eq!(client.receive(&create).status, 200);
+    assert_eq!(broker.service.seen(&create).unwrap().body, create.body);
+}
+
+#[test]
+fn trailers_do_not_overtake_a_checked_body() {
+    let (issuer, authz) = (Issuer::start(), Mock::replying(Reply::status(200)));
+    let hub = Guarded::with(&config(&issuer, POLICY, json!({})), |site| site.ext_authz(authz.port()));
+    let token = issuer.token(driver_of(&["p1"]));
+    // The later filter races a tick, and nearly always wins.
+    for round in 0..10 {
+        let create = Request::new("POST", "/v2/providers").bearer(&token).json(&json!({ "id": "p1", "n": round }));
+        hub.passes(create.chunked(1000).trailer("x-sum", "1"));
     }
 }
 
