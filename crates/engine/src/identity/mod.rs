@@ -67,16 +67,16 @@ impl Verifier {
 
     /// Waits on `io` only for a key that has to be fetched first.
     pub async fn verify(&self, token: &[u8], io: &HostIo) -> Result<Rc<Caller>, Denial> {
-        match self.verify_cached(token) {
+        let now = self.platform.now();
+        match self.verify_cached(token, now) {
             Some(verdict) => verdict,
             // Boxed, so that a request with a known token does not carry this one's state.
-            None => Box::pin(self.verify_unknown(token, io)).await,
+            None => Box::pin(self.verify_unknown(token, now, io)).await,
         }
     }
 
     /// The verdict on a token whose signature is known to be good. `None` for any other.
-    pub fn verify_cached(&self, token: &[u8]) -> Option<Result<Rc<Caller>, Denial>> {
-        let now = self.platform.now();
+    pub fn verify_cached(&self, token: &[u8], now: Time) -> Option<Result<Rc<Caller>, Denial>> {
         let caller = self.cache.get(token, now)?;
         match self.still_valid(&caller, TokenUse::Request, now) {
             // The issuer may have published the key again, so the token is verified anew.
@@ -89,9 +89,9 @@ impl Verifier {
     }
 
     /// Makes `caller` the result for `token` until `until`. The token's signature must have been verified.
-    pub(crate) fn cache(&self, token: &[u8], caller: Caller, until: Time) -> Rc<Caller> {
+    pub(crate) fn cache(&self, token: &[u8], caller: Caller, now: Time, until: Time) -> Rc<Caller> {
         let caller = Rc::new(caller);
-        self.cache.insert(token, caller.clone(), caller.weight(), self.platform.now(), until);
+        self.cache.insert(token, caller.clone(), caller.weight(), now, until);
         caller
     }
 
@@ -143,19 +143,20 @@ impl Verifier {
         self.issuers.iter().filter_map(Issuer::poller).for_each(|poller| _ = poller.adopt());
     }
 
-    async fn verify_unknown(&self, token: &[u8], io: &HostIo) -> Result<Rc<Caller>, Denial> {
+    async fn verify_unknown(&self, token: &[u8], now: Time, io: &HostIo) -> Result<Rc<Caller>, Denial> {
         self.platform.count("token_cache.misses", 1);
         let (jws, mut claims) = decode_token(token, &self.limits)?;
         claims::restore_long_subject(&mut claims, &jws.payload);
         let issuer = self.issuer_of(&claims)?;
         // The cheap checks go first: a token that fails them costs neither a signature check nor a fetch.
         let lifetime = issuer.check_claims(&jws, &claims)?;
-        lifetime.check(self.platform.now(), self.clock_skew)?;
+        lifetime.check(now, self.clock_skew)?;
         let key = issuer.check_signature(&jws, &claims, io).await?;
-        // It stays past its expiry, so that an expired token is refused without being parsed again.
-        let caller = self.cache(token, Caller::verified(claims, &issuer.claim_rules, lifetime, key), Time(f64::MAX));
         // Fetching a key takes time.
-        self.still_valid(&caller, TokenUse::Request, self.platform.now()).map(|()| caller)
+        let (now, caller) = (self.platform.now(), Caller::verified(claims, &issuer.claim_rules, lifetime, key));
+        // It stays past its expiry, so that an expired token is refused without being parsed again.
+        let caller = self.cache(token, caller, now, Time(f64::MAX));
+        self.still_valid(&caller, TokenUse::Request, now).map(|()| caller)
     }
 
     fn connection_skew(&self) -> f64 {

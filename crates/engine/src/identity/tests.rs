@@ -80,7 +80,7 @@ fn a_connection_gets_little_skew_and_no_second_check_of_nbf() {
     let (fixture, token) = (Fixture::new(json!({})), token(1, json!({ "nbf": NOON.0 + 20.0 })));
     assert_eq!(reason(&fixture, &token), None);
     let verifier = &fixture.authorizer.env.verifier;
-    let caller = verifier.verify_cached(token.as_bytes()).unwrap().unwrap();
+    let caller = verifier.verify_cached(token.as_bytes(), fixture.platform.now()).unwrap().unwrap();
     assert_eq!(verifier.connection_expiry(&caller), NOON + 303.0);
     let expired = Some(Reason::Expired);
     for (seconds, want) in [

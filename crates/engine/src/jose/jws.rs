@@ -2,7 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use jwt_compact::{AlgorithmExt, Empty, ParseError, UntrustedToken, ValidationError};
+use jwt_compact::{AlgorithmExt, Empty, ParseError, UntrustedToken};
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
@@ -15,10 +15,13 @@ const MAX_HEADER_DEPTH: usize = 8;
 /// Postern reads none of these header members, and `jwt-compact` refuses values that providers give them.
 const UNUSED_MEMBERS: [&str; 5] = ["cty", "x5t", "x5t#S256", "x5u", "jku"];
 
+/// `{}`, which `jwt-compact` gets in place of the payload. It would hide the payload's bytes, take a repeated claim
+/// and refuse an `iat` in quotes, and its second reading of the claims makes a new token a sixth dearer.
+const NO_CLAIMS: &str = "e30";
+
 pub struct Jws<'a> {
-    token: UntrustedToken<'a, OtherMembers>,
+    token: UntrustedToken<'static, OtherMembers>,
     pub algorithm: Algorithm,
-    /// `jwt-compact` hides these bytes. Its own reading of them would take a repeated claim.
     pub payload: Vec<u8>,
     /// The bytes that the signature covers.
     signing_input: &'a str,
@@ -45,30 +48,28 @@ pub enum JwsError {
 impl<'a> Jws<'a> {
     pub fn parse(compact: &'a [u8]) -> Result<Self, JwsError> {
         let compact = str::from_utf8(compact).or(Err(JwsError::BadEncoding))?;
-        let token = match UntrustedToken::<OtherMembers>::try_from(compact) {
+        let (signing_input, signature) = compact.rsplit_once('.').ok_or(JwsError::NotCompact)?;
+        let (header, payload) =
+            signing_input.split_once('.').filter(|(_, payload)| !payload.contains('.')).ok_or(JwsError::NotCompact)?;
+        let parse = |header: &str| {
+            UntrustedToken::try_from([header, NO_CLAIMS, signature].join(".").as_str()).map(UntrustedToken::into_owned)
+        };
+        let token: UntrustedToken<'_, OtherMembers> = match parse(header) {
             Ok(token) => token,
-            Err(ParseError::InvalidTokenStructure) => return Err(JwsError::NotCompact),
             Err(ParseError::InvalidBase64Encoding) => return Err(JwsError::BadEncoding),
-            Err(_) => parse_without_unused_members(compact)?,
+            Err(_) => parse(&without_unused_members(header)?).or(Err(JwsError::BadHeader))?,
         };
         if token.header().other_fields.0.get("crit").is_some() {
             return Err(JwsError::Critical);
         }
         let algorithm = Algorithm::from_name(token.algorithm()).ok_or(JwsError::Algorithm)?;
-        let (signing_input, _) = compact.rsplit_once('.').ok_or(JwsError::NotCompact)?;
-        let (_, payload) = signing_input.split_once('.').ok_or(JwsError::NotCompact)?;
         Ok(Self { token, algorithm, payload: decode(payload)?, signing_input })
     }
 
     pub fn is_signed_by(&self, key: &PublicKey, platform: &dyn Platform) -> bool {
-        let algorithm = HostFirst { algorithm: self.algorithm, name: self.token.algorithm(), platform };
-        match algorithm.validator::<Empty>(key).validate(&self.token) {
-            // It stops short of the signature if the payload is detached, or has such a claim as an `iat` in quotes.
-            Err(ValidationError::MalformedClaims(_)) => {
-                key.verify(self.algorithm, self.signing_input.as_bytes(), self.token.signature_bytes(), platform)
-            }
-            verdict => verdict.is_ok(),
-        }
+        let Self { token, algorithm, signing_input, .. } = self;
+        let algorithm = HostFirst { algorithm: *algorithm, name: token.algorithm(), signing_input, platform };
+        algorithm.validator::<Empty>(key).validate(token).is_ok()
     }
 
     pub fn key_id(&self) -> Option<&str> {
@@ -93,17 +94,13 @@ impl<'de> Deserialize<'de> for OtherMembers {
     }
 }
 
-/// The result is not what was signed, so its payload is detached (RFC 7515, appendix F).
-fn parse_without_unused_members(compact: &str) -> Result<UntrustedToken<'static, OtherMembers>, JwsError> {
-    let (header, _) = compact.split_once('.').ok_or(JwsError::NotCompact)?;
-    let (_, signature) = compact.rsplit_once('.').ok_or(JwsError::NotCompact)?;
+fn without_unused_members(header: &str) -> Result<String, JwsError> {
     let Ok(Value::Object(mut header)) = json::strict_value(&decode(header)?, MAX_HEADER_DEPTH) else {
         return Err(JwsError::BadHeader);
     };
     header.get("alg").filter(|name| name.is_string()).ok_or(JwsError::Algorithm)?;
     header.retain(|name, _| !UNUSED_MEMBERS.contains(&name.as_str()));
-    let compact = format!("{}..{signature}", URL_SAFE_NO_PAD.encode(Value::Object(header).to_string()));
-    UntrustedToken::try_from(compact.as_str()).map(UntrustedToken::into_owned).or(Err(JwsError::BadHeader))
+    Ok(URL_SAFE_NO_PAD.encode(Value::Object(header).to_string()))
 }
 
 fn decode(part: &str) -> Result<Vec<u8>, JwsError> {

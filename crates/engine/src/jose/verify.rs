@@ -18,6 +18,8 @@ pub(super) struct HostFirst<'a> {
     pub algorithm: Algorithm,
     /// As the token spells it, since EdDSA has two names.
     pub name: &'a str,
+    /// What was really signed. The token that `jwt-compact` holds lacks the claims.
+    pub signing_input: &'a str,
     pub platform: &'a dyn Platform,
 }
 
@@ -36,8 +38,8 @@ impl jwt_compact::Algorithm for HostFirst<'_> {
         match *key {}
     }
 
-    fn verify_signature(&self, signature: &Signature, key: &PublicKey, message: &[u8]) -> bool {
-        key.verify(self.algorithm, message, &signature.0, self.platform)
+    fn verify_signature(&self, signature: &Signature, key: &PublicKey, _: &[u8]) -> bool {
+        key.verify(self.algorithm, self.signing_input.as_bytes(), &signature.0, self.platform)
     }
 }
 

@@ -53,6 +53,8 @@ impl Entitlements {
             entries.push(Entitlement { naming: role.named.keys().copied().filter(is_topics).collect(), ..entry(rule) });
             entries.extend(rule.iter().flat_map(|rule| role.alternatives_to(rule)).map(Some).map(entry));
         }
+        // A subscription keeps them for as long as it lasts.
+        entries.shrink_to_fit();
         union.with_entries(entries, policy, &[version, "ws", "socket", topic])
     }
 

@@ -106,6 +106,8 @@ impl WebSocketPhase {
         }
         if is_wake {
             self.due = state.authorizer.platform.now() + REVIEW_SECONDS;
+            // Most sockets are idle, and a worker has thousands.
+            state.commands.shrink_to_fit();
         }
         !is_wake || self.send_replies(state)
     }

@@ -122,7 +122,7 @@ impl Context<'_> {
         if let Some(presumed) = self.log.explaining.as_ref().and_then(|cx| cx.caller()) {
             return Some(Ok(presumed.clone()));
         }
-        let cached = || self.env.verifier.verify_cached(token.as_bytes());
+        let cached = || self.env.verifier.verify_cached(token.as_bytes(), self.env.platform.now());
         if let Some(known) = self.token.verified.is_none().then(cached).flatten() {
             return Some(known);
         }

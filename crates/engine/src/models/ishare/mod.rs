@@ -61,7 +61,7 @@ impl Ishare {
         signed.check_times(platform.now(), env.clock_skew)?;
         let list = Client { model: self, cx }.trusted_list().await?;
         let until = signed.verify(&list, env.clock_skew, platform)?;
-        Ok(cx.env.verifier.cache(token, Caller::presumed(signed.claims, &ClaimRules::default()), until))
+        Ok(cx.env.verifier.cache(token, Caller::presumed(signed.claims, &ClaimRules::default()), platform.now(), until))
     }
 }
 
@@ -109,7 +109,7 @@ impl Model for Ishare {
         Box::pin(async move {
             let Some(token) = find::token(cx, &self.config.access_token)? else { return Ok(None) };
             // Under this model nothing else verifies tokens, so every cached caller has passed `Self::verify`.
-            match cx.env.verifier.verify_cached(&token) {
+            match cx.env.verifier.verify_cached(&token, cx.env.platform.now()) {
                 Some(verdict) => verdict.map(Some),
                 // Boxed, so that a request with a known token does not carry this one's state.
                 None => Box::pin(self.verify(&token, cx)).await.map(Some),

@@ -65,7 +65,12 @@ impl Model for Orchestra {
             let mut fetched = userinfo.fetch(&caller, &token, &cx.io).await?;
             let wanted = [claims::TENANTS, claims::SERVICES].into_iter().filter(|claim| lacks(claim));
             let completed = caller.with_userinfo(wanted.filter_map(|claim| fetched.remove_entry(claim)));
-            Ok(Some(env.verifier.cache(&token, completed, (now + USERINFO_SECONDS).earlier(caller.lifetime.expires))))
+            Ok(Some(env.verifier.cache(
+                &token,
+                completed,
+                now,
+                (now + USERINFO_SECONDS).earlier(caller.lifetime.expires),
+            )))
         })
     }
 

@@ -54,7 +54,7 @@ struct Request<A> {
 
 impl<A: Clone + PartialEq> SubscriptionTracker<A> {
     pub fn new() -> Self {
-        Self { live: Vec::new(), open: Vec::new(), outstanding: 0, unacknowledged: None }
+        Self { live: Vec::with_capacity(1), open: Vec::new(), outstanding: 0, unacknowledged: None }
     }
 
     pub fn subscriptions(&self) -> &[Subscription<A>] {
