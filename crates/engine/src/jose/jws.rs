@@ -1,5 +1,8 @@
 //! The compact form of a JWS, parsed by `jwt-compact` but not yet verified.
 
+use std::cell::RefCell;
+use std::rc::Rc;
+
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jwt_compact::{AlgorithmExt, Empty, ParseError, UntrustedToken};
@@ -15,16 +18,27 @@ const MAX_HEADER_DEPTH: usize = 8;
 /// Postern reads none of these header members, and `jwt-compact` refuses values that providers give them.
 const UNUSED_MEMBERS: [&str; 5] = ["cty", "x5t", "x5t#S256", "x5u", "jku"];
 
-/// `{}`, which `jwt-compact` gets in place of the payload. It would hide the payload's bytes, take a repeated claim
-/// and refuse an `iat` in quotes, and its second reading of the claims makes a new token a sixth dearer.
-const NO_CLAIMS: &str = "e30";
+/// What `jwt-compact` gets after a header: `{}` and no signature. It would hide a payload's bytes, take a repeated
+/// claim and refuse an `iat` in quotes, and its second reading of the claims makes a new token a sixth dearer.
+const AFTER_HEADER: &str = ".e30.";
+
+/// A longer header has a certificate chain, and is seldom the next token's too.
+const MAX_CACHED_HEADER: usize = 512;
+
+thread_local! {
+    /// All tokens that are signed with one key have the same header, so the last one is kept with its text.
+    static LAST_HEADER: RefCell<Option<(Box<str>, Rc<Header>)>> = const { RefCell::new(None) };
+}
+
+type Header = UntrustedToken<'static, OtherMembers>;
 
 pub struct Jws<'a> {
-    token: UntrustedToken<'static, OtherMembers>,
+    token: Rc<Header>,
     pub algorithm: Algorithm,
     pub payload: Vec<u8>,
+    pub(super) signature: Vec<u8>,
     /// The bytes that the signature covers.
-    signing_input: &'a str,
+    pub(super) signing_input: &'a str,
 }
 
 /// The header members that `jwt-compact` does not know, with none repeated.
@@ -51,25 +65,19 @@ impl<'a> Jws<'a> {
         let (signing_input, signature) = compact.rsplit_once('.').ok_or(JwsError::NotCompact)?;
         let (header, payload) =
             signing_input.split_once('.').filter(|(_, payload)| !payload.contains('.')).ok_or(JwsError::NotCompact)?;
-        let parse = |header: &str| {
-            UntrustedToken::try_from([header, NO_CLAIMS, signature].join(".").as_str()).map(UntrustedToken::into_owned)
-        };
-        let token: UntrustedToken<'_, OtherMembers> = match parse(header) {
-            Ok(token) => token,
-            Err(ParseError::InvalidBase64Encoding) => return Err(JwsError::BadEncoding),
-            Err(_) => parse(&without_unused_members(header)?).or(Err(JwsError::BadHeader))?,
-        };
+        let token = cached_header(header)?;
         if token.header().other_fields.0.get("crit").is_some() {
             return Err(JwsError::Critical);
         }
         let algorithm = Algorithm::from_name(token.algorithm()).ok_or(JwsError::Algorithm)?;
-        Ok(Self { token, algorithm, payload: decode(payload)?, signing_input })
+        Ok(Self { token, algorithm, payload: decode(payload)?, signature: decode(signature)?, signing_input })
     }
 
     pub fn is_signed_by(&self, key: &PublicKey, platform: &dyn Platform) -> bool {
-        let Self { token, algorithm, signing_input, .. } = self;
-        let algorithm = HostFirst { algorithm: *algorithm, name: token.algorithm(), signing_input, platform };
-        algorithm.validator::<Empty>(key).validate(token).is_ok()
+        HostFirst { jws: self, name: self.token.algorithm(), platform }
+            .validator::<Empty>(key)
+            .validate(&self.token)
+            .is_ok()
     }
 
     pub fn key_id(&self) -> Option<&str> {
@@ -92,6 +100,23 @@ impl<'de> Deserialize<'de> for OtherMembers {
     fn deserialize<D: Deserializer<'de>>(members: D) -> Result<Self, D::Error> {
         json::deserialize_strictly(members, MAX_HEADER_DEPTH).map(Self)
     }
+}
+
+fn cached_header(text: &str) -> Result<Rc<Header>, JwsError> {
+    if let Some(known) =
+        LAST_HEADER.with_borrow(|last| last.as_ref().filter(|it| *it.0 == *text).map(|it| it.1.clone()))
+    {
+        return Ok(known);
+    }
+    let parse =
+        |text: &str| UntrustedToken::try_from([text, AFTER_HEADER].concat().as_str()).map(UntrustedToken::into_owned);
+    let header = Rc::new(match parse(text) {
+        Ok(header) => header,
+        Err(ParseError::InvalidBase64Encoding) => return Err(JwsError::BadEncoding),
+        Err(_) => parse(&without_unused_members(text)?).or(Err(JwsError::BadHeader))?,
+    });
+    LAST_HEADER.set((text.len() <= MAX_CACHED_HEADER).then(|| (text.into(), header.clone())));
+    Ok(header)
 }
 
 fn without_unused_members(header: &str) -> Result<String, JwsError> {

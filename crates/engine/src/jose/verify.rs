@@ -10,46 +10,45 @@ use rsa::traits::PublicKeyParts;
 use sha2::{Sha256, Sha384, Sha512};
 
 use super::key::Material;
-use super::{Algorithm, PublicKey};
+use super::{Algorithm, Jws, PublicKey};
 use crate::base::{Platform, SignatureCheck};
 
 /// Every accepted algorithm, as one algorithm of `jwt-compact`. It only verifies.
 pub(super) struct HostFirst<'a> {
-    pub algorithm: Algorithm,
+    /// What `jwt-compact` holds lacks the claims and the signature, so they are taken from here.
+    pub jws: &'a Jws<'a>,
     /// As the token spells it, since EdDSA has two names.
     pub name: &'a str,
-    /// What was really signed. The token that `jwt-compact` holds lacks the claims.
-    pub signing_input: &'a str,
     pub platform: &'a dyn Platform,
 }
 
-pub(super) struct Signature(Vec<u8>);
+pub(super) struct Detached;
 
 impl jwt_compact::Algorithm for HostFirst<'_> {
     type SigningKey = Infallible;
     type VerifyingKey = PublicKey;
-    type Signature = Signature;
+    type Signature = Detached;
 
     fn name(&self) -> Cow<'static, str> {
         self.name.to_owned().into()
     }
 
-    fn sign(&self, key: &Infallible, _: &[u8]) -> Signature {
+    fn sign(&self, key: &Infallible, _: &[u8]) -> Detached {
         match *key {}
     }
 
-    fn verify_signature(&self, signature: &Signature, key: &PublicKey, _: &[u8]) -> bool {
-        key.verify(self.algorithm, self.signing_input.as_bytes(), &signature.0, self.platform)
+    fn verify_signature(&self, _: &Detached, key: &PublicKey, _: &[u8]) -> bool {
+        key.verify(self.jws.algorithm, self.jws.signing_input.as_bytes(), &self.jws.signature, self.platform)
     }
 }
 
-impl AlgorithmSignature for Signature {
-    fn try_from_slice(bytes: &[u8]) -> anyhow::Result<Self> {
-        Ok(Self(bytes.to_vec()))
+impl AlgorithmSignature for Detached {
+    fn try_from_slice(_: &[u8]) -> anyhow::Result<Self> {
+        Ok(Self)
     }
 
     fn as_bytes(&self) -> Cow<'_, [u8]> {
-        Cow::Borrowed(&self.0)
+        Cow::default()
     }
 }
 
