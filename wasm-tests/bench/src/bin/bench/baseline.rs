@@ -40,7 +40,8 @@ pub fn compare(report: &mut Report) {
     let gateways = serve(sockets::POLICY, hub.server.port());
     let admin = rig.issuer.token(json!({ "realm_access": { "roles": ["admin"] } }));
     for (name, token) in [("An event under `READ_OWN`", driver), ("An event under `READ_ANY`", admin)] {
-        let mut sides = gateways.each_ref().map(|gateway| [(); 16].map(|()| hub.subscribe(gateway.port(), &token)));
-        add(name, &mut |side| pass_events(&rig.envoy, &mut sides[side]));
+        // Each turn has new sockets, since those that were opened first cost less.
+        let open = |side: usize| [(); 16].map(|()| hub.subscribe(gateways[side].port(), &token));
+        add(name, &mut |side| pass_events(&rig.envoy, &mut open(side)));
     }
 }
