@@ -80,9 +80,7 @@ impl Platform for ProxyPlatform {
     }
 
     fn adjust(&self, name: &str, change: i64) {
-        if self.host.profile().adjusts_gauges
-            && let Some(id) = self.metric(MetricType::Gauge, name)
-        {
+        if let Some(id) = self.host.profile().adjusts_gauges.then(|| self.metric(MetricType::Gauge, name)).flatten() {
             _ = hostcalls::increment_metric(id, change);
         }
     }
