@@ -66,7 +66,10 @@ pub fn run() {
     let (rig, start) = (Rig::start(), Instant::now());
     let mut silent = rig.socket_gateway.connect();
     assert_eq!(silent.send(&Request::upgrade("/v2/ws/socket")).status, 101);
-    assert!(silent.into_websocket().read().is_err() && (30.0..32.0).contains(&start.elapsed().as_secs_f64()));
+    let mut socket = silent.into_websocket();
+    // The filter waits up to a second to write a Close frame, and Envoy delays its close by another.
+    while socket.read().is_ok() {}
+    assert!((30.0..33.0).contains(&start.elapsed().as_secs_f64()), "{:?}", start.elapsed());
     println!("| silent socket, 30 s | {:.1?} | | |", start.elapsed());
 }
 

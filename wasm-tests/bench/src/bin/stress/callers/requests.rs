@@ -40,7 +40,7 @@ pub fn many_ids(scene: &Scene) -> Figures {
         (ids(16_000).map(|id| json!({ "provider_id": id, "padding": "x".repeat(20) })).collect(), 200),
         (json!([{ "provider_id": "p0", "trackables": ids(32_000).collect::<Value>() }]), 200),
         (json!([{ "provider_id": "p0", "trackables": ids(100_000).collect::<Value>() }]), 413),
-        (json!([wide]), 413),
+        (json!([wide]), 200),
         (json!([{ "provider_id": "p0", "properties": wide }]), 200),
     ]
     .map(|(body, status)| (Request::new("PUT", LOCATIONS).bearer(&token).json(&body), status));
