@@ -115,7 +115,8 @@ impl Stream {
             (self.stage != Stage::Aborted).then(|| self.response.resume());
         }
         (self.request.is_resuming, self.response.is_resuming) = (false, false);
-        let buffered = self.request.held_bytes() + self.response.held_bytes();
+        let spare = self.request.outbox.capacity() - self.request.outbox.len();
+        let buffered = self.request.held_bytes() + spare + self.response.held_bytes();
         if buffered != std::mem::replace(&mut self.buffered, buffered) {
             self.exchange.handle(Event::Buffered(buffered));
         }

@@ -14,6 +14,8 @@ pub struct ExchangeMemory {
     budget: Budget,
     exchanges: BTreeMap<u64, Weak<RefCell<State>>>,
     last_id: u64,
+    /// The host frees its memory only at the next tick.
+    last_evicted: Weak<RefCell<State>>,
 }
 
 impl ExchangeMemory {
@@ -25,6 +27,10 @@ impl ExchangeMemory {
 
     fn largest(&self) -> Option<Rc<RefCell<State>>> {
         self.exchanges.get(&self.budget.largest()?)?.upgrade()
+    }
+
+    fn awaits_host(&self) -> bool {
+        self.last_evicted.upgrade().is_some_and(|it| it.try_borrow().is_ok_and(|it| !it.commands.is_empty()))
     }
 }
 
@@ -40,18 +46,26 @@ impl State {
             return self.release_memory();
         }
         let authorizer = self.authorizer.clone();
-        // All who have shown no token count as one.
-        let holder = self.cx.as_ref().and_then(|cx| cx.caller()).map(|caller| caller.qualified_subject());
+        let holder = self.holder();
         let id = *self.memory_id.get_or_insert_with(|| authorizer.exchanges.borrow_mut().add(itself));
-        authorizer.exchanges.borrow_mut().budget.set(id, &holder.unwrap_or_default(), bytes);
+        authorizer.exchanges.borrow_mut().budget.set(id, &holder, bytes);
         while authorizer.exchanges.borrow().budget.total() > authorizer.config.limits.request_memory() {
             let largest = authorizer.exchanges.borrow().largest();
             // Only a host that lets a request wait comes back to one that another has ended.
-            match largest.filter(|other| !Rc::ptr_eq(other, itself) && authorizer.platform.capabilities().waits) {
-                Some(other) => other.borrow_mut().evict(),
-                None => return self.evict(),
-            }
+            let other = largest.filter(|other| !Rc::ptr_eq(other, itself) && authorizer.platform.capabilities().waits);
+            // A fast caller could otherwise add far more between two ticks than the limit allows.
+            let awaits_host = authorizer.exchanges.borrow().awaits_host();
+            let Some(other) = other.filter(|other| !awaits_host || other.borrow().holder() != holder) else {
+                return self.evict();
+            };
+            other.borrow_mut().evict();
+            authorizer.exchanges.borrow_mut().last_evicted = Rc::downgrade(&other);
         }
+    }
+
+    /// All who have shown no token count as one.
+    fn holder(&self) -> String {
+        self.cx.as_ref().and_then(|cx| cx.caller()).map(|caller| caller.qualified_subject()).unwrap_or_default()
     }
 
     fn evict(&mut self) {

@@ -284,3 +284,17 @@ fn the_request_that_holds_the_most_makes_room() {
     hosts.iter_mut().for_each(|host| host.wait(0.1));
     assert_eq!(hosts.iter().map(|host| host.end).collect::<Vec<_>>(), [None, Some(503), None, None, None]);
 }
+
+#[test]
+fn a_caller_cannot_outrun_the_memory_limit_between_two_ticks() {
+    let fixture = fixture(json!({ "limits": { "body_bytes": 100_000, "request_memory_bytes": 500_000 } }));
+    let upload = |_| {
+        let mut host =
+            Host::start(&fixture, Request { has_body: true, ..signed("driver", "POST", "/v2/providers", 60.0) });
+        host.report(Event::Buffered(100_000), &[]);
+        host
+    };
+    let hosts: Vec<_> = (0..50).map(upload).collect();
+    // Four fit, and one more has been ended but waits for its tick.
+    assert_eq!(hosts.iter().filter(|host| host.end.is_none()).count(), 5);
+}
