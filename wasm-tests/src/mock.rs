@@ -100,11 +100,17 @@ impl Mock {
     /// Gives `reply` to everything from now on, but not before the result is dropped.
     #[must_use]
     pub fn reply_later(&self, reply: Reply) -> mpsc::Sender<()> {
+        self.handle_later(move |_| reply.clone())
+    }
+
+    /// As [`Self::handle`], but no request is handled before the result is dropped.
+    #[must_use]
+    pub fn handle_later(&self, handler: impl Fn(&Received) -> Reply + Send + Sync + 'static) -> mpsc::Sender<()> {
         let (hold, released) = mpsc::channel();
         let released = Mutex::new(released);
-        self.handle(move |_| {
+        self.handle(move |request| {
             _ = released.lock().unwrap().recv();
-            reply.clone()
+            handler(request)
         });
         hold
     }

@@ -43,17 +43,14 @@ impl Party {
     /// Responds properly, but not before the result is dropped.
     #[must_use]
     pub fn behave_later(&self) -> mpsc::Sender<()> {
-        let (state, (hold, released)) = (self.state.clone(), mpsc::channel());
-        let released = Mutex::new(released);
-        self.server.handle(move |request| {
-            _ = released.lock().unwrap().recv();
+        let state = self.state.clone();
+        self.server.handle_later(move |request| {
             let mut state = state.lock().unwrap();
             state.respond(request).unwrap_or_else(|fault| {
                 state.faults.push(format!("{fault} in {request:?}"));
                 Reply::status(422)
             })
-        });
-        hold
+        })
     }
 
     /// `holds`, `answer`, `signing` and `signer`, as in the case file.
