@@ -17,7 +17,6 @@ impl Host for Envoy {
             has_crypto: true,
             refuses_configurations: true,
             adjusts_gauges: true,
-            controls_responses: true,
             recovers_from_empty_responses: true,
             max_headers: usize::MAX,
             refused_call: |name| format!("Envoy has no cluster `{name}`; add it, or name another under `clusters`"),

@@ -20,8 +20,6 @@ impl Host for Kong {
             // When one configuration fails or traps at the start, Kong serves every route without its filters.
             refuses_configurations: false,
             adjusts_gauges: false,
-            // So the rest of an aborted body is dropped, which leaves its JSON unfinished.
-            controls_responses: false,
             // Such a call's buffers are handed out again while they are still in use. The next call then spins the
             // worker for good or reads freed memory, and the body of a reply is lost after its length has been sent.
             recovers_from_empty_responses: false,

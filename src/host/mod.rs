@@ -26,8 +26,6 @@ pub struct Profile {
     pub refuses_configurations: bool,
     /// A gauge can be added to, and not only set.
     pub adjusts_gauges: bool,
-    /// A response can be paused, and a stream can be reset.
-    pub controls_responses: bool,
     /// A request can go on as usual after a call that failed, or whose response had no body.
     pub recovers_from_empty_responses: bool,
     /// Listing more headers drops entries, and then traps.

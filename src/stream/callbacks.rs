@@ -66,10 +66,14 @@ impl HttpContext for StreamContext {
         self.step(|stream| {
             (stream.response_headers, stream.response.has_ended) = (Some(count), end);
             let (host, interest) = (stream.worker.host, stream.interest(Side::Response));
-            let head =
-                || host::status(MapType::HttpResponseHeaders).zip(host.headers(MapType::HttpResponseHeaders, count));
-            let head = (interest == Interest::Chunks).then(head).flatten();
-            stream.still_announced = head.as_ref().and_then(|(_, headers)| headers.content_length());
+            let head = stream.exchange.reads_response_head().then(|| {
+                let headers = host.headers(MapType::HttpResponseHeaders, count)?;
+                let listed = headers.text(":status").and_then(|status| status.parse().ok());
+                listed.or_else(|| host::status(MapType::HttpResponseHeaders)).zip(Some(headers))
+            });
+            let head = head.flatten();
+            let filtered = head.as_ref().filter(|_| interest == Interest::Chunks);
+            stream.still_announced = filtered.and_then(|(_, headers)| headers.content_length());
             let from_proxy = interest == Interest::Hold && host.response_is_proxy_error();
             stream.report(Event::Response { head, from_proxy, end });
             stream.response.end_headers(stream.must_hold_response() || stream.is_reset())

@@ -59,7 +59,7 @@ impl Stream {
 
     /// Whether a response that is being filtered must wait, in the callback that is running or else where it is.
     pub(super) fn must_hold_response(&self) -> bool {
-        let (pipe, can_hold) = (&self.response, self.worker.host.profile().controls_responses);
+        let (pipe, can_hold) = (&self.response, self.worker.host.profile().capabilities.controls_responses);
         if self.interest(Side::Response) != Interest::Chunks || self.exchange.is_socket() || !can_hold {
             return false;
         }

@@ -198,7 +198,7 @@ impl Stream {
 
     /// Such a stream stays paused, since Envoy crashes if trailers go on in it.
     fn is_reset(&self) -> bool {
-        self.stage == Stage::Aborted && self.worker.host.profile().controls_responses
+        self.stage == Stage::Aborted && self.worker.host.profile().capabilities.controls_responses
     }
 }
 

@@ -70,6 +70,7 @@ impl Authorizer {
         });
         let env = Rc::new(Environment {
             limits: config.limits,
+            service_url: config.service_url.clone(),
             token: config.token.clone(),
             strip_prefix: config.strip_prefix.0.clone(),
             force_https: config.force_https,

@@ -4,13 +4,14 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use super::{DynModel, Logged, Mode, ModelInfo, Policy, SocketConfig, compile, socket};
-use crate::base::{CleanPath, Diagnostics, Level, Limits, Platform, digest};
+use crate::base::{CleanPath, Diagnostics, Level, Limits, Platform, Url, digest};
 use crate::identity::{TokenPlaces, Verifier};
 use crate::sync::{Poller, Replica, Report};
 
 /// The fields up to `log` are the settings of those names.
 pub struct Environment {
     pub limits: Limits,
+    pub service_url: Option<Url>,
     pub token: TokenPlaces,
     pub strip_prefix: CleanPath,
     pub force_https: bool,

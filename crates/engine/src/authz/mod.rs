@@ -4,6 +4,7 @@
 mod admin;
 mod context;
 mod decision_log;
+pub mod disclosure;
 mod environment;
 mod erased;
 mod model;

@@ -75,6 +75,8 @@ pub struct ModelInfo {
     /// Whether a missing or bad token is reported ahead of an ambiguous path.
     pub checks_token_first: bool,
     pub slashes: Slashes,
+    /// The members of the service's errors that a filtered caller gets.
+    pub error_members: &'static [&'static str],
 }
 
 /// A request whose path and token have passed their checks. Only the engine's own pipeline makes one.
@@ -95,7 +97,13 @@ pub struct Instance<M: Model> {
 
 impl ModelInfo {
     pub const fn named(name: &'static str) -> Self {
-        Self { name, needs_issuers_and_policy: true, checks_token_first: true, slashes: Slashes::Refused }
+        Self {
+            name,
+            needs_issuers_and_policy: true,
+            checks_token_first: true,
+            slashes: Slashes::Refused,
+            error_members: &["type", "title", "status", "detail", "instance"], // RFC 9457
+        }
     }
 }
 

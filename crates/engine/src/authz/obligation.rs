@@ -1,5 +1,6 @@
 //! A permitted request, and what must still be done for it.
 
+use crate::authz::disclosure::Receipt;
 use crate::authz::socket::Socket;
 use crate::authz::{ListFilter, ResponseFilter};
 use crate::base::{Denial, Response, Rule};
@@ -17,6 +18,8 @@ pub enum Obligation {
     Forward,
     /// Forward it, and let the client see only what the filter passes. Audit mode drops the filter.
     Filter(Box<ListFilter>),
+    /// Forward it, and tell the client only how the write ended. Audit mode drops this too.
+    Receipt(Box<Receipt>),
     /// Forward it, and show the response to a filter that changes nothing. Audit mode keeps that.
     Observe(Box<dyn ResponseFilter>),
     /// Reply in place of the service.

@@ -34,9 +34,15 @@ pub struct Denial {
     pub hint: Option<String>,
     /// The rule that came nearest to allowing it.
     pub rule: Option<Rule>,
+    /// Takes the place of the reason's status, in a body that stands for an error of the service.
+    pub(crate) service_status: Option<u16>,
 }
 
 impl Denial {
+    pub(crate) fn of_service(status: u16, message: &str) -> Self {
+        Self { service_status: Some(status), ..Reason::UnfilterableResponse.because(message) }
+    }
+
     pub(crate) fn no_policy() -> Self {
         Reason::PolicyUnavailable.because("no policy has been loaded yet")
     }
@@ -55,7 +61,7 @@ impl Denial {
 
     /// The status of the local reply.
     pub fn status(&self) -> u16 {
-        self.reason.status()
+        self.service_status.unwrap_or(self.reason.status())
     }
 
     /// RFC 6750's `WWW-Authenticate`.
@@ -156,7 +162,7 @@ reasons! {
 impl Reason {
     /// A denial with this message for the client.
     pub fn because(self, message: impl Into<String>) -> Denial {
-        Denial { reason: self, message: message.into(), hint: None, rule: None }
+        Denial { reason: self, message: message.into(), hint: None, rule: None, service_status: None }
     }
 
     /// Audit mode lets everything through but what would have the service trust a forgery.

@@ -69,6 +69,8 @@ pub struct Capabilities {
     pub removes_headers: bool,
     /// A call can be made while the service's response is passing.
     pub calls_during_responses: bool,
+    /// A response can be paused, and ended so that the client sees an error.
+    pub controls_responses: bool,
     /// The filter sees a socket's frames, and can close it.
     pub guards_sockets: bool,
     /// The host can write to a socket at any time, and not only while the service is sending.
@@ -83,6 +85,7 @@ impl Capabilities {
         waits: true,
         removes_headers: true,
         calls_during_responses: true,
+        controls_responses: true,
         guards_sockets: true,
         writes_to_idle_sockets: true,
         streams_requests: true,
@@ -93,6 +96,7 @@ impl Capabilities {
         waits: false,
         removes_headers: false,
         calls_during_responses: false,
+        controls_responses: false,
         guards_sockets: false,
         writes_to_idle_sockets: false,
         streams_requests: false,

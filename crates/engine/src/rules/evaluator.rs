@@ -262,5 +262,5 @@ pub fn no_right(caller: Option<&Rc<Caller>>, verbs: &[Verb], what: &dyn Display,
         false => format!("the token's roles are {}", Quoted(&caller.roles.join(", "))),
     });
     let reason = if nearest.is_some() { Reason::NoRight } else { Reason::NoRule };
-    Denial { reason, message, hint, rule: nearest.map(PathRule::cite) }
+    Denial { hint, rule: nearest.map(PathRule::cite), ..reason.because(message) }
 }

@@ -31,6 +31,8 @@ pub struct Config {
     pub policy: PolicyConfig,
     /// The `postern serve` that keeps the rules which a management API changes.
     pub store: Option<StoreConfig>,
+    /// Where the filter itself can reach the guarded service. Paths are added to it without `strip_prefix`.
+    pub service_url: Option<Url>,
     /// Where else a token may be, besides the `Authorization` header.
     pub(crate) token: TokenPlaces,
     /// Whole segments that paths in the policy leave out. Any other path gets 403.
@@ -134,7 +136,7 @@ impl Config {
         let keys = self.issuers.iter().filter_map(IssuerConfig::keys_url);
         let store = self.store.iter().map(|store| &store.url);
         let of_models = self.models.models().flat_map(|model| self.build(model).urls());
-        keys.chain(self.policy.url.iter().chain(store).cloned()).chain(of_models)
+        keys.chain(self.policy.url.iter().chain(store).chain(&self.service_url).cloned()).chain(of_models)
     }
 
     /// Envoy's cluster for calls to `url`.
@@ -175,6 +177,9 @@ impl Config {
             // A template that rendered to nothing must not leave stored rules out.
             (None, Some(blank)) if is_whole => found.add(Diagnostic::error(blank.place, "`store` is empty")),
             (None, _) => {}
+        }
+        if self.service_url.as_ref().is_some_and(|url| url.target.contains('?')) {
+            found.add(Diagnostic::error(root.place_of(&["service_url"]), "`service_url` may not have a query"));
         }
         for address in self.clusters.keys() {
             if address.rsplit_once(':').is_none_or(|(host, port)| host.contains('/') || port.parse::<u16>().is_err()) {

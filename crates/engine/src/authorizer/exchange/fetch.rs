@@ -1,9 +1,10 @@
-//! For a host that makes no call while a response passes: the filter asks the service itself, and then replies.
+//! For a host that can neither hold a response nor make a call while it passes: the filter asks the service itself,
+//! and then replies. So it can make look-ups, and can respond with 502.
 
 use std::rc::Rc;
 
-use crate::authz::{Obligation, Permit, RequestContext, ResponseFilter, UpstreamResponse, Verdict, unfilterable};
-use crate::base::{Call, CallError, Denial, HostRequest, HostResponse, Reason, Response, Url};
+use crate::authz::{ListFilter, Obligation, Permit, RequestContext, UpstreamResponse, Verdict, unfilterable};
+use crate::base::{Call, CallError, Denial, Edit, Headers, HostRequest, HostResponse, Reason, Response, Url, for_call};
 
 /// The request itself may be much more work for the service than a look-up.
 const CALLS_WORTH_OF_TIME: f64 = 10.0;
@@ -16,33 +17,71 @@ pub(super) async fn verdict(cx: Rc<RequestContext>) -> Verdict {
     let permit = cx.verdict().await?;
     let Permit { rule, obligation: Obligation::Filter(filter) } = permit else { return Ok(permit) };
     let is_needed = cx.enforces() && !cx.env.platform.capabilities().calls_during_responses;
-    let obligation = match is_needed.then(|| filter.policy.service_url()).flatten() {
-        Some(url) => Obligation::Reply(Box::pin(fetch(&cx, url, filter)).await?),
-        None => Obligation::Filter(filter),
+    let obligation = match is_needed && cx.request.method != "HEAD" {
+        true => Box::pin(fetch(&cx, filter)).await?,
+        false => Obligation::Filter(filter),
     };
     Ok(Permit { rule, obligation })
 }
 
-async fn fetch(cx: &Rc<RequestContext>, url: Url, filter: Box<dyn ResponseFilter>) -> Result<Response, Denial> {
+/// A list that needs no look-ups passes through the host after all, where a reply could not carry it.
+async fn fetch(cx: &Rc<RequestContext>, filter: Box<ListFilter>) -> Result<Obligation, Denial> {
+    let looks_up = filter.policy.service_url();
+    let may_stream = looks_up.is_none();
+    let Some(url) = looks_up.or_else(|| service_url(cx)) else { return Ok(Obligation::Filter(filter)) };
+    match cx.io.call(call(cx, url)).await {
+        Ok(response) if may_stream && response.headers.all("set-cookie").nth(1).is_some() => {
+            Ok(Obligation::Filter(filter))
+        }
+        Ok(response) => filtered(cx, response, filter).await.map(Obligation::Reply),
+        Err(CallError::TooLarge(_)) if may_stream => Ok(Obligation::Filter(filter)),
+        Err(error) if may_stream || matches!(error, CallError::TooLarge(_)) => Err(unfilterable(error)),
+        Err(error) => Err(Reason::BrokerUnavailable.because("the broker could not be asked").hint(error.to_string())),
+    }
+}
+
+/// The request's own target at `service_url`, without the segments of `strip_prefix`.
+fn service_url(cx: &RequestContext) -> Option<Url> {
+    let (base, request) = (cx.env.service_url.as_ref()?, cx.edited_request());
+    let prefix = cx.env.strip_prefix.segments().len();
+    let path = request.raw_path().splitn(prefix + 2, |byte| *byte == b'/').nth(prefix + 1).unwrap_or_default();
+    Some(base.join(&format!("/{}{}", for_call(path), request.query_for_call())))
+}
+
+/// The service gets the caller's credentials, as it would from the proxy.
+fn call(cx: &RequestContext, url: Url) -> Call {
     let (request, limits) = (cx.edited_request(), &cx.env.limits);
-    let call = Call {
+    let mut headers = request.headers;
+    for name in ["authorization", "cookie"].into_iter().filter(|name| !cx.has_edited(name)) {
+        cx.request.headers.all(name).for_each(|value| headers.push(name, value));
+    }
+    Call {
         method: if request.method == "POST" { "POST" } else { "GET" },
         url,
-        headers: request.headers,
+        headers,
         body: cx.kept_body().unwrap_or_default(),
         timeout_seconds: CALLS_WORTH_OF_TIME * limits.call_seconds.0,
         max_bytes: limits.policy_bytes,
-    };
-    let Response { status, headers, body } = cx.io.call(call).await.map_err(|error| match error {
-        CallError::TooLarge(_) => unfilterable(error),
-        _ => Reason::BrokerUnavailable.because("the broker could not be asked").hint(error.to_string()),
-    })?;
+    }
+}
+
+async fn filtered(cx: &Rc<RequestContext>, whole: Response, filter: Box<ListFilter>) -> Result<Response, Denial> {
+    let Response { status, headers, body } = whole;
     let (mut headers, mut chunks) = (headers.end_to_end(), body.chunks(CHUNK_BYTES));
     let (response, task) = UpstreamResponse::start(cx, filter, status, headers.clone());
     let mut next_chunk = || HostResponse::Chunk(chunks.next().map(<[u8]>::to_vec));
     cx.io.intercept(task, |request| matches!(request, HostRequest::Chunk).then(&mut next_chunk)).await?;
     response.edits.take().iter().for_each(|edit| headers.apply(edit));
-    let mut body = response.take_sent();
-    chunks.for_each(|unread| body.extend_from_slice(unread));
-    Ok(Response { status, headers, body })
+    Ok(Response { status, headers: folded(&headers), body: response.take_sent() })
+}
+
+/// Of a repeated header, Kong's reply keeps only the last.
+fn folded(headers: &Headers) -> Headers {
+    let mut folded = Headers::default();
+    for (name, value) in headers.texts() {
+        let earlier = folded.text(name).filter(|_| name != "set-cookie");
+        let value = earlier.map_or_else(|| value.into(), |earlier| format!("{earlier}, {value}"));
+        folded.apply(&Edit::Set(name.into(), value));
+    }
+    folded
 }

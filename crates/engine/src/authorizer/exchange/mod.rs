@@ -22,9 +22,10 @@ use self::request::RequestPhase;
 use self::response::ResponsePhase;
 use self::websocket::WebSocketPhase;
 use crate::authorizer::Authorizer;
+use crate::authz::disclosure::cache;
 use crate::authz::{Mode, RequestContext};
 use crate::base::{
-    Denial, Edit, HostRequest, HostResponse, Reason, Response, Rule, Task, TaskState, Time, is_reserved_header,
+    Denial, Edit, Headers, HostRequest, HostResponse, Reason, Response, Rule, Task, TaskState, Time, is_reserved_header,
 };
 use crate::identity::Caller;
 
@@ -129,6 +130,14 @@ impl Exchange {
             (Phase::WebSocket(_), _) => Interest::Chunks,
             (Phase::Done { request, .. }, Side::Request) => *request,
             (Phase::Done { response, .. }, Side::Response) => *response,
+        }
+    }
+
+    /// Whether [`Event::Response`] must have the status and the headers.
+    pub fn reads_response_head(&self) -> bool {
+        match &self.0.borrow().phase {
+            Phase::Response(phase) => phase.reads_head(),
+            phase => matches!(phase, Phase::WebSocket(_)),
         }
     }
 
@@ -244,6 +253,10 @@ impl State {
 
     fn edit_headers(&mut self, side: Side, edits: impl IntoIterator<Item = Edit>) {
         self.commands.extend(edits.into_iter().map(|edit| Command::EditHeaders(side, edit)));
+    }
+
+    fn make_private(&mut self, headers: Option<&Headers>) {
+        cache::make_private(headers, |edit| self.push(Command::EditHeaders(Side::Response, edit)));
     }
 
     /// Logs and counts the refusal of a response, and gives the reply that takes its place.

@@ -54,7 +54,8 @@ pub enum Event<'a> {
     },
     /// The response's headers have come.
     Response {
-        /// The status and the headers. `None` where they cannot be read, and perhaps under [`Interest::Pass`].
+        /// The status and the headers. `None` where they cannot be read, and perhaps where they are
+        /// not [wanted](super::Exchange::reads_response_head).
         head: Option<(u16, Headers)>,
         /// It is an error of the proxy's own. This matters only under [`Interest::Hold`].
         from_proxy: bool,

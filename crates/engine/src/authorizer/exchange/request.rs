@@ -6,6 +6,7 @@ use std::rc::Rc;
 use super::response::ResponsePhase;
 use super::websocket::WebSocketPhase;
 use super::{AT_ONCE, Awaits, Command, Event, Interest, Phase, Side, State, Suspended, fetch};
+use crate::authz::disclosure::cache;
 use crate::authz::{Obligation, Permit, RequestContext, ResponseFilter, Verdict, append};
 use crate::base::{Denial, HostResponse, Reason, Request, Task, TaskState, Time};
 
@@ -141,16 +142,21 @@ pub(super) fn enforce(cx: Rc<RequestContext>, verdict: Verdict, state: &mut Stat
         }
     };
     state.verdict = Some(Ok(rule));
-    state.is_filtered = matches!(obligation, Obligation::Filter(_));
+    state.is_filtered = matches!(obligation, Obligation::Filter(_) | Obligation::Receipt(_));
     let filter: Option<Box<dyn ResponseFilter>> = match obligation {
-        Obligation::Reply(reply) if enforces => return state.respond(reply),
+        Obligation::Reply(mut reply) if enforces => {
+            let headers = reply.headers.clone();
+            cache::make_private(Some(&headers), |edit| reply.headers.apply(&edit));
+            return state.respond(reply);
+        }
         Obligation::Socket(socket) => {
             state.edit_headers(Side::Request, cx.new_edits(false));
             return WebSocketPhase::start(cx, socket, state);
         }
         Obligation::Filter(filter) if enforces => Some(filter),
+        Obligation::Receipt(receipt) if enforces => Some(receipt),
         Obligation::Observe(filter) => Some(filter),
-        Obligation::Forward | Obligation::Filter(_) | Obligation::Reply(_) => None,
+        Obligation::Forward | Obligation::Filter(_) | Obligation::Receipt(_) | Obligation::Reply(_) => None,
     };
     state.edit_headers(Side::Request, cx.new_edits(filter.is_some()));
     cx.forget_long_body();

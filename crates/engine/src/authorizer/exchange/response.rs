@@ -6,15 +6,21 @@ use std::rc::Rc;
 
 use super::review::Review;
 use super::{AT_ONCE, Awaits, Backlog, Command, Event, Interest, Phase, Side, State, Suspended, request, resume};
-use crate::authz::{Obligation, RequestContext, ResponseFilter, UpstreamResponse, append, unfilterable};
+use crate::authz::disclosure::cache;
+use crate::authz::{Obligation, Permit, RequestContext, ResponseFilter, UpstreamResponse, append, unfilterable};
 use crate::base::{Denial, Headers, HostResponse, Reason, TaskState, Time};
 
 const UNANNOUNCED_BODY: &str = "the body must be checked, and on this host that needs a `Content-Length`";
+
+/// No JSON can hold this, wherever it was cut: a string may not have a line break, and nothing else may have a `!`.
+const CUT_OFF: &[u8] = b"\n! the gateway has cut off this response\n";
 
 pub(super) struct ResponsePhase {
     cx: Rc<RequestContext>,
     body: Body,
     has_begun: bool,
+    /// The event of the response's headers is over.
+    is_past_head: bool,
     /// The filter only watches the response.
     is_observed: bool,
     /// The request was allowed for having no body. Over HTTP/2, Kong does not tell beforehand of one without a length.
@@ -46,7 +52,7 @@ impl ResponsePhase {
     pub fn new(cx: Rc<RequestContext>, filter: Option<Box<dyn ResponseFilter>>, is_observed: bool) -> Self {
         let (expects_no_body, review) = (cx.rests_on_empty_body(), Review::new(&cx));
         let body = filter.map_or(Body::Unfiltered, Body::Expected);
-        Self { cx, body, has_begun: false, is_observed, expects_no_body, review }
+        Self { cx, body, has_begun: false, is_past_head: false, is_observed, expects_no_body, review }
     }
 
     pub fn interest(&self, side: Side) -> Interest {
@@ -55,6 +61,10 @@ impl ResponsePhase {
             (Side::Response, Body::Expected(_) | Body::Filtering(_)) => Interest::Chunks,
             _ => Interest::Pass,
         }
+    }
+
+    pub fn reads_head(&self) -> bool {
+        matches!(self.body, Body::Expected(_)) || self.is_personal()
     }
 
     pub fn backlog(&self) -> Backlog {
@@ -94,7 +104,7 @@ impl ResponsePhase {
             event => self.resume(event, state),
         };
         match result {
-            Ok(()) => Phase::Response(self),
+            Ok(()) => Phase::Response(Self { is_past_head: self.has_begun, ..self }),
             Err(denial) => self.refuse(denial, state),
         }
     }
@@ -110,17 +120,40 @@ impl ResponsePhase {
         }
         // The client may still be uploading, and must get to the end of that to read the reply.
         let request = if self.expects_no_body { Interest::Discard } else { Interest::Pass };
-        state.end(Command::Replace(reply), Phase::Done { request, response: Interest::Discard })
+        state.push(Command::Replace(reply));
+        // Such a host would leave the client a 200 whose body is empty, or looks whole.
+        if state.is_filtered && self.is_past_head && !self.cx.env.platform.capabilities().controls_responses {
+            state.push(Command::Send(Side::Response, CUT_OFF.into()));
+        }
+        Phase::Done { request, response: Interest::Discard }
     }
 
     fn begin(&mut self, head: Option<(u16, Headers)>, end: bool, state: &mut State) -> Result<(), Denial> {
         self.has_begun = true;
+        let headers = head.as_ref().map(|(_, headers)| headers);
+        // A filtered response has a stricter label.
+        if self.is_personal() && !state.is_filtered && !(headers.is_some_and(cache::is_shareable) && self.is_public()) {
+            state.make_private(headers);
+        }
         let Body::Expected(filter) = mem::replace(&mut self.body, Body::Unfiltered) else { return Ok(()) };
         let (status, headers) = head.ok_or_else(|| unfilterable("its headers cannot be read"))?;
         let (response, task) = UpstreamResponse::start(&self.cx, filter, status, headers);
         let filtering = Filtering { response, waiting: None, unread: Vec::new(), has_ended: end, owed: 0 };
         self.body = Body::Filtering(Box::new(filtering));
         self.drive(Some(task), state)
+    }
+
+    fn is_personal(&self) -> bool {
+        self.cx.caller().is_some() && self.cx.enforces()
+    }
+
+    /// Whether a caller without a token gets the same response, as far as that shows without a call.
+    fn is_public(&self) -> bool {
+        matches!(self.cx.request.method.as_str(), "GET" | "HEAD")
+            && matches!(
+                self.cx.for_guest().decide(),
+                TaskState::Done(Ok(Permit { obligation: Obligation::Forward, .. }))
+            )
     }
 
     fn receive(&mut self, bytes: Cow<'_, [u8]>, end: bool, state: &mut State) -> Result<(), Denial> {
@@ -162,7 +195,7 @@ impl ResponsePhase {
             (Obligation::Filter(new), Body::Filtering(filtering)) => {
                 filtering.response.next_policy.set(Some(new.policy))
             }
-            (Obligation::Filter(_), _) if state.is_filtered => {}
+            (Obligation::Filter(_) | Obligation::Receipt(_), _) if state.is_filtered => {}
             _ => return Err(Reason::NoRight.because("the caller may no longer have all of this response")),
         }
         // The old context would keep the old policy in memory.

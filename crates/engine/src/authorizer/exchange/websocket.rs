@@ -54,7 +54,7 @@ impl WebSocketPhase {
         }
         let stays_open = match event {
             Event::Response { head: Some((101, headers)), .. } => self.accept(&headers, state),
-            Event::Response { head, .. } => return self.decline(head.map_or(200, |(status, _)| status), state),
+            Event::Response { head, .. } => return self.decline(head, state),
             Event::Data { side: Side::Request, bytes, .. } if self.is_flowing() => {
                 let flow = self.socket.read_client(&bytes);
                 self.apply(Side::Request, flow, state)
@@ -87,10 +87,14 @@ impl WebSocketPhase {
         self.apply(Side::Request, flow, state)
     }
 
-    fn decline(mut self, status: u16, state: &mut State) -> Phase {
-        match self.socket.declined(status) {
+    fn decline(mut self, head: Option<(u16, Headers)>, state: &mut State) -> Phase {
+        let (status, headers) = head.unzip();
+        match self.socket.declined(status.unwrap_or(200)) {
             _ if state.audits() => Phase::OPEN,
-            Ok(()) => Phase::REPLIED,
+            Ok(()) => {
+                state.make_private(headers.as_ref());
+                Phase::REPLIED
+            }
             Err(denial) => {
                 state.push(Command::Replace(state.authorizer.reply(&denial)));
                 state.verdict = Some(Err(denial));

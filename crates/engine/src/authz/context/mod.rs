@@ -52,6 +52,11 @@ impl RequestContext {
         Rc::new(Self { caller: self.caller().cloned().into(), body: self.body.clone(), ..blank })
     }
 
+    /// The same request without a caller, under the policy that is active now.
+    pub(crate) fn for_guest(&self) -> Rc<Self> {
+        Rc::new(Self { caller: None.into(), ..Self::blank(&self.env, self.request.clone()) })
+    }
+
     /// The edits made since the last call. Unless they are kept, [`Self::edited_request`] no longer has them.
     pub(crate) fn new_edits(&self, keeps: bool) -> Vec<Edit> {
         let mut edits = self.edits.borrow_mut();
@@ -146,6 +151,10 @@ impl RequestContext {
             }
         }
         request
+    }
+
+    pub(crate) fn has_edited(&self, header: &str) -> bool {
+        self.edits.borrow().iter().any(|edit| matches!(edit, Edit::Set(name, _) | Edit::Remove(name) if name == header))
     }
 
     pub fn remove_header(&self, name: &str) {

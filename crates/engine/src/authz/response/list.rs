@@ -2,8 +2,9 @@
 
 use std::mem;
 
-use super::headers::{self, Body};
 use super::{Opening, ResponseFilter, UpstreamResponse, unfilterable};
+use crate::authz::disclosure::errors;
+use crate::authz::disclosure::headers::{self, Body};
 use crate::base::{Denial, OwnerField, Pending, Reason};
 use crate::stream::{ItemFilter, ItemPolicy, Shape};
 
@@ -32,11 +33,15 @@ pub enum Extent {
 impl ResponseFilter for ListFilter {
     fn run<'a>(mut self: Box<Self>, response: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>> {
         Box::pin(async move {
+            if response.status >= 400 {
+                errors::reduce(response, response.cx.env.model_info.error_members).await;
+                return Ok(());
+            }
             let body = self.plan(response)?;
-            response.edits.set(headers::edits(&response.headers, body, &response.cx));
+            headers::edit(response, body);
             response.opening.set(if body == Body::Removed { Opening::Expected } else { Opening::Awaited });
-            while body == Body::Removed && response.may_have_body() && response.next_chunk().await.is_some() {}
-            if body != Body::Filtered || !response.may_have_body() {
+            if body == Body::Removed || !response.may_have_body() {
+                response.take_body(false).await;
                 return Ok(());
             }
             let (env, mut start) = (&response.cx.env, Vec::new());
@@ -57,15 +62,17 @@ impl ResponseFilter for ListFilter {
 }
 
 impl ListFilter {
-    fn plan(&self, UpstreamResponse { status, headers, .. }: &UpstreamResponse) -> Result<Body, Denial> {
+    fn plan(&self, response: &UpstreamResponse) -> Result<Body<'static>, Denial> {
+        let UpstreamResponse { status, headers, .. } = response;
+        let is_empty = response.may_have_body() && headers.content_length() == Some(0);
         let is_byte_range = |range: &[u8]| range.to_ascii_lowercase().starts_with(b"bytes");
         // NGSI-LD gives a 206 to a whole list in which it has cut a history short.
         let is_whole = || self.shape == Shape::Entities && !headers.all("content-range").any(is_byte_range);
         match status {
             206 if !is_whole() => Err(unfilterable("it is only a part of a list")),
             200..300 if headers.has_content_coding() => Err(unfilterable("it is compressed")),
+            200..300 if is_empty && self.extent == Extent::List => Err(unfilterable("it is empty")),
             200..300 => Ok(Body::Filtered),
-            400.. => Ok(Body::Unchanged),
             _ => Ok(Body::Removed),
         }
     }

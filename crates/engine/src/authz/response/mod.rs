@@ -1,7 +1,5 @@
 //! Filters on the service's response, and the handle through which they read and send it.
 
-mod headers;
-mod link;
 pub mod list;
 
 use std::borrow::Cow;
@@ -87,6 +85,25 @@ impl UpstreamResponse {
         let HostResponse::Chunk(Some(chunk)) = self.cx.io.ask(HostRequest::Chunk).await else { return None };
         self.opening.set(self.opening.get().after(&chunk));
         Some(chunk)
+    }
+
+    /// Takes the whole body, so that none of it reaches the client. `None` if there is none. It is empty unless it
+    /// `is_wanted`, is not compressed and fits into `limits.item_bytes`.
+    pub async fn take_body(&self, is_wanted: bool) -> Option<Vec<u8>> {
+        let (mut body, mut length) = (Vec::new(), 0_usize);
+        let limit = if is_wanted && !self.headers.has_content_coding() { self.cx.env.limits.item_bytes } else { 0 };
+        while self.may_have_body()
+            && let Some(chunk) = self.next_chunk().await
+        {
+            length = length.saturating_add(chunk.len());
+            if length <= limit {
+                append(&mut body, chunk.into())
+            } else {
+                body = Vec::new()
+            }
+            self.held.set(body.len());
+        }
+        (length > 0).then_some(body)
     }
 
     /// Whether the body has begun as it should, so that the headers need not wait for a likely refusal.

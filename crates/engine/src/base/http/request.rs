@@ -75,10 +75,14 @@ impl Request {
         })
     }
 
-    /// Every name that some service finds in the query: decoded as a form, and with `;` ending a parameter too.
+    /// Every parameter that some service finds in the query: decoded as a form, and with `;` ending a parameter too.
+    pub fn lenient_parameters(&self) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, str>)> {
+        split_at_first(&self.target, b'?').1.split(|byte| *byte == b';').flat_map(form_urlencoded::parse)
+    }
+
+    /// The names of [those](Self::lenient_parameters).
     pub fn lenient_parameter_names(&self) -> impl Iterator<Item = Cow<'_, str>> {
-        let pieces = split_at_first(&self.target, b'?').1.split(|byte| *byte == b';');
-        pieces.flat_map(form_urlencoded::parse).map(|(name, _)| name)
+        self.lenient_parameters().map(|(name, _)| name)
     }
 
     /// The target with every parameter called `name` taken out, and the rest as it was.

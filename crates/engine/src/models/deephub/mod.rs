@@ -27,7 +27,11 @@ pub struct DeepHub {
 }
 
 impl Model for DeepHub {
-    const INFO: ModelInfo = ModelInfo { checks_token_first: false, ..ModelInfo::named("deephub") };
+    const INFO: ModelInfo = ModelInfo {
+        checks_token_first: false,
+        error_members: &["type", "code", "message"],
+        ..ModelInfo::named("deephub")
+    };
 
     type Settings = DeepHubConfig;
     type Policy = RuleSet;

@@ -9,6 +9,7 @@ use super::entry::{Entry, Holdings, Right, Triple};
 use super::file::{PolicyFile, WhenNoRules};
 use super::operation::rights_for;
 use super::{MANAGEMENT, WebTsm, below};
+use crate::authz::disclosure::Receipt;
 use crate::authz::{AuthzRequest, Instance, Obligation, Permit, RequestContext, Verdict, relay};
 use crate::base::{Denial, Quoted, Reason, Response, Rule, decoded_again};
 use crate::identity::{self, Caller};
@@ -44,11 +45,15 @@ impl WebTsmPolicy {
                 return Err(Reason::AmbiguousPath.because("a second decoding would name another repository"));
             }
             let (held, mut rule) = (Holdings::of(caller), None);
-            for right in rights_for(&self.file.operations, method, rest)? {
+            let rights = rights_for(&self.file.operations, method, rest)?;
+            for &right in &rights {
                 authz.cx.note(|| format!("this needs {right:?} in the repository {}", Quoted(name)));
                 rule = rule.or(self.check(instance, authz.cx, &held, name, right)?);
             }
-            return Ok(Permit::forward(rule));
+            if rights.contains(&Right::Read) || self.check(instance, authz.cx, &held, name, Right::Read).is_ok() {
+                return Ok(Permit::forward(rule));
+            }
+            return Ok(Permit { rule, obligation: Obligation::Receipt(Receipt::new(authz.cx, "ID")) });
         }
         let is_exactly = |words: &[&str]| below(words, path).is_some_and(<[_]>::is_empty);
         if method == "GET" && is_exactly(&["auth", "current-id"]) {

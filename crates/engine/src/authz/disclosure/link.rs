@@ -5,6 +5,7 @@
 
 use percent_encoding::percent_decode;
 
+use super::query::Paging;
 use crate::base::Request;
 
 /// Relations to documents about the API.
@@ -18,10 +19,6 @@ const DESCRIPTIONS: [&str; 7] = [
     "sunset",
 ];
 const PAGES: [&str; 5] = ["first", "next", "prev", "previous", "self"];
-
-/// Names of parameters, by their letters alone, so that `per_page` and `page[size]` count.
-const POSITIONS: [&str; 7] = ["offset", "page", "pageindex", "pagenumber", "pageoffset", "skip", "startindex"];
-const SIZES: [&str; 6] = ["limit", "pagelimit", "pagesize", "perpage", "size", "top"];
 
 /// The links of one header that may pass, each with no attribute but `rel` and `type`.
 pub(super) fn harmless(mut header: &str, requests: &[Request]) -> Vec<String> {
@@ -88,11 +85,10 @@ fn page(target: &str, requests: &[Request]) -> Option<String> {
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
         let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
         let name = percent_decode(name.as_bytes()).decode_utf8_lossy();
-        let letters: String = name.to_ascii_lowercase().matches(char::is_alphanumeric).collect();
-        let is_number_of = |names: &[&str]| names.contains(&letters.as_str()) && value.parse::<u32>().is_ok();
+        let paging = Paging::of(&name, value);
         let asked = || requests.iter().flat_map(Request::parameters).filter(|asked| asked.is(&name));
-        has_position |= is_number_of(&POSITIONS);
-        if is_number_of(&POSITIONS) || is_number_of(&SIZES) || asked().any(|asked| repeats(value, asked.raw_value)) {
+        has_position |= paging == Some(Paging::Position);
+        if paging.is_some() || asked().any(|asked| repeats(value, asked.raw_value)) {
             kept.push(pair);
         } else if asked().next().is_some() {
             return None;

@@ -1,8 +1,8 @@
 //! The headers that a filtered response keeps. Any other could count, quote or date the items that were removed.
 
 use super::link;
-use crate::authz::RequestContext;
-use crate::base::{Edit, Headers};
+use crate::authz::UpstreamResponse;
+use crate::base::Edit;
 
 const KEPT: &[&str] = &[
     // The connection, and the form of the body.
@@ -76,24 +76,28 @@ const KEPT_PREFIXES: &[&str] =
 
 /// What becomes of a response's body.
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(super) enum Body {
+pub enum Body<'a> {
     Filtered,
     /// A redirect's, which may show the list.
     Removed,
-    /// An error's.
-    Unchanged,
+    /// By one of this media type.
+    Replaced(&'a str),
 }
 
-/// What a response with these headers needs.
-pub(super) fn edits(headers: &Headers, body: Body, cx: &RequestContext) -> Vec<Edit> {
+/// Makes the edits that a response with such a body needs.
+pub fn edit(response: &UpstreamResponse, body: Body<'_>) {
+    let UpstreamResponse { headers, cx, status, .. } = response;
     let is_kept = |name: &str| match (name, body) {
-        ("content-length", Body::Unchanged) | ("location", Body::Removed) => true,
-        ("content-type" | "content-encoding", Body::Removed) => false,
+        ("location", Body::Removed | Body::Replaced(_)) => *status < 400,
+        ("content-type" | "content-encoding", Body::Removed | Body::Replaced(_)) => false,
         _ => KEPT.contains(&name) || KEPT_PREFIXES.iter().any(|prefix| name.starts_with(prefix)),
     };
     let removed = headers.names().filter(|name| !is_kept(name));
     let mut edits: Vec<_> = removed.map(|name| Edit::Remove(name.to_owned())).collect();
-    if headers.first("link").is_some() {
+    if let Body::Replaced(media_type) = body {
+        let has_body = response.may_have_body() && headers.content_length() != Some(0);
+        edits.extend(has_body.then(|| Edit::Set("content-type".into(), media_type.into())));
+    } else if headers.first("link").is_some() {
         let requests = [cx.request.clone(), cx.edited_request()];
         let values = headers.all("link").filter_map(|value| str::from_utf8(value).ok());
         let links: Vec<_> = values.flat_map(|value| link::harmless(value, &requests)).collect();
@@ -101,5 +105,5 @@ pub(super) fn edits(headers: &Headers, body: Body, cx: &RequestContext) -> Vec<E
     }
     // A shared cache would give one caller's view to another.
     edits.push(Edit::Set("cache-control".into(), "private, no-store".into()));
-    edits
+    response.edits.set(edits);
 }
