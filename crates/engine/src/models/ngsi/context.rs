@@ -6,9 +6,12 @@
 use serde_json::{Map, Value};
 
 use super::{NgsiError, as_list, check_id};
-use crate::base::Headers;
+use crate::base::{Denial, Headers, Reason};
 
 const CORE: &str = "https://uri.etsi.org/ngsi-ld/v1/ngsi-ld-core-context";
+
+/// Where a name belongs that no context defines.
+pub const DEFAULT_VOCABULARY: &str = "https://uri.etsi.org/ngsi-ld/default-context/";
 
 /// Even with `urn` as a prefix, such an id can only stand for one that itself ends in `ngsi-ld:…`.
 const STANDARD_ID: &str = "urn:ngsi-ld:";
@@ -59,6 +62,15 @@ impl Contexts {
         }
         body.into_iter().try_for_each(|body| contexts.add_all_in(body, &is_listed))?;
         Ok(contexts)
+    }
+
+    /// Refuses any that the caller may have written. `place` is where they were read, and `setting` lists the others.
+    pub fn known(self, place: &str, setting: &str) -> Result<Self, Denial> {
+        if self.trust == Trust::Unknown {
+            let denial = Reason::UnknownContext.because(format!("{place} is not a known context"));
+            return Err(denial.hint(format!("add it to {setting}")));
+        }
+        Ok(self)
     }
 
     /// The same, if the unseen ones are trusted as far as listed ones are.
@@ -138,6 +150,11 @@ impl Contexts {
         }
         Ok(())
     }
+}
+
+/// The IRI of a name that no context defines.
+pub fn in_default_vocabulary(name: &str) -> String {
+    if name.contains(':') { name.to_owned() } else { format!("{DEFAULT_VOCABULARY}{name}") }
 }
 
 /// Any version of it.

@@ -2,6 +2,7 @@
 //! it is allowed.
 
 mod body;
+pub(crate) mod broker;
 mod context;
 mod core_terms;
 mod error;
@@ -11,6 +12,7 @@ mod members;
 mod operation;
 mod query;
 mod syntax;
+mod tenant;
 
 pub use body::{Entity, as_list, check_fragment, id_list, one_or_many, read_body};
 pub use context::*;
@@ -21,6 +23,7 @@ pub use members::{check_query_body, check_subscription};
 pub use operation::Operation;
 pub use query::Query;
 pub use syntax::{NULL, is_name};
+pub use tenant::{DEFAULT_TENANT, TENANT_HEADER, other_tenant_headers};
 
 /// The segments with which the API's paths start.
 pub const ROOT: [&str; 2] = ["ngsi-ld", "v1"];

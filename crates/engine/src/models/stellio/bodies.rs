@@ -13,7 +13,7 @@ use super::rights::RequiredRight;
 use super::subject_of;
 use crate::authz::{Permit, Verdict};
 use crate::base::{Denial, Edit, Level, Reason};
-use crate::models::ngsi::{self, Entity, Trust};
+use crate::models::ngsi::{self, Entity};
 
 const ACCESS_POLICY: [&str; 2] =
     ["specificAccessPolicy", "https://ontology.eglobalmark.com/authorization#specificAccessPolicy"];
@@ -58,11 +58,8 @@ impl Decider<'_> {
     pub async fn read_body(&self, is_json_ld: bool) -> Result<(Value, ngsi::Contexts), Denial> {
         let known = |body: Option<&Value>, place: &str| {
             let contexts = self.contexts(body)?;
-            if is_json_ld && !self.policy.allow_unknown_contexts && contexts.trust == Trust::Unknown {
-                let denial = Reason::UnknownContext.because(format!("{place} is not a known context"));
-                return Err(denial.hint("add it to the policy's `contexts`"));
-            }
-            Ok(contexts)
+            let is_checked = is_json_ld && !self.policy.allow_unknown_contexts;
+            if is_checked { contexts.known(place, "the policy's `contexts`") } else { Ok(contexts) }
         };
         known(None, "the `Link` header")?;
         let body = ngsi::read_body(self.cx).await?;

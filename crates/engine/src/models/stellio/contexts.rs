@@ -5,9 +5,8 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::permission::PermissionError;
-use crate::models::ngsi;
+use crate::models::ngsi::{self, in_default_vocabulary};
 
-const DEFAULT_VOCABULARY: &str = "https://uri.etsi.org/ngsi-ld/default-context/";
 pub(super) const AUTHORIZATION: &str =
     "https://easy-global-market.github.io/ngsild-api-data-models/authorization/jsonld-contexts/";
 pub(super) const COMPOUND: &str = "authorization-compound.jsonld";
@@ -40,11 +39,7 @@ impl Contexts {
     #[cfg(feature = "tools")]
     pub fn shorten<'a>(&'a self, iri: &'a str, urls: &[&str]) -> &'a str {
         let terms = urls.iter().filter_map(|url| self.0.get(*url)).flat_map(BTreeMap::keys).map(String::as_str);
-        let mut names = terms.chain(iri.strip_prefix(DEFAULT_VOCABULARY));
+        let mut names = terms.chain(iri.strip_prefix(ngsi::DEFAULT_VOCABULARY));
         names.find(|name| self.expand(name, urls).is_ok_and(|expanded| expanded == iri)).unwrap_or(iri)
     }
-}
-
-pub(super) fn in_default_vocabulary(name: &str) -> String {
-    if name.contains(':') { name.to_owned() } else { format!("{DEFAULT_VOCABULARY}{name}") }
 }

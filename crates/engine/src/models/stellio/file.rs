@@ -11,8 +11,7 @@ use super::contexts::Contexts;
 use super::index::Index;
 use super::permission::{Draft, Permission};
 use crate::base::{Diagnostic, Diagnostics, Node, Quoted, yaml};
-
-pub(super) const DEFAULT_TENANT: &str = "urn:ngsi-ld:tenant:default";
+pub(super) use crate::models::ngsi::DEFAULT_TENANT;
 
 /// Ids with these schemes are trusted under a listed context.
 const SCHEMES: [&str; 4] = ["urn", "did", "http", "https"];

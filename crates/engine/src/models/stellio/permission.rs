@@ -7,13 +7,11 @@ use serde_json::{Value, json};
 
 use super::contexts::Contexts;
 use crate::base::{Quoted, uuid_of};
+pub(super) use crate::models::ngsi::broker::{EntityAttributes, NO_SCOPE};
 use crate::models::ngsi::is_scheme;
 
 pub(super) const AUTHENTICATED: &str = "urn:ngsi-ld:Subject:authenticated";
 pub(super) const PUBLIC: &str = "urn:ngsi-ld:Subject:public";
-
-/// The scope of an entity that has none.
-pub(super) const NO_SCOPE: &str = "@none";
 
 /// It becomes part of a key in the store.
 const MAX_ID: usize = 1024;
@@ -110,13 +108,6 @@ pub(super) struct Class {
     pub types: Option<Vec<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub scopes: Option<Vec<String>>,
-}
-
-/// What the broker holds of an entity: its types as IRIs, and its scopes.
-#[derive(PartialEq)]
-pub(super) struct EntityAttributes {
-    pub types: BTreeSet<String>,
-    pub scopes: BTreeSet<String>,
 }
 
 /// Why a permission, in the policy file or in a stored record, is refused.

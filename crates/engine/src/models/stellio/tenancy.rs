@@ -2,16 +2,13 @@
 
 use super::file::DEFAULT_TENANT;
 use crate::authz::RequestContext;
-use crate::base::{Denial, Reason, Request, same_header};
-
-pub(super) const HEADER: &str = "ngsild-tenant";
-
-/// Some brokers take it for the tenant.
-const OTHER_HEADER: &str = "fiware-service";
+use crate::base::{Denial, Reason, Request};
+pub(super) use crate::models::ngsi::TENANT_HEADER as HEADER;
+use crate::models::ngsi::other_tenant_headers;
 
 /// Removes the headers that could lead the broker elsewhere. `may_record`: its response could change the store.
 pub(super) fn remove_headers(cx: &RequestContext, may_record: bool) -> Result<(), Denial> {
-    other_headers(&cx.request).for_each(|name| cx.remove_header(name));
+    other_tenant_headers(&cx.request).for_each(|name| cx.remove_header(name));
     if !names_default(&cx.request) {
         return Ok(());
     }
@@ -25,14 +22,10 @@ pub(super) fn remove_headers(cx: &RequestContext, may_record: bool) -> Result<()
 
 /// Audit mode removes no header.
 pub(super) fn is_in_doubt(cx: &RequestContext) -> bool {
-    !cx.enforces() && (names_default(&cx.request) || other_headers(&cx.request).next().is_some())
+    !cx.enforces() && (names_default(&cx.request) || other_tenant_headers(&cx.request).next().is_some())
 }
 
 /// That name is Stellio's own. Another broker makes a new tenant of it, in which every id is free.
 fn names_default(request: &Request) -> bool {
     request.headers.text(HEADER) == Some(DEFAULT_TENANT)
-}
-
-fn other_headers(request: &Request) -> impl Iterator<Item = &str> {
-    request.headers.iter().map(|(name, _)| name).filter(|name| same_header(name, OTHER_HEADER))
 }
