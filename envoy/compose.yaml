@@ -34,7 +34,8 @@ services:
   policies:
     <<: *locked-down
     image: postern-tools:local
-    command: [postern, serve, /policies, --listen, "0.0.0.0:8181"]
+    # These policies are published examples. For your own, set POSTERN_CREDENTIAL, and put it into `policy.headers`.
+    command: [postern, serve, /policies, --listen, "0.0.0.0:8181", --public-policies]
     volumes: ["${POLICIES:-../policies}:/policies:ro", "state:/var/lib/postern"]
     environment: { HEALTH_PORT: "8181", HEALTH_PATH: /health, POSTERN_STATE: /var/lib/postern }
     healthcheck: *health

@@ -59,8 +59,8 @@ pub mod tools {
     pub use crate::models::{Example, ModelName, ModelTools, RightChange};
     pub use crate::rules::GUEST;
     pub use crate::sync::{
-        Bundle, Full, PAGE_BYTES, PROTOCOL_PATH, Page, PolicyDocument, RECORD_BYTES, StoreConfig, Write, collection,
-        name_of,
+        Bundle, CREDENTIAL_VARIABLE, Full, PAGE_BYTES, PROTOCOL_PATH, Page, PolicyDocument, RECORD_BYTES,
+        STORE_ID_HEADER, StoreConfig, Write, check_credential, collection, name_of,
     };
 }
 

@@ -5,16 +5,25 @@ use std::time::{Duration, Instant};
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 use serde_json::{Map, Value, json};
 
 use super::catalog::{Catalog, Entry};
+use super::credential::Credential;
 use crate::console::log;
-use crate::store::StoreError;
+use crate::store::{Origin, StoreError};
 
 /// The store is read every second, so this long without a result means that it hangs.
 const MAX_SILENCE: Duration = Duration::from_secs(10);
+
+#[derive(Clone)]
+pub struct Health {
+    pub catalog: Catalog,
+    pub store: Option<Arc<StoreHealth>>,
+    /// What it takes to read the policies, and so to learn their names.
+    pub credential: Option<Credential>,
+}
 
 #[derive(Default)]
 pub struct StoreHealth(Mutex<Outcomes>);
@@ -26,12 +35,13 @@ struct Outcomes {
     write_failure: Option<String>,
     is_replaced: bool,
     last_read: Option<Instant>,
+    origin: Option<Origin>,
 }
 
 impl StoreHealth {
-    pub fn after_read<T>(&self, outcome: Result<T, StoreError>) -> Result<T, StoreError> {
+    pub fn after_read<T>(&self, outcome: Result<T, StoreError>, origin: Option<Origin>) -> Result<T, StoreError> {
         let mut state = self.0.lock();
-        state.last_read = Some(Instant::now());
+        (state.last_read, state.origin) = (Some(Instant::now()), origin);
         state.is_replaced = matches!(outcome, Err(StoreError::Replaced));
         note(&mut state.read_failure, &outcome, "the store failed", "the store answers again");
         outcome
@@ -41,6 +51,11 @@ impl StoreHealth {
         let failure = &mut self.0.lock().write_failure;
         note(failure, &outcome, "the store failed to take a change", "the store takes changes again");
         outcome
+    }
+
+    /// Whether the store, as it was last read, may serve a filter with this `store.id`.
+    pub fn stands_for(&self, id: &str) -> bool {
+        self.0.lock().origin.as_ref().is_some_and(|origin| origin.stands_for(id))
     }
 
     /// The cause goes only to the log, as anyone may ask for this.
@@ -67,7 +82,8 @@ fn note<T>(failure: &mut Option<String>, outcome: &Result<T, StoreError>, failed
 }
 
 /// 503 only while the database is down. What needs an operator is no reason to restart the server or to avoid it.
-pub async fn report(State((catalog, store)): State<(Catalog, Option<Arc<StoreHealth>>)>) -> (StatusCode, Json<Value>) {
+pub async fn report(State(health): State<Health>, headers: HeaderMap) -> (StatusCode, Json<Value>) {
+    let Health { catalog, store, credential } = health;
     let describe = |(name, Entry { served, is_refused, is_saved, .. }): (&String, &Entry)| {
         let (model, revision) = served.as_ref().map(|served| (served.model, served.revision)).unzip();
         (name.clone(), json!({ "model": model, "revision": revision, "refused": is_refused, "saved": is_saved }))
@@ -78,6 +94,9 @@ pub async fn report(State((catalog, store)): State<(Catalog, Option<Arc<StoreHea
         None | Some("ok") if !entries.values().any(|entry| entry.is_refused) => (StatusCode::OK, "ok"),
         _ => (StatusCode::OK, "degraded"),
     };
+    if credential.is_some_and(|credential| !credential.is_in(&headers)) {
+        return (code, Json(json!({ "status": status, "store": store })));
+    }
     let policies: Map<_, _> = entries.iter().map(describe).collect();
     (code, Json(json!({ "status": status, "store": store, "policies": policies })))
 }

@@ -14,13 +14,18 @@ pub struct Mirror {
     api: Rc<dyn AdminApi>,
     pub quota: Quota,
     cursor: String,
+    /// The id of the store that the configuration belongs to.
+    expected_origin: Option<String>,
+    /// The store as it was last read.
+    pub origin: Option<Origin>,
     /// The id of another store, from which a filter has shown that it holds rules.
     missed_origin: Option<String>,
 }
 
 impl Mirror {
     pub fn new(collection: String, api: Rc<dyn AdminApi>, settings: StoreConfig) -> Self {
-        Self { collection, quota: Quota::new(settings, api.clone()), api, cursor: String::new(), missed_origin: None }
+        let (expected_origin, quota) = (settings.id.clone(), Quota::new(settings, api.clone()));
+        Self { collection, quota, api, cursor: String::new(), expected_origin, origin: None, missed_origin: None }
     }
 
     /// The changes after a filter's `cursor`.
@@ -37,12 +42,14 @@ impl Mirror {
         Ok(page)
     }
 
-    /// Once one filter has shown that rules are missing, nobody is served: an empty store can allow more than a full one.
+    /// Once it is known that rules are missing, nobody is served: an empty store can allow more than a full one.
     fn check_origin(&mut self, followed: Option<String>, transaction: &mut Transaction) -> Result<Origin, StoreError> {
         let origin = transaction.origin()?;
-        let is_missed = |id: &String| !origin.is_accepted && *id != origin.id;
+        let is_missed = |id: &String| !origin.stands_for(id);
         self.missed_origin = self.missed_origin.take().into_iter().chain(followed).find(is_missed);
-        if self.missed_origin.is_some() { Err(StoreError::Replaced) } else { Ok(origin) }
+        self.origin = Some(origin.clone());
+        let is_replaced = self.missed_origin.is_some() || self.expected_origin.as_ref().is_some_and(is_missed);
+        if is_replaced { Err(StoreError::Replaced) } else { Ok(origin) }
     }
 
     /// Reads what has been written since the last time, by any server.

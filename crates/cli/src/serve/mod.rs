@@ -3,6 +3,7 @@
 mod budget;
 mod catalog;
 mod connections;
+pub mod credential;
 mod executor;
 mod folder;
 mod health;
@@ -12,15 +13,19 @@ mod publisher;
 mod quota;
 mod service;
 mod state;
+pub mod store_id;
 mod store_routes;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use axum::middleware;
 use axum::routing::get;
 use catalog::Catalog;
+use credential::Credential;
 use folder::Folder;
+use health::Health;
 use postern_engine::tools::ModelName;
 use publisher::Publisher;
 use state::State;
@@ -51,6 +56,12 @@ pub struct Args {
     /// The address and port to listen on
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8181")]
     listen: String,
+    /// The secret that filters must send [default: `store.credential`, $POSTERN_CREDENTIAL, or what `init` wrote]
+    #[arg(long, value_name = "FILE")]
+    credential_file: Option<PathBuf>,
+    /// Give the policies to anyone who asks. Without this or a credential, the server listens only on loopback
+    #[arg(long)]
+    public_policies: bool,
     /// Sign bundles with this RSA, EC or Ed25519 private key
     #[arg(long, value_name = "PEM_FILE")]
     key: Option<PathBuf>,
@@ -81,20 +92,29 @@ pub fn run(args: &Args) -> Result<()> {
 
 fn serve_folder(args: &Args, folder: &Path) -> Result<()> {
     let config = args.config.as_deref().map(|path| configuration::read(&Document::read(path)?));
-    let config = config.transpose()?.unwrap_or_default();
+    let mut config = config.transpose()?.unwrap_or_default();
+    let credential = Credential::find(args.credential_file.as_deref(), args.config.as_deref(), config.store.as_ref())?;
+    let addresses = credential::addresses(&args.listen, credential.is_some() || args.public_policies)?;
+    let state = State::new(args.state.as_deref(), folder);
     let mut for_files = config.clone();
     for_files.policy.model = args.model.unwrap_or(config.policy.model);
     let (key, catalog) = (args.key.as_deref().map(bundle::read_key).transpose()?, Catalog::default());
-    let publisher = Publisher::new(for_files, key, State::new(args.state.as_deref(), folder), catalog.clone());
+    let publisher = Publisher::new(for_files, key, state.clone(), catalog.clone());
     let mut folder = Folder::new(folder, args.settle, publisher)?;
     let runtime = tokio::runtime::Runtime::new()?;
-    let listener = runtime.block_on(TcpListener::bind(&args.listen));
+    let listener = runtime.block_on(TcpListener::bind(&*addresses));
     let listener = listener.with_context(|| format!("cannot listen on {}", args.listen))?;
     let stop = runtime.block_on(async { stop_signal() })?;
     folder.load();
-    let (rules, store) = store_routes::routes(&config, &args.store, catalog.clone())?.unzip();
-    let routes = rules.unwrap_or_default().route("/health", get(health::report).with_state((catalog.clone(), store)));
-    let routes = routes.route("/{name}", get(catalog::bundle).with_state(catalog));
+    if let Some((store, file)) = config.store.as_mut().zip(args.config.as_deref()) {
+        store.id = Some(store_id::expected(store.id.take(), &args.store, file, &state)?);
+    }
+    let (rules, store) = store_routes::routes(&config, &args.store, catalog.clone(), credential.clone())?.unzip();
+    let credential = credential.filter(|_| !args.public_policies);
+    let bundles =
+        get(catalog::bundle).route_layer(middleware::from_fn_with_state(credential.clone(), credential::require));
+    let routes = rules.unwrap_or_default().route("/{name}", bundles.with_state(catalog.clone()));
+    let routes = routes.route("/health", get(health::report).with_state(Health { catalog, store, credential }));
     let address = listener.local_addr()?;
     log("listening", format_args!("listening on http://{address}"), &[("address", address.to_string().into())]);
     let server = runtime.spawn(connections::serve(listener, routes, config.limits.token_bytes, stop));

@@ -23,7 +23,7 @@ use super::mirror::Mirror;
 use super::platform::ServerPlatform;
 use super::quota::{Quota, REPORT_SLACK_BYTES};
 use crate::console::log;
-use crate::store::{self, Store, StoreError, Transaction, describe};
+use crate::store::{self, Store, StoreError, Transaction};
 
 /// How long a client waits for its response. No call is made for it after that.
 pub const RESPONSE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -63,20 +63,22 @@ impl StoreService {
         // The gateway has seen to TLS and has logged its decision, and the server never only audits.
         (config.force_https, config.log.decisions, config.mode) = (false, Logged::None, Mode::Enforce);
         let authorizer = Authorizer::with_tools(tools, config, Rc::new(ServerPlatform::default()))?;
-        let (store, is_new) = Store::open(location, true)?;
-        let state = if is_new { "a new, empty store" } else { "an existing store" };
-        log("store", format_args!("opened {}: {state}", describe(location)), &[("new", is_new.into())]);
+        let (store, _) = Store::open(location, false)?;
         let (url, name) = (settings.url.clone(), collection(model, settings.name()));
         let mirror = Mirror::new(name, api.clone(), settings).into();
         let service = Self { authorizer, url, api, store: store.into(), mirror, health };
-        service.read(Mirror::catch_up)?;
-        Ok(service)
+        match service.read(Mirror::catch_up) {
+            // The operator can mend this while the server runs.
+            Ok(()) | Err(StoreError::Replaced) => Ok(service),
+            Err(error) => Err(error.into()),
+        }
     }
 
     /// Lets the log and `/health` tell of the outcome.
     pub fn read<T>(&self, work: impl FnOnce(&mut Mirror, &mut Transaction) -> store::Result<T>) -> store::Result<T> {
         let mirror = &mut self.mirror.borrow_mut();
-        self.health.after_read(self.store.borrow_mut().read(|transaction| work(mirror, transaction)))
+        let outcome = self.store.borrow_mut().read(|transaction| work(mirror, transaction));
+        self.health.after_read(outcome, mirror.origin.clone())
     }
 
     /// A management request gets its error as a response, in its model's form.

@@ -20,8 +20,13 @@ const FORMAT: u64 = 1;
 
 const ENDING: &str = ".state";
 
-/// `None` where there is no home folder.
-pub struct State(Option<PathBuf>);
+#[derive(Clone)]
+pub struct State {
+    /// `None` where there is no home folder.
+    path: Option<PathBuf>,
+    /// The operator has named the folder.
+    pub is_given: bool,
+}
 
 #[derive(Clone, Default)]
 pub struct Saved {
@@ -49,7 +54,7 @@ impl State {
             let policies: PathBuf = path::absolute(policies).ok()?.components().collect();
             Some(base.join("postern").join(digest(policies.as_os_str().as_bytes()).get(..16)?))
         };
-        Self(given.map(Path::to_owned).or_else(default))
+        Self { path: given.map(Path::to_owned).or_else(default), is_given: given.is_some() }
     }
 
     /// Keeps other servers with this state folder waiting, until the result is dropped.
@@ -65,7 +70,7 @@ impl State {
     }
 
     pub fn names(&self) -> Vec<String> {
-        let entries = self.0.iter().flat_map(fs::read_dir).flatten().flatten();
+        let entries = self.path.iter().flat_map(fs::read_dir).flatten().flatten();
         entries.filter_map(|entry| Some(entry.file_name().to_str()?.strip_suffix(ENDING)?.to_owned())).collect()
     }
 
@@ -95,7 +100,7 @@ impl State {
         Ok(self.folder()?.join(format!("{name}{ENDING}")))
     }
 
-    fn folder(&self) -> Result<&Path> {
-        self.0.as_deref().context("there is no home folder")
+    pub fn folder(&self) -> Result<&Path> {
+        self.path.as_deref().context("there is no home folder")
     }
 }

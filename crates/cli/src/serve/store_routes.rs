@@ -6,13 +6,12 @@ use std::sync::mpsc::Sender;
 use anyhow::Result;
 use axum::body::Body;
 use axum::extract::{self, Query, State};
-use axum::http::header::AUTHORIZATION;
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::StatusCode;
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::any;
 use axum::{Json, Router};
-use postern_engine::tools::{PROTOCOL_PATH, collection, digest};
+use postern_engine::tools::{PROTOCOL_PATH, STORE_ID_HEADER, collection};
 use postern_engine::{Config, Denial, Reason, Request};
 use serde_json::json;
 use tokio::sync::{Semaphore, oneshot};
@@ -20,9 +19,11 @@ use tokio::time::timeout;
 
 use super::budget::Budget;
 use super::catalog::Catalog;
+use super::credential::{self, Credential};
 use super::executor::{self, Message};
 use super::health::StoreHealth;
 use super::service::{RESPONSE_TIMEOUT, StoreRequest};
+use crate::store::StoreError;
 use crate::web;
 
 /// A request stays in the queue even if its client has gone.
@@ -38,17 +39,20 @@ struct StoreRoutes {
     filters: Budget,
     /// Where this configuration's filters ask.
     collection_path: String,
-    /// Digests are compared, so that the time it takes says nothing of the credential.
-    authorization_digest: String,
     body_bytes: usize,
 }
 
 /// An error for a filter, which logs the `detail`.
-struct Problem(Denial);
+pub struct Problem(pub Denial);
 
-/// `None` unless the configuration has a `store`.
-pub fn routes(config: &Config, location: &str, catalog: Catalog) -> Result<Option<(Router, Arc<StoreHealth>)>> {
-    let Some(store) = &config.store else { return Ok(None) };
+/// `None` unless the configuration has a `store`, which always comes with a credential.
+pub fn routes(
+    config: &Config,
+    location: &str,
+    catalog: Catalog,
+    credential: Option<Credential>,
+) -> Result<Option<(Router, Arc<StoreHealth>)>> {
+    let (Some(store), Some(_)) = (&config.store, &credential) else { return Ok(None) };
     let health = Arc::new(StoreHealth::default());
     let state = Arc::new(StoreRoutes {
         executor: executor::start(config.clone(), location.to_owned(), catalog, health.clone())?,
@@ -56,7 +60,6 @@ pub fn routes(config: &Config, location: &str, catalog: Catalog) -> Result<Optio
         callers: Budget::new(),
         filters: Budget::new(),
         collection_path: format!("{PROTOCOL_PATH}/{}", collection(config.policy.model, store.name())),
-        authorization_digest: digest(format!("Bearer {}", store.credential).as_bytes()),
         body_bytes: config.limits.body_bytes,
     });
     let router = Router::new()
@@ -64,17 +67,19 @@ pub fn routes(config: &Config, location: &str, catalog: Catalog) -> Result<Optio
         .route(&format!("{}/reports", state.collection_path), any(not_found).post(report))
         .route(&format!("{PROTOCOL_PATH}/"), any(not_found))
         .route(&format!("{PROTOCOL_PATH}/{{*rest}}"), any(not_found))
-        .route_layer(middleware::from_fn_with_state(state.clone(), require_credential))
+        .route_layer(middleware::from_fn_with_state(health.clone(), require_same_store))
+        .route_layer(middleware::from_fn_with_state(credential, credential::require))
         // The policy says where the management API is, and may move it at any time.
         .fallback(manage);
     Ok(Some((router.with_state(state), health)))
 }
 
-async fn require_credential(state: Shared, headers: HeaderMap, request: extract::Request, next: Next) -> Response {
-    if headers.get(AUTHORIZATION).is_some_and(|given| digest(given.as_bytes()) == state.authorization_digest) {
-        return next.run(request).await;
+/// A filter's `store.id` counts even where the server's own configuration lacks it.
+async fn require_same_store(State(store): State<Arc<StoreHealth>>, request: extract::Request, next: Next) -> Response {
+    match request.headers().get(STORE_ID_HEADER).map(|id| id.to_str().unwrap_or_default()) {
+        Some(id) if !store.stands_for(id) => Problem(StoreError::Replaced.into()).into_response(),
+        _ => next.run(request).await,
     }
-    Problem(Reason::NoToken.because("this needs the `store.credential` of the server's configuration")).into_response()
 }
 
 async fn changes(state: Shared, Query(query): Query<Vec<(String, String)>>) -> Result<Response, Problem> {

@@ -78,7 +78,7 @@ impl Scenario {
 impl Simulator {
     /// Starts the configured authorizer, with files in place of the servers that it would follow.
     pub fn new(file: PolicyFile, stored: Option<Export>) -> Result<Self> {
-        let placeholder: StoreConfig = serde_json::from_value(json!({ "url": "http://broker", "credential": "" }))?;
+        let placeholder: StoreConfig = serde_json::from_value(json!({ "url": "http://broker" }))?;
         let mut config = Config::clone(&file.config);
         (config.mode, config.policy.model) = (Mode::Enforce, file.model);
         (config.policy.inline, config.policy.url) = (Some(file.document.text.clone()), None);
@@ -88,7 +88,7 @@ impl Simulator {
         let name = collection(file.model, store.name());
         let missing = || format!("the export has no rules of {name}");
         let records = stored.as_ref().map(|export| export.collections.get(&name).with_context(missing)).transpose()?;
-        config.store = records.and(Some(store));
+        config.store = records.and(Some(StoreConfig { credential: Some(String::new()), ..store }));
         let (tools, platform) = (Rc::<dyn ModelTools>::from(tools), Rc::new(Offline::at(SystemTime::now().into())));
         let authorizer = Authorizer::with_tools(tools.clone(), config, platform.clone())
             .map_err(|error| file.compile().err().map_or_else(|| anyhow!("{error}"), Into::into))?;

@@ -24,7 +24,7 @@ pub enum Command {
         #[arg(long)]
         replace: bool,
     },
-    /// Let filters follow this store, although they hold the rules of another. The server may keep running
+    /// Let this store take the place of one that is lost. The server may keep running
     #[command(after_help = "Example:\n  postern serve accept --store postern.db")]
     Accept,
 }

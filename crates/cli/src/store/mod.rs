@@ -41,6 +41,7 @@ pub struct Store {
 pub struct Transaction(Box<dyn Sql>);
 
 /// Tells a store from one that was made in its place, which would take every rule from the filters that followed it.
+#[derive(Clone)]
 pub struct Origin {
     /// Random, and the same in every backup.
     pub id: String,
@@ -48,12 +49,19 @@ pub struct Origin {
     pub is_accepted: bool,
 }
 
+impl Origin {
+    /// Whether this store may serve those who expect the one with this id.
+    pub fn stands_for(&self, id: &str) -> bool {
+        self.is_accepted || self.id == id
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("the disk is full: {0:#}")]
     Full(anyhow::Error),
-    /// The store is not the one that the filters have followed.
-    #[error("filters hold rules from another database: restore that, or run `postern serve import` or `accept`")]
+    /// The store is not the one that the configuration belongs to, or that the filters have followed.
+    #[error("the rules were in another database: restore that, or run `postern serve import` or `accept`")]
     Replaced,
     #[error(transparent)]
     Other(#[from] anyhow::Error),

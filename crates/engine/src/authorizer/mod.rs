@@ -51,6 +51,7 @@ impl Authorizer {
 
     fn start(model: Rc<dyn DynModel>, mut config: Config, platform: Rc<dyn Platform>) -> Result<Rc<Self>, LoadError> {
         model.start(&*platform).map_err(LoadError::Config)?;
+        config.find_credential(&*platform).map_err(|cause| LoadError::Config(cause.into()))?;
         let max_bytes = config.limits.policy_bytes;
         let loader = Rc::new(Loader { model: model.clone(), max_bytes, active: RefCell::default() });
         let policy_poller = policies::start(&config, &loader, &platform)?;

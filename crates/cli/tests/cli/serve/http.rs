@@ -34,7 +34,7 @@ fn each_path_and_method_gets_its_own_response() {
         assert_eq!(Request::new(method, target).bearer(&boss).send(plant.port).status, 401, "{line}");
     }
     for (line, status, text) in [
-        ("GET /store", 404, "no such policy"),
+        ("GET /store", 401, "the server's credential"),
         ("GET /store/v1", 404, other_path),
         ("GET //store/v1/webtsm/default/changes", 404, other_path),
         ("GET /", 404, other_path),
@@ -67,10 +67,11 @@ fn stalled_clients_keep_nobody_out_and_are_dropped() {
     let (_server, port) = (plant.serve_after("ulimit -n 256"), plant.port);
     let large = format!("{{}}\n{}", format!("# {}\n", "x".repeat(1000)).repeat(4000));
     plant.folder.write("policies/large.yaml", large);
-    wait_until("the large policy", || Request::get("/large.yaml").send(port).status == 200);
+    wait_until("the large policy", || Request::get("/large.yaml").bearer(CREDENTIAL).send(port).status == 200);
 
     let mut stalled: Vec<_> = (0..260).map(|_| stall(port, "GET /health HTTP/1.1\r\nHost: a\r\n")).collect();
-    let mut never_reads = stall(port, &"GET /large.yaml HTTP/1.1\r\nHost: a\r\n\r\n".repeat(20));
+    let poll = format!("GET /large.yaml HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {CREDENTIAL}\r\n\r\n");
+    let mut never_reads = stall(port, &poll.repeat(20));
     let unfinished = format!("POST {RULES} HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\n{{");
     stalled.extend(["", "GET /health HTTP/1.1\r\nHost: a\r\n\r\n", &unfinished].map(|bytes| stall(port, bytes)));
     plant.add_entry("ann");

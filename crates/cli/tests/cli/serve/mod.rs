@@ -1,10 +1,12 @@
 //! `postern serve`, with no proxy in front of it. What holds for a database runs on SQLite and on PostgreSQL.
 
+mod credential;
 mod http;
 mod policies;
 mod postgres;
 mod stellio;
 mod store;
+mod store_id;
 
 use std::process::Command;
 

@@ -1,5 +1,6 @@
 //! The filter's configuration. Comments on its fields become the descriptions in its JSON Schema.
 
+mod credential;
 mod policy;
 #[cfg(test)]
 mod tests;

@@ -3,9 +3,10 @@
 use serde::Deserialize;
 
 use super::RECORD_BYTES;
-use crate::base::{Diagnostic, Diagnostics, Node, Seconds, Url};
+use crate::base::{Diagnostic, Diagnostics, Node, Platform, Seconds, Url};
 
-const MIN_CREDENTIAL_BYTES: usize = 16;
+/// Holds the credential where the configuration does not, so that a proxy's admin pages cannot show it.
+pub const CREDENTIAL_VARIABLE: &str = "POSTERN_CREDENTIAL";
 
 #[derive(Clone, Deserialize)]
 #[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
@@ -14,8 +15,11 @@ const MIN_CREDENTIAL_BYTES: usize = 16;
 pub struct StoreConfig {
     /// Where `postern serve` listens.
     pub url: Url,
-    /// The secret that the filter and the server share: 16 or more visible ASCII characters.
-    pub credential: String,
+    /// The secret that the filter and the server share: 16 or more visible ASCII characters. Better: leave it out,
+    /// and set `POSTERN_CREDENTIAL`.
+    pub credential: Option<String>,
+    /// The id of the store, which `postern init` writes. Any other store gets 503 until it is accepted.
+    pub id: Option<String>,
     /// Tells this service's rules from others' in the same database. Default `default`.
     pub name: Option<String>,
     /// How often to ask for changes. Default: `policy.poll_seconds`.
@@ -44,15 +48,35 @@ impl StoreConfig {
         self.total_bytes.unwrap_or(256 << 20)
     }
 
+    /// Takes the credential from the environment, unless the configuration has it.
+    pub(crate) fn find_credential(&mut self, platform: &dyn Platform) -> Result<(), String> {
+        if self.credential.is_none() {
+            let missing =
+                || format!("`store.credential` is missing, and the filter sees no variable {CREDENTIAL_VARIABLE}");
+            let secret = platform.environment(CREDENTIAL_VARIABLE).ok_or_else(missing)?.trim().to_owned();
+            check_credential(&secret).map_err(|cause| format!("the credential in {CREDENTIAL_VARIABLE} {cause}"))?;
+            self.credential = Some(secret);
+        }
+        Ok(())
+    }
+
+    /// The value of the `Authorization` header for the server.
+    pub(crate) fn authorization(&self) -> String {
+        format!("Bearer {}", self.credential.as_deref().unwrap_or_default())
+    }
+
     pub(crate) fn check(&self, root: &Node, found: &mut Diagnostics) {
         let mut refuse = |key, message: String| found.add(Diagnostic::error(root.place_of(&["store", key]), message));
-        if self.credential.len() < MIN_CREDENTIAL_BYTES || !self.credential.bytes().all(|byte| byte.is_ascii_graphic())
-        {
-            refuse("credential", format!("`credential` needs {MIN_CREDENTIAL_BYTES} or more visible ASCII characters"));
+        if let Some(Err(cause)) = self.credential.as_deref().map(check_credential) {
+            refuse("credential", format!("`credential` {cause}"));
         }
+        // A template that rendered to nothing must not let any store pass.
+        let is_blank = root.get("store").and_then(|store| store.get("id")).is_some_and(Node::is_null);
         let is_name_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
-        if !(1..=64).contains(&self.name().len()) || !self.name().bytes().all(is_name_byte) {
-            refuse("name", "`name` needs 1 to 64 ASCII letters, digits, `-` or `_`".into());
+        for (key, text) in [("name", self.name.as_deref()), ("id", self.id.as_deref().or(is_blank.then_some("")))] {
+            if text.is_some_and(|text| !(1..=64).contains(&text.len()) || !text.bytes().all(is_name_byte)) {
+                refuse(key, format!("`{key}` needs 1 to 64 ASCII letters, digits, `-` or `_`"));
+            }
         }
         if self.record_bytes() > RECORD_BYTES as u64 {
             refuse("record_bytes", format!("`record_bytes` may be {RECORD_BYTES} at most"));
@@ -65,4 +89,10 @@ impl StoreConfig {
             refuse("url", "`url` may not have a query".into());
         }
     }
+}
+
+/// The error says what a credential needs.
+pub fn check_credential(secret: &str) -> Result<(), &'static str> {
+    let is_good = secret.len() >= 16 && secret.bytes().all(|byte| byte.is_ascii_graphic());
+    if is_good { Ok(()) } else { Err("needs 16 or more visible ASCII characters") }
 }

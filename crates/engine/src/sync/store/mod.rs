@@ -16,6 +16,8 @@ use std::error::Error;
 use std::fmt::Display;
 
 pub use config::StoreConfig;
+#[cfg(feature = "tools")]
+pub use config::{CREDENTIAL_VARIABLE, check_credential};
 pub use copy::{DynCopy, RuleCopy};
 pub use quota::Full;
 pub use replica::{Replica, ReplicaSettings};
@@ -30,6 +32,9 @@ pub const RECORD_BYTES: usize = 1 << 20;
 
 /// Below this are `/{model}/{name}/changes` and `/{model}/{name}/reports`. The number is the protocol's version.
 pub const PROTOCOL_PATH: &str = "/store/v1";
+
+/// Carries a filter's `store.id` on each of its calls.
+pub const STORE_ID_HEADER: &str = "x-postern-store-id";
 
 /// Why a model cannot read a record.
 pub type RecordError = Box<dyn Error>;

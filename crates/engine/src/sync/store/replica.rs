@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::copy::{DynCopy, RuleCopy};
 use super::journal::{Head, Journal};
 use super::outbox::Outbox;
-use super::{PAGE_BYTES, PROTOCOL_PATH, Page, RECORD_BYTES, StoreConfig, collection};
+use super::{PAGE_BYTES, PROTOCOL_PATH, Page, RECORD_BYTES, STORE_ID_HEADER, StoreConfig, collection};
 use crate::base::{
     Call, Denial, Escaped, HostIo, Level, Pending, Platform, Reason, Response, Task, TaskState, Time, Url, Version,
 };
@@ -58,11 +58,12 @@ impl Replica {
     pub fn new(settings: ReplicaSettings<'_>, copy: Rc<RefCell<dyn DynCopy>>, platform: Rc<dyn Platform>) -> Self {
         let ReplicaSettings { store, fingerprint, model, cluster, poll_interval, call_timeout } = settings;
         let url = store.url.join(&format!("{PROTOCOL_PATH}/{}", collection(model, store.name())));
-        let origin = Origin::new(&format!("store {url}"), &(&cluster, &store.credential));
+        let origin = Origin::new(&format!("store {url}"), &(&cluster, &store.credential, &store.id));
         let client = Rc::new(StoreClient {
             url,
             source: origin.source.clone(),
-            authorization: format!("Bearer {}", store.credential),
+            authorization: store.authorization(),
+            store_id: store.id.clone(),
             timeout: call_timeout,
             journal: Journal::at(&origin.source, &platform),
             copy,
@@ -196,6 +197,7 @@ pub(super) struct StoreClient {
     url: Url,
     pub source: String,
     authorization: String,
+    store_id: Option<String>,
     timeout: f64,
     journal: Journal,
     copy: Rc<RefCell<dyn DynCopy>>,
@@ -216,8 +218,9 @@ enum Fetched {
 
 impl StoreClient {
     pub fn call(&self, suffix: &str) -> Call {
-        Call::get(self.url.join(suffix), self.timeout, 2 * (PAGE_BYTES + RECORD_BYTES))
-            .header("authorization", &self.authorization)
+        let call = Call::get(self.url.join(suffix), self.timeout, 2 * (PAGE_BYTES + RECORD_BYTES));
+        let call = call.header("authorization", &self.authorization);
+        self.store_id.iter().fold(call, |call, id| call.header(STORE_ID_HEADER, id))
     }
 
     /// The response if it is a 200. An error has the server's own words where it gave any.

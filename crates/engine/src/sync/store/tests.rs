@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use serde_json::{Value, json};
 
+use crate::authorizer::{Authorizer, Config};
 use crate::base::{Call, Offline, Response};
 use crate::testing::{Fixture, ISSUER, NOON, merged, request, token};
 
@@ -179,4 +180,55 @@ fn a_store_that_no_configuration_has_is_freed_and_its_reports_count_as_lost() {
     (0..35).for_each(|_| server.poll(&other));
     assert!(platform.stored_bytes() < 2000, "{}", platform.stored_bytes());
     assert_eq!(platform.metrics.borrow()["store.lost_reports"], 1);
+}
+
+#[test]
+fn the_credential_goes_to_the_stores_origin_alone_and_its_id_to_the_store_alone() {
+    let (store, own) = (Some("Bearer 0123456789abcdef"), json!({ "Authorization": "Basic own" }));
+    for (url, headers, expected) in [
+        ("http://STORE:80/policies/p.yaml", json!({}), store),
+        ("http://store/p.yaml", json!({ "x-site": "1" }), store),
+        ("http://store/p.yaml", own, Some("Basic own")),
+        ("https://store/p.yaml", json!({}), None),
+        ("https://store:80/p.yaml", json!({}), None),
+        ("http://store:81/p.yaml", json!({}), None),
+        ("http://store.example/p.yaml", json!({}), None),
+    ] {
+        let fixture = Fixture::new(json!({
+            "policy": { "model": "webtsm", "url": url, "headers": headers },
+            "store": { "url": "http://store/rules", "credential": "0123456789abcdef", "id": "s1" },
+        }));
+        let calls = RefCell::new(Vec::new());
+        fixture.tick(&|call: &Call| {
+            calls.borrow_mut().push(call.clone());
+            Response::new(503, "text/plain", "")
+        });
+        let calls = calls.into_inner();
+        let sent = |path: &str| {
+            let headers = &calls.iter().find(|call| call.url.target.contains(path)).unwrap().headers;
+            ["authorization", "x-postern-store-id"].map(|name| headers.text(name))
+        };
+        assert_eq!((sent("/p.yaml"), sent("/changes")), ([expected, None], [store, Some("s1")]), "{url}");
+    }
+}
+
+#[test]
+fn a_store_without_a_credential_or_with_a_blank_id_is_refused() {
+    let start = |store: &str| {
+        let text = format!(
+            "issuers: [{{ issuer: '{ISSUER}', audiences: [a] }}]\npolicy: {{ model: webtsm, inline: '{{}}' }}\n\
+             store: {{ url: 'http://store', {store} }}"
+        );
+        let (config, _) = Config::parse(text.as_bytes()).map_err(|found| found.to_string())?;
+        Authorizer::new(config, Rc::new(Offline::at(NOON))).map(drop).map_err(|error| error.to_string())
+    };
+    assert_eq!(start("credential: 0123456789abcdef, id: 1234e5"), Ok(()));
+    for (store, cause) in [
+        ("", "sees no variable POSTERN_CREDENTIAL"),
+        ("credential: ''", "16 or more"),
+        ("credential: 0123456789abcdef, id: null", "`id` needs"),
+        ("credential: 0123456789abcdef, id: 'a b'", "`id` needs"),
+    ] {
+        assert!(start(store).is_err_and(|error| error.contains(cause)), "{store}");
+    }
 }
