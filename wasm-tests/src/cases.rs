@@ -169,8 +169,11 @@ impl Upstream {
 
 impl Expect {
     fn fault(&self, response: &Response, gateway: &impl Gateway) -> Option<String> {
-        let is_withheld = self.status == Some(502) && !gateway.holds_response_headers() && response.body.is_empty();
-        if is_withheld && (!response.whole || !gateway.cuts_responses_off()) {
+        let is_cut_off = match gateway.cuts_responses_off() {
+            true => !response.whole && response.body.is_empty(),
+            false => response.text().trim() == "! the gateway has cut off this response",
+        };
+        if self.status == Some(502) && !gateway.holds_response_headers() && is_cut_off {
             return None;
         }
         if !response.whole {

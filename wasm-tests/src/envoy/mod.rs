@@ -54,9 +54,14 @@ impl Envoy {
 
     /// An Envoy of one's own, for tests that read process-wide figures such as memory and metrics.
     pub fn start(workers: usize) -> Self {
+        Self::start_under(&[], workers)
+    }
+
+    /// As [`Envoy::start`], as an argument of the command `launcher`, which must become Envoy's own process.
+    pub fn start_under(launcher: &[&str], workers: usize) -> Self {
         let issuer = json!({ "issuer": "idle", "audiences": ["idle"], "jwks": jwks(&[&Key::new(Alg::EdDSA, "idle")]) });
         let idle = Site::new(json!({ "issuers": [issuer], "policy": { "inline": "idle: {}" } }), 0);
-        Self::with_bootstrap(workers, |folder| {
+        Self::launch(launcher, workers, &[], |folder| {
             let source = |file: &str| {
                 fs::write(folder.join(file), "{}").unwrap();
                 json!({ "path_config_source": { "path": folder.join(file) } })
@@ -82,10 +87,19 @@ impl Envoy {
         variables: &[(&str, &str)],
         bootstrap: impl FnOnce(&Path) -> String,
     ) -> Self {
+        Self::launch(&[], workers, variables, bootstrap)
+    }
+
+    fn launch(
+        launcher: &[&str],
+        workers: usize,
+        variables: &[(&str, &str)],
+        bootstrap: impl FnOnce(&Path) -> String,
+    ) -> Self {
         let process = Process::start(|folder| {
             fs::write(folder.join("envoy.yaml"), bootstrap(folder)).unwrap();
-            let mut command = Command::new(envoy_path());
-            command.envs(variables.iter().copied());
+            let mut command = Command::new("env");
+            command.args(launcher).arg(envoy_path()).envs(variables.iter().copied());
             command.current_dir(folder).args(["--config-path", "envoy.yaml", "--admin-address-path", "admin"]);
             command.args(["--config-yaml", &json!({ "admin": { "address": loopback(0) } }).to_string()]);
             command.args(["--concurrency", &workers.to_string(), "--disable-hot-restart", "--drain-time-s", "0"]);

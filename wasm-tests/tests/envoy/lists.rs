@@ -1,5 +1,7 @@
 //! Responses that are filtered under `READ_OWN`.
 
+mod disclosure;
+
 use std::io::Write;
 use std::sync::mpsc;
 use std::sync::{Arc, Mutex};
@@ -154,7 +156,7 @@ fn no_response_header_gives_away_or_misdescribes_what_was_removed() {
             for name in HARMLESS {
                 assert_eq!(response.header(name), Some("3"), "{method} {status}: {name}");
             }
-            assert_eq!(response.header("content-length").is_some(), status == 404);
+            assert_eq!(response.header("content-length"), None);
             assert_eq!(response.headers.all("cache-control"), ["private, no-store"]);
         }
     });
@@ -199,13 +201,11 @@ fn a_caller_who_may_read_all_gets_the_response_untouched() {
 }
 
 #[test]
-fn errors_and_responses_without_content_pass() {
+fn a_response_without_content_and_the_proxys_own_error_keep_their_status() {
     as_owner(|hub, request| {
-        for (status, body) in [(404, "no such thing"), (500, "{\"code\":500}"), (204, "")] {
-            hub.service.reply(Reply::status(status).body(body));
-            let response = hub.send(&request());
-            assert_eq!((response.status, response.text().as_str(), response.whole), (status, body, true));
-        }
+        hub.service.reply(Reply::status(204));
+        let response = hub.send(&request());
+        assert_eq!((response.status, response.text().as_str(), response.whole), (204, "", true));
         hub.service.stop();
         assert_eq!(hub.send(&request()).status, 503);
     });

@@ -121,14 +121,15 @@ fn a_long_list_is_filtered_however_it_is_sent_and_a_bad_one_leaks_nothing(host: 
     for reply in [
         Reply::json(200, &list).header("content-encoding", "gzip"),
         Reply::json(200, &json!({ "all": list })),
+        Reply::status(200),
+        Reply::status(200).body(r#"["p1"] ["p2"]"#).chunked(7),
+        Reply::status(200).body(r#"["p1","p2"#),
         many_headers,
     ] {
         hub.service.reply(reply);
         let response = get();
-        assert!(
-            !response.text().contains("p2") && (response.status == 502 || response.body.is_empty()),
-            "{response:?}"
-        );
+        let is_broken = !response.body.is_empty() && serde_json::from_slice::<Value>(&response.body).is_err();
+        assert!(!response.text().contains("p2") && (response.status == 502 || is_broken), "{response:?}");
     }
 }
 

@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::process::Command;
 
 use postern_wasm_tests::{
-    Connection, Envoy, Issuer, Mock, Process, Reply, Request, envoy_path, free_port, module_path, wait_until,
+    Connection, Envoy, Issuer, Mock, Nginx, Process, Reply, Request, envoy_path, free_port, module_path, wait_until,
 };
 use serde_json::json;
 
@@ -93,28 +93,10 @@ fn a_list_is_filtered_behind_nginx_with_a_plain_proxy_pass() {
     scene.hub.reply(Reply::json(200, &list));
     // The first is the default of every nginx up to 1.28.
     for version in ["proxy_http_version 1.0;", ""] {
-        let front = free_port();
-        let nginx = Process::start(|folder| {
-            let paths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|it| format!("{it}_temp_path {it};"));
-            let configuration = format!(
-                "user root; daemon off; master_process off; pid nginx.pid; error_log stderr; events {{}}
-                http {{ access_log off; {} server {{
-                    listen 127.0.0.1:{front}; location / {{ {version} proxy_pass http://127.0.0.1:{port}; }}
-                }} }}",
-                paths.concat()
-            );
-            fs::write(folder.join("nginx.conf"), configuration).unwrap();
-            let mut command = Command::new("nginx");
-            command.arg("-p").arg(folder).args(["-c", "nginx.conf", "-e", "stderr"]);
-            command
-        });
-        wait_until("nginx to start", || {
-            nginx.assert_running();
-            Connection::try_open(front).is_ok()
-        });
-        let response = Request::get("/v2/providers").bearer(&scene.issuer.token(driver.clone())).send(front);
+        let nginx = Nginx::in_front_of(port, version);
+        let response = Request::get("/v2/providers").bearer(&scene.issuer.token(driver.clone())).send(nginx.port);
         assert_eq!((response.status, response.json()), (200, json!(vec![json!({ "id": "p1" }); 1000])));
-        assert_eq!(Request::get("/v2/providers").send(front).status, 401);
+        assert_eq!(Request::get("/v2/providers").send(nginx.port).status, 401);
     }
 }
 

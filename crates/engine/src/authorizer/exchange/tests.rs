@@ -169,7 +169,8 @@ fn a_long_list_that_comes_to_need_look_ups_ends_where_the_host_cannot_call() {
     fixture.authorizer.load_policy(&policy(json!({ "scopes": "/x" })).to_string()).unwrap();
     host.wait(1.5);
     host.data(Side::Response, br#"{"id":"urn:b"}]"#, true);
-    assert_eq!((host.end, &*host.to_client), (Some(502), &br#"[{"id":"urn:a"}"#[..]));
+    let want = "[{\"id\":\"urn:a\"}\n! the gateway has cut off this response\n";
+    assert_eq!((host.end, str::from_utf8(&host.to_client)), (Some(502), Ok(want)));
 }
 
 #[test]

@@ -8,6 +8,8 @@ pub(super) mod headers;
 mod link;
 mod query;
 mod receipt;
+#[cfg(test)]
+mod tests;
 
 #[allow(unused_imports, reason = "the evaluator is its first user")]
 pub use query::check_query;

@@ -2,6 +2,7 @@
 //! names an earlier module to compare with.
 
 mod baseline;
+mod instructions;
 mod load;
 mod memory;
 mod models;
@@ -18,7 +19,7 @@ use report::Report;
 
 type Suite = fn(&mut Report);
 
-const SUITES: [(&str, Suite); 12] = [
+const SUITES: [(&str, Suite); 13] = [
     ("known", requests::known_token),
     ("profile", requests::profile),
     ("new", requests::new_tokens),
@@ -30,6 +31,7 @@ const SUITES: [(&str, Suite); 12] = [
     ("start", start::measure),
     ("stellio", models::stellio),
     ("ishare", models::ishare),
+    ("instructions", instructions::count),
     ("baseline", baseline::compare),
 ];
 
