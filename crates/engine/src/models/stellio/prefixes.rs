@@ -44,7 +44,7 @@ impl Decider<'_> {
 
 impl Broker<'_> {
     /// `is_presumed`: an id passes unless the broker shows another. Else the broker must confirm it.
-    pub async fn search(&self, group: &[&str], among: Among, is_presumed: bool) -> Result<Candidates, Denial> {
+    pub(super) async fn search(&self, group: &[&str], among: Among, is_presumed: bool) -> Result<Candidates, Denial> {
         let mut ids = self.ask(group, among, is_presumed).await?;
         // Scorpio searches no histories by a pattern alone.
         if ids.is_none() && is_presumed && among == Among::Histories {
