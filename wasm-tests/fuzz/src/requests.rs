@@ -66,6 +66,7 @@ pub fn paths(bytes: &[u8]) {
     if let Some(url) = str::from_utf8(target).ok().and_then(|text| text.parse::<Url>().ok()) {
         assert_eq!(url.in_full().parse(), Ok(url));
     }
+    origin(target);
     for authorizer in AUTHORIZERS.with(Vec::clone) {
         let (mut host, mut headers) = (as_driver(&authorizer, request.clone()), Headers::default());
         host.data(Side::Request, body, true);
@@ -75,6 +76,19 @@ pub fn paths(bytes: &[u8]) {
             let is_link = |links: &[u8]| links.starts_with(b"<");
             assert!(host.response_headers.all("link").all(is_link), "what is no link passes as one");
         }
+    }
+}
+
+/// A cookie that counts shows itself by its malformed token.
+fn origin(text: &[u8]) {
+    let mut write = Request::new("POST", "/");
+    for (name, value) in [("host", &b"hub"[..]), ("cookie", b"t=x"), ("origin", text)] {
+        write.headers.push(name, value);
+    }
+    let decision = AUTHORIZERS.with(|all| Host::start(Exchange::new(&all[0]), write).exchange.decision());
+    if decision.unwrap().verdict.is_err_and(|denial| denial.reason == postern_engine::Reason::MalformedToken) {
+        let url: Url = str::from_utf8(text).unwrap().to_lowercase().parse().unwrap();
+        assert_eq!(url.authority(), "hub", "another origin's cookie counts");
     }
 }
 

@@ -25,8 +25,12 @@ pub fn hub(settings: Value) -> (Issuer, Guarded) {
     (issuer, hub)
 }
 
-/// A configuration with [`POLICY`] that trusts these entries of `issuers`.
+/// A configuration with [`POLICY`] that trusts these entries of `issuers`, with every role unless they list some.
 pub fn trusting(issuers: &[Value]) -> Value {
+    let mut issuers = issuers.to_vec();
+    for issuer in issuers.iter_mut().filter(|issuer| issuer.get("allowed_roles").is_none()) {
+        issuer["allowed_roles"] = json!(["*"]);
+    }
     json!({ "issuers": issuers, "policy": { "inline": POLICY } })
 }
 

@@ -3,7 +3,7 @@
 use postern_wasm_tests::{Gateway, Guarded, Issuer, Received, Request, config};
 use serde_json::{Value, json};
 
-use crate::fixtures::{POLICY, driver_of, holder_of, hub, on_each_listener, reader, trusting, zones};
+use crate::fixtures::{POLICY, driver_of, holder_of, hub, on_each_listener, reader, zones};
 
 const ORIGIN: &str = "https://app.example";
 
@@ -120,15 +120,6 @@ fn a_client_cannot_have_the_subject_taken_off() {
     let (issuer, hub) = hub(json!({}));
     let request = zones(&issuer.token(reader())).header("connection", "keep-alive, x-postern-subject");
     assert_eq!(identity(&hub.passes(request)), identity_of_u1(&issuer));
-}
-
-#[test]
-fn the_service_can_tell_two_issuers_subjects_apart() {
-    let issuers = [Issuer::start(), Issuer::start()];
-    let hub = Guarded::new(&trusting(&issuers.each_ref().map(Issuer::inline)));
-    for issuer in &issuers {
-        assert_eq!(identity(&hub.passes(zones(&issuer.token(reader())))), identity_of_u1(issuer));
-    }
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod audit;
 mod bodies;
 mod commands;
+mod cookies;
 mod deephub;
 mod demo;
 mod django;
@@ -13,6 +14,7 @@ mod headers;
 mod held;
 mod imports;
 mod ishare;
+mod issuers;
 mod istio;
 mod key_fetching;
 mod key_sets;

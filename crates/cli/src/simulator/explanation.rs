@@ -76,12 +76,14 @@ impl From<Result<Option<Rule>, Denial>> for Verdict {
 impl CallerSummary {
     pub fn of(caller: &Caller, rules: &ClaimRules) -> Self {
         let found = |path: &Vec<String>| match roles_at(&caller.claims, path, rules.roles_separator.as_deref()) {
-            RoleFinding::Roles(roles) => Some((path.join("."), roles)),
+            RoleFinding::Roles(roles) => {
+                Some((path.join("."), roles.into_iter().filter(|role| caller.may_hold(role)).collect()))
+            }
             RoleFinding::Nothing(_) => None,
         };
         Self {
             verified: false,
-            subject: caller.subject().map(str::to_owned),
+            subject: caller.qualified_subject().map(str::to_owned),
             roles: rules.roles_claims.iter().filter_map(found).collect(),
             roles_missing: if rules.roles_claims.is_empty() { Vec::new() } else { caller.role_gaps.clone() },
             owns: claim_at(&caller.claims, &rules.ownership_claim).cloned(),

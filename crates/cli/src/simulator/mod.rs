@@ -98,6 +98,7 @@ impl Simulator {
 
     pub fn run(&mut self, scenario: &Scenario) -> Result<Explanation> {
         let (caller, bad_token) = scenario.claims.clone().map(|claims| self.authorizer.presume(claims)).unzip();
+        let caller = caller.map(|caller| self.tools.presume(caller));
         let summary = caller.as_ref().map(|caller| {
             let rules = self.tools.has_roles().then(|| self.claim_rules(&caller.claims));
             CallerSummary::of(caller, &rules.unwrap_or_default())

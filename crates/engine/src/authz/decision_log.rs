@@ -43,7 +43,7 @@ impl RequestContext {
     pub fn log(&self, verdict: Result<Option<&Rule>, &Denial>) {
         let record = DecisionLog {
             request_id: self.request.headers.first("x-request-id"),
-            subject: self.caller().and_then(|caller| caller.subject()),
+            subject: self.caller().and_then(|caller| caller.qualified_subject()),
             method: &self.request.method,
             path: self.request.raw_path(),
             verdict,

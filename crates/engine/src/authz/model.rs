@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 
 use crate::authz::{Admission, Environment, RequestContext, Verdict};
 use crate::base::{CleanPath, Denial, Diagnostics, Node, Pending, Platform, Reason, Response, Slashes, Url};
-use crate::identity::{Caller, IssuerConfig};
+use crate::identity::{Caller, IssuerConfig, RoleNames};
 use crate::sync::{RuleCopy, StoredRules};
 
 /// A policy language. Each thread has one value for each configuration, with what outlives a policy.
@@ -75,6 +75,7 @@ pub struct ModelInfo {
     /// Whether a missing or bad token is reported ahead of an ambiguous path.
     pub checks_token_first: bool,
     pub slashes: Slashes,
+    pub role_names: RoleNames,
     /// The members of the service's errors that a filtered caller gets.
     pub error_members: &'static [&'static str],
 }
@@ -101,6 +102,7 @@ impl ModelInfo {
             name,
             needs_issuers_and_policy: true,
             checks_token_first: true,
+            role_names: RoleNames::Shared,
             slashes: Slashes::Refused,
             error_members: &["type", "title", "status", "detail", "instance"], // RFC 9457
         }

@@ -18,9 +18,9 @@ pub(super) fn is_path_override(name: &str) -> bool {
     PATH_OVERRIDES.iter().any(|known| same_header(name, known))
 }
 
-/// The headers that tell the service who is calling. A subject is unique only among those of its issuer.
+/// The headers that tell the service who is calling.
 pub(super) fn identity_headers(caller: &Caller) -> impl Iterator<Item = Edit> {
-    let identity = [("x-postern-subject", caller.subject()), ("x-postern-issuer", caller.issuer())];
+    let identity = [("x-postern-subject", caller.qualified_subject()), ("x-postern-issuer", caller.issuer())];
     identity.into_iter().filter_map(|(name, value)| Some(Edit::Set(name.into(), identity_header_value(value?))))
 }
 

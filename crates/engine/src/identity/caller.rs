@@ -2,27 +2,34 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::mem;
 use std::rc::Rc;
 
 use serde_json::{Map, Value};
 
 use super::claims::{RoleFinding, claim_at, id_text, one_or_many, roles_at, strings};
-use super::{ClaimRules, malformed};
-use crate::base::{Denial, Reason, Time};
+use super::{ClaimRules, Trust, malformed};
+use crate::base::{Denial, Quoted, Reason, Time};
 use crate::jose::Key;
+
+/// The role that every caller has, with a token or without.
+pub const GUEST: &str = "guest";
 
 /// The holder of a verified token.
 #[derive(Clone)]
 pub struct Caller {
     /// An integer in `sub` has become a string.
     pub claims: Map<String, Value>,
-    /// Sorted, without repeats.
+    /// Those that the issuer may assign. Sorted, without repeats.
     pub roles: Vec<String>,
     /// Why a configured roles claim gave nothing.
     pub role_gaps: Vec<String>,
     pub(crate) lifetime: Lifetime,
     /// Each list of the ownership claim, sorted.
     owned: BTreeMap<String, Vec<Box<str>>>,
+    /// `sub` after its issuer's prefix. `None` where `sub` is absent or empty.
+    qualified_subject: Option<Box<str>>,
+    allowed_roles: Option<Rc<[String]>>,
     key: Option<Rc<Key>>,
     pub(super) has_userinfo: bool,
 }
@@ -61,7 +68,41 @@ impl Caller {
             Some((name.clone(), ids))
         });
         let lifetime = Lifetime::of(&claims).unwrap_or(Lifetime { not_before: None, expires: Time(f64::MAX) });
-        Self { owned: owned.collect(), claims, roles, role_gaps, lifetime, key: None, has_userinfo: false }
+        let qualified_subject = claims.get("sub").and_then(Value::as_str).filter(|it| !it.is_empty()).map(Box::from);
+        let (owned, (allowed_roles, key, has_userinfo)) = (owned.collect(), Default::default());
+        Self { claims, roles, role_gaps, lifetime, owned, qualified_subject, allowed_roles, key, has_userinfo }
+    }
+
+    /// This caller as far as the issuer's word counts.
+    pub(crate) fn limited_by(mut self, trust: &Trust) -> Self {
+        self.qualified_subject = self.qualified_subject.map(|it| format!("{}{it}", trust.subject_prefix).into());
+        self.allowed_roles.clone_from(&trust.allowed_roles);
+        let (roles, refused): (Vec<_>, Vec<_>) =
+            mem::take(&mut self.roles).into_iter().partition(|it| self.may_hold(it));
+        self.roles = roles;
+        if !refused.is_empty() {
+            self.role_gaps.push(format!("the issuer's `allowed_roles` leave out {}", Quoted(&refused.join(", "))));
+        }
+        // Else an issuer that may assign no role could still make anyone an owner, through the rules of `guest`.
+        if self.roles.is_empty() && !self.may_hold(GUEST) && self.owned.values().any(|ids| !ids.is_empty()) {
+            self.owned.values_mut().for_each(Vec::clear);
+            self.role_gaps.push("owned ids count only beside one of the issuer's `allowed_roles`".into());
+        }
+        self
+    }
+
+    /// Whether the token's issuer may assign `role`. A model that finds roles elsewhere than in [`Self::roles`] must ask.
+    pub fn may_hold(&self, role: &str) -> bool {
+        self.allowed_roles.as_ref().is_none_or(|allowed| allowed.iter().any(|it| it == role))
+    }
+
+    /// For the hint of a refusal, where the issuer may assign only some roles.
+    pub(crate) fn describe_allowed_roles(&self) -> Option<String> {
+        let allowed = self.allowed_roles.as_ref()?;
+        Some(format!(
+            "only the issuer's `allowed_roles` count, which are {}",
+            Quoted(&format!("[{}]", allowed.join(", ")))
+        ))
     }
 
     pub(super) fn verified(claims: Map<String, Value>, rules: &ClaimRules, lifetime: Lifetime, key: Rc<Key>) -> Self {
@@ -113,7 +154,7 @@ impl Caller {
         self.claims.get(claim)?.as_str()
     }
 
-    /// The token's `sub`.
+    /// The token's `sub`, which means something only together with its issuer.
     pub fn subject(&self) -> Option<&str> {
         self.text("sub")
     }
@@ -123,9 +164,14 @@ impl Caller {
         self.text("iss")
     }
 
-    /// The subject with its issuer, by which the memory of one caller's tokens adds up.
-    pub fn qualified_subject(&self) -> String {
-        [self.issuer(), self.subject()].map(Option::unwrap_or_default).join(" ")
+    /// The subject as services and logs are told it, which no other issuer can sign.
+    pub fn qualified_subject(&self) -> Option<&str> {
+        self.qualified_subject.as_deref()
+    }
+
+    /// The name under which the memory of one caller's tokens adds up.
+    pub fn account(&self) -> String {
+        [self.issuer(), self.qualified_subject()].map(Option::unwrap_or_default).join(" ")
     }
 
     /// Whether both tokens were issued to the same subject and client, by the same issuer.
@@ -151,6 +197,7 @@ impl Caller {
     pub fn weight(&self) -> usize {
         let names = self.roles.iter().chain(&self.role_gaps).chain(self.owned.keys()).map(String::len);
         let texts = names.chain(self.owned.values().flatten().map(|id| id.len()));
+        let texts = texts.chain(self.qualified_subject().map(str::len));
         size_of::<Self>() + object_weight(&self.claims) + MAP_NODE + texts.map(|bytes| bytes + SLOT).sum::<usize>()
     }
 }

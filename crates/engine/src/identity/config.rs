@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::WebOrigin;
 use crate::base::{Diagnostic, Diagnostics, Limits, Node, Seconds, Url};
 use crate::jose::{Algorithm, KeyError, KeySet, KeySetError, PublicKey};
 
@@ -31,6 +32,8 @@ pub struct Settings<'a> {
 pub struct TokenPlaces {
     /// The name of a cookie that may hold the token.
     pub cookie: Option<String>,
+    /// The origins, besides the gateway's own, whose pages may write or open a socket with a token in a cookie.
+    pub cookie_origins: Vec<WebOrigin>,
     /// The name of a query parameter that may hold the token. It is removed before forwarding.
     pub query_parameter: Option<String>,
 }
@@ -66,6 +69,10 @@ pub struct IssuerConfig {
     pub allow_id_tokens: bool,
     /// Where the roles are, each a path of claim names, as a list or joined by dots. Default `[[realm_access, roles]]`.
     pub roles_claims: Option<Vec<Vec<String>>>,
+    /// The only roles that this issuer may assign, or `["*"]` for all. With several issuers it must be given.
+    pub allowed_roles: Option<Vec<String>>,
+    /// Goes before `sub` in `x-postern-subject` and in logs. Default: nothing for the first issuer, else `<iss>#`.
+    pub subject_prefix: Option<String>,
     /// Splits a roles claim that is one string, such as `" "` for `scope`.
     pub roles_separator: Option<String>,
     /// The claim, or the path with dots, that holds the lists of owned ids. Default `https://deephub.io/owned_resources`.

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::{Offer, TokenPlaces, malformed};
+use super::{Offer, TokenPlaces, is_cross_origin, malformed};
 use crate::base::{Denial, Reason, Request};
 
 /// RFC 6750's parameter, which a service may honour whether or not the filter does.
@@ -46,7 +46,7 @@ pub fn find<'a>(request: &'a Request, places: &'a TokenPlaces) -> Result<Option<
             return Err(ambiguous("the request has a token in a subprotocol, and another one"));
         }
     }
-    let cookie_name = places.cookie.iter().filter(|_| !is_cross_origin(request));
+    let cookie_name = places.cookie.iter().filter(|_| !is_cross_origin(request, &places.cookie_origins));
     // A browser sends its cookie unasked, so one that repeats the same token does no harm. An empty one was cleared.
     for cookie in cookie_name.flat_map(|name| request.cookies(name)).filter(|value| !value.is_empty()) {
         match &presented {
@@ -64,16 +64,6 @@ pub fn bearer(value: &[u8]) -> Result<&[u8], Denial> {
         Some((scheme, token)) if scheme.eq_ignore_ascii_case(b"bearer ") => Ok(token.trim_ascii()),
         _ => Err(malformed("the header is not of the form `Bearer <token>`")),
     }
-}
-
-/// Whether this is an upgrade from another origin's page. Browsers send cookies with those, and apply no CORS.
-fn is_cross_origin(request: &Request) -> bool {
-    let host = || request.headers.text(":authority").or_else(|| request.headers.text("host"));
-    let is_own = |origin: &[u8]| {
-        let origin = str::from_utf8(origin).ok().and_then(|origin| origin.split_once("://"));
-        origin.zip(host()).is_some_and(|((_, origin), host)| origin.eq_ignore_ascii_case(host))
-    };
-    request.is_upgrade() && !request.headers.all("origin").all(is_own)
 }
 
 /// Envoy joins repeated `Authorization` headers with commas. Within one, a comma is followed by `name=value`.

@@ -8,13 +8,14 @@ use super::claims::one_or_many;
 use super::discovery::Discovery;
 use super::keys::IssuerKeys;
 use super::kind::check_kind;
-use super::{ClaimRules, IssuerConfig, KeySourceError, Lifetime, Settings, Userinfo, claim_at};
+use super::{ClaimRules, IssuerConfig, KeySourceError, Lifetime, Settings, Trust, Userinfo, claim_at};
 use crate::base::{Denial, HostIo, Platform, Quoted, Reason};
 use crate::jose::{Jws, Key, VerifyError};
 use crate::sync::Poller;
 
 pub(super) struct Issuer {
     pub claim_rules: ClaimRules,
+    pub trust: Trust,
     pub userinfo: Option<Userinfo>,
     config: IssuerConfig,
     keys: IssuerKeys,
@@ -23,6 +24,7 @@ pub(super) struct Issuer {
 impl Issuer {
     pub fn new(
         issuer: &IssuerConfig,
+        trust: Trust,
         settings: &Settings<'_>,
         platform: &Rc<dyn Platform>,
     ) -> Result<Self, KeySourceError> {
@@ -30,7 +32,7 @@ impl Issuer {
         let timeout = settings.limits.call_seconds.0;
         let url = issuer.discovery_url().filter(|_| issuer.userinfo);
         let userinfo = url.map(|url| Userinfo::new(Discovery { issuer: issuer.issuer.clone(), url, timeout }));
-        Ok(Self { claim_rules: issuer.claim_rules(), userinfo, config: issuer.clone(), keys })
+        Ok(Self { claim_rules: issuer.claim_rules(), trust, userinfo, config: issuer.clone(), keys })
     }
 
     pub fn name(&self) -> &str {

@@ -9,26 +9,30 @@ mod find;
 mod issuer;
 mod keys;
 mod kind;
+mod origin;
 mod subprotocol;
 #[cfg(test)]
 mod tests;
+mod trust;
 mod userinfo;
 
 use std::rc::Rc;
 
 pub use cache::{TimedCache, cache_key};
-pub use caller::{Caller, Lifetime};
+pub use caller::{Caller, GUEST, Lifetime};
 pub use claims::*;
 pub use config::{ClaimRules, IssuerConfig, KeySourceError, Settings, TokenPlaces};
 pub use find::{bearer, find};
 use issuer::Issuer;
 pub use kind::check_bearer;
+pub use origin::{WebOrigin, is_cross_origin};
 use serde_json::{Map, Value};
 pub use subprotocol::Offer;
+pub use trust::{RoleNames, Trust, are_several, check_trust};
 pub use userinfo::Userinfo;
 
 use crate::base::{Denial, HostIo, Limits, Platform, Quoted, Reason, TaskState, Time, json};
-use crate::jose::{Jws, JwsError};
+use crate::jose::{Jws, JwsError, Key};
 
 /// The most clock skew that a long-lived connection is allowed past its token's `exp`.
 const MAX_CONNECTION_SKEW_SECONDS: f64 = 3.0;
@@ -55,7 +59,8 @@ pub struct Verifier {
 
 impl Verifier {
     pub fn new(settings: &Settings<'_>, platform: Rc<dyn Platform>) -> Result<Self, KeySourceError> {
-        let issuers = settings.issuers.iter().map(|issuer| Issuer::new(issuer, settings, &platform));
+        let entries = settings.issuers.iter().zip(Trust::of_each(settings.issuers));
+        let issuers = entries.map(|(issuer, trust)| Issuer::new(issuer, trust, settings, &platform));
         Ok(Self {
             issuers: issuers.collect::<Result<_, _>>()?,
             cache: TimedCache::new(settings.limits.token_cache_bytes),
@@ -125,12 +130,16 @@ impl Verifier {
         let untimely =
             lifetime.and_then(|lifetime| lifetime.and_then(|it| it.check(self.platform.now(), self.clock_skew)).err());
         issuer.into_iter().for_each(|issuer| _ = claims.entry("iss").or_insert(issuer.name().into()));
-        (Caller::presumed(claims, &rules), foreign.or(wrong_kind).or(untimely))
+        let trust = issuer.map(|issuer| issuer.trust.clone()).unwrap_or_default();
+        let caller = Caller::presumed(claims, &rules).limited_by(&trust);
+        let taken = trust.check_subject(caller.qualified_subject()).err();
+        (caller, foreign.or(wrong_kind).or(untimely).or(taken))
     }
 
     /// `None` unless the caller's issuer is configured with `userinfo`, and the caller lacks those claims so far.
     pub fn userinfo(&self, caller: &Caller) -> Option<&Userinfo> {
-        self.issuer_of(&caller.claims).ok()?.userinfo.as_ref().filter(|_| !caller.has_userinfo)
+        let mut entries = self.issuers.iter().filter(|issuer| Some(issuer.name()) == caller.issuer());
+        entries.find_map(|issuer| issuer.userinfo.as_ref()).filter(|_| !caller.has_userinfo)
     }
 
     /// Starts the fetches of keys that are due.
@@ -147,16 +156,45 @@ impl Verifier {
         self.platform.count("token_cache.misses", 1);
         let (jws, mut claims) = decode_token(token, &self.limits)?;
         claims::restore_long_subject(&mut claims, &jws.payload);
-        let issuer = self.issuer_of(&claims)?;
-        // The cheap checks go first: a token that fails them costs neither a signature check nor a fetch.
-        let lifetime = issuer.check_claims(&jws, &claims)?;
-        lifetime.check(now, self.clock_skew)?;
-        let key = issuer.check_signature(&jws, &claims, io).await?;
+        let first = self.issuer_of(&claims)?;
+        let mut signed = self.check_token(first, &jws, &claims, now, io).await;
+        // An issuer may have several entries, each with its own keys.
+        for other in self.entries_for(&claims).skip(1) {
+            let Err(earlier) = &signed else { break };
+            match self.check_token(other, &jws, &claims, now, io).await {
+                Err(denial) if denial.status() != 503 && earlier.reason != Reason::UnknownKey => {}
+                outcome if outcome.is_ok() || earlier.status() != 503 => signed = outcome,
+                _ => {}
+            }
+        }
+        let (issuer, lifetime, key) = signed?;
+        let caller = Caller::verified(claims, &issuer.claim_rules, lifetime, key).limited_by(&issuer.trust);
+        issuer.trust.check_subject(caller.qualified_subject())?;
         // Fetching a key takes time.
-        let (now, caller) = (self.platform.now(), Caller::verified(claims, &issuer.claim_rules, lifetime, key));
+        let now = self.platform.now();
         // It stays past its expiry, so that an expired token is refused without being parsed again.
         let caller = self.cache(token, caller, now, Time(f64::MAX));
         self.still_valid(&caller, TokenUse::Request, now).map(|()| caller)
+    }
+
+    /// The cheap checks go first: a token that fails them costs neither a signature check nor a fetch.
+    async fn check_token<'a>(
+        &self,
+        issuer: &'a Issuer,
+        jws: &Jws<'_>,
+        claims: &Map<String, Value>,
+        now: Time,
+        io: &HostIo,
+    ) -> Result<(&'a Issuer, Lifetime, Rc<Key>), Denial> {
+        let lifetime = issuer.check_claims(jws, claims)?;
+        lifetime.check(now, self.clock_skew)?;
+        Ok((issuer, lifetime, issuer.check_signature(jws, claims, io).await?))
+    }
+
+    /// The entries with the token's issuer and audience.
+    fn entries_for<'a>(&'a self, claims: &Map<String, Value>) -> impl Iterator<Item = &'a Issuer> {
+        let is_named = |issuer: &Issuer| claims.get("iss").is_some_and(|named| named == issuer.name());
+        self.issuers.iter().filter(move |issuer| is_named(issuer) && issuer.check_audience(claims).is_ok())
     }
 
     fn connection_skew(&self) -> f64 {
@@ -167,7 +205,8 @@ impl Verifier {
         let unknown = || Reason::UnknownIssuer.because("the token's issuer is not trusted");
         let named =
             claims.get("iss").and_then(Value::as_str).ok_or_else(|| unknown().hint("the token has no `iss`"))?;
-        self.issuers.iter().find(|issuer| issuer.name() == named).ok_or_else(|| {
+        let any = || self.issuers.iter().find(|issuer| issuer.name() == named);
+        self.entries_for(claims).next().or_else(any).ok_or_else(|| {
             let near =
                 self.issuers.iter().find(|issuer| issuer.name().trim_end_matches('/') == named.trim_end_matches('/'));
             let difference =

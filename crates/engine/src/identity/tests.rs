@@ -97,8 +97,8 @@ fn a_connection_gets_little_skew_and_no_second_check_of_nbf() {
 
 #[test]
 fn a_key_vouches_only_for_its_own_issuer() {
-    let fixture =
-        Fixture::new(json!({ "issuers": [issuer(json!({})), issuer(json!({ "issuer": "b", "jwks": jwks(&[2]) }))] }));
+    let second = issuer(json!({ "issuer": "b", "jwks": jwks(&[2]), "allowed_roles": [] }));
+    let fixture = Fixture::new(json!({ "issuers": [issuer(json!({ "allowed_roles": [] })), second] }));
     assert_eq!(reason(&fixture, &token(2, json!({ "iss": "b" }))), None);
     assert_eq!(reason(&fixture, &token(1, json!({ "iss": "b" }))), Some(Reason::UnknownKey));
 }
@@ -127,6 +127,8 @@ fn every_mark_of_another_kind_or_of_a_binding_is_refused() {
         (json!({ "token_use": "id" }), id_token),
         (json!({ "tokenName": "id_token" }), id_token),
         (json!({ "c_hash": "h" }), id_token),
+        (json!({ "at_hash": "h", "nonce": "n" }), id_token),
+        (json!({ "nonce": "n" }), [None; 2]),
         (json!({ "typ": "Refresh" }), [Some(WrongTokenType); 2]),
         (json!({ "typ": "verify-email" }), [Some(WrongTokenType); 2]),
         (json!({ "typ": ["Bearer"] }), [Some(WrongTokenType); 2]),
@@ -242,7 +244,8 @@ fn roles_come_in_every_shape_and_are_split_only_on_request() {
 
 #[test]
 fn a_request_has_one_token_or_is_refused() {
-    let places = TokenPlaces { cookie: Some("session".into()), query_parameter: Some("jwt".into()) };
+    let places =
+        TokenPlaces { cookie: Some("session".into()), query_parameter: Some("jwt".into()), cookie_origins: Vec::new() };
     let (header, cookie) = (|value| ("authorization", value), |value| ("cookie", value));
     for (target, headers, want) in [
         ("/", vec![], Ok(None)),

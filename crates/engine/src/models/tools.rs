@@ -12,7 +12,7 @@ use serde_json::{Map, Value};
 use super::{MODELS, ModelName, ModelSections};
 use crate::authz::{AdminApi, DynModel, Instance, Model};
 use crate::base::{Diagnostics, Node, Rule, Url};
-use crate::identity::IssuerConfig;
+use crate::identity::{Caller, IssuerConfig};
 use crate::rules::RuleSet;
 
 /// A model under one configuration. What concerns a policy is about the active one.
@@ -46,6 +46,11 @@ pub trait ModelTools: DynModel {
     /// Warnings for the policy, and for the OpenAPI description `api` in the file `name`. `prefix` is `strip_prefix`.
     fn compare(&self, _api: &Node, _name: &str, _prefix: &[&str]) -> Option<[Diagnostics; 2]> {
         None
+    }
+
+    /// A caller who is taken on trust, as a model that verifies its own tokens would have made them.
+    fn presume(&self, caller: Caller) -> Caller {
+        caller
     }
 
     /// `None` where `init` can only convert a Kong plugin's settings.

@@ -10,9 +10,7 @@ use super::index::PathIndex;
 use super::{Endpoints, Lookup, Pattern, Rights, Segment, Verb, base_of};
 use crate::base::{Denial, Place, Quoted, Rule};
 use crate::identity::Caller;
-
-/// The role that every caller holds, with or without a token.
-pub const GUEST: &str = "guest";
+pub use crate::identity::GUEST;
 
 pub struct RuleSet {
     pub roles: BTreeMap<Arc<str>, Arc<Role>>,

@@ -141,14 +141,15 @@ fn only_a_bearer_access_token_counts() {
 }
 
 #[test]
-fn a_consumer_that_signs_the_providers_id_as_sub_is_told_apart_by_the_issuer() {
+fn a_consumer_that_signs_the_providers_id_as_sub_gets_a_subject_of_its_own() {
     let (_space, broker) = guarded(json!({}));
     let borrowed = json!({ "sub": PROVIDER, "delegationEvidence": reading(CONSUMER, PROVIDER) });
-    for (signer, claims) in [(PROVIDER, json!({ "sub": PROVIDER })), (CONSUMER, borrowed)] {
+    let own = format!("{CONSUMER}#{PROVIDER}");
+    for (signer, claims, subject) in [(PROVIDER, json!({ "sub": PROVIDER }), PROVIDER), (CONSUMER, borrowed, &own)] {
         let received = broker.passes(Request::get(ORDER).bearer(&token(signer, "", claims)));
         assert_eq!(
             ["x-postern-subject", "x-postern-issuer"].map(|name| received.header(name)),
-            [Some(PROVIDER), Some(signer)]
+            [Some(subject), Some(signer)]
         );
     }
 }

@@ -13,7 +13,7 @@ pub use policy::PolicyConfig;
 use serde::Deserialize;
 
 use crate::authz::{DynModel, LogConfig, Mode, SocketConfig};
-use crate::base::{Diagnostic, Diagnostics, Limits, Node, Prefix, Quoted, Url, text, yaml};
+use crate::base::{Diagnostic, Diagnostics, Limits, Node, Prefix, Url, text, yaml};
 use crate::identity::{self, IssuerConfig, TokenPlaces};
 use crate::models::{ModelName, ModelSections};
 use crate::sync::StoreConfig;
@@ -156,13 +156,8 @@ impl Config {
             found.add(Diagnostic::error(root.place_of(&["issuers"]), message));
         }
         if issuer_nodes.len() == self.issuers.len() {
-            for (position, (issuer, node)) in self.issuers.iter().zip(issuer_nodes).enumerate() {
-                issuer.check(node, found);
-                if self.issuers.iter().take(position).any(|earlier| earlier.issuer == issuer.issuer) {
-                    let message = format!("the issuer {} is given twice", Quoted(&issuer.issuer));
-                    found.add(Diagnostic::error(node.place, message).help("give one entry all the `audiences`"));
-                }
-            }
+            self.issuers.iter().zip(issuer_nodes).for_each(|(issuer, node)| issuer.check(node, found));
+            identity::check_trust(&self.issuers, issuer_nodes, self.policy.model.info.role_names, found);
         }
         self.policy.check(root, is_whole, found);
         self.build(self.policy.model).check(root, is_whole, found);

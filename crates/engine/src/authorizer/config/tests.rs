@@ -52,7 +52,7 @@ fn an_issuer_must_be_complete_and_unambiguous() {
         ("{ issuer: a, audiences: [a], jwks: [] }", "a key set is an object with a list `keys`"),
         ("{ issuer: a, audiences: [a], public_key: '-----BEGIN PRIVATE KEY----- AA -----END ' }", "a private key"),
         ("{ issuer: 'https://a', audiences: [a], algorithms: [HS256] }", "`HS256` is not one of"),
-        ("{ issuer: 'https://a', audiences: [a] }, { issuer: 'https://a', audiences: [b] }", "is given twice"),
+        ("{ issuer: 'https://a', audiences: [a] }, { issuer: 'https://a', audiences: [b, a] }", "is given twice"),
     ] {
         let got = errors_in(&format!("{POLICY}issuers: [{issuers}]"));
         assert!(got.starts_with("line 2: ") && got.contains(want) && !got.contains("; line"), "{got}");

@@ -65,7 +65,7 @@ impl State {
 
     /// All who have shown no token count as one.
     fn holder(&self) -> String {
-        self.cx.as_ref().and_then(|cx| cx.caller()).map(|caller| caller.qualified_subject()).unwrap_or_default()
+        self.cx.as_ref().and_then(|cx| cx.caller()).map(|caller| caller.account()).unwrap_or_default()
     }
 
     fn evict(&mut self) {

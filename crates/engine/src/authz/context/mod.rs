@@ -1,6 +1,7 @@
 //! One request's state, and all that a model may ask for while it decides.
 
 mod body;
+mod cookies;
 mod pipeline;
 
 use std::cell::{Cell, OnceCell, RefCell};
@@ -23,6 +24,7 @@ pub struct RequestContext {
     edits_taken: Cell<usize>,
     body: RefCell<Body>,
     is_token_in_cookie: Cell<bool>,
+    has_foreign_cookie: Cell<bool>,
     /// The way to the verdict, where someone asked for it.
     notes: Option<RefCell<Vec<String>>>,
     is_managed: Cell<Option<bool>>,
@@ -42,8 +44,21 @@ impl RequestContext {
     fn blank(env: &Rc<Environment>, request: Request) -> Self {
         let policy = env.policy().map(OnceCell::from).unwrap_or_default();
         let (io, caller, edits, edits_taken, body, is_token_in_cookie, notes, is_managed) = Default::default();
-        let env = env.clone();
-        Self { env, request, io, policy, caller, edits, edits_taken, body, is_token_in_cookie, notes, is_managed }
+        let (env, has_foreign_cookie) = (env.clone(), Cell::new(false));
+        Self {
+            env,
+            request,
+            io,
+            policy,
+            caller,
+            edits,
+            edits_taken,
+            body,
+            is_token_in_cookie,
+            has_foreign_cookie,
+            notes,
+            is_managed,
+        }
     }
 
     /// The same request and caller, under the policy that is active now.
@@ -121,17 +136,15 @@ impl RequestContext {
 impl RequestContext {
     /// Verifies the request's bearer token against the configured issuers.
     pub async fn bearer(&self) -> Result<Option<Rc<Caller>>, Denial> {
+        if let Some(name) = &self.env.token.cookie {
+            self.screen_cookies(|| [name.as_str()].into_iter());
+        }
         let Some(presented) = identity::find(&self.request, &self.env.token)? else { return Ok(None) };
         if let Some(name) = presented.parameter {
             self.edit(Edit::Target(self.request.target_without(name)));
         }
         self.is_token_in_cookie.set(presented.is_in_cookie);
         self.env.verifier.verify(&presented.token, &self.io).await.map(Some)
-    }
-
-    /// For a model that finds its own tokens, where only a cookie held one.
-    pub fn note_token_in_cookie(&self) {
-        self.is_token_in_cookie.set(true);
     }
 
     /// Changes the request, except in audit mode. Make every edit before asking for the [body](Self::body).

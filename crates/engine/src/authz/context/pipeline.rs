@@ -45,8 +45,10 @@ impl RequestContext {
         }
         let authz = AuthzRequest { cx: self, path: &path, caller };
         let permit = match request.is_upgrade() {
-            true => socket::handshake::decide(&*policy.policy, authz)?,
-            false => policy.policy.decide(authz).await?,
+            true => {
+                socket::handshake::decide(&*policy.policy, authz).map_err(|denial| self.hint_at_settings(denial))?
+            }
+            false => policy.policy.decide(authz).await.map_err(|denial| self.hint_at_settings(denial))?,
         };
         self.check_edits().map(|()| permit)
     }
@@ -71,7 +73,7 @@ impl RequestContext {
             let caller = self.env.model.identify(self).await?;
             self.caller.get_or_init(|| caller);
         }
-        if let Some(caller) = self.caller().filter(|caller| !caller.subject().unwrap_or_default().is_empty()) {
+        if let Some(caller) = self.caller().filter(|caller| caller.qualified_subject().is_some()) {
             self.edits.borrow_mut().extend(screening::identity_headers(caller));
         }
         Ok(self.caller())

@@ -31,14 +31,14 @@ impl Log {
     pub(super) fn new(cx: &RequestContext) -> Self {
         let field = |bytes: &[u8]| bytes.get(..MAX_FIELD).unwrap_or(bytes).into();
         let (request_id, path) = (cx.request.headers.first("x-request-id").map(field), field(cx.request.raw_path()));
-        let subject = cx.caller().and_then(|caller| caller.subject()).map(Box::from);
+        let subject = cx.caller().and_then(|caller| caller.qualified_subject()).map(Box::from);
         let (second, refusal_lines, explaining, verdict) = Default::default();
         Self { env: cx.env.clone(), request_id, subject, path, second, refusal_lines, explaining, verdict }
     }
 
     /// The line's `method` is the message's action, and its `path` ends in the topic.
     pub(super) fn message(&mut self, judgement: &Judgement, now: Time) {
-        let subject = judgement.caller.as_ref().and_then(|caller| caller.subject());
+        let subject = judgement.caller.as_ref().and_then(|caller| caller.qualified_subject());
         let verdict = judgement.verdict.as_ref().map(|(rule, _)| rule.as_ref());
         if verdict.is_ok() && subject.is_some() && subject != self.subject.as_deref() {
             self.subject = subject.map(Box::from);

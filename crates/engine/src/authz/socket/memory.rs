@@ -64,7 +64,7 @@ impl Account {
     /// From now on the socket counts as `caller`'s, or as a guest's, unless it is somebody's already.
     pub(super) fn authorize(&mut self, caller: Option<&Rc<Caller>>) {
         if !self.is_authorized() {
-            self.holder = Some(caller.map_or_else(|| "guest".into(), |caller| caller.qualified_subject().into()));
+            self.holder = Some(caller.map_or_else(|| "guest".into(), |caller| caller.account().into()));
             self.record();
         }
     }

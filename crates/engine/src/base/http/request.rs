@@ -97,13 +97,22 @@ impl Request {
 
     /// Every value of the cookie `name`.
     pub fn cookies<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
-        let pairs = self.headers.all("cookie").flat_map(|header| header.split(|byte| *byte == b';'));
-        pairs.filter_map(move |pair| {
+        self.cookie_pairs().filter_map(move |pair| {
             let (found, value) = split_at_first(pair, b'=');
             let value = value.trim_ascii();
             let unquoted = value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\""));
             (found.trim_ascii() == name.as_bytes()).then_some(unquoted.unwrap_or(value))
         })
+    }
+
+    /// The value of a `Cookie` header with all cookies but those whose name `is_dropped`.
+    pub(crate) fn cookies_without(&self, is_dropped: impl Fn(&[u8]) -> bool) -> String {
+        let kept = self.cookie_pairs().filter(|pair| !is_dropped(split_at_first(pair, b'=').0.trim_ascii()));
+        kept.map(|pair| String::from_utf8_lossy(pair.trim_ascii())).collect::<Vec<_>>().join("; ")
+    }
+
+    fn cookie_pairs(&self) -> impl Iterator<Item = &[u8]> {
+        self.headers.all("cookie").flat_map(|header| header.split(|byte| *byte == b';'))
     }
 
     /// Whether this asks to switch protocols. Offers of `h2c` and TLS do not count: a proxy never passes them on.

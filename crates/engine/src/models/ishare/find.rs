@@ -9,12 +9,14 @@ use crate::identity;
 
 pub(super) fn token<'a>(cx: &'a RequestContext, places: &'a TokenPlaces) -> Result<Option<Cow<'a, [u8]>>, Denial> {
     let request = &cx.request;
-    let Some(token) = first(request, places)? else { return Ok(None) };
+    let cookies_count = cx.screen_cookies(|| places.cookies());
+    let cookie_names = || places.cookies().filter(move |_| cookies_count);
+    let Some(token) = first(request, places, cookie_names())? else { return Ok(None) };
     // A service may honour RFC 6750's parameter whether or not the filter does.
     let parameters =
         request.parameters().filter(|given| places.parameters().chain(["access_token"]).any(|name| given.is(name)));
     let in_query: Vec<_> = parameters.map(|given| given.value()).filter(|value| !value.is_empty()).collect();
-    let cookies = places.cookies().flat_map(|name| request.cookies(name)).filter(|value| !value.is_empty());
+    let cookies = cookie_names().flat_map(|name| request.cookies(name)).filter(|value| !value.is_empty());
     if in_query.iter().map(Vec::as_slice).chain(cookies).any(|other| other != &*token) {
         return Err(Reason::AmbiguousToken.because("the request has a second token, in its query or in a cookie"));
     }
@@ -36,14 +38,18 @@ pub(super) fn token<'a>(cx: &'a RequestContext, places: &'a TokenPlaces) -> Resu
     Ok(Some(token))
 }
 
-fn first<'a>(request: &'a Request, places: &'a TokenPlaces) -> Result<Option<Cow<'a, [u8]>>, Denial> {
+fn first<'a>(
+    request: &'a Request,
+    places: &'a TokenPlaces,
+    cookie_names: impl Iterator<Item = &'a str>,
+) -> Result<Option<Cow<'a, [u8]>>, Denial> {
     for name in places.parameters() {
         let found = sole(request.parameters().filter(|parameter| parameter.is(name)))?;
         if let Some(parameter) = found.filter(|parameter| !parameter.raw_value.is_empty()) {
             return Ok(Some(parameter.value().into()));
         }
     }
-    for name in places.cookies() {
+    for name in cookie_names {
         if let Some(cookie) = sole(request.cookies(name).filter(|value| !value.is_empty()))? {
             return Ok(Some(cookie.into()));
         }

@@ -30,7 +30,7 @@ use signed::Signed;
 
 use crate::authz::{AuthzRequest, Instance, Model, ModelInfo, RequestContext, Verdict};
 use crate::base::{Denial, Diagnostics, Node, Pending, Platform, Quoted, Reason, Response, Url};
-use crate::identity::{self, Caller, ClaimRules, IssuerConfig, TimedCache};
+use crate::identity::{self, Caller, ClaimRules, IssuerConfig, TimedCache, Trust};
 
 pub struct Ishare {
     config: IshareConfig,
@@ -61,7 +61,9 @@ impl Ishare {
         signed.check_times(platform.now(), env.clock_skew)?;
         let list = Client { model: self, cx }.trusted_list().await?;
         let until = signed.verify(&list, env.clock_skew, platform)?;
-        Ok(cx.env.verifier.cache(token, Caller::presumed(signed.claims, &ClaimRules::default()), platform.now(), until))
+        let caller =
+            qualified(Caller::presumed(signed.claims, &ClaimRules::default()), self.config.jws.identifier.as_deref());
+        Ok(cx.env.verifier.cache(token, caller, platform.now(), until))
     }
 }
 
@@ -125,4 +127,11 @@ impl Model for Ishare {
         let client = Client { model: &instance.model, cx: request.cx };
         Box::pin(policy::Decider { on_file: policy, client }.authorize(request))
     }
+}
+
+/// Every party can sign any `sub`, so only the provider's own stand as they are.
+fn qualified(caller: Caller, provider: Option<&str>) -> Caller {
+    let other_party = caller.issuer().filter(|issuer| Some(*issuer) != provider);
+    let trust = other_party.map(Trust::of_further_issuer).unwrap_or_default();
+    caller.limited_by(&trust)
 }

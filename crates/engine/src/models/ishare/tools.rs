@@ -6,11 +6,17 @@ use super::Ishare;
 use super::file::PolicyFile;
 use crate::authz::Instance;
 use crate::base::Url;
+use crate::identity::Caller;
 use crate::models::{InitDefaults, ModelTools};
 
 impl ModelTools for Instance<Ishare> {
     fn schema(&self, generator: SchemaGenerator) -> Schema {
         generator.into_root_schema_for::<PolicyFile>()
+    }
+
+    fn presume(&self, caller: Caller) -> Caller {
+        let on_file = self.policy().ok().and_then(|policy| policy.provider.clone());
+        super::qualified(caller, self.model.config.jws.identifier.as_deref().or(on_file.as_deref()))
     }
 
     fn init_defaults(&self, _: Option<&Url>) -> Option<InitDefaults> {

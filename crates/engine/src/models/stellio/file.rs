@@ -120,8 +120,9 @@ fn check_issuer(entry: &TenantEntry, node: &Node, has_several_issuers: bool, fou
     if node.get("issuer").is_some() && entry.issuer.as_ref().is_none_or(String::is_empty) {
         found.add(Diagnostic::error(place, "`issuer` is empty"));
     } else if entry.issuer.is_none() && has_several_issuers {
-        let message = "every issuer can make admins of this tenant, and act as the others' users";
-        found.add(Diagnostic::warning(place, message).help("name the tenant's `issuer`"));
+        let message = "there are several issuers, and this tenant does not say whose tokens count in it";
+        let help = "add `issuer: <its issuer>` to it; the default tenant's stands at the top level";
+        found.add(Diagnostic::error(place, message).help(help));
     }
 }
 
@@ -131,10 +132,10 @@ impl Tenant {
         // Where one was unreadable, the rest have lost their places.
         let nodes = node.get("permissions").and_then(Node::items).filter(|it| it.len() == entry.permissions.len());
         for (draft, node) in entry.permissions.into_iter().zip(nodes.unwrap_or_default()) {
-            if draft.assignee.is_none() {
-                let help = "if that is meant, name `urn:ngsi-ld:Subject:authenticated`";
-                let message = "without an `assignee`, every authenticated caller gets this";
-                found.add(Diagnostic::warning(node.place, message).help(help));
+            if draft.assignee.as_ref().is_none_or(String::is_empty) {
+                let help = "for every authenticated caller, add `assignee: urn:ngsi-ld:Subject:authenticated`";
+                found.add(Diagnostic::error(node.place, "this permission has no `assignee`").help(help));
+                continue;
             }
             let has_id = node.get("id").is_some_and(|id| !id.is_null());
             match draft.complete(contexts).and_then(|permission| permission.check_action().map(|()| permission)) {

@@ -28,7 +28,7 @@ use serde_json::json;
 
 use crate::authz::{AuthzRequest, Instance, Model, ModelInfo, RequestContext, Verdict};
 use crate::base::{Denial, Diagnostics, Node, Pending, Reason, Response, Slashes, Url};
-use crate::identity::{Caller, IssuerConfig};
+use crate::identity::{Caller, IssuerConfig, RoleNames, are_several};
 
 const MANAGEMENT: [&str; 3] = ["ngsi-ld", "v1", "auth"];
 
@@ -46,14 +46,15 @@ pub struct Stellio {
 }
 
 impl Model for Stellio {
-    const INFO: ModelInfo = ModelInfo { slashes: Slashes::InsideIds, ..ModelInfo::named("stellio") };
+    const INFO: ModelInfo =
+        ModelInfo { slashes: Slashes::InsideIds, role_names: RoleNames::PerIssuer, ..ModelInfo::named("stellio") };
 
     type Settings = StellioConfig;
     type Policy = StellioPolicy;
     type Records = index::StoredPermissions;
 
     fn new(settings: StellioConfig, issuers: &[IssuerConfig]) -> Self {
-        Self { broker_url: settings.broker_url, has_several_issuers: issuers.len() > 1 }
+        Self { broker_url: settings.broker_url, has_several_issuers: are_several(issuers) }
     }
 
     fn urls(&self) -> Vec<Url> {

@@ -74,7 +74,8 @@ impl<'a> TenantPrincipal<'a> {
             if tenant.issuer.as_deref().is_some_and(|issuer| caller.issuer() != Some(issuer)) {
                 return Err(Reason::WrongTenant.because("the token's issuer is not this tenant's"));
             }
-            subjects.extend(policy.claims_paths.iter().flat_map(|path| caller.ids(path)));
+            subjects
+                .extend(policy.claims_paths.iter().flat_map(|path| caller.ids(path)).filter(|it| caller.may_hold(it)));
         }
         let [is_admin, is_creator] = [ADMIN_ROLE, CREATOR_ROLE].map(|role| subjects.contains(&Cow::from(role)));
         let own = caller.map(subject_of).transpose()?.into_iter().flat_map(|subject| [subject, AUTHENTICATED]);

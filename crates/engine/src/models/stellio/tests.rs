@@ -166,7 +166,9 @@ fn a_permission_that_breaks_a_rule_refuses_the_file() {
         (json!({ "target": { "id": "urn:e", "scopes": "/a" } }), "either `id`"),
         (json!({ "target": { "types": [], "scopes": "/a" } }), "may not be empty"),
         (json!({ "target": { "type": "A", "scopes": "/a" } }), "did you mean `types`"),
-        (json!({ "assignee": null, "action": "admin" }), "`write` at most"),
+        (json!({ "assignee": null }), "add `assignee: urn:ngsi-ld:Subject:authenticated`"),
+        (json!({ "assignee": "" }), "has no `assignee`"),
+        (json!({ "assignee": "urn:ngsi-ld:Subject:authenticated", "action": "admin" }), "`write` at most"),
         (json!({ "assignee": "urn:ngsi-ld:Subject:public", "action": "write" }), "only `read`"),
         (json!({ "@context": "https://unknown" }), "not in `contexts`"),
     ] {

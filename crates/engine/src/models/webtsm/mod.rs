@@ -17,7 +17,7 @@ use serde_json::json;
 
 use crate::authz::{AuthzRequest, Instance, Model, ModelInfo, Verdict};
 use crate::base::{Denial, Diagnostics, Node, Pending, Response};
-use crate::identity::IssuerConfig;
+use crate::identity::{IssuerConfig, RoleNames};
 
 const MANAGEMENT: [&str; 2] = ["authorization", "repositories"];
 
@@ -26,7 +26,7 @@ pub struct WebTsm {
 }
 
 impl Model for WebTsm {
-    const INFO: ModelInfo = ModelInfo::named("webtsm");
+    const INFO: ModelInfo = ModelInfo { role_names: RoleNames::Unused, ..ModelInfo::named("webtsm") };
 
     type Settings = ();
     type Policy = WebTsmPolicy;

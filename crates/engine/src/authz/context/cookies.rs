@@ -1,0 +1,41 @@
+//! Tokens in cookies, which a browser also sends with the requests of other sites' pages.
+
+use super::RequestContext;
+use crate::base::{Denial, Edit, Reason};
+use crate::identity;
+
+impl RequestContext {
+    /// Whether a token in one of the cookies `names` counts. If not, they are removed, since the service might honour them.
+    pub fn screen_cookies<'a, I: Iterator<Item = &'a str>>(&self, names: impl Fn() -> I) -> bool {
+        let request = &self.request;
+        let has_one = names().any(|name| request.cookies(name).next().is_some());
+        if !has_one || !identity::is_cross_origin(request, &self.env.token.cookie_origins) {
+            return true;
+        }
+        self.has_foreign_cookie.set(true);
+        let others = request.cookies_without(|found| names().any(|name| found == name.as_bytes()));
+        self.edit(if others.is_empty() { Edit::Remove("cookie".into()) } else { Edit::Set("cookie".into(), others) });
+        false
+    }
+
+    /// For a model that finds its own tokens, where only a cookie held one.
+    pub fn note_token_in_cookie(&self) {
+        self.is_token_in_cookie.set(true);
+    }
+
+    /// Names the setting by which a cookie or a role was left out, since no model knows of that.
+    #[cold]
+    pub(super) fn hint_at_settings(&self, denial: Denial) -> Denial {
+        let setting = match denial.reason {
+            Reason::NoToken if self.has_foreign_cookie.get() => {
+                Some("a cookie counts only from the gateway's own origin, or one in `token.cookie_origins`".into())
+            }
+            Reason::NoRule | Reason::NoRight | Reason::NotOwner | Reason::WrongTenant | Reason::WrongServicePath => {
+                self.caller().and_then(|caller| caller.describe_allowed_roles())
+            }
+            _ => None,
+        };
+        let hint = denial.hint.into_iter().chain(setting).reduce(|own, setting| format!("{own}; {setting}"));
+        Denial { hint, ..denial }
+    }
+}
