@@ -75,3 +75,16 @@ fn a_new_policy_ends_only_the_streams_that_it_no_longer_allows() {
     server.reply(Reply::status(200).body("reader: {}"));
     kept.ends();
 }
+
+#[test]
+fn a_stream_ends_when_the_copy_of_the_policy_is_too_old() {
+    let (issuer, server) = (Issuer::start(), Mock::replying(Reply::status(200).body(POLICY)));
+    let source = json!({ "policy": { "inline": null, "url": server.url("/policy"), "max_age_seconds": 4 } });
+    let guarded = Guarded::new(&config(&issuer, "", source));
+    let mut events =
+        Events::open(&guarded, "/v2/events", &issuer.token(json!({ "realm_access": { "roles": ["reader"] } })));
+    events.delivers("data: 1\n\n");
+    server.stop();
+    events.ends();
+    guarded.logged(&["/v2/events", "policy_unavailable"]);
+}

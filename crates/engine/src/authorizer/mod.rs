@@ -65,6 +65,7 @@ impl Authorizer {
                 model: config.policy.model.as_str(),
                 cluster: config.cluster(&store.url),
                 poll_interval: config.policy.poll_interval(),
+                max_age: config.max_age(store.max_age_seconds),
                 call_timeout: config.limits.call_seconds.0,
             };
             Rc::new(Replica::new(settings, model.rule_copy(), platform.clone()))

@@ -6,12 +6,12 @@ use std::rc::Rc;
 use super::revisions::{Revision, Revisions};
 use super::{Config, LoadError};
 use crate::authz::Loader;
-use crate::base::{Call, CallError, Diagnostics, Escaped, HostIo, Level, Pending, Platform, Quoted, digest};
+use crate::base::{Call, CallError, Diagnostics, Escaped, HostIo, Level, Pending, Platform, Quoted, Reason, digest};
 use crate::jose::{Key, KeySet};
 use crate::models::ModelName;
 use crate::sync::{
-    Attempt, Bundle, BundleError, Download, Installed, Origin, PolicyDocument, Poller, Report, Schedule, Source,
-    SourceError, expect_ok,
+    Attempt, Bundle, BundleError, Download, Envelope, Installed, Origin, PolicyDocument, Poller, Report, Schedule,
+    Source, SourceError, expect_ok,
 };
 
 /// However long the poll interval, a failing server is asked again within this.
@@ -34,7 +34,16 @@ pub(super) fn start(
         // A server that hangs must not stretch the interval either.
         let timeout = interval.clamp(MAX_RETRY_SECONDS, 30.0).max(config.limits.call_seconds.0);
         let (subject, metric) = ("the policy".into(), "policy".into());
-        let schedule = Schedule { subject, metric, interval, max_retry: MAX_RETRY_SECONDS, max_fetch: timeout };
+        let (max_age, unavailable) = (config.max_age(config.policy.max_age_seconds), Reason::PolicyUnavailable);
+        let schedule = Schedule {
+            subject,
+            metric,
+            interval,
+            max_retry: MAX_RETRY_SECONDS,
+            max_fetch: timeout,
+            max_age,
+            unavailable,
+        };
         // A plain file does not say which model it is for, so the model is part of what is asked for.
         let resource = format!("policy {} {url}", config.policy.model);
         let origin = Origin::new(&resource, &(url.in_full(), config.cluster(url), &config.policy.headers));
@@ -43,6 +52,7 @@ pub(super) fn start(
             call: config.policy.headers.iter().fold(call, |call, (name, value)| call.header(name, value)),
             model: config.policy.model,
             name: config.policy.bundle_name().unwrap_or_default(),
+            is_name_given: config.policy.name.is_some(),
             signers,
             revisions: Revisions::open(&origin, platform),
             active_bundle: RefCell::default(),
@@ -73,6 +83,8 @@ enum PolicyError {
     WrongModel { found: &'static str, wanted: &'static str },
     #[error("the bundle is named {}, and `policy.name` is {}", Quoted(found), Quoted(wanted))]
     WrongName { found: String, wanted: String },
+    #[error("the bundle has no name, so it may be another service's; make it with `--name {}`", Escaped(.0))]
+    Nameless(String),
     #[error("its revision {number} is older than {newest}, which has been in force")]
     Rollback { number: u64, newest: u64 },
     #[error(transparent)]
@@ -85,12 +97,21 @@ struct PolicyServer {
     call: Call,
     model: ModelName,
     name: String,
+    is_name_given: bool,
     signers: Option<KeySet>,
     revisions: Revisions,
-    /// The revision of this worker's bundle, and the digest of its policy.
-    active_bundle: RefCell<Option<(u64, String)>>,
+    active_bundle: RefCell<Option<ActiveBundle>>,
     loader: Rc<Loader>,
     platform: Rc<dyn Platform>,
+}
+
+/// The bundle that this worker has.
+struct ActiveBundle {
+    /// The highest under which it has seen the policy.
+    revision: u64,
+    expires: Option<u64>,
+    /// The digest of the policy's text.
+    policy: String,
 }
 
 impl PolicyServer {
@@ -113,7 +134,7 @@ impl PolicyServer {
     }
 
     fn open_bundle(&self, bundle: Bundle, signer: Option<&Key>, report: Report<'_>) -> Result<Installed, PolicyError> {
-        let Bundle { model, name, revision: number, policy: text, .. } = bundle;
+        let Bundle { model, name, revision: number, expires, policy: text, .. } = bundle;
         let model: ModelName =
             serde_json::from_value(model.into()).map_err(|error| BundleError::BadField(error.to_string()))?;
         if self.model != model {
@@ -122,16 +143,26 @@ impl PolicyServer {
         if let Some(other) = name.as_ref().filter(|name| **name != self.name) {
             return Err(PolicyError::WrongName { found: other.clone(), wanted: self.name.clone() });
         }
+        if name.is_none() && signer.is_some_and(|signer| self.needs_name(signer)) {
+            return Err(PolicyError::Nameless(self.name.clone()));
+        }
         let policy = digest(text.as_bytes());
         // Two servers behind one address sign the same policy under different revisions, which is no step back.
         if let Some((newest, _)) = self.newest_signed().filter(|(newest, known)| number < *newest && *known != policy) {
             return Err(PolicyError::Rollback { number, newest });
         }
-        if self.active_bundle.borrow().as_ref().is_some_and(|(newer, known)| number < *newer && *known == policy) {
+        let same =
+            self.active_bundle.borrow().as_ref().filter(|it| it.policy == policy).map(|it| (it.revision, it.expires));
+        let (is_newer, is_renewed) =
+            same.map_or((true, false), |(revision, end)| (number > revision, end.is_some() && expires > end));
+        if !is_newer && !is_renewed {
             return Ok(Installed::Already);
         }
-        self.loader.load(&text, Some(number), report)?;
-        self.active_bundle.replace(Some((number, policy.clone())));
+        if is_newer {
+            self.loader.load(&text, Some(number), report)?;
+        }
+        let revision = same.map_or(number, |(revision, _)| revision.max(number));
+        self.active_bundle.replace(Some(ActiveBundle { revision, expires, policy: policy.clone() }));
         signer.inspect(|signer| self.revisions.record(&Revision { signer: signer.digest(), name, number, policy }));
         Ok(Installed::Newly)
     }
@@ -142,7 +173,15 @@ impl PolicyServer {
         let shared = self.revisions.newest(|revision| {
             signers.contains(&revision.signer) && revision.name.as_ref().is_none_or(|name| *name == self.name)
         });
-        shared.map(|revision| (revision.number, revision.policy)).max(self.active_bundle.borrow().clone())
+        let active = self.active_bundle.borrow().as_ref().map(|bundle| (bundle.revision, bundle.policy.clone()));
+        shared.map(|revision| (revision.number, revision.policy)).max(active)
+    }
+
+    /// Whether this policy's bundles are known to have a name.
+    fn needs_name(&self, signer: &Key) -> bool {
+        let is_named =
+            |revision: &Revision| revision.signer == signer.digest() && revision.name.as_ref() == Some(&self.name);
+        self.is_name_given || self.revisions.newest(is_named).is_some()
     }
 }
 
@@ -161,6 +200,14 @@ impl Source for PolicyServer {
             let etag = response.headers.text("etag").map(str::to_owned);
             Ok(Some(Download { bytes: response.body, memo: etag }))
         })
+    }
+
+    fn inspect(&self, bytes: &[u8]) -> Envelope {
+        match PolicyDocument::open(bytes, None, &*self.platform) {
+            Ok(PolicyDocument::Bundle(bundle)) => Envelope { may_be_partial: false, expires: bundle.end() },
+            Ok(PolicyDocument::Plain(_)) => Envelope { may_be_partial: self.signers.is_none(), expires: None },
+            Err(_) => Envelope::default(),
+        }
     }
 
     fn install(&self, bytes: &[u8], report: Report<'_>) -> Result<Installed, SourceError> {

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use super::{DynModel, Logged, Mode, ModelInfo, Policy, SocketConfig, compile, socket};
-use crate::base::{CleanPath, Diagnostics, Level, Limits, Platform, Url, digest};
+use crate::base::{CleanPath, Denial, Diagnostics, Level, Limits, Platform, Url, digest};
 use crate::identity::{TokenPlaces, Verifier};
 use crate::sync::{Poller, Replica, Report};
 
@@ -49,6 +49,12 @@ impl Environment {
     /// `None` until a first policy has come.
     pub fn policy(&self) -> Option<Rc<ActivePolicy>> {
         self.loader.active.borrow().clone()
+    }
+
+    /// Gives 503 while the copy of the policy or of the stored rules is too old. That of keys is checked with a token.
+    pub fn check_ages(&self) -> Result<(), Denial> {
+        self.policy_poller.as_ref().map_or(Ok(()), |poller| poller.age.check())?;
+        self.store.as_ref().map_or(Ok(()), |store| store.check_age())
     }
 }
 

@@ -11,6 +11,7 @@ use super::claims::{RoleFinding, claim_at, id_text, one_or_many, roles_at, strin
 use super::{ClaimRules, Trust, malformed};
 use crate::base::{Denial, Quoted, Reason, Time};
 use crate::jose::Key;
+use crate::sync::Age;
 
 /// The role that every caller has, with a token or without.
 pub const GUEST: &str = "guest";
@@ -31,6 +32,8 @@ pub struct Caller {
     qualified_subject: Option<Box<str>>,
     allowed_roles: Option<Rc<[String]>>,
     key: Option<Rc<Key>>,
+    /// Of the fetched key set that holds `key`.
+    pub(super) keys_age: Option<Rc<Age>>,
     pub(super) has_userinfo: bool,
 }
 
@@ -69,8 +72,19 @@ impl Caller {
         });
         let lifetime = Lifetime::of(&claims).unwrap_or(Lifetime { not_before: None, expires: Time(f64::MAX) });
         let qualified_subject = claims.get("sub").and_then(Value::as_str).filter(|it| !it.is_empty()).map(Box::from);
-        let (owned, (allowed_roles, key, has_userinfo)) = (owned.collect(), Default::default());
-        Self { claims, roles, role_gaps, lifetime, owned, qualified_subject, allowed_roles, key, has_userinfo }
+        let (owned, (allowed_roles, key, keys_age, has_userinfo)) = (owned.collect(), Default::default());
+        Self {
+            claims,
+            roles,
+            role_gaps,
+            lifetime,
+            owned,
+            qualified_subject,
+            allowed_roles,
+            key,
+            keys_age,
+            has_userinfo,
+        }
     }
 
     /// This caller as far as the issuer's word counts.

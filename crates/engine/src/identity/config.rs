@@ -8,6 +8,7 @@ use serde_json::Value;
 use super::WebOrigin;
 use crate::base::{Diagnostic, Diagnostics, Limits, Node, Seconds, Url};
 use crate::jose::{Algorithm, KeyError, KeySet, KeySetError, PublicKey};
+use crate::sync::MaxAge;
 
 /// The claims that the standards and the large providers define as a string, a number or a list. None has members.
 const FLAT_CLAIMS: &str = "iss sub aud exp nbf iat jti typ azp sid acr amr nonce auth_time scope scp client_id name \
@@ -19,6 +20,8 @@ pub struct Settings<'a> {
     /// In seconds.
     pub clock_skew: f64,
     pub limits: Limits,
+    /// Holds unless an issuer has its own.
+    pub max_age: MaxAge,
     /// Tells this configuration's entries in shared data from those of others.
     pub fingerprint: &'a str,
     pub cluster_of: Box<dyn Fn(&Url) -> String + 'a>,
@@ -59,6 +62,8 @@ pub struct IssuerConfig {
     pub public_key: Option<String>,
     /// How often fetched keys are fetched again. Default 60.
     pub refresh_seconds: Option<Seconds>,
+    /// How old the copy of fetched keys may be. Default: the top level's.
+    pub max_age_seconds: Option<MaxAge>,
     /// The only algorithms to accept. Default: all that fit the key.
     pub algorithms: Option<Vec<Algorithm>>,
     /// Accept only tokens with `typ: at+jwt`, which also keeps out ID tokens that bear no mark.

@@ -37,6 +37,8 @@ impl IssuerKeys {
             interval: issuer.refresh_seconds.map_or(60.0, |seconds| seconds.0),
             max_retry: 2.0,
             max_fetch: 2.0 * timeout,
+            max_age: issuer.max_age_seconds.unwrap_or(settings.max_age),
+            unavailable: Reason::KeysUnavailable,
         };
         let origin = origin(issuer, &url, discovers, settings);
         let discovery = Discovery { issuer: issuer.issuer.clone(), url, timeout };
@@ -55,7 +57,7 @@ impl IssuerKeys {
         self.poller.as_ref()
     }
 
-    /// The outer error means that the keys are not available yet.
+    /// The outer error means that the keys are not available yet, or are too old.
     pub async fn verify(
         &self,
         jws: &Jws<'_>,
@@ -79,6 +81,7 @@ impl IssuerKeys {
                 verdict = verdict.filter(|found| is_current || !matches!(found, Err(VerifyError::UnknownKey)));
             }
         }
+        self.poller.iter().try_for_each(|poller| poller.age.check())?;
         verdict
             .ok_or_else(|| Reason::KeysUnavailable.because("the keys of the token's issuer could not be fetched yet"))
     }

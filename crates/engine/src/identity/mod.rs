@@ -109,7 +109,8 @@ impl Verifier {
             TokenUse::Request => caller.lifetime.check(now, self.clock_skew),
             TokenUse::Connection => Lifetime { not_before: None, ..caller.lifetime }.check(now, self.connection_skew()),
             TokenUse::KeptConnection => Ok(()),
-        }
+        }?;
+        caller.keys_age.as_ref().map_or(Ok(()), |age| age.check())
     }
 
     /// The time from which [`Self::still_valid`] refuses `caller` for a [`TokenUse::Connection`].
@@ -168,7 +169,8 @@ impl Verifier {
             }
         }
         let (issuer, lifetime, key) = signed?;
-        let caller = Caller::verified(claims, &issuer.claim_rules, lifetime, key).limited_by(&issuer.trust);
+        let mut caller = Caller::verified(claims, &issuer.claim_rules, lifetime, key).limited_by(&issuer.trust);
+        caller.keys_age = issuer.poller().map(|poller| poller.age.clone());
         issuer.trust.check_subject(caller.qualified_subject())?;
         // Fetching a key takes time.
         let now = self.platform.now();

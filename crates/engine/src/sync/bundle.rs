@@ -4,11 +4,11 @@ use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::{Diagnostic, Platform, Quoted, yaml};
+use crate::base::{Diagnostic, Platform, Quoted, Time, yaml};
 use crate::jose::{Jws, Key, KeySet};
 
-/// The newest format that this release reads, and the one that it writes.
-const FORMAT: u32 = 1;
+/// The newest format that this release reads. It adds `expires`, which a reader of format 1 would ignore.
+const FORMAT: u32 = 2;
 
 /// The `typ` of a signed bundle, so that nothing else its key has signed can pass for one.
 const MEDIA_TYPE: &str = "postern-bundle+json";
@@ -26,6 +26,9 @@ pub struct Bundle {
     pub name: Option<String>,
     /// Grows with every build.
     pub revision: u64,
+    /// In seconds since 1970. No proxy takes the bundle up from then on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires: Option<u64>,
     /// The policy file's text.
     pub policy: String,
 }
@@ -56,10 +59,21 @@ pub enum BundleError {
 }
 
 impl Bundle {
-    /// A bundle without a name, in the newest format.
+    /// A bundle without a name or an end. It has format 1, which every release reads.
     #[cfg(feature = "tools")]
     pub fn new(model: impl ToString, revision: u64, policy: String) -> Self {
-        Self { format: FORMAT, model: model.to_string(), name: None, revision, policy }
+        Self { format: 1, model: model.to_string(), name: None, revision, expires: None, policy }
+    }
+
+    /// This bundle with an end, at the next whole second.
+    #[cfg(feature = "tools")]
+    pub fn ending_at(self, end: Time) -> Self {
+        Self { format: FORMAT, expires: Some(end.0.ceil() as u64), ..self }
+    }
+
+    /// `expires` as a time.
+    pub fn end(&self) -> Option<Time> {
+        self.expires.map(|seconds| Time(seconds as f64))
     }
 
     /// As JSON, or with `key` as a JWS of that.
@@ -78,7 +92,7 @@ impl Bundle {
         }
         let json = Some(json).filter(|json| json.trim_ascii_start().starts_with(b"{"))?;
         Some(match serde_json::from_slice::<Mark>(json).ok()?.postern_bundle {
-            1 => serde_json::from_slice(json).map_err(|error| BundleError::BadField(error.to_string())),
+            1 | 2 => serde_json::from_slice(json).map_err(|error| BundleError::BadField(error.to_string())),
             format => Err(BundleError::UnknownFormat(format)),
         })
     }
@@ -86,7 +100,6 @@ impl Bundle {
 
 impl PolicyDocument {
     /// With `signers`, only a bundle that one of them signed opens. Without, a signature is not checked.
-    #[cfg(feature = "tools")]
     pub fn open(bytes: &[u8], signers: Option<&KeySet>, platform: &dyn Platform) -> Result<Self, BundleError> {
         Self::open_with_signer(bytes, signers, platform).map(|(document, _)| document)
     }
@@ -145,7 +158,16 @@ mod tests {
 
     #[test]
     fn a_newer_format_is_refused_by_name() {
-        assert!(open(r#"{"postern_bundle":2}"#, None).unwrap_err().to_string().contains("format 2"));
+        assert!(open(r#"{"postern_bundle":3}"#, None).unwrap_err().to_string().contains("format 3"));
+    }
+
+    #[test]
+    fn a_bundle_with_an_end_has_format_2() {
+        let stored = r#"{"postern_bundle":2,"model":"deephub","revision":7,"expires":1800000000,"policy":"{}"}"#;
+        let bundle = Bundle::new("deephub", 7, "{}".into()).ending_at(NOON);
+        assert_eq!((&*bundle.encode(None).unwrap(), bundle.end()), (stored, Some(NOON)));
+        assert_eq!(open(stored, None), Ok(PolicyDocument::Bundle(bundle)));
+        assert!(open(&stored.replace("1800000000", "\"soon\""), None).is_err());
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! A policy from a web server: changes, faults, and many workers and configurations at once.
 
+mod ages;
 mod reconfiguring;
 
 use std::io::Write;
@@ -78,7 +79,8 @@ fn polls_carry_the_etag_and_the_credentials() {
     assert_all_respond(&mut workers, 200, || Request::get("/a"));
     let polls = server.received();
     assert!(polls.iter().all(|poll| poll.target == "/policy?site=1"));
-    assert_eq!(polls.iter().filter(|poll| poll.header("if-none-match").is_none()).count(), 1, "{polls:?}");
+    // A plain file is fetched twice before it holds.
+    assert_eq!(polls.iter().filter(|poll| poll.header("if-none-match").is_none()).count(), 2, "{polls:?}");
     assert!(!hub.log().contains("failed") && !hub.log().contains("s3cret"), "{}", hub.log());
 }
 
@@ -88,7 +90,7 @@ fn one_fetch_serves_all_workers() {
     let hub =
         Guarded::new(&polling(&Issuer::start(), &server.url("/policy"), json!({ "policy": { "poll_seconds": 3600 } })));
     until_all_respond(&mut hub.connect_to_each_worker(), 200, || Request::get("/a"));
-    assert_eq!(server.count("/policy"), 1);
+    assert_eq!(server.count("/policy"), 2, "the file, and its confirmation");
 }
 
 #[test]

@@ -203,3 +203,17 @@ fn a_first_copy_comes_in_pages_and_then_only_changes() {
         plant.until_read_gets("u0", 403);
     });
 }
+
+#[test]
+fn an_old_copy_of_the_store_gives_503_until_the_server_is_back() {
+    let database = Database::sqlite();
+    let mut plant = Plant::with(&database, json!({}), json!({ "store": { "max_age_seconds": 4 } }));
+    plant.add_entry("ann");
+    plant.until_read_gets("ann", 200);
+    plant.server.kill();
+    plant.until_read_gets("ann", 503);
+    plant.gateway.refuses(plant.request("ann", "GET", DATA), 503);
+    plant.gateway.logged(&["store_unavailable", "`max_age_seconds`"]);
+    plant.restart(&database);
+    plant.until_read_gets("ann", 200);
+}

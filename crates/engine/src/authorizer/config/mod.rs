@@ -16,7 +16,7 @@ use crate::authz::{DynModel, LogConfig, Mode, SocketConfig};
 use crate::base::{Diagnostic, Diagnostics, Limits, Node, Prefix, Url, text, yaml};
 use crate::identity::{self, IssuerConfig, TokenPlaces};
 use crate::models::{ModelName, ModelSections};
-use crate::sync::StoreConfig;
+use crate::sync::{MaxAge, StoreConfig};
 
 /// Leaves room for an inline policy under a raised `limits.policy_bytes`.
 const MAX_BYTES: usize = 256 << 20;
@@ -49,6 +49,8 @@ pub struct Config {
     pub mode: Mode,
     /// How far the clocks of an issuer and the proxy may differ. Default 30.
     pub clock_skew_seconds: Option<u32>,
+    /// How long a copy of the policy, the keys or the store holds after its last good fetch. Default 259200, which is 72 hours.
+    pub max_age_seconds: Option<MaxAge>,
     pub(crate) sockets: SocketConfig,
     /// Envoy's cluster for each `host:port` that is called. By default it is named `host:port`.
     pub clusters: BTreeMap<String, String>,
@@ -119,6 +121,11 @@ impl Config {
         self.clock_skew_seconds.unwrap_or(30).into()
     }
 
+    /// For a copy whose own setting is `own`.
+    pub(crate) fn max_age(&self, own: Option<MaxAge>) -> MaxAge {
+        own.or(self.max_age_seconds).unwrap_or_default()
+    }
+
     pub(crate) fn identity(&self) -> identity::Settings<'_> {
         let mut spare_clusters = self.clusters.clone();
         self.urls().for_each(|url| spare_clusters.retain(|address, _| !address.eq_ignore_ascii_case(&url.address())));
@@ -126,6 +133,7 @@ impl Config {
             issuers: &self.issuers,
             clock_skew: self.clock_skew(),
             limits: self.limits,
+            max_age: self.max_age(None),
             fingerprint: &self.fingerprint,
             cluster_of: Box::new(|url| self.cluster(url)),
             spare_clusters,

@@ -9,7 +9,7 @@ use serde_json::Value;
 use crate::base::{Diagnostic, Diagnostics, Node, Seconds, Url};
 use crate::jose::{KeySet, KeySetError};
 use crate::models::ModelName;
-use crate::sync::name_of;
+use crate::sync::{MaxAge, name_of};
 
 #[derive(Clone, Default, Deserialize)]
 #[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
@@ -24,6 +24,8 @@ pub struct PolicyConfig {
     pub name: Option<String>,
     /// Default 5.
     pub poll_seconds: Option<Seconds>,
+    /// How old the copy of the policy may be. Default: the top level's.
+    pub max_age_seconds: Option<MaxAge>,
     /// Sent with each poll, for credentials.
     pub headers: BTreeMap<String, String>,
     /// A key set. When it is given, only bundles signed by one of its keys load.

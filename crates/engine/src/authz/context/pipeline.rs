@@ -40,6 +40,7 @@ impl RequestContext {
         let path =
             path.map_err(|denial| if caller.is_some() || !checks_token_first { denial } else { Denial::no_token() })?;
         let policy = self.policy().ok_or_else(Denial::no_policy)?;
+        env.check_ages()?;
         if let Some(store) = self.env.store.as_ref().filter(|store| store.is_behind()) {
             Box::pin(store.flush(&self.io)).await;
         }

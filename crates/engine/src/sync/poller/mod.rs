@@ -4,8 +4,10 @@
 //! downloads, checks and publishes; the others adopt the document. Through the [`Registry`], a
 //! new configuration starts with the copy of the one before it.
 
+mod age;
 mod registry;
 mod shared;
+mod source;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -13,14 +15,14 @@ mod tests;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+pub use age::{Age, MaxAge};
 use registry::{Entry, Peer, short_digest};
 pub use registry::{Origin, Registry};
 pub use shared::SharedValue;
-use state::{Document, PollState, Rejected};
+pub use source::*;
+use state::{Document, PollState, Rejected, SETTLE_SECONDS};
 
-use crate::base::{
-    CallError, Escaped, HostIo, Level, Pending, Platform, Quoted, Response, Task, TaskState, Time, Url, digest,
-};
+use crate::base::{Escaped, HostIo, Level, Platform, Reason, Task, TaskState, Time, digest};
 
 /// Anyone can invent key ids, so their demands must not become fetches one for one.
 const SECONDS_BETWEEN_DEMANDS: f64 = 10.0;
@@ -33,43 +35,8 @@ const LEASE_MARGIN_SECONDS: f64 = 5.0;
 /// A cause may quote a download, and every worker reads it with the poll state on each tick.
 const MAX_CAUSE: usize = 4096;
 
-/// Why a source's download or installation failed. Workers share it as text, for the log.
-pub type SourceError = Box<dyn std::error::Error>;
-
-/// Takes a line for the log.
-pub type Report<'a> = &'a mut dyn FnMut(Level, String);
-
-/// Where a poller's document comes from, and what becomes of it.
-pub trait Source {
-    /// `None` means that the document has not changed.
-    fn download<'a>(&'a self, attempt: Attempt, io: &'a HostIo) -> Pending<'a, Result<Option<Download>, SourceError>>;
-
-    /// Activates the document in this worker, or changes nothing and says why not.
-    fn install(&self, bytes: &[u8], report: Report<'_>) -> Result<Installed, SourceError>;
-
-    /// Drops what this source keeps in shared memory beside its document, since a newer copy is known.
-    fn discard(&self) {}
-}
-
-#[derive(Eq, PartialEq)]
-pub enum Installed {
-    Newly,
-    /// Its bytes differ, but what it says is active, so other workers need not hear of it.
-    Already,
-}
-
-pub struct Attempt {
-    /// From the last good download.
-    pub memo: Option<String>,
-    /// A request is waiting, and the last fetch went well.
-    pub is_urgent: bool,
-}
-
-pub struct Download {
-    pub bytes: Vec<u8>,
-    /// Whatever helps the next attempt, such as an `ETag`.
-    pub memo: Option<String>,
-}
+/// A file may be caught while it is written, and then again by a second edit. More than that is a fault.
+const MAX_UNSETTLED: u32 = 2;
 
 /// Times are in seconds.
 pub struct Schedule {
@@ -80,9 +47,21 @@ pub struct Schedule {
     pub interval: f64,
     pub max_retry: f64,
     pub max_fetch: f64,
+    pub max_age: MaxAge,
+    /// Why requests are refused once the copy is too old.
+    pub unavailable: Reason,
+}
+
+/// What a fetch without a fault has found.
+enum Found {
+    /// The active document is the source's current one.
+    Current,
+    /// A changed document, which a second fetch must confirm.
+    Unsettled,
 }
 
 pub struct Poller {
+    pub age: Rc<Age>,
     schedule: Schedule,
     source: Box<dyn Source>,
     state: SharedValue<PollState>,
@@ -110,7 +89,10 @@ impl Poller {
         let registry = Registry::open(&platform);
         let publications = SharedValue::open(format!("postern.{}.publications", origin.resource), &platform);
         let (publications_seen, peers) = (Cell::new(publications.read()), registry.peers(origin));
+        let Schedule { max_age, interval, max_retry, .. } = schedule;
+        let schedule = Schedule { interval: max_age.limit(interval), max_retry: max_age.limit(max_retry), ..schedule };
         let poller = Self {
+            age: Rc::new(Age::new(max_age, schedule.unavailable, schedule.subject.clone())),
             publications,
             publications_seen,
             state: SharedValue::open(key.clone(), &platform),
@@ -257,18 +239,22 @@ impl Poller {
 
     fn adopt_from(&self, state: &PollState) -> bool {
         let is_new = self.generation.replace(state.generation) != state.generation;
-        let Some(document) = state.document.as_ref().filter(|_| is_new) else { return false };
-        let bytes = self.registry.read(&self.entry.origin, document);
-        let is_installed = bytes.is_some_and(|bytes| self.source.install(&bytes, &mut |_, _| {}).is_ok());
-        if !is_installed {
-            self.state.update(|state| state.forget(document));
-        }
-        is_installed
+        let is_installed = |document: &&Document| {
+            let bytes = self.registry.read(&self.entry.origin, document);
+            let is_installed = bytes.is_some_and(|bytes| self.source.install(&bytes, &mut |_, _| {}).is_ok());
+            if !is_installed {
+                self.state.update(|state| state.forget(document));
+            }
+            is_installed
+        };
+        let is_active = state.document.as_ref().filter(|document| !is_new || is_installed(document)).is_some();
+        self.age.update(is_active.then_some(state.fresh_at), self.platform.now());
+        is_new && is_active
     }
 
     fn take_lease(&self) -> Option<PollState> {
         let (now, Schedule { interval, max_retry, max_fetch, .. }) = (self.platform.now(), &self.schedule);
-        let (max_wait, term) = (interval.max(*max_retry), max_fetch + LEASE_MARGIN_SECONDS);
+        let (max_wait, term) = (interval.max(*max_retry).max(SETTLE_SECONDS), max_fetch + LEASE_MARGIN_SECONDS);
         let lease = self.state.update(|state| state.begin_if_due(now, max_wait, term))?;
         // A download is checked against the latest document, not against one that this worker lags at.
         self.adopt_from(&lease);
@@ -283,13 +269,14 @@ impl Poller {
             return; // The lease ran out, and a later fetch knows better.
         }
         let former = lease.document.clone();
-        let outcome =
-            download.and_then(|changed| changed.map_or(Ok(()), |download| self.publish(download, &mut lease)));
-        let outcome = outcome.map_err(|error| shortened(&error));
-        let wait = self.record(outcome, began, &mut lease);
+        let outcome = download.and_then(|download| self.take(download, began, &mut lease));
+        let wait = self.record(outcome.map_err(|error| shortened(&error)), began, &mut lease);
         // Jitter only shortens the wait, so the interval stays an upper bound.
-        lease.due = began + wait * (1.0 - 0.1 * self.jitter.borrow_mut().f64());
+        let due = began + wait * (1.0 - 0.1 * self.jitter.borrow_mut().f64());
+        let settles = lease.candidate.as_ref().map(|candidate| candidate.seen_at + SETTLE_SECONDS);
+        lease.due = settles.filter(|settles| *settles > due).unwrap_or(due);
         if self.state.update(|state| state.finish(&lease)).is_some() {
+            self.age.update(lease.document.is_some().then_some(lease.fresh_at), self.platform.now());
             if lease.document != former {
                 self.publications.change(|count| *count += 1);
             }
@@ -297,28 +284,57 @@ impl Poller {
         }
     }
 
-    fn publish(&self, download: Download, lease: &mut PollState) -> Result<(), SourceError> {
-        let digest = digest(&download.bytes);
-        if let Some(rejected) = lease.rejected.as_ref().filter(|rejected| rejected.digest == digest) {
-            return Err(rejected.cause.as_str().into());
-        }
-        if lease.document.as_ref().is_none_or(|document| document.digest != digest) {
-            let installed = self.source.install(&download.bytes, &mut |level, line| self.log(level, &line));
-            lease.rejected =
-                installed.as_ref().err().map(|error| Rejected { digest: digest.clone(), cause: shortened(error) });
-            if installed? == Installed::Newly || lease.document.is_none() {
-                let document = self.registry.write(&self.entry, &download.bytes, digest);
-                lease.document = Some(document.ok_or("the host's shared memory did not take the document")?);
-                lease.generation += 1;
-                self.generation.set(lease.generation);
+    /// `None` is the source's word that nothing has changed.
+    fn take(&self, download: Option<Download>, began: Time, lease: &mut PollState) -> Result<Found, SourceError> {
+        let now = self.platform.now();
+        if let Some(Download { bytes, memo }) = download {
+            let digest = digest(&bytes);
+            if let Some(rejected) = lease.rejected.as_ref().filter(|rejected| rejected.digest == digest) {
+                lease.candidate = None;
+                return Err(rejected.cause.as_str().into());
             }
+            if lease.document.as_ref().is_none_or(|document| document.digest != digest) {
+                let Envelope { may_be_partial, expires } = self.source.inspect(&bytes);
+                if may_be_partial && !lease.has_settled(&digest, began, now) {
+                    let is_restless = lease.candidate.as_ref().is_some_and(|it| it.predecessors > MAX_UNSETTLED);
+                    let cause = "the file differs at every fetch, so it may never be whole";
+                    return if is_restless { Err(cause.into()) } else { Ok(Found::Unsettled) };
+                }
+                lease.candidate = None;
+                check_end(expires, now)?;
+                self.publish(&bytes, digest, expires, lease)?;
+            }
+            lease.memo = memo;
         }
-        lease.memo = download.memo;
+        lease.candidate = None;
+        // Else whoever replays a bundle, or a 304, would keep it fresh for ever.
+        check_end(lease.expires, now).map(|()| Found::Current)
+    }
+
+    fn publish(
+        &self,
+        bytes: &[u8],
+        digest: String,
+        expires: Option<Time>,
+        lease: &mut PollState,
+    ) -> Result<(), SourceError> {
+        let installed = self.source.install(bytes, &mut |level, line| self.log(level, &line));
+        lease.rejected =
+            installed.as_ref().err().map(|error| Rejected { digest: digest.clone(), cause: shortened(error) });
+        if installed? == Installed::Newly || lease.document.is_none() {
+            let document = self.registry.write(&self.entry, bytes, digest);
+            lease.document = Some(document.ok_or("the host's shared memory did not take the document")?);
+            (lease.generation, lease.expires) = (lease.generation + 1, expires);
+            self.generation.set(lease.generation);
+        }
         Ok(())
     }
 
     /// Logs and counts how a fetch went, and returns the seconds until the next.
-    fn record(&self, outcome: Result<(), String>, began: Time, lease: &mut PollState) -> f64 {
+    fn record(&self, outcome: Result<Found, String>, began: Time, lease: &mut PollState) -> f64 {
+        if matches!(outcome, Ok(Found::Unsettled)) {
+            return 0.0;
+        }
         let Err(cause) = outcome else {
             if lease.failure.take().is_some() {
                 self.log(Level::Info, "fetching works again");
@@ -327,13 +343,18 @@ impl Poller {
             return self.schedule.interval;
         };
         self.count_failures(1);
-        if lease.failure.as_ref() != Some(&cause) {
-            let standing = if lease.generation == 0 { "nothing fetched yet" } else { "keeping the last good copy" };
-            self.log(Level::Error, &format!("fetch failed, {standing}: {cause}"));
+        let standing = match (lease.generation, self.age.check()) {
+            (0, _) => "nothing fetched yet",
+            (_, Ok(())) => "keeping the last good copy",
+            (_, Err(_)) => "and the last good copy is too old for `max_age_seconds`",
+        };
+        let failure = format!("fetch failed, {standing}: {cause}");
+        if lease.failure.as_ref() != Some(&failure) {
+            self.log(Level::Error, &failure);
         }
         lease.failing_since.get_or_insert(self.platform.now());
         let backoff = FIRST_RETRY_SECONDS * f64::from(1 << lease.failures.min(20));
-        (lease.failure, lease.failures) = (Some(cause), lease.failures.saturating_add(1));
+        (lease.failure, lease.failures) = (Some(failure), lease.failures.saturating_add(1));
         backoff.min(self.schedule.max_retry)
     }
 
@@ -352,33 +373,15 @@ impl Drop for Poller {
     }
 }
 
+fn check_end(expires: Option<Time>, now: Time) -> Result<(), SourceError> {
+    let end = expires.filter(|end| now >= *end);
+    end.map_or(Ok(()), |end| Err(format!("the bundle has ended at {end}, and must be made again").into()))
+}
+
 fn shortened(error: &SourceError) -> String {
     let mut cause = error.to_string();
     if let Some((end, _)) = cause.char_indices().nth(MAX_CAUSE) {
         cause.replace_range(end.., "…");
     }
     cause
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum FetchError {
-    #[error("{0} is unreachable or down (status {1})")]
-    Unreachable(Url, u16),
-    #[error("{0} answered with status {1}")]
-    Status(Url, u16),
-    #[error("{0} answered with status {1}: {detail}", detail = Quoted(.2))]
-    Explained(Url, u16, String),
-    #[error("{0}: {1}")]
-    Call(Url, CallError),
-}
-
-/// The response to a call of `url`, if it is a 200.
-pub fn expect_ok(url: &Url, result: Result<Response, CallError>) -> Result<Response, FetchError> {
-    match result {
-        Ok(response) if response.status == 200 => Ok(response),
-        // Envoy reports a connection that failed or timed out with these, as if the server had.
-        Ok(Response { status: status @ (503 | 504), .. }) => Err(FetchError::Unreachable(url.clone(), status)),
-        Ok(response) => Err(FetchError::Status(url.clone(), response.status)),
-        Err(error) => Err(FetchError::Call(url.clone(), error)),
-    }
 }

@@ -4,6 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::Time;
 
+/// The time between the two fetches of a document that does not show whether it is whole.
+pub(super) const SETTLE_SECONDS: f64 = 0.5;
+
 /// Fetches are numbered from 1. During an upgrade the older module reads this too, so its fields keep their names.
 #[derive(Clone, Default, Deserialize, Serialize)]
 pub(super) struct PollState {
@@ -11,6 +14,9 @@ pub(super) struct PollState {
     pub generation: u64,
     pub document: Option<Document>,
     pub memo: Option<String>,
+    /// From then on, no fetch confirms the document.
+    pub expires: Option<Time>,
+    pub candidate: Option<Candidate>,
     /// When the last fetch that confirmed the document began or, before that, when the poller was set up.
     pub fresh_at: Time,
     pub due: Time,
@@ -41,6 +47,15 @@ pub(super) struct Document {
     pub slot: u32,
 }
 
+/// A download that may have been half written, and waits for a second fetch.
+#[derive(Clone, Deserialize, Serialize)]
+pub(super) struct Candidate {
+    pub digest: String,
+    pub seen_at: Time,
+    /// How many others have waited in vain just before it.
+    pub predecessors: u32,
+}
+
 /// A download that was found bad, and need not be checked again at each poll.
 #[derive(Clone, Deserialize, Serialize)]
 pub(super) struct Rejected {
@@ -60,6 +75,18 @@ impl PollState {
             (self.started, self.lease_ends) = (self.started + 1, Some(now + lease_term));
         }
         is_due
+    }
+
+    /// Whether `candidate` had this digest long enough before `began`. If it had another, this one takes its place.
+    pub fn has_settled(&mut self, digest: &str, began: Time, now: Time) -> bool {
+        match &self.candidate {
+            Some(known) if known.digest == digest && known.seen_at <= began => began >= known.seen_at + SETTLE_SECONDS,
+            other => {
+                let predecessors = other.as_ref().map_or(0, |other| other.predecessors.saturating_add(1));
+                self.candidate = Some(Candidate { digest: digest.to_owned(), seen_at: now, predecessors });
+                false
+            }
+        }
     }
 
     /// Takes over what the holder of `lease` found, and keeps the demands made meanwhile.
@@ -102,6 +129,7 @@ impl PollState {
         let is_later = self.document.is_none() || other.fresh_at > self.fresh_at;
         if is_later {
             (self.document, self.memo, self.fresh_at) = (Some(document.clone()), other.memo.clone(), other.fresh_at);
+            (self.expires, self.candidate) = (other.expires, None);
             self.generation += 1;
             self.void_lease();
         }

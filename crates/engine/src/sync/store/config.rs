@@ -4,6 +4,7 @@ use serde::Deserialize;
 
 use super::RECORD_BYTES;
 use crate::base::{Diagnostic, Diagnostics, Node, Platform, Seconds, Url};
+use crate::sync::MaxAge;
 
 /// Holds the credential where the configuration does not, so that a proxy's admin pages cannot show it.
 pub const CREDENTIAL_VARIABLE: &str = "POSTERN_CREDENTIAL";
@@ -24,6 +25,8 @@ pub struct StoreConfig {
     pub name: Option<String>,
     /// How often to ask for changes. Default: `policy.poll_seconds`.
     pub poll_seconds: Option<Seconds>,
+    /// How old the copy of the rules may be. Default: the top level's.
+    pub max_age_seconds: Option<MaxAge>,
     /// The largest rule that the server stores. Default 64 KiB, at most 1 MiB.
     pub record_bytes: Option<u64>,
     /// How much the rules that one caller has made may take. Default 16 MiB, and 96 MiB for `stellio`.

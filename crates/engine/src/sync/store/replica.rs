@@ -13,7 +13,7 @@ use crate::base::{
     Call, Denial, Escaped, HostIo, Level, Pending, Platform, Reason, Response, Task, TaskState, Time, Url, Version,
 };
 use crate::sync::{
-    Attempt, Download, FetchError, Installed, Origin, Poller, Report, Schedule, Source, SourceError, expect_ok,
+    Attempt, Download, FetchError, Installed, MaxAge, Origin, Poller, Report, Schedule, Source, SourceError, expect_ok,
 };
 
 const SUBJECT: &str = "the stored rules";
@@ -38,6 +38,7 @@ pub struct ReplicaSettings<'a> {
     pub cluster: String,
     /// Holds unless the store has its own.
     pub poll_interval: f64,
+    pub max_age: MaxAge,
     pub call_timeout: f64,
 }
 
@@ -56,7 +57,7 @@ pub struct Replica {
 
 impl Replica {
     pub fn new(settings: ReplicaSettings<'_>, copy: Rc<RefCell<dyn DynCopy>>, platform: Rc<dyn Platform>) -> Self {
-        let ReplicaSettings { store, fingerprint, model, cluster, poll_interval, call_timeout } = settings;
+        let ReplicaSettings { store, fingerprint, model, cluster, poll_interval, max_age, call_timeout } = settings;
         let url = store.url.join(&format!("{PROTOCOL_PATH}/{}", collection(model, store.name())));
         let origin = Origin::new(&format!("store {url}"), &(&cluster, &store.credential, &store.id));
         let client = Rc::new(StoreClient {
@@ -75,7 +76,15 @@ impl Replica {
         client.journal.head.create();
         let interval = store.poll_seconds.map_or(poll_interval, |seconds| seconds.0);
         let (subject, metric, max_fetch) = (SUBJECT.into(), "store".into(), call_timeout.max(10.0));
-        let schedule = Schedule { subject, metric, interval, max_retry: MAX_RETRY_SECONDS, max_fetch };
+        let schedule = Schedule {
+            subject,
+            metric,
+            interval,
+            max_retry: MAX_RETRY_SECONDS,
+            max_fetch,
+            max_age,
+            unavailable: Reason::StoreUnavailable,
+        };
         let poller = Poller::new(fingerprint, &origin, schedule, client.clone(), platform);
         let (outbox, (unfetched, flushed, is_flushing)) = (Outbox::new(&client), Default::default());
         client.read_journal();
@@ -123,6 +132,10 @@ impl Replica {
     /// Leaves a change for the next tick or request to fetch, whichever comes first.
     pub fn refresh_later(&self) {
         self.unfetched.set(self.unfetched.get() + 1);
+    }
+
+    pub(crate) fn check_age(&self) -> Result<(), Denial> {
+        self.poller.age.check()
     }
 
     pub(crate) fn has_copy(&self) -> bool {

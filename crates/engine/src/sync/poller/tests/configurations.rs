@@ -6,18 +6,18 @@ use crate::testing::merged;
 const URL: &str = "http://p/hub.yaml";
 
 /// A proxy whose configurations come and go, and one server that they all call.
-struct Site {
-    platform: Rc<Offline>,
+pub struct Site {
+    pub platform: Rc<Offline>,
     response: RefCell<Response>,
 }
 
 impl Site {
-    fn new() -> Self {
+    pub fn new() -> Self {
         Self { platform: Rc::new(Offline::at(NOON)), response: RefCell::new(Response::new(503, "text/plain", "")) }
     }
 
     /// `policy` has further settings of the policy, and `rest` those of the top level.
-    fn load(&self, policy: Value, rest: Value) -> Fixture {
+    pub fn load(&self, policy: Value, rest: Value) -> Fixture {
         Fixture::on(self.platform.clone(), merged(json!({ "policy": merged(json!({ "url": URL }), policy) }), rest))
     }
 
@@ -25,24 +25,24 @@ impl Site {
         self.response.replace(Response::new(200, "application/json", body.to_string()));
     }
 
-    fn stop(&self) {
+    pub fn stop(&self) {
         self.response.replace(Response::new(503, "text/plain", ""));
     }
 
-    fn run(&self, rigs: &[&Fixture], seconds: usize) {
+    pub fn run(&self, rigs: &[&Fixture], seconds: usize) {
         for _ in 0..seconds * 10 {
             self.platform.time.set(self.platform.time.get() + 0.1);
             rigs.iter().for_each(|fixture| fixture.tick(&|_| self.response.borrow().clone()));
         }
     }
 
-    fn status(&self, fixture: &Fixture, signer: Option<u8>) -> u16 {
+    pub fn status(&self, fixture: &Fixture, signer: Option<u8>) -> u16 {
         let token = signer.map(|seed| token(seed, json!({})));
         fixture.status(request("GET", "/a", token.as_deref()), &|_| self.response.borrow().clone())
     }
 
     /// A configuration that has fetched `body`.
-    fn following(&self, body: impl ToString, policy: Value, rest: Value) -> Fixture {
+    pub fn following(&self, body: impl ToString, policy: Value, rest: Value) -> Fixture {
         self.serve(body);
         let fixture = self.load(policy, rest);
         self.run(&[&fixture], 1);
@@ -50,7 +50,7 @@ impl Site {
     }
 }
 
-fn none() -> Value {
+pub fn none() -> Value {
     json!({})
 }
 
@@ -59,7 +59,7 @@ fn bundle(signer: u8, name: Option<&str>, revision: u64, policy: &str) -> String
     bundle.encode(Some(&key(signer))).unwrap()
 }
 
-fn signed_by(seeds: &[u8]) -> Value {
+pub fn signed_by(seeds: &[u8]) -> Value {
     json!({ "signing_keys": jwks(seeds) })
 }
 
@@ -186,7 +186,6 @@ fn no_change_of_configuration_lets_an_older_signed_bundle_in() {
     for (policy, rest, want) in [
         (none(), json!({ "mode": "enforce" }), 401),
         (signed_by(&[8, 9]), none(), 401),
-        (json!({ "name": "hub" }), none(), 401),
         (json!({ "headers": { "x-key": "k" } }), none(), 503),
         (json!({ "url": format!("{URL}?signature=2") }), none(), 503),
         (none(), json!({ "clusters": { "p:80": "c" } }), 503),
@@ -260,13 +259,16 @@ fn a_named_bundle_must_have_the_configured_name() {
     let site = Site::new();
     let fixture = site.following(bundle(9, Some("hub"), 1, CLOSED), signed_by(&[9]), none());
     for (name, revision, policy, want) in
-        [(Some("other"), 9, OPEN, 401), (Some("hub"), 2, OPEN, 200), (None, 3, CLOSED, 401)]
+        [(Some("other"), 9, OPEN, 401), (Some("hub"), 2, OPEN, 200), (None, 3, CLOSED, 200)]
     {
         site.serve(bundle(9, name, revision, policy));
         site.run(&[&fixture], 6);
         assert_eq!(site.status(&fixture, None), want, "{name:?}");
     }
     assert_eq!(fixture.logged("is named `other`, and `policy.name` is `hub`"), 1);
+    assert_eq!(fixture.logged("`--name hub`"), 1);
+    let (other, named) = (Site::new(), merged(signed_by(&[9]), json!({ "name": "hub" })));
+    assert_eq!(other.status(&other.following(bundle(9, None, 1, OPEN), named, none()), None), 503);
     for policy in [json!({ "url": "http://p/x/my%20hub.json?a=b.c" }), json!({ "name": "my hub" })] {
         assert_eq!(site.status(&site.following(bundle(9, Some("my hub"), 1, OPEN), policy, none()), None), 200);
     }

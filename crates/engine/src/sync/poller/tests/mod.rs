@@ -1,11 +1,12 @@
 //! Keys and policies as two workers of one proxy see them.
 
+mod ages;
 mod configurations;
 
 use serde_json::{Value, json};
 
 use super::*;
-use crate::base::{Call, Capabilities, Offline};
+use crate::base::{Call, Capabilities, Offline, Response};
 use crate::sync::Bundle;
 use crate::testing::{Fixture, ISSUER, NOON, jwks, key, request, token};
 
@@ -41,10 +42,12 @@ impl Proxy {
     }
 
     fn run(&self, seconds: usize) {
-        for _ in 0..seconds * 10 {
-            self.workers[0].pass_time(0.1);
-            self.workers.iter().for_each(|worker| worker.tick(&|call| self.server(call)));
-        }
+        (0..seconds * 10).for_each(|_| self.step());
+    }
+
+    fn step(&self) {
+        self.workers[0].pass_time(0.1);
+        self.workers.iter().for_each(|worker| worker.tick(&|call| self.server(call)));
     }
 
     fn statuses(&self, signer: Option<u8>) -> [u16; 2] {
@@ -128,7 +131,7 @@ fn a_request_waits_for_a_first_policy_only_while_it_may_come() {
     let [answering, down, hanging] =
         [(); 3].map(|()| Proxy::new(json!({ "policy": { "url": "http://p/a", "poll_seconds": 30 } })));
     answering.serve(200, OPEN);
-    assert_eq!([waited(&answering), waited(&down)], [([200; 2], 0.0), ([503; 2], 0.0)]);
+    assert_eq!([waited(&answering), waited(&down)], [([200; 2], 1.0), ([503; 2], 0.0)]);
     let _unanswered = hanging.workers[0].authorizer.tick();
     assert_eq!(waited(&hanging), ([503; 2], 20.0));
 }
@@ -158,7 +161,7 @@ fn one_poll_serves_every_worker_and_sends_the_etag() {
     proxy.run(20);
     let last = proxy.calls.borrow_mut().pop().unwrap();
     assert_eq!((last.headers.text("if-none-match"), last.headers.text("x-key")), (Some("\"1\""), Some("k")));
-    assert_eq!((proxy.statuses(None), proxy.fetches()), ([200; 2], 4));
+    assert_eq!((proxy.statuses(None), proxy.fetches()), ([200; 2], 5));
     proxy.serve(200, CLOSED);
     proxy.run(6);
     assert_eq!(proxy.statuses(None), [401; 2]);
@@ -173,8 +176,11 @@ fn a_worker_without_a_timer_adopts_what_another_has_fetched() {
     let publish = |policy: &str, seed| {
         fetcher.pass_time(61.0);
         let body = |call: &Call| if call.url.host == "p" { policy.to_owned() } else { jwks(&[seed]).to_string() };
-        for task in fetcher.authorizer.fetch() {
-            fetcher.finish(task, &[], &|call| Response::new(200, "text/plain", body(call)));
+        for _ in 0..2 {
+            for task in fetcher.authorizer.fetch() {
+                fetcher.finish(task, &[], &|call| Response::new(200, "text/plain", body(call)));
+            }
+            fetcher.pass_time(SETTLE_SECONDS);
         }
     };
     publish(OPEN, 1);
@@ -209,7 +215,8 @@ fn each_bad_download_is_logged_once_and_changes_nothing() {
         proxy.run(10);
         assert_eq!((proxy.statuses(None), proxy.workers[0].logged(cause)), ([200; 2], 1), "{cause}");
     }
-    assert_eq!(proxy.workers[0].platform.metrics.borrow()["policy.failed_fetches"], proxy.fetches() as u64);
+    // The two files that came whole have also been fetched once to see that it has settled.
+    assert_eq!(proxy.workers[0].platform.metrics.borrow()["policy.failed_fetches"] + 2, proxy.fetches() as u64);
 }
 
 #[test]
