@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use clap::builder::NonEmptyStringValueParser;
+use clap::builder::{NonEmptyStringValueParser, RangedI64ValueParser};
+use postern_engine::Time;
 use postern_engine::tools::{Bundle, Diagnostic, Place, Quoted, SigningKey};
 use serde_json::json;
 
@@ -30,6 +31,9 @@ pub struct Args {
     /// Sign with this RSA, EC or Ed25519 private key
     #[arg(long, value_name = "PEM_FILE")]
     key: Option<PathBuf>,
+    /// Give the bundle an end, after which no proxy takes it up. Make it again before then [default: no end]
+    #[arg(long, value_name = "SECONDS", value_parser = lifetime())]
+    expires_in: Option<u32>,
     #[command(flatten)]
     policy: policy::Options,
 }
@@ -51,9 +55,10 @@ pub fn run(args: &Args) -> Result<bool> {
     for input in [Some(&args.file), args.key.as_ref(), args.policy.config.as_ref()].into_iter().flatten() {
         ensure!(!files::is_same(input, &args.output), "the bundle would overwrite {}", input.display());
     }
+    let expires = args.expires_in.map(|seconds| Time((now() + seconds.into()).0.ceil()));
     let built = reader.open(&args.file, &bytes).and_then(|mut file| {
         console::findings(&file.compile()?.1);
-        file.name = args.name.clone().or(file.name);
+        (file.name, file.expires) = (args.name.clone().or(file.name), expires);
         let revision = revision_after(file.revision.max(revision_in(&args.output)).unwrap_or(0));
         Ok((pack(&file, revision, key.as_ref())?, file.model, file.name, revision))
     });
@@ -64,8 +69,12 @@ pub fn run(args: &Args) -> Result<bool> {
     let output = args.output.display().to_string();
     let signature = key.as_ref().map_or("unsigned".into(), |key| format!("signed with {}", key.algorithm().name()));
     let named = name.as_deref().map(|name| format!(", named {}", Quoted(name))).unwrap_or_default();
-    let data = json!({ "output": output, "model": model, "name": name, "revision": revision, "signed": key.is_some() });
-    console::result(&data, format!("wrote {}: {model}, revision {revision}, {signature}{named}", printable(&output)))?;
+    let ending = expires.map(|end| format!(", until {end}")).unwrap_or_default();
+    let data = json!({ "expires": expires.map(|end| end.0 as u64), "output": output, "model": model, "name": name, "revision": revision, "signed": key.is_some() });
+    console::result(
+        &data,
+        format!("wrote {}: {model}, revision {revision}, {signature}{named}{ending}", printable(&output)),
+    )?;
     Ok(true)
 }
 
@@ -80,6 +89,15 @@ pub fn read_key(path: &Path) -> Result<SigningKey> {
     key.map_err(|cause| anyhow!(cause)).with_context(|| format!("cannot sign with {}", path.display()))
 }
 
+/// Reads `--expires-in`.
+pub fn lifetime() -> RangedI64ValueParser<u32> {
+    clap::value_parser!(u32).range(1..)
+}
+
+pub fn now() -> Time {
+    SystemTime::now().into()
+}
+
 /// The time in milliseconds, or more where the clock is behind the `last` revision.
 pub fn revision_after(last: u64) -> u64 {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
@@ -90,6 +108,7 @@ pub fn revision_after(last: u64) -> u64 {
 pub fn pack(file: &PolicyFile, revision: u64, key: Option<&SigningKey>) -> Result<String, Findings> {
     let (error, limit) = (|message| Diagnostic::error(Place::START, message), file.config.limits.policy_bytes);
     let bundle = Bundle { name: file.name.clone(), ..Bundle::new(file.model, revision, file.document.text.clone()) };
+    let bundle = file.expires.into_iter().fold(bundle, Bundle::ending_at);
     let bundle = bundle.encode(key).map_err(|cause| file.document.error(error(cause.to_string())))?;
     if bundle.len() > limit {
         let too_large = error(format!("its bundle has {} bytes, and the filter takes at most {limit}", bundle.len()));

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use postern_engine::tools::{ModelName, Node, Severity};
+use postern_engine::tools::{Diagnostic, ModelName, Node, Place, Severity};
 use postern_engine::{Config, Diagnostics};
 use serde::Serialize;
 use serde::de::IgnoredAny;
@@ -88,6 +88,11 @@ impl Checked {
         let is_kongs = root.as_ref().is_some_and(kong::is_declarative);
         if file.revision.is_some() {
             (self.kind, self.revision) = ("bundle", file.revision);
+            if let Some(end) = file.expires.filter(|end| crate::bundle::now() >= *end) {
+                let error =
+                    Diagnostic::error(Place::START, format!("the bundle has ended at {end}, so no proxy takes it up"));
+                self.findings.extend(document.error(error.help("make it again with `postern bundle`")));
+            }
             self.add_policy(file, api);
         } else if files::is_test(path) {
             self.kind = "test file";

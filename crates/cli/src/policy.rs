@@ -5,8 +5,8 @@ use std::rc::Rc;
 use std::time::SystemTime;
 
 use anyhow::{Result, bail};
-use postern_engine::Config;
 use postern_engine::tools::{Diagnostic, ModelName, ModelTools, Offline, Place, PolicyDocument, Quoted};
+use postern_engine::{Config, Time};
 
 use crate::console::shell_word;
 use crate::document::{Document, Findings};
@@ -41,9 +41,10 @@ pub struct PolicyFile {
     pub model: ModelName,
     /// The configuration that it is read under.
     pub config: Rc<Config>,
-    /// Only a bundle has a revision, and perhaps a name.
+    /// Only a bundle has a revision, and perhaps a name and an end.
     pub revision: Option<u64>,
     pub name: Option<String>,
+    pub expires: Option<Time>,
 }
 
 impl Options {
@@ -83,14 +84,14 @@ impl Reader {
         }
         let signers = config.policy.signers(&mut drop).map_err(|error| refuse(error.to_string()))?;
         open(signers.as_ref())?;
-        let document = Document::new(&name, bundle.policy);
-        Ok(PolicyFile { document, model, config, revision: Some(bundle.revision), name: bundle.name })
+        let (expires, document) = (bundle.end(), Document::new(&name, bundle.policy));
+        Ok(PolicyFile { document, model, config, revision: Some(bundle.revision), name: bundle.name, expires })
     }
 }
 
 impl PolicyFile {
     pub fn plain(document: Document, model: ModelName, config: Rc<Config>) -> Self {
-        Self { document, model, config, revision: None, name: None }
+        Self { document, model, config, revision: None, name: None, expires: None }
     }
 
     /// As the filter would. With the warnings.

@@ -70,6 +70,7 @@ impl Folder {
     }
 
     fn poll(&mut self) {
+        self.publisher.sign_again();
         let listed = candidates(&self.path);
         if let (Err(error), false) = (&listed, self.is_unreadable) {
             let path = self.path.display();

@@ -27,7 +27,7 @@ use credential::Credential;
 use folder::Folder;
 use health::Health;
 use postern_engine::tools::ModelName;
-use publisher::Publisher;
+use publisher::{Publisher, Signer};
 use state::State;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
@@ -65,6 +65,9 @@ pub struct Args {
     /// Sign bundles with this RSA, EC or Ed25519 private key
     #[arg(long, value_name = "PEM_FILE")]
     key: Option<PathBuf>,
+    /// How long after its signing a bundle ends. It is signed again long before
+    #[arg(long, value_name = "SECONDS", default_value = "259200", requires = "key", value_parser = bundle::lifetime())]
+    expires_in: u32,
     /// The model of the files that name none [default: the configuration's, else deephub]
     #[arg(long, value_name = "M")]
     model: Option<ModelName>,
@@ -99,7 +102,8 @@ fn serve_folder(args: &Args, folder: &Path) -> Result<()> {
     let mut for_files = config.clone();
     for_files.policy.model = args.model.unwrap_or(config.policy.model);
     let (key, catalog) = (args.key.as_deref().map(bundle::read_key).transpose()?, Catalog::default());
-    let publisher = Publisher::new(for_files, key, state.clone(), catalog.clone());
+    let signer = key.map(|key| Signer { key, lifetime: args.expires_in.into() });
+    let publisher = Publisher::new(for_files, signer, state.clone(), catalog.clone());
     let mut folder = Folder::new(folder, args.settle, publisher)?;
     let runtime = tokio::runtime::Runtime::new()?;
     let listener = runtime.block_on(TcpListener::bind(&*addresses));

@@ -1,11 +1,11 @@
 //! Puts policy files into the catalog, as bundles whose revision is never below an earlier one.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use anyhow::Result;
-use postern_engine::Config;
+use anyhow::{Context, Result};
 use postern_engine::tools::{SigningKey, digest, name_of};
+use postern_engine::{Config, Time};
 
 use super::catalog::{Catalog, Entry, ServedBundle};
 use super::state::{Saved, State};
@@ -13,9 +13,28 @@ use crate::console::log;
 use crate::policy::{PolicyFile, Reader};
 use crate::{bundle, configuration};
 
+/// A bundle is signed this often within its lifetime, which by default is every hour.
+const SIGNINGS_PER_LIFETIME: f64 = 72.0;
+
+/// How `serve --key` signs.
+pub struct Signer {
+    pub key: SigningKey,
+    /// The seconds from a signature to its bundle's end.
+    pub lifetime: f64,
+}
+
+/// What it takes to sign a served bundle again.
+struct Signed {
+    file: PolicyFile,
+    revision: u64,
+    at: Time,
+}
+
 pub struct Publisher {
     reader: Reader,
-    key: Option<SigningKey>,
+    signer: Option<Signer>,
+    /// By file name.
+    signed: BTreeMap<String, Signed>,
     state: State,
     catalog: Catalog,
     newest_revision: u64,
@@ -24,10 +43,30 @@ pub struct Publisher {
 }
 
 impl Publisher {
-    pub fn new(config: Config, key: Option<SigningKey>, state: State, catalog: Catalog) -> Self {
+    pub fn new(config: Config, signer: Option<Signer>, state: State, catalog: Catalog) -> Self {
         let revisions = state.names().into_iter().filter_map(|name| Some(state.read(&name).ok()?.revision));
         let reader = Reader { model: None, config: Some(config.into()) };
-        Self { reader, key, newest_revision: revisions.max().unwrap_or(0), state, catalog, state_failure: None }
+        let newest_revision = revisions.max().unwrap_or(0);
+        Self { reader, signer, signed: BTreeMap::new(), newest_revision, state, catalog, state_failure: None }
+    }
+
+    /// Moves each bundle's end on where that is due, by the wall clock, which alone counts a machine's sleep.
+    pub fn sign_again(&mut self) {
+        let Some(interval) = self.signer.as_ref().map(|it| (it.lifetime / SIGNINGS_PER_LIFETIME).max(0.5)) else {
+            return;
+        };
+        let due: Vec<_> =
+            self.signed.extract_if(.., |_, signed| (bundle::now() - signed.at).abs() >= interval).collect();
+        for (name, Signed { file, revision, .. }) in due {
+            match self.sign(&name, &file, revision) {
+                Ok(served) => _ = self.catalog.lock().entry(name).and_modify(|entry| entry.served = Some(served)),
+                Err(cause) => log(
+                    "refused",
+                    format_args!("/{name} cannot be signed again: {cause:#}"),
+                    &[("file", name.clone().into())],
+                ),
+            }
+        }
     }
 
     /// Serves a file's new content, or else its last good version.
@@ -49,6 +88,7 @@ impl Publisher {
         if let Ok(Saved { revision, file: Some(_) }) = self.state.read(name) {
             self.note(self.state.lock().and_then(|_lock| self.state.write(name, &Saved { revision, file: None })));
         }
+        self.signed.remove(name);
         if self.catalog.lock().remove(name).is_some() {
             log("removed", format_args!("no longer serving /{name}"), &[("file", name.into())]);
         }
@@ -77,7 +117,7 @@ impl Publisher {
         self.newest_revision = self.newest_revision.max(last.revision).max(file.revision.unwrap_or(0));
         let revision = if is_unchanged { last.revision } else { bundle::revision_after(self.newest_revision) };
         self.newest_revision = self.newest_revision.max(revision);
-        let served = self.pack(&file, &bytes, revision)?;
+        let served = self.pack(name, &file, &bytes, revision)?;
         let new = Saved { revision, file: Some(bytes) };
         let is_saved = self.note(lock.and_then(|_lock| saved.and_then(|_| self.state.write(name, &new)))).is_some();
         let ServedBundle { model, revision, .. } = served;
@@ -91,7 +131,8 @@ impl Publisher {
     /// The last good version from an earlier run, if it still passes the check.
     fn restore(&mut self, name: &str, path: &Path) -> Option<ServedBundle> {
         let Saved { revision, file: Some(bytes) } = self.note(self.state.read(name))? else { return None };
-        self.pack(&self.check(name, path, &bytes).ok()??, &bytes, revision).ok()
+        let file = self.check(name, path, &bytes).ok()??;
+        self.pack(name, &file, &bytes, revision).ok()
     }
 
     /// `None` for a configuration, which is not meant as a policy.
@@ -104,12 +145,22 @@ impl Publisher {
         }
     }
 
-    fn pack(&self, file: &PolicyFile, bytes: &[u8], revision: u64) -> Result<ServedBundle> {
-        Ok(match (file.revision, &self.key) {
+    fn pack(&mut self, name: &str, file: &PolicyFile, bytes: &[u8], revision: u64) -> Result<ServedBundle> {
+        match (file.revision, &self.signer) {
             // A bundle may bear the signature of a key that this server should never hold.
-            (Some(own), None) => ServedBundle::new(file.model, own, bytes.to_vec()),
-            (_, key) => ServedBundle::new(file.model, revision, bundle::pack(file, revision, key.as_ref())?.into()),
-        })
+            (Some(own), None) => Ok(ServedBundle::new(file.model, own, bytes.to_vec())),
+            (None, None) => Ok(ServedBundle::new(file.model, revision, bundle::pack(file, revision, None)?.into())),
+            (_, Some(_)) => self.sign(name, file, revision),
+        }
+    }
+
+    /// A bundle in the folder that ends sooner keeps its own end.
+    fn sign(&mut self, name: &str, file: &PolicyFile, revision: u64) -> Result<ServedBundle> {
+        let (Signer { key, lifetime }, at) = (self.signer.as_ref().context("there is no key")?, bundle::now());
+        let expires = Some(file.expires.filter(|own| *own - at < *lifetime).unwrap_or(at + *lifetime));
+        let bundle = bundle::pack(&PolicyFile { expires, ..file.clone() }, revision, Some(key))?;
+        self.signed.insert(name.to_owned(), Signed { file: file.clone(), revision, at });
+        Ok(ServedBundle::new(file.model, revision, bundle.into()))
     }
 
     /// Policies are served all the same, since a withdrawn right must reach the filters.

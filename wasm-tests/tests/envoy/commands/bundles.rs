@@ -3,9 +3,11 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use postern_wasm_tests::{
-    Alg, Connection, Gateway, Guarded, Issuer, Key, Mock, Process, Reply, Request, Site, config, free_port, wait_for,
-    wait_until,
+    Alg, Connection, Gateway, Guarded, Issuer, Key, Mock, Process, Reply, Request, Site, config, free_port, now,
+    wait_for, wait_until,
 };
 use serde_json::{Value, json};
 
@@ -129,4 +131,51 @@ fn serve_follows_edits_renames_and_configmap_swaps_and_never_serves_a_faulty_fil
     server.signal("TERM");
     assert!(wait_for("the server to stop", || server.exit_status()).success());
     hub.passes(Request::get("/v2"));
+}
+
+fn payload(signed: &str) -> Value {
+    serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(signed.split('.').nth(1).unwrap()).unwrap()).unwrap()
+}
+
+#[test]
+fn what_serve_signs_ends_and_is_signed_again_before() {
+    let folder = Folder::new();
+    folder.write("key.pem", Key::new(Alg::EdDSA, "k1").private_pem());
+    folder.write("policies/p.yaml", opening("/a"));
+    let served = |port| Request::get("/p.yaml").send(port).text();
+    let (server, port) = serve(&folder, "--key key.pem --settle 0");
+    let first = payload(&served(port));
+    assert!((first["expires"].as_i64().unwrap() - now() - 72 * 3600).abs() < 60, "{first}");
+    drop(server);
+
+    // After a restart with a faulty file, it is the last good version that gets signed.
+    folder.write("policies/p.yaml", "guest: [");
+    let (_server, port) = serve(&folder, "--key key.pem --settle 0 --expires-in 3");
+    let (old, signers) = (served(port), folder.json("public-key key.pem", 0));
+    wait_until("the first bundle's end", || now() >= payload(&old)["expires"].as_i64().unwrap());
+    assert_eq!(payload(&served(port))["revision"], first["revision"]);
+    until_open(&following(format!("http://127.0.0.1:{port}/p.yaml"), signers.clone()), "/a");
+
+    let replaying = Mock::replying(Reply::status(200).body(old));
+    let fresh = following(replaying.url("/p.yaml"), signers);
+    fresh.logged(&["nothing fetched yet", "has ended"]);
+    fresh.refuses(Request::get("/a"), 503);
+}
+
+#[test]
+fn a_bundle_that_is_made_by_hand_ends_only_if_asked() {
+    let folder = Folder::new();
+    folder.write("p.yaml", opening("/a"));
+    let made = |arguments: &str| {
+        folder.run(&format!("bundle {arguments} --output new.bundle"), 0);
+        let bundle: Value = serde_json::from_str(&folder.read("new.bundle")).unwrap();
+        (bundle["postern_bundle"].clone(), bundle["expires"].as_i64())
+    };
+    assert_eq!(made("p.yaml"), (1.into(), None));
+    let (format, end) = made("p.yaml --expires-in 1");
+    assert_eq!(format, 2);
+    folder.write("old.bundle", folder.read("new.bundle"));
+    wait_until("its end", || now() >= end.unwrap());
+    assert!(folder.run("check old.bundle", 1).contains("has ended"));
+    assert_eq!(made("old.bundle"), (1.into(), None));
 }
