@@ -6,7 +6,7 @@ layered_runtime:
 static_resources:
   listeners:
     - address:
-        socket_address: { address: 0.0.0.0, port_value: 8080 }
+        socket_address: { address: 0.0.0.0, port_value: 8080 } # for a container, with TLS in front of it
       filter_chains:
         - filters:
             - name: envoy.filters.network.http_connection_manager
@@ -42,6 +42,8 @@ static_resources:
                             policy:
                               url: http://policies:8181/warehouse.yaml # yours: `postern serve`, or any web server
                               poll_seconds: 1
+                            service_url: http://hub:8082 # yours
+                            clusters: { "hub:8082": hub }
                             hold_headers: true
                   - name: envoy.filters.http.router
                     typed_config: { "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router }
@@ -62,7 +64,7 @@ static_resources:
                           allow_headers: authorization, content-type
                           expose_headers: www-authenticate
 
-  # Change these to your own servers. Each URL above needs a cluster named host:port, through which Postern fetches it.
+  # Change these to your own servers. Postern fetches each URL above through the cluster named host:port, or the one in `clusters`.
   # For https, name it host:443 and give it a TLS transport_socket that checks the certificate.
   clusters:
     - name: hub

@@ -1,4 +1,5 @@
-# This runs Envoy with Postern for WebTSM, a model whose rules change through a management API. Beside it, run
+# This runs Envoy with Postern for WebTSM, a model whose rules change through a management API. Give Envoy and the
+# server the same secret, from `openssl rand -hex 16`, in the variable POSTERN_CREDENTIAL. Beside Envoy, run
 #   postern serve policies --config envoy/with-store.yaml
 layered_runtime:
   layers:
@@ -7,7 +8,7 @@ layered_runtime:
 static_resources:
   listeners:
     - name: gateway
-      address: { socket_address: { address: 0.0.0.0, port_value: 8080 } }
+      address: { socket_address: { address: 127.0.0.1, port_value: 8080 } } # open it only with TLS
       filter_chains:
         - filters:
             - name: envoy.filters.network.http_connection_manager
@@ -28,6 +29,7 @@ static_resources:
                         vm_config:
                           runtime: envoy.wasm.runtime.v8
                           code: { local: { filename: /etc/envoy/postern.wasm } }
+                          environment_variables: { host_env_keys: [POSTERN_CREDENTIAL] }
                         # With hold_headers, the filter itself relays a management request to the store.
                         allow_on_headers_stop_iteration: true
                         configuration:
@@ -41,7 +43,8 @@ static_resources:
                               url: http://127.0.0.1:8181/webtsm.yaml
                             store:
                               url: http://127.0.0.1:8181
-                              credential: "" # yours, from `openssl rand -hex 16`
+                            service_url: http://127.0.0.1:8082 # yours
+                            clusters: { "127.0.0.1:8082": service }
                             hold_headers: true
                   - name: envoy.filters.http.router
                     typed_config: { "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router }
@@ -52,7 +55,7 @@ static_resources:
                       request_body_buffer_limit: 2097152 # one read from a socket can exceed the listener's 1 MiB
                       routes: [{ match: { prefix: / }, route: { cluster: service } }]
 
-  # Change these to your own servers. Postern calls a URL through the cluster named host:port.
+  # Change these to your own servers. Postern calls a URL through the cluster named host:port, unless `clusters` above names another.
   clusters:
     - name: service
       per_connection_buffer_limit_bytes: 262144 # one read must fit into the listener's 1 MiB while a list is paused

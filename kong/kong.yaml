@@ -20,4 +20,5 @@ services:
               policy:
                 url: http://policies:8181/warehouse.yaml # yours
                 poll_seconds: 1
+              service_url: http://hub:8082 # yours: the `url` above, from which the filter fetches a list to filter
               shared_memory: true # needs nginx_wasm_shm_kv

@@ -19,6 +19,7 @@ spec:
           refresh_seconds: 60
       policy:
         url: http://policies.hub.svc.cluster.local:8181/warehouse.yaml # yours
+        headers: { authorization: Bearer CREDENTIAL } # yours: the credential of `postern serve`
       limits: { body_bytes: 1048576, json_depth: 64 }
       # Istio names a service's cluster outbound|PORT||HOST. The issuer's cluster comes from issuer.yaml.
       clusters:

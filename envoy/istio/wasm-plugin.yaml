@@ -17,6 +17,7 @@ spec:
         audiences: [deephub-service] # yours
     policy:
       url: http://policies.hub.svc.cluster.local:8181/warehouse.yaml # yours
+      headers: { authorization: Bearer CREDENTIAL } # yours: the credential of `postern serve`
       poll_seconds: 5
     clock_skew_seconds: 30
     # Istio names a service's cluster outbound|PORT||HOST. The issuer's cluster comes from issuer.yaml.

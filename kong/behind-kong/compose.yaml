@@ -6,6 +6,7 @@ services:
   kong:
     image: ${KONG_IMAGE:-kong/kong-gateway:3.11}
     environment:
+      KONG_ADMIN_LISTEN: "off"
       KONG_DATABASE: "off"
       KONG_DECLARATIVE_CONFIG: /etc/kong/kong.yaml
       KONG_NGINX_HTTP_LARGE_CLIENT_HEADER_BUFFERS: 4 40k

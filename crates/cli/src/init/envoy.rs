@@ -7,18 +7,23 @@ use std::path::{self, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use postern_engine::Url;
-use postern_engine::tools::json_line;
+use postern_engine::tools::{CREDENTIAL_VARIABLE, json_line};
 
 use super::Args;
 use super::kong::{CHAIN_VARIABLE, KEY_VARIABLE};
 use super::plan::Plan;
 use crate::configuration;
 use crate::document::Document;
+use crate::proxy::envoy::ADMIN_PATHS;
 
 const EXTENSIONS: &str = "type.googleapis.com/envoy.extensions";
 
 const SYSTEM_AUTHORITIES: [&str; 3] =
     ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
+
+const LONG_PATTERNS: &str = "\
+- name: routes # by default, a route's list of hosts or values may take only 100 steps to match
+  static_layer: { re2.max_program_size.error_level: 100000 }";
 
 pub fn render(plan: &Plan, args: &Args, module: &Path) -> Result<String> {
     let filter = plan.filter_yaml()?;
@@ -26,13 +31,15 @@ pub fn render(plan: &Plan, args: &Args, module: &Path) -> Result<String> {
     let upstream = args.upstream.as_ref().context("name the service with --upstream")?;
     let mut clusters = cluster("service", upstream, args.ca.as_deref())?;
     clusters += "  per_connection_buffer_limit_bytes: 262144 # one read must fit into the listener's 1 MiB while a list is paused\n";
-    for (name, url) in config.urls().map(|url| (url.address(), url)).collect::<BTreeMap<_, _>>() {
+    let others = config.urls().map(|url| (url.address(), url)).filter(|(name, _)| *name != upstream.address());
+    for (name, url) in others.collect::<BTreeMap<_, _>>() {
         let is_issuer = plan.discovery.iter().chain(&args.jwks_url).any(|own| own.shares_origin(&url));
         clusters += &cluster(&name, &url, args.ca.as_deref().or(plan.issuer_ca.as_deref().filter(|_| is_issuer)))?;
     }
-    let admin =
-        args.admin_port.map(|port| format!("admin:\n  address: {}\n", address("127.0.0.1", port))).unwrap_or_default();
-    let listen = address(&args.listen.ip().to_string(), args.listen.port());
+    let admin = args.admin_port.map(admin).unwrap_or_default();
+    let listen = address(&args.listen().ip().to_string(), args.listen().port());
+    let has_patterns = plan.routes.iter().any(|route| !route.headers.is_empty());
+    let patterns = if has_patterns { indented(LONG_PATTERNS, 4) } else { String::new() };
     let tls = indented(&listener_tls(args)?, 10);
     let manager = indented(&connection_manager(plan, args, &filter, module), 16);
     let clusters = indented(&clusters, 4);
@@ -42,7 +49,7 @@ pub fn render(plan: &Plan, args: &Args, module: &Path) -> Result<String> {
   layers:
     - name: fairness # one connection's requests take turns with those of others
       static_layer: {{ http.max_requests_per_io_cycle: 1 }}
-static_resources:
+{patterns}static_resources:
   listeners:
     - name: gateway
       address: {listen}
@@ -51,21 +58,35 @@ static_resources:
             - name: envoy.filters.network.http_connection_manager
               typed_config:
 {manager}{tls}
-  # Postern calls a URL through the cluster named host:port.
+  # Postern calls a URL through the cluster named host:port, unless `clusters` above names another.
   clusters:
 {clusters}"#
     ))
 }
 
+/// Envoy 1.36 does not know `allow_paths`, and so refuses to start rather than open every page.
+fn admin(port: u16) -> String {
+    let address = address("127.0.0.1", port);
+    format!(
+        r#"admin:
+  address: {address}
+  # The other pages show the configuration, and can turn on a log of tokens. This needs Envoy 1.37 or later.
+  {ADMIN_PATHS}
+"#
+    )
+}
+
 fn connection_manager(plan: &Plan, args: &Args, filter: &str, module: &Path) -> String {
     let (module, filter) = (quoted(&module.to_string_lossy()), indented(filter, 12));
-    let variables = format!("environment_variables: {{ host_env_keys: [{KEY_VARIABLE}, {CHAIN_VARIABLE}] }}");
-    let variables = if args.kong.is_some() { indented(&variables, 10) } else { String::new() };
-    let (mut routes, cors) = (plan.routes.clone(), indented(&cors(&args.cors_origins), 6));
-    routes.sort_by_key(|(prefix, _)| std::cmp::Reverse(prefix.len()));
+    let variables = match (&args.kong, &plan.store) {
+        (Some(_), _) => Some(format!("{KEY_VARIABLE}, {CHAIN_VARIABLE}")),
+        (None, store) => store.as_ref().map(|_| CREDENTIAL_VARIABLE.to_owned()),
+    };
+    let variables = variables.map(|names| format!("environment_variables: {{ host_env_keys: [{names}] }}"));
+    let (variables, cors) = (indented(&variables.unwrap_or_default(), 10), indented(&cors(&args.cors_origins), 6));
     // A server behind TLS often serves several names, and expects the one that the handshake asked for.
     let host = args.upstream.as_ref().filter(|url| url.tls).map(Url::authority);
-    let routes = routes.iter().map(|(prefix, below)| route(prefix, below, host.as_deref())).collect::<String>();
+    let routes = plan.routes.iter().map(|route| route.render(host.as_deref())).collect::<String>();
     let routes = indented(&routes, 8);
     format!(
         r#""@type": {EXTENSIONS}.filters.network.http_connection_manager.v3.HttpConnectionManager
@@ -103,19 +124,6 @@ route_config:
       routes:
 {routes}{cors}"#
     )
-}
-
-/// The service gets `below` in place of `prefix`. A long list streams for as long as it takes.
-fn route(prefix: &str, below: &str, host: Option<&str>) -> String {
-    let host = host.map(|host| format!(", host_rewrite_literal: {}", quoted(host))).unwrap_or_default();
-    let (prefix, below) = (prefix.trim_end_matches('/'), below.trim_end_matches('/'));
-    let entry = |condition: &str, from: &str, to: &str| {
-        let rewrite = if from == to { String::new() } else { format!(", prefix_rewrite: {}", quoted(to)) };
-        let action = format!("{{ cluster: service, timeout: 0s{rewrite}{host} }}");
-        format!("- match: {{ {condition}: {} }}\n  route: {action}\n", quoted(from))
-    };
-    let exact = (!prefix.is_empty()).then(|| entry("path", prefix, if below.is_empty() { "/" } else { below }));
-    exact.unwrap_or_default() + &entry("prefix", &format!("{prefix}/"), &format!("{below}/"))
 }
 
 fn cors(origins: &[String]) -> String {
@@ -200,7 +208,7 @@ fn file(path: &Path) -> Result<String> {
 }
 
 /// A JSON string is a YAML scalar too. Envoy misreads `\N`, which a YAML serializer would write for U+0085.
-fn quoted(text: &str) -> String {
+pub fn quoted(text: &str) -> String {
     json_line(&text)
 }
 

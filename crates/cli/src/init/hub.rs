@@ -123,7 +123,7 @@ impl Hub<'_> {
             plan.note("dh_params_path", "not needed: Envoy agrees on keys with elliptic curves");
         }
         plan.force_https = self.flag("force_https")?;
-        let can_serve = args.tls_cert.is_some() || args.behind_tls_proxy || !plan.force_https;
+        let can_serve = args.has_tls() || !plan.force_https;
         ensure!(can_serve, "`force_https` would refuse every request; give --tls-cert or --behind-tls-proxy");
         plan.note("force_https", if plan.force_https { "requests without TLS get 403" } else { "off, as before" });
         Ok(())

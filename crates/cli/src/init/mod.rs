@@ -4,21 +4,27 @@ mod envoy;
 mod hub;
 mod kong;
 mod plan;
+mod route;
+mod store;
 
 use std::fs;
-use std::net::SocketAddr;
-use std::path::{self, PathBuf};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{self, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use kong::{KEY_FILE, KEY_VARIABLE};
 use plan::{Note, Plan};
 use postern_engine::Url;
-use postern_engine::tools::ModelName;
+use postern_engine::tools::{CREDENTIAL_VARIABLE, ModelName};
 use serde_json::json;
 
 use crate::console::{self, printable, shell_word};
 use crate::document::Document;
+use crate::serve::credential;
+use crate::store::is_url;
 use crate::{configuration, files, module};
+
+const CONFIGURATION: &str = "envoy.yaml";
 
 /// Write a working Envoy configuration, and put the filter beside it
 #[derive(clap::Args)]
@@ -67,14 +73,21 @@ pub struct Args {
     /// With --kong: a path that receives notifications; may be repeated
     #[arg(long = "notification-path", value_name = "PATH", requires = "kong")]
     notification_paths: Vec<String>,
+    /// With --kong: another plugin, which may restrict access, that is to be left out; may be repeated
+    #[arg(long = "drop-plugin", value_name = "NAME", requires = "kong")]
+    dropped_plugins: Vec<String>,
+    /// With webtsm and stellio: the store to make or use, a SQLite file or a postgres:// URL [default: postern.db in --output]
+    #[arg(long, value_name = "FILE_OR_URL", env = "POSTERN_STORE", hide_env_values = true)]
+    database: Option<String>,
     /// With webtsm and stellio: where `postern serve` will listen
     #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:8181")]
     store_url: Url,
     /// With webtsm and stellio: only the policy file, and no management API
     #[arg(long, conflicts_with = "store_url")]
     no_store: bool,
-    #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8080")]
-    listen: SocketAddr,
+    /// [default: 127.0.0.1:8080, and with TLS 0.0.0.0:8080]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<SocketAddr>,
     /// Serve TLS with this certificate chain
     #[arg(long, value_name = "PEM_FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
@@ -95,45 +108,95 @@ pub struct Args {
     /// Only log what would be refused
     #[arg(long)]
     audit: bool,
-    /// Serve Envoy's admin pages, with the metrics, on this loopback port
+    /// Serve Envoy's /stats and /ready on this loopback port. It needs Envoy 1.37 or later
     #[arg(long, value_name = "PORT")]
     admin_port: Option<u16>,
     /// The folder to write to
     #[arg(long, short, value_name = "FOLDER", default_value = ".")]
     output: PathBuf,
-    /// Replace files that are there
+    /// Replace files that are there. A store and its credential stay
     #[arg(long)]
     force: bool,
 }
 
+impl Args {
+    fn has_tls(&self) -> bool {
+        self.tls_cert.is_some() || self.behind_tls_proxy
+    }
+
+    /// Tokens must not cross a network in the clear unless the operator asks for that.
+    fn listen(&self) -> SocketAddr {
+        let everywhere = self.has_tls().then_some(Ipv4Addr::UNSPECIFIED);
+        self.listen.unwrap_or((everywhere.unwrap_or(Ipv4Addr::LOCALHOST), 8080).into())
+    }
+}
+
+/// A file to write.
+struct Output {
+    name: &'static str,
+    bytes: Vec<u8>,
+    is_secret: bool,
+}
+
 pub fn run(args: &mut Args) -> Result<()> {
-    let (plan, folder) = (Plan::of(args)?, path::absolute(&args.output)?);
-    let envoy = envoy::render(&plan, args, &folder.join("postern.wasm"))?;
-    configuration::read(&Document::new("the new envoy.yaml", envoy.clone()))?;
-    let module = module::bytes()?;
-    let mut written = vec![("envoy.yaml", envoy.as_bytes(), plan.has_store), ("postern.wasm", &module, false)];
-    written.extend(plan.private_key.as_ref().map(|key| (KEY_FILE, key.as_bytes(), true)));
-    for (name, bytes, _) in &written {
+    let (mut plan, folder) = (Plan::of(args)?, path::absolute(&args.output)?);
+    // The store is made only once nothing else can be refused.
+    for Output { name, bytes, .. } in outputs(&plan, args, &folder)? {
         let path = args.output.join(name);
-        let is_free = fs::symlink_metadata(&path).is_err() || fs::read(&path).is_ok_and(|there| there == *bytes);
+        let is_same = |there: Vec<u8>| there.trim_ascii() == bytes.trim_ascii();
+        let is_free = fs::symlink_metadata(&path).is_err() || fs::read(&path).is_ok_and(is_same);
         ensure!(is_free || args.force, "{} exists, so nothing was written; --force replaces it", path.display());
     }
     fs::create_dir_all(&folder).with_context(|| format!("cannot make the folder {}", args.output.display()))?;
-    for (name, bytes, is_secret) in &written {
+    if let Some(store) = &mut plan.store {
+        let (has_id, is_elsewhere) = (store.open()?, is_url(&store.location));
+        if !has_id {
+            let advice = "the one in use was not found, and no new one was made; name it with --database, or with the server's --store";
+            plan.ask("store", advice);
+        } else if is_elsewhere {
+            plan.note("store", "give the server the database's URL in POSTERN_STORE");
+        }
+    }
+    let written = outputs(&plan, args, &folder)?;
+    for Output { name, bytes, is_secret } in &written {
         (if *is_secret { files::write_secret } else { files::write })(&folder.join(name), bytes)?;
     }
-    let word = |name: &str| shell_word(&args.output.join(name));
-    let mut next = Vec::from_iter(plan.has_store.then(|| {
-        let listen = format!("127.0.0.1:{}", args.store_url.port);
-        format!("postern serve {} --config {} --listen {listen} &", word(""), word("envoy.yaml"))
-    }));
-    next.extend(plan.private_key.as_ref().map(|_| format!("export {KEY_VARIABLE}=\"$(cat {})\"", word(KEY_FILE))));
-    next.push(format!("envoy -c {}", word("envoy.yaml")));
-    let files: Vec<_> = written.iter().map(|(name, ..)| args.output.join(name).display().to_string()).collect();
+    let next = next_commands(&plan, args);
+    let files: Vec<_> = written.iter().map(|file| args.output.join(file.name).display().to_string()).collect();
     let line = |Note { key, done, needs_decision }: &Note| {
         format!("{}{key}: {}\n", if *needs_decision { "TO DECIDE " } else { "" }, printable(done))
     };
     let notes: String = plan.notes.iter().map(line).collect();
     let text = format!("{notes}wrote {}\nnow run:\n  {}", printable(&files.join(", ")), next.join("\n  "));
     console::result(&json!({ "files": files, "notes": plan.notes, "next": next }), text)
+}
+
+/// Secrets come first, since the configuration that is being replaced may hold their only copy.
+fn outputs(plan: &Plan, args: &Args, folder: &Path) -> Result<Vec<Output>> {
+    let envoy = envoy::render(plan, args, &folder.join("postern.wasm"))?;
+    configuration::read(&Document::new("the new envoy.yaml", envoy.clone()))?;
+    let secret = |name, text: String| Output { name, bytes: text.into(), is_secret: true };
+    let mut all = Vec::from_iter(plan.private_key.clone().map(|key| secret(KEY_FILE, key)));
+    all.extend(plan.store.iter().map(|store| secret(credential::FILE, format!("{}\n", store.credential))));
+    // The credential guards the policy, which may be in here.
+    all.push(Output { name: CONFIGURATION, bytes: envoy.into(), is_secret: plan.store.is_some() });
+    all.push(Output { name: "postern.wasm", bytes: module::bytes()?.to_vec(), is_secret: false });
+    Ok(all)
+}
+
+fn next_commands(plan: &Plan, args: &Args) -> Vec<String> {
+    let word = |name: &str| shell_word(&args.output.join(name));
+    let export = |variable, file| format!("export {variable}=\"$(cat {})\"", word(file));
+    let mut next = Vec::new();
+    if let Some(store) = &plan.store {
+        // A URL may hold a password.
+        let file = Some(&store.location).filter(|location| !is_url(location));
+        let file = file.map(|file| format!(" --store {}", shell_word(Path::new(file)))).unwrap_or_default();
+        let (folder, config, port) = (word(""), word(CONFIGURATION), args.store_url.port);
+        next.push(format!("postern serve {folder} --config {config}{file} --listen 127.0.0.1:{port} &"));
+        next.push(export(CREDENTIAL_VARIABLE, credential::FILE));
+    }
+    next.extend(plan.private_key.as_ref().map(|_| export(KEY_VARIABLE, KEY_FILE)));
+    next.push(format!("envoy -c {}", word(CONFIGURATION)));
+    next
 }

@@ -7,21 +7,25 @@ use postern_engine::{Config, Url};
 use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
+use super::route::Route;
+use super::store::StorePlan;
 use super::{Args, hub, kong};
 use crate::console;
 use crate::policy::Reader;
 
 #[derive(Default)]
 pub struct Plan {
-    /// Each prefix of the clients' paths, and what the service gets in its place.
-    pub routes: Vec<(String, String)>,
+    /// The first that matches counts.
+    pub routes: Vec<Route>,
+    /// Where it is not the upstream's own URL.
+    pub service_url: Option<Url>,
     pub discovery: Option<Url>,
     /// The authorities for the issuer's certificate, where they are its own.
     pub issuer_ca: Option<PathBuf>,
     pub force_https: bool,
     /// Goes into a file of its own, and from there into an environment variable.
     pub private_key: Option<String>,
-    pub has_store: bool,
+    pub store: Option<StorePlan>,
     /// The filter's configuration, in the order in which it is written.
     pub filter: Vec<(&'static str, Value)>,
     pub notes: Vec<Note>,
@@ -49,11 +53,19 @@ impl Plan {
             None => plan.add_issuer_and_policy(args)?,
         }
         let prefix = args.strip_prefix.as_ref().map(|prefix| format!("/{}", prefix.trim_matches('/')));
+        let upstream = args.upstream.as_ref().context("name the service with --upstream")?;
         if plan.routes.is_empty() {
-            let below = args.upstream.as_ref().map_or("", |url| &url.target);
-            plan.routes.push((prefix.clone().unwrap_or_default(), below.to_owned()));
+            let (prefix, below) = (prefix.clone().unwrap_or_default(), upstream.target.clone());
+            plan.routes.push(Route { prefix, below, ..Route::default() });
+        }
+        if args.listen.is_none() && !args.has_tls() {
+            let advice =
+                "only this machine, since tokens come without TLS; --tls-cert, --behind-tls-proxy or --listen opens it";
+            plan.note("listen", advice);
         }
         plan.filter.extend([
+            ("service_url", json!(plan.service_url.as_ref().unwrap_or(upstream).in_full())),
+            ("clusters", json!({ upstream.address(): "service" })),
             ("strip_prefix", json!(prefix)),
             ("force_https", json!(plan.force_https.then_some(true))),
             ("trust_forwarded_proto", json!(args.behind_tls_proxy.then_some(true))),
@@ -65,7 +77,8 @@ impl Plan {
 
     pub fn filter_yaml(&self) -> Result<String> {
         let options = serde_saphyr::ser_options! { compact_list_indent: false, folded_wrap_chars: usize::MAX };
-        let entries = self.filter.iter().filter(|(_, value)| !value.is_null());
+        let store = self.store.as_ref().map(|store| ("store", json!(store.settings)));
+        let entries = self.filter.iter().chain(&store).filter(|(_, value)| !value.is_null());
         let yaml = |(key, value): &(&str, Value)| {
             Ok(serde_saphyr::to_string_with_options(&Readable(&json!({ *key: value })), options.clone())?)
         };
@@ -104,11 +117,7 @@ impl Plan {
         let policy = json!({ "model": model, "inline": inline, "url": url, "poll_seconds": args.poll_seconds });
         self.filter.extend([("issuers", json!([issuer])), ("policy", policy)]);
         self.filter.extend(defaults.settings.map(|settings| (model.as_str(), settings)));
-        self.has_store = model.stores_rules && !args.no_store;
-        if self.has_store {
-            let credential = uuid::Uuid::new_v4().simple().to_string();
-            self.filter.push(("store", json!({ "url": args.store_url.in_full(), "credential": credential })));
-        }
+        self.store = (model.stores_rules && !args.no_store).then(|| StorePlan::of(args)).transpose()?;
         Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! Envoy's configuration.
 
-use postern_engine::Diagnostics;
-use postern_engine::tools::{Diagnostic, Node, Quoted};
+use postern_engine::tools::{CREDENTIAL_VARIABLE, Diagnostic, Node, Quoted};
+use postern_engine::{Config, Diagnostics};
 
 use super::{has_default, items, name_of};
 use crate::configuration::is_configuration;
@@ -11,6 +11,13 @@ const USE_GUEST: &str = "keep the filter on, and give the policy's role `guest` 
 
 /// The name under which older releases of Envoy also look for a wasm filter's settings on a route.
 const CANONICAL_NAME: &str = "envoy.filters.http.wasm";
+
+/// Envoy matches a path together with its query.
+pub const ADMIN_PATHS: &str =
+    r#"allow_paths: [{ exact: /ready }, { exact: /stats }, { prefix: "/stats?" }, { prefix: /stats/prometheus }]"#;
+
+/// The admin pages that show neither the filter's configuration nor a request, and change nothing of either.
+const HARMLESS_PAGES: [&str; 7] = ["/certs", "/clusters", "/listeners", "/memory", "/ready", "/server_info", "/stats"];
 
 pub fn configurations(file: &Document, root: &Node) -> Vec<Document> {
     descendants(root).into_iter().filter_map(|node| configuration_of(file, node)).collect()
@@ -22,7 +29,12 @@ pub fn check(file: &Document, root: &Node) -> Diagnostics {
     let is_plugin = |node: &&Node| configuration_of(file, node).is_some();
     let has_filter = |node: &Node| descendants(node).iter().any(is_plugin);
     let all = descendants(root);
-    all.iter().copied().filter(is_plugin).for_each(|plugin| check_plugin(plugin, &mut found));
+    for plugin in all.iter().copied().filter(is_plugin) {
+        check_plugin(plugin, &mut found);
+        let config = configuration_of(file, plugin).and_then(|text| Config::parse(text.text.as_bytes()).ok());
+        config.iter().for_each(|(config, _)| check_settings(plugin, config, &mut found));
+    }
+    root.get("admin").iter().for_each(|admin| check_admin(admin, &mut found));
     for manager in &all {
         let filters = items(field(manager, "http_filters"));
         if !filters.iter().any(has_filter) {
@@ -84,6 +96,52 @@ fn check_plugin(plugin: &Node, found: &mut Diagnostics) {
     for setting in switched_on(plugin, "fail_open").into_iter().chain(field(plugin, "failure_policy").filter(is_open)) {
         let error = Diagnostic::error(setting.place, "this lets every request through once the filter has failed");
         found.add(error.help("write `failure_policy: FAIL_RELOAD` instead"));
+    }
+}
+
+/// What the filter's configuration needs of Envoy's.
+fn check_settings(plugin: &Node, config: &Config, found: &mut Diagnostics) {
+    let mut refuse =
+        |node: &Node, message: &str, help: &str| found.add(Diagnostic::error(node.place, message).help(help));
+    match (switched_on(plugin, "allow_on_headers_stop_iteration"), config.hold_headers) {
+        (None, true) => refuse(
+            plugin,
+            "the filter has `hold_headers`, so without Envoy's flag a request with a checked body hangs",
+            "add `allow_on_headers_stop_iteration: true` beside `vm_config`",
+        ),
+        (Some(flag), false) => refuse(
+            flag,
+            "the filter lacks `hold_headers`, so the service sees the headers of a request that is then refused",
+            "add `hold_headers: true` to the filter's configuration",
+        ),
+        _ => {}
+    }
+    let machine = field(plugin, "vm_config").unwrap_or(plugin);
+    let has_credential = field(machine, "environment_variables").is_some_and(|variables| {
+        let is_passed =
+            items(field(variables, "host_env_keys")).iter().any(|it| it.text() == Some(CREDENTIAL_VARIABLE));
+        is_passed || field(variables, "key_values").is_some_and(|given| given.get(CREDENTIAL_VARIABLE).is_some())
+    });
+    if !has_credential && config.store.as_ref().is_some_and(|store| store.credential.is_none()) {
+        let line = format!("environment_variables: {{ host_env_keys: [{CREDENTIAL_VARIABLE}] }}");
+        refuse(machine, "the filter gets no credential for its store", &format!("add `{line}` to `vm_config`"));
+    }
+}
+
+/// A Unix socket is guarded by its file's mode, and a port by nothing.
+fn check_admin(admin: &Node, found: &mut Diagnostics) {
+    let Some(port) = admin.get("address").and_then(|address| field(address, "socket_address")) else { return };
+    let is_harmless = |matcher: &&Node| {
+        let path = matcher.get("exact").or(matcher.get("prefix")).and_then(Node::text);
+        path.is_some_and(|path| HARMLESS_PAGES.iter().any(|page| path.starts_with(page)))
+    };
+    let allowed = items(field(admin, "allow_paths"));
+    if let Some(open) = allowed.iter().find(|it| !is_harmless(it)).or(allowed.is_empty().then_some(port)) {
+        let message = "whoever reaches this admin port can read the filter's configuration, or have tokens logged";
+        let help = format!(
+            "under `admin`, write `{ADMIN_PATHS}`; Envoy 1.36 lacks that, so give it a `pipe` as its `address`"
+        );
+        found.add(Diagnostic::error(open.place, message).help(help));
     }
 }
 

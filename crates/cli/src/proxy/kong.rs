@@ -1,5 +1,6 @@
 //! Kong's declarative configuration.
 
+use std::collections::BTreeSet;
 use std::ptr;
 
 use postern_engine::tools::{CleanPath, Diagnostic, Node, Quoted, Slashes};
@@ -9,28 +10,32 @@ use super::{has_default, items, name_of, truth, value_at};
 use crate::configuration::is_configuration;
 use crate::document::Document;
 
-/// The bundled plugins that only refuse, observe or set headers. Kong runs every plugin ahead of the filter, so one
-/// that responds to a request, or changes its method, path, query or body, gets round it.
-const HARMLESS_PLUGINS: [&str; 24] = [
+/// The bundled plugins that only refuse. Kong runs every plugin ahead of the filter, so one that responds to a
+/// request, or changes its method, path, query or body, gets round it.
+const REFUSING_PLUGINS: [&str; 11] = [
     "acl",
     "basic-auth",
     "bot-detection",
-    "correlation-id",
-    "cors",
-    "datadog",
-    "file-log",
     "hmac-auth",
-    "http-log",
     "ip-restriction",
     "jwt",
     "key-auth",
     "ldap-auth",
-    "loggly",
-    "opentelemetry",
-    "prometheus",
     "rate-limiting",
     "request-size-limiting",
     "response-ratelimiting",
+];
+
+/// The bundled plugins that only observe or set headers.
+const OBSERVING_PLUGINS: [&str; 13] = [
+    "correlation-id",
+    "cors",
+    "datadog",
+    "file-log",
+    "http-log",
+    "loggly",
+    "opentelemetry",
+    "prometheus",
     "statsd",
     "syslog",
     "tcp-log",
@@ -84,6 +89,16 @@ pub fn routes_with<'a>(root: &'a Node, name: &str) -> Vec<(Route<'a>, &'a Node)>
     routes.into_iter().filter_map(|route| config_on(&route).map(|config| (route, config))).collect()
 }
 
+/// The plugins and filters that may keep a request from the service, on any route that `matters`.
+pub fn restricting_plugins(root: &Node, matters: impl Fn(&Route<'_>) -> bool) -> BTreeSet<&str> {
+    let (mut routes, mut plugins) = entities(root);
+    routes.retain(matters);
+    plugins.retain(|it| !is_off(it.node, "enabled") && !is_off(it.holder, "enabled"));
+    let names =
+        plugins.iter().filter(|it| routes.iter().any(|route| it.covers(route))).filter_map(|it| name_of(it.node));
+    names.filter(|name| !OBSERVING_PLUGINS.contains(name)).collect()
+}
+
 /// Names the routes that the filter does not guard, and whatever gets round it on those that it does.
 pub fn check(file: &Document, root: &Node) -> Diagnostics {
     let ((routes, plugins), mut found) = (entities(root), Diagnostics::default());
@@ -103,11 +118,13 @@ pub fn check(file: &Document, root: &Node) -> Diagnostics {
         let has_filter = !route.is_stream() && filters.iter().any(|(filter, _)| filter.covers(route));
         has_filter || route.service.is_some_and(|service| has_tag(service, ENVOY_TAG))
     };
-    let guarded: Vec<_> = routes.iter().filter(|route| is_guarded(route)).filter_map(Route::address).collect();
+    let called = filters.iter().filter_map(|(_, config)| Some(config.as_ref()?.service_url.as_ref()?.address()));
+    let routed = routes.iter().filter(|route| is_guarded(route)).flat_map(|route| route.servers(root));
+    let guarded: Vec<_> = routed.chain(called).collect();
     let has_guard = routes.iter().any(is_guarded);
     for route in &routes {
         if !is_guarded(route) {
-            found.add(route.unguarded(route.address().is_some_and(|address| guarded.contains(&address))));
+            found.add(route.unguarded(route.servers(root).iter().any(|server| guarded.contains(server))));
         }
         // A file that guards nothing can only be meant to stand in front of Envoy.
         if is_guarded(route) || !has_guard {
@@ -115,6 +132,10 @@ pub fn check(file: &Document, root: &Node) -> Diagnostics {
         }
         let configs = filters.iter().filter(|(filter, _)| filter.covers(route)).flat_map(|(_, config)| config);
         configs.for_each(|config| route.check_stripping(config, &mut found));
+    }
+    for (filter, config) in &filters {
+        let route = routes.iter().find(|route| filter.covers(route));
+        config.iter().zip(route).for_each(|(config, route)| route.check_service_url(filter, config, &mut found));
     }
     found
 }
@@ -174,7 +195,7 @@ impl Plugin<'_> {
     }
 
     fn is_harmless(&self) -> bool {
-        name_of(self.node).is_some_and(|name| HARMLESS_PLUGINS.contains(&name))
+        name_of(self.node).is_some_and(|name| REFUSING_PLUGINS.contains(&name) || OBSERVING_PLUGINS.contains(&name))
             || [self.node, self.holder].into_iter().any(|node| is_off(node, "enabled") || has_tag(node, HARMLESS_TAG))
     }
 
@@ -195,6 +216,23 @@ impl Route<'_> {
     /// The service's URL, in any of Kong's protocols.
     pub fn url(&self) -> Option<String> {
         self.url_with(self.setting("path").unwrap_or_default())
+    }
+
+    /// Each `host:port` that the service stands for, also through one of the file's `upstreams`.
+    fn servers(&self, root: &Node) -> Vec<String> {
+        let Some(address) = self.address() else { return Vec::new() };
+        let host = address.rsplit_once(':').map(|(host, _)| host);
+        let upstreams = items(root.get("upstreams"));
+        let own = upstreams.iter().find(|it| name_of(it).map(str::to_lowercase).as_deref() == host);
+        let is_own = |target: &&Node| named(target, "upstream", upstreams).zip(own).is_some_and(|(a, b)| ptr::eq(a, b));
+        let targets = items(own.and_then(|own| own.get("targets"))).iter();
+        let targets = targets.chain(items(root.get("targets")).iter().filter(is_own));
+        let server = |target: &Node| {
+            let target = target.get("target")?.text()?.to_lowercase();
+            let has_port = target.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+            Some(if has_port { target } else { format!("{target}:8000") })
+        };
+        targets.filter_map(server).chain([address.clone()]).collect()
     }
 
     /// The service's `host:port`, whether or not its path is a valid one.
@@ -228,6 +266,16 @@ impl Route<'_> {
             .help(format!("add the filter to its service, or tag that `{ENVOY_TAG}` if it is an Envoy with the filter"))
     }
 
+    /// Kong lets a response's headers go before its body is seen, so the filter fetches a list to filter by itself.
+    fn check_service_url(&self, filter: &Plugin<'_>, config: &Config, found: &mut Diagnostics) {
+        if config.service_url.is_none() && config.tools(config.policy.model).has_roles() {
+            let url = self.url().unwrap_or_else(|| "<the service's URL>".into());
+            let message = "without `service_url`, a list that cannot be filtered gets 200 on Kong, and not 502";
+            let help = format!("add `service_url: {url}` to the filter's configuration");
+            found.add(Diagnostic::error(filter.node.place, message).help(help));
+        }
+    }
+
     /// Kong strips by characters: under `/api`, it forwards `/apiv2` as `/v2`. The filter's prefix is whole segments.
     fn check_stripping(&self, config: &Config, found: &mut Diagnostics) {
         if is_off(self.node, "strip_path") {
@@ -238,10 +286,8 @@ impl Route<'_> {
         for path in items(self.node.get("paths")).iter().chain(expression) {
             let stripped = path.text().and_then(|text| CleanPath::parse(text.as_bytes(), Slashes::Refused).ok());
             if stripped.is_none_or(|it| !config.strip_prefix.0.segments().starts_with(&it.segments())) {
-                // The other models have a base path of their own, which may hold the prefix.
                 let finding =
-                    if config.tools(config.policy.model).has_roles() { Diagnostic::error } else { Diagnostic::warning };
-                let finding = finding(path.place, "Kong strips this, so the service gets a path that was not judged");
+                    Diagnostic::error(path.place, "Kong strips this, so the service gets a path that was not judged");
                 found.add(finding.help("set `strip_path: false`, or the filter's `strip_prefix` to this path"));
             }
         }

@@ -18,6 +18,9 @@ use serde_json::value::RawValue;
 use sql::{Access, Sql};
 use uuid::Uuid;
 
+/// The SQLite file that is used where no other database is named.
+pub const DEFAULT_FILE: &str = "postern.db";
+
 /// The most changes in one page.
 const PAGE_ROWS: i64 = 4000;
 
@@ -223,6 +226,6 @@ fn connect(location: &str, creates: bool) -> anyhow::Result<Box<dyn Sql>> {
     })
 }
 
-fn is_url(location: &str) -> bool {
+pub fn is_url(location: &str) -> bool {
     location.contains("://")
 }

@@ -128,11 +128,15 @@ fn the_example_configurations_are_accepted() {
         "with-store.yaml",
         "wasm-plugin.json",
         "traffic-extension.json",
-        "kong/kong.yaml",
         "kong/behind-kong/kong.yaml",
     ] {
         folder.run(&format!("check {file}"), 0);
     }
+    // A hub on Kong needs one more line, which the refusal gives.
+    let line = "service_url: http://hub:8082";
+    assert_says(&folder.run("check kong/kong.yaml", 1), &[&format!("add `{line}`")]);
+    folder.write("kong.yaml", format!("{}{:14}{line}\n", folder.read("kong/kong.yaml"), ""));
+    folder.run("check kong.yaml", 0);
 }
 
 #[test]
@@ -142,4 +146,21 @@ fn the_example_policies_are_accepted_and_pass_their_tests() {
         folder.run(&format!("check policies/{name}.yaml"), 0);
     }
     assert_says(&folder.run("test policies", 0), &["95 passed, 0 failed in 6 files"]);
+}
+
+#[test]
+fn init_keeps_the_store_and_the_credential_of_the_configuration_that_it_replaces() {
+    let folder = fixtures();
+    let old = folder.read("envoy/with-store.yaml").replace(r#"credential: """#, &format!("credential: {CREDENTIAL}"));
+    folder.write("gateway/envoy.yaml", old);
+    fs::copy(folder.path("stores/sqlite.db"), folder.path("postern.db")).unwrap();
+    let flags = "--upstream http://service --issuer http://127.0.0.1:1 --audience a --policy policies/webtsm.yaml";
+    let done = folder.json(&format!("init {flags} --output gateway --force"), 0);
+    assert_says(done["next"][0].as_str().unwrap(), &["--store postern.db "]);
+    assert!(!folder.read("gateway/envoy.yaml").contains(CREDENTIAL) && !folder.path("gateway/postern.db").exists());
+    let port = free_port();
+    let _server = serve(&folder, port, "--config gateway/envoy.yaml");
+    let page = Request::get("/store/v1/webtsm/default/changes").bearer(CREDENTIAL).send(port).json();
+    assert_eq!(page["changes"].as_array().unwrap().len(), 2);
+    assert!(!folder.path("gateway/envoy.yaml.store-id").exists());
 }

@@ -1,8 +1,11 @@
 //! What `postern init` writes, and what it refuses to.
 
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
 use postern_engine::Diagnostics;
 use postern_engine::tools::yaml;
-use postern_wasm_tests::{assert_says, examples, outcome};
+use postern_wasm_tests::{Database, assert_says, examples, outcome};
 use serde_json::{Value, json};
 
 use crate::{POLICY, new_folder};
@@ -24,6 +27,60 @@ fn nothing_is_written_over_a_file_or_from_a_faulty_input() {
 }
 
 #[test]
+fn without_tls_envoy_listens_on_loopback_unless_it_is_told_otherwise() {
+    let folder = new_folder();
+    ["c.pem", "k.pem"].iter().for_each(|name| folder.write(name, ""));
+    folder.write("hub.yaml", "public_key_path: c.pem\nprivate_key_path: k.pem");
+    let call = "init --upstream http://hub --issuer http://id --audience a --policy-url http://policies/p.yaml --force";
+    for (flags, address) in [
+        ("", "127.0.0.1"),
+        ("--admin-port 9901", "127.0.0.1"),
+        ("--tls-cert c.pem --tls-key k.pem", "0.0.0.0"),
+        ("--hub-config hub.yaml", "0.0.0.0"),
+        ("--behind-tls-proxy", "0.0.0.0"),
+        ("--listen 0.0.0.0:8080", "0.0.0.0"),
+        ("--behind-tls-proxy --listen [::1]:8080", "::1"),
+    ] {
+        folder.run(&format!("{call} {flags}"), 0);
+        let listener = format!(r#"address: "{address}", port_value: 8080"#);
+        assert_says(&folder.read("envoy.yaml"), &[&listener, "service_url: http://hub/\n"]);
+        folder.run("check --strict envoy.yaml", 0);
+    }
+}
+
+#[test]
+fn the_store_is_made_once_and_no_later_run_loses_it_or_its_credential() {
+    Database::each(|database| {
+        let folder = new_folder();
+        folder.write("p.webtsm.yaml", "{}");
+        let flags = "--upstream http://service --issuer http://id --audience a --policy p.webtsm.yaml";
+        let call = format!("init {flags} --database {}", database.location());
+        let said = folder.run(&call, 0);
+        let (written, credential) = (folder.read("envoy.yaml"), folder.read("postern.credential"));
+        assert_says(&written, &[&database.run("SELECT id FROM postern_origin"), "[POSTERN_CREDENTIAL]"]);
+        assert!(!(said.clone() + &written).contains(credential.trim()) && !said.contains("hunter2"), "{said}");
+        assert_eq!(fs::metadata(folder.path("postern.credential")).unwrap().permissions().mode() & 0o777, 0o600);
+        folder.run("check --strict envoy.yaml", 0);
+
+        let files = || (folder.read("envoy.yaml"), folder.read("postern.credential"));
+        fs::remove_file(folder.path("envoy.yaml")).unwrap();
+        // The last two find no store, and must not make an empty one in its place.
+        for again in [call.clone(), format!("{call} --force"), format!("init {flags} --force"), format!("init {flags}")]
+        {
+            folder.run(&again, 0);
+            assert_eq!(files(), (written.clone(), credential.clone()), "{again}");
+        }
+        assert!(!folder.path("postern.db").exists());
+
+        let id = written.lines().find(|line| line.trim_start().starts_with("id: ")).unwrap();
+        let name = format!("{}name: plant", id.split("id: ").next().unwrap());
+        folder.write("envoy.yaml", written.replace(id, &name));
+        assert_says(&folder.run(&format!("init {flags} --force"), 0), &["TO DECIDE store", "--database"]);
+        assert!(folder.read("envoy.yaml").contains(&name) && !folder.path("postern.db").exists());
+    });
+}
+
+#[test]
 fn every_shipped_file_has_the_settings_that_init_writes() {
     let folder = new_folder();
     folder.run("init --upstream http://hub --issuer http://id --audience a --policy-url http://policies/p.yaml", 0);
@@ -38,6 +95,7 @@ fn every_shipped_file_has_the_settings_that_init_writes() {
         "circuit_breakers:",
         "per_connection_buffer_limit_bytes:",
         "request_body_buffer_limit:",
+        "hold_headers:",
     ];
     let lines = keys.map(|key| written.lines().map(str::trim).find(|line| line.starts_with(key)).expect(key));
     for text in ["envoy/envoy.yaml", "envoy/with-store.yaml"].map(examples::text) {

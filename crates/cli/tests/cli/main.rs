@@ -12,6 +12,7 @@ mod authoring;
 mod bundles;
 mod compatibility;
 mod init;
+mod init_kong;
 mod manual;
 mod proxies;
 mod responses;

@@ -25,6 +25,7 @@ fn adding(example: &str, anchor: &str, line: &str) -> String {
 
 fn filter() -> Value {
     let config = "issuers: [{ issuer: 'https://id.example', audiences: [a] }]\npolicy: { inline: 'a: {}' }";
+    let config = format!("{config}\nservice_url: http://hub");
     json!({ "name": "postern", "config": config })
 }
 
@@ -54,7 +55,7 @@ fn assert_only_site_is_named(file: Value) {
 
 #[test]
 fn the_shipped_files_pass() {
-    for example in ["envoy/envoy.yaml", "kong/kong.yaml", "kong/behind-kong/kong.yaml"] {
+    for example in ["envoy/envoy.yaml", "envoy/with-store.yaml", "kong/kong.yaml", "kong/behind-kong/kong.yaml"] {
         assert_check(examples::text(example), 0, &["configuration)"]);
     }
 }
@@ -109,12 +110,45 @@ fn an_envoy_file_in_which_a_request_can_skip_the_filter_is_refused() {
 }
 
 #[test]
+fn an_envoy_file_must_give_the_filter_what_its_configuration_needs() {
+    let without = |example, lines: &[&str]| {
+        lines.iter().fold(examples::text(example), |text, line| text.replace(&format!("  {line}"), "  # "))
+    };
+    let (flag, setting) = ("allow_on_headers_stop_iteration: true", "hold_headers: true");
+    for line in [flag, setting] {
+        assert_check(without("envoy/envoy.yaml", &[line]), 1, &[&format!("add `{line}`")]);
+    }
+    assert_check(without("envoy/envoy.yaml", &[flag, setting]), 0, &[]);
+    let variables = "environment_variables: { host_env_keys: [POSTERN_CREDENTIAL] }";
+    assert_check(without("envoy/with-store.yaml", &[variables]), 1, &[&format!("add `{variables}`")]);
+}
+
+#[test]
+fn an_admin_port_may_serve_only_harmless_pages() {
+    let port = json!({ "socket_address": { "address": "127.0.0.1", "port_value": 9901 } });
+    let with = |admin: Value| format!("{}admin: {admin}\n", examples::text("envoy/envoy.yaml"));
+    for paths in [
+        json!(null),
+        json!([]),
+        json!([{ "prefix": "/" }]),
+        json!([{ "exact": "/ready" }, { "prefix": "/config_dump" }]),
+        json!([{ "exact": "/logging" }]),
+        json!([{ "contains": "/stats" }]),
+        json!([{ "safe_regex": { "regex": "/stats|.*" } }]),
+    ] {
+        assert_check(with(json!({ "address": port, "allow_paths": paths })), 1, &["admin port", "`allow_paths: [{"]);
+    }
+    assert_check(with(json!({ "address": port, "allowPaths": [{ "prefix": "/stats" }] })), 0, &[]);
+    assert_check(with(json!({ "address": { "pipe": { "path": "admin.sock", "mode": 384 } } })), 0, &[]);
+}
+
+#[test]
 fn each_filters_configuration_in_a_kong_file_is_checked() {
     let typo = examples::text("kong/kong.yaml").replace("poll_seconds", "poll_second");
     let line = typo.lines().position(|line| line.contains("poll_second")).unwrap() + 1;
     assert_check(typo, 1, &[&format!("proxy.yaml:{line}:"), "did you mean `poll_seconds`"]);
     let config = |config| kong_with("/services/0/filter_chains/0/filters/0", "config", config);
-    let mapping = |policy: &str| json!({ "issuers": [{ "issuer": "https://id.example", "audiences": ["a"] }], "policy": { "inline": policy } });
+    let mapping = |policy: &str| json!({ "issuers": [{ "issuer": "https://id.example", "audiences": ["a"] }], "policy": { "inline": policy }, "service_url": "http://hub" });
     assert_only_site_is_named(config(mapping("a: {}")));
     assert_check(config(mapping("a: { /x: [READ] }")), 1, &["`READ`"]);
     assert_check(config(Value::Null), 1, &[]);
@@ -136,6 +170,8 @@ fn kongs_unguarded_routes_are_named_and_a_way_round_the_filter_is_refused() {
         (kong_with("/services/1", "url", json!("http://HUB/v2")), "same server"),
         (kong_with("/services/1", "url", json!("http://hub/a b")), "same server"),
         (in_parts, "same server"),
+        (kong_with("", "upstreams", json!([{ "name": "site", "targets": [{ "target": "HUB:80" }] }])), "same server"),
+        (kong_with("", "upstreams", json!([{ "name": "hub", "targets": [{ "target": "site:80" }] }])), "same server"),
         (kong_with("", "routes", json!([{ "service": "hub", "protocols": ["tcp"] }])), "same server"),
         (kong_with("/services/0/filter_chains/0", "enabled", json!(false)), "disabled"),
         (kong_with("/services/0/filter_chains/0/filters/0", "enabled", json!(false)), "disabled"),
@@ -146,6 +182,8 @@ fn kongs_unguarded_routes_are_named_and_a_way_round_the_filter_is_refused() {
     ] {
         assert_check(file, 1, &[cause]);
     }
+    let other_model = adding("kong/kong.yaml", "poll_seconds", "model: webtsm").replace(r#"["/"]"#, "[/hub]");
+    assert_check(other_model.replace("strip_path: false", ""), 1, &["Kong strips this"]);
     let prefixed = adding("kong/kong.yaml", "shared_memory", "strip_prefix: /hub").replace(r#"["/"]"#, "[/hub]");
     assert_check(prefixed.replace("strip_path: false", ""), 0, &[]);
 }

@@ -17,9 +17,9 @@ fn the_commands_that_init_prints_run_as_they_are_whatever_the_folder_is_called()
     let call = "init --upstream http://hub --issuer http://id --audience a --policy p.stellio.yaml";
     for name in ["My Hub; touch made", "it's $(touch made) `touch made` *", "-c", "ü\\n%s'\n", ODD] {
         let printed = outcome(folder.command(call).arg(format!("--output={name}")), 0).0;
-        assert_eq!(printed.lines().count(), 4, "{printed}");
-        let programs = r#"envoy() { test $# = 2 && ls "$2" >/dev/null && echo envoy; }
-            postern() { test $# = 6 && ls "$2/p"*.wasm "$4" >/dev/null && echo postern; }"#;
+        assert_eq!(printed.lines().count(), 6, "{printed}");
+        let programs = r#"envoy() { test $# = 2 && test ${#POSTERN_CREDENTIAL} = 32 && ls "$2" >/dev/null && echo envoy; }
+            postern() { test $# = 8 && ls "$2/p"*.wasm "$4" "$6" >/dev/null && echo postern; }"#;
         let script = format!("{programs}\n{}\nwait", printed.split_once("now run:").unwrap().1);
         let ran = outcome(Command::new("sh").args(["-c", &script]).current_dir(folder.path("")), 0).0;
         assert_says(&ran, &["envoy", "postern"]);

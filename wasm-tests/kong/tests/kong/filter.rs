@@ -150,7 +150,8 @@ fn the_example_follows_keys_and_policies_and_outlives_their_servers(host: &OnKon
         let text =
             example.replace("http://issuer:8081", &issuer.url()).replace("http://policies:8181", &policies.url(""));
         let text = text.replace("deephub-service", postern_wasm_tests::AUDIENCE).replace("shared_memory: true", shares);
-        let hub = Guarded::behind(|service| host.serve(&text, service.port()).unwrap());
+        let serve = |service: &Mock| host.serve(&text.replace("http://hub:8082", &service.url("")), service.port());
+        let hub = Guarded::behind(|service| serve(service).unwrap());
         let status = |token: &str| hub.send(&Request::get("/v2/providers/p2").bearer(token)).status;
         let driver = issuer.token(claims("driver"));
         wait_until("keys and a policy", || status(&driver) == 403);

@@ -195,8 +195,15 @@ fn a_model_with_a_store_runs_by_the_commands_that_init_prints() {
         0,
     );
     assert_eq!(fs::metadata(folder.path("envoy.yaml")).unwrap().permissions().mode() & 0o077, 0);
+    assert_eq!(done["next"][1], r#"export POSTERN_CREDENTIAL="$(cat ./postern.credential)""#);
     let serve = done["next"][0].as_str().unwrap().trim_start_matches("postern ").trim_end_matches(" &").to_owned();
-    let (_server, (_envoy, port)) = (Process::start(|_| folder.command(&serve)), start(&folder));
+    let credential = folder.read("postern.credential").trim().to_owned();
+    let start = || {
+        let server = Process::start(|_| folder.command(&serve));
+        let envoy = Envoy::with_environment(1, &[("POSTERN_CREDENTIAL", &credential)], |_| folder.read("envoy.yaml"));
+        (server, envoy.ports()["gateway"], envoy)
+    };
+    let (server, port, envoy) = start();
     let token = issuer.token(json!({ "sub": "ann", "realm_access": { "roles": ["stellio-creator"] } }));
     let post = |path: &str, body| {
         Request::new("POST", format!("/ngsi-ld/v1/{path}")).bearer(&token).json(&body).send(port).status
@@ -206,7 +213,21 @@ fn a_model_with_a_store_runs_by_the_commands_that_init_prints() {
         post("auth/permissions", json!({ "target": { "id": "urn:e:1" }, "assignee": "bob", "action": "read" })),
         201
     );
-    assert!(folder.path("postern.db").exists() && service.count("/ngsi-ld/v1/auth/permissions") == 0);
+    assert_eq!(service.count("/ngsi-ld/v1/auth/permissions"), 0);
+    assert!(!(envoy.admin("/config_dump") + &envoy.process().log() + &server.log()).contains(&credential));
+
+    // The database is lost, and everything restarts.
+    drop((server, envoy));
+    fs::rename(folder.path("postern.db"), folder.path("backup.db")).unwrap();
+    let (_server, port, envoy) = start();
+    wait_until("the refusal", || envoy.process().log().contains("another database"));
+    let read = || Request::get("/ngsi-ld/v1/entities/urn:e:1").bearer(&token).send(port).status;
+    let create =
+        Request::new("POST", "/ngsi-ld/v1/entities").bearer(&token).json(&json!({ "id": "urn:e:2", "type": "T" }));
+    let calls = service.received().len();
+    assert_eq!((read(), create.send(port).status, service.received().len()), (503, 503, calls));
+    fs::rename(folder.path("backup.db"), folder.path("postern.db")).unwrap();
+    wait_until("the owner's right", || read() == 200);
 }
 
 #[test]
@@ -226,12 +247,11 @@ fn the_example_with_a_store_takes_management_requests_to_the_server() {
     let (folder, issuer, service, store_port) =
         (Folder::new(), Issuer::start(), Mock::replying(Reply::status(200)), free_port());
     let changes = [
-        ("0.0.0.0, port_value: 8080", "127.0.0.1, port_value: 0".to_owned()),
+        ("port_value: 8080", "port_value: 0".to_owned()),
         ("/etc/envoy/postern.wasm", module_path().display().to_string()),
         ("8181", store_port.to_string()),
         ("8081", issuer.server.port().to_string()),
         ("8082", service.port().to_string()),
-        ("credential: \"\"", "credential: a-long-enough-secret".into()),
     ];
     folder.write(
         "envoy.yaml",
@@ -241,10 +261,12 @@ fn the_example_with_a_store_takes_management_requests_to_the_server() {
         "policies/webtsm.yaml",
         examples::text("policies/webtsm.yaml").replace("https://id.example", &issuer.url()),
     );
-    let _server = Process::start(|_| {
-        folder.command(&format!("serve policies --config envoy.yaml --listen 127.0.0.1:{store_port}"))
-    });
-    let (_envoy, port) = start(&folder);
+    let variables = [("POSTERN_CREDENTIAL", "a-long-enough-secret")];
+    let mut serve = folder.command(&format!("serve policies --config envoy.yaml --listen 127.0.0.1:{store_port}"));
+    serve.envs(variables);
+    let (_server, envoy) =
+        (Process::start(|_| serve), Envoy::with_environment(1, &variables, |_| folder.read("envoy.yaml")));
+    let port = envoy.ports()["gateway"];
     let token = issuer.token(json!({ "sub": "ann", "aud": "webtsm", "role": "PlantLead" }));
     let entry = json!({ "Claim": { "iss": issuer.url(), "type": "sub", "value": "ann" }, "Read": true });
     wait_until("the grant", || {
@@ -287,4 +309,56 @@ fn a_kong_file_with_the_ishare_plugin_is_converted_and_its_key_goes_into_the_env
     assert_eq!((broker.received().len(), broker.count(order)), (1, 1));
     let shown = [said, folder.read("envoy.yaml"), envoy.admin("/config_dump"), envoy.process().log()].concat();
     assert!(!shown.contains(key.lines().nth(3).unwrap()));
+}
+
+#[test]
+fn the_conditions_of_kongs_routes_hold_on_envoy() {
+    let (folder, space, broker) = (Folder::new(), DataSpace::start(), Mock::replying(Reply::status(200)));
+    let (plugin, key) =
+        (space.config(json!({}))["ishare"].take(), pki::Credentials::of(PROVIDER, "").key.private_pem());
+    let mut hosts: Vec<_> = (0..10).map(|number| format!("broker-{number}.example")).collect();
+    hosts.extend(["*.wild.example", "port.example:8443"].map(String::from));
+    let routes = json!([
+        { "paths": ["/m"], "methods": ["GET", "HEAD"] },
+        { "paths": ["/h"], "hosts": hosts },
+        { "paths": ["/x"], "headers": { "X-Site": ["a.b", "c"], "x-version": ["2"] } },
+        { "paths": ["/s/tls"], "protocols": ["https"] },
+        { "paths": ["/s"] },
+        { "paths": ["/below/"] },
+    ]);
+    let plugins = json!([{ "name": "ngsi-ishare-policies", "config": plugin }]);
+    let service = json!({ "name": "orion", "url": broker.url(""), "routes": routes, "plugins": plugins });
+    folder.write("kong.json", json!({ "services": [service] }).to_string());
+    // The filter lets everything pass, so that only the routes decide.
+    folder.run(&format!("init {ANY_PORT} --kong kong.json --behind-tls-proxy --audit"), 0);
+    let envoy = Envoy::with_environment(1, &[("FIWARE_JWS_PRIVATE_KEY", &key)], |_| folder.read("envoy.yaml"));
+    let port = envoy.ports()["gateway"];
+    for (line, headers, status) in [
+        ("GET /m/e", &[][..], 200),
+        ("DELETE /m/e", &[], 404),
+        ("GET /h/e", &[("host", "Broker-9.example:81")], 200),
+        ("GET /h/e", &[("host", "a.b.wild.example")], 200),
+        ("GET /h/e", &[("host", "port.example:8443")], 200),
+        ("GET /h/e", &[("host", "port.example:81")], 404),
+        ("GET /h/e", &[("host", "wild.example")], 404),
+        ("GET /h/e", &[("host", "broker-9.example.org")], 404),
+        ("GET /h/e", &[("host", "broker-9xexample")], 404),
+        ("GET /x/e", &[("x-site", "A.B"), ("x-version", "2")], 200),
+        ("GET /x/e", &[("x-site", "axb"), ("x-version", "2")], 404),
+        ("GET /x/e", &[("x-site", "c")], 404),
+        ("GET /s/tls/e", &[("x-forwarded-proto", "https")], 200),
+        ("GET /s/tls/e", &[], 426),
+        ("GET /s/e", &[], 200),
+        ("GET /below/e", &[], 200),
+        ("GET /below", &[], 404),
+    ] {
+        let (method, path) = line.split_once(' ').unwrap();
+        let mut request = Request::new(method, path);
+        for (name, value) in headers {
+            request.headers.remove(name);
+            request.headers.add(name, value);
+        }
+        let outcome = (request.send(port).status, broker.seen(&request).is_some());
+        assert_eq!(outcome, (status, status == 200), "{line} {headers:?}");
+    }
 }

@@ -74,6 +74,33 @@ fn envoy_raises_each_circuit_breaker_normalises_paths_and_drops_slow_headers() {
 }
 
 #[test]
+fn the_admin_port_serves_only_stats_and_readiness_or_envoy_does_not_start() {
+    let (scene, port) = (Scene::new(), free_port());
+    let envoy = Process::start(|folder| {
+        fs::write(folder.join("envoy.yaml"), scene.written(&format!("--admin-port {port}"))).unwrap();
+        let mut command = Command::new(envoy_path());
+        command.current_dir(folder).args(["-c", "envoy.yaml", "--concurrency", "1", "--disable-hot-restart"]);
+        command
+    });
+    let version = Command::new(envoy_path()).arg("--version").output().unwrap().stdout;
+    if String::from_utf8_lossy(&version).contains("/1.36.") {
+        wait_until("Envoy to refuse the file", || envoy.exit_status().is_some());
+        assert!(envoy.log().contains("allow_paths") && Connection::try_open(port).is_err(), "{}", envoy.log());
+        return;
+    }
+    wait_until("Envoy to be ready", || {
+        envoy.assert_running();
+        Connection::try_open(port).is_ok_and(|mut admin| admin.send(&Request::get("/ready")).status == 200)
+    });
+    for page in ["/stats", "/stats?filter=wasm", "/stats/prometheus", "/stats/prometheus?usedonly"] {
+        assert!(Request::get(page).send(port).text().contains("wasm"), "{page}");
+    }
+    for page in ["/", "/config_dump", "/stats/../config_dump", "/logging?level=trace", "/stats/recentlookups/enable"] {
+        assert_eq!(["GET", "POST"].map(|method| Request::new(method, page).send(port).status), [403; 2], "{page}");
+    }
+}
+
+#[test]
 fn an_id_that_is_a_url_reaches_the_broker_as_it_was_sent() {
     let (folder, issuer, broker) = (Folder::new(), Issuer::start(), Mock::replying(Reply::status(200)));
     folder.write("p.stellio.yaml", "{}");

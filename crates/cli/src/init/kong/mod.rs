@@ -1,17 +1,22 @@
 //! Converts a Kong declarative file in which FIWARE's plugin guards a service, to the model `ishare`.
 
+mod routes;
+
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use postern_engine::tools::{Node, Quoted, yaml};
+use postern_engine::tools::{Node, yaml};
 use postern_engine::{Diagnostics, Url};
+use routes::Conditions;
 use serde_json::{Map, Value, json};
 
 use super::Args;
 use super::plan::Plan;
+use crate::console::shell_word;
 use crate::document::Document;
-use crate::proxy::kong::{is_off, routes_with};
-use crate::proxy::{items, name_of, value_at};
+use crate::proxy::kong::{Route, is_off, restricting_plugins, routes_with};
+use crate::proxy::name_of;
 
 const PLUGIN: &str = "ngsi-ishare-policies";
 const BLOCKS: [&str; 4] = ["access_token", "ar", "satellite", "jws"];
@@ -36,24 +41,41 @@ pub fn convert(path: &Path, args: &mut Args, plan: &mut Plan) -> Result<()> {
     ensure!(is_uniform, "the plugin's settings differ between the routes; convert each from a file of its own");
     let upstream = args.upstream.take().map_or_else(|| first.url().unwrap_or_default().parse(), Ok);
     let upstream = upstream.map_err(|cause| anyhow!("the service's address: {cause}; give --upstream"))?;
-    all.iter().try_for_each(|(route, _)| add_route(route.node, &upstream, plan))?;
+    ensure!(
+        !first.service.is_some_and(|it| is_off(it, "enabled")),
+        "the service is disabled, and Envoy would serve it"
+    );
+    let guarded: Vec<_> = all.iter().map(|(route, _)| route).collect();
+    plan.routes = routes::convert(&root, &guarded, &upstream, args)?;
+    drop_plugins(&root, &guarded, args, plan)?;
+    plan.service_url = broker_url(&upstream, plan);
     args.upstream = Some(upstream);
-    plan.note("routes", "only those that the plugin guarded are carried over, and no other plugin is");
+    plan.note(
+        "routes",
+        "only those that the plugin guarded are carried over, with their conditions, and no other plugin is",
+    );
     add_settings(&settings, path, args, plan)
 }
 
-fn add_route(route: &Node, upstream: &Url, plan: &mut Plan) -> Result<()> {
-    for key in ["hosts", "methods", "headers", "snis"].into_iter().filter(|key| value_at(route, key).is_some()) {
-        plan.ask(key, "a route had this condition, which is not carried over; add it to its `match` in envoy.yaml");
-    }
-    let paths: Vec<_> = items(route.get("paths")).iter().filter_map(Node::text).collect();
-    for path in if paths.is_empty() { vec!["/"] } else { paths } {
-        let is_prefix = path.starts_with('/') && !path.contains(['(', '[', '*', '$']);
-        ensure!(is_prefix, "the route's path {} is a regular expression; write it as a prefix first", Quoted(path));
-        let kept = if is_off(route, "strip_path") { path } else { "" };
-        plan.routes.push((path.to_owned(), format!("{}{kept}", upstream.target.trim_end_matches('/'))));
-    }
+/// A route that is left behind counts too, where its requests would now go to a guarded one.
+fn drop_plugins(root: &Node, guarded: &[&Route<'_>], args: &Args, plan: &mut Plan) -> Result<()> {
+    let matters = |route: &Route<'_>| {
+        guarded.iter().any(|own| Conditions::of(root, route).may_take_from(&Conditions::of(root, own)))
+    };
+    let names = restricting_plugins(root, matters).into_iter().filter(|name| *name != PLUGIN);
+    let (named, others): (Vec<_>, Vec<_>) = names.partition(|name| args.dropped_plugins.iter().any(|it| it == name));
+    let flags: Vec<_> = others.iter().map(|name| format!("--drop-plugin {}", shell_word(Path::new(name)))).collect();
+    let cause = "other plugins may restrict access to the service, and Envoy will not run them, so nothing was written";
+    ensure!(flags.is_empty(), "{cause}; once you have replaced them or can do without, give {}", flags.join(" "));
+    named.into_iter().for_each(|name| plan.note(name, "dropped, so what it refused is no longer refused"));
     Ok(())
+}
+
+/// Where the routes agree on what comes before the broker's `/ngsi-ld`.
+fn broker_url(upstream: &Url, plan: &Plan) -> Option<Url> {
+    let bases = plan.routes.iter().filter_map(|route| route.below.split("/ngsi-ld").next());
+    let bases: BTreeSet<_> = bases.map(|base| base.trim_matches('/')).collect();
+    bases.first().filter(|_| bases.len() == 1).map(|base| Url { target: format!("/{base}"), ..upstream.clone() })
 }
 
 fn add_settings(settings: &Value, kong_file: &Path, args: &Args, plan: &mut Plan) -> Result<()> {
