@@ -14,7 +14,7 @@ use postern_engine::Reason;
 use postern_engine::tools::{CREDENTIAL_VARIABLE, StoreConfig, check_credential, digest};
 
 use super::store_routes::Problem;
-use crate::files;
+use crate::document::Document;
 
 /// What `init` writes beside the configuration.
 pub const FILE: &str = "postern.credential";
@@ -49,7 +49,7 @@ impl Credential {
 }
 
 pub fn read(file: &Path) -> Result<String> {
-    checked(&String::from_utf8_lossy(&files::read(file)?), &file.to_string_lossy())
+    Document::read(file).and_then(|file| checked(&file.text, &file.name))
 }
 
 fn checked(text: &str, source: &str) -> Result<String> {

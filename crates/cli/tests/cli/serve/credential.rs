@@ -48,7 +48,7 @@ fn the_stores_credential_guards_the_policies_unless_they_are_public() {
 fn a_server_without_a_store_takes_a_credential_from_a_file_or_the_environment() {
     let folder = new_folder();
     folder.write("policies/p.yaml", POLICY);
-    folder.write("secret", format!("{CREDENTIAL}\n"));
+    folder.write("secret", format!("\u{feff}{CREDENTIAL}\r\n"));
     for (flags, expected) in [("", OTHER), ("--credential-file secret", CREDENTIAL)] {
         let port = free_port();
         let mut serve = command(&folder, port, flags);
