@@ -7,8 +7,8 @@ use postern_engine::{Call, CallError, Response};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, MapType};
 
-use crate::host;
 use crate::root::Worker;
+use crate::{abi, host};
 
 /// Kong traps on listing more, and no response that the filter reads needs as many.
 const MAX_HEADERS: usize = 96;
@@ -55,10 +55,9 @@ impl PendingCall {
         if body_size > self.max_bytes {
             return Err(CallError::TooLarge(self.max_bytes));
         }
-        Ok(Response {
-            status: host::status(MapType::HttpCallResponseHeaders).ok_or(CallError::NoResponse)?,
-            headers: host::headers(MapType::HttpCallResponseHeaders),
-            body: host::read_buffer(BufferType::HttpCallResponseBody, body_size).ok_or(CallError::NoResponse)?,
-        })
+        let map = MapType::HttpCallResponseHeaders;
+        let head = abi::headers(map).and_then(|headers| host::with_status(map, headers));
+        let response = head.zip(host::read_buffer(BufferType::HttpCallResponseBody, body_size));
+        response.map(|((status, headers), body)| Response { status, headers, body }).ok_or(CallError::NoResponse)
     }
 }

@@ -1,11 +1,11 @@
 //! The proxy-wasm adapter: the only code that calls the host. It translates, and decides nothing.
 
+mod abi;
 mod call;
 mod host;
 mod platform;
 mod root;
 mod stream;
-mod wasi;
 
 #[cfg(target_arch = "wasm32")]
 #[global_allocator]

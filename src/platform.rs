@@ -10,8 +10,8 @@ use postern_engine::{
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{LogLevel, MetricType};
 
+use crate::abi;
 use crate::host::{Host, envoy};
-use crate::wasi;
 
 pub struct ProxyPlatform {
     host: &'static dyn Host,
@@ -102,11 +102,11 @@ impl Platform for ProxyPlatform {
     }
 
     fn fill_random(&self, bytes: &mut [u8]) -> bool {
-        wasi::fill_random(bytes)
+        abi::fill_random(bytes)
     }
 
     fn environment(&self, name: &str) -> Option<String> {
-        wasi::environment(name)
+        abi::environment(name)
     }
 }
 

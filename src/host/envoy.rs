@@ -5,7 +5,8 @@ use prost::Message;
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::MapType;
 
-use super::{Host, Profile, headers, property, set_property, status};
+use super::{Host, Profile, property, set_property, status};
+use crate::abi;
 
 pub struct Envoy;
 
@@ -24,7 +25,8 @@ impl Host for Envoy {
     }
 
     fn read_request(&self, _: usize, ends: bool, config: &Config) -> (Request, bool) {
-        let headers = headers(MapType::HttpRequestHeaders);
+        let listed = abi::headers(MapType::HttpRequestHeaders);
+        let (is_unreadable, headers) = (listed.is_none(), listed.unwrap_or_default());
         // A client's `x-forwarded-proto` sets `:scheme` and `request.scheme`, so ask the connection itself.
         let is_tls = || property(&["connection", "tls_version"]).is_some_and(|version| !version.is_empty());
         let request = Request {
@@ -34,7 +36,7 @@ impl Host for Envoy {
             has_body: !ends,
             headers,
         };
-        (request, false)
+        (request, is_unreadable)
     }
 
     fn routes_to(&self, cluster: &str) -> bool {
@@ -57,7 +59,7 @@ impl Host for Envoy {
 
 /// How many bytes the client has sent after the request's head.
 pub fn received_bytes() -> Option<u64> {
-    let head: usize = headers(MapType::HttpRequestHeaders).iter().map(|(name, value)| name.len() + value.len()).sum();
+    let head: usize = abi::headers(MapType::HttpRequestHeaders)?.iter().map(|it| it.0.len() + it.1.len()).sum();
     u64::from_le_bytes(property(&["request", "total_size"])?.try_into().ok()?).checked_sub(head as u64)
 }
 

@@ -8,6 +8,8 @@ use postern_engine::{Capabilities, Config, Edit, Headers, HostName, Request, Res
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, MapType};
 
+use crate::abi;
+
 /// Whose callback is running.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub enum Callback {
@@ -71,7 +73,7 @@ pub trait Host {
 
     /// `None` where they cannot be listed.
     fn headers(&self, map: MapType, count: usize) -> Option<Headers> {
-        (count <= self.profile().max_headers).then(|| headers(map))
+        (count <= self.profile().max_headers).then(|| abi::headers(map))?
     }
 }
 
@@ -92,17 +94,17 @@ pub fn named(name: HostName) -> &'static dyn Host {
     }
 }
 
-/// As bytes: the SDK's `String` getters abort on a value that is not UTF-8.
-pub fn headers(map: MapType) -> Headers {
-    Headers::new(hostcalls::get_map_bytes(map).unwrap_or_default())
-}
-
 pub fn header(map: MapType, name: &str) -> Option<Vec<u8>> {
     hostcalls::get_map_value_bytes(map, name).ok().flatten()
 }
 
 pub fn status(map: MapType) -> Option<u16> {
     str::from_utf8(&header(map, ":status")?).ok()?.parse().ok()
+}
+
+/// Kong may not list the status.
+pub fn with_status(map: MapType, headers: Headers) -> Option<(u16, Headers)> {
+    headers.text(":status").and_then(|listed| listed.parse().ok()).or_else(|| status(map)).zip(Some(headers))
 }
 
 pub fn edit_headers(map: MapType, edit: &Edit) {

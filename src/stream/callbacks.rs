@@ -7,7 +7,7 @@ use postern_engine::{Event, Interest, Response, Side};
 use proxy_wasm::traits::{Context, HttpContext};
 use proxy_wasm::types::{Action, MapType};
 
-use super::{Stream, trailers};
+use super::Stream;
 use crate::host;
 use crate::root::Worker;
 
@@ -50,8 +50,8 @@ impl HttpContext for StreamContext {
 
     fn on_http_request_trailers(&mut self, _: usize) -> Action {
         self.step(|stream| {
-            (stream.request.has_ended, stream.request.has_news) = (true, true);
-            stream.report(Event::Trailers(Side::Request, host::headers(trailers(Side::Request))));
+            stream.request.has_news = true;
+            stream.report_trailers(Side::Request);
             // Envoy drops a paused body that goes on with trailers which had to wait. So a tick does the resuming.
             let (passes, pipe) = (stream.interest(Side::Request) == Interest::Pass, &mut stream.request);
             pipe.is_resuming = passes && pipe.have_headers_left && pipe.held_bytes() > 0;
@@ -66,12 +66,8 @@ impl HttpContext for StreamContext {
         self.step(|stream| {
             (stream.response_headers, stream.response.has_ended) = (Some(count), end);
             let (host, interest) = (stream.worker.host, stream.interest(Side::Response));
-            let head = stream.exchange.reads_response_head().then(|| {
-                let headers = host.headers(MapType::HttpResponseHeaders, count)?;
-                let listed = headers.text(":status").and_then(|status| status.parse().ok());
-                listed.or_else(|| host::status(MapType::HttpResponseHeaders)).zip(Some(headers))
-            });
-            let head = head.flatten();
+            let (map, is_read) = (MapType::HttpResponseHeaders, stream.exchange.reads_response_head());
+            let head = is_read.then(|| host::with_status(map, host.headers(map, count)?)).flatten();
             let filtered = head.as_ref().filter(|_| interest == Interest::Chunks);
             stream.still_announced = filtered.and_then(|(_, headers)| headers.content_length());
             let from_proxy = interest == Interest::Hold && host.response_is_proxy_error();
@@ -94,8 +90,7 @@ impl HttpContext for StreamContext {
 
     fn on_http_response_trailers(&mut self, _: usize) -> Action {
         self.step(|stream| {
-            stream.response.has_ended = true;
-            stream.report(Event::Trailers(Side::Response, host::headers(trailers(Side::Response))));
+            stream.report_trailers(Side::Response);
             let must_hold = stream.must_hold_response();
             (!must_hold).then(|| stream.flush_response());
             stream.response.end_headers(must_hold || stream.is_reset())

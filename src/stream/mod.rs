@@ -13,8 +13,8 @@ use proxy_wasm::types::MapType;
 
 use self::pipe::Pipe;
 use crate::call::{self, PendingCall};
-use crate::host;
 use crate::root::Worker;
+use crate::{abi, host};
 
 const NO_FURTHER_CALL: &str = "this host cannot make a call after one that failed or whose answer was empty";
 
@@ -101,6 +101,11 @@ impl Stream {
     fn report(&mut self, event: Event<'_>) {
         self.exchange.handle(event);
         self.run();
+    }
+
+    fn report_trailers(&mut self, side: Side) {
+        self.pipe(side).has_ended = true;
+        self.report(Event::Trailers(side, abi::headers(trailers(side)).unwrap_or_default()));
     }
 
     /// Carries out every command, and shows the exchange the bytes that it now wants.

@@ -29,7 +29,7 @@ pub fn perform(call: &Call) -> Result<Response, CallError> {
 
 /// In the engine's form.
 pub fn headers_of(map: &ureq::http::HeaderMap) -> Headers {
-    Headers::new(map.iter().map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())).collect())
+    Headers::new(map)
 }
 
 fn send(call: &Call) -> Result<Response, ureq::Error> {

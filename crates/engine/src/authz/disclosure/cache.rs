@@ -65,7 +65,7 @@ mod tests {
     use super::*;
 
     fn privately(headers: &[(&str, &str)]) -> Headers {
-        let before = Headers::new(headers.iter().map(|(name, value)| ((*name).into(), (*value).into())).collect());
+        let before = Headers::new(headers.iter().copied());
         let mut after = before.clone();
         make_private(Some(&before), |edit| after.apply(&edit));
         after

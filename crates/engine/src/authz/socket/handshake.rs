@@ -44,7 +44,7 @@ pub(super) fn kept(cx: &RequestContext) -> Request {
     let is_kept = |name: &str| !matches!(name, "authorization" | "cookie" | "user-agent") && !name.starts_with("sec-");
     let request = cx.edited_request();
     let headers = request.headers.iter().filter(|(name, _)| is_kept(name));
-    Request { headers: Headers::new(headers.map(|(name, value)| (name.into(), value.into())).collect()), ..request }
+    Request { headers: Headers::new(headers), ..request }
 }
 
 /// Takes the token out of the offered subprotocols, and negotiates compression away.

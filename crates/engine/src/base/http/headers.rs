@@ -1,5 +1,8 @@
 //! Header lists. Values are bytes, since clients send more than UTF-8.
 
+use std::fmt;
+use std::ops::Range;
+
 use crate::base::{Denial, Reason};
 
 const RESERVED_PREFIX: &str = "x-postern-";
@@ -24,8 +27,13 @@ const UNRELAYED_HEADERS: [&str; 15] = [
 ];
 
 /// In the order sent, repeats kept, names in lower case.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Headers(Vec<(String, Vec<u8>)>);
+#[derive(Clone, Default)]
+pub struct Headers {
+    names: String,
+    values: Vec<u8>,
+    /// Where each header is in those two, since an allocation for each would be felt in every request.
+    places: Vec<(Range<usize>, Range<usize>)>,
+}
 
 /// A change to a message on its way through.
 #[derive(Clone, Debug, PartialEq)]
@@ -40,28 +48,57 @@ pub enum Edit {
 
 impl Headers {
     /// Puts the names in lower case.
-    pub fn new(mut headers: Vec<(String, Vec<u8>)>) -> Self {
-        headers.iter_mut().for_each(|(name, _)| name.make_ascii_lowercase());
-        Self(headers)
+    pub fn new(headers: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>) -> Self {
+        let mut all = Self::default();
+        headers.into_iter().for_each(|(name, value)| all.push(name.as_ref(), value));
+        all
+    }
+
+    /// Reads proxy-wasm's form: the count, two lengths for each header, and then each name and value with a NUL.
+    pub fn from_serialized(bytes: Vec<u8>) -> Option<Self> {
+        let number = |bytes: &[u8; 4]| u32::from_le_bytes(*bytes) as usize;
+        let Some((count, rest)) = bytes.as_chunks().0.split_first() else {
+            return bytes.is_empty().then(Self::default);
+        };
+        let lengths = rest.as_chunks().0.get(..number(count))?;
+        let (mut names, mut places) = (Vec::with_capacity(lengths.len() * 24), Vec::with_capacity(lengths.len()));
+        let mut start = 4 + lengths.len() * 8;
+        let mut next = |length: &[u8; 4]| {
+            let place = start..start.checked_add(number(length)).filter(|end| *end < bytes.len())?;
+            start = place.end + 1;
+            Some(place)
+        };
+        for [name, value] in lengths {
+            let (name, from) = (bytes.get(next(name)?)?, names.len());
+            names.extend(name.iter().map(u8::to_ascii_lowercase));
+            places.push((from..names.len(), next(value)?));
+            // No character may span two names.
+            names.push(0);
+        }
+        Some(Self { names: String::from_utf8(names).ok()?, values: bytes, places })
     }
 
     /// Adds a header after any of the same name.
-    pub fn push(&mut self, name: &str, value: impl Into<Vec<u8>>) {
-        self.0.push((name.to_ascii_lowercase(), value.into()));
+    pub fn push(&mut self, name: &str, value: impl AsRef<[u8]>) {
+        let from = (self.names.len(), self.values.len());
+        self.names.extend(name.chars().map(|character| character.to_ascii_lowercase()));
+        self.values.extend_from_slice(value.as_ref());
+        self.places.push((from.0..self.names.len(), from.1..self.values.len()));
     }
 
     /// Each name with its value, in order.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &[u8])> {
-        self.0.iter().map(|(name, value)| (name.as_str(), value.as_slice()))
+        self.places.iter().map(|(name, value)| (self.name(name), self.value(value)))
     }
 
     pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
-        self.iter().map(|(name, _)| name)
+        self.places.iter().map(|(name, _)| self.name(name))
     }
 
     /// Every value of the header `name`, which is given in lower case.
     pub fn all<'a, 'n>(&'a self, name: &'n str) -> impl Iterator<Item = &'a [u8]> + use<'a, 'n> {
-        self.iter().filter(move |(found, _)| *found == name).map(|(_, value)| value)
+        let named = self.places.iter().filter(move |(found, _)| found.len() == name.len() && self.name(found) == name);
+        named.map(|(_, value)| self.value(value))
     }
 
     /// Those whose value is text.
@@ -103,14 +140,13 @@ impl Headers {
     /// Those that may go on where the filter carries a message itself.
     pub fn end_to_end(&self) -> Self {
         let is_own = |name: &str| name.starts_with(':') || name.starts_with("x-envoy-") || is_reserved_header(name);
-        let kept = self.0.iter().filter(|(name, _)| !UNRELAYED_HEADERS.contains(&name.as_str()) && !is_own(name));
-        Self(kept.cloned().collect())
+        Self::new(self.iter().filter(|(name, _)| !UNRELAYED_HEADERS.contains(name) && !is_own(name)))
     }
 
     /// Makes a change that a command has asked for.
     pub fn apply(&mut self, edit: &Edit) {
         if let Edit::Set(name, _) | Edit::Remove(name) = edit {
-            self.0.retain(|(found, _)| found != name);
+            self.places.retain(|(found, _)| self.names.get(found.clone()) != Some(name));
         }
         if let Edit::Set(name, value) = edit {
             self.push(name, value.as_str());
@@ -126,11 +162,31 @@ impl Headers {
     pub fn has_content_coding(&self) -> bool {
         self.entries("content-encoding").any(|coding| !coding.eq_ignore_ascii_case(b"identity"))
     }
+
+    fn name(&self, place: &Range<usize>) -> &str {
+        self.names.get(place.clone()).unwrap_or_default()
+    }
+
+    fn value(&self, place: &Range<usize>) -> &[u8] {
+        self.values.get(place.clone()).unwrap_or_default()
+    }
+}
+
+impl PartialEq for Headers {
+    fn eq(&self, other: &Self) -> bool {
+        self.iter().eq(other.iter())
+    }
+}
+
+impl fmt::Debug for Headers {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_map().entries(self.iter().map(|(name, value)| (name, String::from_utf8_lossy(value)))).finish()
+    }
 }
 
 impl<const N: usize> From<[(&str, &str); N]> for Headers {
     fn from(headers: [(&str, &str); N]) -> Self {
-        Self::new(headers.map(|(name, value)| (name.to_owned(), value.into())).into())
+        Self::new(headers)
     }
 }
 
@@ -143,4 +199,34 @@ pub fn is_reserved_header(name: &str) -> bool {
 pub fn same_header(name: &str, known: &str) -> bool {
     let alike = |(byte, known): (u8, u8)| byte == known || (known == b'-' && !byte.is_ascii_alphanumeric());
     name.len() == known.len() && name.bytes().zip(known.bytes()).all(alike)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn serialized(headers: &[(Vec<u8>, Vec<u8>)]) -> Vec<u8> {
+        let texts = || headers.iter().flat_map(|(name, value)| [name, value]);
+        let numbers = [headers.len()].into_iter().chain(texts().map(Vec::len));
+        let head = numbers.flat_map(|number| (number as u32).to_le_bytes());
+        head.chain(texts().flat_map(|text| text.iter().copied().chain([0]))).collect()
+    }
+
+    #[test]
+    fn a_hosts_headers_are_read_whole_or_not_at_all() {
+        const BYTES: [u8; 7] = [b'a', b'Z', b'-', 0, 0xc3, 0xa9, 0xff];
+        for seed in 0..5_000 {
+            let rng = &mut fastrand::Rng::with_seed(seed);
+            let count = rng.usize(..4);
+            let mut text = || Vec::from_iter((0..rng.usize(..4)).map(|_| BYTES[rng.usize(..BYTES.len())]));
+            let headers: Vec<_> = (0..count).map(|_| (text(), text())).collect();
+            let named = headers.iter().map(|(name, value)| Some((str::from_utf8(name).ok()?, value)));
+            let (mut bytes, want) = (serialized(&headers), named.collect::<Option<Vec<_>>>().map(Headers::new));
+            assert_eq!(Headers::from_serialized(bytes.clone()), want, "{headers:?}");
+            bytes.truncate(rng.usize(1..bytes.len()));
+            assert_eq!(Headers::from_serialized(bytes), None, "{headers:?}");
+        }
+        assert_eq!(Headers::from_serialized(vec![0xff; 12]), None);
+        assert_eq!(Headers::from_serialized(Vec::new()), Some(Headers::default()));
+    }
 }

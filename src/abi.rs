@@ -1,5 +1,8 @@
-//! The environment and random bytes. proxy-wasm's ABI takes these functions from WASI, and the SDK does not wrap them.
+//! Functions of proxy-wasm's ABI that the SDK does not wrap, or only with an allocation for each name and value.
 #![allow(unsafe_code, reason = "the host writes only within the buffers that it is given, at their stated lengths")]
+
+use postern_engine::Headers;
+use proxy_wasm::types::MapType;
 
 const SUCCESS: u32 = 0;
 
@@ -8,6 +11,19 @@ unsafe extern "C" {
     fn environ_sizes_get(count: *mut usize, bytes: *mut usize) -> u32;
     fn environ_get(starts: *mut *mut u8, text: *mut u8) -> u32;
     fn random_get(bytes: *mut u8, length: usize) -> u32;
+}
+
+#[link(wasm_import_module = "env")]
+unsafe extern "C" {
+    fn proxy_get_header_map_pairs(map: u32, bytes: *mut *mut u8, length: *mut usize) -> u32;
+}
+
+pub fn headers(map: MapType) -> Option<Headers> {
+    let (mut bytes, mut length) = (std::ptr::null_mut(), 0);
+    (unsafe { proxy_get_header_map_pairs(map as u32, &raw mut bytes, &raw mut length) } == SUCCESS).then_some(())?;
+    // The host got these bytes from the SDK's `malloc`, as a `Vec` of just this length, and leaves them to us.
+    let owned = (!bytes.is_null()).then(|| unsafe { Vec::from_raw_parts(bytes, length, length) });
+    Headers::from_serialized(owned.unwrap_or_default())
 }
 
 pub fn environment(name: &str) -> Option<String> {
