@@ -8,7 +8,7 @@ tenant_wide_roles: [data-admin]
 
 # These go ahead of the built-in routes.
 routes:
-  # A query by POST only reads, so it should not need `entity:op`, which can also delete.
+  # A query by POST only reads, so it should not need `entity:op`, which can also write.
   - { methods: [POST], path: /v2/op/query, scope: "entity:read" }
   - { methods: [GET], path: /alarms/**, scope: "alarm:read" }
   # The console shows every tenant, so a city's own admins stay out.

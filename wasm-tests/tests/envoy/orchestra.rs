@@ -1,6 +1,6 @@
 //! The `orchestra` model.
 
-use postern_wasm_tests::{AUDIENCE, Gateway, Guarded, Issuer, OnEnvoy, Reply, Request, config, models};
+use postern_wasm_tests::{AUDIENCE, Gateway, Guarded, Issuer, Mock, OnEnvoy, Reply, Request, Site, config, models};
 use serde_json::{Value, json};
 
 fn member() -> Value {
@@ -98,4 +98,68 @@ fn a_stricter_route_holds_for_head_and_for_other_spellings() {
     for (method, path) in [("HEAD", "/a/ceo"), ("GET", "/a/%2563eo"), ("GET", "/a/CEO.json")] {
         broker.refuses(request(method, path), 403);
     }
+}
+
+fn in_waste(issuer: &Issuer, roles: &[&str], method: &str, path: &str) -> Request {
+    let mut claims = member();
+    claims["tenants"]["Northport"]["roles"] = json!(roles);
+    let request = Request::new(method, path).bearer(&issuer.token(claims));
+    request.header("Fiware-Service", "Northport").header("Fiware-ServicePath", "/Waste")
+}
+
+#[test]
+fn a_subscription_of_another_service_path_is_out_of_reach_by_its_id() {
+    let orion = Mock::start(|call| {
+        let asked = (call.path(), call.header("fiware-service"), call.header("fiware-servicepath"));
+        let is_waste = asked == ("/v2/subscriptions", Some("Northport"), Some("/Waste"));
+        Reply::json(200, &if is_waste { json!([{ "id": "waste" }]) } else { json!([]) })
+    });
+    let issuer = Issuer::start();
+    let settings =
+        json!({ "policy": { "model": "orchestra" }, "service_url": orion.url(""), "strip_prefix": "/orion" });
+    let broker = Guarded::new(&config(&issuer, "{}", settings));
+    let change = |id: &str| {
+        let request = in_waste(&issuer, &["subscription:write"], "PATCH", &format!("/orion/v2/subscriptions/{id}"));
+        request.json(&json!({ "status": "inactive" }))
+    };
+    broker.passes(change("waste"));
+    broker.refuses(change("parking"), 403);
+    orion.stop();
+    broker.refuses(change("waste"), 503);
+
+    let unasking = Guarded::new(&config(&issuer, "{}", json!({ "policy": { "model": "orchestra" } })));
+    unasking.refuses(in_waste(&issuer, &["subscription:read"], "GET", "/v2/subscriptions/waste"), 403);
+    unasking.logged(&["wrong_service_path", "`service_url`"]);
+}
+
+#[test]
+fn a_batch_that_deletes_needs_the_right_to_delete() {
+    let issuer = Issuer::start();
+    let broker = Guarded::new(&config(&issuer, "{}", json!({ "policy": { "model": "orchestra" } })));
+    let batch = |roles: &[&str], action: &str, count| {
+        let entities = vec![json!({ "id": "Bin1", "type": "Bin", "note": { "value": "a".repeat(1000) } }); count];
+        in_waste(&issuer, roles, "POST", "/v2/op/update").json(&json!({ "actionType": action, "entities": entities }))
+    };
+    broker.passes(batch(&["entity:op"], "append", 900));
+    assert!(broker.refuses_body(batch(&["entity:op"], "DELETE", 1), 403).text().contains("entity:delete"));
+    broker.passes(batch(&["entity:op", "entity:delete"], "DELETE", 1));
+    broker.passes(batch(&["entity:op", "entity:delete", "entity:write"], "replace", 2000));
+}
+
+#[test]
+fn a_types_values_need_the_right_to_read_entities() {
+    let issuer = Issuer::start();
+    let service =
+        Guarded::with(&config(&issuer, "{}", json!({ "policy": { "model": "orchestra" } })), Site::hold_headers);
+    let (description, values) = (json!({ "attrs": { "entities": {} }, "count": 2 }), json!({ "entities": [{}] }));
+    for (body, roles, want) in [
+        (&description, &["entitytype:read"][..], 200),
+        (&values, &["entitytype:read"], 403),
+        (&values, &["entitytype:read", "entity:read"], 200),
+    ] {
+        service.service.reply(Reply::json(200, body));
+        let response = service.send(&in_waste(&issuer, roles, "GET", "/v2/types/Room"));
+        assert_eq!((response.status, response.json() == *body), (want, want == 200), "{body} {roles:?}");
+    }
+    service.refuses(in_waste(&issuer, &["entitytype:read"], "GET", "/v2/types/Room?georel=coveredBy"), 403);
 }

@@ -20,6 +20,8 @@ pub enum Obligation {
     Filter(Box<ListFilter>),
     /// Forward it, and tell the client only how the write ended. Audit mode drops this too.
     Receipt(Box<Receipt>),
+    /// Forward it, and let a filter pass the response unchanged or refuse it. Audit mode drops this too.
+    Check(Box<dyn ResponseFilter>),
     /// Forward it, and show the response to a filter that changes nothing. Audit mode keeps that.
     Observe(Box<dyn ResponseFilter>),
     /// Reply in place of the service.

@@ -143,6 +143,7 @@ pub(super) fn enforce(cx: Rc<RequestContext>, verdict: Verdict, state: &mut Stat
     };
     state.verdict = Some(Ok(rule));
     state.is_filtered = matches!(obligation, Obligation::Filter(_) | Obligation::Receipt(_));
+    let is_observed = !state.is_filtered && !matches!(obligation, Obligation::Check(_));
     let filter: Option<Box<dyn ResponseFilter>> = match obligation {
         Obligation::Reply(mut reply) if enforces => {
             let headers = reply.headers.clone();
@@ -155,10 +156,15 @@ pub(super) fn enforce(cx: Rc<RequestContext>, verdict: Verdict, state: &mut Stat
         }
         Obligation::Filter(filter) if enforces => Some(filter),
         Obligation::Receipt(receipt) if enforces => Some(receipt),
+        Obligation::Check(filter) if enforces => Some(filter),
         Obligation::Observe(filter) => Some(filter),
-        Obligation::Forward | Obligation::Filter(_) | Obligation::Receipt(_) | Obligation::Reply(_) => None,
+        Obligation::Forward
+        | Obligation::Filter(_)
+        | Obligation::Receipt(_)
+        | Obligation::Check(_)
+        | Obligation::Reply(_) => None,
     };
     state.edit_headers(Side::Request, cx.new_edits(filter.is_some()));
     cx.forget_long_body();
-    state.end(Command::Pass(Side::Request), Phase::Response(ResponsePhase::new(cx, filter, !state.is_filtered)))
+    state.end(Command::Pass(Side::Request), Phase::Response(ResponsePhase::new(cx, filter, is_observed)))
 }

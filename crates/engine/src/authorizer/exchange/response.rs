@@ -122,7 +122,7 @@ impl ResponsePhase {
         let request = if self.expects_no_body { Interest::Discard } else { Interest::Pass };
         state.push(Command::Replace(reply));
         // Such a host would leave the client a 200 whose body is empty, or looks whole.
-        if state.is_filtered && self.is_past_head && !self.cx.env.platform.capabilities().controls_responses {
+        if !self.is_observed && self.is_past_head && !self.cx.env.platform.capabilities().controls_responses {
             state.push(Command::Send(Side::Response, CUT_OFF.into()));
         }
         Phase::Done { request, response: Interest::Discard }
@@ -196,6 +196,7 @@ impl ResponsePhase {
                 filtering.response.next_policy.set(Some(new.policy))
             }
             (Obligation::Filter(_) | Obligation::Receipt(_), _) if state.is_filtered => {}
+            (Obligation::Check(_), _) if !self.is_observed => {}
             _ => return Err(Reason::NoRight.because("the caller may no longer have all of this response")),
         }
         // The old context would keep the old policy in memory.

@@ -44,7 +44,6 @@ impl PathTemplate {
     }
 
     /// Whether this matches every path that `other` does.
-    #[cfg(feature = "tools")]
     pub fn includes(&self, other: &Self) -> bool {
         self.takes_length(other.segments.len())
             && (self.is_open_ended || !other.is_open_ended)

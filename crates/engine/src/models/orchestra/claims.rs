@@ -10,7 +10,7 @@ pub(super) const SERVICES: &str = "fiware-services";
 
 const ROLE_PREFIXES: [&str; 2] = ["ngsi:", "iot-agent:"];
 
-pub(super) fn roles_in<'a>(caller: &'a Caller, tenant: &'a str) -> Vec<&'a str> {
+pub(super) fn roles_in<'a>(caller: &'a Caller, tenant: &str) -> Vec<&'a str> {
     let of_group = |group: &'a Value| strings(group.get("clientRoles")).chain(strings(group.get("realmRoles")));
     let bare = |role: &'a str| ROLE_PREFIXES.iter().find_map(|prefix| role.strip_prefix(prefix)).unwrap_or(role);
     groups(caller, Some(tenant)).flat_map(of_group).chain(listed_roles(caller, Some(tenant)).map(bare)).collect()
@@ -54,13 +54,13 @@ fn path_of<'a>(mut group: &'a Value, all: &[&'a Value], tenant: &str) -> Option<
 }
 
 /// From the form in which `tenants` is a list. `None`: of every tenant.
-fn groups<'a>(caller: &'a Caller, tenant: Option<&'a str>) -> impl Iterator<Item = &'a Value> {
+fn groups<'a>(caller: &'a Caller, tenant: Option<&str>) -> impl Iterator<Item = &'a Value> {
     let is_meant = move |item: &&Value| tenant.is_none() || text(item, "name") == tenant;
     items(caller.claim(TENANTS)).filter(is_meant).flat_map(|item| items(item.get("groups")))
 }
 
 /// From the form in which `tenants` is an object. `None`: of every tenant.
-fn listed_roles<'a>(caller: &'a Caller, tenant: Option<&'a str>) -> impl Iterator<Item = &'a str> {
+fn listed_roles<'a>(caller: &'a Caller, tenant: Option<&str>) -> impl Iterator<Item = &'a str> {
     let tenants = caller.claim(TENANTS).and_then(Value::as_object).into_iter().flatten();
     let meant = tenants.filter(move |(name, _)| tenant.is_none_or(|tenant| tenant == *name));
     meant.flat_map(|(_, held)| strings(held.get("roles")))

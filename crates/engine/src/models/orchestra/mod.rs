@@ -1,8 +1,12 @@
 //! The `orchestra` model: FIWARE tenants and service paths, with the rights in the token.
 
+mod batch;
 mod claims;
+mod endpoint;
 mod file;
+mod listing;
 mod policy;
+mod reach;
 mod routes;
 mod service_path;
 mod target;
@@ -17,7 +21,7 @@ use policy::OrchestraPolicy;
 use routes::{Need, Route};
 use serde_json::json;
 
-use crate::authz::{Admission, AuthzRequest, Instance, Model, ModelInfo, Permit, RequestContext, Traffic, Verdict};
+use crate::authz::{Admission, AuthzRequest, Instance, Model, ModelInfo, RequestContext, Traffic, Verdict};
 use crate::base::{Denial, Diagnostics, Node, Pending, Reason, Response, Slashes};
 use crate::identity::{self, Caller, IssuerConfig};
 
@@ -79,16 +83,15 @@ impl Model for Orchestra {
         policy: &'a OrchestraPolicy,
         request: AuthzRequest<'a>,
     ) -> Pending<'a, Verdict> {
-        let route = policy.authorize(request, &request.cx.request.method);
-        Box::pin(std::future::ready(route.map(|route| Permit::forward(Some(route.rule.clone())))))
+        Box::pin(policy.decide(request))
     }
 
     /// A web application behind the filter may have sockets. A socket's messages could name any tenant.
     fn admit(_: &Rc<Instance<Self>>, policy: &OrchestraPolicy, request: AuthzRequest<'_>) -> Result<Admission, Denial> {
-        let route = policy.authorize(request, "GET")?;
+        let (route, _) = policy.authorize(request, "GET")?;
         // Whoever may open the socket may write on it, so a route for reads alone admits none.
         let needs_realm_role = |route: &Route| !matches!(route.need, Need::Scope(..));
-        if !needs_realm_role(route) || !policy.authorize(request, "POST").is_ok_and(needs_realm_role) {
+        if !needs_realm_role(route) || !policy.authorize(request, "POST").is_ok_and(|(it, _)| needs_realm_role(it)) {
             return Err(Reason::Unenforceable.because("an upgrade needs a `realm_role` route for both GET and POST"));
         }
         Ok(Admission { rule: Some(route.rule.clone()), traffic: Traffic::Passthrough { client_may_write: true } })

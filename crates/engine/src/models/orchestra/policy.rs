@@ -2,12 +2,13 @@
 
 use std::ptr;
 
-use super::claims;
+use super::endpoint::Endpoint;
 use super::file::{PolicyFile, RightsFrom};
 use super::routes::{Api, Need, Route};
 use super::service_path::ServicePath;
 use super::target::Target;
-use crate::authz::{AuthzRequest, RequestContext};
+use super::{batch, claims};
+use crate::authz::{AuthzRequest, Obligation, Permit, RequestContext, Verdict};
 use crate::base::{Denial, PathError, Quoted, Reason};
 use crate::identity::Caller;
 
@@ -20,26 +21,65 @@ pub struct OrchestraPolicy {
     pub(super) routes: Vec<Route>,
 }
 
+/// What a caller holds in the tenant that a request addresses.
+pub(super) struct Rights<'a> {
+    pub cx: &'a RequestContext,
+    pub target: Target,
+    caller: &'a Caller,
+    from: RightsFrom,
+    roles: Vec<&'a str>,
+    permitted: Vec<ServicePath>,
+}
+
 impl OrchestraPolicy {
-    pub(super) fn authorize(&self, authz: AuthzRequest<'_>, method: &str) -> Result<&Route, Denial> {
+    pub(super) async fn decide(&self, authz: AuthzRequest<'_>) -> Verdict {
+        let method = authz.cx.request.method.as_str();
+        let (route, rights) = self.authorize(authz, method)?;
+        let mut obligation = Obligation::Forward;
+        if let (Some(rights), Need::Scope(scope, api)) = (rights, &route.need) {
+            let segments = split(&authz.path.segments());
+            let is_op = scope == batch::OP && !matches!(method, "GET" | "HEAD");
+            // The policy's own path for NGSI-LD batches is taken to end in the operation.
+            let own = segments.last_chunk::<1>().filter(|_| is_op && *api == Api::Ld);
+            let endpoint = Endpoint::of(method, &segments).or(own.map(|last| Endpoint::LdBatch(last)));
+            if endpoint.is_some() || is_op {
+                // Boxed, so that other requests do not carry this one's state.
+                let checked = Box::pin(rights.check_reach(endpoint)).await;
+                obligation = checked.map_err(|denial| denial.rule(route.rule.clone()))?;
+            }
+        }
+        Ok(Permit { rule: Some(route.rule.clone()), obligation })
+    }
+
+    /// The request's route, and the caller's rights unless that asks for a realm role.
+    pub(super) fn authorize<'a>(
+        &self,
+        authz: AuthzRequest<'a>,
+        method: &str,
+    ) -> Result<(&Route, Option<Rights<'a>>), Denial> {
         let caller = authz.caller.ok_or_else(Denial::no_token)?;
         let segments = authz.path.segments();
         let route = self.route(method, &segments)?;
-        self.check_route(authz.cx, caller, route)?;
-        for earlier in self.could_be_meant(method, &segments, route)? {
-            self.check_route(authz.cx, caller, earlier)?;
+        let rights = self.check_route(authz.cx, caller, route)?;
+        for other in self.could_be_meant(method, &segments, route)? {
+            self.check_route(authz.cx, caller, other)?;
         }
         // A service treats HEAD as GET, so a route for all methods must not open what GET's own keeps shut.
         if method == "HEAD" && route.methods.is_none() {
             self.authorize(authz, "GET")?;
         }
-        Ok(route)
+        Ok((route, rights))
     }
 
-    fn check_route(&self, cx: &RequestContext, caller: &Caller, route: &Route) -> Result<(), Denial> {
+    fn check_route<'a>(
+        &self,
+        cx: &'a RequestContext,
+        caller: &'a Caller,
+        route: &Route,
+    ) -> Result<Option<Rights<'a>>, Denial> {
         let checked = match &route.need {
-            Need::RealmRole { role, tenant } => check_realm_role(caller, role, tenant.as_deref()),
-            Need::Scope(scope, api) => self.check_scope(cx, caller, scope, *api),
+            Need::RealmRole { role, tenant } => check_realm_role(caller, role, tenant.as_deref()).map(|()| None),
+            Need::Scope(scope, api) => self.check_scope(cx, caller, scope, *api).map(Some),
         };
         checked.map_err(|denial| denial.rule(route.rule.clone()))
     }
@@ -60,11 +100,14 @@ impl OrchestraPolicy {
         }
     }
 
-    /// The file's routes ahead of `route` that a service could take the request for.
+    /// The file's other routes that a service could take the request for: those ahead of `route`, and those after it
+    /// that it would leave without effect.
     fn could_be_meant(&self, method: &str, segments: &[&str], route: &Route) -> Result<Vec<&Route>, Denial> {
-        let mut ahead =
-            self.routes.iter().take_while(|other| other.place.is_some() && !ptr::eq(*other, route)).peekable();
-        if ahead.peek().is_none() {
+        let own = self.routes.iter().take_while(|other| other.place.is_some());
+        let ahead = own.clone().take_while(|other| !ptr::eq(*other, route));
+        let shadowed = own.skip_while(|other| !ptr::eq(*other, route)).skip(1).filter(|later| route.shadows(later));
+        let mut others = ahead.chain(shadowed).peekable();
+        if others.peek().is_none() {
             return Ok(Vec::new());
         }
         if segments.iter().any(|segment| segment.len() > MAX_SEGMENT_BYTES) {
@@ -74,38 +117,58 @@ impl OrchestraPolicy {
         let whole = self.file.base_path.0.strip_from(segments, str::eq)?;
         let split = whole.iter().any(|segment| segment.contains('/')).then(|| split(whole));
         let readings = || split.as_deref().into_iter().chain([whole]);
-        Ok(ahead.filter(|other| readings().any(|path| other.could_match(method, path))).collect())
+        Ok(others.filter(|other| readings().any(|path| other.could_match(method, path))).collect())
     }
 
-    fn check_scope(&self, cx: &RequestContext, caller: &Caller, scope: &str, api: Api) -> Result<(), Denial> {
+    fn check_scope<'a>(
+        &self,
+        cx: &'a RequestContext,
+        caller: &'a Caller,
+        scope: &str,
+        api: Api,
+    ) -> Result<Rights<'a>, Denial> {
         let target = Target::of(&cx.request, api)?;
-        let (roles, tenant) = (claims::roles_in(caller, &target.tenant), Quoted(&target.tenant));
+        let roles = claims::roles_in(caller, &target.tenant);
         let mut permitted = claims::permitted_paths(caller, &target.tenant);
         if self.file.tenant_wide_roles.iter().any(|wide| roles.contains(&wide.as_str())) {
             permitted.push(ServicePath::default());
         }
-        let describe_rights = || {
-            let paths: Vec<_> = permitted.iter().map(ServicePath::to_string).collect();
-            let (roles, paths) = (roles.join(", "), paths.join(", "));
-            format!("in {tenant} the caller has the roles {} and the paths {}", Quoted(&roles), Quoted(&paths))
-        };
-        cx.note(describe_rights);
-        if roles.is_empty() && permitted.is_empty() {
+        let rights = Rights { cx, target, caller, from: self.file.rights_from, roles, permitted };
+        cx.note(|| rights.describe());
+        if rights.roles.is_empty() && rights.permitted.is_empty() {
+            let tenant = Quoted(&rights.target.tenant);
             return Err(Reason::WrongTenant.because(format!("the caller has no rights in the tenant {tenant}")));
         }
-        if self.file.rights_from != RightsFrom::Scope && !roles.contains(&scope) {
+        rights.check_right(scope)?;
+        rights.target.paths.iter().try_for_each(|path| rights.check_path(path))?;
+        Ok(rights)
+    }
+}
+
+impl Rights<'_> {
+    pub fn check_right(&self, scope: &str) -> Result<(), Denial> {
+        if self.from != RightsFrom::Scope && !self.roles.contains(&scope) {
+            let tenant = Quoted(&self.target.tenant);
             let message = format!("the caller lacks the role {} in the tenant {tenant}", Quoted(scope));
-            return Err(Reason::NoRight.because(message).hint(describe_rights()));
+            return Err(Reason::NoRight.because(message).hint(self.describe()));
         }
-        if self.file.rights_from != RightsFrom::Roles && !caller.scopes().any(|held| held == scope) {
+        if self.from != RightsFrom::Roles && !self.caller.scopes().any(|held| held == scope) {
             return Err(Reason::NoRight.because(format!("the token lacks the scope {}", Quoted(scope))));
         }
-        match target.paths.iter().find(|path| !permitted.iter().any(|held| held.covers(path))) {
-            Some(path) => Err(Reason::WrongServicePath
-                .because(format!("the service path {path} is not granted"))
-                .hint(describe_rights())),
-            None => Ok(()),
+        Ok(())
+    }
+
+    pub fn check_path(&self, path: &ServicePath) -> Result<(), Denial> {
+        if self.permitted.iter().any(|held| held.covers(path)) {
+            return Ok(());
         }
+        Err(Reason::WrongServicePath.because(format!("the service path {path} is not granted")).hint(self.describe()))
+    }
+
+    fn describe(&self) -> String {
+        let paths: Vec<_> = self.permitted.iter().map(ServicePath::to_string).collect();
+        let (tenant, roles, paths) = (Quoted(&self.target.tenant), self.roles.join(", "), paths.join(", "));
+        format!("in {tenant} the caller has the roles {} and the paths {}", Quoted(&roles), Quoted(&paths))
     }
 }
 

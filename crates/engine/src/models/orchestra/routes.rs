@@ -53,7 +53,7 @@ pub(super) enum Need {
     RealmRole { role: String, tenant: Option<String> },
 }
 
-#[derive(Clone, Copy, Deserialize)]
+#[derive(Clone, Copy, Deserialize, PartialEq)]
 #[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Api {
@@ -84,7 +84,6 @@ impl Route {
     }
 
     /// Whether this leaves no request for `later`.
-    #[cfg(feature = "tools")]
     pub fn shadows(&self, later: &Self) -> bool {
         let takes_all = |methods: &Vec<Method>| methods.iter().all(|method| self.takes(method.as_str()));
         later.methods.as_ref().map_or(self.methods.is_none(), takes_all) && self.path.includes(&later.path)

@@ -37,6 +37,11 @@ impl ServicePath {
         levels.iter().all(is_level).then(|| Self(levels.into_iter().map(str::to_owned).collect()))
     }
 
+    /// The forms under which Orion lists what was made for this path: it compares the header as text.
+    pub fn as_stored(&self) -> impl Iterator<Item = String> {
+        [self.to_string()].into_iter().chain((self.0.len() < MAX_LEVELS).then(|| format!("{self}/#")))
+    }
+
     pub fn covers(&self, requested: &Self) -> bool {
         requested.0.starts_with(&self.0)
     }

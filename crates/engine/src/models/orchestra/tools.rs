@@ -24,7 +24,8 @@ impl ModelTools for Instance<Orchestra> {
         for (position, route) in policy.routes.iter().enumerate() {
             let shadow = policy.routes.iter().take(position).find(|earlier| earlier.shadows(route));
             if let Some((place, shadow)) = route.place.zip(shadow) {
-                let message = format!("no request reaches this route, since {} comes first", shadow.rule);
+                let message =
+                    format!("this route lets nobody in, since {} comes first; a request needs both", shadow.rule);
                 found.add(Diagnostic::warning(place, message).help("put the narrower route first"));
             }
         }

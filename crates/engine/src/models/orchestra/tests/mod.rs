@@ -1,3 +1,5 @@
+mod reach;
+
 use std::cell::Cell;
 
 use serde_json::{Value, json};
