@@ -11,7 +11,8 @@ pub struct Upstream {
 }
 
 impl Upstream {
-    /// It responds to `/v2/providers/locations` with `list`, a POST with 201, and anything else with the caller's name.
+    /// It responds to `/v2/providers/locations` with `list`, an `Order` with its type, a POST with 201, and anything
+    /// else with the caller's name.
     pub fn start(list: &[u8]) -> Self {
         let port = free_port();
         let process = Process::start(|folder| {
@@ -26,6 +27,7 @@ impl Upstream {
                     server {{
                         listen 127.0.0.1:{port}; default_type application/json;
                         location = /v2/providers/locations {{ alias {}/list.json; }}
+                        location /ngsi-ld/v1/entities/urn:ngsi-ld:Order: {{ return 200 '{{"type":"Order"}}'; }}
                         location / {{
                             if ($request_method = POST) {{ return 201; }}
                             return 200 '"$http_x_postern_subject"';

@@ -50,9 +50,12 @@ impl View<'_> {
     pub fn one(&self, entity: &Value, tenant: &Tenant) -> Value {
         let mut shown = self.compact(entity, self.query.joins.then_some(tenant));
         let is_listed = |names: &[String], name: &str| names.is_empty() || names.iter().any(|it| it == name);
+        let attrs: Vec<_> = self.query.attrs.iter().map(|name| self.context.stored_name(name)).collect();
         shown.retain(|name, _| {
             is_listed(&self.query.pick, name)
-                && (matches!(name.as_str(), "id" | "type" | "scope") || is_listed(&self.query.attrs, name))
+                && (matches!(name.as_str(), "id" | "type" | "scope")
+                    || attrs.is_empty()
+                    || attrs.contains(&self.context.stored_name(name)))
         });
         if !self.is_geo_json {
             return shown.into();

@@ -37,6 +37,7 @@ impl DataSpace {
             "ar": self.registry.settings("delegation"),
             "satellite": self.satellite.settings("trusted_list"),
             "notification_paths": ["/notify"],
+            "contexts": ["https://example.org/context.jsonld"],
             "trusted_registries": [self.consumers_registry.server.url(""), self.down],
         });
         let mut config = json!({ "policy": { "model": "ishare" }, "ishare": ishare, "limits": { "call_seconds": 60 } });

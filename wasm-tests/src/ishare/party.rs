@@ -53,7 +53,7 @@ impl Party {
         })
     }
 
-    /// `holds`, `answer`, `signing` and `signer`, as in the case file.
+    /// `holds`, `answer`, `signing` and `signer`, as in the case file, and the satellite's `parties`.
     pub fn follow(&self, script: Value) {
         self.state.lock().unwrap().script = script;
     }
@@ -93,11 +93,26 @@ impl State {
             ("GET", "trusted_list", _) => {
                 Ok(self.signed("trusted_list_token", json!({ "trusted_list": pki::trusted_list() })))
             }
+            ("GET", "parties", _) => self.parties(request.target.split_once("?eori=").ok_or("no `eori`")?.1),
             ("POST", "delegation", "application/json") => {
                 self.delegate(&serde_json::from_slice(&request.body).or(Err("no JSON"))?)
             }
             _ => Err("an unknown call"),
         }
+    }
+
+    /// In the form of FIWARE's satellite. The script's `parties` has changes to a party's entry, or `null` for none.
+    fn parties(&self, identifier: &str) -> Result<Reply, &'static str> {
+        let identifier = percent_decode_str(identifier).decode_utf8().or(Err("no text"))?;
+        let adherence =
+            json!({ "status": "Active", "start_date": "2021-09-27T00:00:00Z", "end_date": "2051-09-27T00:00:00Z" });
+        let mut party = json!({ "party_id": identifier, "registrar_id": self.identifier, "adherence": adherence });
+        let changes = self.script["parties"].get(&*identifier).cloned().unwrap_or(json!({}));
+        let data = Vec::from_iter((!changes.is_null()).then(|| {
+            merge(&mut party, changes);
+            party
+        }));
+        Ok(self.signed("parties_token", json!({ "parties_info": { "count": data.len(), "data": data } })))
     }
 
     fn grant_access(&mut self, form: &[u8]) -> Result<Reply, &'static str> {

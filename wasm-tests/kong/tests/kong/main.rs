@@ -5,6 +5,7 @@
 
 mod cases;
 mod filter;
+mod fiware;
 mod lists;
 mod stand_in_fidelity;
 mod stand_in_only;

@@ -1,34 +1,46 @@
 //! The model in front of the broker's stand-in. Each trick is also sent straight to the broker, to show that it works.
 
 use postern_wasm_tests::broker::{API, Broker};
-use postern_wasm_tests::ishare::{DataSpace, PROVIDER, reading};
-use postern_wasm_tests::{Gateway, Guarded, Request, Response, merge};
+use postern_wasm_tests::ishare::{DataSpace, PROVIDER, reading, token};
+use postern_wasm_tests::{Gateway, Guarded, Mock, Reply, Request, Response, Site, merge};
 use serde_json::{Value, json};
 
 use super::{CONSUMER, consumer};
 
 const ORDER: &str = "urn:ngsi-ld:Order:1";
 const PATIENT: &str = "urn:ngsi-ld:Patient:1";
+const INVOICE: &str = "urn:ngsi-ld:Order:invoice";
 const CONTEXT: &str = "https://consumer.example/context.jsonld";
+const RENAMING: &str = "https://consumer.example/renaming.jsonld";
 
 /// A consumer with one right on `Order`.
 struct Shop {
     broker: Broker,
     guarded: Guarded,
-    _space: DataSpace,
+    /// The broker at `service_url`.
+    asked: Mock,
+    space: DataSpace,
 }
 
 impl Shop {
     fn with(resource: Value) -> Self {
+        Self::configured(resource, json!({}))
+    }
+
+    /// `changes` are to the configuration, which has `service_url` and lists [`CONTEXT`].
+    fn configured(resource: Value, changes: Value) -> Self {
         let (space, broker, mut evidence) = (DataSpace::start(), stocked(), reading(PROVIDER, CONSUMER));
         merge(
             &mut evidence["policySets"][0]["policies"][0]["target"],
             json!({ "resource": resource, "actions": ["*"] }),
         );
         space.registry.follow(json!({ "holds": evidence }));
-        let guarded = Guarded::new(&space.config(json!({})));
-        broker.serve_on(&guarded.service);
-        Self { broker, guarded, _space: space }
+        let asked = Mock::replying(Reply::status(500));
+        let mut config = space.config(json!({ "service_url": asked.url(""), "ishare": { "contexts": [CONTEXT] } }));
+        merge(&mut config, changes);
+        let guarded = Guarded::with(&config, Site::hold_headers);
+        [&guarded.service, &asked].into_iter().for_each(|server| broker.serve_on(server));
+        Self { broker, guarded, asked, space }
     }
 
     #[track_caller]
@@ -58,6 +70,8 @@ fn stocked() -> Broker {
     broker.hold(json!({ "id": ORDER, "type": "Order", "eta": property(1), "price": property(90), "to": to, "location": location }));
     broker.hold(json!({ "id": "urn:ngsi-ld:Order:2", "type": "Order", "eta": property(2) }));
     broker.hold(json!({ "id": PATIENT, "type": "Patient", "age": property(41), "scope": "/South" }));
+    broker.hold(json!({ "id": INVOICE, "type": "Invoice", "sum": property(77), "location": location }));
+    broker.publish(RENAMING, json!({ "eta": "https://uri.etsi.org/ngsi-ld/default-context/price" }));
     broker.publish(CONTEXT, json!({ "x": "urn:ngsi-ld:Patient:", "colour": "https://consumer.example/colour" }));
     broker
 }
@@ -71,7 +85,11 @@ fn send(method: &str, target: &str, body: Value) -> Request {
 }
 
 fn with_link(request: Request) -> Request {
-    request.header("link", format!(r#"<{CONTEXT}>; rel="http://www.w3.org/ns/json-ld#context""#))
+    linking(CONTEXT, request)
+}
+
+fn linking(context: &str, request: Request) -> Request {
+    request.header("link", format!(r#"<{context}>; rel="http://www.w3.org/ns/json-ld#context""#))
 }
 
 fn shows(text: &str) -> impl Fn(&Broker, &Response) -> bool {
@@ -201,4 +219,158 @@ fn a_right_on_one_entity_allows_a_subscription_to_that_one_alone() {
     let widen = send("PATCH", &format!("subscriptions/{ORDER}"), json!({ "entities": [{ "type": "Order" }] }));
     shop.guarded.refuses_body(widen.bearer(&consumer()), 403);
     assert_eq!(ids(&shop.broker.notified(ORDER)), [ORDER]);
+}
+
+#[test]
+fn no_spelling_and_no_context_reaches_a_denied_attribute() {
+    let (shop, mut evidence) = (Shop::with(json!({})), reading(PROVIDER, CONSUMER));
+    let deny = json!({ "effect": "Deny", "target": { "resource": { "attributes": ["price"] } } });
+    evidence["policySets"][0]["policies"][0]["rules"].as_array_mut().unwrap().push(deny);
+    shop.space.registry.follow(json!({ "holds": evidence, "answer": "stored" }));
+    let read = |name: &str| get(&format!("entities/{ORDER}?attrs={name}"));
+    for vocabulary in ["https://uri.etsi.org/ngsi-ld/default-context/", "ngsi-ld:default-context/"] {
+        shop.is_refused(read(&format!("{vocabulary}price")), 403, shows(":90"));
+        assert_eq!(shop.gets(read(&format!("{vocabulary}eta")), 200).json()["eta"]["value"], 1);
+    }
+    shop.is_refused(linking(RENAMING, read("eta")), 403, shows(":90"));
+    shop.guarded.logged(&["unknown_context", "`ishare.contexts`"]);
+}
+
+#[test]
+fn a_registry_that_repeats_its_question_is_asked_whether_it_lists_a_foreign_name() {
+    let (name, listing) =
+        ("https://consumer.example/colour", |attributes| Shop::with(json!({ "attributes": attributes })));
+    let read = || get(&format!("entities?type=Order&attrs={name}"));
+    listing(json!(["*"])).gets(read(), 200);
+    listing(json!([name])).gets(read(), 200);
+    // It permits each name that it is asked for, as one that holds `*` with a `Deny` does, but not `*`.
+    listing(json!([name, "urn:postern:unlisted"])).guarded.refuses(read().bearer(&consumer()), 403);
+}
+
+#[test]
+fn a_right_holds_only_in_the_default_tenant_and_listed_ones() {
+    let shop = Shop::configured(json!({}), json!({ "ishare": { "tenants": ["north"] } }));
+    let order = json!({ "id": "urn:ngsi-ld:Order:3", "type": "Order" });
+    let create = |header, tenant| send("POST", "entities", order.clone()).header(header, tenant);
+    shop.guarded.refuses(create("NGSILD-Tenant", "south").bearer(&consumer()), 403);
+    shop.guarded.logged(&["wrong_tenant", "`ishare.tenants`"]);
+    shop.gets(create("NGSILD-Tenant", "north"), 201);
+    assert!(!shop.broker.has("urn:ngsi-ld:Order:3"));
+    shop.gets(create("Fiware-Service", "south"), 201);
+    assert_eq!(shop.guarded.service.received().pop().unwrap().header("fiware-service"), None);
+
+    shop.gets(
+        Request::new("DELETE", format!("{API}/entities/urn:ngsi-ld:Order:3")).header("NGSILD-Tenant", "north"),
+        204,
+    );
+    assert_eq!(shop.asked.received().pop().unwrap().header("ngsild-tenant"), Some("north"));
+}
+
+#[test]
+fn a_response_with_another_type_becomes_403() {
+    let shop = Shop::configured(json!({}), json!({ "service_url": null }));
+    for (query, accept) in [
+        ("", "application/json"),
+        ("", "application/ld+json"),
+        ("", "application/geo+json"),
+        ("?attrs=sum,eta", "application/json"),
+        ("?pick=sum,eta", "application/json"),
+        ("?omit=type", "application/json"),
+        ("?options=keyValues", "application/json"),
+    ] {
+        let read = |id| get(&format!("entities/{id}{query}")).header("accept", accept);
+        assert!(shows("77")(&shop.broker, &shop.broker.direct(&read(INVOICE))), "{query} {accept}");
+        assert!(!shop.gets(read(INVOICE), 403).text().contains("sum"), "{query} {accept}");
+        assert!(shop.gets(read(ORDER), 200).text().contains("eta"), "{query} {accept}");
+    }
+    shop.gets(get("entities/urn:ngsi-ld:Order:none"), 404);
+
+    // Without `hold_headers`, Envoy sends a response's headers at once.
+    let (config, read) =
+        (|url| shop.space.config(json!({ "service_url": url })), || get(&format!("entities/{INVOICE}")));
+    Guarded::new(&config(Some(shop.asked.url("")))).refuses(read().bearer(&consumer()), 403);
+    let unasking = Guarded::new(&config(None));
+    shop.broker.serve_on(&unasking.service);
+    let response = unasking.send(&read().bearer(&consumer()));
+    assert!(!response.whole && response.body.is_empty(), "{response:?}");
+
+    let list = |kind: &str| json!([{ "id": ORDER, "type": "Order" }, { "id": INVOICE, "type": kind }]);
+    shop.guarded.service.reply(Reply::json(200, &list("Order")).header("NGSILD-Results-Count", "2"));
+    let response = shop.gets(get("entities?type=Order&count=true"), 200);
+    assert_eq!((response.json(), response.header("ngsild-results-count")), (list("Order"), Some("2")));
+    shop.guarded.service.reply(Reply::json(200, &list("Invoice")));
+    shop.gets(get("entities?type=Order"), 403);
+}
+
+#[test]
+fn large_responses_of_the_judged_type_pass_whole() {
+    let shop = Shop::configured(json!({}), json!({ "service_url": null }));
+    let order = |bytes| format!(r#"{{"id":"{ORDER}","type":"Order","a":"{}"}}"#, "a".repeat(bytes));
+    let list = format!("[{},{}]", vec![order(3000); 1000].join(","), order(3 << 20));
+    for (target, body) in [(format!("entities/{ORDER}"), order(3 << 20)), ("entities?type=Order".into(), list)] {
+        shop.guarded.service.reply(Reply::status(200).body(body.as_str()));
+        let response = shop.guarded.send(&get(&target).bearer(&consumer()));
+        assert!(response.whole && response.body == body.as_bytes(), "{target}: {}", response.status);
+    }
+}
+
+#[test]
+fn a_write_looks_the_type_up_first() {
+    let (shop, sum) = (Shop::with(json!({})), json!({ "type": "Property", "value": 0 }));
+    let writes = |id: &str| {
+        let entities = json!([{ "id": "urn:ngsi-ld:Order:2", "type": "Order", "sum": sum }, { "id": id, "type": "Order", "sum": sum }]);
+        [
+            send("POST", &format!("entities/{id}/attrs"), json!({ "sum": sum })),
+            send("PATCH", &format!("entities/{id}/attrs"), json!({ "sum": sum })),
+            send("PATCH", &format!("entities/{id}/attrs/sum"), sum.clone()),
+            send("POST", "entityOperations/update", entities.clone()),
+            send("POST", "entityOperations/upsert", entities),
+            Request::new("DELETE", format!("{API}/entities/{id}/attrs/sum")),
+            send("POST", "entityOperations/delete", json!([id])),
+        ]
+    };
+    let (invoice, delete) = (shop.broker.entity(INVOICE), |id| Request::new("DELETE", format!("{API}/entities/{id}")));
+    for request in writes(INVOICE).into_iter().chain([delete(INVOICE)]) {
+        shop.is_refused(request, 403, |broker, _| broker.entity(INVOICE) != invoice);
+    }
+    writes(ORDER).into_iter().for_each(|request| drop(shop.gets(request, 204)));
+    shop.gets(delete(ORDER), 404);
+
+    shop.asked.reply(Reply::status(500));
+    shop.guarded.refuses(delete("urn:ngsi-ld:Order:2").bearer(&consumer()), 503);
+    let own = token(PROVIDER, "", json!({ "sub": PROVIDER }));
+    assert_eq!(shop.guarded.send(&delete(INVOICE).bearer(&own)).status, 204);
+}
+
+#[test]
+fn a_type_of_a_listed_context_counts_with_or_without_that_context() {
+    let shop = Shop::with(json!({}));
+    shop.broker.publish(CONTEXT, json!({ "Order": "https://consumer.example/Order" }));
+    for (id, kind, read, deleted) in [
+        ("urn:ngsi-ld:Order:3", "https://consumer.example/Order", 200, 204),
+        ("urn:ngsi-ld:Order:4", "https://other.example/Order", 403, 403),
+    ] {
+        shop.broker.hold(json!({ "id": id, "type": kind }));
+        shop.gets(with_link(get(&format!("entities/{id}"))), read);
+        shop.gets(get(&format!("entities/{id}")), read);
+        shop.gets(Request::new("DELETE", format!("{API}/entities/{id}")), deleted);
+    }
+}
+
+#[test]
+fn a_change_of_a_subscription_is_judged_with_the_members_that_stay() {
+    let shop = Shop::with(json!({ "attributes": ["eta"] }));
+    let narrow = json!({ "entities": [{ "type": "Order" }], "notification": { "attributes": ["eta"] } });
+    for (id, stored, status) in [
+        ("x:plain", json!({}), 204),
+        ("x:q", json!({ "q": "price>50" }), 403),
+        ("x:watch", json!({ "watchedAttributes": ["price"] }), 403),
+    ] {
+        assert_eq!(shop.broker.direct(&subscription(id, stored)).status, 201);
+        let change = send("PATCH", &format!("subscriptions/{id}"), narrow.clone());
+        match status {
+            403 => shop.guarded.refuses_body(change.bearer(&consumer()), 403),
+            _ => shop.gets(change, status),
+        };
+    }
 }

@@ -1,6 +1,7 @@
 //! The `ishare` model. The case file shows most of the plugin's defects absent, and the rest are here.
 
 mod broker;
+mod parties;
 
 use std::collections::BTreeSet;
 use std::io::Write;
@@ -192,7 +193,7 @@ fn defect_18_a_repeated_request_makes_no_call_and_envoy_does_the_signing() {
     let count = |name: &str| stats.get(&format!("wasmcustom.postern.{name}")).copied();
     // Envoy 1.36 has no `sign`, so the module signs the two assertions there.
     let in_module = envoy.admin("/server_info").contains("/1.36.").then_some(2);
-    assert_eq!((space.calls(), count("token_cache.misses"), count("signatures.in_module")), (4, Some(1), in_module));
+    assert_eq!((space.calls(), count("token_cache.misses"), count("signatures.in_module")), (6, Some(1), in_module));
 }
 
 #[test]

@@ -87,6 +87,10 @@ impl Chain {
         self.0.first().ok_or(ChainError::Length)?.key()
     }
 
+    pub fn signer_fingerprint(&self) -> String {
+        self.ders().next().map(digest).unwrap_or_default()
+    }
+
     /// The party that the signer's certificate names.
     pub fn party(&self) -> Option<&str> {
         let subject = self.0.first()?.parsed.tbs_certificate().subject();

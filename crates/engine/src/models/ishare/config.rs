@@ -1,11 +1,13 @@
 //! The `ishare` block. Its first four parts are those of FIWARE's Kong plugin.
 
 use serde::Deserialize;
+use serde_json::Value;
 
 use super::assertion::Signer;
 use super::chain::TrustedList;
 use super::network::Server;
-use crate::base::{Diagnostic, Diagnostics, Node, Prefix, Url};
+use crate::base::{Denial, Diagnostic, Diagnostics, Headers, Node, Prefix, Url, path_segment};
+use crate::models::ngsi::Contexts;
 
 #[derive(Default, Deserialize)]
 #[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
@@ -19,6 +21,10 @@ pub struct IshareConfig {
     pub satellite: Satellite,
     /// The exact paths that receive notifications.
     pub notification_paths: Vec<Prefix>,
+    /// The URLs of the JSON-LD contexts that a request may use, besides the core context.
+    pub contexts: Vec<String>,
+    /// The tenants in which rights hold, besides the default one.
+    pub tenants: Vec<String>,
     /// The registries that a token may name.
     pub trusted_registries: Vec<TrustedRegistry>,
     /// Let users pass where their organisation's right has a `maxDelegationDepth` of 0.
@@ -73,6 +79,8 @@ pub struct Satellite {
     pub host: Option<String>,
     pub token_endpoint: Option<Url>,
     pub trusted_list_endpoint: Option<Url>,
+    /// Default: `parties` in place of the last segment of `trusted_list_endpoint`.
+    pub parties_endpoint: Option<Url>,
 }
 
 #[derive(Deserialize)]
@@ -91,8 +99,16 @@ impl IshareConfig {
     /// Every URL that the filter may call.
     pub fn urls(&self) -> impl Iterator<Item = &Url> {
         let own = self.ar.iter().flat_map(|ar| [&ar.token_endpoint, &ar.delegation_endpoint]);
-        let satellite = self.satellite.token_endpoint.iter().chain(&self.satellite.trusted_list_endpoint);
+        let Satellite { token_endpoint, trusted_list_endpoint, parties_endpoint, .. } = &self.satellite;
+        let satellite = [token_endpoint, trusted_list_endpoint, parties_endpoint].into_iter().flatten();
         own.chain(satellite).chain(self.trusted_registries.iter().map(TrustedRegistry::origin))
+    }
+
+    /// The request's contexts, with those in `body`, if all are known.
+    pub(super) fn known_contexts(&self, headers: &Headers, body: Option<&Value>) -> Result<Contexts, Denial> {
+        let place = if body.is_some() { "an `@context` of the body" } else { "the `Link` header" };
+        Contexts::of(headers, body, |url| self.contexts.iter().any(|listed| listed == url))?
+            .known(place, "`ishare.contexts`")
     }
 
     /// `is_whole`: nothing was unreadable, so what is absent is really missing.
@@ -122,6 +138,9 @@ impl IshareConfig {
         if self.trusted_registries.iter().any(|registry| registry.origin().target != "/") {
             refuse(&["trusted_registries"], "a trusted registry is an origin, without a path");
         }
+        if self.contexts.iter().any(|url| url.parse::<Url>().is_err() || url.contains([',', '<', '>'])) {
+            refuse(&["contexts"], "a context is given by its URL, which may not hold `,`, `<` or `>`");
+        }
         // Evidence in a file is for `postern explain` and `test`. A filter asks the registries.
         let source = |key| root.get("policy").and_then(|policy| policy.get(key)).filter(|node| !node.is_null());
         if source("url").is_some() || source("inline").is_some_and(|text| text.text().map(str::trim) != Some("{}")) {
@@ -149,6 +168,18 @@ impl Satellite {
     pub(super) fn server(&self) -> Option<Server<'_>> {
         let (identifier, token_endpoint) = (self.identifier.as_ref()?, self.token_endpoint.as_ref()?);
         Some(Server { identifier, token_endpoint, endpoint: self.trusted_list_endpoint.as_ref()? })
+    }
+
+    /// The search for one party. FIWARE's satellite has no `/parties/{id}`.
+    pub(super) fn party_url(&self, identifier: &str) -> Option<Url> {
+        let mut url = self.parties_endpoint.clone().or_else(|| {
+            let list = self.trusted_list_endpoint.as_ref()?;
+            let path = list.target.split('?').next()?.trim_end_matches('/');
+            let above = path.rsplit_once('/').map_or("", |(above, _)| above);
+            Some(Url { target: format!("{above}/parties"), ..list.clone() })
+        })?;
+        url.target += &format!("{}eori={}", if url.target.contains('?') { '&' } else { '?' }, path_segment(identifier));
+        Some(url)
     }
 }
 

@@ -7,11 +7,15 @@ use std::sync::Arc;
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::names::{is_foreign, last_part, short};
 use super::needs::{ALL, Need};
 use crate::base::{Denial, Reason, Rule, Time};
 
 /// A consumer writes both its evidence and its request, and the work grows with their product.
 const MAX_COMPARISONS: usize = 250_000;
+
+/// An attribute that no evidence lists. A registry that permits it by name only repeats what it was asked.
+pub(super) const UNLISTED: &str = "urn:postern:unlisted";
 
 /// The memory of a name besides its text, and of a policy or a rule besides its names.
 const NAME_BYTES: usize = 48;
@@ -117,8 +121,19 @@ impl Evidence {
         (now + clock_skew < self.starts || now >= self.ends).then_some("the evidence is not valid now")
     }
 
-    /// A policy that permits the whole of `need`.
+    /// A policy that permits the whole of `need`. A foreign name could stand for any attribute, so the policy must
+    /// list that name, or permit all attributes without exception.
     pub fn covering(&self, need: &Need, link: Link<'_>, made: &Comparisons) -> Result<Option<&Rule>, Denial> {
+        if need.has_foreign_name() {
+            let on_all = self.first_covering(&need.on(ALL), link, made)?;
+            if on_all.is_some() || self.first_covering(&need.on(UNLISTED), link, made)?.is_some() {
+                return Ok(on_all);
+            }
+        }
+        self.first_covering(need, link, made)
+    }
+
+    fn first_covering(&self, need: &Need, link: Link<'_>, made: &Comparisons) -> Result<Option<&Rule>, Denial> {
         let mut first: Option<usize> = None;
         for identifier in [&need.identifier, ALL] {
             for index in self.by_identifier.get(identifier).into_iter().flatten().copied() {
@@ -147,11 +162,11 @@ impl PermitPolicy {
             let is_plain = entry.as_object()?.iter().all(|(name, member)| name == "effect" || is_blank(member));
             match entry.get("effect")?.as_str()? {
                 "Permit" if is_plain => {}
-                "Deny" => denied.push(target.unwrap_or_default()),
+                "Deny" => denied.push(target.unwrap_or_default().shortened(true)),
                 _ => return None,
             }
         }
-        Some(Self { rule, depth, target: optional(policy, "target")??, denied })
+        Some(Self { rule, depth, target: optional::<Target>(policy, "target")??.shortened(false), denied })
     }
 
     /// For a need whose identifier this policy lists.
@@ -165,8 +180,11 @@ impl PermitPolicy {
         if !applies {
             return Ok(false);
         }
-        if let Some(permitted) = resource.attributes.as_ref().filter(|permitted| !permitted.has(ALL)) {
-            let held = need.attributes.iter().take_while(|name| permitted.has(name)).count();
+        let is_listed = |name: &str| resource.attributes.as_ref().is_some_and(|permitted| permitted.has(name));
+        let has_all = resource.attributes.is_none() || is_listed(ALL);
+        if !has_all || need.has_foreign_name() {
+            let is_held = |name: &&String| is_listed(name) || (has_all && !is_foreign(name));
+            let held = need.attributes.iter().take_while(is_held).count();
             made.add(held)?;
             if held < need.attributes.len() {
                 return Ok(false);
@@ -182,13 +200,28 @@ impl PermitPolicy {
 }
 
 impl Target {
+    /// With names as needs have them. A `Deny` on a foreign name also covers the term that its end suggests.
+    fn shortened(mut self, denies: bool) -> Self {
+        if let Some(Resource { kind, attributes, .. }) = &mut self.resource {
+            *kind = kind.as_deref().map(|kind| short(kind).to_owned());
+            *attributes = attributes.as_ref().map(|given| {
+                let names = given.0.iter().map(|name| short(name));
+                let terms = names.clone().filter(|_| denies).map(last_part);
+                names.chain(terms).map(str::to_owned).collect::<Vec<_>>().into()
+            });
+        }
+        self
+    }
+
     fn touches(&self, need: &Need, made: &Comparisons) -> Result<bool, Denial> {
         made.add(1)?;
         let overlaps = |denied: &Option<Names>, needed: &str| {
             denied.as_ref().is_none_or(|denied| denied.means_all() || needed == ALL || denied.has(needed))
         };
         let Resource { kind, identifiers, attributes } = self.resource();
-        let is_its_kind = |kind: &String| kind.is_empty() || kind == ALL || need.kind == ALL || *kind == need.kind;
+        let is_its_kind = |kind: &String| {
+            kind.is_empty() || kind == ALL || need.kind == ALL || last_part(kind) == last_part(&need.kind)
+        };
         let applies = overlaps(&self.actions, need.action) && overlaps(identifiers, &need.identifier);
         if !applies || !kind.as_ref().is_none_or(is_its_kind) {
             return Ok(false);

@@ -9,13 +9,16 @@ mod find;
 mod names;
 mod needs;
 mod network;
+mod parties;
 mod policy;
 mod signed;
+mod stored;
 mod subscription;
 #[cfg(test)]
 mod tests;
 #[cfg(feature = "tools")]
 mod tools;
+mod typed;
 mod writes;
 
 use std::cell::{Cell, OnceCell};
@@ -38,6 +41,7 @@ pub struct Ishare {
     /// From `root_ca_file`.
     fixed_list: OnceCell<Rc<TrustedList>>,
     list: TimedCache<Rc<TrustedList>>,
+    parties: TimedCache<Rc<parties::Party>>,
     access_tokens: TimedCache<Rc<str>>,
     evidence: TimedCache<Rc<evidence::Evidence>>,
     /// Of the large requests that wait for a registry.
@@ -59,8 +63,7 @@ impl Ishare {
         }
         identity::check_bearer(&signed.jws, &signed.claims)?;
         signed.check_times(platform.now(), env.clock_skew)?;
-        let list = Client { model: self, cx }.trusted_list().await?;
-        let until = signed.verify(&list, env.clock_skew, platform)?;
+        let until = Client { model: self, cx }.verify(&signed).await?;
         let caller =
             qualified(Caller::presumed(signed.claims, &ClaimRules::default()), self.config.jws.identifier.as_deref());
         Ok(cx.env.verifier.cache(token, caller, platform.now(), until))
@@ -76,9 +79,9 @@ impl Model for Ishare {
 
     fn new(config: IshareConfig, _: &[IssuerConfig]) -> Self {
         let (signer, fixed_list, waiting_bytes) = Default::default();
-        let (list, access_tokens, evidence) =
-            (TimedCache::new(4096), TimedCache::new(1 << 20), TimedCache::new(8 << 20));
-        Self { config, signer, fixed_list, list, access_tokens, evidence, waiting_bytes }
+        let (list, parties, access_tokens, evidence) =
+            (TimedCache::new(4096), TimedCache::new(1 << 20), TimedCache::new(1 << 20), TimedCache::new(8 << 20));
+        Self { config, signer, fixed_list, list, parties, access_tokens, evidence, waiting_bytes }
     }
 
     fn check(&self, root: &Node, is_whole: bool, found: &mut Diagnostics) {

@@ -1,8 +1,8 @@
-//! The types, identifiers and attributes that a request names. Evidence is compared with them as exact strings.
+//! The types, identifiers and attributes that a request names. Evidence is compared with their short forms.
 
 use serde_json::Value;
 
-use super::needs::{ambiguous, undescribed};
+use super::needs::{ALL, ambiguous, undescribed};
 use crate::base::{Denial, Quoted};
 use crate::models::ngsi::{self, Entity};
 
@@ -26,12 +26,28 @@ pub(super) fn name(text: &str) -> Result<&str, Denial> {
     Ok(text)
 }
 
-/// One type or attribute.
+/// One type or attribute, in its [short] form.
 pub(super) fn term(text: &str) -> Result<&str, Denial> {
     match ngsi::is_name(name(text)?) {
-        true => Ok(text),
+        true => Ok(short(text)),
         false => Err(undescribed("a type or attribute is a selection, or has a character that brokers read otherwise")),
     }
+}
+
+/// Without the default vocabulary, which a broker reads in full and with the core context's prefix.
+pub(super) fn short(name: &str) -> &str {
+    let rest = name.strip_prefix(ngsi::DEFAULT_VOCABULARY).or_else(|| name.strip_prefix("ngsi-ld:default-context/"));
+    rest.filter(|rest| !matches!(*rest, "" | ALL) && !is_foreign(rest)).unwrap_or(name)
+}
+
+/// Whether a short form is still an IRI, or has a prefix.
+pub(super) fn is_foreign(name: &str) -> bool {
+    name.contains(':')
+}
+
+/// The term that contexts usually give a foreign name.
+pub(super) fn last_part(name: &str) -> &str {
+    name.rsplit([':', '/', '#']).next().filter(|_| is_foreign(name)).unwrap_or(name)
 }
 
 pub(super) fn terms<'a>(list: impl IntoIterator<Item = &'a str>) -> Result<Vec<&'a str>, Denial> {

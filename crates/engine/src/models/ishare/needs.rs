@@ -3,9 +3,9 @@
 use std::fmt;
 
 use super::config::IshareConfig;
-use super::names::{check_type_of, name, subscription_id, term, terms, type_of};
-use super::subscription;
+use super::names::{check_type_of, is_foreign, name, short, subscription_id, term, terms, type_of};
 use super::writes::Body;
+use super::{stored, subscription};
 use crate::authz::{AuthzRequest, RequestContext};
 use crate::base::{Denial, Quoted, Reason};
 use crate::models::ngsi::{self, Operation, Query};
@@ -34,8 +34,22 @@ pub(super) struct Need {
     pub action: &'static str,
 }
 
-/// At least one, sorted and without repeats.
-pub(super) async fn of(authz: AuthzRequest<'_>, config: &IshareConfig) -> Result<Vec<Need>, Denial> {
+/// What a request does to entities that the broker has already.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Access {
+    /// None, or only by a selection of types that the broker makes itself.
+    Other,
+    Query,
+    Read,
+    Write,
+}
+
+/// At least one need, sorted and without repeats.
+pub(super) async fn of(
+    authz: AuthzRequest<'_>,
+    config: &IshareConfig,
+    tenant: &str,
+) -> Result<(Vec<Need>, Access), Denial> {
     let (cx, segments) = (authz.cx, authz.path.segments());
     let (outside, api) =
         ngsi::split_at_root(&segments).map_or((&segments[..], None), |(before, api)| (before, Some(api)));
@@ -44,20 +58,46 @@ pub(super) async fn of(authz: AuthzRequest<'_>, config: &IshareConfig) -> Result
     }
     let method = cx.request.method.as_str();
     let receives = || config.notification_paths.iter().any(|path| path.0 == *authz.path);
-    let mut needs = match api.and_then(|path| Operation::of(method, path)) {
-        Some(operation) => of_operation(operation, cx, &Vec::from_iter(config.access_token.parameters())).await?,
-        None if method == "POST" && receives() => subscription::of_notification(&Box::pin(ngsi::read_body(cx)).await?)?,
+    let (mut needs, access) = match api.and_then(|path| Operation::of(method, path)) {
+        Some(operation) => {
+            let tokens = Vec::from_iter(config.access_token.parameters());
+            let (query, access) = (Query::forward(cx, &tokens)?, Access::of(operation));
+            // Scorpio's list of ids has no types to check.
+            let access =
+                if access == Access::Query && query.first("onlyIds").is_some() { Access::Other } else { access };
+            if matches!(access, Access::Query | Access::Read) {
+                query.keep_type(cx);
+            }
+            (of_operation(operation, &query, &tokens, cx, config, tenant).await?, access)
+        }
+        None if method == "POST" && receives() => {
+            (subscription::of_notification(&Box::pin(Body::read(cx, config)).await?.json)?, Access::Other)
+        }
         None => return Err(no_such_request()),
     };
     needs.sort_unstable();
     needs.dedup();
     check_size(needs.len(), weight(&needs))?;
-    if needs.is_empty() { Err(no_such_request()) } else { Ok(needs) }
+    if needs.is_empty() { Err(no_such_request()) } else { Ok((needs, access)) }
 }
 
 /// The bytes that it takes to name them all.
 pub(super) fn weight(needs: &[Need]) -> usize {
     needs.iter().flat_map(Need::words).map(|word| word.len() + NAME_OVERHEAD).sum()
+}
+
+impl Access {
+    fn of(operation: Operation<'_>) -> Self {
+        use Operation::*;
+        match operation {
+            QueryEntities => Self::Query,
+            RetrieveEntity(_) => Self::Read,
+            CreateEntity | BatchCreate => Self::Other,
+            QuerySubscriptions | CreateSubscription => Self::Other,
+            RetrieveSubscription(_) | UpdateSubscription(_) | DeleteSubscription(_) => Self::Other,
+            _ => Self::Write,
+        }
+    }
 }
 
 impl Need {
@@ -68,6 +108,15 @@ impl Need {
         attributes.dedup();
         let attributes = attributes.into_iter().map(str::to_owned).collect();
         Self { kind: kind.to_owned(), identifier: identifier.to_owned(), attributes, action }
+    }
+
+    /// The same, on one other attribute.
+    pub fn on(&self, attribute: &str) -> Self {
+        Self::new(&self.kind, &self.identifier, &[attribute], self.action)
+    }
+
+    pub fn has_foreign_name(&self) -> bool {
+        self.attributes.iter().any(|name| is_foreign(name))
     }
 
     /// Tells this need from any other, also in a row of them: no name is empty.
@@ -85,18 +134,28 @@ impl fmt::Display for Need {
 }
 
 /// `tokens` are the parameters that may hold a token.
-async fn of_operation(operation: Operation<'_>, cx: &RequestContext, tokens: &[&str]) -> Result<Vec<Need>, Denial> {
+async fn of_operation(
+    operation: Operation<'_>,
+    query: &Query,
+    tokens: &[&str],
+    cx: &RequestContext,
+    config: &IshareConfig,
+    tenant: &str,
+) -> Result<Vec<Need>, Denial> {
     use Operation::*;
-    let query = Query::forward(cx, tokens)?;
     let kind_of = |id| match (type_of(id)?, query.first("type")) {
-        (own, Some(given)) if given != own => Err(ambiguous("the `type` parameter is not the identifier's type")),
+        (own, Some(given)) if short(given) != own => {
+            Err(ambiguous("the `type` parameter is not the identifier's type"))
+        }
         (kind, _) => Ok(kind),
     };
     let on_entity = |id, attributes: &[&str], action| kind_of(id).map(|kind| Need::new(kind, id, attributes, action));
-    let body = || Box::pin(Body::read(cx));
+    let body = || Box::pin(Body::read(cx, config));
+    let of_subscription =
+        |id, body| Box::pin(subscription::of_subscription(id, body, config, stored::broker(cx, tenant)));
     let need = match operation {
-        QueryEntities => return of_query(&query, &asked_attributes(&query, tokens, cx)?),
-        RetrieveEntity(id) => on_entity(id, &asked_attributes(&query, tokens, cx)?, "GET")?,
+        QueryEntities => return of_query(query, &asked_attributes(query, tokens, cx)?),
+        RetrieveEntity(id) => on_entity(id, &asked_attributes(query, tokens, cx)?, "GET")?,
         DeleteEntity(id) => on_entity(id, &[], "DELETE")?,
         AppendAttributes(id) | UpdateAttributes(id) => {
             let (kind, action) = (kind_of(id)?, if operation == AppendAttributes(id) { "POST" } else { "PATCH" });
@@ -109,8 +168,8 @@ async fn of_operation(operation: Operation<'_>, cx: &RequestContext, tokens: &[&
         DeleteAttribute { id, attribute } => on_entity(id, &[term(attribute)?], "DELETE")?,
         CreateEntity => body().await?.of_creation()?,
         BatchCreate | BatchUpdate | BatchUpsert | BatchDelete => return body().await?.of_batch(operation),
-        CreateSubscription => return subscription::of_subscription(None, body().await?),
-        UpdateSubscription(id) => return subscription::of_subscription(Some(subscription_id(id)?), body().await?),
+        CreateSubscription => return of_subscription(None, body().await?).await,
+        UpdateSubscription(id) => return of_subscription(Some(subscription_id(id)?), body().await?).await,
         QuerySubscriptions => Need::new(ALL, ALL, &[], "GET:Subscription"),
         RetrieveSubscription(id) => Need::new(ALL, subscription_id(id)?, &[], "GET:Subscription"),
         DeleteSubscription(id) => Need::new(ALL, subscription_id(id)?, &[], "DELETE:Subscription"),

@@ -1,6 +1,7 @@
 //! Calls to the satellite and the registries, and the caches of their responses.
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use serde_json::{Value, json};
@@ -8,11 +9,12 @@ use serde_json::{Value, json};
 use super::Ishare;
 use super::assertion::SignerError;
 use super::chain::TrustedList;
-use super::evidence::{Evidence, Link};
-use super::needs::{self, Need};
+use super::evidence::{Evidence, Link, UNLISTED};
+use super::needs::{self, ALL, Need};
+use super::parties::Party;
 use super::signed::Signed;
 use crate::authz::RequestContext;
-use crate::base::{Call, Denial, Limits, Quoted, Reason, Response, Url};
+use crate::base::{Call, Denial, Limits, Quoted, Reason, Response, Time, Url};
 use crate::identity::cache_key;
 use crate::sync::{FetchError, expect_ok};
 
@@ -78,7 +80,38 @@ impl Drop for Reservation<'_> {
 }
 
 impl Client<'_> {
-    pub async fn trusted_list(&self) -> Result<Rc<TrustedList>, Denial> {
+    /// Checks a token's chain and signature, and that its signer is an active party. Returns how long this holds.
+    pub async fn verify(&self, signed: &Signed<'_>) -> Result<Time, Denial> {
+        let (env, list) = (&self.cx.env, self.trusted_list().await?);
+        let until = signed.verify(&list, env.clock_skew, &*env.platform)?;
+        if self.model.fixed_list.get().is_some() {
+            return Ok(until);
+        }
+        // Only now, so that nobody without a trusted certificate can cause a call, or choose what is asked.
+        let party = self.party(signed.issuer().unwrap_or_default(), &list).await;
+        let party = party.map_err(|cause| unavailable("the satellite", cause))?;
+        Ok(until.earlier(party.check(&signed.chain.signer_fingerprint(), env.platform.now())?))
+    }
+
+    /// The satellite's word is kept as long as `list`, whatever it is.
+    async fn party(&self, identifier: &str, list: &TrustedList) -> Result<Rc<Party>, NetworkError> {
+        let (model, env, key) = (self.model, &self.cx.env, cache_key([identifier]));
+        if let Some(known) = model.parties.get(&key, env.platform.now()) {
+            return Ok(known);
+        }
+        let satellite = &model.config.satellite;
+        let (server, url) = satellite.server().zip(satellite.party_url(identifier)).ok_or(NetworkError::NoSatellite)?;
+        let token = read(&url, self.call(Server { endpoint: &url, ..server }, None).await?, "parties_token")?.0;
+        let signed = parse_signed(&token, server.identifier, &env.limits)?;
+        signed.verify(list, env.clock_skew, &*env.platform).map_err(NetworkError::Token)?;
+        let info = signed.claims.get("parties_info").filter(|info| info.is_object());
+        let found = info.ok_or(NetworkError::NoClaim("parties_info"))?.get("data").and_then(Value::as_array);
+        let party = Rc::new(Party::among(found.map_or(&[], Vec::as_slice), identifier));
+        model.parties.insert(&key, party.clone(), party.weight(), env.platform.now(), list.until);
+        Ok(party)
+    }
+
+    async fn trusted_list(&self) -> Result<Rc<TrustedList>, Denial> {
         let (model, env, key) = (self.model, &self.cx.env, cache_key([]));
         if let Some(list) = model.fixed_list.get().cloned().or_else(|| model.list.get(&key, env.platform.now())) {
             return Ok(list);
@@ -136,11 +169,12 @@ impl Client<'_> {
         }
         let token = read(server.endpoint, response, "delegation_token").map_err(failed)?.0;
         let signed = parse_signed(&token, server.identifier, &env.limits).map_err(failed)?;
-        let list = self.trusted_list().await?;
-        signed.verify(&list, env.clock_skew, platform).map_err(NetworkError::Token).map_err(failed)?;
+        // A registry's bad token is no fault of the caller's.
+        let blame = |denial: Denial| if denial.status() == 401 { failed(NetworkError::Token(denial)) } else { denial };
+        let trusted_until = self.verify(&signed).await.map_err(blame)?;
         let claim = signed.claims.get("delegationEvidence").ok_or(NetworkError::NoClaim("delegationEvidence"));
         let Some(evidence) = Evidence::read(claim.map_err(failed)?).map(Rc::new) else { return Ok(None) };
-        let until = (platform.now() + EVIDENCE_SECONDS).earlier(evidence.ends).earlier(list.until);
+        let until = (platform.now() + EVIDENCE_SECONDS).earlier(evidence.ends).earlier(trusted_until);
         self.model.evidence.insert(key, evidence.clone(), evidence.weight(), platform.now(), until);
         Ok(Some(evidence))
     }
@@ -196,8 +230,12 @@ impl Client<'_> {
 }
 
 /// Written policy by policy, since a tree of them all would take many times the memory and the time.
+/// It also has the variants of a need that [`Evidence::covering`] looks for.
 fn mask(link: Link<'_>, needs: &[Need]) -> String {
-    let policies = needs.iter().map(|Need { kind, identifier, attributes, action }| {
+    let foreign = needs.iter().filter(|need| need.has_foreign_name());
+    let variants: BTreeSet<_> = foreign.flat_map(|need| [need.on(ALL), need.on(UNLISTED)]).collect();
+    let further = variants.iter().filter(|variant| needs.binary_search(variant).is_err());
+    let policies = needs.iter().chain(further).map(|Need { kind, identifier, attributes, action }| {
         let resource = json!({ "type": kind, "identifiers": [identifier], "attributes": attributes });
         let environment = json!({ "serviceProviders": [link.provider] });
         let target = format!(r#"{{"resource":{resource},"actions":["{action}"],"environment":{environment}}}"#);

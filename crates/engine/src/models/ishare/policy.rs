@@ -7,11 +7,14 @@ use serde_json::Value;
 use super::config::{IshareConfig, Registry};
 use super::evidence::{Comparisons, Evidence, Link};
 use super::file::OnFile;
-use super::needs::{self, Need};
+use super::needs::{self, Access, Need};
 use super::network::Client;
-use crate::authz::{AuthzRequest, Permit, Verdict};
+use super::typed::TypeCheck;
+use super::{names, stored};
+use crate::authz::{AuthzRequest, Obligation, Permit, Verdict, ask_for_filterable_response};
 use crate::base::{Denial, Quoted, Reason, Rule, Url};
 use crate::identity::Caller;
+use crate::models::ngsi::Trust;
 
 pub(super) struct Decider<'a> {
     /// Where it has evidence, no registry is asked.
@@ -33,7 +36,9 @@ impl Decider<'_> {
         let provider = self.on_file.provider.as_ref().or(config.jws.identifier.as_ref());
         let provider =
             provider.or(self.on_file.evidence.first().map(|evidence| &evidence.issuer)).map_or("", String::as_str);
-        let (issuer, subject) = (caller.issuer().unwrap_or(provider), caller.subject().unwrap_or_default());
+        // Evidence names a user as their token does.
+        let subject = caller.claim("sub").and_then(Value::as_str).unwrap_or_default();
+        let issuer = caller.issuer().unwrap_or(provider);
         let link = |from, to, min_depth| Link { from, to, provider, min_depth };
         let (user_link, providers_link) = match user_source(caller, config)? {
             Some(source) => {
@@ -43,14 +48,43 @@ impl Decider<'_> {
             None if issuer == provider => (None, link(provider, subject, f64::MIN)),
             None => return Err(Reason::NoRight.because("a token without evidence must be the provider's own")),
         };
-        let needs = needs::of(request, config).await?;
+        let (tenant, trust) = (stored::tenant(cx, config)?, config.known_contexts(&cx.request.headers, None)?.trust);
+        let (needs, access) = needs::of(request, config, tenant).await?;
         needs.iter().for_each(|need| cx.note(|| format!("this needs {need}")));
         let providers_link = (providers_link.to != provider).then_some((providers_link, Source::ProvidersRegistry));
         let mut rule = None;
         for (link, source) in user_link.into_iter().chain(providers_link) {
             rule = self.check_link(link, source, &needs).await?;
         }
-        Ok(Permit::forward(rule))
+        // The provider itself needs no policy, and must be able to remove an entity of the wrong type.
+        let access = if rule.is_some() { access } else { Access::Other };
+        Ok(Permit { obligation: self.check_types(needs, access, tenant, trust).await?, rule })
+    }
+
+    /// Sees to it that the entities have the types that were judged, by a look-up or else by the response.
+    async fn check_types(
+        &self,
+        needs: Vec<Need>,
+        access: Access,
+        tenant: &str,
+        trust: Trust,
+    ) -> Result<Obligation, Denial> {
+        let (cx, contexts) = (self.client.cx, &self.client.model.config.contexts);
+        // Only a response whose headers are held can become a 403. Without its context, it has a type only as an IRI.
+        let is_held = || cx.env.hold_headers && cx.env.platform.capabilities().controls_responses;
+        let response_will_do = || is_held() && (contexts.is_empty() || trust == Trust::Listed);
+        let looks_up = access == Access::Write || (access == Access::Read && !response_will_do());
+        if let Some(broker) = stored::broker(cx, tenant).filter(|_| looks_up) {
+            return Box::pin(stored::check_types(&broker, &needs, contexts)).await.map(|()| Obligation::Forward);
+        }
+        let mut kinds: Vec<_> = needs.into_iter().map(|need| need.kind).collect();
+        kinds.dedup();
+        // The broker selects by a foreign type, but may give it under a name that only it knows.
+        if matches!(access, Access::Other | Access::Write) || kinds.iter().any(|kind| names::is_foreign(kind)) {
+            return Ok(Obligation::Forward);
+        }
+        ask_for_filterable_response(cx);
+        Ok(Obligation::Check(Box::new(TypeCheck { kinds, is_query: access == Access::Query })))
     }
 
     /// Returns the policy that covers the first need.
@@ -81,6 +115,9 @@ impl Decider<'_> {
                     Some(Some(why)) => why,
                     Some(None) if covering(need, Link { min_depth: f64::MIN, ..link })?.is_some() => {
                         "its `maxDelegationDepth` forbids passing the right on; see `allow_delegation_depth_zero`"
+                    }
+                    Some(None) if need.has_foreign_name() => {
+                        "a name with a colon needs a policy that lists it, or that permits all attributes"
                     }
                     Some(None) => "no policy permits it without `conditions`, or a `Deny` touches it",
                 };

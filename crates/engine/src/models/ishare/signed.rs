@@ -10,7 +10,7 @@ use crate::jose::{Algorithm, Jws};
 /// Parsed, and not yet verified.
 pub(super) struct Signed<'a> {
     pub jws: Jws<'a>,
-    chain: Chain,
+    pub chain: Chain,
     pub claims: Map<String, Value>,
 }
 

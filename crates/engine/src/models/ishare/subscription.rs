@@ -4,17 +4,25 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
+use super::config::IshareConfig;
 use super::names::{check_type_of, name, plain, subscription_id, term, terms, text};
 use super::needs::{ALL, LOCATION, Need, check_repeated, is_geo_json, undescribed};
+use super::stored;
 use super::writes::Body;
-use crate::base::Denial;
+use crate::base::{Denial, Reason};
+use crate::models::ngsi::broker::Broker;
 use crate::models::ngsi::{self, Contexts, Entity, NULL, NgsiError};
 
 /// Each makes a notification depend on, or carry, attributes that `attributes` does not list.
 const REVEALING: [&str; 5] = ["/q", "/geoQ", "/scopeQ", "/notification/pick", "/notification/omit"];
 
 /// `id_in_path` is that of the subscription to change, or `None` for a new one.
-pub(super) fn of_subscription(id_in_path: Option<&str>, body: Body) -> Result<Vec<Need>, Denial> {
+pub(super) async fn of_subscription(
+    id_in_path: Option<&str>,
+    body: Body,
+    config: &IshareConfig,
+    broker: Option<Broker<'_>>,
+) -> Result<Vec<Need>, Denial> {
     let Body { json: body, contexts } = body;
     let action = id_in_path.map_or("POST:Subscription", |_| "PATCH:Subscription");
     let mut selected = match (body.get("entities"), id_in_path) {
@@ -23,6 +31,11 @@ pub(super) fn of_subscription(id_in_path: Option<&str>, body: Body) -> Result<Ve
         (None, None) => return Err(undescribed("a subscription needs `entities`")),
     };
     ngsi::check_subscription(&body, id_in_path.is_some())?;
+    let is_known = |url: &str| url == NULL || ngsi::is_core_context(url) || config.contexts.iter().any(|it| it == url);
+    if body.get("jsonldContext").is_some_and(|given| !given.is_null() && !given.as_str().is_some_and(is_known)) {
+        let denial = Reason::UnknownContext.because("`jsonldContext` is not a known context");
+        return Err(denial.hint("add it to `ishare.contexts`"));
+    }
     match (id_in_path, body.get("id")) {
         (Some(id), Some(given)) if given != id => return Err(NgsiError::OtherId.into()),
         (None, given @ Some(_)) => _ = subscription_id(text(given)?)?,
@@ -35,7 +48,17 @@ pub(super) fn of_subscription(id_in_path: Option<&str>, body: Body) -> Result<Ve
         check_repeated(kinds.len(), &[id])?;
         selected.extend(kinds.into_iter().map(|kind| (kind, id)));
     }
-    let attributes = attributes_of(&body)?;
+    let mut attributes = attributes_of(&body)?;
+    // A change leaves the other members as they are, so a stored `q` would apply to the new `entities`.
+    if let Some(id) = id_in_path.filter(|_| !attributes.is_empty()) {
+        let stored = match broker {
+            Some(broker) => stored::subscription(&broker, id).await?,
+            None => None,
+        };
+        if !stored.is_some_and(|stored| stays_within(stored, &body, &attributes)) {
+            attributes.clear();
+        }
+    }
     check_repeated(selected.len(), &attributes)?;
     Ok(selected.into_iter().map(|(kind, id)| Need::new(kind, id, &attributes, action)).collect())
 }
@@ -73,6 +96,19 @@ fn selected_by(entities: &Value, contexts: Contexts) -> Result<Vec<(&str, &str)>
     }
     let named = selected.iter().map(|(kind, _)| *kind).collect::<Vec<_>>();
     check_repeated(1, &named).map(|()| selected)
+}
+
+/// Whether the `stored` subscription reveals only `attributes`, once it has the lists that the `change` states.
+fn stays_within(mut stored: Value, change: &Value, attributes: &[&str]) -> bool {
+    if let (Some(members), Some(watched)) = (stored.as_object_mut(), change.get("watchedAttributes")) {
+        members.insert("watchedAttributes".into(), watched.clone());
+    }
+    if let Some(Value::Object(notification)) = stored.get_mut("notification") {
+        let sent = change.pointer("/notification/attributes").cloned();
+        notification.insert("attributes".into(), sent.unwrap_or_default());
+    }
+    let judged: BTreeSet<_> = attributes.iter().collect();
+    attributes_of(&stored).is_ok_and(|all| !all.is_empty() && all.iter().all(|name| judged.contains(name)))
 }
 
 /// None stands for all.

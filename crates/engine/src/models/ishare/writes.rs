@@ -2,7 +2,8 @@
 
 use serde_json::Value;
 
-use super::names::{check_type_of, plain, term, terms, text, type_of};
+use super::config::IshareConfig;
+use super::names::{check_type_of, plain, short, term, terms, text, type_of};
 use super::needs::{Need, ambiguous, check_repeated, undescribed};
 use crate::authz::RequestContext;
 use crate::base::Denial;
@@ -31,9 +32,9 @@ pub(super) struct Body {
 }
 
 impl Body {
-    pub async fn read(cx: &RequestContext) -> Result<Self, Denial> {
+    pub async fn read(cx: &RequestContext, config: &IshareConfig) -> Result<Self, Denial> {
         let json = ngsi::read_body(cx).await?;
-        Ok(Self { contexts: Contexts::of(&cx.request.headers, Some(&json), |_| false)?, json })
+        Ok(Self { contexts: config.known_contexts(&cx.request.headers, Some(&json))?, json })
     }
 
     /// The body is a fragment of the entity.
@@ -55,7 +56,7 @@ impl Body {
             let others: Vec<_> = instance.attributes().filter(|name| !is_own(name)).collect();
             let is_a_spelling = |name: &&str| name.contains(':') || attribute.contains(':');
             // Under a context, any member may be the attribute. That does harm only if there is a second one.
-            let may_be_fragment = others.contains(&attribute)
+            let may_be_fragment = others.iter().any(|name| short(name) == attribute)
                 || (others.len() > 1 && (self.contexts.trust != Trust::Core || others.iter().any(is_a_spelling)));
             let given_type = instance.member("type").and_then(Value::as_str).unwrap_or_default();
             let has_attribute_type = given_type.ends_with("Property") || given_type.ends_with("Relationship");
@@ -105,6 +106,6 @@ fn own_attributes(entity: Entity<'_>) -> Result<Vec<&str>, Denial> {
 }
 
 fn check_own_type(fragment: Entity<'_>, kind: &str) -> Result<(), Denial> {
-    let is_other = fragment.member("type").is_some_and(|given| given != kind);
+    let is_other = fragment.member("type").is_some_and(|given| given.as_str().map(short) != Some(kind));
     if is_other { Err(ambiguous("the body's `type` is not that of the path's id")) } else { Ok(()) }
 }

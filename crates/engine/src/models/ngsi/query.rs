@@ -68,6 +68,23 @@ impl Query {
         Ok(query)
     }
 
+    /// After [`Self::forward`]: has the broker give each entity's `type`, whatever `pick` and `omit` say.
+    pub fn keep_type(&self, cx: &RequestContext) {
+        let is_type = |name: &&str| matches!(*name, "type" | "@type");
+        if self.first("pick").is_none() && self.first("omit").is_none() {
+            return;
+        }
+        let kept = self.iter().filter_map(|(name, value)| {
+            let value = match name {
+                "pick" if !value.is_empty() && !value.split(',').any(|it| it == "type") => format!("{value},type"),
+                "omit" => value.split(',').filter(|it| !is_type(it)).collect::<Vec<_>>().join(","),
+                _ => value.to_owned(),
+            };
+            (name != "omit" || !value.is_empty()).then(|| (name.to_owned(), value))
+        });
+        cx.edit(Edit::Target(Self(kept.collect()).target(cx.request.raw_path())));
+    }
+
     /// Brokers differ on whether the first or the last of a repeated parameter counts, or both.
     pub fn without_repeats(self) -> Result<Self, NgsiError> {
         let mut names: Vec<&str> = self.names().collect();

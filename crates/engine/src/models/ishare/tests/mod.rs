@@ -1,3 +1,5 @@
+mod meaning;
+
 use std::rc::Rc;
 
 use serde_json::{Value, json};
@@ -9,6 +11,7 @@ use crate::identity::{Caller, ClaimRules};
 use crate::testing::{NOON, merged};
 
 const ORDER: &str = "urn:ngsi-ld:Order:1";
+const CONTEXT: &str = "https://x/c";
 
 fn policy(resource: Value, actions: &[&str], denied: &[Value]) -> Value {
     let resource = merged(json!({ "type": "Order", "identifiers": ["*"] }), resource);
@@ -25,7 +28,10 @@ fn evidence(from: &str, to: &str, sets: Value) -> Value {
 /// The status, and the needs that were found. Headers may follow the request's `line`.
 fn decide(settings: Value, held: Value, claims: Value, line: &str, body: Value) -> (u16, Vec<String>) {
     let settings = merged(
-        json!({ "jws": { "identifier": "P" }, "notification_paths": ["/notify", "/ngsi-ld/v1/notify"] }),
+        json!({
+            "jws": { "identifier": "P" }, "notification_paths": ["/notify", "/ngsi-ld/v1/notify"],
+            "contexts": [CONTEXT], "tenants": ["north"],
+        }),
         settings,
     );
     let mut config = crate::testing::config(json!({ "ishare": settings }));
@@ -57,7 +63,7 @@ fn status(policies: Value, line: &str) -> u16 {
 
 #[test]
 fn each_request_has_its_needs() {
-    let order = json!({ "id": ORDER, "type": "Order", "eta": 1, "@context": "x" });
+    let order = json!({ "id": ORDER, "type": "Order", "eta": 1, "@context": CONTEXT });
     let subscription =
         |more| merged(json!({ "entities": [{ "type": "A" }], "notification": { "attributes": ["a"] } }), more);
     for (line, body, want) in [
@@ -189,9 +195,14 @@ fn a_deny_stops_exactly_the_requests_that_could_reach_what_it_names() {
         let [ids, attributes] = [(); 2].map(|()| lists[[0, 2, 3, 4][random.usize(..4)]]);
         let parameter =
             |name, list: &[&str]| if list.is_empty() { String::new() } else { format!("&{name}={}", list.join(",")) };
-        let line = format!("GET entities?type=Order{}{}", parameter("id", ids), parameter("attrs", attributes));
+        let line = format!(
+            "GET entities?type=Order{}{}",
+            parameter("id", ids),
+            parameter("attrs", attributes).replace("x:", "")
+        );
         let meet = |one, other| ["x:a", "x:b", "x:c"].into_iter().any(|name| means(one, name) && means(other, name));
         let want = if meet(ids, denied_ids) && meet(attributes, denied_attributes) { 403 } else { 200 };
+        let denied_attributes: Vec<_> = denied_attributes.iter().map(|name| name.replace("x:", "")).collect();
         let deny = json!({ "resource": { "identifiers": denied_ids, "attributes": denied_attributes } });
         assert_eq!(
             status(json!([policy(json!({}), &["GET"], std::slice::from_ref(&deny))]), &line),
@@ -254,10 +265,10 @@ fn an_id_must_mean_one_entity_of_the_judged_type() {
     let entity = |id: &str, context: Value| json!([{ "id": id, "type": "Order", "eta": 1, "@context": context }]);
     let (upsert, linked) = ("POST entityOperations/upsert", "POST entityOperations/upsert\nlink: <https://x/c>");
     for (line, body, want) in [
-        (upsert, entity(ORDER, json!(["https://x/c", { "x": "urn:ngsi-ld:Patient:" }])), 200),
+        (upsert, entity(ORDER, json!(["https://x/c", { "x": "urn:ngsi-ld:Patient:" }])), 403),
         (linked, json!([{ "id": "https://x/1", "type": "Order" }]), 200),
         (upsert, entity("x:1", json!({ "x": "urn:ngsi-ld:Patient:" })), 403),
-        (upsert, entity("urn:Patient:1", json!("https://x/c")), 403),
+        (upsert, entity("urn:Patient:1", json!("https://x/other")), 403),
         (upsert, entity(ORDER, json!({ "urn": "x:" })), 403),
         (upsert, entity(ORDER, json!({ "eta": "@graph" })), 403),
         (linked, json!([{ "id": "x:1", "type": "Order" }]), 403),
