@@ -29,15 +29,19 @@ impl Credential {
     /// From the first place that has one. `config` is the configuration's file, and `store` its block of that name.
     pub fn find(file: Option<&Path>, config: Option<&Path>, store: Option<&StoreConfig>) -> Result<Option<Self>> {
         let variable = env::var_os(CREDENTIAL_VARIABLE).map(|text| text.to_string_lossy().into_owned());
-        let beside = config.map(|config| config.with_file_name(FILE)).filter(|_| store.is_some());
-        let secret = match (store.and_then(|store| store.credential.clone()), file, variable, beside) {
-            (Some(_), Some(_), ..) => bail!("the configuration has `store.credential`, so leave --credential-file out"),
+        // The file belongs to this configuration, while a shell may still hold the variable of another.
+        let beside = config.map(|config| config.with_file_name(FILE)).filter(|file| store.is_some() && file.exists());
+        let secret = match (store.and_then(|store| store.credential.clone()), file.or(beside.as_deref()), variable) {
+            (Some(_), ..) if file.is_some() => {
+                bail!("the configuration has `store.credential`, so leave --credential-file out")
+            }
             (Some(secret), ..) => secret,
-            (_, Some(file), ..) => read(file)?,
-            (_, _, Some(text), _) => checked(&text, CREDENTIAL_VARIABLE)?,
-            (.., Some(beside)) => read(&beside).with_context(|| {
-                format!("the store needs a credential: set {CREDENTIAL_VARIABLE}, or give --credential-file")
-            })?,
+            (_, Some(file), _) => read(file)?,
+            (.., Some(text)) => checked(&text, CREDENTIAL_VARIABLE)?,
+            _ if store.is_some() => bail!(
+                "the store needs a credential: set {CREDENTIAL_VARIABLE}, give --credential-file, or put {FILE} beside \
+                 the configuration"
+            ),
             _ => return Ok(None),
         };
         Ok(Some(Self { authorization_digest: digest(format!("Bearer {secret}").as_bytes()) }))

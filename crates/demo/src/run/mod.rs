@@ -117,6 +117,8 @@ impl Demo {
 
         let mut serve = Command::new(path::absolute(&options.postern)?);
         serve.arg("serve").arg(policies).args(["--listen", &policy_server.to_string()]);
+        // The user's shell may hold a credential, which this filter would not send.
+        serve.arg("--public-policies");
         let mut envoy = Command::new(&options.envoy);
         envoy.arg("--config-path").arg(configuration).args(["--concurrency", "1", "--disable-hot-restart"]);
         envoy.args(["--log-level", "error", "--component-log-level", "wasm:info", "--log-format", "%T %l %v"]);

@@ -74,7 +74,7 @@ fn a_store_whose_configuration_has_no_credential_needs_the_file_beside_it() {
     assert_says(&refusal, &["POSTERN_CREDENTIAL", "postern.credential"]);
     plant.folder.write("postern.credential", OTHER);
     plant.folder.write("policies/p.yaml", POLICY);
-    let _server = plant.serve();
+    let _server = plant.serve_after("export POSTERN_CREDENTIAL=that-of-another-service");
     assert_guarded_by(plant.port, OTHER);
 }
 
