@@ -49,7 +49,9 @@ pub use base::{
 /// What only the `postern` command needs.
 #[cfg(feature = "tools")]
 pub mod tools {
-    pub use crate::authz::{AdminApi, AdminContext, AdminHost, AdminRequest, Logged, Mode, Plan};
+    pub use crate::authz::{
+        AdminApi, AdminContext, AdminHost, AdminRequest, IntentPlan, IntentRules, Logged, Mode, Plan,
+    };
     pub use crate::base::{
         CleanPath, Diagnostic, Escaped, HostIo, HostRequest, HostResponse, Limits, Node, Offline, Pending, Place,
         Quoted, Severity, Slashes, Task, decode_text, digest, escape_json, json_line, nearest, path_segment, yaml,
@@ -59,8 +61,9 @@ pub mod tools {
     pub use crate::models::{Example, ModelName, ModelTools, RightChange};
     pub use crate::rules::GUEST;
     pub use crate::sync::{
-        Bundle, CREDENTIAL_VARIABLE, Full, PAGE_BYTES, PROTOCOL_PATH, Page, PolicyDocument, RECORD_BYTES,
-        STORE_ID_HEADER, StoreConfig, Write, check_credential, collection, name_of,
+        Act, Bundle, CREDENTIAL_VARIABLE, Effect, Intent, IntentItem, Ledger, PAGE_BYTES, PROTOCOL_PATH, Page,
+        PolicyDocument, RECORD_BYTES, STORE_ID_HEADER, Settlement, StoreConfig, StoredRules, Write, check_credential,
+        collection, name_of,
     };
 }
 

@@ -52,6 +52,7 @@ fn run(service: &Rc<StoreService>, catalog: &Catalog, sender: &Sender<Message>, 
         if Instant::now() >= next_tick {
             next_tick = Instant::now() + TICK;
             tasks.tick(service.authorizer.tick());
+            service.look_up_intents(&mut tasks);
         }
         while let Some((number, call)) = tasks.next_call() {
             if call.url.shares_origin(&service.url) {

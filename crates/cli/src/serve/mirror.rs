@@ -1,8 +1,8 @@
-//! The management API's copy in memory of one collection of the store.
+//! The management API's copy in memory of one collection of the store, and of its open intents.
 
 use std::rc::Rc;
 
-use postern_engine::tools::{AdminApi, Page, Quoted, StoreConfig};
+use postern_engine::tools::{AdminApi, Ledger, Page, Quoted, StoreConfig, StoredRules};
 use serde_json::value::RawValue;
 
 use super::quota::Quota;
@@ -14,6 +14,8 @@ pub struct Mirror {
     api: Rc<dyn AdminApi>,
     pub quota: Quota,
     cursor: String,
+    pub ledger: Ledger,
+    ledger_cursor: String,
     /// The id of the store that the configuration belongs to.
     expected_origin: Option<String>,
     /// The store as it was last read.
@@ -25,21 +27,29 @@ pub struct Mirror {
 impl Mirror {
     pub fn new(collection: String, api: Rc<dyn AdminApi>, settings: StoreConfig) -> Self {
         let (expected_origin, quota) = (settings.id.clone(), Quota::new(settings, api.clone()));
-        Self { collection, quota, api, cursor: String::new(), expected_origin, origin: None, missed_origin: None }
+        let (cursor, ledger, ledger_cursor) = Default::default();
+        Self {
+            ledger,
+            ledger_cursor,
+            collection,
+            quota,
+            api,
+            cursor,
+            expected_origin,
+            origin: None,
+            missed_origin: None,
+        }
     }
 
     /// The changes after a filter's `cursor`.
     pub fn page(&mut self, cursor: &str, transaction: &mut Transaction) -> Result<Page, StoreError> {
         let followed = Cursor::parse(cursor).filter(|cursor| cursor.anchor > 0).map(|cursor| cursor.origin);
         let origin = self.check_origin(followed, transaction)?;
-        let mut page = transaction.page(&origin, &self.collection, cursor)?;
-        if page.complete {
-            if page.cursor != self.cursor {
-                self.catch_up(transaction)?;
-            }
-            page.full = self.quota.full();
-        }
-        Ok(page)
+        transaction.page(&origin, &self.collection, cursor)
+    }
+
+    pub fn ledger_collection(&self) -> String {
+        self.collection.clone() + Ledger::SUFFIX
     }
 
     /// Once it is known that rules are missing, nobody is served: an empty store can allow more than a full one.
@@ -55,23 +65,49 @@ impl Mirror {
     /// Reads what has been written since the last time, by any server.
     pub fn catch_up(&mut self, transaction: &mut Transaction) -> Result<(), StoreError> {
         let origin = self.check_origin(None, transaction)?;
-        loop {
-            let page = transaction.page(&origin, &self.collection, &self.cursor)?;
+        follow(transaction, &origin, &self.collection, &mut self.cursor, |page| {
             if page.fresh {
                 self.api.clear();
                 self.quota.clear();
             }
-            for (key, value) in &page.changes {
-                let value = value.as_deref().map(RawValue::get);
-                self.quota.apply(key, value);
-                if let Err(cause) = self.api.rules().apply(key, value) {
-                    log("unreadable", format_args!("the record {} grants nothing: {cause}", Quoted(key)), &[]);
-                }
+            records(page).for_each(|(key, value)| self.quota.apply(key, value));
+            apply(page, &mut *self.api.rules());
+        })?;
+        follow(transaction, &origin, &self.ledger_collection(), &mut self.ledger_cursor, |page| {
+            if page.fresh {
+                self.ledger = Ledger::default();
             }
-            self.cursor = page.cursor;
-            if page.complete {
-                return Ok(());
-            }
+            apply(page, &mut self.ledger);
+        })
+    }
+}
+
+/// Shows `take` each page after `cursor`.
+fn follow(
+    transaction: &mut Transaction,
+    origin: &Origin,
+    collection: &str,
+    cursor: &mut String,
+    mut take: impl FnMut(&Page),
+) -> Result<(), StoreError> {
+    loop {
+        let page = transaction.page(origin, collection, cursor)?;
+        take(&page);
+        *cursor = page.cursor;
+        if page.complete {
+            return Ok(());
+        }
+    }
+}
+
+fn records(page: &Page) -> impl Iterator<Item = (&str, Option<&str>)> {
+    page.changes.iter().map(|(key, value)| (key.as_str(), value.as_deref().map(RawValue::get)))
+}
+
+fn apply(page: &Page, rules: &mut dyn StoredRules) {
+    for (key, value) in records(page) {
+        if let Err(cause) = rules.apply(key, value) {
+            log("unreadable", format_args!("the record {} grants nothing: {cause}", Quoted(key)), &[]);
         }
     }
 }

@@ -7,6 +7,8 @@ pub mod credential;
 mod executor;
 mod folder;
 mod health;
+mod host;
+mod intents;
 mod mirror;
 mod platform;
 mod publisher;

@@ -2,17 +2,14 @@
 //!
 //! They stop only growth. A store that is past them opens whole, and its records can shrink or go.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::rc::Rc;
 
-use postern_engine::tools::{AdminApi, Full, StoreConfig, Write, digest};
+use postern_engine::tools::{AdminApi, StoreConfig, Write, digest};
 use postern_engine::{Denial, Reason};
 
-/// How far reports may pass a limit. They tell of what a service has already done, before filters knew of the limit.
-pub const REPORT_SLACK_BYTES: u64 = 16 << 20;
-
-/// Bounds what each poll carries. Other full accounts are stopped by the server alone.
-const MAX_ACCOUNTS_TOLD: usize = 1000;
+/// How far the rules for a service's new resources may pass a limit, so that a batch needs no exact size.
+const INTENT_SLACK_BYTES: u64 = 16 << 20;
 
 pub struct Quota {
     settings: StoreConfig,
@@ -26,7 +23,6 @@ struct Usage {
     /// By key: the account, and the bytes of key and value.
     records: HashMap<String, (String, u64)>,
     accounts: HashMap<String, u64>,
-    full_accounts: BTreeSet<String>,
     total: u64,
 }
 
@@ -50,13 +46,20 @@ impl Quota {
         }
     }
 
-    pub fn full(&self) -> Full {
-        let accounts = self.usage.full_accounts.iter().take(MAX_ACCOUNTS_TOLD).cloned().collect();
-        Full { store: self.usage.total >= self.settings.total_bytes(), accounts }
+    /// Admits an intent whose rules will take `bytes`. They are then stored whatever the limits say.
+    ///
+    /// `reserved` is what the rules of open intents will take: of this account's, and of all.
+    pub fn reserve(&self, account: &str, bytes: u64, reserved: (u64, u64)) -> Result<(), Denial> {
+        let owned = self.usage.accounts.get(&digest(account.as_bytes())).copied().unwrap_or(0);
+        let is_full = |used: u64, reserved: u64, limit: u64| {
+            bytes > 0 && (used >= limit || used + reserved + bytes > limit.saturating_add(INTENT_SLACK_BYTES))
+        };
+        let store_is_full = is_full(self.usage.total, reserved.1, self.settings.total_bytes());
+        refuse_if(is_full(owned, reserved.0, self.owner_bytes()), store_is_full)
     }
 
     /// Admits one write of a transaction, and counts it in `added`: that transaction's bytes, by account.
-    pub fn admit(&self, write: &Write, slack: u64, added: &mut HashMap<String, u64>) -> Result<(), Denial> {
+    pub fn admit(&self, write: &Write, added: &mut HashMap<String, u64>) -> Result<(), Denial> {
         let (Write::Set(key, value) | Write::SetOnce(key, value)) = write else { return Ok(()) };
         let (value, record_bytes) = (value.to_string(), self.settings.record_bytes());
         let ((account, bytes), old) = (self.weigh(key, &value), self.usage.records.get(key));
@@ -66,22 +69,19 @@ impl Quota {
             return Err(Reason::BodyTooLarge.because(cause));
         }
         let changes_account = old.is_some_and(|(old, _)| *old != account);
-        let owned = [&self.usage.accounts, added].into_iter().filter_map(|bytes| bytes.get(&account)).sum();
+        let owned: u64 = [&self.usage.accounts, added].into_iter().filter_map(|bytes| bytes.get(&account)).sum();
         let total = self.usage.total + added.values().sum::<u64>();
-        let reaches = |used: u64, limit| used.saturating_sub(slack) >= limit;
-        let account_is_full = (grows || changes_account) && reaches(owned, self.owner_bytes());
-        Full::refuse_if(account_is_full, grows && reaches(total, self.settings.total_bytes()))?;
+        let account_is_full = (grows || changes_account) && owned >= self.owner_bytes();
+        refuse_if(account_is_full, grows && total >= self.settings.total_bytes())?;
         *added.entry(account).or_default() += bytes;
         Ok(())
     }
 
     fn charge(&mut self, account: &str, freed: u64, taken: u64) {
-        let (limit, usage) = (self.owner_bytes(), &mut self.usage);
+        let usage = &mut self.usage;
         let used = usage.accounts.remove(account).unwrap_or(0) + taken - freed;
         usage.total = usage.total + taken - freed;
         usage.accounts.extend((used > 0).then(|| (account.to_owned(), used)));
-        usage.full_accounts.remove(account);
-        usage.full_accounts.extend((used >= limit).then(|| account.to_owned()));
     }
 
     fn owner_bytes(&self) -> u64 {
@@ -91,6 +91,15 @@ impl Quota {
     fn weigh(&self, key: &str, value: &str) -> (String, u64) {
         (digest(self.api.account(value).as_bytes()), (key.len() + value.len()) as u64)
     }
+}
+
+fn refuse_if(account_is_full: bool, store_is_full: bool) -> Result<(), Denial> {
+    let (whose, setting) = match (account_is_full, store_is_full) {
+        (false, false) => return Ok(()),
+        (true, _) => ("the caller's", "owner_bytes"),
+        (false, true) => ("the store's", "total_bytes"),
+    };
+    Err(Reason::StoreFull.because(format!("{whose} rules have reached `store.{setting}`; delete some first")))
 }
 
 #[cfg(test)]
@@ -111,10 +120,10 @@ mod tests {
             "url": "http://store", "credential": "", "record_bytes": 1000, "owner_bytes": 2000, "total_bytes": 9000,
         });
         let mut quota = Quota::new(serde_json::from_value(settings).unwrap(), api.clone());
-        let statuses = |quota: &Quota, slack, writes: &[(&str, &str, usize)]| {
+        let statuses = |quota: &Quota, writes: &[(&str, &str, usize)]| {
             let mut added = HashMap::new();
             let write = |&(key, owner, padding): &(&str, &str, usize)| Write::Set(key.into(), record(owner, padding));
-            let status = |write| quota.admit(&write, slack, &mut added).map_or_else(|denial| denial.status(), |()| 200);
+            let status = |write| quota.admit(&write, &mut added).map_or_else(|denial| denial.status(), |()| 200);
             writes.iter().map(write).map(status).collect::<Vec<_>>()
         };
         quota.apply("old", Some(&record("ann", 5000).to_string()));
@@ -127,16 +136,19 @@ mod tests {
             (("old", "ann", 5001), 413),
             (("small", "ann", 1), 507),
         ] {
-            assert_eq!(statuses(&quota, 0, &[write]), [want], "{write:?}");
+            assert_eq!(statuses(&quota, &[write]), [want], "{write:?}");
         }
-        assert_eq!(statuses(&quota, 4000, &[("a", "ann", 800), ("b", "ann", 800)]), [200, 507]);
-        let is_told = |quota: &Quota, owner| quota.full().check(&api.account(&record(owner, 1).to_string())).is_err();
-        assert_eq!([is_told(&quota, "ann"), is_told(&quota, "bob")], [true, false]);
+        assert_eq!(statuses(&quota, &[("a", "bob", 800), ("b", "bob", 800), ("c", "bob", 1)]), [200, 200, 507]);
+        let is_full =
+            |quota: &Quota, owner| quota.reserve(&api.account(&record(owner, 1).to_string()), 1, (0, 0)).is_err();
+        assert_eq!([is_full(&quota, "ann"), is_full(&quota, "bob")], [true, false]);
+        let fits = |reserved| quota.reserve("new", INTENT_SLACK_BYTES, (reserved, reserved)).is_ok();
+        assert_eq!([fits(2000), fits(2001)], [true, false]);
 
         quota.apply("other", Some(&record("cy", 5000).to_string()));
-        assert_eq!((statuses(&quota, 0, &[("new", "bob", 1)]), is_told(&quota, "bob")), (vec![507], true));
-        assert!(quota.admit(&Write::Remove("old".into()), 0, &mut HashMap::new()).is_ok());
+        assert_eq!((statuses(&quota, &[("new", "bob", 1)]), is_full(&quota, "bob")), (vec![507], true));
+        assert!(quota.admit(&Write::Remove("old".into()), &mut HashMap::new()).is_ok());
         quota.apply("old", None);
-        assert_eq!((statuses(&quota, 0, &[("new", "ann", 1)]), is_told(&quota, "ann")), (vec![200], false));
+        assert_eq!((statuses(&quota, &[("new", "ann", 1)]), is_full(&quota, "ann")), (vec![200], false));
     }
 }

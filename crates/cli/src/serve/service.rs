@@ -1,58 +1,39 @@
-//! Handles what needs the store: management requests, and filters' polls and reports.
+//! Handles what needs the store: management requests, and filters' polls and intents.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use postern_engine::tools::{
-    AdminApi, AdminContext, AdminHost, AdminRequest, Caller, CleanPath, HostIo, Logged, Mode, ModelTools, Pending,
-    Plan, collection,
-};
-use postern_engine::{
-    Authorizer, Call, CallError, Command, Config, Denial, Event, Exchange, Reason, Request, Response, Side, Url,
-};
+use postern_engine::tools::{AdminApi, AdminRequest, Caller, CleanPath, HostIo, Logged, Mode, ModelTools, collection};
+use postern_engine::{Authorizer, Command, Config, Denial, Event, Exchange, Reason, Request, Response, Side, Url};
 use serde_json::json;
-use uuid::Uuid;
 
 use super::budget::Buffer;
 use super::health::StoreHealth;
+use super::host::{Host, RESPONSE_TIMEOUT};
+use super::intents::Schedule;
 use super::mirror::Mirror;
 use super::platform::ServerPlatform;
-use super::quota::{Quota, REPORT_SLACK_BYTES};
 use crate::console::log;
 use crate::store::{self, Store, StoreError, Transaction};
-
-/// How long a client waits for its response. No call is made for it after that.
-pub const RESPONSE_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// How much of the time that a filter waits may go into calls for its report. Past its wait, it would retry for ever.
-const REPORT_SHARE: f64 = 0.5;
 
 pub enum StoreRequest {
     Manage { head: Request, body: Buffer },
     Changes { cursor: String },
-    Report(Buffer),
+    Intent(Buffer),
+    Effects(Buffer),
 }
 
 pub struct StoreService {
     pub authorizer: Rc<Authorizer>,
     /// This server, as filters know it.
     pub url: Url,
-    api: Rc<dyn AdminApi>,
-    store: RefCell<Store>,
-    mirror: RefCell<Mirror>,
-    health: Arc<StoreHealth>,
-}
-
-/// The [`AdminHost`] of one request.
-struct Host<'a> {
-    service: &'a StoreService,
-    io: &'a HostIo,
-    start: Instant,
-    is_report: bool,
+    pub api: Rc<dyn AdminApi>,
+    pub store: RefCell<Store>,
+    pub mirror: RefCell<Mirror>,
+    pub health: Arc<StoreHealth>,
+    pub schedule: RefCell<Schedule>,
 }
 
 impl StoreService {
@@ -66,7 +47,7 @@ impl StoreService {
         let (store, _) = Store::open(location, false)?;
         let (url, name) = (settings.url.clone(), collection(model, settings.name()));
         let mirror = Mirror::new(name, api.clone(), settings).into();
-        let service = Self { authorizer, url, api, store: store.into(), mirror, health };
+        let service = Self { authorizer, url, api, store: store.into(), mirror, health, schedule: RefCell::default() };
         match service.read(Mirror::catch_up) {
             // The operator can mend this while the server runs.
             Ok(()) | Err(StoreError::Replaced) => Ok(service),
@@ -83,14 +64,14 @@ impl StoreService {
 
     /// A management request gets its error as a response, in its model's form.
     pub async fn handle(&self, request: StoreRequest, io: &HostIo) -> Result<Response, Denial> {
-        let is_report = matches!(request, StoreRequest::Report(_));
-        let host = &Host { service: self, io, start: Instant::now(), is_report };
         Ok(match request {
             StoreRequest::Manage { head, body } => {
+                let host = &Host::new(self, io, RESPONSE_TIMEOUT.as_secs_f64());
                 self.manage(head, body.as_ref(), host).await.unwrap_or_else(|denial| self.authorizer.reply(&denial))
             }
-            StoreRequest::Report(report) => {
-                host.run(async |cx| self.api.receive(report.as_ref(), cx).await).await?;
+            StoreRequest::Intent(intent) => Response::json(200, &json!(self.open_intent(intent.as_ref(), io).await?)),
+            StoreRequest::Effects(intent) => {
+                self.close_intent(intent.as_ref(), io).await?;
                 Response::json(200, &json!({}))
             }
             StoreRequest::Changes { cursor } => {
@@ -144,70 +125,6 @@ impl StoreService {
                 _ => return Err(not_found()),
             }
         }
-    }
-}
-
-impl Host<'_> {
-    async fn run<T>(&self, work: impl AsyncFnOnce(&AdminContext<'_>) -> Result<T, Denial>) -> Result<T, Denial> {
-        let cx = self.service.authorizer.admin_context(Uuid::new_v4().to_string(), self)?;
-        self.refresh()?;
-        work(&cx).await.inspect_err(|denial| {
-            if let Some(hint) = denial.hint.as_ref().filter(|_| denial.status() >= 500) {
-                self.warn(&format!("{}: {hint}", denial.message));
-            }
-        })
-    }
-
-    fn admit(&self, mut plan: Plan, quota: &Quota) -> Result<Plan, Denial> {
-        let (slack, mut added) = (if self.is_report { REPORT_SLACK_BYTES } else { 0 }, HashMap::new());
-        let (count, mut refusal) = (plan.writes.len(), None);
-        plan.writes.retain(|write| quota.admit(write, slack, &mut added).map_err(|it| refusal = Some(it)).is_ok());
-        let Some(denial) = refusal else { return Ok(plan) };
-        if !self.is_report {
-            return Err(denial);
-        }
-        // A filter that is refused loses its whole report.
-        let left_out = count - plan.writes.len();
-        self.warn(&format!("{left_out} of a report's {count} changes are left out: {}", denial.message));
-        Ok(plan)
-    }
-}
-
-impl AdminHost for Host<'_> {
-    fn call(&self, call: Call) -> Pending<'_, Result<Response, CallError>> {
-        let seconds = match self.is_report {
-            true => REPORT_SHARE * self.service.authorizer.config.limits.call_seconds.0,
-            false => RESPONSE_TIMEOUT.as_secs_f64(),
-        };
-        let timeout_seconds = call.timeout_seconds.min(seconds - self.start.elapsed().as_secs_f64());
-        Box::pin(async move {
-            if timeout_seconds <= 0.0 {
-                return Err(CallError::NotSent("the calls before it took too long".into()));
-            }
-            self.io.call(Call { timeout_seconds, ..call }).await
-        })
-    }
-
-    fn refresh(&self) -> Result<(), Denial> {
-        Ok(self.service.read(Mirror::catch_up)?)
-    }
-
-    fn commit(&self, plan: &dyn Fn() -> Result<Plan, Denial>) -> Result<Response, Denial> {
-        let mut mirror = self.service.mirror.borrow_mut();
-        let outcome = self.service.store.borrow_mut().write(|transaction| {
-            mirror.catch_up(transaction)?;
-            let plan = plan().and_then(|plan| self.admit(plan, &mirror.quota));
-            plan.iter().try_for_each(|plan| transaction.apply(&mirror.collection, &plan.writes))?;
-            Ok(plan)
-        });
-        // A transaction without writes does not show that the store takes them again.
-        let wrote_nothing = outcome.as_ref().is_ok_and(|plan| plan.iter().all(|plan| plan.writes.is_empty()));
-        let plan = if wrote_nothing { outcome } else { self.service.health.after_write(outcome) }?;
-        plan.map(|plan| plan.response)
-    }
-
-    fn warn(&self, message: &str) {
-        log("warning", message, &[]);
     }
 }
 

@@ -17,12 +17,13 @@ use serde_json::json;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 
-use super::budget::Budget;
+use super::budget::{Budget, Buffer};
 use super::catalog::Catalog;
 use super::credential::{self, Credential};
 use super::executor::{self, Message};
 use super::health::StoreHealth;
-use super::service::{RESPONSE_TIMEOUT, StoreRequest};
+use super::host::RESPONSE_TIMEOUT;
+use super::service::StoreRequest;
 use crate::store::StoreError;
 use crate::web;
 
@@ -64,7 +65,8 @@ pub fn routes(
     });
     let router = Router::new()
         .route(&format!("{}/changes", state.collection_path), any(not_found).head(not_found).get(changes))
-        .route(&format!("{}/reports", state.collection_path), any(not_found).post(report))
+        .route(&format!("{}/intents", state.collection_path), any(not_found).post(intent))
+        .route(&format!("{}/effects", state.collection_path), any(not_found).post(effects))
         .route(&format!("{PROTOCOL_PATH}/"), any(not_found))
         .route(&format!("{PROTOCOL_PATH}/{{*rest}}"), any(not_found))
         .route_layer(middleware::from_fn_with_state(health.clone(), require_same_store))
@@ -87,10 +89,12 @@ async fn changes(state: Shared, Query(query): Query<Vec<(String, String)>>) -> R
     state.submit(StoreRequest::Changes { cursor }, &state.filters).await
 }
 
-async fn report(state: Shared, body: Body) -> Result<Response, Problem> {
-    // A report names what a body named, with some more words around each entity.
-    let report = state.filters.read(body, state.body_bytes.saturating_mul(4)).await.map_err(Problem)?;
-    state.submit(StoreRequest::Report(report), &state.filters).await
+async fn intent(state: Shared, body: Body) -> Result<Response, Problem> {
+    state.submit(StoreRequest::Intent(state.read_intent(body).await?), &state.filters).await
+}
+
+async fn effects(state: Shared, body: Body) -> Result<Response, Problem> {
+    state.submit(StoreRequest::Effects(state.read_intent(body).await?), &state.filters).await
 }
 
 async fn not_found(state: Shared) -> Problem {
@@ -106,6 +110,11 @@ async fn manage(state: Shared, request: extract::Request) -> Result<Response, Pr
 }
 
 impl StoreRoutes {
+    /// An intent names its caller and what a body named, with some more words around each of up to 20,000 items.
+    async fn read_intent(&self, body: Body) -> Result<Buffer, Problem> {
+        self.filters.read(body, self.body_bytes.saturating_mul(4).saturating_add(4 << 20)).await.map_err(Problem)
+    }
+
     async fn submit(&self, request: StoreRequest, budget: &Budget) -> Result<Response, Problem> {
         let response = async {
             let (permit, (sender, receiver)) = (self.queue.clone().acquire_owned().await.ok()?, oneshot::channel());

@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use postern_engine::Config;
-use postern_engine::tools::{AdminApi, Escaped, ModelTools, Quoted, RECORD_BYTES, decode_text};
+use postern_engine::tools::{AdminApi, Escaped, Ledger, ModelTools, Quoted, RECORD_BYTES, StoredRules, decode_text};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -21,7 +21,7 @@ const FORMAT: u64 = 1;
 #[serde(deny_unknown_fields)]
 pub struct Export {
     postern_export: u64,
-    /// By `<model>/<name>`, and then by key.
+    /// By `<model>/<name>`, and then by key. Open intents are a collection of their own.
     pub collections: BTreeMap<String, BTreeMap<String, Value>>,
 }
 
@@ -49,8 +49,10 @@ impl Export {
                 let damaged = || format!("the record {} is damaged", Quoted(&key));
                 serde_json::from_str(&text).with_context(damaged).map(|value| (key, value))
             };
-            let records = transaction.records(&name)?.into_iter().map(parse).collect::<Result<_>>()?;
-            collections.insert(name, records);
+            let records: BTreeMap<_, _> = transaction.records(&name)?.into_iter().map(parse).collect::<Result<_>>()?;
+            if !records.is_empty() || !name.ends_with(Ledger::SUFFIX) {
+                collections.insert(name, records);
+            }
         }
         Ok(Self { postern_export: FORMAT, collections })
     }
@@ -66,7 +68,12 @@ fn check(collection: &str, records: &BTreeMap<String, Value>) -> Result<()> {
     let api = api.with_context(|| format!("{} names no model that stores rules", Quoted(collection)))?;
     records.iter().try_for_each(|(key, value)| {
         let text = value.to_string();
-        ensure!(text.len() <= RECORD_BYTES, "the record {} is larger than {RECORD_BYTES} bytes", Quoted(key));
-        api.rules().apply(key, Some(&text)).map_err(|cause| anyhow!("the record {}: {cause}", Quoted(key)))
+        let applied = if collection.ends_with(Ledger::SUFFIX) {
+            Ledger::default().apply(key, Some(&text))
+        } else {
+            ensure!(text.len() <= RECORD_BYTES, "the record {} is larger than {RECORD_BYTES} bytes", Quoted(key));
+            api.rules().apply(key, Some(&text))
+        };
+        applied.map_err(|cause| anyhow!("the record {}: {cause}", Quoted(key)))
     })
 }

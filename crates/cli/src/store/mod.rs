@@ -154,7 +154,7 @@ impl Transaction {
         let complete = changes.len() == sizes.len() && count < PAGE_ROWS;
         let (position, floor) = if complete { (head, 0) } else { (position, floor) };
         let cursor = Cursor { position, floor, anchor: head, stamp, origin: origin.id.clone() }.to_string();
-        Ok(Page { fresh: known.is_none(), complete, sequence: head as u64, cursor, changes, ..Page::default() })
+        Ok(Page { fresh: known.is_none(), complete, sequence: head as u64, cursor, changes })
     }
 
     pub fn apply(&mut self, collection: &str, writes: &[Write]) -> Result<()> {

@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 use crate::authz::Environment;
 use crate::base::{Call, CallError, CleanPath, Denial, Pending, Reason, Request, Response, Time, json, path_segment};
 use crate::identity::Caller;
-use crate::sync::{StoredRules, Write};
+use crate::sync::{Intent, IntentItem, StoredRules, Write};
 
 /// A model's management API, with its copy of the stored rules.
 ///
@@ -37,16 +37,41 @@ pub trait AdminApi {
         cx: &'a AdminContext<'a>,
     ) -> Pending<'a, Result<Response, Denial>>;
 
-    /// Takes what a filter has [reported](crate::sync::store::Replica::report). The same report may come twice.
-    fn receive<'a>(&'a self, _report: &'a [u8], _cx: &'a AdminContext<'a>) -> Pending<'a, Result<(), Denial>> {
-        Box::pin(async { Err(Reason::BadRequest.because("this model takes no reports")) })
+    /// `None` for a model whose filters store no intents.
+    fn intent_rules(&self) -> Option<&dyn IntentRules> {
+        None
     }
 }
+
+/// What only the model knows of an [`Intent`]: how to ask its service, and which rules follow.
+pub trait IntentRules {
+    /// Looks the items up before the intent is stored. Refuses it, or leaves out those that need no record.
+    fn screen<'a>(&'a self, intent: &'a mut Intent, cx: &'a AdminContext<'a>) -> Pending<'a, Result<(), Denial>>;
+
+    /// Checks it against the rules, under the store's lock. Returns about how many bytes its own rules will take.
+    fn admit(&self, intent: &Intent) -> Result<u64, Denial>;
+
+    /// Sets the effect of each item that the service shows to be created, or erased.
+    fn look_up<'a>(&'a self, intent: &'a mut Intent, cx: &'a AdminContext<'a>) -> Pending<'a, Result<(), Denial>>;
+
+    /// Makes the calls that the rules for the items' effects need. After an error, the intent stays open.
+    fn prepare<'a>(
+        &'a self,
+        intent: &'a Intent,
+        cx: &'a AdminContext<'a>,
+    ) -> Pending<'a, Result<IntentPlan<'a>, Denial>>;
+}
+
+/// Gives the changes for the items that are done, under the store's lock. It may be given an item a second time.
+pub type IntentPlan<'a> = Box<dyn Fn(&[&IntentItem]) -> Result<Vec<Write>, Denial> + 'a>;
 
 /// What the server does for one request.
 pub trait AdminHost {
     /// Fails once the request has used up its time for calls.
     fn call(&self, call: Call) -> Pending<'_, Result<Response, CallError>>;
+
+    /// Makes several at a time, and gives their results in order.
+    fn call_all(&self, calls: Vec<Call>) -> Pending<'_, Vec<Result<Response, CallError>>>;
 
     /// Brings the copy of the rules up to date.
     fn refresh(&self) -> Result<(), Denial>;

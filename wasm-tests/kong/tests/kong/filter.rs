@@ -204,16 +204,15 @@ fn stellio_records_an_owner_and_relays_the_management_api(host: &OnKong) {
         (Issuer::start(), Mock::replying(Reply::status(500)), Database::sqlite(), free_port());
     let entities = Broker::default();
     entities.serve_on(&broker);
-    entities.hold(json!({ "id": "urn:e:1", "type": "T" }));
     let settings = json!({ "policy": { "model": "stellio" }, "store": Server::settings(port), "stellio": { "broker_url": broker.url("") } });
     let config = config(&issuer, "{}", settings);
-    let (_server, gateway) = (Server::start(&config, &database, port), Guarded::on(host, &config));
+    let (server, gateway) = (Server::start(&config, &database, port), Guarded::on(host, &config));
     gateway.logged(&["a first copy has come"]);
     let token =
         |subject: &str| issuer.token(json!({ "sub": subject, "realm_access": { "roles": ["stellio-creator"] } }));
     let post = |path, body| Request::new("POST", format!("/ngsi-ld/v1/{path}")).bearer(&token("ann")).json(&body);
     let read = |subject| Request::get("/ngsi-ld/v1/entities/urn:e:1").bearer(&token(subject));
-    gateway.service.reply(Reply::status(201));
+    entities.serve_on(&gateway.service);
     assert_eq!(gateway.send(&post("entities", json!({ "id": "urn:e:1", "type": "T" }))).status, 201);
     gateway.service.reply(Reply::status(200));
     gateway.passes(read("ann"));
@@ -221,6 +220,8 @@ fn stellio_records_an_owner_and_relays_the_management_api(host: &OnKong) {
     let permission = json!({ "target": { "id": "urn:e:1" }, "assignee": "bob", "action": "read" });
     gateway.refuses(post("auth/permissions", permission), 201);
     gateway.passes(read("bob"));
+    server.kill();
+    gateway.refuses_body(post("entities", json!({ "id": "urn:e:2", "type": "T" })), 503);
 }
 
 fn a_look_up_keeps_an_ids_escapes(host: &OnKong) {

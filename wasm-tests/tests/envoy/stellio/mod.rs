@@ -1,6 +1,8 @@
 //! The `stellio` model, in front of a stand-in broker.
 
+mod discovery;
 mod ids;
+mod intents;
 mod lists;
 mod management;
 mod owners;
@@ -38,11 +40,11 @@ impl City {
         merge(&mut config, changes);
         let gateway = Guarded::behind(|service| {
             broker.serve_on(service);
-            config["stellio"] = json!({ "broker_url": service.url("") });
+            config["service_url"] = service.url("").into();
             Envoy::shared().serve(host.apply(Site::new(&config, service.port())))
         });
         let server = Server::start(&config, &database, port);
-        wait_until("a first copy", || gateway.log().contains("a first copy has come"));
+        wait_until("a first copy", || config["store"].is_null() || gateway.log().contains("a first copy has come"));
         Self { issuer, broker, config, gateway, server, database }
     }
 

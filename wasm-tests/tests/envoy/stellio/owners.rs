@@ -1,6 +1,6 @@
 //! Creating an entity or a scope makes an owner.
 
-use postern_wasm_tests::{Folder, Gateway, OnEnvoy, Received, Reply, Request, Server, wait_until};
+use postern_wasm_tests::{Folder, Gateway, OnEnvoy, Received, Reply, wait_until};
 use serde_json::json;
 
 use super::{City, PERMISSIONS, permission, sensor};
@@ -97,57 +97,21 @@ fn permissions_outlive_the_entity_and_go_with_its_history() {
 }
 
 #[test]
-fn a_record_waits_for_a_server_that_is_down() {
-    let mut city = City::start(json!({}));
-    city.server.kill();
-    city.send(ANN, "POST /entities", sensor("1", json!({})), 201);
-    city.gateway.logged(&["a report will be retried"]);
-    city.server = Server::start(&city.config, &city.database, city.server.port);
-    wait_until("the owner", || city.gateway.send(&city.request("ann", "GET /entities/urn:s:1")).status == 200);
-}
-
-#[test]
-fn a_waiting_record_is_logged_as_lost_when_its_configuration_goes() {
-    let city = City::start(json!({}));
-    city.server.kill();
-    city.send(ANN, "POST /entities", sensor("stranded", json!({})), 201);
-    let envoy = city.gateway.envoy().clone();
-    let lost = || envoy.stats("postern.store.lost_reports").into_values().sum::<u64>();
-    let before = lost();
-    drop(city);
-    let is_the_loss = |line: &str| line.contains("a report is lost") && line.contains("urn:s:stranded");
-    wait_until("the loss to be logged", || envoy.process().log().lines().any(is_the_loss));
-    wait_until("the loss to be counted", || lost() > before);
-}
-
-#[test]
-fn only_a_filter_records_owners_and_a_repeated_report_brings_nothing_back() {
-    let city = City::start(json!({}));
-    city.broker.hold(sensor("1", json!({})));
-    let created = json!({ "creator": "eve", "entities": [{ "id": "urn:s:1", "scopes": [], "access": "read" }] });
-    let report = json!({ "tenant": "urn:ngsi-ld:tenant:default", "at": 1.5, "event": { "created": created } });
-    let post = |token: &str| Request::new("POST", "/store/v1/stellio/default/reports").bearer(token).json(&report);
-    let admin = city.token("root+stellio-admin");
-    assert_eq!(post(&admin).send(city.server.port).status, 401);
-    city.gateway.refuses(post(&admin), 403);
-    assert_eq!(city.ids("root+stellio-admin", PERMISSIONS), [""; 0]);
-
-    let credential = city.config["store"]["credential"].as_str().unwrap();
-    assert_eq!(post(credential).send(city.server.port).status, 200);
-    let open = city.ids("bob", &format!("{PERMISSIONS}/assigned"));
-    city.ask("eve", &format!("DELETE {PERMISSIONS}/{}", open[0]), 204);
-    assert_eq!(post(credential).send(city.server.port).status, 200);
-    assert_eq!(city.ids("root+stellio-admin", PERMISSIONS).len(), 1);
-}
-
-#[test]
 fn audit_mode_records_only_what_enforcing_would_allow() {
-    let city = City::on(OnEnvoy::HoldHeaders, json!({}), json!({ "mode": "audit" }));
+    OnEnvoy::ALL.into_iter().for_each(audit);
+}
+
+fn audit(host: OnEnvoy) {
+    let city = City::on(host, json!({}), json!({ "mode": "audit" }));
     city.send("eve", "POST /entities", sensor("1", json!({})), 201);
     city.send(ANN, "POST /entities", sensor("2", json!({})), 201);
     assert_eq!(city.ids("bob", "/entities?type=Sensor").len(), 2);
     assert_eq!((city.ids("eve", PERMISSIONS).len(), city.ids("ann", PERMISSIONS).len()), (0, 1));
     city.gateway.logged(&["may not create", r#""enforced":false"#]);
+    city.expect(city.request(ANN, "POST /entities").json(&sensor("3", json!({}))).chunked(10), 201);
+    assert_eq!(city.ids("ann", PERMISSIONS).len(), 2);
+    city.server.kill();
+    city.send(ANN, "POST /entities", sensor("4", json!({})), 201);
 }
 
 #[test]

@@ -17,10 +17,10 @@ fn each_path_and_method_gets_its_own_response() {
     for (line, status, text) in [
         ("GET /store/v1/webtsm/default/changes", 200, r#""fresh":true"#),
         ("GET /store/v1/webtsm/default/changes?cursor=%ff&cursor&%", 200, r#""fresh":true"#),
-        ("POST /store/v1/webtsm/default/reports", 400, "takes no reports"),
+        ("POST /store/v1/webtsm/default/intents", 400, "takes no intents"),
         ("HEAD /store/v1/webtsm/default/changes", 404, ""),
         ("POST /store/v1/webtsm/default/changes", 404, other_collection),
-        ("GET /store/v1/webtsm/default/reports", 404, other_collection),
+        ("GET /store/v1/webtsm/default/intents", 404, other_collection),
         ("GET /store/v1/webtsm/default/changes/", 404, other_collection),
         ("GET /store/v1/webtsm/%64efault/changes", 404, other_collection),
         ("GET /store/v1/stellio/default/changes", 404, other_collection),

@@ -70,6 +70,8 @@ impl RequestPhase {
             }
             Event::Data { side: Side::Request, bytes, end } if awaits_body => {
                 append(&mut self.copy, bytes);
+                // Envoy may report the end by itself, but the service acts as soon as it has the announced bytes.
+                let end = end || self.cx.request.headers.content_length() == Some(self.copy.len() as u64);
                 match self.cx.check_body_length(self.copy.len() as u64) {
                     Ok(()) if !end => state.end(Command::Pass(Side::Request), Phase::Request(self)),
                     Ok(()) => {

@@ -28,12 +28,13 @@ pub struct RequestContext {
     /// The way to the verdict, where someone asked for it.
     notes: Option<RefCell<Vec<String>>>,
     is_managed: Cell<Option<bool>>,
+    is_dry_run: bool,
 }
 
 /// For the exchange.
 impl RequestContext {
     pub fn new(env: &Rc<Environment>, request: Request) -> Rc<Self> {
-        Rc::new(Self::blank(env, request))
+        Rc::new(Self { is_dry_run: false, ..Self::blank(env, request) })
     }
 
     /// A request context that takes `caller` on trust, in place of any token, and keeps [notes](Self::notes).
@@ -58,6 +59,7 @@ impl RequestContext {
             has_foreign_cookie,
             notes,
             is_managed,
+            is_dry_run: true,
         }
     }
 
@@ -111,6 +113,11 @@ impl RequestContext {
 
     pub fn policy(&self) -> Option<&Rc<ActivePolicy>> {
         self.policy.get()
+    }
+
+    /// Whether the verdict is only explained or reviewed, so that no request goes to the service for it.
+    pub fn is_dry_run(&self) -> bool {
+        self.is_dry_run
     }
 
     pub fn enforces(&self) -> bool {

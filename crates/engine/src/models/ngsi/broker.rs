@@ -76,17 +76,21 @@ impl HttpClient for HostIo {
 impl Broker<'_> {
     /// `path` is below the API's root.
     pub fn url(&self, path: &str) -> Result<Url, Denial> {
-        let base = self.base.ok_or_else(|| unavailable("`stellio.broker_url` is not set"))?;
+        let base = self.base.ok_or_else(|| unavailable("`service_url` is not set"))?;
         Ok(base.join(&format!("/ngsi-ld/v1/{path}")))
     }
 
     /// `link` is the value of a `Link` header.
     pub async fn get(&self, url: &Url, link: Option<&str>) -> Result<Response, CallError> {
-        let call = Call::get(url.clone(), self.limits.call_seconds.0, self.limits.policy_bytes);
+        self.client.send(self.call(url.clone(), link)).await
+    }
+
+    pub fn call(&self, url: Url, link: Option<&str>) -> Call {
+        let call = Call::get(url, self.limits.call_seconds.0, self.limits.policy_bytes);
         let tenant = Some(self.tenant).filter(|tenant| *tenant != DEFAULT_TENANT);
         let headers = [("accept", Some("application/json")), (TENANT_HEADER, tenant), ("link", link)];
         let given = headers.into_iter().filter_map(|(name, value)| Some((name, value?)));
-        self.client.send(given.fold(call, |call, (name, value)| call.header(name, value))).await
+        given.fold(call, |call, (name, value)| call.header(name, value))
     }
 
     /// Looks up one of the [`batches`], in several calls where its entities are too large for one.

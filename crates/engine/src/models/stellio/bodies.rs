@@ -1,18 +1,17 @@
 //! Requests whose body names entities, or a query.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use serde_json::Value;
 
 use super::change::{Change, Reading};
 use super::check::{Check, Named};
-use super::owners::{Event, NewEntity};
+use super::owners::{NewEntity, Recorded};
 use super::permission::Action;
 use super::policy::Decider;
 use super::rights::RequiredRight;
-use super::subject_of;
 use crate::authz::{Permit, Verdict};
-use crate::base::{Denial, Edit, Level, Reason};
+use crate::base::{Denial, Edit, Reason};
 use crate::models::ngsi::{self, Entity};
 
 const ACCESS_POLICY: [&str; 2] =
@@ -32,6 +31,8 @@ pub(super) enum Written {
 /// Each id once, with all that the body could change of it.
 type Changes = Vec<(String, Option<Change>)>;
 
+pub(super) type NewEntities = BTreeMap<String, NewEntity>;
+
 impl Decider<'_> {
     pub async fn decide_write(&self, written: Written, required: RequiredRight) -> Verdict {
         let (env, is_admin) = (&self.cx.env, self.principal.is_admin);
@@ -42,16 +43,17 @@ impl Decider<'_> {
         if records && written == Written::Entities {
             self.cx.edit(Edit::Set("accept-encoding".into(), "identity".into()));
         }
-        match self.check_write(written, required).await {
-            // An admin's body is read only to learn of new entities, and never refused.
-            Err(denial) if is_admin => {
-                let cause = denial.hint.unwrap_or(denial.message);
-                let line = format!("postern: no owner is recorded for an admin's request: {cause}");
-                env.platform.log(Level::Warn, &line);
-                Ok(Permit::forward(None))
-            }
-            verdict => verdict,
-        }
+        let (changes, mut new) = self.summarize(written, required).await?;
+        let named = (0..).zip(&changes).map(|(position, (id, change))| Named { position, id, change: change.as_ref() });
+        let Check { rule, absent, .. } = Check::run(self, required, &Vec::from_iter(named)).await?;
+        // Whoever may only write an entity must not become its owner.
+        new.retain(|id, _| !required.is_upsert() || absent.contains(id.as_str()));
+        let kind = match written {
+            Written::Entities if required.is_upsert() => Recorded::BatchUpsert,
+            Written::Entities => Recorded::BatchCreate,
+            _ => Recorded::Single,
+        };
+        Ok(Permit { rule, obligation: self.record_creation(kind, new).await? })
     }
 
     /// The body, and the request's contexts. `is_json_ld`: a context could make one id in it read as another.
@@ -66,23 +68,8 @@ impl Decider<'_> {
         known(Some(&body), "an `@context` of the body").map(|contexts| (body, contexts))
     }
 
-    async fn check_write(&self, written: Written, required: RequiredRight) -> Verdict {
-        let (changes, mut new) = self.summarize(written, required).await?;
-        let named = (0..).zip(&changes).map(|(position, (id, change))| Named { position, id, change: change.as_ref() });
-        let Check { rule, absent, .. } = Check::run(self, required, &Vec::from_iter(named)).await?;
-        // Whoever may only write an entity must not become its owner.
-        new.retain(|entity| !required.is_upsert() || absent.contains(entity.id.as_str()));
-        let (Some(store), Some(caller), false) = (&self.cx.env.store, self.cx.caller(), new.is_empty()) else {
-            return Ok(Permit::forward(rule));
-        };
-        let creator = subject_of(caller)?.to_owned();
-        store.check_room(&creator)?;
-        let is_batch_upsert = required.is_upsert() && written == Written::Entities;
-        Ok(Permit { rule, obligation: self.record(Event::Created { creator, entities: new }, is_batch_upsert) })
-    }
-
     /// All that is kept of a body while the broker is asked: its changes, and the entities that it may create.
-    async fn summarize(&self, written: Written, required: RequiredRight) -> Result<(Changes, Vec<NewEntity>), Denial> {
+    async fn summarize(&self, written: Written, required: RequiredRight) -> Result<(Changes, NewEntities), Denial> {
         let (cx, is_admin) = (self.cx, self.principal.is_admin);
         let (body, contexts) = self.read_body(written != Written::Ids && !is_admin).await?;
         let max_batch = MAX_BATCH.max(cx.env.limits.body_bytes / BYTES_PER_ENTITY);
@@ -107,11 +94,15 @@ impl Decider<'_> {
                 cx.remove_header("link");
             }
         }
-        let mut new = Vec::new();
+        let mut new = NewEntities::new();
         for (entity, id) in entities.iter().zip(&ids).filter(|_| required.may_create()) {
             let access = access_policy(*entity).or_else(|denial| if is_admin { Ok(None) } else { Err(denial) })?;
             let scopes = entity.member("scope").and_then(ngsi::one_or_many).into_iter().flatten();
-            new.push(NewEntity { id: (*id).to_owned(), scopes: scopes.map(str::to_owned).collect(), access });
+            let first = NewEntity { access, is_upsert: required.is_upsert(), ..NewEntity::default() };
+            // Brokers differ on which item of an id counts.
+            let known = new.entry((*id).to_owned()).or_insert(first);
+            known.access = known.access.min(access);
+            known.scopes.extend(scopes.map(str::to_owned));
         }
         // Two items of one id could each bring half of a change.
         let mut items = HashMap::<_, Vec<_>>::new();

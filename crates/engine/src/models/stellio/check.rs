@@ -22,6 +22,8 @@ pub(super) struct Named<'a> {
 pub(super) struct Check<'a> {
     decider: &'a Decider<'a>,
     required: RequiredRight,
+    /// Whether an id without an entity is looked up among the histories too.
+    asks_for_histories: bool,
     /// One of the permissions that allowed it. A role has none.
     pub rule: Option<Rule>,
     /// The ids that a look-up did not find.
@@ -33,9 +35,18 @@ pub(super) struct Check<'a> {
 impl<'a> Check<'a> {
     /// Fails unless the caller has the right on each of the `named` entities.
     pub async fn run(decider: &'a Decider<'a>, required: RequiredRight, named: &[Named<'a>]) -> Result<Self, Denial> {
-        let mut check = Self { decider, required, rule: None, absent: HashSet::new(), refused: BTreeMap::new() };
+        let has_store = decider.cx.env.store.is_some();
+        // A new entity's types and scopes would open an old history. With a store, the server sees to that.
+        let guards_histories = required.may_create()
+            && !has_store
+            && !decider.cx.is_dry_run()
+            && decider.principal.tenant.index.has_classes()
+            && decider.broker().base.is_some();
+        let asks_for_histories = guards_histories || required == RequiredRight::UpsertHistory;
+        let (rule, absent, refused) = Default::default();
+        let mut check = Self { decider, required, asks_for_histories, rule, absent, refused };
         // To record owners, each id that could be allowed is looked up, which tells the new ones.
-        let (asks_for_all, mut open) = (required.is_upsert() && decider.cx.env.store.is_some(), Vec::new());
+        let (asks_for_all, mut open) = (guards_histories || (required.is_upsert() && has_store), Vec::new());
         if decider.principal.is_admin {
             decider.cx.note(|| "the role `stellio-admin` allows it".into());
             open.extend(named.iter().filter(|_| asks_for_all));
@@ -67,7 +78,9 @@ impl<'a> Check<'a> {
             let mut found = broker.look_up(&batch).await?;
             for id in &batch {
                 let Some(presence @ Presence::Absent) = found.get_mut(*id) else { continue };
-                if self.required == RequiredRight::UpsertHistory && broker.has_history(id).await? {
+                let history = if self.asks_for_histories { broker.has_history(id).await? } else { None };
+                self.asks_for_histories = history.is_some();
+                if history == Some(true) {
                     *presence = Presence::HistoryOnly;
                 } else {
                     self.absent.insert(id);

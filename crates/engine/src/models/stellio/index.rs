@@ -85,6 +85,10 @@ impl Index {
         self.by_assignee.get(assignee)
     }
 
+    pub fn has_classes(&self) -> bool {
+        !self.by_assignee.is_empty()
+    }
+
     #[cfg(feature = "tools")]
     pub fn classes(&self) -> impl Iterator<Item = &ClassAssignment> {
         self.by_assignee.values().flat_map(|held| held.by_id.values()).map(Arc::as_ref)

@@ -5,6 +5,7 @@ mod broker;
 mod change;
 mod check;
 mod contexts;
+mod discovery;
 mod file;
 mod fragments;
 mod index;
@@ -22,12 +23,13 @@ mod tools;
 
 use std::rc::Rc;
 
+use broker::{Broker, HttpClient};
 use policy::StellioPolicy;
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::authz::{AuthzRequest, Instance, Model, ModelInfo, RequestContext, Verdict};
-use crate::base::{Denial, Diagnostics, Node, Pending, Reason, Response, Slashes, Url};
+use crate::authz::{AuthzRequest, Environment, Instance, Model, ModelInfo, RequestContext, Verdict};
+use crate::base::{Denial, Diagnostic, Diagnostics, Node, Pending, Reason, Response, Slashes, Url};
 use crate::identity::{Caller, IssuerConfig, RoleNames, are_several};
 
 const MANAGEMENT: [&str; 3] = ["ngsi-ld", "v1", "auth"];
@@ -36,13 +38,19 @@ const MANAGEMENT: [&str; 3] = ["ngsi-ld", "v1", "auth"];
 #[cfg_attr(feature = "tools", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct StellioConfig {
-    /// Where entities' types and scopes are looked up, without `/ngsi-ld/v1`.
+    /// Where entities' types and scopes are looked up, without `/ngsi-ld/v1`. Default: `service_url`.
     pub broker_url: Option<Url>,
 }
 
 pub struct Stellio {
     broker_url: Option<Url>,
     has_several_issuers: bool,
+}
+
+impl Stellio {
+    fn broker<'a>(&'a self, env: &'a Environment, tenant: &'a str, client: &'a dyn HttpClient) -> Broker<'a> {
+        Broker { base: self.broker_url.as_ref().or(env.service_url.as_ref()), limits: &env.limits, tenant, client }
+    }
 }
 
 impl Model for Stellio {
@@ -55,6 +63,16 @@ impl Model for Stellio {
 
     fn new(settings: StellioConfig, issuers: &[IssuerConfig]) -> Self {
         Self { broker_url: settings.broker_url, has_several_issuers: are_several(issuers) }
+    }
+
+    fn check(&self, root: &Node, is_whole: bool, found: &mut Diagnostics) {
+        let has = |key| root.get(key).is_some_and(|node| !node.is_null());
+        if is_whole && has("store") && !has("service_url") && self.broker_url.is_none() {
+            let message = "every creation gets 503, since no id can be looked up at the broker";
+            found.add(
+                Diagnostic::warning(root.place_of(&["store"]), message).help("add `service_url: http://<broker>`"),
+            );
+        }
     }
 
     fn urls(&self) -> Vec<Url> {

@@ -1,110 +1,153 @@
-//! Tells the store of new entities and erased histories, once the broker has confirmed them.
+//! The intents by which a new entity gets its owner, and an erased one loses its permissions.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use serde_json::value::to_raw_value;
 
+use super::bodies::NewEntities;
 use super::permission::Action;
 use super::policy::Decider;
-use super::tenancy;
-use crate::authz::{Obligation, ResponseFilter, UpstreamResponse};
-use crate::base::{Denial, Level, Pending, Platform, Time};
+use super::{subject_of, tenancy};
+use crate::authz::{EffectReader, Obligation, forward_with_intent};
+use crate::base::{Denial, Level};
+use crate::models::ngsi::{as_list, check_id};
+use crate::sync::{Act, Effect, Intent, IntentItem};
 
-#[derive(Deserialize, Serialize)]
-pub(super) struct Report {
-    pub tenant: String,
-    /// Tells a repeat of this report from a later one about the same entities.
-    pub at: Time,
-    pub event: Event,
-}
-
-#[derive(Deserialize, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub(super) enum Event {
-    Created { creator: String, entities: Vec<NewEntity> },
-    Erased { id: String },
-}
-
-#[derive(Deserialize, Serialize)]
+/// The detail of an item that is to be created.
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default)]
 pub(super) struct NewEntity {
-    pub id: String,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub scopes: Vec<String>,
     /// From `specificAccessPolicy`.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub access: Option<Action>,
+    /// The request would overwrite an entity of this id.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_upsert: bool,
+    /// The caller administers the id, which therefore need not be free.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_administered: bool,
+    /// The server found a history, which therefore says nothing of this request.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub had_history: bool,
 }
 
-/// What is to be reported if the broker does as it was asked.
-struct Recorder {
-    tenant: String,
-    event: Event,
-    /// A 201 then speaks only for the ids that it lists.
-    is_batch_upsert: bool,
+/// The requests with an intent, by how the broker responds to them.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Recorded {
+    /// A creation of an entity, or of a history.
+    Single,
+    BatchCreate,
+    BatchUpsert,
+    Erasure,
 }
 
 impl Decider<'_> {
-    /// Has `event` reported if the broker confirms it.
-    pub fn record(&self, event: Event, is_batch_upsert: bool) -> Obligation {
-        let env = &self.cx.env;
-        if env.store.is_none() {
-            return Obligation::Forward;
+    pub async fn record_creation(&self, kind: Recorded, mut entities: NewEntities) -> Result<Obligation, Denial> {
+        if entities.is_empty() {
+            return Ok(Obligation::Forward);
         }
-        if tenancy::is_in_doubt(self.cx) {
-            env.platform.log(Level::Warn, "postern: no owner is recorded, as the broker may act in another tenant");
-            return Obligation::Forward;
-        }
-        Obligation::Observe(Box::new(Recorder { tenant: self.principal.tenant.name.clone(), event, is_batch_upsert }))
-    }
-}
-
-impl Recorder {
-    fn needs_body(&self, status: u16) -> bool {
-        matches!(self.event, Event::Created { .. }) && (status == 207 || (status == 201 && self.is_batch_upsert))
-    }
-
-    /// The report on what the broker's response confirms.
-    fn report(mut self, platform: &dyn Platform, status: u16, body: &[u8]) -> Option<Vec<u8>> {
-        let needs_body = self.needs_body(status);
-        let is_confirmed = match &mut self.event {
-            Event::Erased { .. } => (200..300).contains(&status),
-            Event::Created { .. } if !needs_body => status == 201,
-            Event::Created { entities, .. } => {
-                let response: Value = serde_json::from_slice(body).unwrap_or_default();
-                let Some(Value::Array(listed)) = response.pointer(if status == 207 { "/success" } else { "" }) else {
-                    platform.count("store.lost_reports", 1);
-                    platform.log(Level::Error, "postern: no owner is recorded: the broker's response lists no ids");
-                    return None;
-                };
-                let created: HashSet<_> = listed.iter().filter_map(Value::as_str).collect();
-                entities.retain(|entity| created.contains(entity.id.as_str()));
-                !entities.is_empty()
+        self.principal.with_rights(|rights| {
+            for (id, entity) in &mut entities {
+                entity.is_administered = self.principal.is_admin || rights.may(Action::Admin, id, None).is_some();
             }
+        })?;
+        let item = |(id, entity)| IntentItem { id, detail: to_raw_value::<NewEntity>(&entity).ok(), effect: None };
+        self.record(kind, entities.into_iter().map(item).collect()).await
+    }
+
+    pub async fn record_erasure(&self, id: &str) -> Result<Obligation, Denial> {
+        self.record(Recorded::Erasure, vec![IntentItem { id: id.to_owned(), detail: None, effect: None }]).await
+    }
+
+    async fn record(&self, kind: Recorded, mut items: Vec<IntentItem>) -> Result<Obligation, Denial> {
+        let cx = self.cx;
+        // Only an admin can name such an id, so no permission on it would count.
+        items.retain(|item| check_id(&item.id).is_ok());
+        let Some(caller) = cx.caller().filter(|_| cx.env.store.is_some() && !items.is_empty()) else {
+            return Ok(Obligation::Forward);
         };
-        let report = Report { tenant: self.tenant, at: platform.now(), event: self.event };
-        serde_json::to_vec(&report).ok().filter(|_| is_confirmed)
+        if tenancy::is_in_doubt(cx) {
+            cx.env.platform.log(Level::Warn, "postern: no owner is recorded, as the broker may act in another tenant");
+            return Ok(Obligation::Forward);
+        }
+        // The server could never settle the intent without it.
+        self.broker().url("")?;
+        let act = if kind == Recorded::Erasure { Act::Erase } else { Act::Create };
+        forward_with_intent(cx, Intent::new(act, subject_of(caller)?, &self.principal.tenant.name, items), kind).await
     }
 }
 
-impl ResponseFilter for Recorder {
-    fn run<'a>(self: Box<Self>, response: &'a UpstreamResponse) -> Pending<'a, Result<(), Denial>> {
-        Box::pin(async move {
-            let (cx, env) = (&*response.cx, &response.cx.env);
-            let (mut body, mut last) = (Vec::new(), Vec::new());
-            // The last chunk waits, so that the client cannot act on the response before its owner holds.
-            while self.needs_body(response.status) && body.len() <= env.limits.policy_bytes {
-                let Some(chunk) = response.next_chunk().await else { break };
-                body.extend_from_slice(&chunk);
-                response.send(std::mem::replace(&mut last, chunk));
-            }
-            match env.store.as_ref().zip(self.report(&*env.platform, response.status, &body)) {
-                Some((store, report)) if env.platform.capabilities().calls_during_responses => {
-                    store.report(report, &cx.io).await;
-                }
-                Some((store, report)) => store.report_later(report),
-                None => {}
-            }
-            response.send(last);
-            Ok(())
-        })
+impl EffectReader for Recorded {
+    fn needs_body(&self, status: u16) -> bool {
+        matches!((self, status), (Self::BatchCreate, 207) | (Self::BatchUpsert, 201 | 207))
+    }
+
+    fn read(&self, status: u16, body: &[u8], items: &mut [IntentItem]) {
+        let response: Value = serde_json::from_slice(body).unwrap_or_default();
+        let list = |pointer| response.pointer(pointer).map(as_list).unwrap_or_default().iter();
+        let listed = |pointer| list(pointer).filter_map(Value::as_str).collect::<HashSet<_>>();
+        let (created, succeeded) = (listed(""), listed("/success"));
+        let failed: HashMap<_, _> = list("/errors")
+            .filter_map(|error| Some((error.get("entityId")?.as_str()?, error.pointer("/error/status"))))
+            .collect();
+        for item in items {
+            let id = item.id.as_str();
+            item.effect = match (self, status) {
+                (_, 400..) => refusal(status.into()),
+                (Self::Erasure, 200 | 204) | (Self::Single | Self::BatchCreate, 201) => Some(Effect::Done),
+                (Self::Single | Self::BatchUpsert, 204) => Some(Effect::NotDone),
+                (Self::BatchUpsert, 201) if created.contains(id) => Some(Effect::Done),
+                (Self::BatchUpsert, 201) if !created.is_empty() => Some(Effect::NotDone),
+                (Self::BatchCreate, 207) if succeeded.contains(id) => Some(Effect::Done),
+                // This list also has the entities that were only updated.
+                (Self::BatchUpsert, 207) if succeeded.contains(id) => Some(Effect::Observed),
+                _ => failed.get(id).and_then(|status| refusal(status.and_then(Value::as_u64).unwrap_or(400))),
+            };
+        }
+    }
+}
+
+/// After a timeout or a failure of its own, the broker may have acted all the same.
+fn refusal(status: u64) -> Option<Effect> {
+    (status < 500 && status != 408).then_some(Effect::NotDone)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::Effect::{Done, NotDone, Observed};
+    use super::Recorded::*;
+    use super::*;
+
+    #[test]
+    fn only_what_a_response_says_of_an_id_counts() {
+        let error = |id, status| json!({ "entityId": id, "error": { "status": status } });
+        let partial = json!({ "success": ["a"], "errors": [error("a", 409), error("b", 409), error("c", 500)] });
+        for (kind, status, body, want) in [
+            (Single, 201, Value::Null, [Some(Done); 3]),
+            (Single, 204, Value::Null, [Some(NotDone); 3]),
+            (Single, 409, Value::Null, [Some(NotDone); 3]),
+            (Single, 207, Value::Null, [None; 3]),
+            (Single, 408, Value::Null, [None; 3]),
+            (Single, 504, Value::Null, [None; 3]),
+            (BatchCreate, 207, partial.clone(), [Some(Done), Some(NotDone), None]),
+            (BatchCreate, 207, json!("unreadable"), [None; 3]),
+            (BatchUpsert, 207, partial, [Some(Observed), Some(NotDone), None]),
+            (BatchUpsert, 201, json!(["b"]), [Some(NotDone), Some(Done), Some(NotDone)]),
+            (BatchUpsert, 201, Value::Null, [None; 3]),
+            (BatchUpsert, 204, Value::Null, [Some(NotDone); 3]),
+            (Erasure, 204, Value::Null, [Some(Done); 3]),
+            (Erasure, 404, Value::Null, [Some(NotDone); 3]),
+            (Erasure, 500, Value::Null, [None; 3]),
+        ] {
+            let mut items = ["a", "b", "c"].map(|id| IntentItem { id: id.into(), detail: None, effect: None });
+            kind.read(status, body.to_string().as_bytes(), &mut items);
+            assert_eq!(items.map(|item| item.effect), want, "{status} {body}");
+        }
     }
 }

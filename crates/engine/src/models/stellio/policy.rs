@@ -13,7 +13,6 @@ use super::check::{Check, Named};
 use super::contexts::Contexts;
 use super::file::Tenant;
 use super::fragments::Update;
-use super::owners::Event;
 use super::permission::Action;
 use super::prefixes::Among;
 use super::rights::{RequiredRight, TenantPrincipal};
@@ -49,7 +48,7 @@ enum Row<'a> {
     List(Among),
     /// On each entity that the body names.
     Write(Written, RequiredRight),
-    AnyToken,
+    Discovery,
     AdminOnly,
 }
 
@@ -84,11 +83,12 @@ impl StellioPolicy {
             Row::Update(update) => Box::pin(decider.check_update(update)).await.map(Permit::forward),
             Row::EraseHistory(id) => {
                 let rule = decider.check_entity(Action::Admin, id, Among::Histories).await?;
-                Ok(Permit { rule, obligation: decider.record(Event::Erased { id: id.to_owned() }, false) })
+                Ok(Permit { rule, obligation: Box::pin(decider.record_erasure(id)).await? })
             }
             Row::Write(written, required) => Box::pin(decider.decide_write(written, required)).await,
             Row::List(among) if !decider.principal.is_admin => Box::pin(decider.decide_list(path, among)).await,
-            Row::List(_) | Row::AnyToken | Row::AdminOnly => Ok(Permit::forward(None)),
+            Row::Discovery => Box::pin(decider.check_discovery(path)).await.map(Permit::forward),
+            Row::List(_) | Row::AdminOnly => Ok(Permit::forward(None)),
         }
     }
 }
@@ -142,7 +142,7 @@ impl<'a> Row<'a> {
             BatchUpdate | BatchMerge => Self::Write(Written::Entities, RequiredRight::May(Action::Write)),
             BatchUpsert => Self::Write(Written::Entities, RequiredRight::Upsert),
             BatchDelete => Self::Write(Written::Ids, RequiredRight::May(Action::Admin)),
-            Discover => Self::AnyToken,
+            Discover => Self::Discovery,
             // A purge. Subscriptions have been dealt with above.
             _ => Self::AdminOnly,
         })

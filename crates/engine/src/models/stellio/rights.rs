@@ -97,8 +97,7 @@ impl<'a> TenantPrincipal<'a> {
     }
 
     pub fn broker(&'a self, client: &'a dyn HttpClient) -> Broker<'a> {
-        let base = self.instance.model.broker_url.as_ref();
-        Broker { base, limits: &self.env.limits, tenant: &self.tenant.name, client }
+        self.instance.model.broker(&self.env, &self.tenant.name, client)
     }
 
     pub fn rights(&'a self, stored: Option<&'a StoredPermissions>) -> Rights<'a> {
@@ -134,6 +133,7 @@ impl<'a> Rights<'a> {
             || if self.is_taken(id) { may(Action::Admin) } else { self.principal.is_creator.then_some(None) };
         match (required, found) {
             (RequiredRight::May(action), _) => may(action),
+            (RequiredRight::Create | RequiredRight::Upsert, Some(Presence::HistoryOnly)) => may(Action::Admin),
             (RequiredRight::Create, _) | (_, Some(Presence::Absent)) => may_create(),
             (_, Some(_)) => may(Action::Write),
             (_, None) => may_create().and(may(Action::Write)),
@@ -183,6 +183,11 @@ impl<'a> Rights<'a> {
 
     pub fn has_classes(&self, action: Action) -> bool {
         self.held().iter().any(|held| held.has(action))
+    }
+
+    /// The permissions that reach every entity of their types, whatever its scope and whoever owns it.
+    pub fn on_whole_types(&self) -> impl Iterator<Item = &ClassAssignment> {
+        self.classes(Action::Read, [].iter()).filter(|it| it.founder.is_none())
     }
 
     /// The permissions by which the caller administers `target`.

@@ -4,7 +4,7 @@ use std::mem;
 
 use serde_json::value::RawValue;
 
-use super::{Change, Full, Page, StoredRules};
+use super::{Change, Page, StoredRules};
 use crate::base::Quoted;
 
 #[derive(Default)]
@@ -21,8 +21,6 @@ pub struct RuleCopy<R> {
 #[derive(Default)]
 pub struct CopyStatus {
     pub is_complete: bool,
-    /// As the last complete page said.
-    pub full: Full,
     /// Counts the complete pages, which alone change the rules.
     pub version: u64,
 }
@@ -53,8 +51,7 @@ impl<R: StoredRules + Default> DynCopy for RuleCopy<R> {
             if let Some(current) = &mut self.current {
                 apply(current, mem::take(&mut self.staged), report);
             }
-            self.status =
-                CopyStatus { is_complete: self.current.is_some(), full: page.full, version: self.status.version + 1 };
+            self.status = CopyStatus { is_complete: self.current.is_some(), version: self.status.version + 1 };
         }
     }
 }

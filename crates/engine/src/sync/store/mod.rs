@@ -5,9 +5,10 @@
 
 mod config;
 mod copy;
+mod intent;
 mod journal;
-mod outbox;
-mod quota;
+#[cfg(feature = "tools")]
+mod ledger;
 mod replica;
 #[cfg(test)]
 mod tests;
@@ -19,7 +20,9 @@ pub use config::StoreConfig;
 #[cfg(feature = "tools")]
 pub use config::{CREDENTIAL_VARIABLE, check_credential};
 pub use copy::{DynCopy, RuleCopy};
-pub use quota::Full;
+pub use intent::{Act, Effect, Intent, IntentItem};
+#[cfg(feature = "tools")]
+pub use ledger::{Ledger, Settlement};
 pub use replica::{Replica, ReplicaSettings};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -30,7 +33,7 @@ pub const PAGE_BYTES: usize = 1 << 20;
 /// The largest value that a filter can be sent, and so the most that `store.record_bytes` may be.
 pub const RECORD_BYTES: usize = 1 << 20;
 
-/// Below this are `/{model}/{name}/changes` and `/{model}/{name}/reports`. The number is the protocol's version.
+/// Below this and `/{model}/{name}` are `/changes`, `/intents` and `/effects`. The number is the protocol's version.
 pub const PROTOCOL_PATH: &str = "/store/v1";
 
 /// Carries a filter's `store.id` on each of its calls.
@@ -59,7 +62,7 @@ impl StoredRules for () {
 pub enum Write {
     /// Sets the record to this value.
     Set(String, serde_json::Value),
-    /// Has no effect where the key has ever been used, so that a repeated report brings nothing back.
+    /// Has no effect where the key has ever been used, so that an effect that is told twice brings nothing back.
     SetOnce(String, serde_json::Value),
     /// Removes the record.
     Remove(String),
@@ -81,9 +84,6 @@ pub struct Page {
     pub cursor: String,
     /// Each record's key, with its new value or none.
     pub changes: Vec<Change>,
-    /// Only a complete page says this.
-    #[serde(default)]
-    pub full: Full,
 }
 
 /// What tells one service's records from others' in a store.

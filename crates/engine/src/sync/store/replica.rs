@@ -1,14 +1,14 @@
 //! One worker's copy of the stored rules, kept fresh by one fetch for all workers.
 
 use std::cell::{Cell, Ref, RefCell};
+use std::collections::VecDeque;
 use std::rc::Rc;
 
 use serde_json::Value;
 
 use super::copy::{DynCopy, RuleCopy};
 use super::journal::{Head, Journal};
-use super::outbox::Outbox;
-use super::{PAGE_BYTES, PROTOCOL_PATH, Page, RECORD_BYTES, STORE_ID_HEADER, StoreConfig, collection};
+use super::{Intent, PAGE_BYTES, PROTOCOL_PATH, Page, RECORD_BYTES, STORE_ID_HEADER, StoreConfig, collection};
 use crate::base::{
     Call, Denial, Escaped, HostIo, Level, Pending, Platform, Reason, Response, Task, TaskState, Time, Url, Version,
 };
@@ -48,7 +48,8 @@ pub struct Replica {
     pub cluster: String,
     client: Rc<StoreClient>,
     poller: Rc<Poller>,
-    outbox: Outbox,
+    /// Intents with their effects, which wait for a moment at which the host can make a call.
+    unsent: RefCell<VecDeque<Rc<Intent>>>,
     /// How many changes this worker has made without fetching them, and how many it has since tried to fetch.
     unfetched: Cell<u64>,
     flushed: Cell<u64>,
@@ -86,15 +87,14 @@ impl Replica {
             unavailable: Reason::StoreUnavailable,
         };
         let poller = Poller::new(fingerprint, &origin, schedule, client.clone(), platform);
-        let (outbox, (unfetched, flushed, is_flushing)) = (Outbox::new(&client), Default::default());
+        let (unsent, unfetched, flushed, is_flushing) = Default::default();
         client.read_journal();
-        Self { url: store.url.clone(), cluster, client, poller, outbox, unfetched, flushed, is_flushing }
+        Self { url: store.url.clone(), cluster, client, poller, unsent, unfetched, flushed, is_flushing }
     }
 
     /// Frees what is kept for a source that no configuration follows any more.
     pub(crate) fn discard(source: &str, platform: &Rc<dyn Platform>) {
         Journal::at(source, platform).clear();
-        Outbox::discard(source, platform);
     }
 
     /// The rules with all that any worker has fetched, or 503 before a first whole copy. Drop them before an `await`.
@@ -109,24 +109,40 @@ impl Replica {
         self.client.copy.try_borrow().map_or(0, |copy| copy.status().version)
     }
 
-    /// Refuses where the store, or `account` in it, is known to have reached its limit.
-    pub fn check_room(&self, account: &str) -> Result<(), Denial> {
-        self.client.read_journal();
-        self.client.copy.try_borrow().map_or(Ok(()), |copy| copy.status().full.check(account))
+    /// Returns the intent once it is on the server's disk, without the items that need no record.
+    pub async fn open_intent(&self, intent: Intent, io: &HostIo) -> Result<Intent, Denial> {
+        let cause = match self.client.post("/intents", &intent, io).await {
+            Ok(response) => match serde_json::from_slice(&response.body) {
+                Ok(stored) => return Ok(stored),
+                Err(_) => format!("{} sent something other than an intent", self.url),
+            },
+            Err(FetchError::Explained(_, 403, detail)) => return Err(Reason::NoRight.because(detail)),
+            Err(FetchError::Explained(_, 409, detail)) => return Err(Reason::Conflict.because(detail)),
+            Err(FetchError::Explained(_, 413, detail)) => return Err(Reason::BodyTooLarge.because(detail)),
+            Err(FetchError::Explained(_, 503, detail)) => return Err(Reason::StoreUnavailable.because(detail)),
+            Err(FetchError::Explained(_, 507, detail)) => return Err(Reason::StoreFull.because(detail)),
+            Err(cause) => cause.to_string(),
+        };
+        Err(Reason::StoreUnavailable.because("the rule store must record this first, and does not answer").hint(cause))
     }
 
-    /// Tells the server of something that happened, as JSON that the model's side there understands.
-    ///
-    /// When this returns true, what the server stored holds on every worker that shares this one's memory.
-    /// Otherwise the report is retried from later ticks, so the server may get it twice.
-    pub async fn report(&self, report: Vec<u8>, io: &HostIo) -> bool {
-        self.outbox.send(report, io).await && self.refresh(io).await
+    /// Tells the server an intent's effects, and fetches the rules that follow. Where the host can make no call during
+    /// a response, the next tick or request does so.
+    pub async fn close_intent(&self, intent: Intent, io: &HostIo) {
+        if !self.client.platform.capabilities().calls_during_responses {
+            self.unsent.borrow_mut().push_back(intent.into());
+            self.refresh_later();
+        } else if self.send_effects(&intent, io).await {
+            self.refresh(io).await;
+        }
     }
 
-    /// As [`Self::report`], where no call can be made now.
-    pub fn report_later(&self, report: Vec<u8>) {
-        self.outbox.queue(report);
-        self.refresh_later();
+    /// There is no second try, since the server looks up what it is not told.
+    async fn send_effects(&self, intent: &Intent, io: &HostIo) -> bool {
+        let warn = |cause: FetchError| {
+            log(&*self.client.platform, Level::Warn, &format!("an intent is left to the server's look-up: {cause}"));
+        };
+        self.client.post("/effects", intent, io).await.map_err(warn).is_ok()
     }
 
     /// Leaves a change for the next tick or request to fetch, whichever comes first.
@@ -154,12 +170,16 @@ impl Replica {
         self.flushed.get() < self.unfetched.get()
     }
 
-    /// One try at what was left for later. After a failure, retries and polls take over.
+    /// One try at what was left for later. After a failure, the server and the polls take over.
     pub(crate) async fn flush(&self, io: &HostIo) {
         let unfetched = self.unfetched.get();
-        if self.outbox.resend(io).await {
-            self.refresh(io).await;
+        // A tick and requests may all be at it, and none may go on before the server has been told.
+        let oldest = || self.unsent.borrow().front().cloned();
+        while let Some(intent) = oldest() {
+            let is_sent = self.send_effects(&intent, io).await;
+            self.unsent.borrow_mut().retain(|other| is_sent && !Rc::ptr_eq(other, &intent));
         }
+        self.refresh(io).await;
         self.flushed.set(self.flushed.get().max(unfetched));
     }
 
@@ -179,36 +199,30 @@ impl Replica {
         false
     }
 
-    /// Applies the pages that other workers have fetched. Without a timer, reports are retried by the next request.
+    /// Applies the pages that other workers have fetched.
     pub(crate) fn adopt(&self) {
         self.client.read_journal();
-        if self.outbox.is_due() {
-            self.refresh_later();
-        }
     }
 
-    /// Starts the poll, and the retry of this worker's reports, if they are due.
+    /// Starts the poll, and what was left for later, if they are due.
     pub(crate) fn fetch(self: &Rc<Self>) -> impl Iterator<Item = TaskState<()>> {
         self.client.read_journal();
-        if self.outbox.take_over() {
-            self.refresh_later();
-        }
-        let is_due = (self.is_behind() || self.outbox.is_due()) && !self.is_flushing.replace(true);
-        let resend = is_due.then(|| {
+        let is_due = self.is_behind() && !self.is_flushing.replace(true);
+        let flush = is_due.then(|| {
             let (replica, io) = (self.clone(), HostIo::default());
             Task::start(io.clone(), async move {
                 replica.flush(&io).await;
                 replica.is_flushing.set(false);
             })
         });
-        self.poller.fetch().into_iter().chain(resend)
+        self.poller.fetch().into_iter().chain(flush)
     }
 }
 
 /// Calls the server, adds its pages to the journal, and reads the journal into this worker's copy.
-pub(super) struct StoreClient {
+struct StoreClient {
     url: Url,
-    pub source: String,
+    source: String,
     authorization: String,
     store_id: Option<String>,
     timeout: f64,
@@ -219,7 +233,7 @@ pub(super) struct StoreClient {
     /// The head that this worker has read up to.
     seen: Cell<Option<Version>>,
     stuck_since: Cell<Option<Time>>,
-    pub platform: Rc<dyn Platform>,
+    platform: Rc<dyn Platform>,
 }
 
 enum Fetched {
@@ -230,14 +244,21 @@ enum Fetched {
 }
 
 impl StoreClient {
-    pub fn call(&self, suffix: &str) -> Call {
+    fn call(&self, suffix: &str) -> Call {
         let call = Call::get(self.url.join(suffix), self.timeout, 2 * (PAGE_BYTES + RECORD_BYTES));
         let call = call.header("authorization", &self.authorization);
         self.store_id.iter().fold(call, |call, id| call.header(STORE_ID_HEADER, id))
     }
 
+    async fn post(&self, suffix: &str, intent: &Intent, io: &HostIo) -> Result<Response, FetchError> {
+        let (call, body) = (self.call(suffix), serde_json::to_vec(intent).unwrap_or_default());
+        let (timeout_seconds, max_bytes) = (intent.patience(self.timeout), call.max_bytes + 2 * body.len());
+        let call = Call { method: "POST", body, timeout_seconds, max_bytes, ..call };
+        self.send(call.header("content-type", "application/json"), io).await
+    }
+
     /// The response if it is a 200. An error has the server's own words where it gave any.
-    pub async fn send(&self, call: Call, io: &HostIo) -> Result<Response, FetchError> {
+    async fn send(&self, call: Call, io: &HostIo) -> Result<Response, FetchError> {
         let result = io.call(call).await;
         if let Ok(Response { status, body, .. }) = &result
             && *status != 200
@@ -301,10 +322,7 @@ impl StoreClient {
         };
         let page = serde_json::from_slice(&response.body).ok().filter(is_sound);
         let page = page.ok_or_else(|| format!("{} sent something other than a page of rules", self.url))?;
-        self.read_journal();
-        let has_other_limits =
-            page.complete && self.copy.try_borrow().is_ok_and(|copy| copy.status().full != page.full);
-        let is_news = page.fresh || page.cursor != cursor || page.complete != head.complete || has_other_limits;
+        let is_news = page.fresh || page.cursor != cursor || page.complete != head.complete;
         let fetched = if !is_news || self.journal.append(head, &page, &response.body) {
             if page.fresh && !cursor.is_empty() {
                 let line = "the store was restored or replaced, or is far ahead, so a fresh copy is taken";
@@ -347,6 +365,6 @@ impl Source for Rc<StoreClient> {
     }
 }
 
-pub(super) fn log(platform: &dyn Platform, level: Level, line: &str) {
+fn log(platform: &dyn Platform, level: Level, line: &str) {
     platform.log(level, &format!("postern: {SUBJECT}: {}", Escaped(line)));
 }

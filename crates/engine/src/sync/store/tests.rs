@@ -4,8 +4,9 @@ use std::rc::Rc;
 
 use serde_json::{Value, json};
 
+use super::{Act, Intent, IntentItem};
 use crate::authorizer::{Authorizer, Config};
-use crate::base::{Call, Offline, Response};
+use crate::base::{Call, Capabilities, HostIo, Offline, Response, Task};
 use crate::testing::{Fixture, ISSUER, NOON, merged, request, token};
 
 /// Responds to each call with the next of its responses, and with 503 after the last.
@@ -86,35 +87,40 @@ fn the_last_copy_stays_until_a_fresh_one_is_whole() {
     assert_eq!(statuses(&fixture), [403, 200]);
 }
 
-#[test]
-fn reports_are_retried_in_order_and_a_loss_is_logged_and_counted() {
-    let (fixture, taken) = (worker(&Rc::new(Offline::at(NOON))), RefCell::new(Vec::new()));
-    let store = fixture.authorizer.env.store.as_ref().unwrap();
-    [b"first".to_vec(), b"bad".to_vec(), vec![b'x'; 9 << 20], b"last".to_vec()]
-        .into_iter()
-        .for_each(|report| store.report_later(report));
-    Server::default().poll(&fixture);
-    fixture.pass_time(2.0);
-    fixture.tick(&|call: &Call| {
-        taken.borrow_mut().extend((call.method == "POST").then(|| String::from_utf8(call.body.clone()).unwrap()));
-        Response::json(if call.body == b"bad" { 400 } else { 200 }, &json!({}))
-    });
-    assert_eq!(taken.into_inner(), ["first", "bad", "last"]);
-    assert_eq!((fixture.logged("a report is lost"), fixture.platform.metrics.borrow()["store.lost_reports"]), (2, 2));
+fn intent() -> Intent {
+    Intent::new(Act::Create, "ann", "realm", vec![IntentItem { id: "x".into(), detail: None, effect: None }])
 }
 
 #[test]
-fn a_worker_without_a_timer_retries_a_report_with_a_later_request() {
-    let (platform, server) = (Rc::new(Offline::at(NOON)), Server::default());
-    let (fetcher, fixture) = (worker(&platform), worker(&platform));
-    server.will_send(true, true, json!([reader("ann")]));
-    server.poll(&fetcher);
-    fixture.authorizer.env.store.as_ref().unwrap().report_later(b"report".to_vec());
-    for failures in 1..3 {
-        fixture.pass_time(2.0);
-        fixture.authorizer.adopt();
-        assert_eq!((statuses(&fixture), platform.metrics.borrow()["store.failed_reports"]), ([200, 403], failures));
+fn an_intent_that_the_server_does_not_store_refuses_its_request() {
+    let fixture = worker(&Rc::new(Offline::at(NOON)));
+    let refusal = |status| Response::json(status, &json!({ "detail": "why" }));
+    for (response, want) in [
+        (Response::json(200, &json!(intent())), 200),
+        (Response::json(200, &json!({})), 503),
+        (Response::new(403, "text/html", "<html>"), 503),
+        (refusal(401), 503),
+        (refusal(404), 503),
+        (refusal(403), 403),
+        (refusal(409), 409),
+        (refusal(507), 507),
+    ] {
+        let (store, io) = (fixture.authorizer.env.store.clone().unwrap(), HostIo::default());
+        let task = Task::start(io.clone(), async move { store.open_intent(intent(), &io).await });
+        assert_eq!(fixture.finish(task, &[], &|_| response.clone()).map_or_else(|it| it.status(), |_| 200), want);
     }
+}
+
+#[test]
+fn without_calls_during_responses_the_next_request_tells_the_effects_once() {
+    let (fixture, server) = (worker(&Rc::new(Offline::at(NOON))), Server::default());
+    server.will_send(true, true, json!([reader("ann")]));
+    server.poll(&fixture);
+    fixture.platform.capabilities.update(|all| Capabilities { calls_during_responses: false, ..all });
+    let (store, io) = (fixture.authorizer.env.store.clone().unwrap(), HostIo::default());
+    let task = Task::start(io.clone(), async move { store.close_intent(intent(), &io).await });
+    fixture.finish(task, &[], &|call| panic!("unexpected {call:?}"));
+    assert_eq!((statuses(&fixture), fixture.logged("left to the server's look-up")), ([200, 403], 1));
 }
 
 #[test]
@@ -143,43 +149,14 @@ fn the_copy_carries_over_to_the_same_store_alone_and_never_goes_back() {
 }
 
 #[test]
-fn a_limit_that_is_reached_or_raised_is_news_without_any_change() {
-    let (fixture, server) = (worker(&Rc::new(Offline::at(NOON))), Server::default());
-    for (fresh, is_full) in [(true, false), (false, true), (false, false)] {
-        let full = json!({ "store": is_full, "accounts": [] });
-        let page =
-            json!({ "fresh": fresh, "complete": true, "sequence": 1, "cursor": "1", "changes": [], "full": full });
-        server.0.borrow_mut().push_back(Response::json(200, &page));
-        server.poll(&fixture);
-        assert_eq!(fixture.authorizer.env.store.as_ref().unwrap().check_room("ann").is_err(), is_full);
-    }
-}
-
-#[test]
-fn waiting_reports_pass_to_the_next_configuration() {
-    let (platform, taken) = (Rc::new(Offline::at(NOON)), RefCell::new(Vec::new()));
-    let [old, new] = [1, 2].map(|seconds| worker_with(&platform, json!({ "poll_seconds": seconds })));
-    old.authorizer.env.store.as_ref().unwrap().report_later(b"earlier".to_vec());
-    new.authorizer.env.store.as_ref().unwrap().report_later(b"later".to_vec());
-    drop(old);
-    new.tick(&|call: &Call| {
-        taken.borrow_mut().extend((call.method == "POST").then(|| String::from_utf8(call.body.clone()).unwrap()));
-        Response::json(200, &json!({}))
-    });
-    assert_eq!(taken.into_inner(), ["earlier", "later"]);
-}
-
-#[test]
-fn a_store_that_no_configuration_has_is_freed_and_its_reports_count_as_lost() {
+fn a_store_that_no_configuration_has_is_freed() {
     let (platform, server) = (Rc::new(Offline::at(NOON)), Server::default());
     let (old, other) = (worker(&platform), Fixture::on(platform.clone(), json!({})));
     server.will_send(true, true, json!([reader(&"a".repeat(50_000))]));
     server.poll(&old);
-    old.authorizer.env.store.as_ref().unwrap().report_later(b"unsent".to_vec());
     drop(old);
     (0..35).for_each(|_| server.poll(&other));
     assert!(platform.stored_bytes() < 2000, "{}", platform.stored_bytes());
-    assert_eq!(platform.metrics.borrow()["store.lost_reports"], 1);
 }
 
 #[test]

@@ -1,10 +1,11 @@
 //! The management API at `/ngsi-ld/v1/auth`.
 
 mod changes;
+mod intents;
 mod listing;
 mod paging;
 mod render;
-mod reports;
+mod scopes;
 mod selection;
 mod subjects;
 
@@ -24,7 +25,7 @@ use super::index::{PERMISSION, StoredPermissions, split_key};
 use super::permission::{Action, Permission, Target};
 use super::rights::{RequiredRight, Rights, TenantPrincipal};
 use super::{MANAGEMENT, Stellio, StellioPolicy};
-use crate::authz::{AdminApi, AdminContext, AdminRequest, Instance};
+use crate::authz::{AdminApi, AdminContext, AdminRequest, Instance, IntentRules};
 use crate::base::{Call, CallError, Denial, Pending, Quoted, Reason, Response, Rule, Url};
 use crate::models::ngsi::Query;
 use crate::models::{InitDefaults, ModelTools};
@@ -143,8 +144,8 @@ impl AdminApi for StellioAdmin {
         })
     }
 
-    fn receive<'a>(&'a self, report: &'a [u8], cx: &'a AdminContext<'a>) -> Pending<'a, Result<(), Denial>> {
-        Box::pin(reports::receive(self, report, cx))
+    fn intent_rules(&self) -> Option<&dyn IntentRules> {
+        Some(self)
     }
 }
 
