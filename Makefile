@@ -135,7 +135,7 @@ bench: build envoy nginx wrk opa ## Measure speed and memory; ONLY=name picks su
 	$(RUN_UNDER_LOAD) bench -- $(ONLY)
 
 stress: CLI_PROFILE = dev
-stress: build envoy nginx ## Run a million requests, each limit and each hostile caller; ONLY=soak, limits or callers
+stress: build envoy nginx ## Run a million requests, each limit, hostile callers and kill -9; ONLY=soak, limits, callers or kills
 	$(RUN_UNDER_LOAD) stress -- $(ONLY)
 
 fuzz: rust ## Fuzz each parser for FUZZ_SECONDS, 600 by default; ONLY=name picks targets

@@ -1,16 +1,18 @@
 //! `make stress`. Any wrong verdict, trap or growth without end stops it with a message.
 
 mod callers;
+mod kills;
 mod limits;
 mod soak;
 mod vanishing;
 
 fn main() {
     let asked: Vec<_> = std::env::args().skip(1).collect();
-    let parts: [(&str, fn()); 3] = [("soak", soak::run), ("limits", limits::run), ("callers", callers::run)];
+    let parts: [(&str, fn()); 4] =
+        [("soak", soak::run), ("limits", limits::run), ("callers", callers::run), ("kills", kills::run)];
     assert!(
         asked.iter().all(|name| parts.iter().any(|(known, _)| name == known)),
-        "the parts are soak, limits and callers"
+        "the parts are soak, limits, callers and kills"
     );
     parts
         .iter()
