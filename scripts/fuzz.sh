@@ -1,7 +1,7 @@
 #!/bin/sh
 # Runs fuzz targets, two at a time, for FUZZ_SECONDS each. What they find is left in target/fuzz/findings/.
 #
-#   scripts/fuzz.sh [paths | tokens | json | frames | ngsi | policy | bundle]...
+#   scripts/fuzz.sh [paths | tokens | json | frames | ngsi | fiware | policy | bundle]...
 set -eu
 
 cd "$(dirname "$0")/.."
@@ -14,7 +14,7 @@ RUSTFLAGS="-Cpasses=sancov-module -Cdebug-assertions -Coverflow-checks -Cllvm-ar
 -Cllvm-args=-sanitizer-coverage-trace-compares" \
     cargo build --locked --release --package postern-fuzz --target "$host" --target-dir $work
 
-[ $# -gt 0 ] || set -- paths tokens json frames ngsi policy bundle
+[ $# -gt 0 ] || set -- paths tokens json frames ngsi fiware policy bundle
 mkdir -p $work/findings
 # shellcheck disable=SC2016 # the inner shell expands these
 printf '%s\n' "$@" | xargs -P 2 -I {} sh -c '

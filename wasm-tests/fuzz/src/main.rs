@@ -1,6 +1,7 @@
 //! One fuzz target for each parser, picked by `FUZZ_TARGET`. `make fuzz` runs them. A panic is a finding.
 #![no_main]
 
+mod fiware;
 mod host;
 mod ngsi;
 mod requests;
@@ -19,9 +20,10 @@ static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_
     Ok("json") => streams::json,
     Ok("frames") => streams::frames,
     Ok("ngsi") => ngsi::read,
+    Ok("fiware") => fiware::read,
     Ok("policy") => policy,
     Ok("bundle") => bundle,
-    _ => panic!("FUZZ_TARGET must be paths, tokens, json, frames, ngsi, policy or bundle"),
+    _ => panic!("FUZZ_TARGET must be paths, tokens, json, frames, ngsi, fiware, policy or bundle"),
 });
 
 static KEY: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::ed25519(&[1; 32]));
