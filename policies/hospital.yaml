@@ -40,8 +40,8 @@ security:
 
 facilities:
   description: Keeps the floor plans and anchors, and sees no positions
-  # A zone can be made to follow a badge, and its position then is the wearer's. `_ANY` would allow
-  # that, so zones are written under `_OWN`, where the body may not name someone else's badge.
+  # A zone can be made to follow a badge, and its position then is the wearer's. This role may
+  # locate no badge, so the filter denies a zone that names someone else's.
   '/v2/zones': [CREATE_OWN, READ_ANY]
   '/v2/zones/summary': [READ_ANY]
   '/v2/zones/:zone_id': [READ_ANY, UPDATE_OWN, DELETE_OWN]

@@ -23,6 +23,8 @@ const EXAMPLES: [&str; 5] = [
 thread_local! {
     /// One for each model, with its example. DeepHub's is the first.
     pub static AUTHORIZERS: Vec<Rc<Authorizer>> = ModelName::ALL.iter().zip(EXAMPLES).map(|(model, policy)| authorizer(*model, policy)).collect();
+    static NARROWED: Rc<Authorizer> =
+        authorizer(ModelName::default(), "guest: { /*: [READ_ANY], /v2/License/*: [], /v1/providers/ceo: [] }");
     static DRIVER: Rc<Caller> = {
         let claims = json!({
             "sub": "u", "realm_access": { "roles": ["driver", "north-keepers", "stellio-creator"] },
@@ -60,6 +62,7 @@ pub fn paths(bytes: &[u8]) {
             assert!(could_mean(segment, segment, true, str::eq));
             assert!(canonical_id(segment).len() <= segment.len().max(36));
         }
+        narrowed(&request, &segments);
         let spelt = format!("/{}", segments.iter().map(|segment| path_segment(segment)).collect::<Vec<_>>().join("/"));
         assert_eq!(CleanPath::parse(spelt.as_bytes(), Slashes::Refused).as_ref(), Ok(&path));
     }
@@ -76,6 +79,17 @@ pub fn paths(bytes: &[u8]) {
             let is_link = |links: &[u8]| links.starts_with(b"<");
             assert!(host.response_headers.all("link").all(is_link), "what is no link passes as one");
         }
+    }
+}
+
+/// No letter case and no version gets round an exclusion.
+fn narrowed(request: &Request, segments: &[&str]) {
+    let upper: Vec<_> = segments.iter().map(|segment| segment.to_uppercase()).collect();
+    let upper: Vec<_> = upper.iter().map(String::as_str).collect();
+    let read = Request { target: request.target.clone(), ..Request::new("GET", "") };
+    let decision = NARROWED.with(|it| Host::start(Exchange::new(it), read).exchange.decision());
+    if let ["V1" | "V2", "LICENSE", _, ..] | ["V1" | "V2", "PROVIDERS", "CEO", ..] = upper[..] {
+        assert!(decision.unwrap().verdict.is_err());
     }
 }
 

@@ -1,5 +1,6 @@
 //! `cases/deephub.json`.
 
+mod defaults;
 mod exclusions;
 mod writes;
 

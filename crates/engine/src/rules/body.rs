@@ -1,11 +1,15 @@
 //! Checks a request that writes resources: its body, and what its query could add to that.
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+
 use serde_json::json;
 
 use super::evaluator::Inspection;
 use super::writes::{MAX_CHECKED, unreadable};
 use super::{
-    Contents, EndpointKind, Evaluator, Geometry, Holds, IdFields, Permission, Scope, Verb, WriteCheck, WriteKind,
+    Contents, EndpointKind, Evaluator, Following, Geometry, Holds, IdFields, PathRule, Permission, Scope, Verb,
+    WriteCheck, WriteKind,
 };
 use crate::authz::RequestContext;
 use crate::base::json::{self, JsonError, MAX_DEPTH, Node, id_of, is_spelling_of, scan};
@@ -16,12 +20,19 @@ const MAX_MEMBERS: usize = 4096;
 const MAX_NAME_BYTES: usize = 128 << 10;
 /// Of a request whose body is checked.
 const MAX_PARAMETERS: usize = 1000;
+/// The different ids in one body that something is to follow, besides the caller's own. Each costs several look-ups.
+const MAX_FOLLOWED: usize = 256;
 
 struct BodyCheck<'a> {
     writes: WriteCheck<'a>,
     evaluator: Evaluator<'a>,
     fields: &'a IdFields,
     geometry: Option<&'static Geometry>,
+    /// The id in the path of an area.
+    area_id: Option<&'a str>,
+    following: Option<&'a Following>,
+    /// Each claim list and id that the caller has been found to locate.
+    located: RefCell<BTreeSet<(&'a str, String)>>,
     request: &'a Request,
 }
 
@@ -33,16 +44,23 @@ impl Inspection<'_> {
         path: &[&str],
         body: &[u8],
     ) -> Result<(), Denial> {
-        let (Self { endpoint, entitlements, .. }, limits) = (self, &cx.env.limits);
+        let (Self { endpoint, entitlements, checks_following }, limits) = (self, &cx.env.limits);
         let (kind, id_position) = match endpoint.kind {
             EndpointKind::Item { id_position } => (WriteKind::Addressed, id_position),
             EndpointKind::Collection { .. } if entitlements.any_rule().is_some() => (WriteKind::IdOptional, None),
             EndpointKind::Collection { .. } => (WriteKind::Whole, None),
+            EndpointKind::View(_) | EndpointKind::Part => (WriteKind::Addressed, None),
         };
         let path_id = id_position.and_then(|position| path.get(position).copied());
         let writes = WriteCheck { entitlements, path_id, budget: MAX_CHECKED.max(limits.body_bytes / 32).into() };
         let geometry = if let Contents::Area(geometry) = endpoint.fields.contents { Some(geometry) } else { None };
-        let check = BodyCheck { writes, evaluator, fields: &endpoint.fields, geometry, request: &cx.request };
+        let area =
+            geometry.filter(|it| kind == WriteKind::Addressed && endpoint.path.parts().count() == it.id_position + 1);
+        let area_id = area.and_then(|area| path.get(area.id_position).copied());
+        let (fields, request, located) = (&*endpoint.fields, &cx.request, RefCell::default());
+        let following = fields.following.as_ref().filter(|_| *checks_following);
+        let evaluator = Evaluator::new(evaluator.policy, evaluator.caller);
+        let check = BodyCheck { writes, evaluator, fields, geometry, area_id, following, located, request };
         check.check_query()?;
         if body.is_empty() && kind != WriteKind::Whole {
             return Ok(());
@@ -65,6 +83,10 @@ impl BodyCheck<'_> {
     fn check_resource(&self, resource: Node<'_>, kind: WriteKind) -> Result<(), Denial> {
         let Some([b'{', ..]) = resource.bytes() else { return Err(unreadable(JsonError::NotAnObject)) };
         let (rule, path_id) = (self.writes.check(resource, kind)?, self.writes.path_id);
+        self.check_following(resource, rule)?;
+        if self.writes.entitlements.is_unlimited() {
+            return Ok(());
+        }
         let verb = Verb::of_method(&self.request.method).filter(|verb| rule.rights.scope(*verb) == Some(Scope::Own));
         let area = verb.zip(self.geometry).filter(|(_, geometry)| (geometry.is_set)(resource));
         let patched = path_id.filter(|_| self.request.method == "PATCH");
@@ -76,13 +98,37 @@ impl BodyCheck<'_> {
             let message = format!("a PATCH of {} may not name the id {}", Quoted(own), Quoted(id));
             return Err(Reason::NotOwner.because(message).rule(rule.cite()));
         }
-        let mut ids = id.as_deref().into_iter().chain(path_id);
+        // An area is known by its `id`, whichever field says who owns it.
+        let id = area.map(|_| resource.member("id").unambiguous()).transpose().map_err(unreadable)?;
+        let id = id.flatten().and_then(id_of);
+        let mut ids = id.as_deref().into_iter().chain(self.area_id);
         if let Some((verb, geometry)) = area
             && let Some(id) = ids.find(|id| (geometry.may_read_inside)(self.evaluator, id))
         {
             let needed = Permission(verb, Scope::Any);
             let message = format!("the caller may read what is inside {}, so its geometry takes {needed}", Quoted(id));
             return Err(Reason::NoRight.because(message).rule(rule.cite()));
+        }
+        Ok(())
+    }
+
+    fn check_following(&self, resource: Node<'_>, rule: &PathRule) -> Result<(), Denial> {
+        let Some(Following { references, may_locate, .. }) = self.following else { return Ok(()) };
+        let mut located = self.located.borrow_mut();
+        for reference in references {
+            let list = reference.claim_list.as_str();
+            for id in self.writes.ids(resource, reference)?.iter().filter(|id| !self.writes.entitlements.owns(list, id))
+            {
+                if located.insert((list, id.to_string())) && !may_locate(self.evaluator, list, id) {
+                    let message =
+                        format!("the caller may not read where {} is, so may attach nothing to it", Quoted(id));
+                    let hint = "give the role READ_ANY on its `location`, or take away its READ on what is attached";
+                    return Err(Reason::NoRight.because(message).hint(hint).rule(rule.cite()));
+                }
+                if located.len() > MAX_FOLLOWED {
+                    return Err(Reason::BodyTooLarge.because("the body attaches too many ids to check at once"));
+                }
+            }
         }
         Ok(())
     }
@@ -96,7 +142,7 @@ impl BodyCheck<'_> {
         }
         // Only some services end a parameter at `;`.
         let pieces = query.split(|byte| *byte == b';').filter(|piece| piece.len() < query.len());
-        let mut members = std::collections::BTreeSet::new();
+        let mut members = BTreeSet::new();
         for (name, value) in pieces.chain([query]).flat_map(form_urlencoded::parse) {
             let name = name.trim_start_matches('[');
             let (name, below) = name.split_at_checked(name.find(['[', ']']).unwrap_or(name.len())).unwrap_or_default();
@@ -110,7 +156,7 @@ impl BodyCheck<'_> {
                 members.insert(json!({ &*reference.field.member: value }).to_string());
             }
             let shaping = self.geometry.iter().flat_map(|it| it.members).find(|member| is_named(member));
-            members.extend(self.writes.path_id.and(shaping).map(|member| json!({ *member: 0 }).to_string()));
+            members.extend(self.area_id.and(shaping).map(|member| json!({ *member: 0 }).to_string()));
         }
         members.iter().try_for_each(|it| self.check_resource(Node::from_client(it.as_bytes()), WriteKind::Partial))
     }

@@ -12,14 +12,17 @@ use crate::stream::Shape;
 #[serde(deny_unknown_fields)]
 pub struct Collection {
     pub path: Pattern,
-    /// Where each resource holds its id: a member, or a way down such as `owner.id`.
-    pub owner_field: OwnerField,
-    /// The list of the ownership claim that the id must be in.
-    #[serde(deserialize_with = "list_name")]
-    pub claim_list: String,
-    /// Default `[read]`.
-    #[serde(default = "only_read")]
-    pub own: Vec<Operation>,
+    /// Where each resource holds its id: a member, or a way down such as `owner.id`. A built-in endpoint needs none.
+    pub owner_field: Option<OwnerField>,
+    /// The list of the ownership claim that the id must be in. A built-in endpoint needs none.
+    #[serde(default, deserialize_with = "some_list_name")]
+    pub claim_list: Option<String>,
+    /// Default `[read]`, or what a built-in collection with the same owner has.
+    pub own: Option<Vec<Operation>>,
+    /// Further parameters that a caller may send whose response is filtered. Sorting or searching by a value of
+    /// hidden items can reveal that value.
+    #[serde(default)]
+    pub query: Vec<String>,
     /// Whether the items are GeoJSON Features, with their ids in `properties`.
     #[serde(default)]
     pub geojson: bool,
@@ -38,6 +41,9 @@ pub struct ItemEndpoint {
     pub claim_list: String,
     #[serde(default)]
     pub references: Vec<Reference>,
+    /// Further parameters that a caller may send whose response is checked for exclusions.
+    #[serde(default)]
+    pub query: Vec<String>,
 }
 
 #[derive(Clone, Copy, Deserialize, Eq, PartialEq)]
@@ -102,7 +108,7 @@ pub struct Reference {
     /// Refuse a resource that lacks the member.
     #[serde(default)]
     pub required: bool,
-    /// Check only callers whose token has the list.
+    /// Check only callers whose token has the list, or who have a role that names its placeholder.
     #[serde(default)]
     pub only_if_claimed: bool,
 }
@@ -120,6 +126,10 @@ impl Reference {
     pub fn new(field: OwnerField, claim_list: &str) -> Self {
         Self { field, claim_list: claim_list.into(), holds: None, required: false, only_if_claimed: false }
     }
+
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        self.field == other.field && self.claim_list == other.claim_list
+    }
 }
 
 /// The topic whose GeoJSON form `name` is.
@@ -132,8 +142,8 @@ pub fn shape_of(name: &str) -> Shape {
     if base_of(name).is_some() { Shape::GeoJson } else { Shape::Plain }
 }
 
-fn only_read() -> Vec<Operation> {
-    vec![Operation::Read]
+fn some_list_name<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
+    list_name(from).map(Some)
 }
 
 fn list_name<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {

@@ -5,52 +5,71 @@ use std::sync::Arc;
 
 use super::ids::IdPath;
 use super::index::PathIndex;
-use super::{
-    Collection, Contents, IdFields, IdPathKind, Lookup, Operation, Pattern, Reference, Segment, Topic, base_of,
-};
+use super::spellings::Spellings;
+use super::{Contents, IdFields, IdPathKind, Lookup, Operation, Pattern, Segment, Topic, Verb, base_of};
 use crate::authz::Extent;
-use crate::base::OwnerField;
+use crate::base::folded_id;
 
 /// What a model knows of its API beyond single endpoints.
 pub struct Conventions {
-    /// First segments below which the API is the same. An exclusion under one of them says nothing about another.
+    /// First segments below which the API has the same data.
     pub versions: &'static [&'static str],
     /// The topics that carry the position of each kind of resource.
     pub position_topics: &'static [&'static str],
-    /// For a path below an item that shows other resources: the path of the collection that has the same items.
-    pub shown_at: for<'a> fn(&[&'a str]) -> Option<Shown<'a>>,
+    /// Whether a GET of this path changes something.
+    pub changes_state: fn(&[&str]) -> bool,
+    /// Where the configuration lists an endpoint's further parameters, for a hint.
+    pub query_setting: &'static str,
 }
-
-/// A collection's path, and how many of its items are shown.
-type Shown<'a> = (Vec<&'a str>, Extent);
 
 /// Of two entries for one path or name, the one that was added first counts.
 pub struct Endpoints {
     pub(super) conventions: &'static Conventions,
     pub topics: Vec<(Topic, Arc<IdFields>)>,
+    /// The collections and items.
     pub known: PathIndex<Endpoint>,
-    pub reserved: PathIndex<()>,
+    /// The other endpoints below an item.
+    pub(super) below_items: PathIndex<Endpoint>,
+    reserved: PathIndex<()>,
     /// Each reserved word, with its position in a path.
     reserved_words: BTreeSet<(usize, String)>,
     pub(super) id_paths: Vec<IdPath>,
+    /// Every path at which a request is treated differently, whatever the rules are.
+    pub paths: Vec<Pattern>,
+    /// Of `paths`, so that each is known in any letter case.
+    pub(super) spellings: Spellings,
 }
 
 pub struct Endpoint {
+    pub path: Pattern,
     pub fields: Arc<IdFields>,
     pub kind: EndpointKind,
+    /// The parameters that a caller may send whose response is filtered, besides those for paging.
+    pub query: Vec<String>,
 }
 
+#[derive(Clone)]
 pub enum EndpointKind {
-    /// See [`Collection`].
+    /// See [`super::Collection`].
     Collection { own: Vec<Operation>, geojson: bool },
     /// With the segment of its path that is the resource's id.
     Item { id_position: Option<usize> },
+    /// It shows other resources, such as the tags inside a fence. Without an extent, nothing says which ones.
+    View(Option<Extent>),
+    /// It holds a part of its item that names no resource.
+    Part,
 }
 
 impl Endpoints {
     pub fn new(conventions: &'static Conventions) -> Self {
-        let (topics, reserved_words, id_paths) = Default::default();
-        Self { conventions, topics, known: PathIndex::new(), reserved: PathIndex::new(), reserved_words, id_paths }
+        let (topics, reserved_words, id_paths, paths, spellings) = Default::default();
+        let (known, below_items, reserved) = (PathIndex::new(), PathIndex::new(), PathIndex::new());
+        Self { conventions, topics, known, below_items, reserved, reserved_words, id_paths, paths, spellings }
+    }
+
+    /// Ends the adding.
+    pub fn finish(self) -> Self {
+        Self { spellings: self.paths.iter().cloned().collect(), ..self }
     }
 
     /// Readies `segments` for look-ups in roles.
@@ -58,13 +77,55 @@ impl Endpoints {
         Lookup::new(segments).reserving(&self.reserved)
     }
 
+    /// The collection or the item.
     pub fn at(&self, segments: &[&str]) -> Option<&Endpoint> {
         self.known.find(&Lookup::new(segments)).map(|(_, endpoint)| endpoint)
+    }
+
+    /// The endpoint of any kind whose resources a response shows.
+    pub(super) fn shown_at(&self, segments: &[&str]) -> Option<&Endpoint> {
+        let lookup = self.lookup(segments);
+        let known = self.at(segments);
+        let below_item = || self.below_items.find(&lookup).map(|(_, endpoint)| endpoint);
+        // A reserved word, as in `/zones/fromlocal`, is no item's id.
+        let item = known.filter(|item| lookup.reserved.iter().all(|position| item.path.has_literal_at(*position)));
+        known.filter(|endpoint| endpoint.is_collection()).or_else(below_item).or(item)
+    }
+
+    /// The permissions of which a request needs one.
+    pub fn verbs(&self, verb: Verb, path: &[&str]) -> &'static [Verb] {
+        match verb {
+            Verb::Read if (self.conventions.changes_state)(path) => &[Verb::Create, Verb::Update],
+            Verb::Read => &[Verb::Read],
+            Verb::Create => &[Verb::Create],
+            Verb::Update => &[Verb::Update],
+            Verb::Delete => &[Verb::Delete],
+        }
     }
 
     pub fn topic(&self, name: &str) -> Option<&(Topic, Arc<IdFields>)> {
         let base = base_of(name);
         self.topics.iter().find(|(topic, _)| topic.name == name || (topic.geojson && base == Some(&topic.name)))
+    }
+
+    pub(super) fn has_topic_like(&self, folded: &str) -> bool {
+        self.topics.iter().any(|(topic, _)| folded_id(&topic.name) == folded)
+    }
+
+    pub(super) fn is_version(&self, segment: &str) -> bool {
+        self.conventions.versions.contains(&segment)
+    }
+
+    pub(super) fn are_two_versions(&self, one: Option<&str>, other: Option<&str>) -> bool {
+        one != other && [one, other].iter().all(|segment| segment.is_some_and(|it| self.is_version(it)))
+    }
+
+    /// Nothing, unless `pattern` starts with a version.
+    pub fn under_other_versions(&self, pattern: &Pattern) -> impl Iterator<Item = Pattern> {
+        let first = pattern.parts().next().unwrap_or_default();
+        let (version, rest) = (folded_id(first), pattern.text().get(1 + first.len()..).unwrap_or_default());
+        let others = self.conventions.versions.iter().filter(move |it| self.are_two_versions(Some(&version), Some(it)));
+        others.map(move |other| Pattern::built_in(&format!("/{other}{rest}")))
     }
 
     /// Whether the segment at `position` is an endpoint's name, and so no id.
@@ -78,47 +139,38 @@ impl Endpoints {
         segments.any(|(at, segment)| matches!(segment, Segment::Literal(word) if self.is_reserved_word(at, &word)))
     }
 
-    pub fn add_collection(&mut self, path: Pattern, fields: IdFields, own: &[Operation], geojson: bool) {
-        let kind = EndpointKind::Collection { own: own.into(), geojson };
-        _ = self.known.insert(path, Endpoint { fields: fields.into(), kind }, false);
-    }
-
-    /// Returns the endpoint of one of its resources, to be added where nothing else describes that.
-    pub fn add_configured(&mut self, collection: &Collection) -> Option<(Pattern, IdFields)> {
-        let Collection { path, owner_field, claim_list, references, .. } = collection;
-        let mut fields = IdFields::new(owner_field.clone(), claim_list, references);
-        // A write of one resource may leave out what it does not change.
-        let optional = references.iter().map(|reference| Reference { required: false, ..reference.clone() });
-        let item =
-            item_path(collection).map(|path| (path, IdFields { references: optional.collect(), ..fields.clone() }));
-        // Items that belong to somebody have an id of their own as well, which no claim list has.
-        if let Some((item, _)) = item.as_ref().filter(|(item, _)| fields.id_position(item).is_none()) {
-            self.add_id_path(item, path.segments().count(), path.text(), IdPathKind::Resource);
-            // No rule has this placeholder, so only exclusions count for the id.
-            fields.others.push((String::new(), Reference::new(OwnerField::named("id"), path.text())));
+    pub fn add(&mut self, path: Pattern, fields: IdFields, kind: EndpointKind, query: Vec<String>) {
+        let names_reserved = self.names_reserved_word(&path);
+        let (index, names_reserved) = match kind {
+            EndpointKind::Collection { .. } | EndpointKind::Item { .. } => (&mut self.known, false),
+            EndpointKind::View(_) | EndpointKind::Part => (&mut self.below_items, names_reserved),
+        };
+        let endpoint = Endpoint { path: path.clone(), fields: fields.into(), kind, query };
+        if index.insert(path.clone(), endpoint, names_reserved).is_ok() {
+            self.paths.push(path);
         }
-        self.add_collection(path.clone(), fields, &collection.own, collection.geojson);
-        item
     }
 
-    pub fn add_item(&mut self, path: Pattern, fields: IdFields) {
-        let (id_position, fields) = (fields.id_position(&path), Arc::new(fields));
-        let endpoint = Endpoint { fields: fields.clone(), kind: EndpointKind::Item { id_position } };
-        if self.known.insert(path.clone(), endpoint, false).is_ok()
-            && let Some(slot) = id_position.filter(|slot| slot + 1 == path.segments().count())
-        {
+    /// A role can name the item's id even if another entry has taken its path.
+    pub fn add_item(&mut self, path: Pattern, fields: IdFields, query: Vec<String>) {
+        let id_position = fields.id_position(&path);
+        if let Some(slot) = id_position.filter(|slot| slot + 1 == path.segments().count()) {
             self.add_id_path(&path, slot, &fields.owner.claim_list, IdPathKind::Resource);
         }
+        self.add(path, fields, EndpointKind::Item { id_position }, query);
     }
 
     pub fn add_reserved(&mut self, path: Pattern) {
         if let Some((position, Segment::Literal(word))) = path.segments().enumerate().last() {
             self.reserved_words.insert((position, word.into_owned()));
+            let below = Pattern::built_in(&format!("{}/*", path.text().trim_end_matches('/')));
+            self.paths.extend([path.clone(), below]);
             _ = self.reserved.insert(path, (), false);
         }
     }
 
-    pub fn add_topic(&mut self, topic: Topic, contents: Contents) {
+    /// `replaced` are the fields of a built-in topic with the same name, whose checks stay.
+    pub fn add_topic(&mut self, topic: Topic, contents: Contents, replaced: Option<&IdFields>) {
         for name in [topic.name.clone()].into_iter().chain(topic.geojson.then(|| format!("{}:geojson", topic.name))) {
             for version in self.conventions.versions {
                 if let Ok(path) = Pattern::parse(format!("/{version}/ws/socket/{name}/:id").into()) {
@@ -126,13 +178,14 @@ impl Endpoints {
                 }
             }
         }
-        let fields = IdFields { contents, ..IdFields::of_topic(&topic) };
+        let fields = IdFields { contents, ..IdFields::of_topic(&topic) }.with_checks_of(replaced);
         self.topics.push((topic, fields.into()));
     }
 
     /// Lets a role name single ids of `claim_list` at the segment `slot` of `path`.
     pub fn add_id_path(&mut self, path: &Pattern, slot: usize, claim_list: &str, kind: IdPathKind) {
-        self.id_paths.extend(IdPath::new(path, slot, claim_list, kind));
+        let new = IdPath::new(path, slot, claim_list, kind).filter(|new| !self.id_paths.contains(new));
+        self.id_paths.extend(new);
     }
 
     fn is_reserved_word(&self, position: usize, word: &str) -> bool {
@@ -144,15 +197,13 @@ impl Endpoint {
     pub fn is_collection(&self) -> bool {
         matches!(self.kind, EndpointKind::Collection { .. })
     }
-}
 
-/// The path of one resource of a collection.
-fn item_path(Collection { path, owner_field, claim_list, .. }: &Collection) -> Option<Pattern> {
-    let name = claim_list.strip_suffix('s').filter(|_| owner_field.below.is_empty()).unwrap_or("id");
-    // Ids called `car_id` are those of the collection `/cars`. Others are those of its items' owners.
-    let kind = name.strip_suffix("_id").unwrap_or(name);
-    let names_collection = matches!(path.segments().last(), Some(Segment::Literal(last)) if last.starts_with(kind));
-    let is_own_id = &*owner_field.member == "id" || owner_field.below.is_empty() && names_collection;
-    let placeholder = if is_own_id { name } else { "key" };
-    Pattern::parse(format!("{}/:{placeholder}", path.text().trim_end_matches('/')).into()).ok()
+    /// How many items a read gives. `None` where the filter cannot tell them apart.
+    pub(super) fn extent(&self) -> Option<Extent> {
+        match self.kind {
+            EndpointKind::Collection { .. } => Some(Extent::List),
+            EndpointKind::Item { .. } | EndpointKind::Part => Some(Extent::One),
+            EndpointKind::View(extent) => extent,
+        }
+    }
 }

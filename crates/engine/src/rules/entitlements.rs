@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::evaluator::{no_right, not_owner};
 use super::exclusions::Exclusions;
 use super::ids::{OWNER, Ownership};
-use super::{Endpoints, Evaluator, IdFields, PathRule, Role, RuleSet, Scope, Verb, base_of};
-use crate::base::{Denial, Quoted, Reason, canonical_id};
+use super::{Endpoints, Evaluator, IdFields, PathRule, Reference, Role, RuleSet, Scope, Verb, base_of};
+use crate::base::{Denial, Owner, Quoted, Reason, folded_id};
 use crate::identity::Caller;
 use crate::stream::Item;
 
@@ -27,17 +27,24 @@ pub struct Entitlements {
     pub(super) entries: Vec<Entitlement>,
     /// `None` where no entry has any.
     pub(super) exclusions: Option<Exclusions>,
+    /// The references under `only_if_claimed` whose placeholder one of the caller's roles names, by their positions in
+    /// [`IdFields::all`]. An issuer drops a list with its last id, so an absent one is empty.
+    pub(super) expected: Vec<usize>,
 }
 
 /// One role's rule for the ids that it does not name.
 pub(super) struct Entitlement {
     pub role: Arc<Role>,
-    rule: Option<PathRule>,
+    pub rule: Option<PathRule>,
     ownership: Option<Ownership>,
     /// The topic's id paths at which the role names single ids.
     naming: Vec<usize>,
     /// The positions in [`IdFields::all`] at which the role may exclude an id.
     pub excluded_fields: Vec<usize>,
+    /// Whether the role's right spans the versions, so that the exclusions under each of them count.
+    pub spans_versions: bool,
+    /// The rule gives nothing, since the role has an exclusion that cannot be enforced on this topic.
+    is_withheld: bool,
 }
 
 impl Entitlements {
@@ -49,7 +56,15 @@ impl Entitlements {
         let is_topics = |at: &usize| policy.endpoints.id_paths.get(*at).is_some_and(|it| it.is_of(version, topic));
         for role in policy.roles_of(caller) {
             let entry = |rule| Entitlement::new(role, rule, rule.and_then(|rule| union.topic_ownership(rule)));
-            let rule = role.topic_rule(&policy.endpoints, version, topic, "");
+            let rule = role.topic_rule(&policy.endpoints, [version, topic, ""], verbs);
+            let is_withheld = |rule: &PathRule| {
+                rule.rights.widest(verbs) == Some(Scope::Any)
+                    && role.has_unenforceable_exclusion(&policy.endpoints, [version, topic], rule, verbs)
+            };
+            if fields.is_none() && rule.is_some_and(is_withheld) {
+                entries.push(Entitlement { is_withheld: true, ..Entitlement::new(role, rule, None) });
+                continue;
+            }
             entries.push(Entitlement { naming: role.named.keys().copied().filter(is_topics).collect(), ..entry(rule) });
             entries.extend(rule.iter().flat_map(|rule| role.alternatives_to(rule)).map(Some).map(entry));
         }
@@ -61,7 +76,13 @@ impl Entitlements {
     pub(super) fn new(evaluator: Evaluator<'_>, verbs: &[Verb], fields: Option<&Arc<IdFields>>) -> Self {
         let (caller, endpoints) = (evaluator.caller.cloned(), evaluator.policy.endpoints.clone());
         let (version, topic, entries, exclusions) = Default::default();
-        Self { caller, version, topic, endpoints, verbs: verbs.into(), fields: fields.cloned(), entries, exclusions }
+        let is_named =
+            |name: &str| evaluator.policy.roles_of(evaluator.caller).any(|role| role.placeholders.contains(name));
+        let is_expected = |it: &Reference| it.only_if_claimed && it.claim_list.strip_suffix('s').is_some_and(is_named);
+        let written = fields.iter().filter(|_| verbs != [Verb::Read]).flat_map(|fields| fields.all().enumerate());
+        let expected = written.filter(|(_, field)| is_expected(field)).map(|(position, _)| position).collect();
+        let (verbs, fields) = (verbs.into(), fields.cloned());
+        Self { caller, version, topic, endpoints, verbs, fields, entries, exclusions, expected }
     }
 
     /// `path` is the endpoint's, or the topic's.
@@ -110,9 +131,21 @@ impl Entitlements {
         found.map_err(|exclusion| self.refusal(wanted.flatten(), exclusion))
     }
 
+    /// Refuses a topic that the caller would have, but for an exclusion that cannot be enforced on it.
+    pub fn check_enforceable(&self) -> Result<(), Denial> {
+        let withheld = self.entries.iter().find(|entry| entry.is_withheld).filter(|_| self.any_rule().is_none());
+        let Some(rule) = withheld.and_then(|entry| entry.rule.as_ref()) else { return Ok(()) };
+        let message = format!("the items of {} may name ids that the caller's roles leave out", Quoted(&self.topic));
+        let hint = "say where its items have their ids, under `deephub.topics`";
+        Err(Reason::NoRight.because(message).hint(hint).rule(rule.cite()))
+    }
+
     /// Why an item with this `id` does not pass.
     pub fn refusal(&self, id: Option<&str>, exclusion: Option<&PathRule>) -> Denial {
         let Some(caller) = &self.caller else { return Reason::NoToken.because("this message needs a token") };
+        if let Err(denial) = self.check_enforceable() {
+            return denial;
+        }
         if let Some((rule, id)) = exclusion.zip(id) {
             return Reason::NoRight.because(format!("the caller's roles leave out {}", Quoted(id))).rule(rule.cite());
         }
@@ -207,7 +240,15 @@ impl Entitlements {
         is_covered
             && named.all(|&at| {
                 let check = &mut |id: &str| is_excluded = is_excluded || excludes(at, id);
-                fields.all().nth(at).is_some_and(|it| item.ids(&it.field, check).is_ok()) && !is_excluded
+                let read = |Reference { field, .. }: &Reference| match item.whole().id() {
+                    // A bare id is the item's own, whichever field the list is read for.
+                    Owner::Id(id) if &*field.member == "id" && field.below.is_empty() => {
+                        check(&id);
+                        true
+                    }
+                    _ => item.ids(field, check).is_ok(),
+                };
+                fields.all().nth(at).is_some_and(read) && !is_excluded
             })
     }
 
@@ -233,9 +274,9 @@ impl Entitlements {
 
     fn named_rule<'a>(&self, entry: &'a Entitlement, id: Option<&str>) -> Option<&'a PathRule> {
         let id = id.filter(|_| !entry.naming.is_empty())?;
-        let canonical = canonical_id(id);
-        entry.naming.iter().find_map(|path| entry.role.named.get(path)?.ids.get(&*canonical))?;
-        entry.role.topic_rule(&self.endpoints, self.version, &self.topic, id)
+        let folded = folded_id(id);
+        entry.naming.iter().find_map(|path| entry.role.named.get(path)?.ids.get(&*folded))?;
+        entry.role.topic_rule(&self.endpoints, [self.version, &self.topic, id], &self.verbs)
     }
 
     fn topic_ownership(&self, rule: &PathRule) -> Option<Ownership> {
@@ -250,7 +291,9 @@ impl Entitlements {
 
 impl Entitlement {
     pub fn new(role: &Arc<Role>, rule: Option<&PathRule>, ownership: Option<Ownership>) -> Self {
-        Self { role: role.clone(), rule: rule.cloned(), ownership, naming: Vec::new(), excluded_fields: Vec::new() }
+        let (naming, excluded_fields, spans_versions, is_withheld) = Default::default();
+        let (role, rule) = (role.clone(), rule.cloned());
+        Self { role, rule, ownership, naming, excluded_fields, spans_versions, is_withheld }
     }
 
     pub fn is_any(&self) -> bool {

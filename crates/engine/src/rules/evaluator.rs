@@ -2,18 +2,12 @@
 
 use std::fmt::Display;
 use std::rc::Rc;
-use std::sync::Arc;
 
-use super::entitlements::Entitlement;
-use super::ids::{OWNER, Ownership};
-use super::{
-    Endpoint, EndpointKind, Entitlements, Operation, PathRule, PathVariant, Permission, Role, RuleSet, Scope, Segment,
-    Verb,
-};
-use crate::authz::{Extent, ListFilter, Obligation, Permit, RequestContext, Verdict, ask_for_filterable_response};
-use crate::base::{Denial, Parameter, Quoted, Reason, Request, decoded_again};
+use super::path_check::PathCheck;
+use super::{Endpoint, EndpointKind, Entitlements, PathRule, PathVariant, Pattern, RuleSet, Scope, Verb};
+use crate::authz::{Extent, Obligation, Permit, RequestContext, Verdict};
+use crate::base::{Denial, Quoted, Reason};
 use crate::identity::Caller;
-use crate::stream::{Item, ItemAction, Shape};
 
 /// A policy, asked about one caller.
 #[derive(Clone, Copy)]
@@ -27,8 +21,9 @@ pub struct Evaluator<'a> {
 /// The items that are left to judge once rules have allowed a path: a read's response, or a write's body.
 pub struct Inspection<'a> {
     pub(super) endpoint: &'a Endpoint,
-    pub(super) entitlements: Entitlements,
-    extent: Extent,
+    pub entitlements: Entitlements,
+    /// Whether the caller could learn a position by making the written resource follow another.
+    pub(super) checks_following: bool,
 }
 
 impl<'a> Evaluator<'a> {
@@ -39,48 +34,68 @@ impl<'a> Evaluator<'a> {
     pub async fn decide(self, cx: &RequestContext, path: Vec<&str>) -> Verdict {
         let (rule, inspections) = self.check_path(&path, &cx.request.method).map_err(|it| self.challenge_guest(it))?;
         let mut permit = Permit::forward(Some(rule.cite()));
-        inspections.iter().for_each(|inspection| cx.note(|| inspection.describe()));
-        match inspections.first() {
-            None => {}
-            Some(&Inspection { endpoint, extent, ref entitlements }) if entitlements.verbs == [Verb::Read] => {
-                ask_for_filterable_response(cx);
-                let all = inspections.into_iter().map(|it| it.entitlements).collect();
-                permit.obligation = Obligation::Filter(Box::new(list_filter(&cx.request, endpoint, extent, all)));
-            }
-            Some(_) => {
-                let check = |body: Vec<u8>| inspections.iter().try_for_each(|it| it.check_body(self, cx, &path, &body));
-                cx.body().await.and_then(check).map_err(|denial| rule.blame(denial))?;
-            }
+        let is_read = Verb::of_method(&cx.request.method) == Some(Verb::Read);
+        if !is_read {
+            permit.obligation = self.receipt(cx, &path, rule).map_or(Obligation::Forward, Obligation::Receipt);
+        }
+        if !inspections.is_empty() {
+            inspections.iter().for_each(|inspection| cx.note(|| inspection.describe()));
+            // Boxed, so that a request without items does not pay for the room.
+            let inspect = Box::pin(async {
+                if is_read {
+                    permit.obligation = Obligation::Filter(self.list_filter(cx, inspections).await?);
+                    return Ok(());
+                }
+                let body = cx.body().await?;
+                inspections.iter().try_for_each(|inspection| inspection.check_body(self, cx, &path, &body))
+            });
+            inspect.await.map_err(|denial| rule.blame(denial))?;
         }
         Ok(permit)
     }
 
     /// The request must be allowed as it is written, and as each [`PathVariant`]. Each of those can add an inspection.
     pub fn check_path(self, path: &[&str], method: &str) -> Result<(&'a PathRule, Vec<Inspection<'a>>), Denial> {
-        let Self { policy, caller, .. } = self;
+        let (Self { policy, caller, .. }, endpoints) = (self, &*self.policy.endpoints);
         let verb = Verb::of_method(method)
             .ok_or_else(|| Reason::NoRight.because(format!("no permission covers the method {}", Quoted(method))))?;
-        let check = PathCheck { evaluator: self, method, verb, original: path };
-        let original = policy.endpoints.lookup(path);
-        let (mut rule, inspection) = check.judge(path, |role| role.rule_for(&original))?;
+        let check = PathCheck { evaluator: self, method, verbs: endpoints.verbs(verb, path), original: path };
+        let original = endpoints.lookup(path);
+        let (mut rule, inspection) = check.judge(path, |role| role.request_rule(endpoints, &original, check.verbs))?;
         let mut all = Vec::from_iter(inspection);
-        for variant in PathVariant::all(path, policy.roles_of(caller).any(|role| role.respells()))? {
+        for variant in PathVariant::all(path, endpoints, policy.roles_of(caller).map(|role| &**role))? {
             let segments = variant.segments();
-            let lookup = policy.endpoints.lookup(&segments);
+            let (lookup, verbs) = (endpoints.lookup(&segments), endpoints.verbs(verb, &segments));
             self.note(|| format!("a service may read the path as {}", Quoted(&format!("/{}", segments.join("/")))));
-            let rule_of = |role| variant.rule(role, &original, &lookup, &[verb]);
-            let (other_rule, Some(new)) = check.judge(&segments, rule_of)? else { continue };
-            let is_alike = |old: &Inspection<'_>| std::ptr::eq(old.endpoint, new.endpoint) && old.extent == new.extent;
+            let judged = PathCheck { verbs, ..check }.judge(&segments, |role| {
+                let [own, other] = [&original, &lookup].map(|path| role.request_rule(endpoints, path, verbs));
+                variant.rule(path, own, other)
+            });
+            let (other_rule, Some(new)) = judged? else { continue };
             if all.is_empty() {
                 rule = other_rule;
-            } else if verb == Verb::Read && !all.iter().all(is_alike) {
-                return Err(Reason::AmbiguousPath.because("a service could take the path for either of two endpoints"));
             }
-            if !all.iter().any(|old| is_alike(old) && old.entitlements.has_rules_of(&new.entitlements)) {
+            if !all.iter().any(|old| old.is_at(new.endpoint) && old.entitlements.has_rules_of(&new.entitlements)) {
                 all.push(new);
             }
         }
+        if verb == Verb::Read && all.len() > 1 {
+            keep_one_endpoint(&mut all)?;
+        }
         Ok((rule, all))
+    }
+
+    /// Whether one of the caller's roles has READ by a rule for which `counts` holds. `owned` is the claim list without
+    /// which `_OWN` gives nothing there. Narrower rules are left aside.
+    pub fn has_read_on(self, owned: &str, counts: impl Fn(&Pattern) -> bool) -> bool {
+        let has_list = self.caller.is_some_and(|caller| caller.owned(owned).is_claimed());
+        let reads = |rule: &&PathRule| rule.rights.scope(Verb::Read).is_some_and(|it| has_list || it == Scope::Any);
+        self.policy.roles_of(self.caller).flat_map(|role| role.rules()).filter(reads).any(|rule| counts(&rule.pattern))
+    }
+
+    /// Whether one of the caller's roles treats single ids apart.
+    pub fn names_ids(self) -> bool {
+        self.policy.roles_of(self.caller).any(|role| !role.named.is_empty())
     }
 
     /// A refused caller who has shown no token is asked for one.
@@ -95,109 +110,11 @@ impl<'a> Evaluator<'a> {
     }
 }
 
-#[derive(Clone, Copy)]
-struct PathCheck<'a, 'p> {
-    evaluator: Evaluator<'a>,
-    method: &'p str,
-    verb: Verb,
-    /// Ids are owned as the request writes them.
-    original: &'p [&'p str],
-}
-
-type Judged<'a> = Result<(&'a PathRule, Option<Inspection<'a>>), Denial>;
-
-impl<'a> PathCheck<'a, '_> {
-    /// Roles add up: one `_ANY` without exclusions is enough, and else items are judged by all rules that allow.
-    fn judge(self, path: &[&str], rule_of: impl Fn(&'a Role) -> Option<&'a PathRule>) -> Judged<'a> {
-        let Self { evaluator: evaluator @ Evaluator { policy, caller, .. }, verb, .. } = self;
-        let (mut allowing, mut own_miss, mut verb_miss) = (Vec::new(), None, None);
-        for role in policy.roles_of(caller) {
-            let Some(rule) = rule_of(role) else {
-                evaluator.note(|| format!("role {}: no path matches", Quoted(&role.name)));
-                continue;
-            };
-            for rule in [rule].into_iter().chain(role.alternatives_to(rule)) {
-                match rule.rights.scope(verb) {
-                    Some(Scope::Any) => {
-                        evaluator.note(|| format!("{rule}: allows it"));
-                        if role.named.is_empty() {
-                            return Ok((rule, None));
-                        }
-                        allowing.push((role, rule));
-                    }
-                    Some(Scope::Own) => match self.check_own(rule, path) {
-                        Ok(()) => {
-                            evaluator.note(|| format!("{rule}: allows it for this owner"));
-                            allowing.push((role, rule));
-                        }
-                        Err(denial) => {
-                            evaluator.note(|| format!("{rule}: {}", denial.message));
-                            own_miss.get_or_insert(denial.rule(rule.cite()));
-                        }
-                    },
-                    None => {
-                        evaluator.note(|| format!("{rule}: no {}", verb.name()));
-                        verb_miss.get_or_insert(rule);
-                    }
-                }
-            }
-        }
-        allowing.sort_by_key(|(_, rule)| rule.rights.scope(verb) != Some(Scope::Any));
-        let refusal = || own_miss.unwrap_or_else(|| no_right(caller, &[verb], &"this path", verb_miss));
-        let (_, rule) = *allowing.first().ok_or_else(refusal)?;
-        match self.inspection(path, &allowing) {
-            Some(Inspection { endpoint, entitlements, .. }) if verb == Verb::Delete && endpoint.is_collection() => {
-                let is_whole = |entry: &Entitlement| entry.is_any() && !entry.excluded_fields.contains(&OWNER);
-                let refusal = || Reason::NoRight.because("this would delete items that the caller's roles leave out");
-                entitlements.entries.iter().any(is_whole).then_some((rule, None)).ok_or_else(|| rule.blame(refusal()))
-            }
-            inspection => Ok((rule, inspection)),
-        }
-    }
-
-    fn check_own(self, rule: &PathRule, path: &[&str]) -> Result<(), Denial> {
-        let caller = self.evaluator.caller.ok_or_else(Denial::no_token)?;
-        if let Some((list, id)) = rule.first_unowned(self.original, caller) {
-            return Err(not_owner(id, &list, caller));
-        }
-        if let Some((_, id)) = rule.pattern.bindings(self.original).find(|(_, id)| decoded_again(id).is_some()) {
-            let message = format!("a service that decodes twice would read {} as another id", Quoted(id));
-            return Err(Reason::AmbiguousPath.because(message));
-        }
-        check_own_covers(self.evaluator.policy, rule, path, self.method, self.verb)
-    }
-
-    fn inspection(self, path: &[&str], allowing: &[(&Arc<Role>, &PathRule)]) -> Option<Inspection<'a>> {
-        let Self { evaluator: evaluator @ Evaluator { policy, .. }, verb, .. } = self;
-        let own = policy.endpoints.at(path).filter(|endpoint| verb != Verb::Read || endpoint.is_collection());
-        let (endpoint, extent) = own.map(|it| (it, Extent::List)).or_else(|| self.below_item(path, allowing))?;
-        let entries = allowing.iter().map(|(role, rule)| {
-            // What is inside a fence, or attached to a trackable, is shown whole but for the caller's exclusions.
-            let is_any = own.is_none() || rule.rights.scope(verb) == Some(Scope::Any);
-            Entitlement::new(role, Some(rule), Some(if is_any { Ownership::Any } else { Ownership::Own(None) }))
-        });
-        let entitlements = Entitlements::new(evaluator, &[verb], Some(&endpoint.fields));
-        let entitlements = entitlements.with_entries(entries.collect(), policy, path);
-        (!entitlements.is_unlimited()).then_some(Inspection { endpoint, entitlements, extent })
-    }
-
-    /// For a path below an item that shows other resources: the collection that has the same items.
-    fn below_item(self, path: &[&str], allowing: &[(&Arc<Role>, &PathRule)]) -> Option<(&'a Endpoint, Extent)> {
-        if self.verb != Verb::Read || allowing.iter().any(|(role, _)| role.named.is_empty()) {
-            return None;
-        }
-        let endpoints = &self.evaluator.policy.endpoints;
-        let (collection, extent) = (endpoints.conventions.shown_at)(path)?;
-        // A rule for this very trackable would else give nothing.
-        let names_item = |rule: &PathRule| matches!(rule.pattern.segments().nth(2), Some(Segment::Literal(_)));
-        if extent == Extent::One && allowing.iter().any(|(_, rule)| names_item(rule)) {
-            return None;
-        }
-        Some((endpoints.at(&collection).filter(|endpoint| endpoint.is_collection())?, extent))
-    }
-}
-
 impl Inspection<'_> {
+    fn is_at(&self, endpoint: &Endpoint) -> bool {
+        std::ptr::eq(self.endpoint, endpoint)
+    }
+
     fn describe(&self) -> String {
         let (subject, is, are) = match self.entitlements.verbs == [Verb::Read] {
             true => ("the response keeps only items whose", "is", "are"),
@@ -205,47 +122,22 @@ impl Inspection<'_> {
         };
         let owner = &self.endpoint.fields.owner;
         match self.entitlements.any_rule() {
+            _ if self.entitlements.is_unlimited() => "the body may attach only what the caller may locate".into(),
             Some(_) => format!("{subject} ids {are} outside the role's exclusions"),
             None => format!("{subject} `{}` {is} in `{}`", owner.field, owner.claim_list),
         }
     }
 }
 
-/// Whether `_OWN` gives anything to a caller who owns every id in the path.
-pub fn check_own_covers(
-    policy: &RuleSet,
-    rule: &PathRule,
-    path: &[&str],
-    method: &str,
-    verb: Verb,
-) -> Result<(), Denial> {
-    let operation = match method {
-        "GET" | "HEAD" => Some(Operation::Read),
-        "POST" => Some(Operation::Create),
-        "PUT" => Some(Operation::Batch),
-        _ => None,
-    };
-    let cause = match policy.endpoints.at(path).map(|endpoint| &endpoint.kind) {
-        Some(EndpointKind::Collection { own, .. }) if operation.is_some_and(|it| own.contains(&it)) => return Ok(()),
-        Some(EndpointKind::Collection { .. }) => &format!("does not cover {method} on a whole collection"),
-        _ if rule.pattern.bindings(path).next().is_some() => return Ok(()),
-        _ => "grants nothing here, as the rule names no id to own",
-    };
-    Err(Reason::NoRight.because(format!("{} {cause}", Permission(verb, Scope::Own))))
-}
-
-/// There are `entitlements` for each variant of the path, and all must admit an item.
-fn list_filter(request: &Request, endpoint: &Endpoint, extent: Extent, entitlements: Vec<Entitlements>) -> ListFilter {
-    let asks_for_geojson = |parameter: Parameter<'_>| parameter.is("geojson") && parameter.raw_value != b"false";
-    let shape = match endpoint.kind {
-        EndpointKind::Collection { geojson: true, .. } => Shape::GeoJson,
-        _ if request.parameters().any(asks_for_geojson) => Shape::GeoJsonOrPlain,
-        _ => Shape::Plain,
-    };
-    // An exclusion must not turn an empty list into an error.
-    let is_nullable = entitlements.iter().all(|it| it.any_rule().is_some());
-    let policy = Box::new(move |item: &Item<'_>| ItemAction::from(entitlements.iter().all(|it| it.admits(item))));
-    ListFilter { policy, shape, owner_field: endpoint.fields.owner.field.clone(), extent, is_nullable }
+/// A response is filtered in one way. Where `summary.json` may be a list or an id, the list's filter refuses an item.
+fn keep_one_endpoint(all: &mut Vec<Inspection<'_>>) -> Result<(), Denial> {
+    if all.iter().any(|it| it.endpoint.extent() == Some(Extent::List)) {
+        all.retain(|it| !matches!(it.endpoint.kind, EndpointKind::Item { .. }));
+    }
+    if all.iter().zip(all.iter().skip(1)).all(|(one, next)| one.is_at(next.endpoint)) {
+        return Ok(());
+    }
+    Err(Reason::AmbiguousPath.because("a service could take the path for either of two endpoints"))
 }
 
 pub fn not_owner(id: &str, list: &str, caller: &Caller) -> Denial {

@@ -9,10 +9,11 @@ use super::ids::{IdPath, OWNER, narrows};
 use super::{
     Conventions, Entitlements, IdFields, IdPathKind, PathRule, Reference, Role, RuleSet, Scope, Verb, base_of,
 };
-use crate::base::canonical_id;
+use crate::base::folded_id;
 
-/// Bounds [`Exclusions::cleared`].
+/// These bound [`Exclusions::cleared`].
 const MAX_CLEARED: usize = 32;
+const MAX_CLEARED_BYTES: usize = 256;
 
 /// A role's name, a field's position and an id.
 type ClearedId = (Arc<str>, usize, Box<str>);
@@ -21,8 +22,9 @@ pub(super) struct Exclusions {
     /// All of the caller's, since one role's right lifts another's exclusion.
     roles: Vec<Arc<Role>>,
     request: Vec<String>,
-    /// For each of [`IdFields::all`], the id paths that count for its ids, nearest first.
-    paths: Vec<Vec<usize>>,
+    /// For each of [`IdFields::all`], the id paths that count for its ids, nearest first. Those of another version
+    /// come last, and are marked.
+    paths: Vec<Vec<(bool, usize)>>,
     /// Ids that looked excluded and were not, so that repeating one costs little.
     cleared: RefCell<BTreeSet<ClearedId>>,
 }
@@ -41,14 +43,24 @@ impl Entitlements {
         self.entries.iter().find(|entry| !entry.role.named.is_empty())?;
         let (fields, endpoints) = (self.fields.as_ref()?, &self.endpoints);
         let nearest_first = |field: &Reference| {
-            let rank = |(index, path)| Some((rank(endpoints.conventions, path, field, fields, request)?, index));
+            let rank = |(index, path): (usize, &IdPath)| {
+                let is_other_version = endpoints.are_two_versions(path.first_segment(), request.first().copied());
+                Some((is_other_version, rank(endpoints.conventions, path, field, fields, request)?, index))
+            };
             let ranked: BTreeSet<_> = endpoints.id_paths.iter().enumerate().filter_map(rank).collect();
-            ranked.into_iter().map(|(_, index)| index).collect()
+            ranked.into_iter().map(|(is_other_version, _, index)| (is_other_version, index)).collect()
         };
-        let paths: Vec<Vec<usize>> = fields.all().map(nearest_first).collect();
+        let paths: Vec<Vec<_>> = fields.all().map(nearest_first).collect();
+        let items = match request {
+            [version, "ws", "socket", topic] => &[version, "ws", "socket", base_of(topic).unwrap_or(topic), ""],
+            _ => request,
+        };
         for entry in &mut self.entries {
+            let spans = |path: &[&str]| entry.role.spanning_scope(&endpoints.lookup(path), &self.verbs).is_some();
+            entry.spans_versions = entry.role.spans_versions
+                && (spans(items) || entry.rule.as_ref().is_some_and(|rule| !rule.pattern.has_literal_at(0)));
             for (field, paths) in paths.iter().enumerate() {
-                let mut named = paths.iter().filter_map(|path| entry.role.named.get(path));
+                let mut named = counting(paths, entry.spans_versions).filter_map(|path| entry.role.named.get(&path));
                 if named.any(|ids| ids.may_narrow_any(verbs_for(field, &self.verbs))) {
                     entry.excluded_fields.push(field);
                 }
@@ -65,42 +77,56 @@ impl Entitlements {
     /// The rule by which the entry's role leaves out `id`, where it stands in that one of [`IdFields::all`].
     pub(super) fn exclusion<'e>(&self, entry: &'e Entitlement, field: usize, id: &str) -> Option<&'e PathRule> {
         let exclusions = self.exclusions.as_ref().filter(|_| entry.excluded_fields.contains(&field))?;
-        let (role, verbs, id) = (&*entry.role, verbs_for(field, &self.verbs), canonical_id(id));
-        let mut named = exclusions.paths.get(field)?.iter().filter_map(|path| role.named.get(path));
-        let key = named.any(|ids| ids.may_narrow(&id, verbs)).then(|| (role.name.clone(), field, Box::from(&*id)))?;
+        let (role, verbs, folded) = (&*entry.role, verbs_for(field, &self.verbs), folded_id(id));
+        let paths = counting(exclusions.paths.get(field)?, entry.spans_versions);
+        let mut named = paths.filter_map(|path| role.named.get(&path));
+        let key = named.any(|ids| ids.may_narrow(&folded, verbs)).then(|| (role.name.clone(), field, Box::from(id)))?;
         let mut cleared = exclusions.cleared.borrow_mut();
         if cleared.contains(&key) {
             return None;
         }
-        let exclusion = self.look_up(exclusions, role, field, &id);
+        let exclusion = self.look_up(exclusions, entry, field, id);
         if exclusion.is_none() {
             if cleared.len() == MAX_CLEARED {
                 cleared.clear();
             }
-            cleared.insert(key);
+            cleared.extend((id.len() <= MAX_CLEARED_BYTES).then_some(key));
         }
         exclusion
     }
 
-    fn look_up<'r>(&self, exclusions: &Exclusions, role: &'r Role, field: usize, id: &str) -> Option<&'r PathRule> {
+    fn look_up<'r>(
+        &self,
+        exclusions: &Exclusions,
+        entry: &'r Entitlement,
+        field: usize,
+        id: &str,
+    ) -> Option<&'r PathRule> {
+        let (role, endpoints) = (&*entry.role, &*self.endpoints);
         let (Exclusions { roles, request, paths, .. }, verbs) = (exclusions, verbs_for(field, &self.verbs));
         let is_owned = self.owns(&self.fields.as_ref()?.all().nth(field)?.claim_list, id);
         let allows = |rule: &PathRule| rule.rights.widest(verbs).is_some_and(|it| it == Scope::Any || is_owned);
-        for path in paths.get(field)?.iter().filter_map(|index| self.endpoints.id_paths.get(*index)) {
-            let (named, unnamed) = (path.fill(id, request), path.fill("", request));
-            let (named, wider) = (self.endpoints.lookup(&named), role.rule_for(&self.endpoints.lookup(&unnamed)));
+        for path in counting(paths.get(field)?, entry.spans_versions).filter_map(|index| endpoints.id_paths.get(index))
+        {
+            let (named, wider) =
+                (path.fill(id, request), role.narrowest_rule(endpoints, &path.fill("", request), verbs));
             let is_its_own = |rule: &&PathRule| wider.is_none_or(|wider| !std::ptr::eq(wider, *rule));
-            let Some(rule) = role.canonical_rule_for(&named, verbs).filter(is_its_own) else { continue };
+            let Some(rule) = role.narrowest_rule(endpoints, &named, verbs).filter(is_its_own) else { continue };
             if allows(rule) {
                 return None;
             }
-            let is_lifted = || roles.iter().any(|role| role.canonical_rule_for(&named, verbs).is_some_and(allows));
+            let is_lifted =
+                || roles.iter().any(|role| role.narrowest_rule(endpoints, &named, verbs).is_some_and(allows));
             if narrows(rule, wider.map(|wider| wider.rights), verbs) && !is_lifted() {
                 return Some(rule);
             }
         }
         None
     }
+}
+
+fn counting(paths: &[(bool, usize)], spans_versions: bool) -> impl Iterator<Item = usize> {
+    paths.iter().filter(move |(is_other_version, _)| spans_versions || !is_other_version).map(|(_, index)| *index)
 }
 
 /// To name a resource in passing, such as a location's zone, does not change it.
@@ -110,10 +136,6 @@ fn verbs_for(field: usize, verbs: &[Verb]) -> &[Verb] {
 
 /// How near `path` is to an id in `field` of these items, or `None` if it says nothing about them.
 fn rank(conventions: &Conventions, path: &IdPath, field: &Reference, of: &IdFields, request: &[&str]) -> Option<u8> {
-    let version = |first: Option<&str>| conventions.versions.iter().find(|version| Some(**version) == first);
-    if version(path.first_segment()).zip(version(request.first().copied())).is_some_and(|(own, other)| own != other) {
-        return None;
-    }
     let topic = if let [_, "ws", "socket", topic] = request { Some(*topic) } else { None };
     match &path.kind {
         IdPathKind::Topic(name) if topic == Some(name) => Some(0),

@@ -1,10 +1,11 @@
 //! Reads a policy file, and finds all of its errors in one pass.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::ids::{NamedIds, Ownership};
 use super::index::PathIndex;
+use super::narrowing::{find_narrowing, unknown_topic_in};
 use super::pattern::PatternError;
 use super::{Endpoints, PathRule, Pattern, Permission, Rights, Role, RuleSet, typos};
 use crate::base::{Diagnostic, Diagnostics, Member, Node, Quoted, nearest};
@@ -59,8 +60,11 @@ fn read_role(role: &Member, endpoints: &Endpoints, found: &mut Diagnostics) -> R
         let help = first.map(|it| format!("merge it with {} on line {}", Quoted(it.pattern.text()), it.place.line));
         found.add(Diagnostic { help, ..error });
     }
-    let (name, respelled) = (role.key.clone(), respelled(&paths, endpoints));
-    let role = Role { name, paths, respelled, alternatives, named: BTreeMap::new() };
+    let rules: Vec<_> = paths.entries().iter().map(|it| &it.1).chain(alternatives.iter().map(|it| &it.1)).collect();
+    let (narrowing, spans_versions) = find_narrowing(&rules, endpoints);
+    let (placeholders, on_unknown_topics) = (placeholders(&rules), on_unknown_topics(&rules, endpoints));
+    let (name, named) = (role.key.clone(), BTreeMap::new());
+    let role = Role { name, paths, narrowing, spans_versions, alternatives, named, placeholders, on_unknown_topics };
     Role { named: NamedIds::of(&role, endpoints), ..role }
 }
 
@@ -74,16 +78,23 @@ fn asks_for_another_id(one: &PathRule, other: &PathRule, endpoints: &Endpoints) 
     ownership(one).zip(ownership(other)).is_some_and(|(one, other)| one != other)
 }
 
-fn respelled(paths: &PathIndex<PathRule>, endpoints: &Endpoints) -> PathIndex<Vec<PathRule>> {
-    let (mut groups, mut index) = (BTreeMap::new(), PathIndex::new());
-    for (canonical, rule) in paths.entries().iter().filter_map(|(path, rule)| Some((path.respelled()?, rule))) {
-        groups.entry(canonical.text().clone()).or_insert_with(|| (canonical, Vec::new())).1.push(rule.clone());
+fn placeholders(rules: &[&PathRule]) -> BTreeSet<Box<str>> {
+    let names = rules.iter().flat_map(|rule| rule.pattern.parts()).filter_map(|part| part.strip_prefix(':'));
+    let mut distinct = BTreeSet::new();
+    distinct.extend(names);
+    distinct.into_iter().map(Box::from).collect()
+}
+
+/// One rule for each version and set of rights is enough to tell whether any narrows.
+fn on_unknown_topics(rules: &[&PathRule], endpoints: &Endpoints) -> BTreeMap<String, Vec<PathRule>> {
+    let mut by_topic = BTreeMap::<_, Vec<PathRule>>::new();
+    for (topic, rule) in rules.iter().filter_map(|rule| Some((unknown_topic_in(&rule.pattern, endpoints)?, *rule))) {
+        let kept = by_topic.entry(topic).or_default();
+        if !kept.iter().any(|it| it.rights == rule.rights && it.pattern.parts().next() == rule.pattern.parts().next()) {
+            kept.push(rule.clone());
+        }
     }
-    for (canonical, rules) in groups.into_values() {
-        let names_reserved = endpoints.names_reserved_word(&canonical);
-        _ = index.insert(canonical, rules, names_reserved);
-    }
-    index
+    by_topic
 }
 
 fn read_rights(entry: &Member, found: &mut Diagnostics) -> Rights {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Endpoints, Evaluator, PathRule, Pattern, Reference, Rights, Role, Segment, Topic, Verb, base_of};
 use crate::base::json::Node;
-use crate::base::{OwnerField, canonical_id};
+use crate::base::{OwnerField, folded_id};
 
 /// The owner's position in [`IdFields::all`].
 pub(super) const OWNER: usize = 0;
@@ -18,6 +18,18 @@ pub struct IdFields {
     pub others: Vec<(String, Reference)>,
     pub references: Vec<Reference>,
     pub contents: Contents,
+    pub following: Option<Following>,
+}
+
+/// Keeps a caller with `_ANY` from attaching a resource to a tag, and then reading the tag's position from it.
+#[derive(Clone)]
+pub struct Following {
+    /// The members that name what the resource follows.
+    pub references: Vec<Reference>,
+    /// Whether the caller may read where such a resource is, but not where everything is that it can follow.
+    pub is_revealing: fn(Evaluator<'_>) -> bool,
+    /// Whether the caller may read the position of this id of this claim list.
+    pub may_locate: fn(Evaluator<'_>, &str, &str) -> bool,
 }
 
 /// What the items are, where that makes a difference.
@@ -31,6 +43,8 @@ pub enum Contents {
 
 /// Keeps an owner from widening an area to the whole world, and then reading what is inside.
 pub struct Geometry {
+    /// The segment that is the area's id, in a path that ends with it.
+    pub id_position: usize,
     /// The members that say where the area is, and how far it reaches.
     pub members: &'static [&'static str],
     /// Whether a resource has any of them.
@@ -50,6 +64,7 @@ pub(super) enum Ownership {
 }
 
 /// A path with a place for one id, such as `/v2/providers/<id>`. An exclusion there hides the items that name the id.
+#[derive(PartialEq)]
 pub(super) struct IdPath {
     /// `None` is a placeholder.
     segments: Vec<Option<String>>,
@@ -58,6 +73,7 @@ pub(super) struct IdPath {
     pub kind: IdPathKind,
 }
 
+#[derive(PartialEq)]
 pub enum IdPathKind {
     Topic(String),
     /// Where the resource is.
@@ -68,7 +84,7 @@ pub enum IdPathKind {
 /// The ids that one role treats apart from the rest, at one [`IdPath`].
 #[derive(Default)]
 pub(super) struct NamedIds {
-    /// Each canonical id, with the verbs that a rule may take from it.
+    /// Each folded id, with the verbs that a rule may take from it.
     pub ids: BTreeMap<Box<str>, VerbSet>,
     narrowed: VerbSet,
 }
@@ -78,7 +94,25 @@ type VerbSet = u8;
 impl IdFields {
     pub fn new(owner_field: OwnerField, claim_list: &str, references: &[Reference]) -> Self {
         let owner = Reference::new(owner_field, claim_list);
-        Self { owner, others: Vec::new(), references: references.into(), contents: Contents::Other }
+        Self { owner, others: Vec::new(), references: references.into(), contents: Contents::Other, following: None }
+    }
+
+    /// Adds the checks of `other`, which describes the same items. Only a reference with the same field replaces one.
+    pub fn with_checks_of(mut self, other: Option<&Self>) -> Self {
+        let Some(other) = other else { return self };
+        let is_new = |new: &&Reference| self.references.iter().all(|old| old.field != new.field);
+        let references: Vec<_> = other.references.iter().filter(is_new).cloned().collect();
+        self.references.extend(references);
+        other.all().for_each(|field| self.add_for_exclusions(field));
+        let contents = if let Contents::Other = self.contents { other.contents } else { self.contents };
+        Self { contents, following: self.following.or_else(|| other.following.clone()), ..self }
+    }
+
+    /// No rule has an empty placeholder, so only exclusions count for the ids in `field`.
+    pub(super) fn add_for_exclusions(&mut self, field: &Reference) {
+        if !self.all().any(|known| known.is_like(field)) {
+            self.others.push((String::new(), field.clone()));
+        }
     }
 
     pub(super) fn of_topic(topic: &Topic) -> Self {
@@ -160,6 +194,16 @@ impl IdPath {
         filled.collect()
     }
 
+    /// The place of the id, if `path` is below a resource's own path in any spelling and under any version.
+    pub fn slot_of_parent(&self, path: &[&str], endpoints: &Endpoints) -> Option<usize> {
+        let fits = |(position, (own, given)): (usize, (&Option<String>, &&str))| {
+            let Some([own, given]) = own.as_deref().map(|own| [own, given].map(folded_id)) else { return true };
+            own == given || (position == 0 && endpoints.are_two_versions(Some(&own), Some(&given)))
+        };
+        let is_below = self.kind == IdPathKind::Resource && path.len() > self.segments.len();
+        (is_below && self.segments.iter().zip(path).enumerate().all(fits)).then_some(self.slot)
+    }
+
     /// The id that a rule with these segments names here.
     fn id_in<'a>(&self, rule: &'a [Segment<'a>]) -> Option<&'a str> {
         let Segment::Literal(id) = rule.get(self.slot)? else { return None };
@@ -167,18 +211,25 @@ impl IdPath {
             Some(Segment::Wildcard) => rule.len() <= self.segments.len(),
             _ => rule.len() == self.segments.len(),
         };
-        let differs = |pair: (&Segment<'_>, &Option<String>)| matches!(pair, (Segment::Literal(given), Some(own)) if given != own);
+        let differs = |pair: (&Segment<'_>, &Option<String>)| match pair {
+            (Segment::Literal(given), Some(own)) => given != own && folded_id(given) != folded_id(own),
+            _ => false,
+        };
         (fits_length && !rule.iter().zip(&self.segments).any(differs)).then_some(id)
     }
 
     /// The most that `role` may give here to the ids that it does not name.
-    fn rights_of_others(&self, role: &Role, endpoints: &Endpoints) -> Option<Rights> {
-        let rule = match &self.kind {
-            _ if self.segments.iter().filter(|segment| segment.is_none()).count() > 1 => return Some(Rights::ALL),
-            IdPathKind::Topic(name) => role.topic_rule(endpoints, self.first_segment()?, name, ""),
-            IdPathKind::Position | IdPathKind::Resource => role.rule_for(&endpoints.lookup(&self.fill("", &[]))),
-        };
-        rule.map(|rule| rule.rights)
+    fn rights_of_others(&self, role: &Role, endpoints: &Endpoints) -> Rights {
+        if self.segments.iter().filter(|segment| segment.is_none()).count() > 1 {
+            return Rights::ALL;
+        }
+        Rights::from_fn(|verb| {
+            let rule = match &self.kind {
+                IdPathKind::Topic(name) => role.topic_rule(endpoints, [self.first_segment()?, name, ""], &[verb]),
+                _ => role.narrowest_rule(endpoints, &self.fill("", &[]), &[verb]),
+            };
+            rule?.rights.scope(verb)
+        })
     }
 }
 
@@ -192,11 +243,11 @@ impl NamedIds {
                 let is_id = |id: &&str| !endpoints.is_reserved(&path.fill(id, &[]), path.slot);
                 let Some(id) = path.id_in(&segments).filter(is_id) else { continue };
                 let wider = *wider.entry(index).or_insert_with(|| path.rights_of_others(role, endpoints));
-                let narrowed = set_of(Verb::ALL.iter().filter(|verb| narrows(rule, wider, &[**verb])));
+                let narrowed = set_of(Verb::ALL.iter().filter(|verb| narrows(rule, Some(wider), &[**verb])));
                 // Only on a topic does a rule for one id also give a right to items.
                 if narrowed != 0 || matches!(path.kind, IdPathKind::Topic(_)) {
                     let at_path = named.entry(index).or_default();
-                    *at_path.ids.entry(canonical_id(id).into()).or_default() |= narrowed;
+                    *at_path.ids.entry(folded_id(id).into()).or_default() |= narrowed;
                     at_path.narrowed |= narrowed;
                 }
             }
@@ -204,8 +255,8 @@ impl NamedIds {
         named
     }
 
-    pub fn may_narrow(&self, canonical: &str, verbs: &[Verb]) -> bool {
-        self.ids.get(canonical).is_some_and(|narrowed| narrowed & set_of(verbs) != 0)
+    pub fn may_narrow(&self, folded: &str, verbs: &[Verb]) -> bool {
+        self.ids.get(folded).is_some_and(|narrowed| narrowed & set_of(verbs) != 0)
     }
 
     pub fn may_narrow_any(&self, verbs: &[Verb]) -> bool {

@@ -4,6 +4,7 @@
 //! the rules that match a path. Their union, [`Entitlements`], judges the items of lists, bodies and messages.
 
 mod body;
+mod configured;
 mod description;
 mod endpoints;
 mod entitlements;
@@ -12,11 +13,15 @@ mod exclusions;
 mod file;
 mod ids;
 mod index;
+mod narrowing;
+mod path_check;
 mod pattern;
 mod permission;
 #[cfg(feature = "tools")]
 mod privilege;
+mod responses;
 mod role;
+mod spellings;
 mod typos;
 mod variants;
 mod writes;
@@ -26,8 +31,10 @@ pub use endpoints::{Conventions, Endpoint, EndpointKind, Endpoints};
 pub use entitlements::Entitlements;
 pub use evaluator::Evaluator;
 pub use file::compile;
-pub use ids::{Contents, Geometry, IdFields, IdPathKind};
+pub use ids::{Contents, Following, Geometry, IdFields, IdPathKind};
 pub use index::Lookup;
+#[cfg(feature = "tools")]
+pub use narrowing::unknown_topic_in;
 pub use pattern::{Pattern, Segment};
 pub use permission::{Permission, Rights, Scope, Verb};
 #[cfg(feature = "tools")]

@@ -4,11 +4,10 @@ use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 
 use super::typos::Typo;
-use crate::base::canonical_id;
 
 /// `matchit` takes about this many placeholders in a route.
 pub(super) const MAX_SEGMENTS: usize = 24;
@@ -83,15 +82,22 @@ impl Pattern {
         })
     }
 
-    /// This pattern with its ids in their canonical form and its placeholders alike, if any id is not.
-    pub(super) fn respelled(&self) -> Option<Self> {
-        self.segments().find(|segment| matches!(segment, Segment::Literal(text) if canonical_id(text) != *text))?;
-        let parts = self.segments().map(|segment| match segment {
-            Segment::Wildcard => "/*".to_owned(),
-            Segment::Placeholder(_) => "/:id".to_owned(),
-            Segment::Literal(text) => format!("/{}", utf8_percent_encode(&canonical_id(&text), NON_ALPHANUMERIC)),
-        });
-        Some(Self(parts.collect::<String>().into()))
+    pub fn has_literal_at(&self, position: usize) -> bool {
+        self.parts().nth(position).is_some_and(|part| part != "*" && !part.starts_with(':'))
+    }
+
+    /// Whether this matches some path that has one of these words at each position. No words stand for any segment.
+    pub fn overlaps(&self, words: &[&[&str]]) -> bool {
+        let mut words = words.iter();
+        for segment in self.segments() {
+            match (segment, words.next()) {
+                (Segment::Wildcard, Some(_)) => return true,
+                (Segment::Literal(text), Some(words)) if !words.is_empty() && !words.contains(&&*text) => return false,
+                (_, Some(_)) => {}
+                (_, None) => return false,
+            }
+        }
+        words.next().is_none()
     }
 
     /// Each placeholder's name, with the segment of `path` that it stands for.

@@ -67,6 +67,10 @@ impl Permission {
 impl Rights {
     pub(super) const ALL: Self = Self([Some(Scope::Any); 4]);
 
+    pub(super) fn from_fn(scope: impl Fn(Verb) -> Option<Scope>) -> Self {
+        Self(Verb::ALL.map(scope))
+    }
+
     pub fn is_empty(self) -> bool {
         self == Self::default()
     }

@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::entitlements::Entitlement;
-use super::evaluator::check_own_covers;
 use super::ids::Ownership;
-use super::{Entitlements, Evaluator, PathRule, PathVariant, Role, RuleSet, Scope, Verb};
+use super::path_check::check_own_covers;
+use super::{Endpoints, Entitlements, Evaluator, PathRule, PathVariant, Role, RuleSet, Scope, Verb};
+use crate::authz::Extent;
 
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub enum Action {
@@ -22,6 +23,8 @@ pub type OwnedIds = BTreeSet<(String, String)>;
 /// One way in which a role may take an action.
 pub struct Privilege<'a> {
     pub rule: &'a PathRule,
+    /// The rule gives it by each of these, the widest first.
+    pub verbs: Vec<Verb>,
     /// `None` under `_ANY`.
     pub owned: Option<OwnedIds>,
 }
@@ -38,11 +41,11 @@ impl Action {
     ];
 
     /// Any one of them is enough.
-    pub fn verbs(self) -> Vec<Verb> {
+    fn verbs(self, endpoints: &Endpoints, path: &[&str]) -> &'static [Verb] {
         match self {
-            Self::Request(method) => Verb::of_method(method).into_iter().collect(),
-            Self::Subscribe => vec![Verb::Read],
-            Self::Publish => vec![Verb::Create, Verb::Update],
+            Self::Request(method) => Verb::of_method(method).map_or(&[], |verb| endpoints.verbs(verb, path)),
+            Self::Subscribe => &[Verb::Read],
+            Self::Publish => &[Verb::Create, Verb::Update],
         }
     }
 }
@@ -50,10 +53,15 @@ impl Action {
 impl RuleSet {
     /// Each way in which the role may take `action`. There are several only on a topic whose items have several ids.
     pub fn privileges<'a>(&'a self, role: &'a Role, path: &[&str], action: Action) -> Vec<Privilege<'a>> {
+        let (endpoints, verbs) = (&*self.endpoints, action.verbs(&self.endpoints, path));
         let rule = match (action, path) {
-            (Action::Request(_), _) => self.narrowest_rule(role, path, &action.verbs()),
-            (_, [version, "ws", "socket", topic, id]) if self.endpoints.conventions.versions.contains(version) => {
-                role.topic_rule(&self.endpoints, version, topic, id)
+            (Action::Request(_), _) => self.narrowest_rule(role, path, action),
+            (_, &[version, "ws", "socket", topic, id]) if endpoints.is_version(version) => {
+                let is_enforceable = |rule: &&PathRule| {
+                    endpoints.topic(topic).is_some()
+                        || !role.has_unenforceable_exclusion(endpoints, [version, topic], rule, verbs)
+                };
+                role.topic_rule(endpoints, [version, topic, id], verbs).filter(is_enforceable)
             }
             _ => None,
         };
@@ -63,38 +71,49 @@ impl RuleSet {
 
     /// Whether the role leaves out the items that name `id`, at the collection or topic that `path` is of.
     pub fn excludes(&self, role: &Arc<Role>, path: &[&str], action: Action, id: &str) -> bool {
-        let collection = self.endpoints.at(path).filter(|endpoint| endpoint.is_collection());
+        let is_read = action == Action::Request("GET");
+        let collection = self.endpoints.shown_at(path).filter(|endpoint| is_read || endpoint.is_collection());
+        let collection = collection.filter(|endpoint| endpoint.extent() == Some(Extent::List));
         let (fields, path) = match (action, path.split_last()) {
             (Action::Request(_), _) => (collection.map(|endpoint| &endpoint.fields), path),
             (_, Some((_, start @ [.., topic]))) => (self.endpoints.topic(topic).map(|(_, fields)| fields), start),
             _ => return false,
         };
-        let mut verbs = action.verbs();
-        verbs.truncate(1);
+        let verbs = action.verbs(&self.endpoints, path).get(..1).unwrap_or_default();
         let entries = vec![Entitlement::new(role, None, None)];
-        let union = Entitlements::new(Evaluator::new(self, None), &verbs, fields).with_entries(entries, self, path);
+        let union = Entitlements::new(Evaluator::new(self, None), verbs, fields).with_entries(entries, self, path);
         union.entries.iter().any(|it| it.excluded_fields.iter().any(|field| union.exclusion(it, *field, id).is_some()))
     }
 
     /// Of the role's rules for `path` and all its variants.
-    fn narrowest_rule<'a>(&self, role: &'a Role, path: &[&str], verbs: &[Verb]) -> Option<&'a PathRule> {
-        let original = self.endpoints.lookup(path);
-        PathVariant::all(path, role.respells()).ok()?.iter().try_fold(role.rule_for(&original)?, |rule, variant| {
-            let other = variant.rule(role, &original, &self.endpoints.lookup(&variant.segments()), verbs)?;
-            Some(if other.rights.widest(verbs) < rule.rights.widest(verbs) { other } else { rule })
-        })
+    fn narrowest_rule<'a>(&self, role: &'a Role, path: &[&str], action: Action) -> Option<&'a PathRule> {
+        let endpoints = &*self.endpoints;
+        let find = |path: &[&str], verbs| role.request_rule(endpoints, &endpoints.lookup(path), verbs);
+        let verbs = action.verbs(endpoints, path);
+        PathVariant::all(path, endpoints, [role].into_iter()).ok()?.iter().try_fold(
+            find(path, verbs)?,
+            |rule, variant| {
+                let segments = variant.segments();
+                let its_verbs = action.verbs(endpoints, &segments);
+                let other = variant.rule(path, find(path, its_verbs), find(&segments, its_verbs))?;
+                Some(if Some(other.rights.widest(its_verbs)?) < rule.rights.widest(verbs) { other } else { rule })
+            },
+        )
     }
 
     fn privilege_by<'a>(&self, rule: &'a PathRule, path: &[&str], action: Action) -> Option<Privilege<'a>> {
-        if rule.rights.widest(&action.verbs())? == Scope::Any {
-            return Some(Privilege { rule, owned: None });
+        let needed = action.verbs(&self.endpoints, path);
+        let scope = rule.rights.widest(needed)?;
+        let verbs = needed.iter().copied().filter(|verb| rule.rights.scope(*verb).is_some());
+        let mut verbs: Vec<_> = verbs.collect();
+        verbs.sort_by_key(|verb| rule.rights.scope(*verb) != Some(scope));
+        if scope == Scope::Any {
+            return Some(Privilege { rule, verbs, owned: None });
         }
         let mut owned: OwnedIds =
             rule.pattern.bindings(path).map(|(name, id)| ([name, "s"].concat(), id.into())).collect();
         match (action, path) {
-            (Action::Request(method), _) => {
-                check_own_covers(self, rule, path, method, Verb::of_method(method)?).ok()?
-            }
+            (Action::Request(method), _) => check_own_covers(self, rule, path, method, needed).ok()?,
             (_, [.., topic, id]) => {
                 let (topic, fields) = self.endpoints.topic(topic)?;
                 let names_other_id = matches!(fields.ownership_on_topic(&rule.pattern), Ownership::Other(_));
@@ -102,6 +121,6 @@ impl RuleSet {
             }
             _ => return None,
         }
-        Some(Privilege { rule, owned: Some(owned) })
+        Some(Privilege { rule, verbs, owned: Some(owned) })
     }
 }

@@ -1,13 +1,14 @@
-//! A compiled policy file, and the one rule of each role that counts for a path.
+//! A compiled policy file.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use super::ids::NamedIds;
 use super::index::PathIndex;
-use super::{Endpoints, Lookup, Pattern, Rights, Segment, Verb, base_of};
+use super::spellings::Spellings;
+use super::{Endpoints, Pattern, Rights};
 use crate::base::{Denial, Place, Quoted, Rule};
 use crate::identity::Caller;
 pub use crate::identity::GUEST;
@@ -20,12 +21,18 @@ pub struct RuleSet {
 pub struct Role {
     pub name: Arc<str>,
     pub(super) paths: PathIndex<PathRule>,
-    /// The rules with an id that is not written in its canonical form, by that form.
-    pub(super) respelled: PathIndex<Vec<PathRule>>,
+    /// The paths that may narrow another, which hold in their other spellings too.
+    pub(super) narrowing: Spellings,
+    /// Whether one of them starts with a version, and another rule spans the versions.
+    pub(super) spans_versions: bool,
     /// Further rules for a topic that differ from the one at this place only in which id must be owned.
     pub(super) alternatives: Vec<(Place, PathRule)>,
     /// By the index of the id path.
     pub(super) named: BTreeMap<usize, NamedIds>,
+    /// The names of all of its placeholders.
+    pub(super) placeholders: BTreeSet<Box<str>>,
+    /// The rules for single ids of the topics that are not described, by the topic's folded name.
+    pub(super) on_unknown_topics: BTreeMap<String, Vec<PathRule>>,
 }
 
 /// One path of one role.
@@ -39,27 +46,13 @@ pub struct PathRule {
 
 impl RuleSet {
     /// The caller's roles that the file has, and then `guest`.
-    pub fn roles_of<'a>(&'a self, caller: Option<&'a Rc<Caller>>) -> impl Iterator<Item = &'a Arc<Role>> {
+    pub fn roles_of<'a>(&'a self, caller: Option<&'a Rc<Caller>>) -> impl Iterator<Item = &'a Arc<Role>> + Clone {
         let claimed = caller.into_iter().flat_map(|caller| &caller.roles).map(String::as_str);
         claimed.filter(|name| *name != GUEST).chain([GUEST]).filter_map(|name| self.roles.get(name))
     }
 }
 
 impl Role {
-    /// The most specific of the role's paths that matches, whichever verbs it lists.
-    pub fn rule_for(&self, path: &Lookup<'_>) -> Option<&PathRule> {
-        self.paths.find(path).map(|(_, rule)| rule)
-    }
-
-    /// The rule for an id of a topic. A `:geojson` topic follows its base, unless the role names it. An empty `id`
-    /// stands for none, which matches a placeholder or `*` and no literal.
-    pub fn topic_rule(&self, endpoints: &Endpoints, version: &str, topic: &str, id: &str) -> Option<&PathRule> {
-        let find = |topic| self.rule_for(&endpoints.lookup(&[version, "ws", "socket", topic, id]));
-        let Some(base) = base_of(topic) else { return find(topic) };
-        let names_topic = |rule: &&PathRule| matches!(rule.pattern.segments().nth(3), Some(Segment::Literal(_)));
-        find(topic).filter(names_topic).or_else(|| find(base))
-    }
-
     pub fn rules(&self) -> impl Iterator<Item = &PathRule> {
         self.paths.entries().iter().map(|(_, rule)| rule).chain(self.alternatives.iter().map(|(_, rule)| rule))
     }
@@ -67,20 +60,6 @@ impl Role {
     /// The rules that count beside `rule`, as `fence_events/:trackable_id` does beside `fence_events/:provider_id`.
     pub(super) fn alternatives_to<'a>(&'a self, rule: &'a PathRule) -> impl Iterator<Item = &'a PathRule> {
         self.alternatives.iter().filter(|(first, _)| *first == rule.place).map(|(_, other)| other)
-    }
-
-    /// As [`Self::rule_for`], for a path with canonical ids. Of rules that spell one id differently, the one that
-    /// gives least of `verbs` counts.
-    pub(super) fn canonical_rule_for(&self, path: &Lookup<'_>, verbs: &[Verb]) -> Option<&PathRule> {
-        let respelled = self.respells().then(|| self.respelled.find(path)).flatten();
-        respelled.into_iter().flat_map(|(_, rules)| rules).chain(self.rule_for(path)).max_by(|one, other| {
-            let gives_less = other.rights.widest(verbs).cmp(&one.rights.widest(verbs));
-            one.pattern.compare_specificity(&other.pattern).then(gives_less)
-        })
-    }
-
-    pub(super) fn respells(&self) -> bool {
-        !self.respelled.entries().is_empty()
     }
 }
 

@@ -3,7 +3,7 @@
 use percent_encoding::percent_decode_str;
 
 use super::{PathRule, Pattern, Rights, RuleSet, Segment, Verb};
-use crate::base::{Diagnostic, Diagnostics, Member, Node, Place, Quoted, Severity};
+use crate::base::{Diagnostic, Diagnostics, Member, Node, Place, Quoted, Severity, folded_id};
 
 /// Bounds the work on a file full of such paths. Past it, each counts as one that narrows.
 const MAX_COMPARISONS: usize = 1_000_000;
@@ -145,7 +145,9 @@ fn overrides(meant: &[Segment<'_>], other: &Pattern) -> bool {
         match (segment, others.next()) {
             (_, Some(Segment::Wildcard)) => return wins.unwrap_or(true),
             (Segment::Wildcard, Some(_)) => return wins.unwrap_or(false),
-            (Segment::Literal(own), Some(Segment::Literal(other))) if *own != other => return false,
+            (Segment::Literal(own), Some(Segment::Literal(other))) if folded_id(own) != folded_id(&other) => {
+                return false;
+            }
             (Segment::Literal(_), Some(Segment::Placeholder(_))) => wins = wins.or(Some(true)),
             (Segment::Placeholder(_), Some(Segment::Literal(_))) => wins = wins.or(Some(false)),
             (_, Some(_)) => {}

@@ -80,6 +80,11 @@ impl<'a> WriteCheck<'a> {
         }
         Err(refusal.unwrap_or_else(|| entitlements.refusal(unowned, None)))
     }
+
+    /// The ids in one member of a resource.
+    pub(super) fn ids<'n>(&self, resource: Node<'n>, reference: &Reference) -> Result<Vec<Cow<'n, str>>, Denial> {
+        read(resource, reference, false, &self.budget)
+    }
 }
 
 impl<'n> Resource<'_, 'n> {
@@ -122,7 +127,7 @@ impl<'n> Resource<'_, 'n> {
         for (position, reference) in (1 + self.fields.others.len()..).zip(&self.fields.references) {
             let Reference { field, claim_list, required, only_if_claimed, .. } = reference;
             let owned = caller.owned(claim_list);
-            if *only_if_claimed && !owned.is_claimed() {
+            if *only_if_claimed && !owned.is_claimed() && !self.check.entitlements.expected.contains(&position) {
                 continue;
             }
             let ids = self.ids(position)?;

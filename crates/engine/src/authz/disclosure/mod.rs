@@ -11,6 +11,5 @@ mod receipt;
 #[cfg(test)]
 mod tests;
 
-#[allow(unused_imports, reason = "the evaluator is its first user")]
 pub use query::check_query;
 pub use receipt::Receipt;

@@ -25,7 +25,6 @@ impl Paging {
 /// Refuses a read with a parameter that neither pages nor `is_known`. `setting` is where an operator can list it.
 ///
 /// This reads the body, so make every edit first.
-#[allow(dead_code, reason = "the evaluator is its first user")]
 pub async fn check_query(cx: &RequestContext, is_known: impl Fn(&str) -> bool, setting: &str) -> Result<(), Denial> {
     let is_token = |name: &str| cx.env.token.query_parameter.as_deref() == Some(name);
     let is_allowed = |name: &str, value: &str| is_known(name) || is_token(name) || Paging::of(name, value).is_some();

@@ -69,6 +69,27 @@ pub fn canonical_id(id: &str) -> Cow<'_, str> {
     .unwrap_or(if trimmed.is_empty() { id } else { trimmed }.into())
 }
 
+/// As [`canonical_id`], and also one text for all letter cases. It joins whatever Unicode's simple or full case folding
+/// joins, such as `ſ` with `s` and `ß` with `ss`. Like Java and Turkish, it takes `ı` and `İ` for `i`.
+pub fn folded_id(id: &str) -> Cow<'_, str> {
+    const DOT_ABOVE: char = '\u{307}';
+    let id = canonical_id(id);
+    if id.bytes().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
+        return id;
+    }
+    if id.is_ascii() {
+        return id.to_ascii_lowercase().into();
+    }
+    let mut folded = String::with_capacity(id.len());
+    // `ẞ` has `ß` as its lower case, whose upper case is `SS`.
+    for letter in id.chars().flat_map(char::to_lowercase).flat_map(char::to_uppercase).flat_map(char::to_lowercase) {
+        if letter != DOT_ABOVE || !folded.ends_with('i') {
+            folded.push(letter);
+        }
+    }
+    folded.into()
+}
+
 /// `text` in ASCII, if digits of another script are all that it has besides.
 fn with_ascii_digits(text: &str) -> Option<String> {
     let ascii = |letter: char| {
@@ -180,6 +201,21 @@ mod tests {
         ] {
             assert_eq!(canonical_id(other), other);
         }
+    }
+
+    #[test]
+    fn every_letter_folds_like_its_other_cases() {
+        for text in ('\u{1}'..'\u{1f000}').map(|letter| format!("x{letter}x")) {
+            let folded = folded_id(&text);
+            for other in [text.to_uppercase(), text.to_lowercase(), folded.to_string()] {
+                assert_eq!(folded_id(&other), folded, "{text}");
+            }
+        }
+        for (spelling, want) in [("liCENſe", "license"), ("LİCENSE", "license"), ("\u{212a}ey", "key"), ("ẞ", "ss")]
+        {
+            assert_eq!(folded_id(spelling), want);
+        }
+        assert_eq!([folded_id("é"), folded_id("007"), folded_id(&UUID.to_uppercase())], ["é", "7", UUID]);
     }
 
     #[test]

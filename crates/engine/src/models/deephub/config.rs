@@ -3,6 +3,8 @@
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
+use super::omlox;
+use crate::authz::Extent;
 use crate::rules::{Collection, ItemEndpoint, Pattern, Segment, Topic};
 
 #[derive(Default, Deserialize)]
@@ -10,6 +12,7 @@ use crate::rules::{Collection, ItemEndpoint, Pattern, Segment, Topic};
 #[serde(default, deny_unknown_fields)]
 pub struct DeepHubConfig {
     /// Endpoints that carry many resources. Under `_OWN` only what `own` lists is allowed there.
+    #[serde(deserialize_with = "collections")]
     pub collections: Vec<Collection>,
     /// Endpoints of one resource, whose written bodies are checked under `_OWN`.
     pub items: Vec<ItemEndpoint>,
@@ -18,6 +21,22 @@ pub struct DeepHubConfig {
     pub reserved: Vec<Pattern>,
     /// Topics of the socket whose items have an owner.
     pub topics: Vec<Topic>,
+}
+
+fn collections<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Collection>, D::Error> {
+    let collections = Vec::<Collection>::deserialize(from)?;
+    for Collection { path, owner_field, claim_list, .. } in &collections {
+        let is_built_in = || omlox::built_in().replaced_by(path, Extent::List).is_some();
+        let missing = match (owner_field, claim_list) {
+            (Some(_), Some(_)) => continue,
+            (None, None) if is_built_in() => continue,
+            (None, _) => "owner_field",
+            (_, None) => "claim_list",
+        };
+        let (path, cause) = (path.text(), "only a built-in endpoint may leave out `owner_field` and `claim_list`");
+        return Err(D::Error::custom(format!("missing field `{missing}` for {path}: {cause}")));
+    }
+    Ok(collections)
 }
 
 fn reserved_paths<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Pattern>, D::Error> {

@@ -1,6 +1,7 @@
 //! The `deephub` model: roles with rights on paths, and tokens that list what their holders own.
 
 mod config;
+mod following;
 mod geometry;
 mod omlox;
 mod socket;

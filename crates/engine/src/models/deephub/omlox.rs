@@ -1,16 +1,25 @@
 //! omlox's own endpoints and topics, and the members by which its resources name each other.
 
+use std::cell::LazyCell;
+
+use super::following;
 use super::geometry::{FENCE, ZONE};
 use super::{DeepHubConfig, VERSIONS};
-use crate::authz::Extent;
+use crate::authz::Extent::{self, List, One};
 use crate::base::OwnerField;
 use crate::base::json::Step;
-use crate::rules::Contents::{Area, Other, Positions};
+use crate::rules::Contents::{self, Area, Other, Positions};
 use crate::rules::Operation::{Batch, Create, Read};
-use crate::rules::{Conventions, Endpoints, Holds, IdFields, IdPathKind, OtherId, Pattern, Reference, Topic};
+use crate::rules::{
+    Conventions, EndpointKind, Endpoints, Holds, IdFields, IdPathKind, OtherId, Pattern, Reference, Topic,
+};
 
-static CONVENTIONS: Conventions =
-    Conventions { versions: &VERSIONS, position_topics: &["location_updates", "trackable_motions"], shown_at };
+static CONVENTIONS: Conventions = Conventions {
+    versions: &VERSIONS,
+    position_topics: &["location_updates", "trackable_motions"],
+    changes_state,
+    query_setting: "`query`, in an entry of `deephub.collections`",
+};
 
 const KINDS: [&str; 5] = ["zone", "fence", "trackable", "provider", "anchor"];
 
@@ -35,60 +44,118 @@ const ID_PATHS: [(&str, &str, IdPathKind); 4] = [
     ("zones/:id", "source_ids", IdPathKind::Resource),
 ];
 
+/// The further paths that the filter treats apart, and so must know in any letter case.
+const SPECIAL: [&str; 6] =
+    ["*", "ws/socket", "ws/socket/*", "ws/rpc", "license/starttrial", "zones/:zone_id/createfence"];
+
+// The parameters that the OpenAPI files of DeepHub 2.1 to 2.5, omlox 2.0 and Open Location Hub have for a read.
+// `geojson` passes on every endpoint.
+const PROJECTED: &[&str] = &["crs", "zone_id"];
+const PROJECTED_INSIDE: &[&str] = &["crs", "zone_id", "spatial_query"];
+const INSIDE: &[&str] = &["spatial_query"];
+const BY_FOREIGN_ID: &[&str] = &["foreign_id"];
+
+/// The paths below an item that show other resources: the collection with the same items, their extent and the query.
+const VIEWS: [(&str, &str, Option<Extent>, &[&str]); 13] = [
+    ("fences/:fence_id/locations", "providers/locations", Some(List), PROJECTED_INSIDE),
+    ("fences/:fence_id/motions", "trackables/motions", Some(List), PROJECTED_INSIDE),
+    ("fences/:fence_id/providers", "providers/summary", Some(List), INSIDE),
+    ("fences/:fence_id/trackables", "trackables/summary", Some(List), INSIDE),
+    ("providers/:provider_id/fences", "fences/summary", Some(List), INSIDE),
+    ("providers/:provider_id/trackables", "trackables/summary", Some(List), &[]),
+    ("trackables/:trackable_id/fences", "fences/summary", Some(List), INSIDE),
+    ("trackables/:trackable_id/locations", "providers/locations", Some(List), PROJECTED),
+    ("trackables/:trackable_id/providers", "providers/summary", Some(List), &[]),
+    ("trackables/:trackable_id/location", "providers/locations", Some(One), PROJECTED),
+    ("trackables/:trackable_id/motion", "trackables/motions", Some(One), PROJECTED),
+    // The data of all its tags, in a form that the hub leaves open.
+    ("trackables/:trackable_id/sensors", "providers/summary", None, &[]),
+    ("health/zones/summary", "zones/summary", Some(List), &[]),
+];
+
 /// The operator's entries stand ahead of the built-in ones, and so replace them.
 pub(super) fn endpoints(config: &DeepHubConfig) -> Endpoints {
     let mut endpoints = Endpoints::new(&CONVENTIONS);
-    for topic in config.topics.iter().cloned().chain(topics()) {
-        let contents = if topic.name.ends_with("_changes") { Other } else { Positions };
-        endpoints.add_topic(topic, contents);
-    }
-    let implied_items: Vec<_> = config.collections.iter().filter_map(|it| endpoints.add_configured(it)).collect();
-    for item in &config.items {
-        endpoints
-            .add_item(item.path.clone(), IdFields::new(item.owner_field.clone(), &item.claim_list, &item.references));
-    }
+    let built_in = LazyCell::new(built_in);
     config.reserved.iter().for_each(|path| endpoints.add_reserved(path.clone()));
-    VERSIONS.into_iter().for_each(|version| add_version(&mut endpoints, version));
-    implied_items.into_iter().for_each(|(path, fields)| endpoints.add_item(path, fields));
-    for version in VERSIONS {
-        for (rest, list, kind) in ID_PATHS {
-            endpoints.add_id_path(&Pattern::built_in(&format!("/{version}/{rest}")), 2, list, kind);
-        }
+    add_reserved(&mut endpoints);
+    for topic in &config.topics {
+        endpoints.add_topic(topic.clone(), contents_of(topic), built_in.topic(&topic.name).map(|(_, it)| &**it));
     }
-    endpoints
+    let implied: Vec<_> = config.collections.iter().filter_map(|it| endpoints.add_configured(it, &built_in)).collect();
+    config.items.iter().for_each(|item| endpoints.add_configured_item(item, &built_in));
+    for topic in topics() {
+        let contents = contents_of(&topic);
+        endpoints.add_topic(topic, contents, None);
+    }
+    VERSIONS.into_iter().for_each(|version| add_version(&mut endpoints, version));
+    implied.into_iter().for_each(|(path, fields, query)| endpoints.add_item(path, fields, query));
+    endpoints.finish()
 }
 
-fn shown_at<'a>(segments: &[&'a str]) -> Option<(Vec<&'a str>, Extent)> {
-    let &[version, kind, _, below] = segments else { return None };
-    let ([first, second], extent) = match (kind, below) {
-        _ if !VERSIONS.contains(&version) => return None,
-        ("fences" | "trackables", "locations") => (["providers", "locations"], Extent::List),
-        ("fences", "motions") => (["trackables", "motions"], Extent::List),
-        ("fences" | "trackables", "providers")
-        | ("fences" | "providers", "trackables")
-        | ("providers" | "trackables", "fences") => ([below, "summary"], Extent::List),
-        ("trackables", "location") => (["providers", "locations"], Extent::One),
-        ("trackables", "motion") => (["trackables", "motions"], Extent::One),
-        _ => return None,
-    };
-    Some((vec![version, first, second], extent))
+pub(super) fn built_in() -> Endpoints {
+    endpoints(&DeepHubConfig::default())
+}
+
+/// The OpenAPI files say that these start a trial and create a fence.
+fn changes_state(path: &[&str]) -> bool {
+    matches!(path, ["v1" | "v2", "license", "starttrial"] | ["v1" | "v2", "zones", _, "createfence"])
+}
+
+fn contents_of(topic: &Topic) -> Contents {
+    if topic.name.ends_with("_changes") { Other } else { Positions }
+}
+
+fn add_reserved(endpoints: &mut Endpoints) {
+    for rest in RESERVED.map(String::from).into_iter().chain(KINDS.map(|kind| format!("{kind}s/summary"))) {
+        VERSIONS.iter().for_each(|version| endpoints.add_reserved(Pattern::built_in(&format!("/{version}/{rest}"))));
+    }
 }
 
 fn add_version(endpoints: &mut Endpoints, version: &str) {
     let path = |rest: &str| Pattern::built_in(&format!("/{version}/{rest}"));
-    endpoints.add_collection(path("providers/locations"), location(), &[Read, Batch], false);
-    endpoints.add_collection(path("providers/proximities"), location(), &[Batch], false);
-    endpoints.add_collection(path("trackables/motions"), motion(), &[Read], false);
-    endpoints.add_item(path("providers/:provider_id/location"), location());
-    endpoints.add_item(path("providers/:provider_id/proximity"), location());
-    endpoints.add_item(path("zones/:zone_id/fence"), resource("fence"));
-    RESERVED.into_iter().for_each(|rest| endpoints.add_reserved(path(rest)));
+    let names = |query: &[&str]| query.iter().copied().map(String::from).collect();
+    let collection = |own: &[_]| EndpointKind::Collection { own: own.into(), geojson: false };
+    endpoints.add(path("providers/locations"), location(), collection(&[Read, Batch]), names(PROJECTED));
+    endpoints.add(path("providers/proximities"), location(), collection(&[Batch]), Vec::new());
+    endpoints.add(path("trackables/motions"), motion(), collection(&[Read]), names(PROJECTED));
+    endpoints.add_item(path("providers/:provider_id/location"), location(), names(PROJECTED));
+    endpoints.add_item(path("providers/:provider_id/proximity"), location(), Vec::new());
+    endpoints.add_item(path("zones/:zone_id/fence"), resource("fence"), Vec::new());
+    endpoints.add(path("providers/:provider_id/sensors"), resource("provider"), EndpointKind::Part, Vec::new());
     for kind in KINDS {
-        endpoints.add_collection(path(&format!("{kind}s")), resource(kind), &[Read, Create], false);
-        endpoints.add_collection(path(&format!("{kind}s/summary")), resource(kind), &[Read], false);
-        endpoints.add_item(path(&format!("{kind}s/:{kind}_id")), resource(kind));
-        endpoints.add_reserved(path(&format!("{kind}s/summary")));
+        let [of_ids, of_summary, of_item] = match kind {
+            "zone" => [BY_FOREIGN_ID, BY_FOREIGN_ID, &[]],
+            "fence" => [&[], PROJECTED, PROJECTED],
+            _ => [&[][..]; 3],
+        };
+        endpoints.add(path(&format!("{kind}s")), resource(kind), collection(&[Read, Create]), names(of_ids));
+        endpoints.add(path(&format!("{kind}s/summary")), resource(kind), collection(&[Read]), names(of_summary));
+        endpoints.add_item(path(&format!("{kind}s/:{kind}_id")), resource(kind), names(of_item));
     }
+    for (rest, shown, extent, query) in VIEWS {
+        let fields = match shown.split_once('/').unwrap_or_default() {
+            (_, "locations") => location(),
+            (_, "motions") => motion(),
+            (kind, _) => resource(kind.trim_end_matches('s')),
+        };
+        let configured = endpoints.at(&[version].into_iter().chain(shown.split('/')).collect::<Vec<_>>());
+        let fields = fields.with_checks_of(configured.map(|endpoint| &*endpoint.fields));
+        endpoints.add(path(rest), fields, EndpointKind::View(extent), names(query));
+    }
+    endpoints.add(path("health/sources/summary"), resource("source"), EndpointKind::View(Some(List)), Vec::new());
+    for kind in ["zone", "source"] {
+        endpoints.add(
+            path(&format!("health/{kind}s/:{kind}_id")),
+            resource(kind),
+            EndpointKind::View(Some(One)),
+            Vec::new(),
+        );
+    }
+    for (rest, list, kind) in ID_PATHS {
+        endpoints.add_id_path(&path(rest), 2, list, kind);
+    }
+    endpoints.paths.extend(SPECIAL.map(path));
 }
 
 fn topics() -> impl Iterator<Item = Topic> {
@@ -110,7 +177,9 @@ fn topics() -> impl Iterator<Item = Topic> {
     let movers = [("provider_id", "provider_ids"), ("trackable_id", "trackable_ids"), ("trackables", "trackable_ids")];
     let by_mover = ["provider_id", "trackable_id"].map(|name| movers.map(|(field, list)| other(name, field, list)));
     let named = movers.into_iter().chain([("fence_id", "fence_ids")]);
-    let named = named.map(|(field, list)| Reference::new(OwnerField::named(field), list)).chain(motion().references);
+    let named = named
+        .map(|(field, list)| Reference::new(OwnerField::named(field), list))
+        .chain(motion().references.into_iter().skip(1));
     let fence_event = IdFields::new(OwnerField::named("fence_id"), "fence_ids", &named.collect::<Vec<_>>());
     let parties = OwnerField { member: "collisions".into(), below: [Step::Each, Step::Member("id".into())].into() };
     let events = [
@@ -133,6 +202,8 @@ fn location() -> IdFields {
 /// Of a trackable.
 fn motion() -> IdFields {
     let references = [
+        // DeepHub's older OpenAPI files give a fence's `motions` the form of locations.
+        member("provider_id", "provider_ids", Holds::Id),
         nested("location", "provider_id", "provider_ids"),
         nested("location", "trackables", "trackable_ids"),
         Reference { only_if_claimed: true, ..nested("location", "source", "source_ids") },
@@ -157,7 +228,8 @@ fn resource(kind: &str) -> IdFields {
         "trackable" => (&[member("location_providers", "provider_ids", Holds::List)], Other),
         _ => (&[], Other),
     };
-    IdFields { contents, ..IdFields::new(OwnerField::named("id"), &format!("{kind}_ids"), references) }
+    let following = following::of(kind, references);
+    IdFields { contents, following, ..IdFields::new(OwnerField::named("id"), &format!("{kind}_ids"), references) }
 }
 
 fn member(name: &str, claim_list: &str, holds: Holds) -> Reference {

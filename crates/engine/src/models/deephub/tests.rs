@@ -1,6 +1,8 @@
+mod disclosure;
 mod responses;
 mod spellings;
 mod typos;
+mod versions;
 mod writes;
 
 use serde_json::{Value, json};
@@ -8,7 +10,7 @@ use serde_json::{Value, json};
 use crate::Reason::*;
 use crate::authorizer::Config;
 use crate::authz::Obligation;
-use crate::base::{Denial, Reason};
+use crate::base::{Denial, Reason, Request};
 use crate::models::ModelName;
 use crate::testing::{Fixture, request, token};
 
@@ -24,15 +26,20 @@ fn fixture(policy: &str, endpoints: Value) -> Fixture {
     Fixture::new(json!({ "policy": { "inline": policy }, "deephub": endpoints }))
 }
 
-/// Whether the response would be filtered.
-fn decide(fixture: &Fixture, roles: &[&str], line: &str, body: &str) -> Result<bool, Reason> {
+/// `line` is a method and a target.
+fn request_by(roles: &[&str], line: &str) -> Request {
     let owned = json!({
         "provider_ids": ["p1", "summary", "p%32", "tag.1"], "trackable_ids": ["t1", "t3"], "car_ids": ["c1", "3"],
         "zone_ids": ["z1"], "fence_ids": ["f1", "f%32"], "anchor_ids": ["a1"], "source_ids": ["hall"],
     });
     let token = token(1, json!({ "realm_access": { "roles": roles }, "https://deephub.io/owned_resources": owned }));
     let (method, target) = line.split_once(' ').unwrap();
-    let verdict = fixture.decide(request(method, target, Some(&token)), body.as_bytes());
+    request(method, target, Some(&token))
+}
+
+/// Whether the response would be filtered.
+fn decide(fixture: &Fixture, roles: &[&str], line: &str, body: &str) -> Result<bool, Reason> {
+    let verdict = fixture.decide(request_by(roles, line), body.as_bytes());
     verdict.map(|permit| matches!(permit.obligation, Obligation::Filter(_))).map_err(|Denial { reason, .. }| reason)
 }
 
@@ -86,6 +93,30 @@ fn a_reserved_word_falls_through_to_the_wildcard() {
     assert_eq!(decide(&fixture, &["r"], "GET /v2/providers/p2", ""), Ok(false));
     assert_eq!(decide(&fixture, &["r"], "GET /v2/providers/summary", ""), Ok(true));
     assert_eq!(decide(&fixture, &["r"], "GET /v1/zones/summary", ""), Ok(false));
+}
+
+#[test]
+fn a_get_that_changes_state_needs_create_or_update() {
+    let policy = "
+reader: { /*: [READ_ANY] }
+creator: { /*: [CREATE_ANY] }
+planner: { '/v2/zones/:zone_id/*': [UPDATE_OWN] }";
+    let fixture = fixture(policy, json!({}));
+    for line in [
+        "GET /v2/license/starttrial",
+        "HEAD /v1/license/starttrial/",
+        "GET /V2/License/StartTrial",
+        "GET /v2/license/%C5%BFtarttrial.json",
+        "GET /v2/license/%2573tarttrial",
+        "GET /v2/zones/z1/createfence",
+    ] {
+        assert_eq!(decide(&fixture, &["reader"], line, ""), Err(NoRight), "{line}");
+        assert_eq!(decide(&fixture, &["reader", "creator"], line, ""), Ok(false), "{line}");
+    }
+    assert_eq!(decide(&fixture, &["creator"], "GET /v2/license/starttrial", ""), Ok(false));
+    assert_eq!(decide(&fixture, &["creator"], "GET /v2/license/info", ""), Err(NoRight));
+    assert_eq!(decide(&fixture, &["planner"], "GET /v2/zones/z1/createfence", ""), Ok(false));
+    assert_eq!(decide(&fixture, &["planner"], "GET /v2/zones/z2/createfence", ""), Err(NotOwner));
 }
 
 #[test]

@@ -43,7 +43,7 @@ pub(super) fn admit(
         }
         _ => {
             let rule = check_read(evaluator, &path)?;
-            check_is_other_socket(&path)?;
+            check_is_other_socket(evaluator, &path)?;
             (Some(rule), Traffic::Passthrough { client_may_write: may_write(evaluator, &path) })
         }
     };
@@ -53,22 +53,23 @@ pub(super) fn admit(
 /// A `:geojson` topic follows the rule of its base, unless the role names it.
 fn check_topic(evaluator: Evaluator<'_>, version: &'static str, topic: &str, below: &[&str]) -> Result<Rule, Denial> {
     let check = |topic| check_read(evaluator, &[&[version, "ws", "socket", topic], below].concat());
+    let entitlements = Entitlements::on_topic(evaluator, &[Verb::Read], version, topic);
+    entitlements.check_enforceable()?;
     let Some(base) = base_of(topic) else { return check(topic) };
     let [id] = below else {
         return check(topic).or_else(|denial| if denial.reason == Reason::NoRule { check(base) } else { Err(denial) });
     };
-    let entitlements = Entitlements::on_topic(evaluator, &[Verb::Read], version, topic);
     let rule = entitlements.check_subscribe(Some(Some(id)))?.cite();
     check(base).or_else(|_| check(topic)).map(|_| rule)
 }
 
 /// Nobody would read the messages of a socket that the service takes for one of the hub's own.
-fn check_is_other_socket(path: &[&str]) -> Result<(), Denial> {
+fn check_is_other_socket(evaluator: Evaluator<'_>, path: &[&str]) -> Result<(), Denial> {
     let is_the_hubs = |variant: &PathVariant<'_>| match variant.segments().as_slice() {
         [version, "ws", "socket", ..] | [version, "ws", "rpc"] => VERSIONS.contains(version),
         _ => false,
     };
-    if PathVariant::all(path, false)?.iter().any(is_the_hubs) {
+    if PathVariant::all(path, &evaluator.policy.endpoints, [].into_iter())?.iter().any(is_the_hubs) {
         return Err(Reason::AmbiguousPath.because("a service could take the path for that of the hub's socket"));
     }
     Ok(())

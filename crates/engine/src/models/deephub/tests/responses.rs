@@ -1,12 +1,12 @@
-//! What an exclusion takes out of the responses below an item.
+//! What an exclusion takes out of the responses of an item, and of those below it.
 
 use serde_json::json;
 
-use super::fixture;
+use super::{fixture, request_by};
 use crate::Reason::*;
-use crate::authz::{Obligation, RequestContext, UpstreamResponse};
-use crate::base::{Headers, HostResponse, Reason};
-use crate::testing::{request, token};
+use crate::authz::{Obligation, RequestContext, ResponseFilter, UpstreamResponse};
+use crate::base::{Headers, HostResponse, Reason, Request};
+use crate::testing::Fixture;
 
 const POLICY: &str = "
 staff: { /v2/*: [READ_ANY], /v2/providers/ceo: [], /v2/fences/vault: [], /v2/trackables/car/location: [READ_ANY] }
@@ -16,13 +16,20 @@ guard: { '/v2/fences/:fence_id/*': [READ_OWN] }";
 const CEO: &str = r#"{"provider_id":"ceo"}"#;
 const OTHER: &str = r#"{"provider_id":"p2"}"#;
 
-/// What the client gets of `body`, which comes in small pieces.
 fn get(roles: &[&str], path: &str, body: &str) -> Result<String, Reason> {
-    let (fixture, owned) = (fixture(POLICY, json!({})), json!({ "fence_ids": ["f1"] }));
-    let token = token(1, json!({ "realm_access": { "roles": roles }, "https://deephub.io/owned_resources": owned }));
-    let cx = RequestContext::new(&fixture.authorizer.env, request("GET", path, Some(&token)));
-    let permit = fixture.finish(cx.decide(), &[], &|call| panic!("unexpected {call:?}")).map_err(|it| it.reason)?;
-    let Obligation::Filter(guard) = permit.obligation else { return Ok(body.into()) };
+    respond(&fixture(POLICY, json!({})), roles, &format!("GET {path}"), "", body)
+}
+
+/// What the client gets of the response's `body`, which comes in small pieces.
+pub fn respond(fixture: &Fixture, roles: &[&str], line: &str, sent: &str, body: &str) -> Result<String, Reason> {
+    let cx =
+        RequestContext::new(&fixture.authorizer.env, Request { has_body: !sent.is_empty(), ..request_by(roles, line) });
+    let verdict = fixture.finish(cx.decide(), sent.as_bytes(), &|call| panic!("unexpected {call:?}"));
+    let guard: Box<dyn ResponseFilter> = match verdict.map_err(|it| it.reason)?.obligation {
+        Obligation::Filter(filter) => filter,
+        Obligation::Receipt(receipt) => receipt,
+        _ => return Ok(body.into()),
+    };
     let (response, step) = UpstreamResponse::start(&cx, guard, 200, Headers::default());
     let mut chunks = body.as_bytes().chunks(3).map(<[u8]>::to_vec);
     step.finish(|_| HostResponse::Chunk(chunks.next())).map_err(|it| it.reason)?;
@@ -34,7 +41,12 @@ fn a_list_below_an_item_heeds_exclusions() {
     for (path, hidden, shown) in [
         ("fences/f1/locations", CEO, OTHER),
         ("fences/f1/locations.json", CEO, OTHER),
+        ("FENCES/f1/Locations", r#"{"provider_id":"CEO"}"#, OTHER),
         ("trackables/t1/locations", CEO, OTHER),
+        ("fences/f1/motions", CEO, OTHER),
+        ("providers/p2/trackables", r#"{"id":"t1","location_providers":["p2","ceo"]}"#, r#""t2""#),
+        ("trackables/t1/fences", r#""vault""#, r#""f2""#),
+        ("trackables/summary.json", r#"{"id":"t1","location_providers":["ceo"]}"#, r#"{"id":"t2"}"#),
         ("fences/f1/motions", r#"{"id":"t1","location":{"provider_id":"ceo"}}"#, r#"{"id":"t2"}"#),
         ("fences/f1/providers", r#"{"id":"ceo"}"#, r#"{"id":"p2"}"#),
         ("trackables/t1/providers", r#""ceo""#, r#""p2""#),
@@ -61,6 +73,10 @@ fn a_trackables_position_is_withheld_where_it_is_a_hidden_tags() {
         ("t1/location", r#"{"provider_id":"p2""#, Some(UnfilterableResponse)),
         ("t1/motion", r#"{"id":"t1","location":{"provider_id":"ceo"}}"#, Some(NoRight)),
         ("car/location", CEO, None),
+        ("t1", r#"{"id":"t1","location_providers":["p2"]}"#, None),
+        ("t1", r#"{"id":"t1","location_providers":["p2","Ceo"]}"#, Some(NoRight)),
+        ("t1/sensors", "[]", Some(NoRight)),
+        ("rules/locating", "[]", None),
     ] {
         let got = get(&["staff"], &format!("/v2/trackables/{path}"), body);
         assert_eq!(got, refusal.map_or(Ok(body.to_owned()), Err), "{path} {body}");
@@ -74,5 +90,41 @@ fn an_exclusion_does_not_spoil_an_empty_list_that_is_written_as_null() {
     }
     for body in ["nul", "", r#"null["ceo"]"#] {
         assert_eq!(get(&["staff"], "/v2/providers", body), Err(UnfilterableResponse), "{body}");
+    }
+}
+
+#[test]
+fn the_exclusion_of_an_item_closes_the_paths_below_it() {
+    let policy = "r: { /*: [READ_ANY, UPDATE_ANY], /v2/providers/ceo: [], /v2/providers/ceo/sensors: [READ_ANY],
+      /v2/zones/lab: [], /v2/providers/beacon: [READ_ANY], '/v2/trackables/:id/sensors': [READ_ANY] }";
+    let fixture = fixture(policy, json!({}));
+    for (line, passes) in [
+        ("GET /v2/providers/ceo/location", false),
+        ("GET /v1/Providers/CEO/fences", false),
+        ("PUT /v2/providers/ceo/location", false),
+        ("PUT /v2/zones/lab/transform", false),
+        ("GET /v2/providers/ceo/sensors", true),
+        ("GET /v2/providers/p2/sensors", true),
+        ("PUT /v2/providers/beacon/sensors", true),
+        ("GET /v2/trackables/t1/sensors", true),
+    ] {
+        assert_eq!(respond(&fixture, &["r"], line, "", "{}").is_ok(), passes, "{line}");
+    }
+    for kind in ["zones", "sources"] {
+        let got =
+            respond(&fixture, &["r"], &format!("GET /v2/health/{kind}/summary"), "", r#"[{"id":"lab"},{"id":"z1"}]"#);
+        assert_eq!(got.as_deref(), Ok(r#"[{"id":"z1"}]"#), "{kind}");
+        let got = respond(&fixture, &["r"], &format!("GET /v2/health/{kind}/lab"), "", r#"{"id":"lab"}"#);
+        assert_eq!(got, Err(NoRight), "{kind}");
+    }
+}
+
+#[test]
+fn an_endpoint_with_another_owner_keeps_the_built_in_exclusions() {
+    let by_site = |path| json!({ "path": path, "owner_field": "site", "claim_list": "site_ids" });
+    let fixture =
+        fixture(POLICY, json!({ "collections": [by_site("/v2/providers")], "items": [by_site("/v2/providers/:id")] }));
+    for (list, want) in [(r#"["ceo","p2"]"#, r#"["p2"]"#), (r#"[{"id":"ceo","site":"a"}]"#, "[]")] {
+        assert_eq!(respond(&fixture, &["staff"], "GET /v2/providers", "", list).as_deref(), Ok(want));
     }
 }

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use serde_json::json;
 
+use super::responses::respond;
 use super::{decide, fixture};
 use crate::Reason::*;
 use crate::authorizer::Config;
@@ -50,6 +51,64 @@ tag: { '/v2/providers/:provider_id': [READ_OWN], /openapi.json: [READ_ANY], '/fi
         let roles: Vec<_> = roles.split(' ').collect();
         assert_eq!(decide(&fixture, &roles, &format!("GET {path}"), ""), want, "{roles:?} {path}");
     }
+}
+
+#[test]
+fn a_literal_that_narrows_covers_its_other_cases_and_one_that_grants_does_not() {
+    let policy = "
+r: { /*: [READ_ANY], /v2/license/*: [], /v2/license/info: [READ_ANY], /v2/providers/summary: [READ_OWN],
+  /api/Orders: [READ_OWN], /api/Straße: [], /tags/*: [], /tags/pub: [READ_ANY], /ids/ceo: [], /ids/CEO: [READ_ANY] }
+items: { '/v2/providers/:provider_id': [READ_ANY], /v2/zones: [READ_ANY], /api/Keys: [READ_ANY], /tags/open: [READ_ANY] }
+nested: { '/cars/:car_id/*': [READ_OWN], '/cars/:car_id/zones/:zone_id': [READ_OWN] }";
+    let orders = json!({ "path": "/api/Orders", "owner_field": "id", "claim_list": "order_ids" });
+    let fixture = fixture(policy, json!({ "collections": [orders] }));
+    for (roles, path, want) in [
+        ("r", "/v2/LICENSE/key", Err(NoRight)),
+        ("r", "/V2/licen%C5%BFe/key", Err(NoRight)),
+        ("r", "/v2/l%C4%B0cense/key", Err(NoRight)),
+        ("r", "/v2/%254Cicense/key", Err(NoRight)),
+        ("r", "/v2/license/INFO", Err(NoRight)),
+        ("r", "/v2/providers/Summary", Ok(true)),
+        ("r", "/V2/PROVIDERS/SUMMARY.JSON", Ok(true)),
+        ("r", "/api/orders", Ok(true)),
+        ("r", "/api/STRASSE", Err(NoRight)),
+        ("r", "/TAGS/PUB", Err(NoRight)),
+        ("r items", "/TAGS/OPEN", Err(NoRight)),
+        ("r", "/ids/CEO", Ok(false)),
+        ("r", "/ids/Ceo", Err(NoRight)),
+        ("r", "/v2/providers/AA:BB:CC", Ok(false)),
+        ("items", "/v2/providers/AA:BB:CC", Ok(false)),
+        ("items", "/v2/providers/Locations", Err(NoRule)),
+        ("items", "/v2/Zones", Err(NoRule)),
+        ("items", "/api/Keys", Ok(false)),
+        ("items", "/api/keys", Err(NoRule)),
+        ("nested", "/cars/c1/ZONES/z1", Ok(false)),
+        ("nested", "/cars/c1/ZONES/z2", Err(NotOwner)),
+    ] {
+        let roles: Vec<_> = roles.split(' ').collect();
+        assert_eq!(decide(&fixture, &roles, &format!("GET {path}"), ""), want, "{roles:?} {path}");
+    }
+}
+
+#[test]
+fn an_excluded_id_is_left_out_of_lists_and_bodies_in_any_case() {
+    let list = r#"[{"provider_id":"aa:bb"},{"provider_id":"AA:BB"},{"provider_id":"Aa:bB"},{"provider_id":"p2"}]"#;
+    for rules in [
+        "/v2/*: [READ_ANY, UPDATE_ANY], '/v2/providers/AA:BB': []",
+        "/v2/*: [READ_ANY, UPDATE_ANY], '/V2/Providers/aa:bb/Location': []",
+        "/v2/*: [READ_ANY, UPDATE_ANY], '/v2/providers/aa:bb': [READ_OWN]",
+        "/v2/providers/locations: [READ_ANY, UPDATE_ANY], '/v2/providers/aa:BB': []",
+    ] {
+        let fixture = fixture(&format!("r: {{ {rules} }}"), json!({}));
+        let got = respond(&fixture, &["r"], "GET /v2/providers/locations", "", list);
+        assert_eq!(got.as_deref(), Ok(r#"[{"provider_id":"p2"}]"#), "{rules}");
+        let got = decide(&fixture, &["r"], "PUT /v2/providers/locations", r#"[{"provider_id":"aA:Bb"}]"#);
+        assert_eq!(got, Err(NoRight), "{rules}");
+    }
+    let fixture =
+        fixture("r: { /v2/*: [READ_ANY], /v2/providers/ceo: [] }\none: { /v2/providers/CEO: [READ_ANY] }", json!({}));
+    let got = respond(&fixture, &["r", "one"], "GET /v2/providers", "", r#"["ceo","CEO","Ceo"]"#);
+    assert_eq!(got.as_deref(), Ok(r#"["CEO"]"#));
 }
 
 #[test]
@@ -102,7 +161,7 @@ fn a_topics_entitlements_agree_with_looking_each_id_up() {
             let rules = policy
                 .roles
                 .values()
-                .filter_map(|role| role.topic_rule(&policy.endpoints, "v2", "location_updates", id));
+                .filter_map(|role| role.topic_rule(&policy.endpoints, ["v2", "location_updates", id], &[Verb::Read]));
             let want = rules.into_iter().any(|rule| match rule.rights.scope(Verb::Read) {
                 Some(Scope::Own) => {
                     caller.owned("provider_ids").contains(id) && !rule.pattern.text().contains(":topic")

@@ -49,6 +49,7 @@ fn a_mistyped_path_is_an_error_where_it_narrows_and_else_a_warning() {
         }
     }
     assert_eq!(errors_in("r: { '/v2/:kind/:id/x': [READ_ANY], '/v2/zones/{id}/*': [] }").len(), 1);
+    assert_eq!(errors_in("r: { '/v2/zones/*': [READ_ANY], '/v2/Zones/{id}': [] }").len(), 1);
     assert_eq!(errors_in("r: { '/v2/zones/:id': [READ_ANY], '/v2/zones/{id}': [] }").len(), 1);
 }
 
@@ -113,6 +114,8 @@ fn an_endpoint_that_can_never_work_is_refused() {
         (item("/orders/:id", "owner..id", "order_ids"), "a way down"),
         (item("/orders/:id", "", "order_ids"), "a way down"),
         (item("/orders/:id", "id", ""), "name of a list"),
+        (json!({ "collections": [{ "path": "/orders", "query": ["sort"] }] }), "missing field `owner_field`"),
+        (json!({ "collections": [{ "path": "/v2/zones", "owner_field": "id" }] }), "missing field `claim_list`"),
         (json!({ "reserved": ["/orders/:id"] }), "ends in the word"),
     ] {
         assert!(error(config.clone()).contains(named), "{config}");

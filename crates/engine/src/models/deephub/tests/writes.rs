@@ -5,7 +5,7 @@ use serde_json::json;
 use super::{decide, fixture};
 use crate::Reason::*;
 use crate::base::Reason;
-use crate::testing::Fixture;
+use crate::testing::{Fixture, request, token};
 
 const OWNER: &str = "
 owner:
@@ -45,6 +45,7 @@ fn every_member_that_names_a_resource_must_be_owned() {
         ("POST /v2/zones/z1/fence", r#"{"zone_id":"ID"}"#, "z1"),
         ("PUT /v2/anchors/a1", r#"{"zone_id":"ID"}"#, "z1"),
         ("PUT /v2/providers/p1/location.json", r#"{"provider_id":"ID","source":"hall"}"#, "p1"),
+        ("PUT /v2/providers/p1/LOCATION", r#"{"provider_id":"ID","source":"hall"}"#, "p1"),
         ("PUT /v2/providers/p1/%256cocation", r#"{"provider_id":"ID","source":"hall"}"#, "p1"),
     ] {
         check(
@@ -89,8 +90,8 @@ fn whoever_reads_what_is_inside_needs_any_to_set_the_geometry() {
     let (fence, zone) = (r#"{"id":"f1","region":{}}"#, r#"{"id":"z1","position":{}}"#);
     for (roles, of_fence, of_zone) in [
         (&["owner", "driver"][..], None, None),
-        (&["owner", "inside"], Some(NoRight), None),
-        (&["owner", "events"], Some(NoRight), None),
+        (&["owner", "inside"], Some(NoRight), Some(NoRight)),
+        (&["owner", "events"], Some(NoRight), Some(NoRight)),
         (&["owner", "site"], None, Some(NoRight)),
     ] {
         let cases = [
@@ -102,6 +103,7 @@ fn whoever_reads_what_is_inside_needs_any_to_set_the_geometry() {
             ("PATCH /v2/fences/f1?radius=9", "{}", of_fence),
             ("PATCH /v2/fences/f1", r#"{"name":"Dock"}"#, None),
             ("PUT /v2/zones/z1", zone, of_zone),
+            ("PATCH /v2/zones/z1", r#"{"scale_factor":1000}"#, of_zone),
         ];
         check(&fixture, roles, &cases);
     }
@@ -134,6 +136,7 @@ feeder: { /v2/providers/locations: [UPDATE_ANY], /v2/providers/beacon: [READ_ANY
             ("POST /v2/providers/locations", r#"[{"provider_id":"p2","source":"main"}]"#, None),
             ("PUT /v2/providers/locations", beacon, excluded),
             ("PUT /v2/providers/beacon/location", r#"{"provider_id":"beacon"}"#, None),
+            ("PUT /v2/Providers/LOCATIONS", ceo, excluded),
             ("POST /v2/providers", r#"{"id":"ceo"}"#, excluded),
             ("POST /v2/providers", r#"{"type":"uwb"}"#, None),
             ("POST /v2/providers", r#"{"id":null}"#, None),
@@ -151,6 +154,68 @@ feeder: { /v2/providers/locations: [UPDATE_ANY], /v2/providers/beacon: [READ_ANY
     );
     check(&fixture, &["feeder"], &[("PUT /v2/providers/locations", beacon, None)]);
     check(&fixture, &["r", "feeder"], &[("PUT /v2/providers/locations", ceo, None)]);
+}
+
+#[test]
+fn an_absent_list_of_sources_is_empty_where_a_role_names_its_placeholder() {
+    let fixture = fixture(OWNER, json!({}));
+    let owned = json!({ "provider_ids": ["p1"] });
+    for (roles, want) in [(&["owner"][..], None), (&["owner", "site"], Some(NotOwner))] {
+        let token =
+            token(1, json!({ "realm_access": { "roles": roles }, "https://deephub.io/owned_resources": owned }));
+        for (path, body) in [
+            ("/v2/providers/p1/location", r#"{"source":"yard"}"#),
+            ("/v2/providers/p1/proximity", "{}"),
+            ("/v2/providers/locations", r#"[{"provider_id":"p1","source":"yard"}]"#),
+        ] {
+            let got = fixture.decide(request("PUT", path, Some(&token)), body.as_bytes()).err().map(|it| it.reason);
+            assert_eq!(got, want, "{roles:?} {path}");
+        }
+    }
+}
+
+#[test]
+fn nobody_locates_a_tag_by_attaching_something_to_it() {
+    let policy = "
+writer: { /v2/*: [CREATE_ANY, UPDATE_ANY] }
+assets: { '/v2/trackables/:trackable_id': [READ_ANY] }
+finder: { '/v1/trackables/:trackable_id/location': [READ_OWN] }
+planner: { /v2/zones/summary: [READ_ANY] }
+beacon: { /v2/providers/p2/location: [READ_ANY] }
+staff: { '/v2/providers/:provider_id/location': [READ_ANY], /v2/providers/p2/location: [] }
+security: { /v2/providers/locations: [READ_ANY] }";
+    let fixture = fixture(policy, json!({}));
+    for (roles, of_trackable, of_zone) in [
+        (&["writer", "assets"][..], None, None),
+        (&["writer", "finder"], Some(NoRight), None),
+        (&["writer", "planner"], None, Some(NoRight)),
+        (&["writer", "finder", "planner", "staff"], Some(NoRight), Some(NoRight)),
+        (&["writer", "finder", "planner", "beacon"], None, None),
+        (&["writer", "finder", "planner", "security"], None, None),
+    ] {
+        let zone = r#"{"properties":{"com.hdm.hub.zone.autozoneupdate.providers":["p2"]}}"#;
+        let cases = [
+            ("PUT /v2/trackables/t1", r#"{"location_providers":["p1","p2"]}"#, of_trackable),
+            ("POST /v2/Trackables", r#"[{"location_providers":["p2"]}]"#, of_trackable),
+            ("PUT /v2/trackables/t1", r#"{"name":"Cart","location_providers":["p1"]}"#, None),
+            ("POST /v2/zones", zone, of_zone),
+            ("PUT /v2/zones/z2", r#"{"foreign_id":"yard","position":{}}"#, None),
+        ];
+        check(&fixture, roles, &cases);
+    }
+}
+
+#[test]
+fn an_endpoint_that_replaces_a_built_in_one_keeps_its_checks() {
+    let by_car = |path| json!({ "path": path, "owner_field": "car", "claim_list": "car_ids" });
+    let fixture = fixture(OWNER, json!({ "items": [by_car("/v2/fences/:id"), by_car("/v2/trackables/:id")] }));
+    let cases = [
+        ("PUT /v2/fences/f1", r#"{"car":"c1","name":"Dock"}"#, None),
+        ("PUT /v2/fences/f1", r#"{"car":"c2"}"#, Some(NotOwner)),
+        ("PUT /v2/fences/f1", r#"{"car":"c1","radius":9}"#, Some(NoRight)),
+        ("PUT /v2/trackables/t1", r#"{"location_providers":["p2"]}"#, Some(NotOwner)),
+    ];
+    check(&fixture, &["owner", "inside"], &cases);
 }
 
 #[test]

@@ -25,12 +25,18 @@ pub fn changes(old: &RuleSet, new: &RuleSet) -> Vec<RightChange> {
             found.entry((name, !change.gains, change.rule.line, lines, change.permission.clone())).or_insert(change);
         };
         let ways = [(true, [new, old]), (false, [old, new])];
-        regions::explore(roles.flatten().flat_map(|role| role.rules()), &known_paths, &mut |path, _| {
-            for (action, (gains, policies)) in Action::ALL.into_iter().flat_map(|action| ways.map(|way| (action, way)))
-            {
-                surplus(name, path, action, gains, policies).into_iter().for_each(&mut add);
-            }
-        });
+        regions::explore(
+            roles.flatten().flat_map(|role| role.rules()),
+            &new.endpoints,
+            &known_paths,
+            &mut |path, _| {
+                for (action, (gains, policies)) in
+                    Action::ALL.into_iter().flat_map(|action| ways.map(|way| (action, way)))
+                {
+                    surplus(name, path, action, gains, policies).into_iter().for_each(&mut add);
+                }
+            },
+        );
         for (gains, policies) in ways {
             items_left_out(name, &known_paths, gains, policies).into_iter().for_each(&mut add);
         }
@@ -77,7 +83,7 @@ fn change(
     gains: bool,
     [own, guests]: &[Vec<Privilege<'_>>; 2],
 ) -> Option<RightChange> {
-    let Privilege { rule, owned } = privilege;
+    let Privilege { rule, verbs, owned } = privilege;
     let includes = |other: &Privilege<'_>| {
         other.owned.as_ref().is_none_or(|few| owned.as_ref().is_some_and(|many| few.is_subset(many)))
     };
@@ -85,7 +91,7 @@ fn change(
         return None;
     }
     let scope = if owned.is_some() { Scope::Own } else { Scope::Any };
-    let verb = action.verbs().into_iter().find(|verb| rule.rights.scope(*verb) == Some(scope))?;
+    let verb = *verbs.first()?;
     let mut owns = BTreeMap::<_, Vec<_>>::new();
     owned.into_iter().flatten().for_each(|(list, id)| owns.entry(list).or_default().push(id));
     let method = match action {

@@ -3,19 +3,23 @@
 use std::collections::{BTreeSet, HashSet};
 
 use crate::base::{Diagnostic, Diagnostics, Quoted, nearest};
-use crate::rules::{Action, Endpoints, GUEST, PathRule, Permission, Role, RuleSet, Scope, Segment, Verb};
+use crate::rules::{
+    Action, Endpoints, GUEST, PathRule, Permission, Privilege, Role, RuleSet, Scope, Segment, Verb, unknown_topic_in,
+};
 
 use super::regions;
+use crate::models::deephub::VERSIONS;
 
 pub fn lint(policy: &RuleSet, found: &mut Diagnostics) {
     let (known_paths, placeholders) = (regions::known_paths(&policy.endpoints), known_placeholders(&policy.endpoints));
     for role in policy.roles.values() {
         let mut granting = HashSet::new();
-        regions::explore(role.rules(), &known_paths, &mut |path, near| {
+        regions::explore(role.rules(), &policy.endpoints, &known_paths, &mut |path, near| {
             warn_of_taken_verbs(policy, role, path, near, found);
             for action in Action::ALL {
-                let rules = policy.privileges(role, path, action).into_iter().map(|it| it.rule.pattern.text());
-                granting.extend(rules.flat_map(|rule| action.verbs().into_iter().map(move |verb| (rule, verb))));
+                for Privilege { rule, verbs, .. } in policy.privileges(role, path, action) {
+                    granting.extend(verbs.into_iter().map(|verb| (rule.pattern.text(), verb)));
+                }
             }
         });
         for rule in role.rules() {
@@ -30,6 +34,8 @@ pub fn lint(policy: &RuleSet, found: &mut Diagnostics) {
             if own.count() > 0 {
                 warn_of_unknown_lists(rule, &placeholders, found);
             }
+            warn_of_closed_version(&policy.endpoints, role, rule, found);
+            warn_of_closed_topic(&policy.endpoints, role, rule, found);
             let write = rule.rights.permissions().find(|permission| permission.0 != Verb::Read);
             if let Some(write @ Permission(_, scope)) = write.filter(|_| &*role.name == GUEST) {
                 let who = if scope == Scope::Any { "anyone, even without a token," } else { "every token holder" };
@@ -44,7 +50,7 @@ pub fn lint(policy: &RuleSet, found: &mut Diagnostics) {
 /// An empty list is left alone, since it plainly means to exclude.
 fn warn_of_taken_verbs(policy: &RuleSet, role: &Role, path: &[&str], near: &[&PathRule], found: &mut Diagnostics) {
     let lookup = policy.endpoints.lookup(path);
-    let Some(narrow) = role.rule_for(&lookup).filter(|rule| !rule.rights.is_empty()) else { return };
+    let Some(narrow) = role.rule_as_written(&lookup).filter(|rule| !rule.rights.is_empty()) else { return };
     let is_wider = |rule: &PathRule| rule.pattern.compare_specificity(&narrow.pattern).is_lt();
     let others = near.iter().filter(|rule| is_wider(rule) && rule.pattern.matches(path, &lookup.reserved));
     let Some(wide) = others.max_by(|one, other| one.pattern.compare_specificity(&other.pattern)) else { return };
@@ -59,6 +65,35 @@ fn warn_of_taken_verbs(policy: &RuleSet, role: &Role, path: &[&str], near: &[&Pa
         let message = format!("this path takes away {taken}, which {text} on line {line} gives");
         let help = "only a role's most specific path counts, so repeat here what should stay";
         found.add(Diagnostic::warning(narrow.place, message).help(help));
+    }
+}
+
+/// `'/v1/*': []` below `'/*'` reads as if it switched off only the old API.
+fn warn_of_closed_version(endpoints: &Endpoints, role: &Role, rule: &PathRule, found: &mut Diagnostics) {
+    let is_whole_version = rule.pattern.segments().nth(1) == Some(Segment::Wildcard);
+    for twin in endpoints.under_other_versions(&rule.pattern).filter(|_| is_whole_version) {
+        let Some(Segment::Literal(version)) = twin.segments().next() else { continue };
+        let path = [&*version, ""];
+        let lookup = endpoints.lookup(&path);
+        let narrows = |verb: &Verb| role.rule_for(endpoints, &lookup, &[*verb]) == Some(rule);
+        if let Some(wide) = role.rule_as_written(&lookup).filter(|_| Verb::ALL.iter().any(narrows)) {
+            let message =
+                format!("this narrows {} too, since {} spans both", Quoted(twin.text()), Quoted(wide.pattern.text()));
+            let help = format!("to keep that version as it is, add `'{}': {}`", twin.text(), wide.rights);
+            found.add(Diagnostic::warning(rule.place, message).help(help));
+        }
+    }
+}
+
+fn warn_of_closed_topic(endpoints: &Endpoints, role: &Role, rule: &PathRule, found: &mut Diagnostics) {
+    let Some(topic) = unknown_topic_in(&rule.pattern, endpoints) else { return };
+    let narrows = |(version, verb): (&str, Verb)| {
+        let wide = role.topic_rule(endpoints, [version, &topic, ""], &[verb]).and_then(|it| it.rights.scope(verb));
+        wide == Some(Scope::Any) && rule.rights.scope(verb) < wide
+    };
+    if VERSIONS.into_iter().flat_map(|version| Verb::ALL.map(|verb| (version, verb))).any(narrows) {
+        let message = format!("this closes the whole topic {}, since its items are not described", Quoted(&topic));
+        found.add(Diagnostic::warning(rule.place, message).help("add the topic under `deephub.topics`"));
     }
 }
 

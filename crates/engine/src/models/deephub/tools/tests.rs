@@ -47,7 +47,7 @@ fn level(authorizer: &Rc<Authorizer>, role: &str, owns: &Value, method: &str, pa
     let caller = authorizer.presume(claims.as_object().unwrap().clone()).0;
     let cx = RequestContext::presuming(&authorizer.env, Request::new(method, path), Some(Rc::new(caller)));
     match cx.decide().finish(|_| HostResponse::Tick) {
-        Ok(permit) => 1 + u8::from(matches!(permit.obligation, Obligation::Forward)),
+        Ok(permit) => 1 + u8::from(!matches!(permit.obligation, Obligation::Filter(_))),
         Err(denial) => u8::from(denial.reason == Reason::UnreadableBody),
     }
 }
@@ -125,4 +125,40 @@ fn a_second_placeholder_on_a_topic_is_a_gain() {
     let [tag, fence] = ["provider", "fence"].map(|kind| format!("/v2/ws/socket/fence_events/:{kind}_id"));
     let found = described(json!({ &tag: ["READ_OWN"] }), json!({ &tag: ["READ_OWN"], fence: ["READ_OWN"] }));
     assert_eq!(found, ["+READ_OWN /v2/ws/socket/fence_events/x5 all"]);
+}
+
+#[test]
+fn a_rule_that_comes_to_narrow_another_version_or_spelling_is_a_loss() {
+    let apart = json!({ "/v1/*": ["READ_ANY"], "/v2/*": ["READ_ANY"], "/v2/license/*": [] });
+    let found = described(apart, json!({ "/*": ["READ_ANY"], "/v2/license/*": [] }));
+    assert!(found.iter().any(|change| change.starts_with("-READ_ANY /v1/license/")), "{found:?}");
+    let found = described(json!({ "/API/*": ["READ_ANY"] }), json!({ "/API/*": ["READ_ANY"], "/api/keys": [] }));
+    assert_eq!(found, ["-READ_ANY /API/keys all"]);
+}
+
+#[test]
+fn a_get_that_changes_state_is_gained_with_a_write() {
+    let role = |rights| json!({ "/v2/license/starttrial": rights });
+    assert_eq!(described(role(json!([])), role(json!(["READ_ANY"]))), [""; 0]);
+    let found = changes(&json!({ "r": role(json!([])) }), &json!({ "r": role(json!(["UPDATE_ANY"])) }));
+    assert_eq!(
+        found.iter().map(|it| (&*it.permission, it.example.method)).collect::<Vec<_>>(),
+        [("UPDATE_ANY", "GET")]
+    );
+}
+
+#[test]
+fn a_rule_that_closes_more_than_it_says_gets_a_warning() {
+    for (rule, want) in [
+        ("/v1/*: []", Some("add `'/v2/*': [READ_ANY]`")),
+        ("/v1/*: [], /v2/*: [READ_ANY]", None),
+        ("/v2/ws/socket/alarms/ceo: []", Some("closes the whole topic `alarms`")),
+        ("/v2/ws/socket/location_updates/ceo: []", None),
+    ] {
+        let (tools, mut found) =
+            config().compile(Default::default(), &format!("r: {{ /*: [READ_ANY], {rule} }}")).unwrap();
+        tools.lint(&mut found);
+        let found: String = found.iter().map(|warning| warning.to_string()).collect();
+        assert!(want.map_or(found.is_empty(), |want| found.contains(want)), "{rule}: {found}");
+    }
 }

@@ -3,6 +3,7 @@
 mod items;
 mod lifetime;
 mod limits;
+mod narrowing;
 mod talk;
 
 use serde_json::{Value, json};

@@ -1,0 +1,109 @@
+//! What is done to the response of an allowed request: a read's is filtered, and a write's may become a receipt.
+
+use super::entitlements::Entitlement;
+use super::evaluator::Inspection;
+use super::ids::Ownership;
+use super::{Endpoint, EndpointKind, Entitlements, Evaluator, PathRule, PathVariant, Scope, Verb};
+use crate::authz::disclosure::{Receipt, check_query};
+use crate::authz::{ListFilter, RequestContext, ask_for_filterable_response, unfilterable};
+use crate::base::{Denial, Parameter, json};
+use crate::stream::{Item, ItemAction, Shape, published_items};
+
+impl Evaluator<'_> {
+    /// There is an inspection for each variant of the path, and all must admit an item.
+    pub(super) async fn list_filter(
+        self,
+        cx: &RequestContext,
+        inspections: Vec<Inspection<'_>>,
+    ) -> Result<Box<ListFilter>, Denial> {
+        let endpoint = inspections.first().map(|inspection| inspection.endpoint);
+        let (endpoint, extent) = endpoint.and_then(|it| Some((it, it.extent()?))).ok_or_else(|| unfilterable(""))?;
+        ask_for_filterable_response(cx);
+        // `geojson` chooses only the items' form, and the filter reads both.
+        let is_known = |name: &str| name == "geojson" || endpoint.query.iter().any(|known| known == name);
+        let setting = format!("{} for {}", self.policy.endpoints.conventions.query_setting, endpoint.path.text());
+        check_query(cx, is_known, &setting).await?;
+        let asks_for_geojson = |parameter: Parameter<'_>| parameter.is("geojson") && parameter.raw_value != b"false";
+        let shape = match shape_of(endpoint) {
+            Shape::Plain if cx.request.parameters().any(asks_for_geojson) => Shape::GeoJsonOrPlain,
+            shape => shape,
+        };
+        let all: Vec<_> = inspections.into_iter().map(|inspection| inspection.entitlements).collect();
+        // An exclusion must not turn an empty list into an error.
+        let is_nullable = all.iter().all(|it| it.any_rule().is_some());
+        let policy = Box::new(move |item: &Item<'_>| ItemAction::from(all.iter().all(|it| it.admits(item))));
+        let owner_field = endpoint.fields.owner.field.clone();
+        Ok(Box::new(ListFilter { policy, shape, owner_field, extent, is_nullable }))
+    }
+
+    /// For a write that `rule` has allowed. `None` where the caller may read whatever the response shows, and at a
+    /// path that is no endpoint of a resource, such as one that only computes an answer.
+    pub(super) fn receipt(self, cx: &RequestContext, path: &[&str], rule: &PathRule) -> Option<Box<Receipt>> {
+        let (reader, endpoints) = (Self::new(self.policy, self.caller), &*self.policy.endpoints);
+        let is_never_narrowed = || self.policy.roles.get(&rule.role).is_some_and(|role| role.narrowing.is_empty());
+        if rule.rights.scope(Verb::Read) == Some(Scope::Any) && is_never_narrowed() {
+            return None;
+        }
+        let variants = PathVariant::all(path, endpoints, [].into_iter()).unwrap_or_default();
+        let paths = [path.to_vec()].into_iter().chain(variants.iter().map(PathVariant::segments));
+        let written = paths.filter_map(|path| Some((endpoints.shown_at(&path)?, path)));
+        let (endpoint, written) = written.min_by_key(|(endpoint, _)| endpoint.is_collection())?;
+        // Each is one way to read an item, and all of its entitlements must admit it.
+        let mut ways: Vec<Vec<_>> = Vec::new();
+        if let Ok((_, inspections)) = reader.check_path(path, "GET") {
+            ways.push(inspections.into_iter().map(|inspection| inspection.entitlements).collect());
+        }
+        ways.extend(reader.on_items_of(endpoint, &written).map(|entitlements| vec![entitlements]));
+        // The body's check shows that the caller owns what they create.
+        let creates_own = cx.request.method == "POST" && rule.rights.scope(Verb::Create) == Some(Scope::Own);
+        let is_whole = |it: &Entitlements| it.is_unlimited() || (creates_own && it.exclusions.is_none());
+        if ways.iter().any(|way| way.iter().all(is_whole)) {
+            return None;
+        }
+        let (field, shape) = (endpoint.fields.owner.field.clone(), shape_of(endpoint));
+        // The owner field is the resource's id only where it stands in the path of the resource.
+        let is_id =
+            field.below.is_empty() && !endpoint.fields.has_positions() && has_id_in_path(self, endpoint, &written);
+        let id_member = if is_id { field.member.clone() } else { "id".into() };
+        if ways.is_empty() {
+            return Some(Receipt::new(cx, &id_member));
+        }
+        let depth = cx.env.limits.json_depth;
+        let may_read = move |body: &[u8]| {
+            let admits = |item: &Item<'_>| ways.iter().any(|way| way.iter().all(|it| it.admits(item)));
+            let check = &mut |item: &Item<'_>| admits(item).then_some(()).ok_or(());
+            json::document(body, depth)
+                .is_ok_and(|it| published_items(it.get().as_bytes(), shape, &field, check).is_ok())
+        };
+        Some(Receipt::unless(cx, &id_member, Box::new(may_read)))
+    }
+
+    /// What the caller may read at the paths of the single items of the collection at `path`.
+    fn on_items_of(self, collection: &Endpoint, path: &[&str]) -> Option<Entitlements> {
+        let (endpoints, item_path) = (&*self.policy.endpoints, [path, &[""]].concat());
+        let lookup = endpoints.lookup(&item_path);
+        collection.is_collection().then(|| endpoints.shown_at(&item_path))?.filter(|it| !it.is_collection())?;
+        let owned = (collection.fields.owner.claim_list.strip_suffix('s')).map(|placeholder| (placeholder, ""));
+        let entries = self.policy.roles_of(self.caller).filter_map(|role| {
+            let rule = role.request_rule(endpoints, &lookup, &[Verb::Read])?;
+            let ownership = match rule.rights.scope(Verb::Read)? {
+                Scope::Any => Ownership::Any,
+                Scope::Own => rule.pattern.bindings(&item_path).eq([owned?]).then_some(Ownership::Own(None))?,
+            };
+            Some(Entitlement::new(role, Some(rule), Some(ownership)))
+        });
+        let entries = Some(entries.collect::<Vec<_>>()).filter(|entries| !entries.is_empty())?;
+        Some(Entitlements::new(self, &[Verb::Read], Some(&collection.fields)).with_entries(entries, self.policy, path))
+    }
+}
+
+fn shape_of(endpoint: &Endpoint) -> Shape {
+    if let EndpointKind::Collection { geojson: true, .. } = endpoint.kind { Shape::GeoJson } else { Shape::Plain }
+}
+
+/// Whether the path of the item, or of one item of the collection, holds the value of the owner field.
+fn has_id_in_path(evaluator: Evaluator<'_>, endpoint: &Endpoint, path: &[&str]) -> bool {
+    let item =
+        if endpoint.is_collection() { evaluator.policy.endpoints.at(&[path, &[""]].concat()) } else { Some(endpoint) };
+    item.is_some_and(|item| matches!(item.kind, EndpointKind::Item { id_position: Some(_) }))
+}
