@@ -100,6 +100,37 @@ fn only_allowed_roles_count_and_owned_ids_only_beside_one() {
 }
 
 #[test]
+fn orchestras_roles_and_scopes_count_only_where_they_are_allowed() {
+    let listed = |role: &str| json!({ "tenants": { "T": { "roles": [role] } }, "fiware-services": { "T": ["/"] } });
+    let grouped = |kind: &str, role: &str| json!({ "tenants": [{ "name": "T", "groups": [{ kind: [role] }] }], "fiware-services": { "T": ["/"] } });
+    let (gate, wide) = ("routes: [{ path: '/**', realm_role: ops }]", "rights_from: scope\ntenant_wide_roles: [boss]");
+    for (policy, claims, needed) in [
+        ("{}", listed("entity:read"), "entity:read"),
+        ("{}", listed("ngsi:entity:read"), "entity:read"),
+        ("{}", grouped("clientRoles", "entity:read"), "entity:read"),
+        ("{}", grouped("realmRoles", "entity:read"), "entity:read"),
+        ("rights_from: scope", merged(listed("other"), json!({ "scope": "other entity:read" })), "entity:read"),
+        (wide, json!({ "tenants": { "T": { "roles": ["boss"] } }, "scope": "entity:read" }), "boss"),
+        (gate, json!({ "realm_access": { "roles": ["ops"] } }), "ops"),
+        (gate, grouped("realmRoles", "ops"), "ops"),
+        (gate, listed("ops"), "ops"),
+    ] {
+        let others = ["entity:read", "boss", "ops", "other"].into_iter().filter(|role| *role != needed);
+        let status = |allowed: Vec<&str>| {
+            let mut request = request("GET", "/v2/entities", Some(&of_devices(claims.clone())));
+            request.headers.push("fiware-service", "T");
+            request.headers.push("fiware-servicepath", "/");
+            two_issuers(json!({ "allowed_roles": allowed }), "orchestra", policy).plain_status(request)
+        };
+        assert_eq!(
+            [status(others.clone().chain([needed]).collect()), status(others.collect())],
+            [200, 403],
+            "{claims}"
+        );
+    }
+}
+
+#[test]
 fn no_subject_of_one_issuer_equals_anothers() {
     let open = "guest: { /a: [READ_ANY] }";
     for (prefix, of_second) in [(None, "https://devices.example#ann"), (Some("dev:"), "dev:ann")] {

@@ -13,14 +13,22 @@ const ROLE_PREFIXES: [&str; 2] = ["ngsi:", "iot-agent:"];
 pub(super) fn roles_in<'a>(caller: &'a Caller, tenant: &str) -> Vec<&'a str> {
     let of_group = |group: &'a Value| strings(group.get("clientRoles")).chain(strings(group.get("realmRoles")));
     let bare = |role: &'a str| ROLE_PREFIXES.iter().find_map(|prefix| role.strip_prefix(prefix)).unwrap_or(role);
-    groups(caller, Some(tenant)).flat_map(of_group).chain(listed_roles(caller, Some(tenant)).map(bare)).collect()
+    let grouped = groups(caller, Some(tenant)).flat_map(of_group).filter(|role| caller.may_hold(role));
+    let listed = listed_roles(caller, Some(tenant)).filter(|role| caller.may_hold(role) || caller.may_hold(bare(role)));
+    grouped.chain(listed.map(bare)).collect()
 }
 
 /// With a `tenant`, only a role held there counts.
 pub(super) fn has_realm_role(caller: &Caller, role: &str, tenant: Option<&str>) -> bool {
     let realm = caller.claim("realm_access").filter(|_| tenant.is_none()).and_then(|realm| realm.get("roles"));
     let inherited = groups(caller, tenant).flat_map(|group| strings(group.get("realmRoles")));
-    strings(realm).chain(inherited).chain(listed_roles(caller, tenant)).any(|held| held == role)
+    caller.may_hold(role)
+        && strings(realm).chain(inherited).chain(listed_roles(caller, tenant)).any(|held| held == role)
+}
+
+/// The token's `scope` stands for roles, so the issuer must be allowed to assign it as one.
+pub(super) fn has_scope(caller: &Caller, scope: &str) -> bool {
+    caller.may_hold(scope) && caller.scopes().any(|held| held == scope)
 }
 
 pub(super) fn permitted_paths(caller: &Caller, tenant: &str) -> Vec<ServicePath> {

@@ -152,7 +152,7 @@ impl Rights<'_> {
             let message = format!("the caller lacks the role {} in the tenant {tenant}", Quoted(scope));
             return Err(Reason::NoRight.because(message).hint(self.describe()));
         }
-        if self.from != RightsFrom::Roles && !self.caller.scopes().any(|held| held == scope) {
+        if self.from != RightsFrom::Roles && !claims::has_scope(self.caller, scope) {
             return Err(Reason::NoRight.because(format!("the token lacks the scope {}", Quoted(scope))));
         }
         Ok(())
