@@ -4,6 +4,7 @@
 //! only the stand-in.
 
 mod cases;
+mod copies;
 mod filter;
 mod fiware;
 mod lists;
