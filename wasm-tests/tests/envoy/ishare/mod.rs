@@ -153,6 +153,9 @@ fn a_consumer_that_signs_the_providers_id_as_sub_gets_a_subject_of_its_own() {
             [Some(subject), Some(signer)]
         );
     }
+    let lookalike = token(PROVIDER, "", json!({ "sub": own, "delegationEvidence": reading(PROVIDER, &own) }));
+    let received = broker.passes(Request::get(ORDER).bearer(&lookalike));
+    assert_eq!(received.header("x-postern-subject"), Some(&*format!("{PROVIDER}#{own}")));
 }
 
 #[test]

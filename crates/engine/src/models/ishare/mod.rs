@@ -132,9 +132,10 @@ impl Model for Ishare {
     }
 }
 
-/// Every party can sign any `sub`, so only the provider's own stand as they are.
+/// Every party can sign any `sub`, so only the provider's own stand as they are, unless they look like another's.
 fn qualified(caller: Caller, provider: Option<&str>) -> Caller {
-    let other_party = caller.issuer().filter(|issuer| Some(*issuer) != provider);
-    let trust = other_party.map(Trust::of_further_issuer).unwrap_or_default();
+    let looks_qualified = caller.subject().is_some_and(|subject| subject.contains('#'));
+    let named = caller.issuer().filter(|issuer| Some(*issuer) != provider || looks_qualified);
+    let trust = named.map(Trust::of_further_issuer).unwrap_or_default();
     caller.limited_by(&trust)
 }
