@@ -97,7 +97,7 @@ impl Plan {
         let reader = Reader { model: args.model, config: Some(Default::default()) };
         let file = args.policy.as_ref().map(|path| reader.load(path)).transpose()?;
         let model = file.as_ref().map_or(args.model.unwrap_or_default(), |file| file.model);
-        let defaults = Config::default().tools(model).init_defaults(args.upstream.as_ref());
+        let defaults = Config::default().tools(model).init_defaults();
         let defaults =
             defaults.with_context(|| format!("for the model `{model}`, give the plugin's settings with --kong"))?;
         if let Some(file) = &file {
@@ -116,7 +116,6 @@ impl Plan {
         let url = args.policy_url.as_ref().map(Url::in_full);
         let policy = json!({ "model": model, "inline": inline, "url": url, "poll_seconds": args.poll_seconds });
         self.filter.extend([("issuers", json!([issuer])), ("policy", policy)]);
-        self.filter.extend(defaults.settings.map(|settings| (model.as_str(), settings)));
         self.store = (model.stores_rules && !args.no_store).then(|| StorePlan::of(args)).transpose()?;
         Ok(())
     }

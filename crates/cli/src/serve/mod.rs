@@ -36,7 +36,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::console::log;
 use crate::document::Document;
-use crate::store::commands;
+use crate::store::{DEFAULT_FILE, commands};
 use crate::{bundle, configuration};
 
 /// Serve each policy in a folder as a bundle, and keep the rules of a management API
@@ -58,7 +58,7 @@ pub struct Args {
     /// The address and port to listen on
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8181")]
     listen: String,
-    /// The secret that filters must send [default: `store.credential`, $POSTERN_CREDENTIAL, or what `init` wrote]
+    /// The secret that filters must send [default: `store.credential`, what `init` wrote, or $POSTERN_CREDENTIAL]
     #[arg(long, value_name = "FILE")]
     credential_file: Option<PathBuf>,
     /// Give the policies to anyone who asks. Without this or a credential, the server listens only on loopback
@@ -83,7 +83,7 @@ pub struct Args {
     #[arg(long, value_name = "DIR", env = "POSTERN_STATE")]
     state: Option<PathBuf>,
     /// Where stored rules are kept: a SQLite file, or a postgres:// URL
-    #[arg(long, global = true, value_name = "FILE_OR_URL", default_value = "postern.db")]
+    #[arg(long, global = true, value_name = "FILE_OR_URL", default_value = DEFAULT_FILE)]
     #[arg(env = "POSTERN_STORE", hide_env_values = true)]
     store: String,
 }

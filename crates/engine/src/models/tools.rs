@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Serialize, Serializer};
-use serde_json::{Map, Value};
+use serde_json::Map;
 
 use super::{MODELS, ModelName, ModelSections};
 use crate::authz::{AdminApi, DynModel, Instance, Model};
@@ -54,7 +54,7 @@ pub trait ModelTools: DynModel {
     }
 
     /// `None` where `init` can only convert a Kong plugin's settings.
-    fn init_defaults(&self, _upstream: Option<&Url>) -> Option<InitDefaults> {
+    fn init_defaults(&self) -> Option<InitDefaults> {
         Some(InitDefaults::default())
     }
 
@@ -72,8 +72,6 @@ pub trait ModelTools: DynModel {
 pub struct InitDefaults {
     /// The issuer's `audience_claim`.
     pub audience_claim: Option<&'static str>,
-    /// The model's own block of the configuration.
-    pub settings: Option<Value>,
 }
 
 /// A right that a role gains or loses.

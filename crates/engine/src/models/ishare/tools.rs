@@ -19,7 +19,7 @@ impl ModelTools for Instance<Ishare> {
         super::qualified(caller, self.model.config.jws.identifier.as_deref().or(on_file.as_deref()))
     }
 
-    fn init_defaults(&self, _: Option<&Url>) -> Option<InitDefaults> {
+    fn init_defaults(&self) -> Option<InitDefaults> {
         None
     }
 

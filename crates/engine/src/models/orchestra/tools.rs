@@ -5,7 +5,7 @@ use schemars::{Schema, SchemaGenerator};
 use super::Orchestra;
 use super::file::PolicyFile;
 use crate::authz::Instance;
-use crate::base::{Diagnostic, Diagnostics, Rule, Url};
+use crate::base::{Diagnostic, Diagnostics, Rule};
 use crate::models::{InitDefaults, ModelTools};
 
 impl ModelTools for Instance<Orchestra> {
@@ -31,7 +31,7 @@ impl ModelTools for Instance<Orchestra> {
         }
     }
 
-    fn init_defaults(&self, _: Option<&Url>) -> Option<InitDefaults> {
-        Some(InitDefaults { audience_claim: Some("azp"), settings: None })
+    fn init_defaults(&self) -> Option<InitDefaults> {
+        Some(InitDefaults { audience_claim: Some("azp") })
     }
 }

@@ -17,7 +17,6 @@ use std::sync::Arc;
 
 use schemars::{Schema, SchemaGenerator};
 use serde::Deserialize;
-use serde_json::json;
 
 use super::broker::{Found, HttpClient, batches};
 use super::file::{PolicyFile, Subject};
@@ -27,8 +26,8 @@ use super::rights::{RequiredRight, Rights, TenantPrincipal};
 use super::{MANAGEMENT, Stellio, StellioPolicy};
 use crate::authz::{AdminApi, AdminContext, AdminRequest, Instance, IntentRules};
 use crate::base::{Call, CallError, Denial, Pending, Quoted, Reason, Response, Rule, Url};
+use crate::models::ModelTools;
 use crate::models::ngsi::Query;
-use crate::models::{InitDefaults, ModelTools};
 use crate::sync::{RecordError, StoredRules};
 
 struct StellioAdmin(RefCell<Rules>, Rc<Instance<Stellio>>);
@@ -68,10 +67,6 @@ impl ModelTools for Instance<Stellio> {
         let policy = self.policy();
         let tenants = policy.iter().flat_map(|policy| policy.tenants.values());
         tenants.flat_map(|tenant| tenant.index.assignments()).map(|assignment| assignment.cite()).collect()
-    }
-
-    fn init_defaults(&self, upstream: Option<&Url>) -> Option<InitDefaults> {
-        Some(InitDefaults { audience_claim: None, settings: Some(json!({ "broker_url": upstream.map(Url::in_full) })) })
     }
 
     fn go_offline(&mut self, placeholder: &Url) {
