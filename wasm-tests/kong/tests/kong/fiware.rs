@@ -5,7 +5,7 @@ use postern_wasm_tests::ishare::{DataSpace, PROVIDER, reading, token};
 use postern_wasm_tests::{Broker, Gateway, Guarded, Mock, Reply, Request};
 use serde_json::json;
 
-on_each_host![ishare_empties_the_other_tenant_header_and_shows_no_other_type];
+on_each_host![ishare_empties_the_other_tenant_header_and_shows_no_other_type, ishare_passes_large_responses_whole];
 
 fn ishare_empties_the_other_tenant_header_and_shows_no_other_type(host: &OnKong) {
     let (space, broker, asked) = (DataSpace::start(), Broker::default(), Mock::replying(Reply::status(500)));
@@ -27,4 +27,21 @@ fn ishare_empties_the_other_tenant_header_and_shows_no_other_type(host: &OnKong)
     broker.serve_on(&unasking.service);
     assert_eq!(unasking.send(&read(1)).json()["type"], "Order");
     assert!(!unasking.send(&read(2)).text().contains("sum"));
+}
+
+fn ishare_passes_large_responses_whole(host: &OnKong) {
+    let space = DataSpace::start();
+    space.registry.follow(json!({ "holds": reading(PROVIDER, "C") }));
+    let guarded = Guarded::on(host, &space.config(json!({})));
+    let order = |bytes| format!(r#"{{"id":"urn:ngsi-ld:Order:1","a":"{}","type":"Order"}}"#, "a".repeat(bytes));
+    let list = format!("[{}]", vec![order(3000); 100].join(","));
+    for (target, body) in [("/urn:ngsi-ld:Order:1", order(200_000)), ("?type=Order", list)] {
+        let reply = || Reply::status(200).body(body.as_str());
+        for reply in [reply(), reply().chunked(7000)] {
+            guarded.service.reply(reply);
+            let request = Request::get(format!("/ngsi-ld/v1/entities{target}"));
+            let response = guarded.send(&request.bearer(&token(PROVIDER, "", json!({ "sub": "C" }))));
+            assert!(response.whole && response.body == body.as_bytes(), "{target}: {}", response.status);
+        }
+    }
 }

@@ -305,13 +305,44 @@ fn a_response_with_another_type_becomes_403() {
 #[test]
 fn large_responses_of_the_judged_type_pass_whole() {
     let shop = Shop::configured(json!({}), json!({ "service_url": null }));
+    let unheld = Guarded::new(&shop.space.config(json!({})));
     let order = |bytes| format!(r#"{{"id":"{ORDER}","type":"Order","a":"{}"}}"#, "a".repeat(bytes));
+    let late = format!(r#"{{"a":"{}","id":"{ORDER}","type":"Order"}}"#, "a".repeat(900_000));
     let list = format!("[{},{}]", vec![order(3000); 1000].join(","), order(3 << 20));
-    for (target, body) in [(format!("entities/{ORDER}"), order(3 << 20)), ("entities?type=Order".into(), list)] {
-        shop.guarded.service.reply(Reply::status(200).body(body.as_str()));
-        let response = shop.guarded.send(&get(&target).bearer(&consumer()));
-        assert!(response.whole && response.body == body.as_bytes(), "{target}: {}", response.status);
+    let (read, query) = (format!("entities/{ORDER}"), "entities?type=Order");
+    for (target, body) in [(&*read, order(3 << 20)), (&read, order(20_000)), (&read, late), (query, list)] {
+        for guarded in [&shop.guarded, &unheld] {
+            let reply = || Reply::status(200).body(body.as_str());
+            for reply in [reply(), reply().chunked(50_000)] {
+                guarded.service.reply(reply);
+                let response = guarded.send(&get(target).bearer(&consumer()));
+                let (status, length) = (response.status, response.body.len());
+                assert!(response.whole && response.body == body.as_bytes(), "{target}: {status}, {length} bytes");
+            }
+        }
     }
+}
+
+#[test]
+fn a_read_that_the_look_up_has_not_confirmed_is_still_checked() {
+    let (shop, long) = (Shop::with(json!({})), "a".repeat(3 << 20));
+    let (order, invoice) = ("urn:ngsi-ld:Order:long", "urn:ngsi-ld:Order:long-invoice");
+    for (id, kind) in [(order, "Order"), (invoice, "Invoice")] {
+        shop.broker.hold(json!({ "id": id, "type": kind, "zone": { "type": "Property", "value": long } }));
+    }
+    let settings = json!({ "service_url": shop.asked.url(""), "limits": { "policy_bytes": 1 << 20 } });
+    let guarded = Guarded::new(&shop.space.config(settings));
+    shop.broker.serve_on(&guarded.service);
+    let read = |id: &str| guarded.send(&get(&format!("entities/{id}")).bearer(&consumer()));
+    assert!(read(order).json()["zone"]["value"] == long);
+    assert!(!read(invoice).text().contains("zone"));
+    guarded.refuses(Request::new("DELETE", format!("{API}/entities/{order}")).bearer(&consumer()), 403);
+    guarded.logged(&["no_right", "`limits.policy_bytes`"]);
+
+    // As under a `service_url` with the wrong path.
+    shop.asked.reply(Reply::status(404));
+    assert_eq!(read(ORDER).json()["type"], "Order");
+    assert!(!read(INVOICE).text().contains("sum"));
 }
 
 #[test]

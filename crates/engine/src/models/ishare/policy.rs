@@ -9,6 +9,7 @@ use super::evidence::{Comparisons, Evidence, Link};
 use super::file::OnFile;
 use super::needs::{self, Access, Need};
 use super::network::Client;
+use super::stored::LookUp;
 use super::typed::TypeCheck;
 use super::{names, stored};
 use crate::authz::{AuthzRequest, Obligation, Permit, Verdict, ask_for_filterable_response};
@@ -75,7 +76,15 @@ impl Decider<'_> {
         let response_will_do = || is_held() && (contexts.is_empty() || trust == Trust::Listed);
         let looks_up = access == Access::Write || (access == Access::Read && !response_will_do());
         if let Some(broker) = stored::broker(cx, tenant).filter(|_| looks_up) {
-            return Box::pin(stored::check_types(&broker, &needs, contexts)).await.map(|()| Obligation::Forward);
+            match (Box::pin(stored::check_types(&broker, &needs, contexts)).await?, access) {
+                (LookUp::OfJudgedType, _) => return Ok(Obligation::Forward),
+                (LookUp::Unreadable, Access::Write) => {
+                    let denial = Reason::NoRight.because("the stored type of an entity cannot be read");
+                    return Err(denial.hint("if the entity is larger than `limits.policy_bytes`, raise that"));
+                }
+                // A read may still find what the look-up did not, so its response is checked.
+                _ => {}
+            }
         }
         let mut kinds: Vec<_> = needs.into_iter().map(|need| need.kind).collect();
         kinds.dedup();

@@ -1,6 +1,7 @@
 //! What the broker has stored. A right is judged by the type in an id, under which anything could be stored.
 
 use std::collections::BTreeSet;
+use std::mem;
 
 use serde_json::Value;
 
@@ -13,6 +14,14 @@ use crate::models::ngsi::{self, DEFAULT_TENANT, DEFAULT_VOCABULARY, TENANT_HEADE
 use crate::sync::expect_ok;
 
 const CONTEXT_RELATION: &str = r#"rel="http://www.w3.org/ns/json-ld#context"; type="application/ld+json""#;
+
+/// The least that a look-up has shown of any of a request's entities.
+#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
+pub(super) enum LookUp {
+    Unreadable,
+    Absent,
+    OfJudgedType,
+}
 
 /// The tenant in which the broker will act, if rights hold there. Evidence names none.
 pub(super) fn tenant<'a>(cx: &'a RequestContext, config: &IshareConfig) -> Result<&'a str, Denial> {
@@ -39,32 +48,34 @@ pub(super) fn broker<'a>(cx: &'a RequestContext, tenant: &'a str) -> Option<Brok
 }
 
 /// Refuses needs on an entity that is stored without their type, as the core context or one of `contexts` reads that.
-pub(super) async fn check_types(broker: &Broker<'_>, needs: &[Need], contexts: &[String]) -> Result<(), Denial> {
+pub(super) async fn check_types(broker: &Broker<'_>, needs: &[Need], contexts: &[String]) -> Result<LookUp, Denial> {
     let mut open: BTreeSet<_> = needs.iter().map(|need| (need.identifier.as_str(), need.kind.as_str())).collect();
     let links = contexts.iter().map(|url| Some(format!("<{url}>; {CONTEXT_RELATION}")));
+    let mut least = LookUp::OfJudgedType;
     for link in [None].into_iter().chain(links) {
         for batch in batches(open.iter().map(|(id, _)| *id)) {
             let found = broker.look_up_under(&batch, link.as_deref()).await?;
-            open.retain(|(id, kind)| match found.get(*id) {
-                Some(Presence::Live(entity)) => !entity.types.contains(&in_default_vocabulary(kind)),
-                // A second look-up is only for an entity that the first has found.
-                Some(Presence::Absent) => link.is_some(),
-                _ => true,
-            });
-            // A context is worth a try only for a type that it could define.
-            let is_settled = |id: &str| match found.get(id) {
-                Some(Presence::Live(entity)) => entity.types.iter().all(|kind| kind.starts_with(DEFAULT_VOCABULARY)),
-                other => other.is_some(),
-            };
-            open.iter().find(|(id, _)| link.is_none() && is_settled(id)).map_or(Ok(()), refuse)?;
+            let is_default = |kind: &String| kind.starts_with(DEFAULT_VOCABULARY);
+            for (id, kind) in mem::take(&mut open) {
+                match (found.get(id), &link) {
+                    (Some(Presence::Live(entity)), _) if entity.types.contains(&in_default_vocabulary(kind)) => {}
+                    // A context is worth a try only for a type that it could define.
+                    (Some(Presence::Live(entity)), None) if entity.types.iter().all(is_default) => {
+                        return Err(other_type(id, kind));
+                    }
+                    (Some(Presence::Unreadable), None) => least = LookUp::Unreadable,
+                    (Some(Presence::Absent), None) => least = least.min(LookUp::Absent),
+                    _ => _ = open.insert((id, kind)),
+                }
+            }
         }
     }
-    open.first().map_or(Ok(()), refuse)
+    open.first().map_or(Ok(least), |(id, kind)| Err(other_type(id, kind)))
 }
 
-fn refuse((id, kind): &(&str, &str)) -> Result<(), Denial> {
+fn other_type(id: &str, kind: &str) -> Denial {
     let message = format!("the entity {} is not of the type {}", Quoted(id), Quoted(kind));
-    Err(Reason::NoRight.because(message).hint("if a context defines the type, add that to `ishare.contexts`"))
+    Reason::NoRight.because(message).hint("if a context defines the type, add that to `ishare.contexts`")
 }
 
 /// `None` where the broker has none of this id.

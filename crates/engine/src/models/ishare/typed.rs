@@ -5,8 +5,8 @@ use std::mem;
 use super::names::short;
 use super::needs::is_geo_json;
 use crate::authz::{ResponseFilter, UpstreamResponse, append, unfilterable};
-use crate::base::json::{JsonError, MAX_DEPTH, scan};
-use crate::base::{Denial, OwnerField, Pending, Reason};
+use crate::base::json::{self, JsonError, MAX_DEPTH, Node, scan};
+use crate::base::{Denial, OwnerField, Pending, Reason, Request};
 use crate::stream::{Item, ItemAction, ItemFilter, Shape};
 
 pub(super) struct TypeCheck {
@@ -39,7 +39,12 @@ impl ResponseFilter for TypeCheck {
             let Some(start) = response.next_chunk().await else { return Ok(()) };
             let mut media_types = response.cx.request.headers.all("accept").chain(response.headers.all("content-type"));
             let is_geo = media_types.any(is_geo_json);
-            match self.is_query || start.trim_ascii_start().starts_with(b"[") {
+            let is_list = match start.trim_ascii_start().first() {
+                Some(b'[') => true,
+                Some(b'{') => self.is_query && is_geo,
+                _ => self.is_query,
+            };
+            match is_list {
                 true => self.pass_list(response, start, is_geo).await,
                 false => self.pass_entity(response, start, is_geo).await,
             }
@@ -57,6 +62,7 @@ impl TypeCheck {
             if has_ended || held.len() >= 2 * tried || held.len() > limit {
                 match stated_type(&held, is_geo) {
                     Ok(stated) if self.admits(stated) => break,
+                    Ok(None) if is_no_entity(&held, &response.cx.request) => break,
                     Ok(_) => return Err(other_type()),
                     Err(JsonError::Incomplete) if held.len() > limit => {
                         return Err(unfilterable("its `type` is not within `limits.item_bytes`"));
@@ -138,6 +144,15 @@ fn stated_type(bytes: &[u8], is_geo: bool) -> Result<Option<&[u8]>, JsonError> {
     }
 }
 
+/// Every entity has an `id` and a `type`, unless the request's projection drops them or its context renames them.
+fn is_no_entity(body: &[u8], request: &Request) -> bool {
+    const MARKS: [&str; 6] = ["id", "type", "@id", "@type", "@graph", "@context"];
+    request.headers.all("link").next().is_none()
+        && !request.lenient_parameter_names().any(|name| name == "pick" || name == "omit")
+        && json::document(body, MAX_DEPTH).is_ok()
+        && Node::from_client(body).members(MARKS).into_iter().all(|member| member.is_absent())
+}
+
 fn other_type() -> Denial {
     let hint = "if a context defines the type, list it in `ishare.contexts`, and send it or set `service_url`";
     Reason::NoRight.because("an entity is not of the type that the right is for").hint(hint)
@@ -149,13 +164,14 @@ mod tests {
 
     use super::*;
     use crate::authz::RequestContext;
-    use crate::base::{Headers, HostResponse, Request};
+    use crate::base::{Headers, HostResponse};
     use crate::testing::Fixture;
 
     /// What the client gets of `body` when it comes in chunks of `sizes`, and the status.
     fn sent(fixture: &Fixture, body: &str, is_query: bool, mut sizes: impl FnMut() -> usize) -> (String, u16) {
         let mut request = Request::new("GET", "/");
-        request.headers.push("accept", if body.contains("geometry") { "application/geo+json" } else { "*/*" });
+        let is_geo = body.contains("geometry") || body.contains("features");
+        request.headers.push("accept", if is_geo { "application/geo+json" } else { "*/*" });
         let cx = RequestContext::new(&fixture.authorizer.env, request);
         let check = Box::new(TypeCheck { kinds: vec!["Order".into()], is_query });
         let ((response, task), mut rest) = (UpstreamResponse::start(&cx, check, 200, Headers::default()), body);
@@ -205,6 +221,26 @@ mod tests {
                 true => assert_eq!((sent.as_str(), status), (body.as_str(), 200)),
                 false => assert!(status == 403 && !sent.contains("hid"), "{body} gave {status} {sent}"),
             }
+        }
+    }
+
+    #[test]
+    fn an_object_that_can_be_no_entity_passes() {
+        let fixture = Fixture::new(json!({}));
+        for is_query in [false, true] {
+            for (body, want) in [
+                (r#"{"status":"ready"}"#, 200),
+                (r#"{"id":"x:1","sum":7}"#, 403),
+                (r#"{"@type":"Invoice"}"#, 403),
+                (r#"{"@graph":[{"type":"Invoice"}]}"#, 403),
+            ] {
+                assert_eq!(sent(&fixture, body, is_query, || 5).1, want, "{body}");
+            }
+        }
+        let mut linking = Request::new("GET", "/");
+        linking.headers.push("link", "<https://x/c>");
+        for request in [linking, Request::new("GET", "/?pick=sum"), Request::new("GET", "/?%6Fmit=id,type")] {
+            assert!(!is_no_entity(br#"{"sum":7}"#, &request));
         }
     }
 
