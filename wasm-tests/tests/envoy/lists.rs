@@ -1,7 +1,5 @@
 //! Responses that are filtered under `READ_OWN`.
 
-mod disclosure;
-
 use std::io::Write;
 use std::sync::mpsc;
 use std::sync::{Arc, Mutex};

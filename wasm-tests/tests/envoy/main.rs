@@ -6,6 +6,7 @@ mod commands;
 mod cookies;
 mod deephub;
 mod demo;
+mod disclosure;
 mod django;
 mod fixtures;
 mod glewlwyd;

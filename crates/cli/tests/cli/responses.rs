@@ -52,8 +52,8 @@ fn a_response_is_filtered_replaced_or_cut_off_and_a_wrong_expectation_fails() {
             "cut_off: expected true, got false",
         ),
         (
-            "{ status: 404, body: gone }",
-            "expect: allow, status: 404, client_gets: gone",
+            "{ status: 404, body: { message: gone, items: [p2] } }",
+            "expect: allow, status: 404, client_gets: { message: gone }",
             "expect: allow, status: 200",
             "status: expected 200, got 404",
         ),

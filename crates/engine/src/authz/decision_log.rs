@@ -10,6 +10,8 @@ use crate::base::{Denial, Level, Rule, json_line};
 /// Bounds what a client can write into the log.
 const MAX_FIELD: usize = 1024;
 
+const ALLOWED: &str = "decisions.allowed";
+
 /// A decision on a request, or on one message of a socket.
 pub struct DecisionLog<'a> {
     pub request_id: Option<&'a [u8]>,
@@ -41,6 +43,9 @@ struct Line<'a> {
 impl RequestContext {
     /// Logs and counts a verdict on this request or its response.
     pub fn log(&self, verdict: Result<Option<&Rule>, &Denial>) {
+        if verdict.is_ok() && !matches!(self.env.log, Logged::All) {
+            return self.env.platform.count(ALLOWED, 1);
+        }
         let record = DecisionLog {
             request_id: self.request.headers.first("x-request-id"),
             subject: self.caller().and_then(|caller| caller.qualified_subject()),
@@ -60,7 +65,7 @@ impl DecisionLog<'_> {
 
     pub fn count(&self, env: &Environment) {
         match self.verdict {
-            Ok(_) => env.platform.count("decisions.allowed", 1),
+            Ok(_) => env.platform.count(ALLOWED, 1),
             Err(denial) => env.platform.count(&format!("decisions.denied.{}", denial.reason.label()), 1),
         }
     }

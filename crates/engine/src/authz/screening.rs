@@ -1,12 +1,7 @@
 //! Checks on a request's head that hold under every model.
 
-use std::borrow::Cow;
-
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-
 use crate::authz::Environment;
-use crate::base::{Denial, Edit, Quoted, Reason, Request, is_method_override, same_header};
-use crate::identity::Caller;
+use crate::base::{Denial, Quoted, Reason, Request, is_method_override, same_header};
 
 const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 
@@ -18,17 +13,9 @@ pub(super) fn is_path_override(name: &str) -> bool {
     PATH_OVERRIDES.iter().any(|known| same_header(name, known))
 }
 
-/// The headers that tell the service who is calling.
-pub(super) fn identity_headers(caller: &Caller) -> impl Iterator<Item = Edit> {
-    let identity = [("x-postern-subject", caller.qualified_subject()), ("x-postern-issuer", caller.issuer())];
-    identity.into_iter().filter_map(|(name, value)| Some(Edit::Set(name.into(), identity_header_value(value?))))
-}
-
-/// `%` is encoded too, and so is a space that HTTP would trim: two subjects must never look alike.
-fn identity_header_value(subject: &str) -> String {
-    const ENCODED: &AsciiSet = &CONTROLS.add(b'%');
-    let encoded = Cow::from(utf8_percent_encode(subject, ENCODED)).into_owned();
-    if encoded.starts_with(' ') || encoded.ends_with(' ') { encoded.replace(' ', "%20") } else { encoded }
+/// The names that could be an override or a reserved header. Most requests have few.
+pub(super) fn extension_headers(request: &Request) -> impl Iterator<Item = &str> {
+    request.headers.names().filter(|name| name.as_bytes().first() == Some(&b'x'))
 }
 
 pub(super) fn check_head(request: &Request, env: &Environment) -> Result<(), Denial> {
@@ -36,7 +23,7 @@ pub(super) fn check_head(request: &Request, env: &Environment) -> Result<(), Den
         return Err(Reason::PlainHttp.because("this service is available only over HTTPS"));
     }
     let overrides = |name: &&str| METHOD_OVERRIDES.iter().any(|known| same_header(name, known));
-    if let Some(name) = request.headers.names().find(overrides) {
+    if let Some(name) = extension_headers(request).find(overrides) {
         return Err(Reason::AmbiguousHeader.because(format!("the header {} would change the method", Quoted(name))));
     }
     if let Some(name) = request.lenient_parameter_names().find(|name| is_method_override(name)) {

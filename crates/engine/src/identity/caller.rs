@@ -1,15 +1,17 @@
 //! Who is calling: a token's claims, with roles and owned ids worked out once.
 
 use std::borrow::Cow;
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::mem;
 use std::rc::Rc;
 
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::{Map, Value};
 
 use super::claims::{RoleFinding, claim_at, id_text, one_or_many, roles_at, strings};
 use super::{ClaimRules, Trust, malformed};
-use crate::base::{Denial, Quoted, Reason, Time};
+use crate::base::{Denial, Edit, Quoted, Reason, Time};
 use crate::jose::Key;
 use crate::sync::Age;
 
@@ -30,6 +32,7 @@ pub struct Caller {
     owned: BTreeMap<String, Vec<Box<str>>>,
     /// `sub` after its issuer's prefix. `None` where `sub` is absent or empty.
     qualified_subject: Option<Box<str>>,
+    identity_headers: OnceCell<Box<[Edit]>>,
     allowed_roles: Option<Rc<[String]>>,
     key: Option<Rc<Key>>,
     /// Of the fetched key set that holds `key`.
@@ -80,6 +83,7 @@ impl Caller {
             lifetime,
             owned,
             qualified_subject,
+            identity_headers: OnceCell::new(),
             allowed_roles,
             key,
             keys_age,
@@ -183,6 +187,18 @@ impl Caller {
         self.qualified_subject.as_deref()
     }
 
+    /// The headers that tell the service who is calling. A token without a subject has none.
+    pub(crate) fn identity_headers(&self) -> &[Edit] {
+        self.identity_headers.get_or_init(|| {
+            let Some(subject) = self.qualified_subject() else { return Box::default() };
+            let identity = [("x-postern-subject", Some(subject)), ("x-postern-issuer", self.issuer())];
+            identity
+                .into_iter()
+                .filter_map(|(name, value)| Some(Edit::Set(name.into(), header_value(value?))))
+                .collect()
+        })
+    }
+
     /// The name under which the memory of one caller's tokens adds up.
     pub fn account(&self) -> String {
         [self.issuer(), self.qualified_subject()].map(Option::unwrap_or_default).join(" ")
@@ -211,7 +227,8 @@ impl Caller {
     pub fn weight(&self) -> usize {
         let names = self.roles.iter().chain(&self.role_gaps).chain(self.owned.keys()).map(String::len);
         let texts = names.chain(self.owned.values().flatten().map(|id| id.len()));
-        let texts = texts.chain(self.qualified_subject().map(str::len));
+        // Each is kept for a header too, in which a byte may take three.
+        let texts = texts.chain([self.qualified_subject(), self.issuer()].map(|it| SLOT + 4 * it.map_or(0, str::len)));
         size_of::<Self>() + object_weight(&self.claims) + MAP_NODE + texts.map(|bytes| bytes + SLOT).sum::<usize>()
     }
 }
@@ -246,6 +263,13 @@ impl Lifetime {
             None => Ok(()),
         }
     }
+}
+
+/// `%` is encoded too, and so is a space that HTTP would trim: two subjects must never look alike.
+fn header_value(subject: &str) -> String {
+    const ENCODED: &AsciiSet = &CONTROLS.add(b'%');
+    let encoded = Cow::from(utf8_percent_encode(subject, ENCODED)).into_owned();
+    if encoded.starts_with(' ') || encoded.ends_with(' ') { encoded.replace(' ', "%20") } else { encoded }
 }
 
 /// A value's place in its container, with room to grow, and the allocator's share.

@@ -8,6 +8,8 @@ use crate::base::{Denial, Reason, Request};
 /// RFC 6750's parameter, which a service may honour whether or not the filter does.
 const STANDARD_PARAMETER: &str = "access_token";
 
+const REPEATED: &str = "the request has more than one Authorization header";
+
 pub struct Presented<'a> {
     pub token: Cow<'a, [u8]>,
     /// The query parameter that held it, which should not reach the service.
@@ -28,8 +30,8 @@ pub fn find<'a>(request: &'a Request, places: &'a TokenPlaces) -> Result<Option<
     let mut parameters =
         request.parameters().filter(|found| found.is(STANDARD_PARAMETER) || enabled.is_some_and(|name| found.is(name)));
     let (header, parameter) = (headers.next(), parameters.next());
-    if headers.next().is_some() || header.is_some_and(is_joined) {
-        return Err(ambiguous("the request has more than one Authorization header"));
+    if headers.next().is_some() {
+        return Err(ambiguous(REPEATED));
     }
     if parameter.is_some() && (header.is_some() || parameters.next().is_some()) {
         return Err(ambiguous("the request has a token in its query, and another one"));
@@ -66,12 +68,15 @@ pub fn bearer(value: &[u8]) -> Result<&[u8], Denial> {
     }
 }
 
-/// Envoy joins repeated `Authorization` headers with commas. Within one, a comma is followed by `name=value`.
-fn is_joined(value: &[u8]) -> bool {
-    memchr::memchr_iter(b',', value).any(|comma| {
+/// The better reason for a refused token, where Envoy has joined repeated `Authorization` headers with commas. Within
+/// one header, a comma is followed by `name=value`. No JWT has a comma, so a good token need not be searched for one.
+pub fn joined_headers(request: &Request) -> Option<Denial> {
+    let value = request.headers.first("authorization")?;
+    let is_joined = memchr::memchr_iter(b',', value).any(|comma| {
         let next = value.get(comma + 1..).unwrap_or_default().trim_ascii_start();
         next.iter().find(|byte| b" ,=".contains(byte)) != Some(&b'=')
-    })
+    });
+    is_joined.then(|| ambiguous(REPEATED))
 }
 
 fn ambiguous(message: &str) -> Denial {

@@ -22,7 +22,7 @@ pub use cache::{TimedCache, cache_key};
 pub use caller::{Caller, GUEST, Lifetime};
 pub use claims::*;
 pub use config::{ClaimRules, IssuerConfig, KeySourceError, Settings, TokenPlaces};
-pub use find::{bearer, find};
+pub use find::{bearer, find, joined_headers};
 use issuer::Issuer;
 pub use kind::check_bearer;
 pub use origin::{WebOrigin, is_cross_origin};

@@ -258,7 +258,6 @@ fn a_request_has_one_token_or_is_refused() {
         ("/", vec![header("Digest a=1, b=2")], Err(401)),
         ("/", vec![header("")], Err(401)),
         ("/", vec![header("Bearer t"), header("Bearer t")], Err(400)),
-        ("/", vec![header("Bearer t,Basic dDo=")], Err(400)),
         ("/?access%5Ftoken=u", vec![header("Bearer t")], Err(400)),
         ("/?jwt=t&access_token=u", vec![], Err(400)),
         ("/", vec![cookie("session=t"), cookie("session=u")], Err(400)),
@@ -272,5 +271,22 @@ fn a_request_has_one_token_or_is_refused() {
             want.map(|token| token.map(Vec::from)),
             "{target} {headers:?}"
         );
+    }
+}
+
+#[test]
+fn headers_that_a_proxy_has_joined_are_refused_as_two() {
+    let (fixture, good) = (Fixture::new(json!({})), token(1, json!({})));
+    for (value, want) in [
+        (format!("Bearer {good}"), 200),
+        (format!("Bearer {good},Basic dDo="), 400),
+        (format!("Bearer {good}, Bearer {good}"), 400),
+        (format!("Basic dDo=,Bearer {good}"), 400),
+        (format!("Bearer {good},"), 400),
+        (format!("Bearer {good},a=b"), 401),
+    ] {
+        let mut request = Request::new("GET", "/a");
+        request.headers.push("authorization", &value);
+        assert_eq!(fixture.plain_status(request), want, "{value}");
     }
 }

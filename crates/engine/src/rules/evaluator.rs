@@ -1,5 +1,6 @@
 //! Decides a request by its method and path, and hands its items to [`Entitlements`].
 
+use std::cell::OnceCell;
 use std::fmt::Display;
 use std::rc::Rc;
 
@@ -59,7 +60,8 @@ impl<'a> Evaluator<'a> {
         let (Self { policy, caller, .. }, endpoints) = (self, &*self.policy.endpoints);
         let verb = Verb::of_method(method)
             .ok_or_else(|| Reason::NoRight.because(format!("no permission covers the method {}", Quoted(method))))?;
-        let check = PathCheck { evaluator: self, method, verbs: endpoints.verbs(verb, path), original: path };
+        let (verbs, endpoint) = (endpoints.verbs(verb, path), &OnceCell::new());
+        let check = PathCheck { evaluator: self, method, verbs, original: path, endpoint };
         let original = endpoints.lookup(path);
         let (mut rule, inspection) = check.judge(path, |role| role.request_rule(endpoints, &original, check.verbs))?;
         let mut all = Vec::from_iter(inspection);
@@ -67,7 +69,7 @@ impl<'a> Evaluator<'a> {
             let segments = variant.segments();
             let (lookup, verbs) = (endpoints.lookup(&segments), endpoints.verbs(verb, &segments));
             self.note(|| format!("a service may read the path as {}", Quoted(&format!("/{}", segments.join("/")))));
-            let judged = PathCheck { verbs, ..check }.judge(&segments, |role| {
+            let judged = PathCheck { verbs, endpoint: &OnceCell::new(), ..check }.judge(&segments, |role| {
                 let [own, other] = [&original, &lookup].map(|path| role.request_rule(endpoints, path, verbs));
                 variant.rule(path, own, other)
             });

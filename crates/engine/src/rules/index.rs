@@ -8,7 +8,7 @@ use std::fmt::Write;
 use matchit::Router;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::pattern::{Pattern, Segment};
+use super::pattern::{MAX_SEGMENTS, Pattern, Segment};
 
 /// What has a meaning to `matchit`, or to this encoding.
 const SPECIAL: &AsciiSet = &CONTROLS.add(b'/').add(b'{').add(b'}').add(b'%');
@@ -20,6 +20,8 @@ pub struct PathIndex<T> {
     entries: Vec<(Pattern, T)>,
     exact: Router<usize>,
     wildcards: Router<usize>,
+    /// Bit `n`: some pattern without `*` has `n` segments.
+    exact_depths: u32,
     /// Bit `n`: some pattern has `n` segments before its `*`.
     wildcard_depths: u32,
     /// The patterns that spell out a reserved word. Only they and wildcards can match a path that has one.
@@ -52,8 +54,11 @@ impl<'a> Lookup<'a> {
     /// Marks the last segment of each start of the path that `words` holds.
     pub(super) fn reserving(mut self, words: &PathIndex<()>) -> Self {
         let ends = self.starts.iter().copied().skip(1).chain([self.route.len()]);
-        let is_reserved = |end| self.route.get(..end).is_some_and(|start| words.exact.at(start).is_ok());
-        let positions = ends.take(u32::BITS as usize).enumerate().filter(|(_, end)| is_reserved(*end));
+        let is_reserved = |&(position, end): &(usize, usize)| {
+            words.exact_depths & (2 << position) != 0
+                && self.route.get(..end).is_some_and(|start| words.exact.at(start).is_ok())
+        };
+        let positions = ends.take(MAX_SEGMENTS).enumerate().filter(is_reserved);
         self.reserved = positions.map(|(position, _)| position).collect();
         self
     }
@@ -62,7 +67,7 @@ impl<'a> Lookup<'a> {
 impl<T> PathIndex<T> {
     pub(super) fn new() -> Self {
         let (exact, wildcards) = (Router::new(), Router::new());
-        Self { entries: Vec::new(), exact, wildcards, wildcard_depths: 0, naming_reserved: Vec::new() }
+        Self { entries: Vec::new(), exact, wildcards, exact_depths: 0, wildcard_depths: 0, naming_reserved: Vec::new() }
     }
 
     /// Fails where a pattern of the same shape is there already, and then gives that one back.
@@ -73,7 +78,10 @@ impl<T> PathIndex<T> {
             // A route's `{p0}` equals no literal, so read as a path it leads to the pattern of its own shape.
             return Err(router.at(&route).ok().and_then(|found| self.entries.get(*found.value)));
         }
-        self.wildcard_depths |= wildcard_depth.map_or(0, |depth| 1 << depth);
+        match wildcard_depth {
+            Some(depth) => self.wildcard_depths |= 1 << depth,
+            None => self.exact_depths |= 1 << pattern.parts().count(),
+        }
         self.naming_reserved.extend(names_reserved.then_some(self.entries.len()));
         self.entries.push((pattern, value));
         Ok(())

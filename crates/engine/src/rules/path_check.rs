@@ -1,13 +1,12 @@
 //! Judges one reading of a request's path by the rule that each of the caller's roles has for it.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 
 use super::entitlements::Entitlement;
 use super::evaluator::{Inspection, no_right, not_owner};
 use super::ids::{OWNER, Ownership};
-use super::{
-    Endpoint, EndpointKind, Entitlements, Evaluator, Operation, PathRule, Permission, Role, RuleSet, Scope, Verb,
-};
+use super::{Endpoint, EndpointKind, Entitlements, Evaluator, Operation, PathRule, Permission, Role, Scope, Verb};
 use crate::authz::Extent;
 use crate::base::{Denial, Quoted, Reason, decoded_again};
 
@@ -19,6 +18,8 @@ pub(super) struct PathCheck<'a, 'p> {
     pub verbs: &'static [Verb],
     /// Ids are owned as the request writes them.
     pub original: &'p [&'p str],
+    /// The collection or item at the path that is judged, once it is needed.
+    pub endpoint: &'p OnceCell<Option<&'a Endpoint>>,
 }
 
 type Judged<'a> = Result<(&'a PathRule, Option<Inspection<'a>>), Denial>;
@@ -104,18 +105,24 @@ impl<'a> PathCheck<'a, '_> {
         if let Some((list, id)) = rule.first_unowned(self.original, caller) {
             return Err(not_owner(id, &list, caller));
         }
-        if let Some((_, id)) = rule.pattern.bindings(self.original).find(|(_, id)| decoded_again(id).is_some()) {
+        let may_decode = self.original.iter().any(|segment| segment.as_bytes().contains(&b'%'));
+        let decodes = || rule.pattern.bindings(self.original).find(|(_, id)| decoded_again(id).is_some());
+        if let Some((_, id)) = may_decode.then(decodes).flatten() {
             let message = format!("a service that decodes twice would read {} as another id", Quoted(id));
             return Err(Reason::AmbiguousPath.because(message));
         }
-        check_own_covers(self.evaluator.policy, rule, path, self.method, self.verbs)
+        check_own_covers(self.endpoint(path), rule, path, self.method, self.verbs)
+    }
+
+    fn endpoint(self, path: &[&str]) -> Option<&'a Endpoint> {
+        *self.endpoint.get_or_init(|| self.evaluator.policy.endpoints.at(path))
     }
 
     fn inspection(self, path: &[&str], allowing: &Allowing<'a>) -> Option<Inspection<'a>> {
         let Self { evaluator: evaluator @ Evaluator { policy, caller, .. }, verbs, .. } = self;
         let endpoint = match verbs {
             [Verb::Read] => self.filtered_endpoint(path, allowing)?,
-            [_] => policy.endpoints.at(path)?,
+            [_] => self.endpoint(path)?,
             _ => return None,
         };
         // An item, or what is inside or attached to it, is shown whole but for the caller's exclusions.
@@ -144,7 +151,7 @@ impl<'a> PathCheck<'a, '_> {
     fn filtered_endpoint(self, path: &[&str], allowing: &Allowing<'a>) -> Option<&'a Endpoint> {
         let endpoints = &self.evaluator.policy.endpoints;
         if allowing.iter().any(|(role, _)| role.named.is_empty()) {
-            return endpoints.at(path).filter(|endpoint| endpoint.is_collection());
+            return self.endpoint(path).filter(|endpoint| endpoint.is_collection());
         }
         let endpoint = endpoints.shown_at(path)?;
         let names_item = |rule: &PathRule| {
@@ -162,7 +169,7 @@ impl<'a> PathCheck<'a, '_> {
 
 /// Whether `_OWN` gives anything to a caller who owns every id in the path.
 pub(super) fn check_own_covers(
-    policy: &RuleSet,
+    endpoint: Option<&Endpoint>,
     rule: &PathRule,
     path: &[&str],
     method: &str,
@@ -174,7 +181,7 @@ pub(super) fn check_own_covers(
         "PUT" => Some(Operation::Batch),
         _ => None,
     };
-    let cause = match policy.endpoints.at(path).map(|endpoint| &endpoint.kind) {
+    let cause = match endpoint.map(|endpoint| &endpoint.kind) {
         Some(EndpointKind::Collection { own, .. }) if operation.is_some_and(|it| own.contains(&it)) => return Ok(()),
         Some(EndpointKind::Collection { .. }) => &format!("does not cover {method} on a whole collection"),
         _ if rule.pattern.bindings(path).next().is_some() => return Ok(()),

@@ -127,7 +127,8 @@ impl Pattern {
     }
 
     pub(super) fn parts(&self) -> impl Iterator<Item = &str> {
-        self.0.strip_suffix('/').unwrap_or(&self.0).split('/').skip(1)
+        // A `char` as the pattern makes a search that is slow to start.
+        self.0.strip_suffix('/').unwrap_or(&self.0).split(['/']).skip(1)
     }
 }
 

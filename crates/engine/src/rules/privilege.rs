@@ -113,7 +113,9 @@ impl RuleSet {
         let mut owned: OwnedIds =
             rule.pattern.bindings(path).map(|(name, id)| ([name, "s"].concat(), id.into())).collect();
         match (action, path) {
-            (Action::Request(method), _) => check_own_covers(self, rule, path, method, needed).ok()?,
+            (Action::Request(method), _) => {
+                check_own_covers(self.endpoints.at(path), rule, path, method, needed).ok()?
+            }
             (_, [.., topic, id]) => {
                 let (topic, fields) = self.endpoints.topic(topic)?;
                 let names_other_id = matches!(fields.ownership_on_topic(&rule.pattern), Ownership::Other(_));

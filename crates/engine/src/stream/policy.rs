@@ -13,7 +13,12 @@ pub trait ItemPolicy {
         Box::pin(std::future::ready(Ok(())))
     }
 
-    /// Where a policy that makes look-ups has its list fetched from, on a host that cannot call while one passes.
+    /// Whether [`Self::resolve`] may make a call.
+    fn looks_up(&self) -> bool {
+        false
+    }
+
+    /// Where a host that cannot hold a response fetches the list, if the model knows better than `service_url`.
     fn service_url(&self) -> Option<Url> {
         None
     }

@@ -26,9 +26,10 @@ pub(super) async fn verdict(cx: Rc<RequestContext>) -> Verdict {
 
 /// A list that needs no look-ups passes through the host after all, where a reply could not carry it.
 async fn fetch(cx: &Rc<RequestContext>, filter: Box<ListFilter>) -> Result<Obligation, Denial> {
-    let looks_up = filter.policy.service_url();
-    let may_stream = looks_up.is_none();
-    let Some(url) = looks_up.or_else(|| service_url(cx)) else { return Ok(Obligation::Filter(filter)) };
+    let may_stream = !filter.policy.looks_up();
+    let Some(url) = filter.policy.service_url().or_else(|| service_url(cx)) else {
+        return Ok(Obligation::Filter(filter));
+    };
     match cx.io.call(call(cx, url)).await {
         Ok(response) if may_stream && response.headers.all("set-cookie").nth(1).is_some() => {
             Ok(Obligation::Filter(filter))

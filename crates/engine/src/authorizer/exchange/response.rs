@@ -130,10 +130,13 @@ impl ResponsePhase {
 
     fn begin(&mut self, head: Option<(u16, Headers)>, end: bool, state: &mut State) -> Result<(), Denial> {
         self.has_begun = true;
-        let headers = head.as_ref().map(|(_, headers)| headers);
         // A filtered response has a stricter label.
-        if self.is_personal() && !state.is_filtered && !(headers.is_some_and(cache::is_shareable) && self.is_public()) {
-            state.make_private(headers);
+        if self.is_personal() && !state.is_filtered {
+            match head.as_ref().map(|(_, headers)| headers) {
+                Some(headers) if !cache::is_labelled(headers) => state.edit_headers(Side::Response, [cache::private()]),
+                Some(headers) if cache::is_shareable(headers) && self.is_public() => {}
+                headers => state.make_private(headers),
+            }
         }
         let Body::Expected(filter) = mem::replace(&mut self.body, Body::Unfiltered) else { return Ok(()) };
         let (status, headers) = head.ok_or_else(|| unfilterable("its headers cannot be read"))?;

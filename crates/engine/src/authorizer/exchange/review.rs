@@ -96,7 +96,7 @@ async fn decide_again(cx: Rc<RequestContext>) -> Result<Renewal, Denial> {
         _ => None,
     };
     let permit = cx.io.intercept(cx.decide(), supply).await?;
-    let looks_up = matches!(&permit.obligation, Obligation::Filter(filter) if filter.policy.service_url().is_some());
+    let looks_up = matches!(&permit.obligation, Obligation::Filter(filter) if filter.policy.looks_up());
     if looks_up && !may_call && cx.enforces() { Err(unfilterable(cause)) } else { Ok((cx, permit.obligation)) }
 }
 

@@ -1,7 +1,7 @@
 use serde_json::{Value, json};
 
 use super::{Command, Event, Exchange, Interest, Side};
-use crate::base::{Capabilities, Headers, Request};
+use crate::base::{CallError, Capabilities, Headers, Request};
 use crate::stream::frame::{self, Opcode};
 use crate::testing::{Fixture, NOON, merged, request, token};
 
@@ -69,7 +69,11 @@ impl<'a> Host<'a> {
                 Command::Respond(reply) | Command::Replace(reply) => self.end = Some(reply.status),
                 Command::Abort => self.end = Some(0),
                 Command::EditHeaders(..) | Command::RemoveTrailer(..) => {}
-                Command::Call(_) | Command::CheckRoute(_) => panic!("{command:?}"),
+                // So a list that the filter tries to fetch itself passes through the host.
+                Command::Call(call) => {
+                    self.exchange.handle(Event::CallResult(Err(CallError::TooLarge(call.max_bytes))))
+                }
+                Command::CheckRoute(_) => panic!("{command:?}"),
             }
         }
     }

@@ -146,12 +146,13 @@ impl RequestContext {
         if let Some(name) = &self.env.token.cookie {
             self.screen_cookies(|| [name.as_str()].into_iter());
         }
-        let Some(presented) = identity::find(&self.request, &self.env.token)? else { return Ok(None) };
+        let refuse = |denial| identity::joined_headers(&self.request).unwrap_or(denial);
+        let Some(presented) = identity::find(&self.request, &self.env.token).map_err(refuse)? else { return Ok(None) };
         if let Some(name) = presented.parameter {
             self.edit(Edit::Target(self.request.target_without(name)));
         }
         self.is_token_in_cookie.set(presented.is_in_cookie);
-        self.env.verifier.verify(&presented.token, &self.io).await.map(Some)
+        self.env.verifier.verify(&presented.token, &self.io).await.map(Some).map_err(refuse)
     }
 
     /// Changes the request, except in audit mode. Make every edit before asking for the [body](Self::body).

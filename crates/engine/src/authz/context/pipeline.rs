@@ -74,14 +74,14 @@ impl RequestContext {
             let caller = self.env.model.identify(self).await?;
             self.caller.get_or_init(|| caller);
         }
-        if let Some(caller) = self.caller().filter(|caller| caller.qualified_subject().is_some()) {
-            self.edits.borrow_mut().extend(screening::identity_headers(caller));
+        if let Some(caller) = self.caller() {
+            self.edits.borrow_mut().extend_from_slice(caller.identity_headers());
         }
         Ok(self.caller())
     }
 
     fn remove_reserved_headers(&self) -> Result<(), Denial> {
-        for name in self.request.headers.names() {
+        for name in screening::extension_headers(&self.request) {
             if screening::is_path_override(name) {
                 self.edit(Edit::Remove(name.to_owned()));
             } else if is_reserved_header(name) {

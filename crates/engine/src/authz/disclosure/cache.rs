@@ -20,6 +20,16 @@ const PRIVATE_DIRECTIVES: [&str; 9] = [
     "stale-while-revalidate",
 ];
 
+/// The one edit of a response that [has no label](is_labelled).
+pub fn private() -> Edit {
+    Edit::Set(HEADER.into(), "private".into())
+}
+
+/// Most responses of an API are not.
+pub fn is_labelled(headers: &Headers) -> bool {
+    headers.names().any(|name| name.ends_with("-control") || name == "x-accel-expires")
+}
+
 /// Whether the service has said that a shared cache may keep the response.
 pub fn is_shareable(headers: &Headers) -> bool {
     let forbids = |directive: &[u8]| {
@@ -89,7 +99,14 @@ mod tests {
 
     #[test]
     fn a_caches_own_headers_go() {
-        for name in ["CDN-Cache-Control", "Cloudflare-CDN-Cache-Control", "Surrogate-Control", "X-Accel-Expires"] {
+        for name in [
+            "CDN-Cache-Control",
+            "Cloudflare-CDN-Cache-Control",
+            "Surrogate-Control",
+            "X-Accel-Expires",
+            "Edge-Control",
+        ] {
+            assert!(is_labelled(&Headers::from([(name, "60")])), "{name}");
             assert!(is_shareable(&Headers::from([(name, "60"), (HEADER, "private")])), "{name}");
             assert_eq!(privately(&[(name, "60"), ("etag", "a")]), Headers::from([("etag", "a"), (HEADER, "private")]));
         }

@@ -163,6 +163,7 @@ impl Headers {
         self.entries("content-encoding").any(|coding| !coding.eq_ignore_ascii_case(b"identity"))
     }
 
+    #[inline(always)] // Every request goes through its names several times.
     fn name(&self, place: &Range<usize>) -> &str {
         self.names.get(place.clone()).unwrap_or_default()
     }

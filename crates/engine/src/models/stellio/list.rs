@@ -30,10 +30,10 @@ impl Decider<'_> {
             self.contexts(None)?
         };
         let looks_up = has_classes || (contexts.trust > Trust::Core && broker.base.is_some());
-        let url =
-            looks_up.then(|| broker.url(&(path.join("/") + &cx.edited_request().query_for_call()))).transpose()?;
+        let url = broker.url(&(path.join("/") + &cx.edited_request().query_for_call())).ok();
         let (principal, owner_field) = (self.principal.into_owned(), OwnerField::named("id"));
-        let policy = Box::new(EntityPolicy { principal, url, contexts, among, shown: HashSet::new(), failure: None });
+        let policy =
+            Box::new(EntityPolicy { principal, url, looks_up, contexts, among, shown: HashSet::new(), failure: None });
         let list = ListFilter { policy, shape: Shape::Entities, owner_field, extent: Extent::List, is_nullable: false };
         Ok(Permit { rule: None, obligation: Obligation::Filter(Box::new(list)) })
     }
@@ -41,8 +41,9 @@ impl Decider<'_> {
 
 struct EntityPolicy {
     principal: TenantPrincipal<'static>,
-    /// The list at the broker, where its entities must be looked up.
+    /// The list at the broker.
     url: Option<Url>,
+    looks_up: bool,
     /// The broker has compacted the response's ids with these.
     contexts: ngsi::Contexts,
     among: Among,
@@ -55,7 +56,7 @@ struct EntityPolicy {
 impl ItemPolicy for EntityPolicy {
     fn decide(&mut self, item: &Item<'_>) -> ItemAction {
         let Some(id) = id_of(item) else { return ItemAction::Drop };
-        if self.url.is_some() {
+        if self.looks_up {
             return if self.shown.contains(&*id) { ItemAction::Keep } else { ItemAction::Defer };
         }
         let is_shown = self.principal.with_rights(|rights| {
@@ -66,6 +67,10 @@ impl ItemPolicy for EntityPolicy {
             self.failure = Some(denial);
             ItemAction::Defer
         })
+    }
+
+    fn looks_up(&self) -> bool {
+        self.looks_up
     }
 
     fn service_url(&self) -> Option<Url> {

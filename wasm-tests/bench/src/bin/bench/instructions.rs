@@ -29,20 +29,22 @@ pub fn count(report: &mut Report) {
     }
     let (envoy, upstream) = (Envoy::start_under(&CALLGRIND, 1), Upstream::start(b"[]"));
     let issuer = Issuer::with_key(Key::new(Alg::RS256, "k1"));
-    let request = Request::get("/v2/things3/p3").bearer(&issuer.token(claims(0, 10)));
-    let site = || Site::new(config(&issuer, &policy(10), json!({})), upstream.port).hold_headers();
+    let rules = policy(10) + "  /v2/zones/*: [READ_ANY]\n";
+    let site = || Site::new(config(&issuer, &rules, json!({})), upstream.port).hold_headers();
     let (bare, postern) = (peers::unguarded(&envoy, upstream.port), envoy.serve(site().module(&module_path())));
     let baseline = env::var_os("BASELINE").map(|path| envoy.serve(site().module(&PathBuf::from(path))));
 
     monitor(&envoy, "instrumentation on");
-    let [bare, now] = [bare.port, postern.port()].map(|port| for_each(&envoy, port, &request));
-    let mut add = |name: &str, value: f64, target| report.add(name, Series(vec![value]), target);
-    add("Known token: thousands of instructions with no filter", bare / 1e3, ANY);
-    add("Known token: thousands of instructions with Postern", now / 1e3, ANY);
-    if let Some(baseline) = baseline {
-        let before = for_each(&envoy, baseline.port(), &request);
-        add("Known token: instructions, in percent of the baseline's", 100.0 * now / before, 0.0..=102.0);
-        add("The same for what the filter adds", 100.0 * (now - bare) / (before - bare), ANY);
+    let mut add = |name: String, value: f64, target| report.add(&name, Series(vec![value]), target);
+    for (right, path) in [("`READ_OWN`", "/v2/things3/p3"), ("`READ_ANY`", "/v2/zones/z1")] {
+        let request = Request::get(path).bearer(&issuer.token(claims(0, 10)));
+        let [bare, now] = [bare.port, postern.port()].map(|port| for_each(&envoy, port, &request));
+        add(format!("Thousands of instructions under {right}"), now / 1e3, ANY);
+        add("The same with no filter".into(), bare / 1e3, ANY);
+        if let Some(baseline) = &baseline {
+            let before = for_each(&envoy, baseline.port(), &request);
+            add(format!("Instructions under {right}, in percent of the baseline's"), 100.0 * now / before, 0.0..=102.0);
+        }
     }
 }
 
