@@ -270,9 +270,9 @@ impl Route<'_> {
     fn check_service_url(&self, filter: &Plugin<'_>, config: &Config, found: &mut Diagnostics) {
         if config.service_url.is_none() && config.tools(config.policy.model).has_roles() {
             let url = self.url().unwrap_or_else(|| "<the service's URL>".into());
-            let message = "without `service_url`, a list that cannot be filtered gets 200 on Kong, and not 502";
+            let message = "without `service_url`, a list that cannot be filtered gets 200 and invalid JSON, not 502";
             let help = format!("add `service_url: {url}` to the filter's configuration");
-            found.add(Diagnostic::error(filter.node.place, message).help(help));
+            found.add(Diagnostic::warning(filter.node.place, message).help(help));
         }
     }
 

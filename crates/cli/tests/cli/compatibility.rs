@@ -128,15 +128,16 @@ fn the_example_configurations_are_accepted() {
         "with-store.yaml",
         "wasm-plugin.json",
         "traffic-extension.json",
+        "kong/kong.yaml",
         "kong/behind-kong/kong.yaml",
     ] {
         folder.run(&format!("check {file}"), 0);
     }
-    // A hub on Kong needs one more line, which the refusal gives.
+    // A hub on Kong does better with one more line, which the warning gives.
     let line = "service_url: http://hub:8082";
-    assert_says(&folder.run("check kong/kong.yaml", 1), &[&format!("add `{line}`")]);
+    assert_says(&folder.run("check --strict kong/kong.yaml", 1), &[&format!("add `{line}`")]);
     folder.write("kong.yaml", format!("{}{:14}{line}\n", folder.read("kong/kong.yaml"), ""));
-    folder.run("check kong.yaml", 0);
+    folder.run("check --strict kong.yaml", 0);
 }
 
 #[test]
