@@ -32,6 +32,24 @@ fn a_cookie_writes_only_from_the_gateways_origin_or_a_listed_one() {
 }
 
 #[test]
+fn another_sites_page_cannot_make_a_get_that_changes_state() {
+    let issuer = Issuer::start();
+    let settings = json!({ "token": { "cookie": "session", "cookie_origins": ["https://app.example"] } });
+    let hub = Guarded::new(&config(&issuer, "admin: { /*: [READ_ANY, CREATE_ANY] }", settings));
+    let token = issuer.token(holder_of("admin"));
+    let get = |path| Request::get(path).header("cookie", format!("session={token}"));
+    for path in ["/v2/license/starttrial", "/V1/License/StartTrial.json", "/v2/zones/z1/createfence"] {
+        hub.refuses(get(path).header("sec-fetch-site", "cross-site"), 401);
+        hub.refuses(get(path).header("origin", OTHER), 401);
+        hub.passes(get(path).header("origin", "https://app.example"));
+        hub.passes(get(path).header("sec-fetch-site", "same-origin"));
+        hub.passes(get(path).header("origin", OTHER).bearer(&token));
+    }
+    hub.logged(&["no_token", "`token.cookie_origins`"]);
+    hub.passes(get("/v2/license/info").header("sec-fetch-site", "cross-site"));
+}
+
+#[test]
 fn another_sites_page_cannot_use_a_management_api() {
     let issuer = Issuer::start();
     let settings = json!({ "policy": { "model": "stellio" }, "token": { "cookie": "session" } });

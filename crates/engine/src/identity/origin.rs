@@ -2,6 +2,7 @@
 
 use serde::Deserialize;
 
+use super::TokenPlaces;
 use crate::base::{Request, Url};
 
 /// A web origin, such as `https://app.example.com`.
@@ -49,9 +50,18 @@ impl TryFrom<String> for WebOrigin {
 ///
 /// CORS keeps the response to a GET or HEAD from such a page. It does not apply to an upgrade.
 pub fn is_cross_origin(request: &Request, listed: &[WebOrigin]) -> bool {
-    if matches!(&*request.method, "GET" | "HEAD") && !request.is_upgrade() {
-        return false;
+    let only_reads = matches!(&*request.method, "GET" | "HEAD") && !request.is_upgrade();
+    !only_reads && has_foreign_origin(request, listed)
+}
+
+impl TokenPlaces {
+    /// As [`is_cross_origin`], for a request that acts whatever its method is.
+    pub(crate) fn distrusts_origin_of(&self, request: &Request) -> bool {
+        has_foreign_origin(request, &self.cookie_origins)
     }
+}
+
+fn has_foreign_origin(request: &Request, listed: &[WebOrigin]) -> bool {
     let headers = &request.headers;
     // `none` is the user's own act. A sibling domain is `same-site`, and is not the gateway.
     let may_be_own = headers.all("sec-fetch-site").all(|site| site == b"same-origin" || site == b"none");

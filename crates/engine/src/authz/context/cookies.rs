@@ -18,6 +18,15 @@ impl RequestContext {
         false
     }
 
+    /// Refuses a cookie from another site's page on a GET or HEAD that `acts`, which only the model can tell.
+    pub fn check_cookie_on_read(&self, acts: impl FnOnce() -> Result<bool, Denial>) -> Result<(), Denial> {
+        if self.is_token_in_cookie.get() && self.env.token.distrusts_origin_of(&self.request) && acts()? {
+            self.has_foreign_cookie.set(true);
+            return Err(Denial::no_token());
+        }
+        Ok(())
+    }
+
     /// For a model that finds its own tokens, where only a cookie held one.
     pub fn note_token_in_cookie(&self) {
         self.is_token_in_cookie.set(true);

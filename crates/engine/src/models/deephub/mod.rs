@@ -12,6 +12,7 @@ mod tools;
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::{future, iter};
 
 use config::DeepHubConfig;
 use serde_json::json;
@@ -19,7 +20,7 @@ use serde_json::json;
 use crate::authz::{Admission, AuthzRequest, Instance, Model, ModelInfo, Verdict};
 use crate::base::{Denial, Diagnostics, Node, Pending, Response};
 use crate::identity::IssuerConfig;
-use crate::rules::{self, Endpoints, Evaluator, RuleSet};
+use crate::rules::{self, Endpoints, Evaluator, PathVariant, RuleSet, Verb};
 
 const VERSIONS: [&str; 2] = ["v1", "v2"];
 
@@ -59,11 +60,22 @@ impl Model for DeepHub {
 
     fn decide<'a>(_: &'a Rc<Instance<Self>>, policy: &'a RuleSet, request: AuthzRequest<'a>) -> Pending<'a, Verdict> {
         let evaluator = Evaluator { policy, caller: request.caller, notes: Some(request.cx) };
-        Box::pin(evaluator.decide(request.cx, request.path.segments()))
+        let path = request.path.segments();
+        match request.cx.check_cookie_on_read(|| may_change_state(&policy.endpoints, &path)) {
+            Ok(()) => Box::pin(evaluator.decide(request.cx, path)),
+            Err(denial) => Box::pin(future::ready(Err(denial))),
+        }
     }
 
     fn admit(hub: &Rc<Instance<Self>>, policy: &RuleSet, request: AuthzRequest<'_>) -> Result<Admission, Denial> {
         let evaluator = Evaluator { policy, caller: request.caller, notes: Some(request.cx) };
         socket::admit(hub, evaluator, request.path).map_err(|denial| evaluator.challenge_guest(denial))
     }
+}
+
+/// Whether a hub may take a GET of `path` for one that changes state.
+#[cold]
+fn may_change_state(endpoints: &Endpoints, path: &[&str]) -> Result<bool, Denial> {
+    let acts = |path: &[&str]| !endpoints.verbs(Verb::Read, path).contains(&Verb::Read);
+    Ok(acts(path) || PathVariant::all(path, endpoints, iter::empty())?.iter().any(|it| acts(&it.segments())))
 }
