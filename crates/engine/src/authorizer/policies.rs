@@ -10,8 +10,8 @@ use crate::base::{Call, CallError, Diagnostics, Escaped, HostIo, Level, Pending,
 use crate::jose::{Key, KeySet};
 use crate::models::ModelName;
 use crate::sync::{
-    Attempt, Bundle, BundleError, Download, Envelope, Installed, Origin, PolicyDocument, Poller, Report, Schedule,
-    Source, SourceError, expect_ok,
+    Attempt, Bundle, BundleError, Download, Envelope, FetchError, Installed, Origin, PolicyDocument, Poller, Report,
+    Schedule, Source, SourceError, expect_ok,
 };
 
 /// However long the poll interval, a failing server is asked again within this.
@@ -153,8 +153,10 @@ impl PolicyServer {
         }
         let same =
             self.active_bundle.borrow().as_ref().filter(|it| it.policy == policy).map(|it| (it.revision, it.expires));
+        // A server that no longer signs gives the same revision without an end. With a signature, that could be a replay.
+        let outlasts = |end| expires.map_or(signer.is_none(), |new| new > end);
         let (is_newer, is_renewed) =
-            same.map_or((true, false), |(revision, end)| (number > revision, end.is_some() && expires > end));
+            same.map_or((true, false), |(revision, end)| (number > revision, end.is_some_and(outlasts)));
         if !is_newer && !is_renewed {
             return Ok(Installed::Already);
         }
@@ -192,6 +194,10 @@ impl Source for PolicyServer {
             let call = attempt.memo.iter().fold(self.call.clone(), |call, etag| call.header("if-none-match", etag));
             let response = match io.call(call).await {
                 Ok(response) if response.status == 304 && attempt.memo.is_some() => return Ok(None),
+                Ok(response) if response.status == 401 => {
+                    let advice = "`policy.headers` can carry a credential, as `authorization: Bearer <credential>`";
+                    return Err(format!("{}; {advice}", FetchError::Status(self.call.url.clone(), 401)).into());
+                }
                 result => expect_ok(&self.call.url, result)?,
             };
             if response.body.is_empty() {

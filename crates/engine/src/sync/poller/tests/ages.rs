@@ -126,6 +126,24 @@ fn nothing_confirms_a_bundle_after_its_end_but_a_new_signature() {
 }
 
 #[test]
+fn a_server_that_has_stopped_signing_still_confirms_its_policy() {
+    let proxy = Proxy::new(json!({ "policy": { "url": "http://p/a", "max_age_seconds": HOUR } }));
+    proxy.serve(200, ending(5, 1.0, OPEN));
+    proxy.run(1);
+    proxy.serve(200, Bundle::new("deephub", 5, OPEN.into()).encode(None).unwrap());
+    (0..4).for_each(|_| proxy.skip(0.6 * HOUR));
+    assert_eq!((proxy.statuses(None), proxy.workers[0].logged("failed")), ([200; 2], 0));
+}
+
+#[test]
+fn a_server_that_wants_a_credential_has_the_setting_named() {
+    let proxy = Proxy::new(json!({ "policy": { "url": "http://p/a" } }));
+    proxy.serve(401, "");
+    proxy.run(3);
+    assert_eq!((proxy.statuses(None), proxy.workers[0].logged("status 401; `policy.headers`")), ([503; 2], 1));
+}
+
+#[test]
 fn a_bundle_in_force_passes_to_the_next_configuration_with_its_end() {
     let site = Site::new();
     let first = site.following(ending(1, 0.001, OPEN), signed_by(&[9]), none());
