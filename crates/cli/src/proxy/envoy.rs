@@ -3,7 +3,7 @@
 use postern_engine::tools::{CREDENTIAL_VARIABLE, Diagnostic, Node, Quoted};
 use postern_engine::{Config, Diagnostics};
 
-use super::{has_default, items, name_of};
+use super::{has_default, items, name_of, value_at};
 use crate::configuration::is_configuration;
 use crate::document::Document;
 
@@ -17,7 +17,8 @@ pub const ADMIN_PATHS: &str =
     r#"allow_paths: [{ exact: /ready }, { exact: /stats }, { prefix: "/stats?" }, { prefix: /stats/prometheus }]"#;
 
 /// The admin pages that show neither the filter's configuration nor a request, and change nothing of either.
-const HARMLESS_PAGES: [&str; 7] = ["/certs", "/clusters", "/listeners", "/memory", "/ready", "/server_info", "/stats"];
+/// `/server_info` shows a configuration that was given with `--config-yaml`.
+const HARMLESS_PAGES: [&str; 6] = ["/certs", "/clusters", "/listeners", "/memory", "/ready", "/stats"];
 
 pub fn configurations(file: &Document, root: &Node) -> Vec<Document> {
     descendants(root).into_iter().filter_map(|node| configuration_of(file, node)).collect()
@@ -128,9 +129,17 @@ fn check_settings(plugin: &Node, config: &Config, found: &mut Diagnostics) {
     }
 }
 
+/// Whether every local user may connect. An abstract socket has no file, and so no mode.
+fn is_open_to_all(pipe: &Node) -> bool {
+    let text = |key| value_at(pipe, key)?.text();
+    let lets_others_write = |mode: &str| mode.parse::<u32>().ok().is_none_or(|mode| mode & 0o002 != 0);
+    text("path").is_some_and(|path| path.starts_with('@')) || text("mode").is_some_and(lets_others_write)
+}
+
 /// A Unix socket is guarded by its file's mode, and a port by nothing.
 fn check_admin(admin: &Node, found: &mut Diagnostics) {
-    let Some(port) = admin.get("address").and_then(|address| field(address, "socket_address")) else { return };
+    let at = |kind| field(admin.get("address")?, kind);
+    let Some(port) = at("socket_address").or(at("pipe").filter(|pipe| is_open_to_all(pipe))) else { return };
     let is_harmless = |matcher: &&Node| {
         let path = matcher.get("exact").or(matcher.get("prefix")).and_then(Node::text);
         path.is_some_and(|path| HARMLESS_PAGES.iter().any(|page| path.starts_with(page)))
@@ -139,7 +148,8 @@ fn check_admin(admin: &Node, found: &mut Diagnostics) {
     if let Some(open) = allowed.iter().find(|it| !is_harmless(it)).or(allowed.is_empty().then_some(port)) {
         let message = "whoever reaches this admin port can read the filter's configuration, or have tokens logged";
         let help = format!(
-            "under `admin`, write `{ADMIN_PATHS}`; Envoy 1.36 lacks that, so give it a `pipe` as its `address`"
+            "under `admin`, write `{ADMIN_PATHS}`; Envoy 1.36 lacks that, so its `address` must be a `pipe` with a \
+             file as its `path`, and `mode: 384`"
         );
         found.add(Diagnostic::error(open.place, message).help(help));
     }

@@ -133,13 +133,16 @@ fn an_admin_port_may_serve_only_harmless_pages() {
         json!([{ "prefix": "/" }]),
         json!([{ "exact": "/ready" }, { "prefix": "/config_dump" }]),
         json!([{ "exact": "/logging" }]),
+        json!([{ "exact": "/server_info" }]),
         json!([{ "contains": "/stats" }]),
         json!([{ "safe_regex": { "regex": "/stats|.*" } }]),
     ] {
         assert_check(with(json!({ "address": port, "allow_paths": paths })), 1, &["admin port", "`allow_paths: [{"]);
     }
     assert_check(with(json!({ "address": port, "allowPaths": [{ "prefix": "/stats" }] })), 0, &[]);
-    assert_check(with(json!({ "address": { "pipe": { "path": "admin.sock", "mode": 384 } } })), 0, &[]);
+    for (path, mode, status) in [("admin.sock", 0o600, 0), ("admin.sock", 0o666, 1), ("@admin", 0, 1)] {
+        assert_check(with(json!({ "address": { "pipe": { "path": path, "mode": mode } } })), status, &[]);
+    }
 }
 
 #[test]
