@@ -124,6 +124,10 @@ impl Args {
         self.tls_cert.is_some() || self.behind_tls_proxy
     }
 
+    fn polls_store_server(&self) -> bool {
+        self.policy_url.as_ref().is_some_and(|url| url.shares_origin(&self.store_url))
+    }
+
     /// Tokens must not cross a network in the clear unless the operator asks for that.
     fn listen(&self) -> SocketAddr {
         let everywhere = self.has_tls().then_some(Ipv4Addr::UNSPECIFIED);
@@ -155,6 +159,9 @@ pub fn run(args: &mut Args) -> Result<()> {
             plan.ask("store", advice);
         } else if is_elsewhere {
             plan.note("store", "give the server the database's URL in POSTERN_STORE");
+        }
+        if args.polls_store_server() && args.policy.is_none() {
+            plan.note("policy", "every request gets 503 until its file is in the folder that `postern serve` is given");
         }
     }
     let written = outputs(&plan, args, &folder)?;
@@ -192,7 +199,9 @@ fn next_commands(plan: &Plan, args: &Args) -> Vec<String> {
         // A URL may hold a password.
         let file = Some(&store.location).filter(|location| !is_url(location));
         let file = file.map(|file| format!(" --store {}", shell_word(Path::new(file)))).unwrap_or_default();
-        let (folder, config, port) = (word(""), word(CONFIGURATION), args.store_url.port);
+        let policies = args.policy.as_deref().filter(|_| args.polls_store_server()).and_then(Path::parent);
+        let folder = policies.map_or_else(|| word(""), |folder| shell_word(&Path::new(".").join(folder)));
+        let (config, port) = (word(CONFIGURATION), args.store_url.port);
         next.push(format!("postern serve {folder} --config {config}{file} --listen 127.0.0.1:{port} &"));
         next.push(export(CREDENTIAL_VARIABLE, credential::FILE));
     }

@@ -81,6 +81,21 @@ fn the_store_is_made_once_and_no_later_run_loses_it_or_its_credential() {
 }
 
 #[test]
+fn the_printed_server_serves_the_policy_that_the_filter_polls_it_for() {
+    let folder = new_folder();
+    folder.write("rules/p.webtsm.yaml", "{}");
+    let call = "init --upstream http://service --issuer http://id --audience a --model webtsm --output gateway --force";
+    let (file, own) = ("--policy rules/p.webtsm.yaml", "--policy-url http://127.0.0.1:8181/p.webtsm.yaml");
+    for (flags, want) in [
+        (format!("{file} {own}"), ["postern serve ./rules ", "gateway/envoy.yaml"]),
+        (format!("{file} --policy-url http://policies/p.yaml"), ["postern serve gateway/ ", "gateway/envoy.yaml"]),
+        (own.to_owned(), ["postern serve gateway/ ", "503 until its file is in the folder"]),
+    ] {
+        assert_says(&folder.run(&format!("{call} {flags}"), 0), &want);
+    }
+}
+
+#[test]
 fn every_shipped_file_has_the_settings_that_init_writes() {
     let folder = new_folder();
     folder.run("init --upstream http://hub --issuer http://id --audience a --policy-url http://policies/p.yaml", 0);
