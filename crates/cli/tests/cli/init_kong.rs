@@ -83,6 +83,7 @@ fn nothing_is_written_beside_a_plugin_that_restricts_access_until_it_is_named() 
             // Without these routes, their requests would go to the wider one.
             with("routes", json!([{ "paths": ["/a/admin"], "plugins": plugins }])),
             with("routes", json!([{ "paths": ["/"], "methods": ["DELETE"], "plugins": plugins }])),
+            with("routes", json!([{ "hosts": ["*.internal"], "plugins": plugins }])),
         ] {
             assert_says(&convert(&file, "--drop-plugin other", 2), &[&format!("--drop-plugin {name}")]);
         }

@@ -70,9 +70,12 @@ impl<'a> Conditions<'a> {
         let (Ok(own), Ok(others), None) = (self.prefixes(), other.prefixes(), self.get("expression")) else {
             return true;
         };
+        // Among routes with as many conditions, the traditional router puts any with hosts first.
+        let has_hosts = |route: &Self| route.get("hosts").is_some();
+        let wins_by_hosts = self.rank().0 == other.rank().0 && has_hosts(self) && !has_hosts(other);
         let takes = |path: &str, wider: &str| {
             let overlaps = path.starts_with(wider) || wider.starts_with(path);
-            overlaps && (self.rank(), path.len()) >= (other.rank(), wider.len())
+            overlaps && (wins_by_hosts || (self.rank(), path.len()) >= (other.rank(), wider.len()))
         };
         own.iter().any(|path| others.iter().any(|wider| takes(path, wider)))
     }
