@@ -89,7 +89,7 @@ impl StoreService {
         let request = AdminRequest { head: &head, path: &path, caller: &caller, body };
         let mut response = host.run(async |cx| self.api.handle(&request, cx).await).await?;
         if request.head.method != "GET" && response.status < 300 {
-            let (method, subject) = (&request.head.method, caller.subject().unwrap_or_default());
+            let (method, subject) = (&request.head.method, caller.qualified_subject().unwrap_or_default());
             let place = response.headers.text("location").map_or_else(|| path.to_string(), str::to_owned);
             log("changed", format_args!("{method} {place} by {subject}"), &[("subject", subject.into())]);
         }
