@@ -22,8 +22,8 @@ const MAX_ID_BYTES: usize = 2700;
 /// The most JSON in an entity's `type`, and in its `scope`.
 const MAX_NAMES_BYTES: usize = 16 << 10;
 
-/// The specification's name of the error, and Scorpio's.
-const NO_TENANT: [&str; 2] = ["/NonexistentTenant", "/TenantNotFound"];
+/// The specification's name of the error, Scorpio's and Orion-LD's.
+const NO_TENANT: [&str; 3] = ["/NonexistentTenant", "/TenantNotFound", "/NonExistingTenant"];
 
 pub struct Broker<'a> {
     pub base: Option<&'a Url>,
