@@ -12,12 +12,17 @@ use ureq::tls::{Certificate, RootCerts, TlsConfig};
 pub static ROOTS: LazyLock<Vec<CertificateDer<'static>>> =
     LazyLock::new(|| rustls_native_certs::load_native_certs().certs);
 
+/// With fewer than there are calls at once, the server would open a connection for most of its look-ups.
+const IDLE_CONNECTIONS: usize = 32;
+
 /// Like the filter, it follows no redirect and uses no proxy.
 static AGENT: LazyLock<Agent> = LazyLock::new(|| {
     let roots: Vec<_> = ROOTS.iter().map(|der| Certificate::from_der(der)).collect();
     let roots = RootCerts::new_with_certs(&roots);
     let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(crypto()).root_certs(roots).build();
-    Agent::config_builder().tls_config(tls).http_status_as_error(false).max_redirects(0).proxy(None).build().into()
+    let pooled =
+        Agent::config_builder().max_idle_connections(IDLE_CONNECTIONS).max_idle_connections_per_host(IDLE_CONNECTIONS);
+    pooled.tls_config(tls).http_status_as_error(false).max_redirects(0).proxy(None).build().into()
 });
 
 pub fn perform(call: &Call) -> Result<Response, CallError> {

@@ -41,6 +41,10 @@ impl<'a> Host<'a> {
         }
     }
 
+    pub fn is_out_of_time(&self) -> bool {
+        Instant::now() >= self.deadline
+    }
+
     pub async fn run<T>(&self, work: impl AsyncFnOnce(&AdminContext<'_>) -> Result<T, Denial>) -> Result<T, Denial> {
         let cx = self.service.authorizer.admin_context(Uuid::new_v4().to_string(), self)?;
         self.refresh()?;

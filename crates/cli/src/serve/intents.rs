@@ -8,8 +8,11 @@ use postern_engine::tools::{AdminContext, AdminHost, HostIo, Intent, IntentRules
 use postern_engine::{Denial, Executor, Reason, Time};
 use uuid::Uuid;
 
-use super::host::{Changes, Host, RESPONSE_TIMEOUT};
+use super::host::{Changes, Host};
 use super::service::StoreService;
+
+/// The longest that a filter waits for an intent to be stored. A large batch takes a call for each id.
+pub const INTENT_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// How much of the time that a filter waits may go into look-ups, so that it learns why they failed.
 const OPENING_SHARE: f64 = 0.75;
@@ -26,6 +29,9 @@ const LOOK_UP_TIMEOUT: Duration = Duration::from_secs(300);
 /// How many accounts' intents are looked up at once. Each account's wait for one another.
 const MAX_LOOK_UPS: usize = 8;
 
+/// After this long, an account's further look-ups wait for those of other accounts.
+const TURN: Duration = Duration::from_secs(1);
+
 /// When this server next looks up each open intent. Other servers on the same database do likewise, which does no harm.
 #[derive(Default)]
 pub struct Schedule {
@@ -37,14 +43,20 @@ impl StoreService {
     /// Returns the intent as it is stored, without the items that need no record.
     pub async fn open_intent(&self, body: &[u8], io: &HostIo) -> Result<Intent, Denial> {
         let (rules, mut intent) = (self.intent_rules()?, parse(body)?);
-        let patience = intent.patience(self.call_seconds()).min(RESPONSE_TIMEOUT.as_secs_f64());
+        let patience = intent.patience(self.call_seconds()).min(INTENT_TIMEOUT.as_secs_f64());
         let host = Host::new(self, io, OPENING_SHARE * patience);
         host.run(async |cx| {
             // This only spares the service. The check that counts runs under the lock.
             self.mirror.borrow().ledger.admit(&intent, self.now())?;
             rules.screen(&mut intent, cx).await
         })
-        .await?;
+        .await
+        .map_err(|denial| match intent.items.len() {
+            count @ 2.. if denial.status() >= 500 && host.is_out_of_time() => {
+                Reason::Overloaded.because(format!("looking up {count} ids took too long; send smaller batches"))
+            }
+            _ => denial,
+        })?;
         if intent.items.is_empty() {
             return Ok(intent);
         }
@@ -68,28 +80,34 @@ impl StoreService {
 
     /// Starts the look-ups that are due.
     pub fn look_up_intents(self: &Rc<Self>, tasks: &mut Executor) {
-        let start = |intent: Intent| {
-            let (service, io) = (self.clone(), HostIo::default());
-            Task::start(io.clone(), async move {
-                let (id, account, opened) = (intent.id.clone(), intent.account.clone(), intent.opened);
-                // The log has the cause of a failure, and the intent stays open.
-                _ = service.look_up(intent, &io).await;
-                let pause = ((service.now() - opened) / 4.0).clamp(LOOK_UP_SECONDS.0, LOOK_UP_SECONDS.1);
-                let schedule = &mut *service.schedule.borrow_mut();
-                schedule.due.insert(id, Instant::now() + Duration::from_secs_f64(pause));
-                schedule.busy_accounts.remove(&account);
-            })
-        };
         let due = self.schedule.borrow_mut().take_due(&self.mirror.borrow().ledger);
-        due.into_iter().for_each(|intent| tasks.add(start(intent)));
+        for (account, ids) in due {
+            let (service, io) = (self.clone(), HostIo::default());
+            tasks.add(Task::start(io.clone(), async move {
+                service.look_up_in_turn(ids, &io).await;
+                service.schedule.borrow_mut().busy_accounts.remove(&account);
+            }));
+        }
     }
 
-    async fn look_up(&self, mut intent: Intent, io: &HostIo) -> Result<(), Denial> {
+    async fn look_up_in_turn(&self, ids: Vec<String>, io: &HostIo) {
+        let start = Instant::now();
+        for id in ids {
+            let Some(opened) = self.mirror.borrow().ledger.get(&id).map(|intent| intent.opened) else { continue };
+            // The log has the cause of a failure, and the intent stays open.
+            let has_failed = self.look_up(&id, io).await.is_err();
+            let pause = ((self.now() - opened) / 4.0).clamp(LOOK_UP_SECONDS.0, LOOK_UP_SECONDS.1);
+            self.schedule.borrow_mut().due.insert(id, Instant::now() + Duration::from_secs_f64(pause));
+            if has_failed || start.elapsed() >= TURN {
+                break;
+            }
+        }
+    }
+
+    async fn look_up(&self, id: &str, io: &HostIo) -> Result<(), Denial> {
         let (asked, host) = (self.now(), Host::new(self, io, LOOK_UP_TIMEOUT.as_secs_f64()));
         host.run(async |cx| {
-            if !self.mirror.borrow().ledger.intents().any(|open| open.id == intent.id) {
-                return Ok(());
-            }
+            let Some(mut intent) = self.mirror.borrow().ledger.get(id).cloned() else { return Ok(()) };
             self.intent_rules()?.look_up(&mut intent, cx).await?;
             let is_news = !self.mirror.borrow().ledger.settle_by_look_up(&intent, asked).writes.is_empty();
             if is_news {
@@ -134,17 +152,22 @@ impl StoreService {
 }
 
 impl Schedule {
-    /// Those that have waited longest come first.
-    fn take_due(&mut self, ledger: &Ledger) -> Vec<Intent> {
+    /// The ids of the intents that are due, by account. Those that have waited longest come first.
+    fn take_due(&mut self, ledger: &Ledger) -> HashMap<String, Vec<String>> {
         let now = Instant::now();
         let first = now + Duration::from_secs_f64(LOOK_UP_SECONDS.0);
         let mut open: Vec<_> = ledger.intents().map(|it| (*self.due.get(&it.id).unwrap_or(&first), it)).collect();
         self.due = open.iter().map(|(due, intent)| (intent.id.clone(), *due)).collect();
         open.retain(|(due, _)| *due <= now);
         open.sort_by_key(|(due, _)| *due);
-        let busy = &mut self.busy_accounts;
-        open.retain(|(_, intent)| busy.len() < MAX_LOOK_UPS && busy.insert(intent.account.clone()));
-        open.into_iter().map(|(_, intent)| intent.clone()).collect()
+        let (busy, mut taken) = (&mut self.busy_accounts, HashMap::new());
+        for (_, Intent { id, account, .. }) in open {
+            if busy.len() < MAX_LOOK_UPS && busy.insert(account.clone()) {
+                taken.insert(account.clone(), Vec::new());
+            }
+            taken.get_mut(account).into_iter().for_each(|ids| ids.push(id.clone()));
+        }
+        taken
     }
 }
 

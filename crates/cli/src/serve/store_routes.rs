@@ -23,6 +23,7 @@ use super::credential::{self, Credential};
 use super::executor::{self, Message};
 use super::health::StoreHealth;
 use super::host::RESPONSE_TIMEOUT;
+use super::intents::INTENT_TIMEOUT;
 use super::service::StoreRequest;
 use crate::store::StoreError;
 use crate::web;
@@ -38,6 +39,8 @@ struct StoreRoutes {
     callers: Budget,
     /// Filters have their own, so that no caller can keep a change from them.
     filters: Budget,
+    /// Filters send these, but callers choose their size.
+    intents: Budget,
     /// Where this configuration's filters ask.
     collection_path: String,
     body_bytes: usize,
@@ -60,6 +63,7 @@ pub fn routes(
         queue: Arc::new(Semaphore::new(MAX_QUEUED)),
         callers: Budget::new(),
         filters: Budget::new(),
+        intents: Budget::new(),
         collection_path: format!("{PROTOCOL_PATH}/{}", collection(config.policy.model, store.name())),
         body_bytes: config.limits.body_bytes,
     });
@@ -90,11 +94,11 @@ async fn changes(state: Shared, Query(query): Query<Vec<(String, String)>>) -> R
 }
 
 async fn intent(state: Shared, body: Body) -> Result<Response, Problem> {
-    state.submit(StoreRequest::Intent(state.read_intent(body).await?), &state.filters).await
+    state.submit(StoreRequest::Intent(state.read_intent(body).await?), &state.intents).await
 }
 
 async fn effects(state: Shared, body: Body) -> Result<Response, Problem> {
-    state.submit(StoreRequest::Effects(state.read_intent(body).await?), &state.filters).await
+    state.submit(StoreRequest::Effects(state.read_intent(body).await?), &state.intents).await
 }
 
 async fn not_found(state: Shared) -> Problem {
@@ -112,17 +116,18 @@ async fn manage(state: Shared, request: extract::Request) -> Result<Response, Pr
 impl StoreRoutes {
     /// An intent names its caller and what a body named, with some more words around each of up to 20,000 items.
     async fn read_intent(&self, body: Body) -> Result<Buffer, Problem> {
-        self.filters.read(body, self.body_bytes.saturating_mul(4).saturating_add(4 << 20)).await.map_err(Problem)
+        self.intents.read(body, self.body_bytes.saturating_mul(4).saturating_add(4 << 20)).await.map_err(Problem)
     }
 
     async fn submit(&self, request: StoreRequest, budget: &Budget) -> Result<Response, Problem> {
+        let patience = if matches!(request, StoreRequest::Intent(_)) { INTENT_TIMEOUT } else { RESPONSE_TIMEOUT };
         let response = async {
             let (permit, (sender, receiver)) = (self.queue.clone().acquire_owned().await.ok()?, oneshot::channel());
             self.executor.send(Message::Request(request, sender, permit)).ok()?;
             receiver.await.ok()
         };
         let too_slow = || Err(Reason::StoreUnavailable.because("the rule store did not respond in time"));
-        let outcome = timeout(RESPONSE_TIMEOUT, response).await.ok().flatten().unwrap_or_else(too_slow);
+        let outcome = timeout(patience, response).await.ok().flatten().unwrap_or_else(too_slow);
         let postern_engine::Response { status, headers, body } = outcome.map_err(Problem)?;
         let head = headers.iter().fold(Response::builder(), |head, (name, value)| head.header(name, value));
         let response = head.status(status).body(budget.hold(body).map_err(Problem)?.into());

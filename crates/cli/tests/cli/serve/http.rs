@@ -89,3 +89,29 @@ fn stalled_clients_keep_nobody_out_and_are_dropped() {
     assert!(received.last().unwrap().starts_with(b"HTTP/1.1 408"));
     wait_until("the client that never reads to be dropped", || never_reads.write_all(b"\r\n").is_err());
 }
+
+#[test]
+fn large_intents_keep_no_change_from_a_filter() {
+    let database = Database::sqlite();
+    let plant = Plant::new(&database.location());
+    let (_server, port, store) = (plant.serve(), plant.port, "/store/v1/webtsm/default");
+    (0..8).for_each(|number| _ = plant.add_entry(&number.to_string().repeat(50_000)));
+    let head = format!("POST {store}/intents HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {CREDENTIAL}\r\n");
+    let hold = |bytes: usize| {
+        let mut stream = stall(port, &format!("{head}Content-Length: {}\r\n\r\n", bytes + 1));
+        // The server refuses one for which it has no room.
+        _ = stream.write_all(&vec![b' '; bytes]);
+        stream
+    };
+    let mut held = Vec::from_iter([8 << 20; 16].map(hold));
+    wait_until("an intent to find no room", || {
+        held.push(hold(192 << 10));
+        Request::new("POST", format!("{store}/intents"))
+            .bearer(CREDENTIAL)
+            .body(vec![b' '; 256 << 10])
+            .send(port)
+            .status
+            == 503
+    });
+    assert_eq!(Request::get(format!("{store}/changes")).bearer(CREDENTIAL).send(port).status, 200);
+}

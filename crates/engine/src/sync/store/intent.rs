@@ -67,6 +67,6 @@ impl Intent {
 
     /// How long a filter waits for the server, which may have to look up each item and write rules for it.
     pub fn patience(&self, call_seconds: f64) -> f64 {
-        call_seconds * (4 + self.items.len() / 1000).min(10) as f64
+        call_seconds * (4 + self.items.len() / 1000).min(20) as f64
     }
 }
