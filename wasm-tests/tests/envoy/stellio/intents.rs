@@ -2,6 +2,8 @@
 
 use std::io::Write;
 use std::sync::{Mutex, mpsc};
+use std::thread::sleep;
+use std::time::Duration;
 
 use postern_wasm_tests::{
     CREDENTIAL, Connection, Database, Folder, Gateway, OnEnvoy, Received, Reply, Request, Server, free_port, wait_until,
@@ -63,7 +65,11 @@ impl City {
 
 /// As a filter would that then dies.
 fn intent(account: &str, name: &str) -> Request {
-    let items = json!([{ "id": format!("urn:s:{name}") }]);
+    intent_with(account, name, json!({}))
+}
+
+fn intent_with(account: &str, name: &str, detail: Value) -> Request {
+    let items = json!([{ "id": format!("urn:s:{name}"), "detail": detail }]);
     let realm = "urn:ngsi-ld:tenant:default";
     let intent = json!({ "id": "", "opened": 0, "act": "create", "account": account, "realm": realm, "items": items });
     Request::new("POST", "/store/v1/stellio/default/intents").json(&intent)
@@ -202,6 +208,86 @@ fn an_id_is_free_or_taken_in_each_tenant_by_itself() {
     wait_until("the owner", || city.gateway.send(&in_b("eve", "GET /entities/urn:s:1")).status == 200);
     city.expect(in_b("ann", "GET /entities/urn:s:1"), 403);
     assert_eq!(city.owners("1"), ["ann"]);
+}
+
+#[test]
+fn the_first_batch_makes_its_tenant_whatever_the_broker_calls_a_missing_one() {
+    for kind in ["NonexistentTenant", "TenantNotFound", "NonExistingTenant"] {
+        let city = City::start(json!({ "tenants": { "b": {} } }));
+        let missing = Reply::json(404, &json!({ "type": format!("https://uri.etsi.org/ngsi-ld/errors/{kind}") }));
+        city.gateway.service.handle(move |it| if it.method == "GET" { missing.clone() } else { Reply::status(201) });
+        let in_b = |line: &str| city.request(ANN, line).header("ngsild-tenant", "b");
+        let batch = json!([sensor("1", json!({})), sensor("2", json!({}))]);
+        city.expect(in_b("POST /entityOperations/create").json(&batch), 201);
+        let owned = city.expect(in_b(&format!("GET {PERMISSIONS}/assigned")), 200).json();
+        assert_eq!(owned.as_array().unwrap().len(), 2, "{kind}");
+    }
+}
+
+#[test]
+fn a_broker_without_a_temporal_api_erases_no_permission() {
+    let city = City::start(json!({}));
+    city.send(ANN, "POST /entities", sensor("1", json!({})), 201);
+    city.ask("ann", "DELETE /entities/urn:s:1", 204);
+    let broker = city.broker.clone();
+    let is_temporal = |it: &Received| it.path().contains("/temporal/");
+    city.gateway.service.handle(move |it| if is_temporal(it) { Reply::status(501) } else { broker.respond(it) });
+    city.ask("ann", "DELETE /temporal/entities/urn:s:1", 501);
+    city.send(ANN, "POST /entities", sensor("1", json!({})), 201);
+    city.ask("ann", "DELETE /entities/urn:s:1", 204);
+
+    let before = city.history_look_ups("1");
+    drop(city.abandon(&city.request("ann", "DELETE /temporal/entities/urn:s:1")));
+    city.gateway.service.handle(move |it| Reply::status(if is_temporal(it) { 501 } else { 404 }));
+    wait_until("a second look-up", || city.history_look_ups("1") > before + 1 || city.owners("1").is_empty());
+    assert_eq!(city.owners("1"), ["ann"]);
+}
+
+#[test]
+fn a_late_response_does_not_share_what_has_become_somebody_elses() {
+    let (city, shared) = (City::start(json!({})), json!({ "specificAccessPolicy": "read" }));
+    city.send(EVE, "POST /entities", sensor("1", shared.clone()), 201);
+    city.ask("eve", "DELETE /entities/urn:s:1", 204);
+    let again = intent_with("eve", "1", json!({ "access": "read", "is_administered": true }));
+    let mut stored = again.bearer(CREDENTIAL).send(city.server.port).json();
+    stored["items"][0]["effect"] = "done".into();
+    let tell = || Request::new("POST", "/store/v1/stellio/default/effects").bearer(CREDENTIAL).json(&stored);
+    assert_eq!(tell().send(city.server.port).status, 200);
+    city.ask("eve", "DELETE /temporal/entities/urn:s:1", 204);
+    city.send(ANN, "POST /entities", sensor("1", json!({})), 201);
+    assert_eq!(tell().send(city.server.port).status, 200);
+    assert_eq!(city.ids("bob", &format!("{PERMISSIONS}/assigned")), [""; 0]);
+
+    // An admin who brings another's entity back may still share it.
+    city.ask("ann", "DELETE /entities/urn:s:1", 204);
+    city.send(ROOT, "POST /entities", sensor("1", shared), 201);
+    city.ask("bob", "GET /entities/urn:s:1", 200);
+    assert_eq!(city.owners("1"), ["ann"]);
+}
+
+/// As when a proxy dies under load. One look-up at each tick of the server would take 30 s.
+#[test]
+fn many_open_intents_of_one_caller_are_settled_together() {
+    let city = City::start(json!({}));
+    let names = || (0..300).map(|number| number.to_string());
+    names().for_each(|name| assert_eq!(intent("ann", &name).bearer(CREDENTIAL).send(city.server.port).status, 200));
+    names().for_each(|name| city.broker.hold(sensor(&name, json!({}))));
+    let count = || city.database.run("SELECT count(*) FROM postern_records WHERE key LIKE 'permission %'");
+    let taken = wait_until("the owners", || count() == "300");
+    assert!(taken.as_secs() < 28, "{taken:?}");
+}
+
+#[test]
+fn a_batch_that_takes_too_long_to_look_up_is_told_so() {
+    let city = City::on(OnEnvoy::HoldHeaders, json!({}), json!({ "limits": { "call_seconds": 3 } }));
+    let broker = city.broker.clone();
+    city.gateway.service.handle(move |it| {
+        sleep(Duration::from_millis(100));
+        broker.respond(it)
+    });
+    let many: Vec<_> = (0..999).map(|number| sensor(&number.to_string(), json!({}))).collect();
+    let refusal = city.refuses(city.request(ANN, "POST /entityOperations/create").json(&json!(many)), 503);
+    assert!(refusal.text().contains("send smaller batches"), "{refusal:?}");
 }
 
 #[test]

@@ -33,6 +33,9 @@ pub(super) struct NewEntity {
     /// The server found a history, which therefore says nothing of this request.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub had_history: bool,
+    /// The id of the `own` permission that the server found on it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ownership: Option<String>,
 }
 
 /// The requests with an intent, by how the broker responds to them.
@@ -91,13 +94,15 @@ impl EffectReader for Recorded {
         let list = |pointer| response.pointer(pointer).map(as_list).unwrap_or_default().iter();
         let listed = |pointer| list(pointer).filter_map(Value::as_str).collect::<HashSet<_>>();
         let (created, succeeded) = (listed(""), listed("/success"));
-        let failed: HashMap<_, _> = list("/errors")
-            .filter_map(|error| Some((error.get("entityId")?.as_str()?, error.pointer("/error/status"))))
-            .collect();
+        // An id that a batch names twice can fail twice, and one failure in doubt leaves it in doubt.
+        let mut is_refused = HashMap::new();
+        for (id, status) in list("/errors").filter_map(failure) {
+            *is_refused.entry(id).or_insert(true) &= is_refusal(status);
+        }
         for item in items {
             let id = item.id.as_str();
             item.effect = match (self, status) {
-                (_, 400..) => refusal(status.into()),
+                (_, 400..) => is_refusal(status.into()).then_some(Effect::NotDone),
                 (Self::Erasure, 200 | 204) | (Self::Single | Self::BatchCreate, 201) => Some(Effect::Done),
                 (Self::Single | Self::BatchUpsert, 204) => Some(Effect::NotDone),
                 (Self::BatchUpsert, 201) if created.contains(id) => Some(Effect::Done),
@@ -105,15 +110,22 @@ impl EffectReader for Recorded {
                 (Self::BatchCreate, 207) if succeeded.contains(id) => Some(Effect::Done),
                 // This list also has the entities that were only updated.
                 (Self::BatchUpsert, 207) if succeeded.contains(id) => Some(Effect::Observed),
-                _ => failed.get(id).and_then(|status| refusal(status.and_then(Value::as_u64).unwrap_or(400))),
+                _ => (is_refused.get(id) == Some(&true)).then_some(Effect::NotDone),
             };
         }
     }
 }
 
-/// After a timeout or a failure of its own, the broker may have acted all the same.
-fn refusal(status: u64) -> Option<Effect> {
-    (status < 500 && status != 408).then_some(Effect::NotDone)
+/// The id and the status in one error of a batch, by the specification's names or by Scorpio's.
+fn failure(error: &Value) -> Option<(&str, u64)> {
+    let member = |names: [&str; 2]| names.into_iter().find_map(|name| error.pointer(name));
+    let status = member(["/error/status", "/ProblemDetails/status"]).and_then(Value::as_u64);
+    Some((member(["/entityId", "/id"])?.as_str()?, status.unwrap_or(400)))
+}
+
+/// After a timeout or a failure of its own, the broker may have acted all the same. With 501 it lacks the operation.
+fn is_refusal(status: u64) -> bool {
+    (status < 500 && status != 408) || status == 501
 }
 
 #[cfg(test)]
@@ -128,6 +140,9 @@ mod tests {
     fn only_what_a_response_says_of_an_id_counts() {
         let error = |id, status| json!({ "entityId": id, "error": { "status": status } });
         let partial = json!({ "success": ["a"], "errors": [error("a", 409), error("b", 409), error("c", 500)] });
+        let twice = json!({ "errors": [error("a", 500), error("a", 409), error("b", 409), error("b", 500)] });
+        let error = |id, status| json!({ "id": id, "type": "Create", "ProblemDetails": { "status": status } });
+        let of_scorpio = json!({ "success": ["a"], "errors": [error("b", 409), error("c", 500)] });
         for (kind, status, body, want) in [
             (Single, 201, Value::Null, [Some(Done); 3]),
             (Single, 204, Value::Null, [Some(NotDone); 3]),
@@ -136,6 +151,8 @@ mod tests {
             (Single, 408, Value::Null, [None; 3]),
             (Single, 504, Value::Null, [None; 3]),
             (BatchCreate, 207, partial.clone(), [Some(Done), Some(NotDone), None]),
+            (BatchCreate, 207, of_scorpio, [Some(Done), Some(NotDone), None]),
+            (BatchCreate, 207, twice, [None; 3]),
             (BatchCreate, 207, json!("unreadable"), [None; 3]),
             (BatchUpsert, 207, partial, [Some(Observed), Some(NotDone), None]),
             (BatchUpsert, 201, json!(["b"]), [Some(NotDone), Some(Done), Some(NotDone)]),
@@ -144,6 +161,7 @@ mod tests {
             (Erasure, 204, Value::Null, [Some(Done); 3]),
             (Erasure, 404, Value::Null, [Some(NotDone); 3]),
             (Erasure, 500, Value::Null, [None; 3]),
+            (Erasure, 501, Value::Null, [Some(NotDone); 3]),
         ] {
             let mut items = ["a", "b", "c"].map(|id| IntentItem { id: id.into(), detail: None, effect: None });
             kind.read(status, body.to_string().as_bytes(), &mut items);

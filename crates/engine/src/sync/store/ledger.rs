@@ -65,6 +65,11 @@ impl Ledger {
         self.records().map(|record| &record.intent)
     }
 
+    /// What is left of the intent with this id, while it is open.
+    pub fn get(&self, id: &str) -> Option<&Intent> {
+        self.open.get(id).map(|(record, _)| &record.intent)
+    }
+
     /// The room that the rules of open intents will take: of those of `account`, and of all.
     pub fn reserved_bytes(&self, account: &str) -> (u64, u64) {
         let own = self.records().filter(|record| record.intent.account == account);
@@ -104,29 +109,34 @@ impl Ledger {
     /// `answered` has the effects that the service's response tells of. The same may come twice.
     pub fn settle_by_response<'a>(&self, answered: &'a Intent, now: Time) -> Settlement<'a> {
         let has_lapsed = age(answered, now) >= OPEN_SECONDS && !self.open.contains_key(&answered.id);
-        self.settle(answered, has_lapsed, false)
+        self.settle(answered, now, has_lapsed, false)
     }
 
     /// `observed` has the effects that a look-up found, which began at `asked`.
     pub fn settle_by_look_up<'a>(&self, observed: &'a Intent, asked: Time) -> Settlement<'a> {
-        self.settle(observed, false, age(observed, asked) >= OPEN_SECONDS)
+        self.settle(observed, asked, false, age(observed, asked) >= OPEN_SECONDS)
     }
 
     /// `is_late`: a response has come after the last look-up. `is_last`: this is that look-up.
-    fn settle<'a>(&self, intent: &'a Intent, is_late: bool, is_last: bool) -> Settlement<'a> {
+    fn settle<'a>(&self, intent: &'a Intent, now: Time, is_late: bool, is_last: bool) -> Settlement<'a> {
         let (mut settlement, mut closed) = (Settlement::default(), BTreeMap::<&str, HashSet<&str>>::new());
         let creates = intent.act == Act::Create;
         for item in &intent.items {
             let open = || self.on_resource(intent, item);
             let is_open = open().any(|other| other.id == intent.id);
             let has_rival = creates && open().any(|other| other.act == Act::Create && other.account != intent.account);
-            // An erasure that is no longer open could hit the rules of a later creation.
+            // An item that is no longer open could hit what a later request has created.
             let is_done = match item.effect {
-                Some(Effect::Done) => is_open || creates,
+                Some(Effect::Done) => is_open || (creates && !has_rival),
                 Some(Effect::Observed) => (is_open || (is_late && creates)) && !has_rival,
                 Some(Effect::NotDone) | None => false,
             };
-            let is_contested = is_last && is_open && has_rival && item.effect == Some(Effect::Observed);
+            let is_found = matches!(item.effect, Some(Effect::Done | Effect::Observed));
+            let is_contested = has_rival && is_found && (is_late || (is_last && is_open));
+            // The rival's response may still come, and until then the id must not look unclaimed.
+            if is_contested && is_last && open().any(|other| age(other, now) < OPEN_SECONDS) {
+                continue;
+            }
             if is_done || is_contested {
                 for other in open().filter(|other| creates || other.act == Act::Erase) {
                     closed.entry(&other.id).or_default().insert(&item.id);
@@ -289,8 +299,28 @@ mod tests {
         assert!(ledger.is_empty());
 
         let (eve, ann) = (ledger.create("eve", 0.0).unwrap(), ledger.create("ann", 59.0).unwrap());
-        assert_eq!([ledger.look_up(&eve, true, 60.0), ledger.look_up(&ann, true, 61.0)], [(0, 1), (0, 0)]);
-        assert_eq!(ledger.respond(&ann, Done, 62.0), 1);
+        assert_eq!([ledger.look_up(&eve, true, 60.0), ledger.look_up(&ann, true, 61.0)], [(0, 0); 2]);
+        assert_eq!(ledger.create("bob", 61.0).err(), Some(409));
+        assert_eq!([ledger.look_up(&eve, true, 119.0), ledger.look_up(&ann, true, 120.0)], [(0, 1), (0, 0)]);
+        assert_eq!(ledger.respond(&ann, Done, 121.0), 1);
+    }
+
+    /// A client that reads slowly can hold its response back, and meanwhile erase what it has created.
+    #[test]
+    fn a_response_that_is_held_back_wins_nothing_from_a_later_creator() {
+        for at in [20.0, 100.0] {
+            let mut ledger = Ledger::default();
+            let eve = ledger.create("eve", 0.0).unwrap();
+            assert_eq!(ledger.look_up(&eve, true, 1.0), (1, 0));
+            let ann = ledger.create("ann", at).unwrap();
+            assert_eq!([ledger.respond(&eve, Done, at), ledger.respond(&ann, Done, at)], [0, 1], "{at}");
+        }
+        // Nor does a later intent win what a very slow request has created.
+        let mut ledger = Ledger::default();
+        let ann = ledger.create("ann", 0.0).unwrap();
+        ledger.look_up(&ann, false, 60.0);
+        let eve = ledger.create("eve", 61.0).unwrap();
+        assert_eq!((ledger.respond(&ann, Done, 62.0), ledger.look_up(&eve, true, 63.0)), (0, (0, 0)));
     }
 
     #[test]

@@ -129,6 +129,8 @@ impl StellioAdmin {
                 match Broker::shows_history(id, &call.url, response)? {
                     Some(true) => **presence = Presence::HistoryOnly,
                     Some(false) => {}
+                    // Such a broker cannot have erased anything.
+                    None if intent.act == Act::Erase => **presence = Presence::HistoryOnly,
                     None => break 'groups,
                 }
             }
@@ -141,12 +143,14 @@ impl Present<'_> {
     /// `None` for an entity that exists, and that the request can therefore not create.
     fn screen(&self, item: &IntentItem, found: Option<&Presence>) -> Result<Option<IntentItem>, Denial> {
         let entity = NewEntity::of(item);
+        let kept = |entity: NewEntity, had_history| {
+            let ownership = self.ownership(&item.id).map(str::to_owned);
+            let detail = serde_json::value::to_raw_value(&NewEntity { had_history, ownership, ..entity }).ok();
+            Ok(Some(IntentItem { id: item.id.clone(), detail, effect: None }))
+        };
         match found {
-            Some(Presence::Absent) => Ok(Some(item.clone())),
-            Some(Presence::HistoryOnly) if self.may_reuse(item, &entity) => {
-                let detail = serde_json::value::to_raw_value(&NewEntity { had_history: true, ..entity }).ok();
-                Ok(Some(IntentItem { detail, ..item.clone() }))
-            }
+            Some(Presence::Absent) => kept(entity, false),
+            Some(Presence::HistoryOnly) if self.may_reuse(item, &entity) => kept(entity, true),
             Some(Presence::HistoryOnly) => {
                 Err(Reason::NoRight.because(format!("the caller may not create this: {}", Quoted(&item.id))))
             }
@@ -167,8 +171,12 @@ impl Present<'_> {
 
     fn grants(&self, done: &[&IntentItem], mut unused: scopes::Holders, cx: &AdminContext<'_>) -> Vec<Write> {
         let creator = self.intent.account.as_str();
-        let is_sure =
-            |item: &&&IntentItem| item.effect == Some(Effect::Done) || self.owners(&item.id).all(|it| it == creator);
+        // A response can come so late that the id has been erased, and has become somebody else's.
+        let is_sure = |item: &&&IntentItem| {
+            self.owners(&item.id).all(|it| it == creator)
+                || (item.effect == Some(Effect::Done)
+                    && self.ownership(&item.id) == NewEntity::of(item).ownership.as_deref())
+        };
         let (mut writes, mut created) = (Vec::new(), HashSet::new());
         for item in done.iter().filter(is_sure) {
             let is_new = |action: &Action| {
@@ -207,6 +215,10 @@ impl Present<'_> {
 
     fn on_entity(&self, id: &str) -> impl Iterator<Item = &Assignment> {
         self.indexes().flat_map(move |index| index.on_entity(id))
+    }
+
+    fn ownership(&self, id: &str) -> Option<&str> {
+        self.on_entity(id).find(|it| it.action == Action::Own).map(|it| &*it.id)
     }
 
     fn owners(&self, id: &str) -> impl Iterator<Item = &str> {
