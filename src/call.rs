@@ -7,15 +7,12 @@ use postern_engine::{Call, CallError, Response};
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::{BufferType, MapType};
 
+use crate::host::{self, Host};
 use crate::root::Worker;
-use crate::{abi, host};
-
-/// Kong traps on listing more, and no response that the filter reads needs as many.
-const MAX_HEADERS: usize = 96;
 
 thread_local! {
     /// The calls of all configurations that have had no response yet.
-    static PENDING: Cell<usize> = const { Cell::new(0) };
+    pub static PENDING: Cell<usize> = const { Cell::new(0) };
 }
 
 /// A call that is under way.
@@ -24,6 +21,7 @@ pub struct PendingCall {
     pub token: u32,
     pub sent_body: bool,
     max_bytes: usize,
+    host: &'static dyn Host,
 }
 
 pub fn dispatch(call: &Call, worker: &Worker) -> Result<PendingCall, CallError> {
@@ -34,14 +32,10 @@ pub fn dispatch(call: &Call, worker: &Worker) -> Result<PendingCall, CallError> 
     match hostcalls::dispatch_http_call(&upstream, call.http2_headers(&authority), body, Vec::new(), timeout) {
         Ok(token) => {
             PENDING.set(PENDING.get().saturating_add(1));
-            Ok(PendingCall { token, sent_body: body.is_some(), max_bytes: call.max_bytes })
+            Ok(PendingCall { token, sent_body: body.is_some(), max_bytes: call.max_bytes, host })
         }
         Err(_) => Err(CallError::NotSent((host.profile().refused_call)(&upstream))),
     }
-}
-
-pub fn any_is_pending() -> bool {
-    PENDING.get() > 0
 }
 
 impl PendingCall {
@@ -49,15 +43,12 @@ impl PendingCall {
     pub fn collect(self, header_count: usize, body_size: usize) -> Result<Response, CallError> {
         PENDING.set(PENDING.get().saturating_sub(1));
         // Both hosts report a failed call with no headers, though Kong may leave a `:status` behind.
-        if !(1..=MAX_HEADERS).contains(&header_count) {
-            return Err(CallError::NoResponse);
-        }
+        let head = (header_count > 0).then(|| self.host.head(MapType::HttpCallResponseHeaders, header_count));
+        let (status, headers) = head.flatten().ok_or(CallError::NoResponse)?;
         if body_size > self.max_bytes {
             return Err(CallError::TooLarge(self.max_bytes));
         }
-        let map = MapType::HttpCallResponseHeaders;
-        let head = abi::headers(map).and_then(|headers| host::with_status(map, headers));
-        let response = head.zip(host::read_buffer(BufferType::HttpCallResponseBody, body_size));
-        response.map(|((status, headers), body)| Response { status, headers, body }).ok_or(CallError::NoResponse)
+        let body = host::read_buffer(BufferType::HttpCallResponseBody, body_size).ok_or(CallError::NoResponse)?;
+        Ok(Response { status, headers, body })
     }
 }

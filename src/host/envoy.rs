@@ -1,6 +1,6 @@
 //! Envoy.
 
-use postern_engine::{Capabilities, Config, Request, SignatureCheck, Url};
+use postern_engine::{Capabilities, Config, Headers, Request, SignatureCheck, Url};
 use prost::Message;
 use proxy_wasm::hostcalls;
 use proxy_wasm::types::MapType;
@@ -24,19 +24,10 @@ impl Host for Envoy {
         }
     }
 
-    fn read_request(&self, _: usize, ends: bool, config: &Config) -> (Request, bool) {
-        let listed = abi::headers(MapType::HttpRequestHeaders);
-        let (is_unreadable, headers) = (listed.is_none(), listed.unwrap_or_default());
+    fn read_request(&self, headers: Headers, ends: bool, config: &Config) -> Request {
         // A client's `x-forwarded-proto` sets `:scheme` and `request.scheme`, so ask the connection itself.
-        let is_tls = || property(&["connection", "tls_version"]).is_some_and(|version| !version.is_empty());
-        let request = Request {
-            method: headers.text(":method").unwrap_or_default().to_owned(),
-            target: headers.first(":path").unwrap_or_default().to_vec(),
-            tls: config.force_https && is_tls(),
-            has_body: !ends,
-            headers,
-        };
-        (request, is_unreadable)
+        let tls = config.force_https && property(&["connection", "tls_version"]).is_some_and(|it| !it.is_empty());
+        Request { tls, has_body: !ends, ..Request::from_headers(headers) }
     }
 
     fn routes_to(&self, cluster: &str) -> bool {

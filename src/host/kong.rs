@@ -1,6 +1,6 @@
 //! Kong's runtime, `ngx_wasm_module`. It traps on much that Envoy serves, and lets an undecided request go on.
 
-use postern_engine::{Capabilities, Config, Edit, Request, Url, with_query_of};
+use postern_engine::{Capabilities, Config, Edit, Headers, Request, Url, with_query_of};
 use proxy_wasm::types::MapType;
 
 use super::{Host, Profile, Property, edit_headers, header, property, set_property, status};
@@ -41,11 +41,9 @@ impl Host for Kong {
         Some((&UPSTREAM_SCHEME, scheme))
     }
 
-    fn read_request(&self, header_count: usize, _: bool, config: &Config) -> (Request, bool) {
-        let listed = self.headers(MapType::HttpRequestHeaders, header_count);
-        let (is_unreadable, headers) = (listed.is_none(), listed.unwrap_or_default());
+    fn read_request(&self, headers: Headers, _: bool, config: &Config) -> Request {
         let method = header(MapType::HttpRequestHeaders, ":method").unwrap_or_default();
-        let request = Request {
+        Request {
             method: String::from_utf8_lossy(&method).into_owned(),
             // `:path` has been decoded and normalised.
             target: property(&["request", "path"]).unwrap_or_default(),
@@ -53,8 +51,7 @@ impl Host for Kong {
             // The callback never says that the request has ended. Over HTTP/2 a body may come without either.
             has_body: headers.content_length().is_some() || headers.first("transfer-encoding").is_some(),
             headers,
-        };
-        (request, is_unreadable)
+        }
     }
 
     fn edit_request(&self, edit: &Edit) {

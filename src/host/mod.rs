@@ -40,8 +40,7 @@ pub struct Profile {
 pub trait Host {
     fn profile(&self) -> &'static Profile;
 
-    /// With the request comes whether its headers could not be read.
-    fn read_request(&self, header_count: usize, ends: bool, config: &Config) -> (Request, bool);
+    fn read_request(&self, headers: Headers, ends: bool, config: &Config) -> Request;
 
     /// Whether the response now passing is an error of the proxy's own, and so shows nothing of the service.
     fn response_is_proxy_error(&self) -> bool;
@@ -75,6 +74,12 @@ pub trait Host {
     fn headers(&self, map: MapType, count: usize) -> Option<Headers> {
         (count <= self.profile().max_headers).then(|| abi::headers(map))?
     }
+
+    /// A response's status and headers. Kong may not list the status.
+    fn head(&self, map: MapType, count: usize) -> Option<(u16, Headers)> {
+        let headers = self.headers(map, count)?;
+        headers.text(":status").and_then(|listed| listed.parse().ok()).or_else(|| status(map)).zip(Some(headers))
+    }
 }
 
 /// A property's path and its value.
@@ -100,11 +105,6 @@ pub fn header(map: MapType, name: &str) -> Option<Vec<u8>> {
 
 pub fn status(map: MapType) -> Option<u16> {
     str::from_utf8(&header(map, ":status")?).ok()?.parse().ok()
-}
-
-/// Kong may not list the status.
-pub fn with_status(map: MapType, headers: Headers) -> Option<(u16, Headers)> {
-    headers.text(":status").and_then(|listed| listed.parse().ok()).or_else(|| status(map)).zip(Some(headers))
 }
 
 pub fn edit_headers(map: MapType, edit: &Edit) {

@@ -28,7 +28,7 @@ pub fn is_declared(callback: Callback) -> Option<bool> {
         property(&["kong", "configuration", "nginx_wasm_shm_kv"]).is_some()
     } else if hostcalls::get_metric(gauge).ok()? > 0 {
         return Some(false);
-    } else if callback == Callback::Root && call::any_is_pending() {
+    } else if callback == Callback::Root && call::PENDING.get() > 0 {
         // A trap would now crash the worker.
         return None;
     } else {

@@ -34,7 +34,9 @@ impl HttpContext for StreamContext {
         self.step(|stream| {
             let Worker { host, authorizer, .. } = &*stream.worker;
             stream.unbar = host.bar_request();
-            let (head, headers_unreadable) = host.read_request(count, ends, &authorizer.config);
+            let headers = host.headers(MapType::HttpRequestHeaders, count);
+            let headers_unreadable = headers.is_none();
+            let head = host.read_request(headers.unwrap_or_default(), ends, &authorizer.config);
             stream.report(Event::Request { head, headers_unreadable });
             stream.request.end_headers(!stream.may_release_request())
         })
@@ -66,8 +68,8 @@ impl HttpContext for StreamContext {
         self.step(|stream| {
             (stream.response_headers, stream.response.has_ended) = (Some(count), end);
             let (host, interest) = (stream.worker.host, stream.interest(Side::Response));
-            let (map, is_read) = (MapType::HttpResponseHeaders, stream.exchange.reads_response_head());
-            let head = is_read.then(|| host::with_status(map, host.headers(map, count)?)).flatten();
+            let is_read = stream.exchange.reads_response_head();
+            let head = is_read.then(|| host.head(MapType::HttpResponseHeaders, count)).flatten();
             let filtered = head.as_ref().filter(|_| interest == Interest::Chunks);
             stream.still_announced = filtered.and_then(|(_, headers)| headers.content_length());
             let from_proxy = interest == Interest::Hold && host.response_is_proxy_error();

@@ -57,6 +57,12 @@ impl Request {
         Self { method: method.to_owned(), target: target.into(), ..Self::default() }
     }
 
+    /// A request whose method and target are among its headers, as in HTTP/2.
+    pub fn from_headers(headers: Headers) -> Self {
+        let method = headers.text(":method").unwrap_or_default().to_owned();
+        Self { method, target: headers.first(":path").unwrap_or_default().to_vec(), headers, ..Self::default() }
+    }
+
     /// The target without its query.
     pub fn raw_path(&self) -> &[u8] {
         split_at_first(&self.target, b'?').0
