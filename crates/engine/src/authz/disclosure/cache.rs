@@ -27,15 +27,15 @@ pub fn private() -> Edit {
 
 /// Most responses of an API are not.
 pub fn is_labelled(headers: &Headers) -> bool {
-    headers.names().any(|name| name.ends_with("-control") || name == "x-accel-expires")
+    headers.names().any(|name| name.ends_with("-control") || name.ends_with("expires"))
 }
 
 /// Whether the service has said that a shared cache may keep the response.
 pub fn is_shareable(headers: &Headers) -> bool {
-    let forbids = |directive: &[u8]| {
-        ["private", "no-store", "no-cache"].iter().any(|name| directive.eq_ignore_ascii_case(name.as_bytes()))
-    };
-    headers.names().any(is_override) || (headers.first(HEADER).is_some() && !headers.entries(HEADER).any(forbids))
+    // Under `no-cache` it may, and must ask again before each use.
+    let forbids = |directive: &[u8]| [&b"private"[..], b"no-store"].iter().any(|it| directive.eq_ignore_ascii_case(it));
+    let has_label = headers.first(HEADER).or_else(|| headers.first("expires")).is_some();
+    headers.names().any(is_override) || (has_label && !headers.entries(HEADER).any(forbids))
 }
 
 /// The edits that make a response `private`. `None` stands for headers that the host cannot list.
@@ -109,6 +109,20 @@ mod tests {
             assert!(is_labelled(&Headers::from([(name, "60")])), "{name}");
             assert!(is_shareable(&Headers::from([(name, "60"), (HEADER, "private")])), "{name}");
             assert_eq!(privately(&[(name, "60"), ("etag", "a")]), Headers::from([("etag", "a"), (HEADER, "private")]));
+        }
+    }
+
+    #[test]
+    fn every_label_but_private_and_no_store_lets_a_shared_cache_keep_a_response() {
+        for (name, value, want) in [
+            (HEADER, "max-age=60", true),
+            (HEADER, "public, no-cache", true),
+            ("expires", "Thu, 01 Jan 2099 00:00:00 GMT", true),
+            (HEADER, "max-age=60, Private", false),
+            (HEADER, "no-cache, no-store", false),
+        ] {
+            let headers = Headers::from([(name, value)]);
+            assert_eq!((is_labelled(&headers), is_shareable(&headers)), (true, want), "{value}");
         }
     }
 
