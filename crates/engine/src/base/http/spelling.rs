@@ -45,7 +45,8 @@ pub fn decoded_again(segment: &str) -> Option<String> {
 pub fn without_format(segment: &str) -> impl Iterator<Item = &str> {
     let (first, last) = (segment.split_once('.'), segment.rsplit_once('.'));
     let cuts = first.into_iter().chain(last.filter(|_| last != first));
-    cuts.filter(|(stem, suffix)| !stem.is_empty() || FORMATS.contains(suffix)).map(|(stem, _)| stem)
+    let is_format = |suffix: &str| FORMATS.iter().any(|format| format.eq_ignore_ascii_case(suffix));
+    cuts.filter(move |(stem, suffix)| !stem.is_empty() || is_format(suffix)).map(|(stem, _)| stem)
 }
 
 /// One text for all spellings of a UUID or of an integer. White space around an id, and all after a NUL, is left out.

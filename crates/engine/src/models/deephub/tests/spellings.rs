@@ -29,6 +29,7 @@ tag: { '/v2/providers/:provider_id': [READ_OWN], /openapi.json: [READ_ANY], '/fi
         ("r", "/api/orders%252Ejson", Ok(true)),
         ("r", "/api/%256frders", Ok(true)),
         ("r", "/api/orders/.json", Ok(true)),
+        ("r", "/api/orders/.JSON", Ok(true)),
         ("r", "/api/orders/7.json", Err(NoRight)),
         ("r", "/api/orders/007.json", Err(NoRight)),
         ("r", "/api/orders/+7", Err(NoRight)),
