@@ -139,6 +139,8 @@ fn add_version(endpoints: &mut Endpoints, version: &str) {
             (_, "motions") => motion(),
             (kind, _) => resource(kind.trim_end_matches('s')),
         };
+        // To be in a fence's list is a position.
+        let fields = if rest.starts_with("fences/") { IdFields { contents: Positions, ..fields } } else { fields };
         let configured = endpoints.at(&[version].into_iter().chain(shown.split('/')).collect::<Vec<_>>());
         let fields = fields.with_checks_of(configured.map(|endpoint| &*endpoint.fields));
         endpoints.add(path(rest), fields, EndpointKind::View(extent), names(query));

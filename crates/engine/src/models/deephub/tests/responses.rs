@@ -63,6 +63,27 @@ fn a_list_below_an_item_heeds_exclusions() {
 }
 
 #[test]
+fn a_fence_does_not_list_what_the_caller_may_not_locate() {
+    let (tags, trackables) =
+        (r#"[{"id":"ceo"},{"id":"p2"}]"#, r#"["car",{"id":"t1","location_providers":["ceo"]},"t2"]"#);
+    for below in ["*", "location"] {
+        let policy = format!("r: {{ /*: [READ_ANY], /v2/providers/ceo/{below}: [], /v2/trackables/car/{below}: [] }}");
+        let sorted = json!({ "collections": [{ "path": "/v1/fences/:id/providers", "query": ["sort"] }] });
+        let fixture = fixture(&policy, sorted);
+        for (path, list, want) in [
+            ("/v2/fences/f1/providers", tags, r#"[{"id":"p2"}]"#),
+            ("/v1/fences/f1/providers?sort=id", tags, r#"[{"id":"p2"}]"#),
+            ("/v2/fences/f1/trackables", trackables, r#"["t2"]"#),
+            ("/v2/providers/summary", tags, tags),
+            ("/v2/trackables/t1/providers", tags, tags),
+        ] {
+            let got = respond(&fixture, &["r"], &format!("GET {path}"), "", list);
+            assert_eq!(got.as_deref(), Ok(want), "{path} beside {below}");
+        }
+    }
+}
+
+#[test]
 fn a_trackables_position_is_withheld_where_it_is_a_hidden_tags() {
     let feature = format!(r#"{{"type":"Feature","properties":{CEO}}}"#);
     for (path, body, refusal) in [
