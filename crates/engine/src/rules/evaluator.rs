@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::rc::Rc;
 
 use super::path_check::PathCheck;
-use super::{Endpoint, EndpointKind, Entitlements, PathRule, PathVariant, Pattern, RuleSet, Scope, Verb};
+use super::{Endpoint, EndpointKind, Endpoints, Entitlements, PathRule, PathVariant, Pattern, RuleSet, Scope, Verb};
 use crate::authz::{Extent, Obligation, Permit, RequestContext, Verdict};
 use crate::base::{Denial, Quoted, Reason};
 use crate::identity::Caller;
@@ -36,7 +36,7 @@ impl<'a> Evaluator<'a> {
         let (rule, inspections) = self.check_path(&path, &cx.request.method).map_err(|it| self.challenge_guest(it))?;
         let mut permit = Permit::forward(Some(rule.cite()));
         let is_read = Verb::of_method(&cx.request.method) == Some(Verb::Read);
-        if !is_read {
+        if !is_read || (self.policy.endpoints.conventions.changes_state)(&path) {
             permit.obligation = self.receipt(cx, &path, rule).map_or(Obligation::Forward, Obligation::Receipt);
         }
         if !inspections.is_empty() {
@@ -57,17 +57,27 @@ impl<'a> Evaluator<'a> {
 
     /// The request must be allowed as it is written, and as each [`PathVariant`]. Each of those can add an inspection.
     pub fn check_path(self, path: &[&str], method: &str) -> Result<(&'a PathRule, Vec<Inspection<'a>>), Denial> {
+        self.check_verbs(path, method, Endpoints::verbs)
+    }
+
+    /// `needed` gives the permissions of which each reading of the path needs one.
+    pub(super) fn check_verbs(
+        self,
+        path: &[&str],
+        method: &str,
+        needed: fn(&Endpoints, Verb, &[&str]) -> &'static [Verb],
+    ) -> Result<(&'a PathRule, Vec<Inspection<'a>>), Denial> {
         let (Self { policy, caller, .. }, endpoints) = (self, &*self.policy.endpoints);
         let verb = Verb::of_method(method)
             .ok_or_else(|| Reason::NoRight.because(format!("no permission covers the method {}", Quoted(method))))?;
-        let (verbs, endpoint) = (endpoints.verbs(verb, path), &OnceCell::new());
+        let (verbs, endpoint) = (needed(endpoints, verb, path), &OnceCell::new());
         let check = PathCheck { evaluator: self, method, verbs, original: path, endpoint };
         let original = endpoints.lookup(path);
         let (mut rule, inspection) = check.judge(path, |role| role.request_rule(endpoints, &original, check.verbs))?;
         let mut all = Vec::from_iter(inspection);
         for variant in PathVariant::all(path, endpoints, policy.roles_of(caller).map(|role| &**role))? {
             let segments = variant.segments();
-            let (lookup, verbs) = (endpoints.lookup(&segments), endpoints.verbs(verb, &segments));
+            let (lookup, verbs) = (endpoints.lookup(&segments), needed(endpoints, verb, &segments));
             self.note(|| format!("a service may read the path as {}", Quoted(&format!("/{}", segments.join("/")))));
             let judged = PathCheck { verbs, endpoint: &OnceCell::new(), ..check }.judge(&segments, |role| {
                 let [own, other] = [&original, &lookup].map(|path| role.request_rule(endpoints, path, verbs));

@@ -36,13 +36,17 @@ impl Evaluator<'_> {
         Ok(Box::new(ListFilter { policy, shape, owner_field, extent, is_nullable }))
     }
 
-    /// For a write that `rule` has allowed. `None` where the caller may read whatever the response shows, and at a
-    /// path that is no endpoint of a resource, such as one that only computes an answer.
+    /// For a write that `rule` has allowed, or a GET that changes state. `None` where the caller may read whatever the
+    /// response shows, and for a write to no endpoint of a resource, such as one that only computes an answer.
     pub(super) fn receipt(self, cx: &RequestContext, path: &[&str], rule: &PathRule) -> Option<Box<Receipt>> {
         let (reader, endpoints) = (Self::new(self.policy, self.caller), &*self.policy.endpoints);
         let is_never_narrowed = || self.policy.roles.get(&rule.role).is_some_and(|role| role.narrowing.is_empty());
         if rule.rights.scope(Verb::Read) == Some(Scope::Any) && is_never_narrowed() {
             return None;
+        }
+        if Verb::of_method(&cx.request.method) == Some(Verb::Read) {
+            let as_read = reader.check_verbs(path, "GET", |_, _, _| &[Verb::Read]);
+            return as_read.is_err().then(|| Receipt::new(cx, "id"));
         }
         let variants = PathVariant::all(path, endpoints, [].into_iter()).unwrap_or_default();
         let paths = [path.to_vec()].into_iter().chain(variants.iter().map(PathVariant::segments));

@@ -57,6 +57,24 @@ fn a_get_that_changes_the_hub_needs_a_right_to_write() {
         hub.refuses(Request::get(path).bearer(&token(&["auditor"])), 403);
         hub.passes(Request::get(path).bearer(&token(&["auditor", "installer"])));
     }
+    let fence = json!({ "id": "f1", "region": [7, 48] });
+    hub.service.reply(Reply::json(200, &fence));
+    let create = |roles| hub.send(&Request::get("/v2/zones/z1/createfence").bearer(&token(roles))).json();
+    assert_eq!([create(&["installer"]), create(&["installer", "auditor"])], [json!({ "id": "f1" }), fence]);
+}
+
+#[test]
+fn a_single_item_that_names_an_excluded_id_gets_403_even_if_it_comes_in_chunks() {
+    let issuer = Issuer::start();
+    let hub = Guarded::with(&config(&issuer, POLICY, json!({})), |site| site.hold_headers());
+    let token = issuer.token(json!({ "realm_access": { "roles": ["auditor"] } }));
+    for (tag, status) in [("ceo", 403), ("p2", 200)] {
+        let feature = json!({ "type": "Feature", "properties": { "provider_id": tag, "note": "x".repeat(3000) } });
+        let body = format!(r#"{{"type":"FeatureCollection","features":[{feature}]}}"#);
+        hub.service.reply(Reply::status(200).body(body).chunked(64));
+        let response = hub.send(&Request::get("/v2/trackables/t1/location?geojson=true").bearer(&token));
+        assert_eq!((response.status, response.whole), (status, true), "{tag}");
+    }
 }
 
 #[test]

@@ -42,7 +42,8 @@ impl Receipt {
         let id_of = |json: &[u8]| plain_members(json, |name| name.eq_ignore_ascii_case(&self.id_member));
         let is_created = response.status == 201;
         if !json.trim_ascii_start().starts_with(b"[") {
-            let may_be_new = is_created || response.cx.request.method == "POST";
+            // A GET has a receipt only where it changes something.
+            let may_be_new = is_created || matches!(response.cx.request.method.as_str(), "POST" | "GET");
             return may_be_new.then(|| id_of(json)).flatten().unwrap_or_else(|| b"{}".into());
         }
         let items: Vec<&RawValue> = is_created.then(|| serde_json::from_slice(json).ok()).flatten().unwrap_or_default();

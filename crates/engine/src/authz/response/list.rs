@@ -39,7 +39,12 @@ impl ResponseFilter for ListFilter {
             }
             let body = self.plan(response)?;
             headers::edit(response, body);
-            response.opening.set(if body == Body::Removed { Opening::Expected } else { Opening::Awaited });
+            response.opening.set(match (body, self.extent) {
+                (Body::Removed, _) => Opening::Expected,
+                (_, Extent::List) => Opening::Awaited,
+                // Its status is known only at its end.
+                (_, Extent::One) => Opening::Other,
+            });
             if body == Body::Removed || !response.may_have_body() {
                 response.take_body(false).await;
                 return Ok(());

@@ -77,6 +77,10 @@ fn check_is_other_socket(evaluator: Evaluator<'_>, path: &[&str]) -> Result<(), 
 
 fn check_read(evaluator: Evaluator<'_>, path: &[&str]) -> Result<Rule, Denial> {
     let (rule, inspections) = evaluator.check_path(path, "GET")?;
+    // A service may ignore the upgrade, and the caller may lack READ on what it then sends.
+    if evaluator.policy.endpoints.verbs(Verb::Read, path) != [Verb::Read] {
+        return Err(Reason::NoRight.because("this endpoint changes the service's state, and is no socket"));
+    }
     let refusal = || Reason::NoRight.because("this path's response must be filtered, which a socket's cannot be");
     if inspections.is_empty() { Ok(rule.cite()) } else { Err(refusal().rule(rule.cite())) }
 }

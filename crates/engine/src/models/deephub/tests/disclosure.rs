@@ -43,6 +43,7 @@ fn a_collection_lists_further_parameters_and_a_built_in_one_keeps_its_checks() {
     let collections = [
         sorted("/v2/providers/locations"),
         sorted("/v2/fences/:id/locations"),
+        sorted("/v2/trackables/:trackable_id"),
         described("/v2/trackables", "trackable_ids"),
         described("/cars", "car_ids"),
     ];
@@ -60,6 +61,7 @@ fn a_collection_lists_further_parameters_and_a_built_in_one_keeps_its_checks() {
         ("own", "POST /v2/trackables", r#"{"id":"t1","location_providers":["p2"]}"#, Err(NotOwner)),
         ("staff", "GET /v2/fences/f1/locations?sort=speed&spatial_query=true", "", Ok(true)),
         ("own", "GET /v2/fences/f1/locations", "", Err(NoRight)),
+        ("staff", "GET /v2/trackables/t1?sort=name", "", Ok(true)),
     ] {
         assert_eq!(decide(&fixture, &[role], line, body), want, "{role} {line} {body}");
     }
@@ -109,5 +111,26 @@ staff: { /v2/*: [READ_ANY], /v2/providers/ceo: [] }";
     ] {
         let got = respond(&fixture, &roles.split(' ').collect::<Vec<_>>(), line, r#"{"id":"p1"}"#, answer);
         assert_eq!(got.as_deref(), Ok(reduced.unwrap_or(answer)), "{roles} {line} {answer}");
+    }
+}
+
+#[test]
+fn a_get_that_changes_state_shows_its_result_only_to_a_reader() {
+    let policy = "
+writer: { /*: [CREATE_ANY] }
+owner: { '/v2/zones/:zone_id/*': [READ_OWN] }
+both: { /*: [CREATE_ANY, READ_ANY], '/v2/zones/lab/*': [CREATE_ANY] }";
+    let (fixture, fence) = (fixture(policy, json!({})), r#"{"id":"f9","region":[7,48]}"#);
+    for (roles, path, may_read) in [
+        ("writer", "/v2/zones/z1/createfence", false),
+        ("writer", "/v2/license/starttrial", false),
+        ("writer owner", "/v2/zones/z1/createfence", true),
+        ("writer owner", "/v2/zones/z2/createfence", false),
+        ("both", "/v2/zones/z2/createfence", true),
+        ("both", "/v2/zones/lab/createfence", false),
+        ("both", "/v1/zones/%254Cab/createfence", false),
+    ] {
+        let got = respond(&fixture, &roles.split(' ').collect::<Vec<_>>(), &format!("GET {path}"), "", fence);
+        assert_eq!(got.as_deref(), Ok(if may_read { fence } else { r#"{"id":"f9"}"# }), "{roles} {path}");
     }
 }

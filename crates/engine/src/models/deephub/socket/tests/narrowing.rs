@@ -56,6 +56,7 @@ fn a_narrowed_topic_is_narrowed_in_any_case_and_under_either_version() {
     }
     for (path, want) in [
         ("/v1/ws/rpc", Reason::NoRight),
+        ("/v2/zones/z1/createfence", Reason::NoRight),
         ("/v2/WS/socket", Reason::AmbiguousPath),
         ("/V1/ws/Socket/fence_events/f1", Reason::AmbiguousPath),
     ] {
