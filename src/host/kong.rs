@@ -58,7 +58,7 @@ impl Host for Kong {
         match edit {
             Edit::Set(..) => edit_headers(MapType::HttpRequestHeaders, edit),
             // A removed header would still reach the service.
-            Edit::Remove(name) => edit_headers(MapType::HttpRequestHeaders, &Edit::Set(name.clone(), String::new())),
+            Edit::Remove(name) => edit_headers(MapType::HttpRequestHeaders, &Edit::Set(name.clone(), "".into())),
             // Kong may have changed the path that the service gets.
             Edit::Target(new) => {
                 property(&UPSTREAM_URI).iter().for_each(|old| set_property(&UPSTREAM_URI, &with_query_of(old, new)));

@@ -155,7 +155,7 @@ impl Stream {
             Command::EditHeaders(side, _) if self.pipe(side).have_headers_left => {}
             Command::EditHeaders(Side::Request, edit) => self.worker.host.edit_request(&edit),
             Command::EditHeaders(Side::Response, edit) => host::edit_headers(MapType::HttpResponseHeaders, &edit),
-            Command::RemoveTrailer(side, name) => host::edit_headers(trailers(side), &Edit::Remove(name)),
+            Command::RemoveTrailer(side, name) => host::edit_headers(trailers(side), &Edit::Remove(name.into())),
             Command::Pass(side) if !self.pipe(side).outbox.is_empty() && self.pipe(side).is_overtaken() => self.abort(),
             Command::Pass(side) => {
                 self.unbar.take().iter().for_each(|(path, value)| host::set_property(path, value));

@@ -151,8 +151,8 @@ impl<'a> Host<'a> {
         match command {
             Command::EditHeaders(Side::Request, edit) => {
                 let (name, value) = match edit {
-                    Edit::Set(name, value) => (name, Some(value)),
-                    Edit::Remove(name) => (name, None),
+                    Edit::Set(name, value) => (name.to_string(), Some(value.to_string())),
+                    Edit::Remove(name) => (name.to_string(), None),
                     Edit::Target(target) => (":path".into(), Some(String::from_utf8_lossy(&target).into_owned())),
                 };
                 self.explanation.service_gets.insert(name, value);

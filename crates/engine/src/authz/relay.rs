@@ -27,7 +27,7 @@ pub async fn relay(authz: AuthzRequest<'_>) -> Verdict {
     let token = identity::find(request, &env.token)?.ok_or_else(Denial::no_token)?;
     let authorization = format!("Bearer {}", String::from_utf8_lossy(&token.token));
     if cx.io.routes_to(replica.cluster.clone()).await {
-        cx.edit(Edit::Set("authorization".into(), authorization));
+        cx.edit(Edit::Set("authorization".into(), authorization.into()));
         return Ok(Permit::forward(None));
     }
     let target = token.parameter.map_or_else(|| request.target.clone(), |name| request.target_without(name));

@@ -194,7 +194,7 @@ impl Caller {
             let identity = [("x-postern-subject", Some(subject)), ("x-postern-issuer", self.issuer())];
             identity
                 .into_iter()
-                .filter_map(|(name, value)| Some(Edit::Set(name.into(), header_value(value?))))
+                .filter_map(|(name, value)| Some(Edit::Set(name.into(), header_value(value?).into())))
                 .collect()
         })
     }

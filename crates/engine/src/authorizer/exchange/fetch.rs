@@ -81,8 +81,8 @@ fn folded(headers: &Headers) -> Headers {
     let mut folded = Headers::default();
     for (name, value) in headers.texts() {
         let earlier = folded.text(name).filter(|_| name != "set-cookie");
-        let value = earlier.map_or_else(|| value.into(), |earlier| format!("{earlier}, {value}"));
-        folded.apply(&Edit::Set(name.into(), value));
+        let value = earlier.map_or_else(|| value.to_owned(), |earlier| format!("{earlier}, {value}"));
+        folded.apply(&Edit::Set(name.into(), value.into()));
     }
     folded
 }

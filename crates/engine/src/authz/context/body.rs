@@ -83,7 +83,7 @@ impl RequestContext {
             ["content-type", "content-encoding"].iter().any(|known| name != known && same_header(name, known))
         };
         headers.names().filter(is_lookalike).for_each(|name| self.edit(Edit::Remove(name.into())));
-        self.edit(Edit::Set("content-type".into(), json.unwrap_or_else(|| label::PLAIN_JSON.into())));
+        self.edit(Edit::Set("content-type".into(), json.as_deref().unwrap_or(label::PLAIN_JSON).into()));
         Ok(())
     }
 }

@@ -14,7 +14,11 @@ impl RequestContext {
         }
         self.has_foreign_cookie.set(true);
         let others = request.cookies_without(|found| names().any(|name| found == name.as_bytes()));
-        self.edit(if others.is_empty() { Edit::Remove("cookie".into()) } else { Edit::Set("cookie".into(), others) });
+        self.edit(if others.is_empty() {
+            Edit::Remove("cookie".into())
+        } else {
+            Edit::Set("cookie".into(), others.into())
+        });
         false
     }
 

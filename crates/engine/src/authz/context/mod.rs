@@ -175,12 +175,15 @@ impl RequestContext {
     }
 
     pub(crate) fn has_edited(&self, header: &str) -> bool {
-        self.edits.borrow().iter().any(|edit| matches!(edit, Edit::Set(name, _) | Edit::Remove(name) if name == header))
+        self.edits
+            .borrow()
+            .iter()
+            .any(|edit| matches!(edit, Edit::Set(name, _) | Edit::Remove(name) if &**name == header))
     }
 
     pub fn remove_header(&self, name: &str) {
         if self.request.headers.first(name).is_some() {
-            self.edit(Edit::Remove(name.to_owned()));
+            self.edit(Edit::Remove(name.into()));
         }
     }
 

@@ -83,13 +83,13 @@ impl RequestContext {
     fn remove_reserved_headers(&self) -> Result<(), Denial> {
         for name in screening::extension_headers(&self.request) {
             if screening::is_path_override(name) {
-                self.edit(Edit::Remove(name.to_owned()));
+                self.edit(Edit::Remove(name.into()));
             } else if is_reserved_header(name) {
                 if !self.env.platform.capabilities().removes_headers {
                     let message = format!("a client may not send the header {}", Quoted(name));
                     return Err(Reason::ReservedHeader.because(message));
                 }
-                self.edits.borrow_mut().push(Edit::Remove(name.to_owned()));
+                self.edits.borrow_mut().push(Edit::Remove(name.into()));
             }
         }
         Ok(())

@@ -22,7 +22,8 @@ const PRIVATE_DIRECTIVES: [&str; 9] = [
 
 /// The one edit of a response that [has no label](is_labelled).
 pub fn private() -> Edit {
-    Edit::Set(HEADER.into(), "private".into())
+    thread_local!(static EDIT: Edit = Edit::Set(HEADER.into(), "private".into()));
+    EDIT.with(Edit::clone)
 }
 
 /// Most responses of an API are not.
@@ -54,7 +55,7 @@ pub fn make_private(headers: Option<&Headers>, mut edit: impl FnMut(Edit)) {
             label.push_str(", no-store");
         }
     }
-    edit(Edit::Set(HEADER.into(), label));
+    edit(Edit::Set(HEADER.into(), label.into()));
 }
 
 fn is_override(name: &str) -> bool {

@@ -93,7 +93,7 @@ pub fn edit(response: &UpstreamResponse, body: Body<'_>) {
         _ => KEPT.contains(&name) || KEPT_PREFIXES.iter().any(|prefix| name.starts_with(prefix)),
     };
     let removed = headers.names().filter(|name| !is_kept(name));
-    let mut edits: Vec<_> = removed.map(|name| Edit::Remove(name.to_owned())).collect();
+    let mut edits: Vec<_> = removed.map(|name| Edit::Remove(name.into())).collect();
     if let Body::Replaced(media_type) = body {
         let has_body = response.may_have_body() && headers.content_length() != Some(0);
         edits.extend(has_body.then(|| Edit::Set("content-type".into(), media_type.into())));
@@ -101,7 +101,7 @@ pub fn edit(response: &UpstreamResponse, body: Body<'_>) {
         let requests = [cx.request.clone(), cx.edited_request()];
         let values = headers.all("link").filter_map(|value| str::from_utf8(value).ok());
         let links: Vec<_> = values.flat_map(|value| link::harmless(value, &requests)).collect();
-        edits.extend((!links.is_empty()).then(|| Edit::Set("link".into(), links.join(", "))));
+        edits.extend((!links.is_empty()).then(|| Edit::Set("link".into(), links.join(", ").into())));
     }
     // A shared cache would give one caller's view to another.
     edits.push(Edit::Set("cache-control".into(), "private, no-store".into()));

@@ -56,7 +56,7 @@ fn edit(cx: &RequestContext) {
     }
     cx.remove_header(PROTOCOL);
     if !offer.others.is_empty() {
-        cx.edit(Edit::Set(PROTOCOL.into(), text(&offer.others.join(&b", "[..]))));
+        cx.edit(Edit::Set(PROTOCOL.into(), text(&offer.others.join(&b", "[..])).into()));
     }
 }
 
@@ -95,8 +95,9 @@ impl Selection {
 
     pub(super) fn edit(self, response: &Headers) -> Option<Edit> {
         let is_offered = response.text(PROTOCOL).is_some_and(|chosen| self.forwarded.iter().any(|it| it == chosen));
-        (!is_offered)
-            .then(|| self.fallback.map_or(Edit::Remove(PROTOCOL.into()), |name| Edit::Set(PROTOCOL.into(), name)))
+        (!is_offered).then(|| {
+            self.fallback.map_or(Edit::Remove(PROTOCOL.into()), |name| Edit::Set(PROTOCOL.into(), name.into()))
+        })
     }
 }
 

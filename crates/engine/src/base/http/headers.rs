@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::rc::Rc;
 
 use crate::base::{Denial, Reason};
 
@@ -35,13 +36,13 @@ pub struct Headers {
     places: Vec<(Range<usize>, Range<usize>)>,
 }
 
-/// A change to a message on its way through.
+/// A change to a message on its way through. Its texts are shared, since most requests get the same few.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Edit {
     /// Gives a header this value alone.
-    Set(String, String),
+    Set(Rc<str>, Rc<str>),
     /// Removes every copy of a header.
-    Remove(String),
+    Remove(Rc<str>),
     /// A request's new path and query.
     Target(Vec<u8>),
 }
@@ -146,10 +147,10 @@ impl Headers {
     /// Makes a change that a command has asked for.
     pub fn apply(&mut self, edit: &Edit) {
         if let Edit::Set(name, _) | Edit::Remove(name) = edit {
-            self.places.retain(|(found, _)| self.names.get(found.clone()) != Some(name));
+            self.places.retain(|(found, _)| self.names.get(found.clone()) != Some(&**name));
         }
         if let Edit::Set(name, value) = edit {
-            self.push(name, value.as_str());
+            self.push(name, &**value);
         }
     }
 

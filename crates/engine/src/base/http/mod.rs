@@ -40,7 +40,7 @@ impl Response {
     pub fn edits_from(&self, headers: &Headers) -> impl Iterator<Item = Edit> {
         // Removing `connection` crashes Kong's worker.
         let removed = headers.names().filter(|name| !name.starts_with(':') && *name != "connection");
-        let set = |name: &str, value: &dyn ToString| Edit::Set(name.into(), value.to_string());
+        let set = |name: &str, value: &dyn ToString| Edit::Set(name.into(), value.to_string().into());
         (removed.map(|name| Edit::Remove(name.into())))
             .chain([set(":status", &self.status)])
             .chain(self.headers.texts().map(move |(name, value)| set(name, &value)))

@@ -31,7 +31,7 @@ fn subject(fixture: &Fixture, token: &str) -> Result<String, Reason> {
     let cx = RequestContext::new(&fixture.authorizer.env, request("GET", "/a", Some(token)));
     fixture.finish(cx.decide(), b"", &|call| panic!("{call:?}")).map_err(|denial| denial.reason)?;
     let subject = |edit| match edit {
-        Edit::Set(name, value) if name == "x-postern-subject" => Some(value),
+        Edit::Set(name, value) if &*name == "x-postern-subject" => Some(value.to_string()),
         _ => None,
     };
     Ok(cx.new_edits(false).into_iter().find_map(subject).unwrap())
