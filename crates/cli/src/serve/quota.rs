@@ -138,7 +138,7 @@ mod tests {
         ] {
             assert_eq!(statuses(&quota, &[write]), [want], "{write:?}");
         }
-        assert_eq!(statuses(&quota, &[("a", "bob", 800), ("b", "bob", 800), ("c", "bob", 1)]), [200, 200, 507]);
+        assert_eq!(statuses(&quota, &[("a", "bob", 850), ("b", "bob", 850), ("c", "bob", 1)]), [200, 200, 507]);
         let is_full =
             |quota: &Quota, owner| quota.reserve(&api.account(&record(owner, 1).to_string()), 1, (0, 0)).is_err();
         assert_eq!([is_full(&quota, "ann"), is_full(&quota, "bob")], [true, false]);
