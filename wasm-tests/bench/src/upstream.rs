@@ -11,8 +11,8 @@ pub struct Upstream {
 }
 
 impl Upstream {
-    /// It responds to `/v2/providers/locations` with `list`, an `Order` with its type, a POST with 201, and anything
-    /// else with the caller's name.
+    /// It responds to `/v2/providers/locations` with `list`, an `Order` with its type, a look-up of a `New` entity or a
+    /// history with 404, a POST with 201, and anything else with the caller's name.
     pub fn start(list: &[u8]) -> Self {
         let port = free_port();
         let process = Process::start(|folder| {
@@ -28,6 +28,11 @@ impl Upstream {
                         listen 127.0.0.1:{port}; default_type application/json;
                         location = /v2/providers/locations {{ alias {}/list.json; }}
                         location /ngsi-ld/v1/entities/urn:ngsi-ld:Order: {{ return 200 '{{"type":"Order"}}'; }}
+                        location /ngsi-ld/v1/temporal/ {{ return 404; }}
+                        location /ngsi-ld/v1/entities/urn:ngsi-ld:New: {{
+                            if ($http_x_postern_subject = "") {{ return 404; }}
+                            return 200 '{{}}';
+                        }}
                         location / {{
                             if ($request_method = POST) {{ return 201; }}
                             return 200 '"$http_x_postern_subject"';

@@ -46,7 +46,9 @@ impl City {
         );
         let mut store = Server::settings(port);
         store["poll_seconds"] = 5.into();
-        let config = config(&rig.issuer, "{}", json!({ "policy": { "model": "stellio" }, "store": store }));
+        let broker = format!("http://127.0.0.1:{}", rig.upstream.port);
+        let settings = json!({ "policy": { "model": "stellio" }, "store": store, "service_url": broker });
+        let config = config(&rig.issuer, "{}", settings);
         let server = Server::start(&config, &database, port);
         let (gateway, token) =
             (rig.envoy.serve(Site::new(config, rig.upstream.port).hold_headers()), rig.issuer.token(owner.clone()));
