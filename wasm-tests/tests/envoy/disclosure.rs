@@ -1,13 +1,9 @@
 //! What a response may tell besides its items: in an error, to a caller who may only write, and through a cache.
 
-use postern_wasm_tests::{Gateway, Guarded, Issuer, Nginx, Reply, Request, Site, config};
-use serde_json::{Value, json};
+use postern_wasm_tests::{Gateway, Issuer, Nginx, Reply, Request, config};
+use serde_json::json;
 
-use crate::fixtures::{POLICY, driver_of, hub, on_each_listener_with};
-
-fn on_each_listener(config: &Value, test: impl Fn(&Guarded)) {
-    on_each_listener_with(config, |site: Site| site.buffer_limit(1 << 20), test);
-}
+use crate::fixtures::{POLICY, driver_of, hub, on_each_listener};
 
 fn labelled(headers: &[(&str, &str)]) -> Reply {
     headers.iter().fold(Reply::json(200, &json!({ "id": "p1" })), |reply, (name, value)| reply.header(name, value))

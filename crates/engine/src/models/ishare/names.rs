@@ -36,7 +36,7 @@ pub(super) fn term(text: &str) -> Result<&str, Denial> {
 
 /// Without the default vocabulary, which a broker reads in full and with the core context's prefix.
 pub(super) fn short(name: &str) -> &str {
-    let rest = name.strip_prefix(ngsi::DEFAULT_VOCABULARY).or_else(|| name.strip_prefix("ngsi-ld:default-context/"));
+    let rest = name.strip_prefix(ngsi::DEFAULT_VOCABULARY).or_else(|| name.strip_prefix(ngsi::COMPACT_VOCABULARY));
     rest.filter(|rest| !matches!(*rest, "" | ALL) && !is_foreign(rest)).unwrap_or(name)
 }
 

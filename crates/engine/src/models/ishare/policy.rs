@@ -38,7 +38,7 @@ impl Decider<'_> {
         let provider =
             provider.or(self.on_file.evidence.first().map(|evidence| &evidence.issuer)).map_or("", String::as_str);
         // Evidence names a user as their token does.
-        let subject = caller.claim("sub").and_then(Value::as_str).unwrap_or_default();
+        let subject = caller.subject().unwrap_or_default();
         let issuer = caller.issuer().unwrap_or(provider);
         let link = |from, to, min_depth| Link { from, to, provider, min_depth };
         let (user_link, providers_link) = match user_source(caller, config)? {

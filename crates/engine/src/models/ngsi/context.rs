@@ -13,6 +13,9 @@ const CORE: &str = "https://uri.etsi.org/ngsi-ld/v1/ngsi-ld-core-context";
 /// Where a name belongs that no context defines.
 pub const DEFAULT_VOCABULARY: &str = "https://uri.etsi.org/ngsi-ld/default-context/";
 
+/// The core context's own spelling of the default vocabulary.
+pub const COMPACT_VOCABULARY: &str = "ngsi-ld:default-context/";
+
 /// Even with `urn` as a prefix, such an id can only stand for one that itself ends in `ngsi-ld:…`.
 const STANDARD_ID: &str = "urn:ngsi-ld:";
 

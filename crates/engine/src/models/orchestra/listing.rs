@@ -5,6 +5,7 @@ use serde::Deserialize;
 use super::target::Target;
 use crate::authz::RequestContext;
 use crate::base::{Call, Denial, Limits, Quoted, Reason, Url, path_segment};
+use crate::models::ngsi::broker::unavailable;
 use crate::sync::expect_ok;
 
 /// Orion gives at most 1,000.
@@ -34,9 +35,7 @@ pub(super) async fn find(cx: &RequestContext, target: &Target, list: &[&str], id
                 Reason::TooManyResults.because(cause)
             })?;
             let url = base.join(&format!("{list}?limit={PAGE}&offset={offset}"));
-            let page = page(cx, &url, &target.tenant, &path)
-                .await
-                .map_err(|cause| Reason::BrokerUnavailable.because("the broker could not be asked").hint(cause))?;
+            let page = page(cx, &url, &target.tenant, &path).await?;
             if page.iter().any(|listed| listed.id == id) {
                 return Ok(());
             }
@@ -48,10 +47,10 @@ pub(super) async fn find(cx: &RequestContext, target: &Target, list: &[&str], id
     Err(Reason::WrongServicePath.because(format!("there is no {} in the request's service paths", Quoted(id))))
 }
 
-async fn page(cx: &RequestContext, url: &Url, tenant: &str, path: &str) -> Result<Vec<Listed>, String> {
+async fn page(cx: &RequestContext, url: &Url, tenant: &str, path: &str) -> Result<Vec<Listed>, Denial> {
     let Limits { call_seconds, policy_bytes, .. } = cx.env.limits;
     let call = Call::get(url.clone(), call_seconds.0, policy_bytes).header("accept", "application/json");
     let response = cx.io.call(call.header("fiware-service", tenant).header("fiware-servicepath", path)).await;
-    let body = expect_ok(url, response).map_err(|error| error.to_string())?.body;
-    serde_json::from_slice(&body).map_err(|_| format!("{url} did not send a list in JSON"))
+    let body = expect_ok(url, response).map_err(unavailable)?.body;
+    serde_json::from_slice(&body).map_err(|_| unavailable(format!("{url} did not send a list in JSON")))
 }

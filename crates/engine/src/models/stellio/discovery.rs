@@ -5,11 +5,8 @@ use serde_json::Value;
 use super::broker::unavailable;
 use super::policy::Decider;
 use crate::base::{Denial, Reason, Response, Rule, path_segment};
-use crate::models::ngsi::{self, DEFAULT_VOCABULARY, Query, as_list, one_or_many};
+use crate::models::ngsi::{self, COMPACT_VOCABULARY, DEFAULT_VOCABULARY, Query, as_list, one_or_many};
 use crate::sync::expect_ok;
-
-/// The core context's own spelling of the default vocabulary.
-const COMPACT_VOCABULARY: &str = "ngsi-ld:default-context/";
 
 impl Decider<'_> {
     /// `path` is below the API's root.
